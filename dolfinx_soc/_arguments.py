@@ -1,0 +1,68 @@
+"""Checks of plain arguments. Call them inside `agreed`."""
+
+from numbers import Integral, Real
+from typing import Any
+
+from mpi4py import MPI
+
+
+def integer(name: str, value: Any, minimum: int) -> int:
+    """Require an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"`{name}` must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Require a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"`{name}` must be a number, not {value!r}.")
+    if not 0 < float(value) < float("inf"):
+        raise ValueError(f"`{name}` must be positive and finite, not {value}.")
+    return float(value)
+
+
+def tolerance(name: str, value: Any) -> float:
+    """Require a relative tolerance that double precision can express."""
+    if not 1e-15 <= positive(name, value) < 1:
+        raise ValueError(
+            f"`{name}` is a relative error, and cannot converge below rounding: "
+            f"pass a value from 1e-15 up to 1, not {value}."
+        )
+    return float(value)
+
+
+def layers_or_tolerance(layers: Any, tol: Any) -> tuple[int | None, float | None]:
+    """Require at most one of the two ways to size patches."""
+    layers = None if layers is None else integer("layers", layers, 0)
+    tol = None if tol is None else tolerance("tol", tol)
+    if layers is not None and tol is not None:
+        raise ValueError("`tol` chooses the layers. Pass either `layers` or `tol`, not both.")
+    return layers, tol
+
+
+def choice(name: str, value: Any, *allowed: str) -> str:
+    """Require one of some names."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"`{name}` must be {' or '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def instance(name: str, value: Any, kind: Any, description: str) -> None:
+    """Require an object of some type."""
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be {description}, not {type(value).__name__}.")
+
+
+def communicator(*candidates: Any) -> MPI.Comm:
+    """The communicator of the first argument that has one, so that errors can be agreed."""
+    for candidate in candidates:
+        holders = [candidate, getattr(candidate, "mesh", None)]
+        if hasattr(candidate, "integrals"):
+            holders += [integral.ufl_domain().ufl_cargo() for integral in candidate.integrals()]
+        for holder in holders:
+            if isinstance(comm := getattr(holder, "comm", None), MPI.Comm):
+                return comm
+    return MPI.COMM_SELF

@@ -1,0 +1,168 @@
+"""Agreement on errors, and the few patterns of communication that the package uses.
+
+Data is always owned in contiguous ranges: rank ``p`` owns ``ranges[p]:ranges[p + 1]``.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+T = TypeVar("T")
+
+
+@contextmanager
+def agreed(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the body raised on any. The body must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    report = None
+    if error is not None:
+        # Built-in types are the ones that every rank can rebuild from a message.
+        kind = next(c for c in type(error).__mro__ if c.__module__ == "builtins")
+        report = (ValueError if issubclass(kind, UnicodeError) else kind, str(error))
+    kind, message = comm.bcast(report, root=first)
+    raise error if comm.rank == first and error is not None else kind(message)
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether the condition holds on some rank."""
+    return comm.allreduce(bool(condition), MPI.LOR)
+
+
+def require_same(comm: MPI.Comm, **arguments: Any) -> None:
+    """Refuse arguments that differ between ranks, which would end in a deadlock."""
+    gathered = comm.allgather(arguments)
+    for name in arguments:
+        if any(other.get(name) != gathered[0].get(name) for other in gathered):
+            raise ValueError(f"`{name}` differs between ranks. Pass the same value on every rank.")
+
+
+def allreduce(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce an array elementwise over the ranks."""
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def concatenate(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Join every rank's array, on every rank. For data of the coarse graph's size."""
+    return np.concatenate(comm.allgather(values))
+
+
+def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
+    """The inner product of two distributed arrays."""
+    return comm.allreduce(float(x @ y))
+
+
+def offsets_of(counts: Any) -> np.ndarray:
+    """Where consecutive runs of these lengths start, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def owners_of(ranges: np.ndarray, indices: Any) -> np.ndarray:
+    """The range that holds each index."""
+    return np.searchsorted(ranges, indices, side="right") - 1
+
+
+class Exchange:
+    """A fixed route between global indices held anywhere and the ranks that own them.
+
+    Attributes:
+        targets: For each value that `send` delivers here, its index among the owned ones.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranges: np.ndarray, indices: np.ndarray):
+        self._comm = comm
+        self._num_owned = int(ranges[comm.rank + 1] - ranges[comm.rank])
+        self._order: np.ndarray | None = None
+        self._sent = np.array([len(indices)])
+        if comm.size > 1:
+            owners = owners_of(ranges, indices)
+            self._order = np.argsort(owners, kind="stable")
+            self._sent = np.bincount(owners, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        self.targets = self.send(np.asarray(indices, dtype=np.int64)) - ranges[comm.rank]
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        """Deliver one value (or row) per index to its owner, in the order of `targets`."""
+        if self._order is None:
+            return values
+        return self._transfer(values[self._order], self._sent, self._received)
+
+    def reduce(self, values: np.ndarray, ufunc: np.ufunc = np.add, initial: Any = 0) -> np.ndarray:
+        """Combine the values of equal indices at their owner."""
+        owned = np.full((self._num_owned, *values.shape[1:]), initial, dtype=values.dtype)
+        ufunc.at(owned, self.targets, self.send(values))
+        return owned
+
+    def fetch(self, owned: np.ndarray) -> np.ndarray:
+        """Read each index's value (or row) from its owner."""
+        return self.reply(owned[self.targets])
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """The reverse of `send`."""
+        if self._order is None:
+            return answers
+        replies = self._transfer(answers, self._received, self._sent)
+        values = np.empty_like(replies)
+        values[self._order] = replies
+        return values
+
+    def _transfer(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = int(np.prod(values.shape[1:]))
+        result = np.empty((received.sum(), *values.shape[1:]), dtype=values.dtype)
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(values), sent * width], [result, received * width]
+        )
+        return result
+
+
+def deliver(comm: MPI.Comm, ranges: np.ndarray, items: Mapping[int, T]) -> list[tuple[int, T]]:
+    """Send each item to the owner of its key. Items that stay here are not copied."""
+    parcels: list[list[tuple[int, T]]] = [[] for _ in range(comm.size)]
+    for owner, item in zip(owners_of(ranges, list(items)), items.items(), strict=True):
+        parcels[owner].append(item)
+    return [item for parcel in _swap(comm, parcels) for item in parcel]
+
+
+def fetch_items(
+    comm: MPI.Comm, ranges: np.ndarray, owned: Mapping[int, T], keys: Iterable[int]
+) -> dict[int, T]:
+    """Get items from their owners, leaving out keys that the owner has no item for."""
+    replies: list[list[tuple[int, T]]] = [[] for _ in range(comm.size)]
+    for key, asker in deliver(comm, ranges, {int(key): comm.rank for key in keys}):
+        if key in owned:
+            replies[asker].append((key, owned[key]))
+    return dict(item for parcel in _swap(comm, replies) for item in parcel)
+
+
+def sum_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.sparray) -> sp.csr_array:
+    """The owned rows of the sum of every rank's matrix. Explicit zeros are kept."""
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()
+    if comm.size == 1:
+        return matrix
+    slices = [matrix[ranges[p] : ranges[p + 1]].tocoo() for p in range(comm.size)]
+    parts = _swap(comm, slices)
+    data, rows, columns = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col")
+    )
+    return sp.csr_array((data, (rows, columns)), shape=parts[0].shape)
+
+
+def _swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
+    """An all-to-all in which a rank's parcel to itself is not serialised."""
+    received = comm.alltoall([None if p == comm.rank else x for p, x in enumerate(parcels)])
+    received[comm.rank] = parcels[comm.rank]
+    return received

@@ -1,0 +1,148 @@
+"""Passage between PETSc objects and NumPy arrays, and the direct solver."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+_prefixes = count()
+
+
+@contextmanager
+def destroying(*objects: Any) -> Iterator[None]:
+    """Destroy PETSc objects on exit. In parallel, garbage collection would defer that."""
+    try:
+        yield
+    finally:
+        for item in objects:
+            item.destroy()
+
+
+@contextmanager
+def options(values: Mapping[str, Any]) -> Iterator[str]:
+    """Hold values in PETSc's options database, under the fresh prefix that this yields."""
+    prefix = f"soc{next(_prefixes)}_"
+    database = PETSc.Options(prefix)
+    try:
+        for key, value in values.items():
+            database[key.lstrip("-")] = value
+        yield prefix
+    finally:
+        for key in values:
+            database.delValue(key.lstrip("-"))
+
+
+def index_set(indices: Any, comm: Any = PETSc.COMM_SELF) -> PETSc.IS:
+    """An index set with these entries."""
+    return PETSc.IS().createGeneral(np.asarray(indices, dtype=PETSc.IntType), comm=comm)
+
+
+def to_petsc(comm: MPI.Comm, rows: sp.csr_array, owned_columns: int) -> PETSc.Mat:
+    """The distributed matrix of which `rows` are this rank's, with global columns."""
+    rows.sort_indices()
+    csr = (
+        rows.indptr.astype(PETSc.IntType, copy=False),
+        rows.indices.astype(PETSc.IntType, copy=False),
+        rows.data,
+    )
+    size = ((rows.shape[0], PETSc.DECIDE), (owned_columns, rows.shape[1]))
+    matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def to_scipy(matrix: PETSc.Mat) -> sp.csr_array:
+    """A copy of this rank's rows, with global columns."""
+    indptr, indices, data = matrix.getValuesCSR()
+    return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
+
+
+def diagonal(matrix: PETSc.Mat) -> np.ndarray:
+    """This rank's part of the diagonal."""
+    vector = matrix.getDiagonal()
+    with destroying(vector):
+        return vector.array_r.copy()
+
+
+def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+    """A matrix product that does not hold on to its factors."""
+    result = left.matMult(right)
+    with destroying(result):
+        return result.copy()
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix. Without an argument, petsc4py would transpose in place."""
+    return matrix.transpose(PETSc.Mat())
+
+
+def mark_written(x: PETSc.Vec | PETSc.Mat) -> None:
+    """Tell PETSc that the entries were changed through an array, and update any ghosts."""
+    x.stateIncrease()
+    if isinstance(x, PETSc.Mat):
+        x.assemble()
+    elif x.comm.size > 1:
+        with x.localForm() as local:
+            is_ghosted = bool(local)
+        if is_ghosted:
+            x.ghostUpdate()
+
+
+def multiply(
+    matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False, out: np.ndarray | None = None
+) -> np.ndarray:
+    """The product with a distributed vector, of which `x` is this rank's part."""
+    rows, columns = matrix.getSizes()
+    if transpose:
+        return _through(matrix.multTranspose, matrix.comm, rows, columns, x, out)
+    return _through(matrix.mult, matrix.comm, columns, rows, x, out)
+
+
+def solve(solver: PETSc.PC, b: np.ndarray) -> np.ndarray:
+    """Apply a preconditioner or a factorisation to a distributed vector."""
+    sizes = solver.getOperators()[0].getSizes()[0]
+    return _through(solver.apply, solver.comm, sizes, sizes, b, None)
+
+
+def _through(
+    action: Callable[[PETSc.Vec, PETSc.Vec], None],
+    comm: PETSc.Comm,
+    sizes_in: tuple[int, int],
+    sizes_out: tuple[int, int],
+    x: np.ndarray,
+    out: np.ndarray | None,
+) -> np.ndarray:
+    out = np.empty(sizes_out[0]) if out is None else out
+    source = PETSc.Vec().createWithArray(np.require(x, np.float64, ["C", "W"]), sizes_in, comm=comm)
+    target = PETSc.Vec().createWithArray(out, sizes_out, comm=comm)
+    with destroying(source, target):
+        action(source, target)
+    return out
+
+
+def cholesky(matrix: PETSc.Mat) -> PETSc.PC | None:
+    """Factor with MUMPS. Returns None if the matrix is not positive definite."""
+    solver = PETSc.PC().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("cholesky")
+    solver.setFactorSolverType("mumps")
+    # ICNTL(13): ScaLAPACK on the root would not count negative pivots.
+    # ICNTL(20): MUMPS's distributed right-hand side is unsafe with some MPI libraries.
+    settings = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 100, "mat_mumps_icntl_20": 0}
+    with options(settings) as prefix:
+        solver.setOptionsPrefix(prefix)
+        solver.setUp()
+    factor = solver.getFactorMatrix()
+    status, negative_pivots = factor.getMumpsInfog(1), factor.getMumpsInfog(12)
+    if status >= 0 and negative_pivots == 0:
+        return solver
+    solver.destroy()
+    if status < 0 and status != -10:  # -10 is "numerically singular"
+        raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}; see its manual for the cause.")
+    return None
