@@ -1,0 +1,45 @@
+/* SciPy's BLAS and LAPACK, bound at run time so that nothing needs linking. */
+
+static void (*dgemm)(char *, char *, int *, int *, int *, double *, const double *, int *,
+                     const double *, int *, double *, double *, int *);
+static void (*dgemv)(char *, int *, int *, double *, const double *, int *, const double *, int *,
+                     double *, double *, int *);
+static void (*dsyrk)(char *, char *, int *, int *, double *, const double *, int *, double *,
+                     double *, int *);
+static void (*dtrsm)(char *, char *, char *, char *, int *, int *, double *, const double *, int *,
+                     double *, int *);
+static void (*dpotrf)(char *, int *, double *, int *, int *);
+static void (*dpbtrf)(char *, int *, int *, double *, int *, int *);
+
+void bind_blas(void **routines) {
+  dgemm = routines[0], dgemv = routines[1], dsyrk = routines[2], dtrsm = routines[3];
+  dpotrf = routines[4], dpbtrf = routines[5];
+}
+
+/* A pivot this far below its diagonal entry is rounding: the matrix is singular. */
+static const double SMALLEST_PIVOT = 1e-7;
+
+/* C = alpha op(A) op(B) + beta C, column-major. */
+static void gemm(char ta, char tb, int m, int n, int k, double alpha, const double *a, int lda,
+                 const double *b, int ldb, double beta, double *c, int ldc) {
+  if (m == 0 || n == 0) return;
+  lda = lda ? lda : 1, ldb = ldb ? ldb : 1;
+  dgemm(&ta, &tb, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc);
+}
+
+/* y = alpha op(A) x + beta y, for A of m x n, column-major. */
+static void gemv(char ta, int m, int n, double alpha, const double *a, const double *x, int stride,
+                 double beta, double *y) {
+  int one = 1;
+  if (m > 0 && n > 0) dgemv(&ta, &m, &n, &alpha, a, &m, x, &stride, &beta, y, &one);
+}
+
+/* B = B op(L)^-1, for B of m x n and L lower triangular. */
+static void solve_right(char transpose, int m, int n, const double *l, int ldl, double *b, int ldb) {
+  double one = 1;
+  if (m > 0 && n > 0) dtrsm("R", "L", &transpose, "N", &m, &n, &one, l, &ldl, b, &ldb);
+}
+
+static inline void axpy(int n, double a, const double *restrict x, double *restrict y) {
+  for (int i = 0; i < n; i++) y[i] += a * x[i];
+}

@@ -1,0 +1,129 @@
+/* Elimination of one coarse cell's interior, by a banded Cholesky factorisation.
+
+   While a cell is worked on, slot[i] is 1 + the position of i in the cell's reach, or
+   -1 - its position in the band if i is interior. The variables that are unknowns are the
+   first entries of the reach. */
+
+/* Breadth-first from `seed` over the home unknowns whose slot is `from`, setting it to `to`. */
+static int visit(const cell *c, const csr *A, int *slot, int seed, int from, int to, int *queue) {
+  int size = 0;
+  slot[queue[size++] = seed] = to;
+  for (int next = 0; next < size; next++)
+    for (int64_t e = A->indptr[queue[next]]; e < A->indptr[queue[next] + 1]; e++) {
+      int j = A->indices[e];
+      if (j >= c->begin && j < c->end && slot[j] == from) slot[queue[size++] = j] = to;
+    }
+  return size;
+}
+
+/* Cuthill-McKee order of the interior, from a far end of each connected part. */
+static int order_interior(const cell *c, const csr *A, int *slot, int *order) {
+  int n = 0;
+  for (int i = c->begin; i < c->end; i++)
+    if (slot[i] == 0) {
+      int size = visit(c, A, slot, i, 0, -1, order + n);
+      n += visit(c, A, slot, order[n + size - 1], -1, -2, order + n);
+    }
+  for (int k = 0; k < n; k++) slot[order[k]] = -1 - k;
+  return n;
+}
+
+/* Overwrite the n x width right-hand sides x with the solutions. LAPACK's own banded solve
+   takes one right-hand side at a time, which is several times slower. */
+static void solve_banded(const double *band, int n, int bandwidth, double *x, int width) {
+  for (int k = 0; k < n; k++) {
+    int before = k < bandwidth ? k : bandwidth;
+    double *row = x + (size_t)k * width, scale = 1 / band[(size_t)k * (bandwidth + 1)];
+    const double *l = band + (size_t)(k - before) * (bandwidth + 1) + before;
+    gemv('N', width, before, -1, row - (size_t)before * width, l, bandwidth, 1, row);
+    for (int v = 0; v < width; v++) row[v] *= scale;
+  }
+  for (int k = n - 1; k >= 0; k--) {
+    int after = n - 1 - k < bandwidth ? n - 1 - k : bandwidth;
+    const double *l = band + (size_t)k * (bandwidth + 1);
+    double *row = x + (size_t)k * width, scale = 1 / l[0];
+    gemv('N', width, after, -1, row + width, l + 1, 1, 1, row);
+    for (int v = 0; v < width; v++) row[v] *= scale;
+  }
+}
+
+/* The interior rows of the extension: A_II^-1 [-A_IB, C_I^T]. */
+static int extend(cell *c, const csr *A, const workspace *w, const int *order, int n) {
+  int width = c->front.num_rest, num_interface = width - c->num_multipliers, bandwidth = 0;
+  const int *slot = w->slot;
+  for (int k = 0; k < n; k++)
+    for (int64_t e = A->indptr[order[k]]; e < A->indptr[order[k] + 1]; e++)
+      if (-1 - slot[A->indices[e]] - k > bandwidth) bandwidth = -1 - slot[A->indices[e]] - k;
+  int height = bandwidth + 1, info = 0;
+  double *band = calloc((size_t)n * (height + width) + 1, sizeof(double));
+  if (!band) return NO_MEMORY;
+  double *x = band + (size_t)n * height;
+
+  for (int k = 0; k < n; k++)
+    for (int64_t e = A->indptr[order[k]]; e < A->indptr[order[k] + 1]; e++) {
+      int s = slot[A->indices[e]];
+      if (s > 0) x[(size_t)k * width + s - 1] = -A->data[e];
+      else if (-1 - s >= k) band[(size_t)k * height + (-1 - s - k)] = A->data[e];
+    }
+  for (int q = 0; q < c->num_multipliers; q++)
+    for (int p = 0; p < c->num_closure; p++)
+      if (slot[c->closure[p]] < 0)
+        x[(size_t)(-1 - slot[c->closure[p]]) * width + num_interface + q] =
+            c->moments[(size_t)q * c->num_closure + p];
+
+  if (n > 0) dpbtrf("L", &n, &bandwidth, band, &height, &info);
+  for (int k = 0; k < n && !info; k++)
+    info = !(band[(size_t)k * height] * w->weight[order[k]] > SMALLEST_PIVOT);
+  if (!info) solve_banded(band, n, bandwidth, x, width);
+  for (int k = 0; k < n && !info; k++)
+    memcpy(c->extension + (size_t)(order[k] - c->begin) * width, x + (size_t)k * width,
+           width * sizeof(double));
+  free(band);
+  return info ? NOT_POSITIVE : OK;
+}
+
+/* The response A[reach, home] extension - C^T, and from it the Schur complement. A matrix entry
+   belongs to the later of its two homes. */
+static void respond(cell *c, const csr *A, const workspace *w) {
+  int width = c->front.num_rest, num_interface = width - c->num_multipliers;
+  const int *slot = w->slot;
+  double *schur = c->front.schur;
+  for (int i = c->begin; i < c->end; i++) {
+    double *row = c->extension + (size_t)(i - c->begin) * width;
+    if (slot[i] > 0) row[slot[i] - 1] = 1;
+    for (int64_t e = A->indptr[i]; e < A->indptr[i + 1]; e++) {
+      int s = slot[A->indices[e]];
+      if (s < 0) continue;
+      double *target = c->response + (size_t)(s - 1) * width;
+      if (slot[i] > 0) target[slot[i] - 1] += A->data[e];
+      else axpy(width, A->data[e], row, target);
+    }
+  }
+  for (int q = 0; q < c->num_multipliers; q++)
+    for (int p = 0; p < c->num_closure; p++) {
+      int i = c->closure[p], column = num_interface + q;
+      double moment = c->moments[(size_t)q * c->num_closure + p];
+      if (slot[i] > 0) c->response[(size_t)(slot[i] - 1) * width + column] -= moment;
+      else axpy(c->num_multipliers, -moment,
+                c->extension + (size_t)(i - c->begin) * width + num_interface,
+                schur + (size_t)column * width + num_interface);
+    }
+  /* A row-major upper triangle is a column-major lower one, and the entries that the response
+     lacks, A[home, earlier cells], lie in the other triangle. */
+  memcpy(schur, c->response, (size_t)num_interface * width * sizeof(double));
+  for (int r = 0; r < c->num_reach; r++)
+    for (int v = 0; v < width; v++) c->response[(size_t)r * width + v] *= w->weight[c->reach[r]];
+}
+
+/* Fill the cell's extension, response and Schur complement, which arrive zeroed. */
+int condense(cell *c, const csr *A, const workspace *w) {
+  int *order = malloc((c->end - c->begin + 1) * sizeof(int));
+  if (!order) return NO_MEMORY;
+  for (int r = 0; r < c->num_reach; r++) w->slot[c->reach[r]] = r + 1;
+  int status = extend(c, A, w, order, order_interior(c, A, w->slot, order));
+  if (status == OK) respond(c, A, w);
+  for (int r = 0; r < c->num_reach; r++) w->slot[c->reach[r]] = 0;
+  for (int i = c->begin; i < c->end; i++) w->slot[i] = 0;
+  free(order);
+  return status;
+}

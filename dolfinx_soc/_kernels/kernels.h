@@ -1,0 +1,68 @@
+/* The interface of the compiled loops, read by both the C compiler and cffi. */
+
+/* A square sparse matrix in compressed rows, each row ascending. */
+typedef struct {
+  const int64_t *indptr;
+  const int *indices;
+  const double *data;
+} csr;
+
+/* What is left of some coarse cells after eliminating the unknowns that only they hold.
+   Multipliers are variables too, numbered after the unknowns, and never eliminated. */
+typedef struct front {
+  int num_pivots, num_rest, num_children;
+  int *variables;  /* the pivots, then the rest, each ascending */
+  int *num_merged; /* for each of the rest, how many of these cells hold it; NULL for 1 */
+  double *panel;   /* the pivots' columns of the Cholesky factor, column-major */
+  double *schur;   /* the Schur complement on the rest, lower triangle, column-major */
+  struct front *children[4];
+} front;
+
+/* One coarse cell with its interior eliminated. Dense arrays are row-major. */
+typedef struct {
+  front front;
+  int begin, end; /* the unknowns whose home this is */
+  int num_closure, num_reach, num_multipliers;
+  const int *closure;
+  const int *reach;      /* the rows that the cell's columns touch, but for its interior */
+  const double *moments; /* multipliers x closure */
+  double *extension;     /* home unknowns x variables */
+  double *response;      /* reach x variables: the weighted residual that each one causes */
+} cell;
+
+/* Arrays with one entry per variable. The last three are zero between calls. */
+typedef struct {
+  int num_unknowns;
+  const int *sharing;   /* the number of closures that have the unknown */
+  const double *weight; /* diag(A)^(-1/2) */
+  int *num_inside;      /* the number of the patch's closures that have it */
+  int *num_holders;     /* the number of the patch's cells whose front has it */
+  int *slot;
+} workspace;
+
+/* The basis on one coarse cell's unknowns, row-major. */
+typedef struct {
+  int num_rows, num_functions;
+  const int *functions;
+  const double *values;
+} block;
+
+enum { OK, NOT_POSITIVE, NO_MEMORY };
+
+void bind_blas(void **routines);
+
+int condense(cell *c, const csr *A, const workspace *w);
+int count_patch(cell **cells, int num_cells, int step, const workspace *w);
+int merge(front *f, const workspace *w);
+void release(front *f);
+int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m,
+               const workspace *w, double *x, int *rows, double *residual);
+
+void project(const block *blocks, int num_blocks, const int *slots, int k, const double *fine,
+             int num_fine, double *coarse, double *scratch);
+void combine(const block *blocks, int num_blocks, const int *slots, int k, const double *coarse,
+             double *fine, int num_fine, double *scratch);
+int coupled_functions(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,
+                      const block *blocks, int *slot, int *functions);
+void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,
+                   const block *blocks, int *slot, const int *functions, int width, double *product);

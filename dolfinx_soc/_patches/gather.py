@@ -1,0 +1,153 @@
+"""The rows of A and C that a rank's patches need, in a numbering local to the rank."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc import _petsc
+from dolfinx_soc._bisection import Cells
+from dolfinx_soc._measurements import TOO_SMALL, Measurements, orthonormal_combinations
+from dolfinx_soc._mpi import fetch_items
+
+
+def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> sp.csr_array:
+    """One row per centre: the coarse cells within its number of layers."""
+    shape = (len(centres), adjacency.shape[0])
+    patches = sp.csr_array((np.ones(len(centres), bool), centres, np.arange(shape[0] + 1)), shape)
+    frontier = patches
+    for layer in range(layers.max(initial=0)):
+        growing = sp.diags_array(layers > layer, dtype=bool)
+        frontier = (growing @ frontier @ adjacency) > patches
+        if frontier.nnz == 0:
+            break
+        patches = patches + frontier
+    patches.sort_indices()
+    return patches
+
+
+class Cell(NamedTuple):
+    """A coarse cell. Its multipliers are its measurements, and then its load if it has one."""
+
+    home: range
+    closure: np.ndarray
+    moments: np.ndarray  # multipliers x closure
+    norms: np.ndarray  # of the measurements
+    first_multiplier: int
+    is_thin: bool  # its measurements are not independent on the unknowns that it alone has
+
+
+class Patch(NamedTuple):
+    """A patch problem: apply the inverse of A on the patch to each of some multipliers' rows."""
+
+    centre: int
+    cells: Cells
+    multipliers: np.ndarray  # the centre's measurements first, and its load, if any, last
+
+
+class PatchSolution(NamedTuple):
+    """The functions Z = A_II⁻¹ Cᵀ of a patch, one column per multiplier."""
+
+    theta: np.ndarray  # C Z
+    residual: np.ndarray  # diag(A)^(-1/2) (A Z - Cᵀ) on the unknowns just outside
+    values: np.ndarray
+    rows: np.ndarray  # of `values`: what the solver needs to recover each cell, cell by cell
+
+
+class Region:
+    """All the cells that this rank's patches span.
+
+    Args:
+        matrix: A.
+        measurements: C.
+        cells: The coarse cells to fetch.
+        loads: For some owned coarse cells, a load on the unknowns whose home they are.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        measurements: Measurements,
+        cells: np.ndarray,
+        loads: Mapping[int, np.ndarray],
+    ):
+        unknowns, offsets = measurements.unknowns, measurements.unknowns.offsets
+        owned = {
+            cell: (*unknowns.closures[cell], moments, measurements.norms[cell])
+            for cell, moments in measurements.moments.items()
+        }
+        fetched = fetch_items(unknowns.comm, unknowns.cell_ranges, owned, cells)
+        closures = np.concatenate([np.empty(0, int), *(data[0] for data in fetched.values())])
+        indices = _petsc.index_set(closures)
+        matrix.increaseOverlap(indices, 1)
+        indices.sort()
+        (local,) = matrix.createSubMatrices([indices], [indices])
+        with _petsc.destroying(indices, local):
+            numbering, self.matrix = indices.getIndices(), _petsc.to_scipy(local)
+
+        self.weight = 1 / np.sqrt(self.matrix.diagonal())
+        self.sharing = np.ones(len(numbering), dtype=np.int32)
+        self.cells: dict[int, Cell] = {}
+        self.num_variables = len(numbering)
+        for cell in sorted(fetched):
+            closure, sharing, moments, norms = fetched[cell]
+            ends = offsets[cell : cell + 2].astype(numbering.dtype)
+            home = range(*np.searchsorted(numbering, ends))
+            closure = np.searchsorted(numbering, closure).astype(np.int32)
+            self.sharing[closure] = sharing
+            own = moments[:, sharing == 1] / norms[:, None]
+            is_thin = bool(np.linalg.eigvalsh(own @ own.T)[0] < 1e-10)
+            if cell in loads:
+                load, at_home = np.zeros(len(closure)), closure >= home.start
+                load[at_home] = loads[cell][closure[at_home] - home.start]
+                moments = np.vstack([moments, load])
+            self.cells[cell] = Cell(home, closure, moments, norms, self.num_variables, is_thin)
+            self.num_variables += len(moments)
+        self._measurements = {
+            cell: range(data.first_multiplier, data.first_multiplier + len(data.norms))
+            for cell, data in self.cells.items()
+        }
+        self._thin = {cell for cell, data in self.cells.items() if data.is_thin}
+
+    def patch(self, centre: int, cells: Cells) -> Patch:
+        """The patch problem of a centre, without the measurements that add no constraint."""
+        ordered = [centre, *(cell for cell in cells if cell != centre)]
+        multipliers = [i for cell in ordered for i in self._measurements[cell]]
+        if not self._thin.isdisjoint(cells):
+            redundant = self._redundant(centre, cells)
+            multipliers = [i for i in multipliers if i not in redundant]
+        if len(self.cells[centre].moments) > len(self._measurements[centre]):
+            multipliers.append(self._measurements[centre].stop)
+        return Patch(centre, cells, np.array(multipliers, dtype=np.int32))
+
+    def inside(self, cells: Cells) -> np.ndarray:
+        """The unknowns whose whole support is in these cells."""
+        closures = np.concatenate([self.cells[cell].closure for cell in cells])
+        unknowns, counts = np.unique(closures, return_counts=True)
+        return unknowns[counts == self.sharing[unknowns]]
+
+    def constraints(self, cells: Cells) -> tuple[sp.csr_array, np.ndarray]:
+        """The rows of these cells' multipliers, and their numbers."""
+        data = [self.cells[cell] for cell in cells]
+        numbers = [c.first_multiplier + q for c in data for q in range(len(c.moments))]
+        columns = [c.closure for c in data for _ in c.moments]
+        rows = np.repeat(np.arange(len(columns)), [len(row) for row in columns])
+        values = np.concatenate([c.moments.ravel() for c in data])
+        shape = (len(numbers), len(self.weight))
+        return sp.csr_array((values, (rows, np.concatenate(columns))), shape), np.array(numbers)
+
+    def _redundant(self, centre: int, cells: Cells) -> set[int]:
+        """The measurements of thin cells that depend on earlier ones, within this patch."""
+        thin = sorted(self._thin.intersection(cells), key=lambda cell: (cell == centre, cell))
+        rows, numbers = self.constraints(tuple(thin))
+        wanted = [i for cell in thin for i in self._measurements[cell]]
+        norms = np.concatenate([self.cells[cell].norms for cell in thin])
+        rows = sp.diags_array(1 / norms) @ rows[np.isin(numbers, wanted)][:, self.inside(cells)]
+        combinations = orthonormal_combinations((rows @ rows.T).toarray(), scale=1.0)
+        redundant = set(wanted) - {wanted[np.flatnonzero(row)[-1]] for row in combinations}
+        if not redundant.isdisjoint(self._measurements[centre]):
+            raise ValueError(TOO_SMALL)
+        return redundant

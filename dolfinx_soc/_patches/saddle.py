@@ -1,0 +1,129 @@
+"""Patch solves as PETSc saddle-point systems: the plain reference."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc import _petsc
+from dolfinx_soc._definiteness import NOT_DEFINITE
+from dolfinx_soc._patches.gather import Patch, PatchSolution, Region
+
+_DEFAULTS = {
+    "ksp_type": "preonly",
+    "ksp_rtol": 1e-12,
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 400,
+}
+
+
+class SaddleSolver:
+    """Solves each patch of a region with a KSP, whose fields "0" and "1" are ψ and g."""
+
+    def __init__(self, region: Region, petsc_options: Mapping[str, Any]):
+        self._region = region
+        given = {key.lstrip("-"): value for key, value in petsc_options.items()}
+        self._options = _DEFAULTS | given
+        if self._options["pc_type"] not in ("lu", "cholesky") and "ksp_type" not in given:
+            self._options["ksp_type"] = "fgmres"
+
+    def solve(self, patches: Sequence[Patch]) -> Iterator[PatchSolution]:
+        """Solve some patches in turn."""
+        return map(self._solve_patch, patches)
+
+    def num_rows(self, cell: int) -> int:
+        """How many of a solution's `rows` belong to this cell."""
+        return len(self._region.cells[cell].home)
+
+    def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
+        """Functions on the unknowns whose home is `cell`, which is what the rows are."""
+        return values
+
+    def _solve_patch(self, patch: Patch) -> PatchSolution:
+        region, inside = self._region, self._region.inside(patch.cells)
+        centre = region.cells[patch.centre]
+        C, numbers = region.constraints(patch.cells)
+        C = C[np.searchsorted(numbers, patch.multipliers)]
+        rows, C_inside = region.matrix[inside], C[:, inside]
+        num_loads = len(centre.moments) - len(centre.norms)
+        Z = self._inverse_times(rows[:, inside], C_inside, region.weight[inside], num_loads)
+
+        outside = np.setdiff1d(np.union1d(rows.indices, C.indices), inside)
+        residual = rows[:, outside].T @ Z - C[:, outside].T.toarray()
+        theta = C_inside @ Z
+        homes = np.concatenate([np.array(region.cells[c].home, dtype=int) for c in patch.cells])
+        row_of_home = np.where(np.isin(homes, inside), np.searchsorted(inside, homes) + 1, 0)
+        return PatchSolution(
+            (theta + theta.T) / 2,
+            region.weight[outside, None] * residual,
+            np.vstack([np.zeros(Z.shape[1]), Z]),
+            row_of_home,
+        )
+
+    def _inverse_times(
+        self, A: sp.csr_array, C: sp.csr_array, weight: np.ndarray, num_loads: int
+    ) -> np.ndarray:
+        """A⁻¹Cᵀ, where the last `num_loads` rows of C are loads and not constraints."""
+        # Scaled to order one, so that pivoting and tolerances do not see the units.
+        D = sp.diags_array(weight)
+        C = C @ D
+        lengths = sp.linalg.norm(C, axis=1)
+        lengths[lengths == 0] = 1
+        C = sp.csr_array(sp.diags_array(1 / lengths) @ C)
+        n, m = A.shape[0], C.shape[0] - num_loads
+        zero = sp.csr_array((np.zeros(m), np.arange(m), np.arange(m + 1)), shape=(m, m))
+        system = sp.csr_array(sp.bmat([[D @ A @ D, C[:m].T], [C[:m], zero]], format="csr"))
+        right = np.zeros((n + m, m + num_loads), order="F")
+        right[n:, :m], right[:n, m:] = np.eye(m), C[m:].T.toarray()
+        solutions = self._solve_system(system, right, n)
+
+        # With unit moments the multipliers are -Θ⁻¹; a load has zero moments.
+        psi, multipliers = solutions[:n], solutions[n:]
+        Z = np.linalg.solve(-multipliers[:, :m].T, psi[:, :m].T).T
+        Z = np.hstack([Z, psi[:, m:] + Z @ multipliers[:, m:]])
+        return weight[:, None] * Z * lengths
+
+    def _solve_system(self, system: sp.csr_array, right: np.ndarray, n: int) -> np.ndarray:
+        size, comm = len(right), PETSc.COMM_SELF
+        matrix, ksp = _petsc.to_petsc(comm, system, size), PETSc.KSP().create(comm)
+        fields = _petsc.index_set(np.arange(n)), _petsc.index_set(np.arange(n, size))
+        B = PETSc.Mat().createDense(right.shape, array=right, comm=comm)
+        X = B.duplicate()
+        with _petsc.destroying(ksp, matrix, B, X, *fields), _petsc.options(self._options) as prefix:
+            try:
+                matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+                ksp.setOptionsPrefix(prefix)
+                ksp.setOperators(matrix)
+                ksp.setFromOptions()
+                if ksp.pc.getType() == "fieldsplit":
+                    ksp.pc.setFieldSplitIS(("0", fields[0]), ("1", fields[1]))
+                ksp.matSolve(B, X)
+            except PETSc.Error as error:
+                raise ValueError(
+                    f"PETSc could not solve a patch. Correct `petsc_options`. It said: {error}"
+                ) from error
+            if _is_indefinite(ksp.pc, size - n):
+                raise ValueError(NOT_DEFINITE)
+            solutions = X.getDenseArray().copy()
+            # "preonly" reports success whatever its preconditioner did.
+            misfit = np.linalg.norm(system @ solutions - right, axis=0)
+            scale = np.linalg.norm(solutions, axis=0) + np.linalg.norm(right, axis=0)
+            if ksp.getConvergedReason() < 0 or not (misfit <= 1e-5 * scale).all():
+                raise ValueError(
+                    f"A patch solve did not converge (KSP reason {ksp.getConvergedReason()}). "
+                    "Give `petsc_options` a stronger solver, or leave it out to use MUMPS."
+                )
+        return solutions
+
+
+def _is_indefinite(pc: PETSc.PC, num_constraints: int) -> bool:
+    """Whether MUMPS found A singular, or more negative pivots than the constraints explain."""
+    if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+        return False
+    factor = pc.getFactorMatrix()
+    status = factor.getMumpsInfog(1)
+    return status == -10 or (status >= 0 and factor.getMumpsInfog(12) != num_constraints)

@@ -1,0 +1,179 @@
+"""One pass over some patches: solve each, localize, and collect the functions cell by cell."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_soc import _kernels
+from dolfinx_soc._blocks import Block, Blocks, join
+from dolfinx_soc._localization import Localization, choose_epsilon
+from dolfinx_soc._measurements import Measurements
+from dolfinx_soc._mpi import agreed, allreduce, concatenate, deliver
+from dolfinx_soc._patches.condensed import CondensedSolver
+from dolfinx_soc._patches.gather import Patch, PatchSolution, Region, patch_cells
+from dolfinx_soc._patches.saddle import SaddleSolver
+from dolfinx_soc._report import Report
+
+#: Patches that are solved together, and so share eliminations and a working set.
+_BATCH = 64
+#: Patches from which ε is chosen, and the memory in which their solutions may wait for it.
+_SAMPLE, _SAMPLE_BYTES = 48, 2**28
+
+
+@dataclass(frozen=True)
+class Method:
+    """How patches are solved and localized."""
+
+    localization: str
+    patch_solver: str
+    petsc_options: Mapping[str, Any]
+
+
+class Swept(NamedTuple):
+    """The result of a pass. The arrays have an entry per coarse cell, on every rank."""
+
+    blocks: Blocks
+    epsilons: np.ndarray
+    residuals: np.ndarray  # the largest among the cell's functions, relative to their energy
+
+
+def sweep(
+    matrix: PETSc.Mat,
+    measurements: Measurements,
+    method: Method,
+    report: Report,
+    wanted: np.ndarray,
+    layers: np.ndarray,
+    epsilons: np.ndarray,
+    loads: Mapping[int, np.ndarray] | None = None,
+) -> Swept:
+    """Build the functions of some coarse cells.
+
+    Args:
+        matrix: A.
+        measurements: C.
+        method: How.
+        report: Takes times and progress.
+        wanted: For each coarse cell, whether to build its functions.
+        layers: For each coarse cell, the size of its patch.
+        epsilons: For each coarse cell, ε. Infinity gives the paper's functions. All cells with
+            NaN get one value, chosen from a sample of their patches.
+        loads: If given, a load for each wanted cell that this rank owns. A cell's one
+            function is then the solution for its load, and has the cell's number.
+    """
+    unknowns, comm = measurements.unknowns, measurements.unknowns.comm
+    _kernels.prepare(comm)
+    centres = np.array([cell for cell in unknowns.cells if wanted[cell]], dtype=np.int32)
+    spans = patch_cells(unknowns.adjacency, centres, layers[centres])
+    with report.phase("gather"):
+        region = Region(matrix, measurements, np.unique(spans.indices), loads or {})
+
+    with report.phase("patches"), report.progress(len(centres), "patch") as bar:
+        with agreed(comm):
+            patches = [
+                region.patch(int(centre), tuple(spans.indices[begin:end].tolist()))
+                for centre, begin, end in zip(centres, spans.indptr, spans.indptr[1:], strict=False)
+            ]
+            if method.patch_solver == "saddle":
+                solver: SaddleSolver | CondensedSolver = SaddleSolver(region, method.petsc_options)
+            else:
+                solver = CondensedSolver(region, unknowns.partition._bisector)
+            first = None if loads is not None else measurements.offsets
+            collector = _Collector(solver, np.bincount(spans.indices), first, len(wanted))
+
+        held: dict[int, tuple[PatchSolution, Localization]] = {}
+        undecided = wanted & np.isnan(epsilons)
+        if undecided.any():
+            with agreed(comm):
+                sample = set(_sample(np.flatnonzero(undecided)))
+                attainable = collector.survey([p for p in patches if p.centre in sample], held)
+            epsilons = np.where(undecided, choose_epsilon(concatenate(comm, attainable)), epsilons)
+
+        with agreed(comm):
+            for start in range(0, len(patches), _BATCH):
+                batch = patches[start : start + _BATCH]
+                solutions = solver.solve([patch for patch in batch if patch.centre not in held])
+                for patch in batch:
+                    solved = held.pop(patch.centre, None) or collector.prepare(
+                        patch, next(solutions)
+                    )
+                    collector.add(patch, *solved, epsilons[patch.centre])
+                    bar.update()
+
+        ranges = unknowns.cell_ranges if loads is not None else measurements.ranges
+        blocks = Blocks(unknowns, ranges, deliver(comm, unknowns.cell_ranges, collector.blocks))
+    return Swept(blocks, epsilons, allreduce(comm, collector.residuals))
+
+
+def _sample(cells: np.ndarray) -> list[int]:
+    """Evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
+    if len(cells) <= _SAMPLE:
+        return cells.tolist()
+    return [int(cells[int((i * 0.6180339887 + 0.3) % 1 * len(cells))]) for i in range(_SAMPLE)]
+
+
+class _Collector:
+    """Turns patch solutions into blocks, finishing each cell when its last patch is done."""
+
+    def __init__(
+        self,
+        solver: SaddleSolver | CondensedSolver,
+        num_patches: np.ndarray,
+        first_function: np.ndarray | None,
+        num_cells: int,
+    ):
+        self._solver, self._pending, self._first = solver, num_patches.tolist(), first_function
+        self._parts: dict[int, list[Block]] = defaultdict(list)
+        self.blocks: dict[int, Block] = {}
+        self.residuals = np.zeros(num_cells)
+
+    def prepare(self, patch: Patch, solution: PatchSolution) -> tuple[PatchSolution, Localization]:
+        """Set up a patch's localization, and drop the residual, which it has absorbed."""
+        num_own = 0 if self._first is None else len(self._functions(patch))
+        localization = Localization(solution.theta, solution.residual, num_own)
+        return solution._replace(residual=np.empty(0)), localization
+
+    def survey(
+        self, patches: Sequence[Patch], held: dict[int, tuple[PatchSolution, Localization]]
+    ) -> np.ndarray:
+        """The attainable residuals of some patches. Solutions go to `held` while they fit."""
+        attainable, nbytes = [np.empty(0)], 0
+        solutions = self._solver.solve(patches)
+        for patch in patches:
+            solution, localization = self.prepare(patch, next(solutions))
+            if localization.has_residual:
+                attainable.append(localization.attainable_residuals())
+            nbytes += solution.values.nbytes
+            if nbytes < _SAMPLE_BYTES:
+                held[patch.centre] = solution, localization
+        return np.concatenate(attainable)
+
+    def add(
+        self,
+        patch: Patch,
+        solution: PatchSolution,
+        localization: Localization,
+        epsilon: float,
+    ) -> None:
+        """Localize a patch's functions and file them under the cells that they touch."""
+        weights, residuals = localization.weights(epsilon)
+        self.residuals[patch.centre] = residuals.max()
+        functions, values = self._functions(patch), (solution.values @ weights)[solution.rows]
+        end = 0
+        for cell in patch.cells:
+            begin, end = end, end + self._solver.num_rows(cell)
+            self._parts[cell].append(Block(functions, values[begin:end]))
+            self._pending[cell] -= 1
+            if self._pending[cell] == 0:
+                block = join(self._parts.pop(cell))
+                self.blocks[cell] = Block(block.functions, self._solver.recover(cell, block.values))
+
+    def _functions(self, patch: Patch) -> np.ndarray:
+        if self._first is None:
+            return np.array([patch.centre], dtype=np.int32)
+        return np.arange(self._first[patch.centre], self._first[patch.centre + 1], dtype=np.int32)
