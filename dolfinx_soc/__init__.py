@@ -1,0 +1,47 @@
+"""Sparse operator compression for DOLFINx.
+
+    partition = soc.partition_box(mesh, (32, 32))
+    op = soc.compress(a, partition, bcs=bcs)     # once
+    u = op.solve(L)                              # for each load
+
+Every call is collective. The public names are those in `__all__`, and `dolfinx_soc.plot`.
+"""
+
+from importlib.util import find_spec as _find_spec
+
+if _missing := [name for name in ("dolfinx", "petsc4py", "slepc4py") if not _find_spec(name)]:
+    raise ImportError(
+        f"dolfinx-soc needs DOLFINx with PETSc and SLEPc, and cannot find {', '.join(_missing)}. "
+        "Get them from conda (conda install -c conda-forge fenics-dolfinx slepc4py), Debian "
+        "(apt install python3-dolfinx python3-slepc4py), Spack or the dolfinx/dolfinx Docker "
+        "image. Or, on Linux with Python 3.12 or later, take a third-party wheel: "
+        "pip install '.[binary]' in a clone of dolfinx-soc."
+    )
+
+# First, or the binary wheel's DOLFINx does not find the MPI library.
+from mpi4py import MPI as _MPI  # noqa: F401
+
+from dolfinx_soc._compress import compress, load
+from dolfinx_soc._covariance import CompressedKernel, compress_kernel
+from dolfinx_soc._forms import divergence_form
+from dolfinx_soc._matern import matern
+from dolfinx_soc._operator import CompressedOperator
+from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
+from dolfinx_soc._report import AccuracyWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "CompressedKernel",
+    "CompressedOperator",
+    "Partition",
+    "compress",
+    "compress_kernel",
+    "divergence_form",
+    "load",
+    "matern",
+    "partition_box",
+    "partition_graph",
+    "partition_tags",
+]

@@ -1,0 +1,180 @@
+"""Probing a basis with loads that it should solve exactly, and growing it until it does.
+
+The ideal basis solves every piecewise constant load, and any Dirichlet data, without error.
+So whatever error is left on them is due to localization.
+"""
+
+import math
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_soc import _geometry, _memory, _petsc
+from dolfinx_soc._fine import FineProblem, assemble_load
+from dolfinx_soc._iteration import energy_error, error_above
+from dolfinx_soc._model import Model, Setting
+from dolfinx_soc._mpi import anywhere, dot
+from dolfinx_soc._report import warn
+
+#: The smooth probe is exp(slope · x), with the mesh's longest side scaled to 1.
+_SLOPE = np.array([1.0, 0.7, 0.5])
+#: With fixed layers, a relative error above this is worth a warning.
+_POOR = 0.03
+#: The range of the default target. Dirichlet data have no other error to be compared with.
+_TIGHTEST, _LOOSEST, _LOOSEST_DIRICHLET = 1e-7, 1e-2, 1e-3
+#: Residuals below this are rounding, or the floor of ε, and more layers do not lower them.
+_RESIDUAL_FLOOR = 2e-11
+_FIRST_LAYERS = 2
+
+
+def with_layers(fine: FineProblem, setting: Setting, layers: int) -> Model:
+    """Build with the user's layers, and warn if the result is poor."""
+    model, _ = _build(fine, setting, layers)
+    error = quick_error(model)
+    # Too small an ε makes neighbours nearly dependent, which a larger one mends.
+    while error > _POOR and setting.method.localization == "super" and _is_dependent(model):
+        other, _ = Model.build(fine, setting, model.layers, 100 * model.epsilons)
+        if (other_error := quick_error(other)) > error:
+            break
+        model, error = other, other_error
+    warn_if_poor(model, error)
+    return model
+
+
+def with_tolerance(fine: FineProblem, setting: Setting, tol: float | None) -> Model:
+    """Grow the patches with large residuals until the localization error meets a target."""
+    model, residuals = _build(fine, setting, _FIRST_LAYERS)
+    is_super, stalls, previous = setting.method.localization == "super", 0, np.inf
+    while True:
+        error, target = _error_and_target(model, tol)
+        setting.report.info(
+            "up to %d layers: localization error %.1e, target %.1e",
+            model.layers.max(),
+            error,
+            target,
+        )
+        if error <= target:
+            return model
+        # The error is about proportional to the residuals' root mean square.
+        allowed = np.sqrt(np.mean(residuals**2)) * 0.5 * target / error
+        grow = residuals > max(allowed, _RESIDUAL_FLOOR)
+        # A layer gains orders of magnitude when super-localized, and a factor of 2 to 4 if not.
+        layers = model.layers + grow * (1 if is_super else math.ceil(math.log(error / target, 6)))
+        stalls = stalls + 1 if 0.8 * previous < error < _POOR else 0
+        shortage = _shortage(model.fine, setting, layers)
+        if shortage or stalls == 2 or not grow.any():
+            break
+        epsilons = np.where(grow & is_super, np.nan, model.epsilons)
+        model, new_residuals = model.rebuilt(fine, grow, layers, epsilons)
+        residuals, previous = np.where(grow, new_residuals, residuals), error
+
+    if shortage or tol is not None or error > _LOOSEST_DIRICHLET:
+        reason = (
+            f"More layers would need {shortage}: use more machines"
+            if shortage
+            else "More layers do not help, because rounding has taken over: accept this error"
+        )
+        warn(
+            f"The basis has a localization error of {error:.1e}, above the target {target:.1e}. "
+            f"{reason}, or iterate with solve(L, rtol=...)."
+        )
+    return model
+
+
+def quick_error(model: Model) -> float:
+    """A cheap lower bound for the relative localization error, sharp where that is poor."""
+    with model.setting.report.phase("probe"):
+        return max(
+            error_above(model, residual, _POOR * norm) / norm for residual, norm in _probes(model)
+        )
+
+
+def warn_if_poor(model: Model, error: float) -> None:
+    """Tell the user of a large localization error, and of its cure."""
+    if error <= _POOR and not model.coarse.shift:
+        return
+    state = "nearly dependent" if model.coarse.shift or _is_dependent(model) else "poor"
+    warn(
+        f"The basis is {state}: localization causes a relative energy error of at least "
+        f"{error:.1e}. Compress with more `layers`, or leave `layers` out to have them chosen; "
+        "or iterate with solve(L, rtol=...)."
+    )
+
+
+def _build(fine: FineProblem, setting: Setting, layers: int) -> tuple[Model, np.ndarray]:
+    num_cells = fine.unknowns.partition.num_cells
+    everywhere = np.full(num_cells, min(layers, num_cells))
+    if shortage := _shortage(fine, setting, everywhere):
+        raise ValueError(
+            f"This compression needs {shortage}. Use fewer `layers`, a lower `degree`, a coarser "
+            "mesh, or more machines."
+        )
+    epsilon = np.nan if setting.method.localization == "super" else np.inf
+    return Model.build(fine, setting, everywhere, np.full(num_cells, epsilon))
+
+
+def _shortage(fine: FineProblem, setting: Setting, layers: np.ndarray) -> str | None:
+    polynomials = math.comb(setting.degree + fine.V.mesh.topology.dim, setting.degree)
+    per_cell = polynomials * fine.V.dofmap.index_map_bs
+    return _memory.shortage(fine.comm, _memory.compression_bytes(fine.unknowns, per_cell, layers))
+
+
+def _error_and_target(model: Model, tol: float | None) -> tuple[float, float]:
+    """The localization error of the probe that is furthest from its target, and that target."""
+    with model.setting.report.phase("probe"):
+        probes = _probes(model)
+        errors = [energy_error(model, residual)[1] / norm for residual, norm in probes]
+        targets = [tol or 0.0] * 2
+        if tol is None:
+            # What the coarse cells leave of a smooth load, with any number of layers.
+            detail = _smooth_load(model) - _stepped_load(model)
+            residual = detail - model.times(model.coarse.apply(detail))
+            target = np.clip(
+                0.5 * energy_error(model, residual)[1] / probes[0][1], _TIGHTEST, _LOOSEST
+            )
+            targets = [target, min(target, _LOOSEST_DIRICHLET)]
+    return max(zip(errors, targets, strict=False), key=lambda pair: pair[0] / pair[1])
+
+
+def _probes(model: Model) -> list[tuple[np.ndarray, float]]:
+    """The residual and the energy norm of the solution, for a load and for the Dirichlet data."""
+    dirichlet = model.fine.dirichlet_values()
+    problems = [(_stepped_load(model), 0 * dirichlet)]
+    if anywhere(model.comm, dirichlet.any()):
+        problems.append((np.zeros(model.unknowns.size), dirichlet))
+    probes = []
+    for load, values in problems:
+        x, load = model.solve(load, values)
+        probes.append((load - model.times(x), model.fine.energy_norm(x, values)))
+    return probes
+
+
+def _exponent(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = _geometry.bounding_box(model.fine.V.mesh)
+    return _SLOPE[: len(lower)] / (upper - lower).max(), lower
+
+
+def _stepped_load(model: Model) -> np.ndarray:
+    slope, origin = _exponent(model)
+    centres = model.unknowns.partition._centres.T[model.unknowns.cells]
+    return model.measurements.piecewise_constant_load(np.exp((centres - origin) @ slope))
+
+
+def _smooth_load(model: Model) -> np.ndarray:
+    V = model.fine.V
+    slope, origin = (fem.Constant(V.mesh, values) for values in _exponent(model))
+    f, v = ufl.exp(ufl.dot(slope, ufl.SpatialCoordinate(V.mesh) - origin)), ufl.TestFunction(V)
+    components = sum(v[i] if i else v for i in np.ndindex(v.ufl_shape))
+    return assemble_load(model.unknowns, f * components * ufl.dx)
+
+
+def _is_dependent(model: Model) -> bool:
+    """Whether the scaled coarse matrix has an eigenvalue far below what its order explains."""
+    coarse, comm = model.coarse, model.comm
+    start = coarse.basis.ranges[comm.rank]
+    x = np.cos(np.arange(start, start + coarse.basis.num_owned) ** 2.0)
+    for _ in range(4):
+        x = _petsc.solve(coarse.solver, x / np.sqrt(dot(comm, x, x)))
+    across = model.unknowns.partition.num_cells ** (1 / model.fine.V.mesh.topology.dim)
+    return np.sqrt(dot(comm, x, x)) > 1e4 * across ** (2 * model.fine.order)

@@ -1,0 +1,185 @@
+"""The compressed operator of a covariance function."""
+
+import math
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from scipy.linalg import eigh
+
+from dolfinx_soc import _arguments as check
+from dolfinx_soc import _fine, _inspection, _kernels, _memory, _sampling, _spectrum
+from dolfinx_soc._blocks import Blocks
+from dolfinx_soc._kernel_basis import IdealSpace, KernelBasis
+from dolfinx_soc._kernel_matrix import KernelMatrix
+from dolfinx_soc._matern import Kernel
+from dolfinx_soc._measurements import Measurements
+from dolfinx_soc._mpi import agreed, concatenate, require_same
+from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._report import Report, warn
+from dolfinx_soc._subspace import Subspace
+from dolfinx_soc._unknowns import Unknowns
+
+
+class CompressedKernel(Subspace):
+    """A covariance K in a localized basis. Made by `compress_kernel`.
+
+    K takes the place of the inverse operator L⁻¹ of a `CompressedOperator`.
+    """
+
+    def __init__(self, matrix: KernelMatrix, ideal: IdealSpace, basis: KernelBasis, report: Report):
+        super().__init__(ideal.unknowns, report)
+        self._matrix, self._basis, self._mass = matrix, basis, ideal.mass
+        self._rows, self._largest = ideal.measurements, ideal.spectrum[-1]
+
+    @property
+    def _blocks(self) -> Blocks:
+        return self._basis.blocks
+
+    @property
+    def _measurements(self) -> Measurements:
+        return self._rows
+
+    @property
+    def layers(self) -> np.ndarray:
+        """The number of layers in each coarse cell's patch."""
+        return np.full(self.partition.num_cells, self._basis.layers)
+
+    def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
+        factor = self._basis.factor
+        return (factor[self._basis.owned] @ (factor.T @ concatenate(self._comm, load.T))).T
+
+    def _covariance(self, load: np.ndarray) -> np.ndarray:
+        return self._blocks.combine(self._coarse_solve(self._blocks.project(load)))
+
+    def solve(self, L: _fine.Load) -> fem.Function:
+        """Apply the compressed covariance to a load."""
+        return self.solve_many([L])[0]
+
+    def solve_many(self, loads: Iterable[_fine.Load]) -> list[fem.Function]:
+        """Apply the compressed covariance to many loads."""
+        batches = self._assemble_loads(loads)
+        return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]
+
+    def error(self) -> float:
+        """The distance from L² to L² between the kernel's operator and the compressed one.
+
+        This is a diagnostic: it evaluates the whole fine kernel matrix some dozens of times.
+        """
+
+        def missed(load: np.ndarray) -> np.ndarray:
+            return self._matrix.times(sp.csr_array(load[:, None]))[:, 0] - self._covariance(load)
+
+        return _spectrum.operator_norm(self._comm, self._mass, missed, 1e-12 * self._largest)
+
+    def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
+        """The `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
+
+        The functions are the principal components, orthonormal in L². Their variances are the
+        reciprocals of the eigenvalues.
+        """
+        n, basis = self._eigenpair_count(n), self._basis
+        covariance = basis.factor.T @ basis.gram @ basis.factor
+        variances, vectors = self._comm.bcast(
+            eigh(covariance, subset_by_index=(self.rank - n, self.rank - 1))
+        )
+        if variances[0] < 1e-14 * variances[-1]:
+            raise ValueError(f"Eigenvalue {n} of this kernel is lost in rounding. Ask for fewer.")
+        coefficients = (basis.factor[basis.owned] @ vectors / np.sqrt(variances)).T[::-1]
+        functions = [self._unknowns.function(self._blocks.combine(c)) for c in coefficients]
+        return 1 / variances[::-1], functions
+
+    def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
+        """Draw a Gaussian field with mean zero and the compressed covariance.
+
+        Args:
+            rng: A generator or a seed. Rank 0's decides the field.
+        """
+        noise, basis = _sampling.white_noise(self._comm, rng, self.rank), self._basis
+        return self._unknowns.function(self._blocks.combine(basis.factor[basis.owned] @ noise))
+
+
+def compress_kernel(
+    kernel: Kernel,
+    V: fem.FunctionSpace,
+    partition: Partition,
+    *,
+    layers: int | None = None,
+    tol: float | None = None,
+    degree: int = 0,
+    localization: Literal["super", "energy"] = "super",
+) -> CompressedKernel:
+    """Build a small basis of localized functions from a covariance function alone.
+
+    The fine kernel matrix is evaluated once, a tile at a time, and is never held.
+
+    Args:
+        kernel: ``kernel(x, y)`` takes two broadcastable arrays whose first axis is the
+            coordinate. See `matern`.
+        V: A scalar Lagrange space.
+        partition: The coarse cells.
+        layers: The size of every patch. If left out, the patches grow until localization is
+            no longer the larger error.
+        tol: In place of `layers`, a target for the localization error, relative to the norm
+            of the covariance.
+        degree: Of the measurement polynomials.
+        localization: "super", or "energy" for the functions of Hou and Zhang, cut off.
+    """
+    comm = check.communicator(V, partition)
+    with agreed(comm):
+        if not callable(kernel):
+            raise TypeError(f"`kernel` must be a function of x and y, not {type(kernel).__name__}.")
+        _inspection.require_supported(V)
+        if V.dofmap.index_map_bs > 1:
+            raise ValueError(
+                "Vector-valued spaces are not supported for kernels. Use a scalar one."
+            )
+        require_partition(partition, V.mesh)
+        layers, tol = check.layers_or_tolerance(layers, tol)
+        degree = check.integer("degree", degree, 0)
+        check.choice("localization", localization, "super", "energy")
+    require_same(
+        comm,
+        partition=len(partition),
+        layers=layers,
+        tol=tol,
+        degree=degree,
+        localization=localization,
+    )
+    rank = len(partition) * math.comb(degree + V.mesh.topology.dim, degree)
+    nodes = V.dofmap.index_map.size_global / comm.size
+    if shortage := _memory.shortage(comm, 8.0 * rank * (2 * nodes + 10 * rank)):
+        raise ValueError(
+            f"This compression needs {shortage}. Use fewer coarse cells, a lower `degree` or a "
+            "coarser mesh."
+        )
+
+    _kernels.prepare(comm)
+    report = Report(comm)
+    with report.phase("kernel"):
+        unknowns = Unknowns(V, partition, _fine.fixed_dofs(V, ()), ())
+        measurements = Measurements(unknowns, degree)
+        matrix = KernelMatrix(kernel, unknowns, report)
+        ideal = IdealSpace(matrix, measurements)
+    with report.phase("patches"):
+        basis = _localized(ideal, layers, tol, localization)
+    return CompressedKernel(matrix, ideal, basis, report)
+
+
+def _localized(
+    ideal: IdealSpace, layers: int | None, tol: float | None, localization: str
+) -> KernelBasis:
+    smallest, largest = ideal.spectrum[[0, -1]]
+    basis = KernelBasis(ideal, 1 if layers is None else layers, localization)
+    if layers is None:
+        target = tol * largest if tol else max(0.1 * smallest, 1e-7 * largest)
+        while basis.error > target and not basis.is_global:
+            basis = KernelBasis(ideal, basis.layers + 1 + basis.layers // 3, localization)
+    if basis.error > (tol or 0.03) * largest:
+        warn(
+            f"The basis is poor: localization loses {basis.error / largest:.1e} of the "
+            "covariance. Compress with more `layers`, or leave `layers` and `tol` out."
+        )
+    return basis
