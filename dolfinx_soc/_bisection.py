@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
+from operator import itemgetter
 
 import numpy as np
 
@@ -21,9 +23,12 @@ class Bisector:
 
     def halve(self, cells: Sequence[int]) -> tuple[Cells, Cells]:
         """Cut across the longest side, near its middle."""
-        coordinates = ([axis[cell] for cell in cells] for axis in self._axes)
-        x = max(coordinates, key=lambda x: round(max(x) - min(x), 3))
-        low, high = min(x), max(x)
+        select, longest = itemgetter(*cells), -1.0
+        for axis in self._axes:
+            along = select(axis)
+            first, last = min(along), max(along)
+            if last - first > longest + 1e-3:
+                x, low, high, longest = along, first, last, last - first
         middle = (low + high) / 2
         # Of two equally good grid lines take the even one: overlapping sets then share halves.
         cut: float = 2 * round(middle / 2)
@@ -31,8 +36,8 @@ class Bisector:
             cut = math.floor(middle + 0.5)
         if not low < cut <= high:
             cut = middle
-        below = tuple(cell for cell, at in zip(cells, x, strict=True) if at < cut)
-        above = tuple(cell for cell, at in zip(cells, x, strict=True) if at >= cut)
+        below = tuple(compress(cells, [at < cut for at in x]))
+        above = tuple(compress(cells, [at >= cut for at in x]))
         if not below:  # concentric cells
             return above[: len(above) // 2], above[len(above) // 2 :]
         return below, above

@@ -13,7 +13,7 @@ from dolfinx_soc import _kernels
 from dolfinx_soc._blocks import Block, Blocks, join
 from dolfinx_soc._localization import Localization, choose_epsilon
 from dolfinx_soc._measurements import Measurements
-from dolfinx_soc._mpi import agreed, allreduce, concatenate, deliver
+from dolfinx_soc._mpi import agreed, allreduce, concatenate, deliver, offsets_of
 from dolfinx_soc._patches.condensed import CondensedSolver
 from dolfinx_soc._patches.gather import Patch, PatchSolution, Region, patch_cells
 from dolfinx_soc._patches.saddle import SaddleSolver
@@ -21,8 +21,8 @@ from dolfinx_soc._report import Report
 
 #: Patches that are solved together, and so share eliminations and a working set.
 _BATCH = 64
-#: Patches from which ε is chosen, and the memory in which their solutions may wait for it.
-_SAMPLE, _SAMPLE_BYTES = 48, 2**28
+#: The memory in which the sampled patches' solutions may wait for ε.
+_SAMPLE_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,7 @@ def sweep(
                     )
                     collector.add(patch, *solved, epsilons[patch.centre])
                     bar.update()
+                collector.file()
 
         ranges = unknowns.cell_ranges if loads is not None else measurements.ranges
         blocks = Blocks(unknowns, ranges, deliver(comm, unknowns.cell_ranges, collector.blocks))
@@ -112,9 +113,10 @@ def sweep(
 
 def _sample(cells: np.ndarray) -> list[int]:
     """Evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
-    if len(cells) <= _SAMPLE:
+    size = min(max(len(cells) // 24, 24), 48)  # few, since lone patches share no fronts
+    if len(cells) <= size:
         return cells.tolist()
-    return [int(cells[int((i * 0.6180339887 + 0.3) % 1 * len(cells))]) for i in range(_SAMPLE)]
+    return [int(cells[int((i * 0.6180339887 + 0.3) % 1 * len(cells))]) for i in range(size)]
 
 
 class _Collector:
@@ -127,7 +129,8 @@ class _Collector:
         first_function: np.ndarray | None,
         num_cells: int,
     ):
-        self._solver, self._pending, self._first = solver, num_patches.tolist(), first_function
+        self._solver, self._pending, self._first = solver, num_patches, first_function
+        self._batch: list[tuple[Patch, list[int], np.ndarray]] = []
         self._parts: dict[int, list[Block]] = defaultdict(list)
         self.blocks: dict[int, Block] = {}
         self.residuals = np.zeros(num_cells)
@@ -160,15 +163,26 @@ class _Collector:
         localization: Localization,
         epsilon: float,
     ) -> None:
-        """Localize a patch's functions and file them under the cells that they touch."""
+        """Localize a patch's functions."""
         weights, residuals = localization.weights(epsilon)
         self.residuals[patch.centre] = residuals.max()
-        functions, values = self._functions(patch), (solution.values @ weights)[solution.rows]
-        end = 0
-        for cell in patch.cells:
-            begin, end = end, end + self._solver.num_rows(cell)
-            self._parts[cell].append(Block(functions, values[begin:end]))
-            self._pending[cell] -= 1
+        values = (weights.T @ solution.values.T).take(solution.rows, axis=1)
+        self._batch.append((patch, solution.counts, values))
+
+    def file(self) -> None:
+        """File the functions added since the last call under the cells that they touch."""
+        # One entry per function and cell, in the order in which their values lie.
+        owners = [(f, p.cells, counts) for p, counts, _ in self._batch for f in self._functions(p)]
+        functions = np.repeat([f for f, _, _ in owners], [len(c) for _, c, _ in owners])
+        cells, counts = (np.concatenate([owner[i] for owner in owners]) for i in (1, 2))
+        values = np.concatenate([values.ravel() for _, _, values in self._batch])
+        starts, order = offsets_of(counts), np.argsort(cells, kind="stable")
+        for patch, _, _ in self._batch:
+            self._pending[list(patch.cells)] -= 1
+        self._batch = []
+        for entries in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+            cell, rows = int(cells[entries[0]]), np.arange(counts[entries[0]])
+            self._parts[cell].append(Block(functions[entries], values[np.add.outer(rows, starts[entries])]))
             if self._pending[cell] == 0:
                 block = join(self._parts.pop(cell))
                 self.blocks[cell] = Block(block.functions, self._solver.recover(cell, block.values))

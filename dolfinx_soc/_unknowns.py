@@ -70,7 +70,12 @@ class Unknowns:
         self.ranges = self.offsets[self.cell_ranges]
         self.start, self.size = int(self.ranges[comm.rank]), int(counts.sum())
         number = np.full(numbered.shape, -1, dtype=PETSc.IntType)
-        number[numbered] = np.arange(self.start, self.start + self.size)
+        # Within a home, nodes that the same cells share come together: fronts then add up in runs.
+        order = np.flatnonzero(is_home)
+        sharers = to_node.fetch(to_node.reduce(cell.astype(np.int64) ** 2))[order]
+        order = order[np.lexsort((sharers, cell[order]))]
+        in_order = np.cumsum(numbered[order]).reshape(-1, components) + (self.start - 1)
+        number[order] = np.where(numbered[order], in_order, -1)
         number_of_node = np.stack(
             [to_node.reduce(column, np.maximum, -1) for column in number.T], axis=1
         )

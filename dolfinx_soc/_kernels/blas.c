@@ -6,15 +6,21 @@ static void (*dgemv)(char *, int *, int *, double *, const double *, int *, cons
                      double *, double *, int *);
 static void (*dsyrk)(char *, char *, int *, int *, double *, const double *, int *, double *,
                      double *, int *);
-static void (*dtrsm)(char *, char *, char *, char *, int *, int *, double *, const double *, int *,
+static void (*dtrmm)(char *, char *, char *, char *, int *, int *, double *, const double *, int *,
                      double *, int *);
-static void (*dpotrf)(char *, int *, double *, int *, int *);
 static void (*dpbtrf)(char *, int *, int *, double *, int *, int *);
 
 void bind_blas(void **routines) {
-  dgemm = routines[0], dgemv = routines[1], dsyrk = routines[2], dtrsm = routines[3];
-  dpotrf = routines[4], dpbtrf = routines[5];
+  dgemm = routines[0], dgemv = routines[1], dsyrk = routines[2], dtrmm = routines[3];
+  dpbtrf = routines[4];
 }
+
+/* Chosen at run time, since a cache may be shared by machines with different processors. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define VECTORISED __attribute__((target_clones("avx2", "default")))
+#else
+#define VECTORISED
+#endif
 
 /* A pivot this far below its diagonal entry is rounding: the matrix is singular. */
 static const double SMALLEST_PIVOT = 1e-7;
@@ -34,10 +40,10 @@ static void gemv(char ta, int m, int n, double alpha, const double *a, const dou
   if (m > 0 && n > 0) dgemv(&ta, &m, &n, &alpha, a, &m, x, &stride, &beta, y, &one);
 }
 
-/* B = B op(L)^-1, for B of m x n and L lower triangular. */
-static void solve_right(char transpose, int m, int n, const double *l, int ldl, double *b, int ldb) {
-  double one = 1;
-  if (m > 0 && n > 0) dtrsm("R", "L", &transpose, "N", &m, &n, &one, l, &ldl, b, &ldb);
+/* C -= A A^T on the lower triangle, for A of n x k. */
+static void downdate(int n, int k, const double *a, int lda, double *c, int ldc) {
+  double minus_one = -1, one = 1;
+  if (n > 0) dsyrk("L", "N", &n, &k, &minus_one, a, &lda, &one, c, &ldc);
 }
 
 static inline void axpy(int n, double a, const double *restrict x, double *restrict y) {

@@ -59,6 +59,7 @@ int coupled_functions(const csr *A, int begin, int end, const int64_t *offsets, 
 
 /* product += A[begin:end] basis[:, functions], after `coupled_functions`, whose slots it clears.
    `product` has one spare row at its end. */
+VECTORISED
 void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,
                    const block *blocks, int *slot, const int *functions, int width,
                    double *product) {

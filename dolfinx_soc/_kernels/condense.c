@@ -30,7 +30,7 @@ static int order_interior(const cell *c, const csr *A, int *slot, int *order) {
 
 /* Overwrite the n x width right-hand sides x with the solutions. LAPACK's own banded solve
    takes one right-hand side at a time, which is several times slower. */
-static void solve_banded(const double *band, int n, int bandwidth, double *x, int width) {
+VECTORISED static void solve_banded(const double *band, int n, int bandwidth, double *x, int width) {
   for (int k = 0; k < n; k++) {
     int before = k < bandwidth ? k : bandwidth;
     double *row = x + (size_t)k * width, scale = 1 / band[(size_t)k * (bandwidth + 1)];
@@ -84,7 +84,7 @@ static int extend(cell *c, const csr *A, const workspace *w, const int *order, i
 
 /* The response A[reach, home] extension - C^T, and from it the Schur complement. A matrix entry
    belongs to the later of its two homes. */
-static void respond(cell *c, const csr *A, const workspace *w) {
+VECTORISED static void respond(cell *c, const csr *A, const workspace *w) {
   int width = c->front.num_rest, num_interface = width - c->num_multipliers;
   const int *slot = w->slot;
   double *schur = c->front.schur;

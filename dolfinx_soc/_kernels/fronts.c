@@ -48,58 +48,103 @@ static int find_variables(front *f, const workspace *w) {
   return OK;
 }
 
-/* Add a child's Schur complement to the front, in which slot[v] is 1 + the position of v. */
-static void add_child(front *f, const front *child, const int *slot, int *scratch) {
-  int n = child->num_rest, np = f->num_pivots, height = np + f->num_rest;
-  int *pivot_from = scratch, *pivot_to = scratch + n, num_pivots = 0;
-  int *rest_from = scratch + 2 * n, *rest_to = scratch + 3 * n, num_rest = 0;
-  for (int i = 0; i < n; i++) {
-    int to = slot[child->variables[child->num_pivots + i]] - 1;
-    if (to >= np) rest_from[num_rest] = i, rest_to[num_rest++] = to - np;
-    else if (to >= 0) pivot_from[num_pivots] = i, pivot_to[num_pivots++] = to;
+/* Consecutive variables of a child that are consecutive in its parent too. */
+typedef struct {
+  int from, to, length;
+} run;
+
+/* How a child's Schur complement maps to the pivots, or to the rest, of its parent. */
+typedef struct {
+  run *runs;
+  int count, next; /* `next` is the first run that the present column has not passed */
+} mapping;
+
+/* Find the runs that land on the parent's variables `begin` to `end`, where slot[v] is 1 + the
+   position of v. */
+static mapping map_child(const front *child, const int *slot, int begin, int end, run *runs) {
+  int count = 0;
+  for (int from = 0; from < child->num_rest; from++) {
+    int to = slot[child->variables[child->num_pivots + from]] - 1 - begin;
+    if (to < 0 || to >= end - begin) continue;
+    run *last = runs + count - 1;
+    if (count && last->from + last->length == from && last->to + last->length == to) last->length++;
+    else runs[count++] = (run){from, to, 1};
   }
-  for (int j = 0, first = 0; j < num_pivots; j++) {
-    const double *source = child->schur + (size_t)pivot_from[j] * n;
-    double *target = f->panel + (size_t)pivot_to[j] * height;
-    while (first < num_rest && rest_from[first] < pivot_from[j]) first++;
-    for (int i = j; i < num_pivots; i++) target[pivot_to[i]] += source[pivot_from[i]];
-    for (int i = first; i < num_rest; i++) target[np + rest_to[i]] += source[rest_from[i]];
+  return (mapping){runs, count, 0};
+}
+
+/* The child's column that lands on the parent's column `to`, or -1. Ask in ascending order. */
+static inline int source_column(mapping *m, int to) {
+  while (m->next < m->count && m->runs[m->next].to + m->runs[m->next].length <= to) m->next++;
+  if (m->next == m->count || m->runs[m->next].to > to) return -1;
+  return m->runs[m->next].from + to - m->runs[m->next].to;
+}
+
+/* Add the part of a child's column that is on or below its diagonal, from run `first` on. */
+static inline void add_runs(const mapping *m, int first, const double *column, int diagonal,
+                            double *target, size_t stride) {
+  for (const run *r = m->runs + first; r < m->runs + m->count; r++) {
+    const double *restrict x = column + r->from;
+    double *restrict y = target + r->to * stride;
+    for (int i = diagonal > r->from ? diagonal - r->from : 0; i < r->length; i++)
+      y[i * stride] += x[i];
   }
-  for (int j = 0, first = 0; j < num_rest; j++) {
-    const double *source = child->schur + (size_t)rest_from[j] * n;
-    double *target = f->schur + (size_t)rest_to[j] * f->num_rest;
-    for (int i = j; i < num_rest; i++) target[rest_to[i]] += source[rest_from[i]];
-    while (first < num_pivots && pivot_from[first] < rest_from[j]) first++;
-    for (int i = first; i < num_pivots; i++)
-      f->panel[(size_t)pivot_to[i] * height + np + rest_to[j]] += source[pivot_from[i]];
+}
+
+/* Sum the children's Schur complements, a column at a time so that it stays in cache. */
+VECTORISED static void assemble(front *f, mapping *pivots, mapping *rest) {
+  size_t np = f->num_pivots, nr = f->num_rest, height = np + nr;
+  for (size_t j = 0; j < np; j++) {
+    double *target = f->panel + j * height;
+    memset(target + j, 0, (height - j) * sizeof(double));
+    for (int k = 0, from; k < f->num_children; k++) {
+      if ((from = source_column(pivots + k, j)) < 0) continue;
+      const double *column = f->children[k]->schur + (size_t)from * f->children[k]->num_rest;
+      add_runs(pivots + k, pivots[k].next, column, from, target, 1);
+      add_runs(rest + k, 0, column, from, target + np, 1);
+    }
+  }
+  for (size_t j = 0; j < nr; j++) {
+    double *target = f->schur + j * nr;
+    memset(target + j, 0, (nr - j) * sizeof(double));
+    for (int k = 0, from; k < f->num_children; k++) {
+      if ((from = source_column(rest + k, j)) < 0) continue;
+      const double *column = f->children[k]->schur + (size_t)from * f->children[k]->num_rest;
+      add_runs(rest + k, rest[k].next, column, from, target, 1);
+      add_runs(pivots + k, 0, column, from, f->panel + np + j, height);
+    }
   }
 }
 
 /* Assemble a front from its children and eliminate its pivots. */
 int merge(front *f, const workspace *w) {
   if (find_variables(f, w) != OK) return NO_MEMORY;
-  int np = f->num_pivots, nr = f->num_rest, height = np + nr, largest = 1, info = 0;
-  for (int k = 0; k < f->num_children; k++)
-    if (f->children[k]->num_rest > largest) largest = f->children[k]->num_rest;
-  f->panel = calloc((size_t)height * np + 1, sizeof(double));
+  int np = f->num_pivots, nr = f->num_rest, height = np + nr, most_runs = 1;
+  for (int k = 0; k < f->num_children; k++) most_runs += f->children[k]->num_rest;
+  f->panel = malloc(((size_t)height * np + 1) * sizeof(double));
   f->schur = malloc(((size_t)nr * nr + 1) * sizeof(double));
-  int *scratch = malloc(4 * (size_t)largest * sizeof(int));
-  if (!f->panel || !f->schur || !scratch) return free(scratch), NO_MEMORY;
-  for (int j = 0; j < nr; j++) memset(f->schur + (size_t)j * nr + j, 0, (nr - j) * sizeof(double));
+  run *runs = malloc(most_runs * sizeof(run)), *unused = runs;
+  if (!f->panel || !f->schur || !runs) return free(runs), NO_MEMORY;
 
+  mapping pivots[4], rest[4];
   for (int i = 0; i < height; i++) w->slot[f->variables[i]] = i + 1;
-  for (int k = 0; k < f->num_children; k++) add_child(f, f->children[k], w->slot, scratch);
+  for (int k = 0; k < f->num_children; k++) {
+    pivots[k] = map_child(f->children[k], w->slot, 0, np, unused), unused += pivots[k].count;
+    rest[k] = map_child(f->children[k], w->slot, np, height, unused), unused += rest[k].count;
+  }
   for (int i = 0; i < height; i++) w->slot[f->variables[i]] = 0;
-  free(scratch);
+  assemble(f, pivots, rest);
+  free(runs);
+  for (int k = 0; k < f->num_children; k++)
+    if (--f->children[k]->num_users == 0) free(f->children[k]->schur), f->children[k]->schur = NULL;
   if (np == 0) return OK;
 
-  dpotrf("L", &np, f->panel, &height, &info);
-  for (int i = 0; i < np && !info; i++)
-    info = !(f->panel[(size_t)i * height + i] * w->weight[f->variables[i]] > SMALLEST_PIVOT);
-  if (info) return NOT_POSITIVE;
+  if (cholesky(np, f->panel, height) != OK) return NOT_POSITIVE;
+  for (int i = 0; i < np; i++)
+    if (w->weight[f->variables[i]] < SMALLEST_PIVOT * f->panel[(size_t)i * height + i])
+      return NOT_POSITIVE;
   solve_right('T', nr, np, f->panel, height, f->panel + np, height);
-  double minus_one = -1, one = 1;
-  if (nr > 0) dsyrk("L", "N", &nr, &np, &minus_one, f->panel + np, &height, &one, f->schur, &nr);
+  downdate(nr, np, f->panel + np, height, f->schur, nr);
   return OK;
 }
 
@@ -132,7 +177,7 @@ static int descend(const front *f, int m, int *slot, double *x, int row, double 
 
 /* Add one cell's part to the residual outside the patch, where -slot[v] is 1 + the row of v.
    `rows` are the rows of x for the cell's variables. Returns the new number of residual rows. */
-static int add_residual(const cell *c, const int *rows, const double *x, int m, const workspace *w,
+VECTORISED static int add_residual(const cell *c, const int *rows, const double *x, int m, const workspace *w,
                         double *residual, int num_rows, double *scratch, int *indices) {
   int width = c->front.num_rest, *columns = indices, *outside = indices + width;
   int num_columns = 0, num_outside = 0;
@@ -168,9 +213,9 @@ static int add_residual(const cell *c, const int *rows, const double *x, int m, 
 /* Set each of m multipliers to one in turn, and solve the patch.
 
    x gets one row per variable and a first row of zeros, and `rows` the row of each variable of
-   each cell in turn. Returns the number of residual rows, or -1 if memory ran out. */
+   each cell in turn. theta is m x m. Returns the number of residual rows, or -1 if memory ran out. */
 int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m,
-               const workspace *w, double *x, int *rows, double *residual) {
+               const workspace *w, double *x, int *rows, double *theta, double *residual) {
   size_t size = (size_t)widest(root) * m, longest = 1;
   for (int t = 0; t < num_cells; t++) {
     size_t width = cells[t]->front.num_rest, reach = cells[t]->num_reach;
@@ -183,6 +228,11 @@ int substitute(const front *root, cell **cells, int num_cells, const int *multip
 
   memset(x, 0, (size_t)(m + 1) * m * sizeof(double));
   for (int q = 0; q < m; q++) x[(size_t)(w->slot[multipliers[q]] = q + 1) * m + q] = 1;
+  const int *left = root->variables + root->num_pivots;
+  for (int j = 0; j < root->num_rest; j++)
+    for (int i = j, p = w->slot[left[j]] - 1, q; p >= 0 && i < root->num_rest; i++)
+      if ((q = w->slot[left[i]] - 1) >= 0)
+        theta[(size_t)p * m + q] = theta[(size_t)q * m + p] = -root->schur[(size_t)j * root->num_rest + i];
   descend(root, m, w->slot, x, m + 1, scratch);
   for (int t = 0, k = 0; t < num_cells; t++)
     for (int v = 0; v < cells[t]->front.num_rest; v++)

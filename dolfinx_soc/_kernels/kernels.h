@@ -11,6 +11,7 @@ typedef struct {
    Multipliers are variables too, numbered after the unknowns, and never eliminated. */
 typedef struct front {
   int num_pivots, num_rest, num_children;
+  int num_users;   /* the parents yet to be merged; the last frees `schur`. Negative for a cell */
   int *variables;  /* the pivots, then the rest, each ascending */
   int *num_merged; /* for each of the rest, how many of these cells hold it; NULL for 1 */
   double *panel;   /* the pivots' columns of the Cholesky factor, column-major */
@@ -56,7 +57,7 @@ int count_patch(cell **cells, int num_cells, int step, const workspace *w);
 int merge(front *f, const workspace *w);
 void release(front *f);
 int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m,
-               const workspace *w, double *x, int *rows, double *residual);
+               const workspace *w, double *x, int *rows, double *theta, double *residual);
 
 void project(const block *blocks, int num_blocks, const int *slots, int k, const double *fine,
              int num_fine, double *coarse, double *scratch);

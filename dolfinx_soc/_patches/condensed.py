@@ -44,14 +44,10 @@ class CondensedSolver:
         for cell in cells:
             if cell not in self._condensed:
                 self._condensed[cell] = self._condense(self._region.cells[cell])
-        roots = _Dissection(self._bisector, {c: self._condensed[c] for c in cells}).plan(patches)
+        roots = _plan(self._bisector, {cell: self._condensed[cell] for cell in cells}, patches)
         for patch in patches:
             # Popping frees each front after the last patch that uses it.
             yield self._solve_patch(patch, roots.pop(0))
-
-    def num_rows(self, cell: int) -> int:
-        """How many of a solution's `rows` belong to this cell."""
-        return len(self._condensed[cell].variables)
 
     def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
         """Functions on the unknowns whose home is `cell`, from their rows. Drops the cell."""
@@ -77,24 +73,17 @@ class CondensedSolver:
         table, m = self._ffi.new("cell *[]", [c.cell for c in cells]), len(patch.multipliers)
         num_variables = self._lib.count_patch(table, len(cells), 1, self._workspace)
         root.factor(self._workspace)
-        values = np.empty((num_variables + 1, m))
-        rows = np.empty(sum(len(c.variables) for c in cells), dtype=np.int32)
-        residual = np.empty((sum(len(c.reach) for c in cells), m))
+        counts = [c.width for c in cells]
+        values, rows = np.empty((num_variables + 1, m)), np.empty(sum(counts), dtype=np.int32)
+        theta, residual = np.empty((m, m)), np.empty((sum([c.num_reach for c in cells]), m))
+        results = map(pointer, (values, rows, theta, residual))
         num_residuals = self._lib.substitute(
-            root.front,
-            table,
-            len(cells),
-            pointer(patch.multipliers),
-            m,
-            self._workspace,
-            pointer(values),
-            pointer(rows),
-            pointer(residual),
+            root.front, table, len(cells), pointer(patch.multipliers), m, self._workspace, *results
         )
         self._lib.count_patch(table, len(cells), -1, self._workspace)
         _require_success(self._lib.NO_MEMORY if num_residuals < 0 else self._lib.OK)
-        theta = -root.schur(patch.multipliers)
-        return PatchSolution(theta, residual[:num_residuals], values[: rows.max() + 1], rows)
+        values = values[: rows.max() + 1]
+        return PatchSolution(theta, residual[:num_residuals], values, rows, counts)
 
 
 class _CondensedCell:
@@ -103,13 +92,14 @@ class _CondensedCell:
     def __init__(self, cell: Cell, reach: np.ndarray):
         ffi, _ = _kernels.load()
         multipliers = np.arange(len(cell.moments), dtype=np.int32) + cell.first_multiplier
-        self.reach = reach
+        self._reach, self.num_reach = reach, len(reach)
         self.variables = np.concatenate([reach[reach < cell.home.stop], multipliers])
-        width = len(self.variables)
+        self.width = width = len(self.variables)
         self.extension = np.zeros((len(cell.home), width))
         self._schur, self._response = np.zeros((width, width)), np.zeros((len(reach), width))
         front = {
             "num_rest": width,
+            "num_users": -1,
             "variables": pointer(self.variables),
             "schur": pointer(self._schur),
         }
@@ -118,15 +108,14 @@ class _CondensedCell:
         self.cell = ffi.new("cell *", [front, *sizes, *map(pointer, arrays)])
         self.front = ffi.addressof(self.cell, "front")
 
-    def factor(self, workspace: Any) -> None:
-        """A cell is a leaf of the dissection, and is factored already."""
-
 
 class _Front:
     """Owns a ``front`` of the kernels, and keeps its children alive."""
 
-    def __init__(self, children: "Sequence[_Front | _CondensedCell]"):
-        self._children = children
+    __slots__ = ("_children", "front", "num_users")
+
+    def __init__(self, children: list[Any]):
+        self._children, self.num_users = children, 0
         self.front: Any = None
 
     def factor(self, workspace: Any) -> None:
@@ -135,66 +124,64 @@ class _Front:
             return
         ffi, lib = _kernels.load()
         for child in self._children:
-            child.factor(workspace)
-        fronts = [child.front for child in self._children]
-        front = ffi.new("front *", {"num_children": len(fronts), "children": fronts})
+            if child.front is None:
+                child.factor(workspace)
+        front = ffi.new("front *")
+        front.children = [child.front for child in self._children]
+        front.num_children, front.num_users = len(self._children), self.num_users
         self.front = ffi.gc(front, lib.release)
-        _require_success(lib.merge(self.front, workspace))
-
-    def schur(self, variables: np.ndarray) -> np.ndarray:
-        """The Schur complement on some of the variables that are left."""
-        ffi, front, n = _kernels.load()[0], self.front, self.front.num_rest
-        rest = np.frombuffer(ffi.buffer(front.variables + front.num_pivots, 4 * n), np.int32)
-        upper = np.frombuffer(ffi.buffer(front.schur, 8 * n * n)).reshape(n, n)
-        at = np.searchsorted(rest, variables)
-        return upper[np.minimum.outer(at, at), np.maximum.outer(at, at)]
+        _require_success(lib.merge(front, workspace))
 
 
-class _Dissection:
-    """Plans the fronts of a batch of patches, one front for each distinct piece."""
+class _Piece:
+    """Some cells, with a front for each way in which patches surround them.
 
-    def __init__(self, bisector: Bisector, cells: dict[int, _CondensedCell]):
-        self._bisector, self._cells = bisector, cells
-        self._fronts: dict[tuple[Cells, frozenset[int]], _Front] = {}
-        self._parts: dict[Cells, Sequence[Cells]] = {}
-        variables = [cell.variables for cell in cells.values()]
-        _, columns = np.unique(np.concatenate(variables), return_inverse=True)
-        starts = offsets_of([len(row) for row in variables])
-        holds = sp.csr_array((np.ones(len(columns), bool), columns, starts))
-        touching, names = holds @ holds.T, np.array(list(cells))
-        neighbours = np.split(names[touching.indices], touching.indptr[1:-1])
-        self._halos: dict[Cells, frozenset[int]] = {
-            (cell,): frozenset(row.tolist()) - {cell}
-            for cell, row in zip(cells, neighbours, strict=True)
-        }
+    Sets of cells are bit masks. The halo is the other cells that hold a variable of these.
+    """
 
-    def plan(self, patches: Sequence[Patch]) -> list[_Front]:
-        """The root front of each patch."""
-        return [self._front(patch.cells, frozenset(patch.cells)) for patch in patches]
+    __slots__ = ("_fronts", "_parts", "cell", "halo", "mask")
 
-    def _front(self, piece: Cells, patch: frozenset[int]) -> _Front:
-        key = (piece, self._halo(piece) & patch)
-        if key not in self._fronts:
-            self._fronts[key] = _Front(
-                [
-                    self._cells[part[0]] if len(part) == 1 else self._front(part, patch)
-                    for part in self._split(piece)
-                ]
-            )
-        return self._fronts[key]
+    def __init__(self, parts: list["_Piece"], cell: _CondensedCell | None = None):
+        self._parts, self.cell, self.mask, self.halo = parts, cell, 0, 0
+        self._fronts: dict[int, _Front] = {}
+        for part in parts:
+            self.mask |= part.mask
+            self.halo |= part.halo
+        self.halo &= ~self.mask
 
-    def _split(self, piece: Cells) -> Sequence[Cells]:
-        if piece not in self._parts:
-            is_leaf = len(piece) <= _LEAF
-            self._parts[piece] = [(c,) for c in piece] if is_leaf else self._bisector.halve(piece)
-        return self._parts[piece]
+    def front(self, patch: int) -> _Front:
+        """The front that this piece has in a patch."""
+        front = self._fronts.get(self.halo & patch)
+        if front is None:
+            front = _Front([part.cell or part.front(patch) for part in self._parts])
+            self._fronts[self.halo & patch] = front
+        front.num_users += 1
+        return front
 
-    def _halo(self, piece: Cells) -> frozenset[int]:
-        """The other cells that hold a variable of this piece."""
-        if piece not in self._halos:
-            first, *others = map(self._halo, self._split(piece))
-            self._halos[piece] = first.union(*others).difference(piece)
-        return self._halos[piece]
+
+def _plan(
+    bisector: Bisector, cells: dict[int, _CondensedCell], patches: Sequence[Patch]
+) -> list[_Front]:
+    """The root front of each patch."""
+    variables = [cell.variables for cell in cells.values()]
+    _, columns = np.unique(np.concatenate(variables), return_inverse=True)
+    starts = offsets_of([len(row) for row in variables])
+    holds = sp.csr_array((np.ones(len(columns), bool), columns, starts))
+    touching = np.packbits((holds @ holds.T).toarray(), axis=1, bitorder="little")
+    pieces: dict[Cells, _Piece] = {}
+    for bit, (number, cell) in enumerate(cells.items()):
+        leaf = pieces[number,] = _Piece([], cell)
+        leaf.mask, leaf.halo = 1 << bit, int.from_bytes(touching[bit].tobytes(), "little")
+    roots = [_dissect(bisector, patch.cells, pieces) for patch in patches]
+    return [(_Piece([root]) if root.cell else root).front(root.mask) for root in roots]
+
+
+def _dissect(bisector: Bisector, cells: Cells, pieces: dict[Cells, _Piece]) -> _Piece:
+    piece = pieces.get(cells)
+    if piece is None:
+        parts = zip(cells) if len(cells) <= _LEAF else bisector.halve(cells)
+        piece = pieces[cells] = _Piece([_dissect(bisector, part, pieces) for part in parts])
+    return piece
 
 
 def _require_success(status: int) -> None:

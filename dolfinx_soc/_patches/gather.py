@@ -55,6 +55,7 @@ class PatchSolution(NamedTuple):
     residual: np.ndarray  # diag(A)^(-1/2) (A Z - Cᵀ) on the unknowns just outside
     values: np.ndarray
     rows: np.ndarray  # of `values`: what the solver needs to recover each cell, cell by cell
+    counts: list[int]  # how many of `rows` each cell has
 
 
 class Region:

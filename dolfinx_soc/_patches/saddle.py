@@ -35,10 +35,6 @@ class SaddleSolver:
         """Solve some patches in turn."""
         return map(self._solve_patch, patches)
 
-    def num_rows(self, cell: int) -> int:
-        """How many of a solution's `rows` belong to this cell."""
-        return len(self._region.cells[cell].home)
-
     def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
         """Functions on the unknowns whose home is `cell`, which is what the rows are."""
         return values
@@ -62,6 +58,7 @@ class SaddleSolver:
             region.weight[outside, None] * residual,
             np.vstack([np.zeros(Z.shape[1]), Z]),
             row_of_home,
+            [len(region.cells[cell].home) for cell in patch.cells],
         )
 
     def _inverse_times(
