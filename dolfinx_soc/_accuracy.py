@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx_soc import _geometry, _memory, _petsc
 from dolfinx_soc._fine import FineProblem, assemble_load
 from dolfinx_soc._iteration import energy_error, error_above
+from dolfinx_soc._measurements import count_per_cell
 from dolfinx_soc._model import Model, Setting
 from dolfinx_soc._mpi import anywhere, dot
 from dolfinx_soc._report import warn
@@ -25,51 +26,87 @@ _POOR = 0.03
 _TIGHTEST, _LOOSEST, _LOOSEST_DIRICHLET = 1e-7, 1e-2, 1e-3
 #: Residuals below this are rounding, or the floor of ε, and more layers do not lower them.
 _RESIDUAL_FLOOR = 2e-11
+#: Below this error a nearly dependent basis is not worth building again.
+_WORTH_MENDING = 1e-4
 _FIRST_LAYERS = 2
 
 
 def with_layers(fine: FineProblem, setting: Setting, layers: int) -> Model:
     """Build with the user's layers, and warn if the result is poor."""
-    model, _ = _build(fine, setting, layers)
-    error = quick_error(model)
-    # Too small an ε makes neighbours nearly dependent, which a larger one mends.
-    while error > _POOR and setting.method.localization == "super" and _is_dependent(model):
-        other, _ = Model.build(fine, setting, model.layers, 100 * model.epsilons)
-        if (other_error := quick_error(other)) > error:
+    return _checked(*_build(fine, setting, layers))
+
+
+def with_tolerance(fine: FineProblem, setting: Setting) -> Model:
+    """Build with as many layers as each patch needs."""
+    return _grown(*_build(fine, setting, _FIRST_LAYERS))
+
+
+def rechecked(model: Model, residuals: np.ndarray) -> Model:
+    """Check a model in which the patches with these residuals were rebuilt."""
+    if model.target is None:
+        return _checked(model, residuals)
+    return model if _quick_error(model) <= model.target else _grown(model, residuals)
+
+
+def _mended(model: Model, residuals: np.ndarray) -> tuple[Model, np.ndarray, float]:
+    """Raise ε while neighbours are so nearly dependent that it costs accuracy."""
+    error = _quick_error(model)
+    while (
+        error > _WORTH_MENDING
+        and model.setting.method.localization == "super"
+        and _is_dependent(model)
+    ):
+        other = Model.build(model.fine, model.setting, model.layers, 100 * model.epsilons)
+        if (other_error := _quick_error(other[0])) > error and error < _POOR:
             break
-        model, error = other, other_error
-    warn_if_poor(model, error)
+        (model, residuals), error = other, other_error
+        if model.epsilons.min() > 1:
+            break
+    return model, residuals, error
+
+
+def _checked(model: Model, residuals: np.ndarray) -> Model:
+    """Warn if a basis is poor."""
+    model, _, error = _mended(model, residuals)
+    if not _warn_of_rounding(model) and (error > _POOR or model.coarse.shift):
+        state = "nearly dependent" if model.coarse.shift or _is_dependent(model) else "poor"
+        warn(
+            f"The basis is {state}: localization causes a relative energy error of at least "
+            f"{error:.1e}. Compress with more `layers`, or leave `layers` out to have them "
+            "chosen; or iterate with solve(L, rtol=...)."
+        )
     return model
 
 
-def with_tolerance(fine: FineProblem, setting: Setting, tol: float | None) -> Model:
-    """Grow the patches with large residuals until the localization error meets a target."""
-    model, residuals = _build(fine, setting, _FIRST_LAYERS)
-    is_super, stalls, previous = setting.method.localization == "super", 0, np.inf
+def _grown(model: Model, residuals: np.ndarray) -> Model:
+    """Grow the patches with large residuals until the localization error meets its target."""
+    setting, stalls, previous = model.setting, 0, np.inf
+    is_super = setting.method.localization == "super"
     while True:
-        error, target = _error_and_target(model, tol)
+        model, residuals, _ = _mended(model, residuals)
+        error, target = _error_and_target(model)
         setting.report.info(
             "up to %d layers: localization error %.1e, target %.1e",
             model.layers.max(),
             error,
             target,
         )
+        model.target = max(target, error)
         if error <= target:
+            _warn_of_rounding(model)
             return model
-        # The error is about proportional to the residuals' root mean square.
-        allowed = np.sqrt(np.mean(residuals**2)) * 0.5 * target / error
-        grow = residuals > max(allowed, _RESIDUAL_FLOOR)
+        stalls = stalls + 1 if 0.8 * previous < error < _POOR else 0
+        grow = _largest(residuals, 0 if stalls else 0.5 * target / error)
         # A layer gains orders of magnitude when super-localized, and a factor of 2 to 4 if not.
         layers = model.layers + grow * (1 if is_super else math.ceil(math.log(error / target, 6)))
-        stalls = stalls + 1 if 0.8 * previous < error < _POOR else 0
         shortage = _shortage(model.fine, setting, layers)
         if shortage or stalls == 2 or not grow.any():
             break
         epsilons = np.where(grow & is_super, np.nan, model.epsilons)
-        model, new_residuals = model.rebuilt(fine, grow, layers, epsilons)
+        model, new_residuals = model.rebuilt(model.fine, grow, layers, epsilons)
         residuals, previous = np.where(grow, new_residuals, residuals), error
 
-    if shortage or tol is not None or error > _LOOSEST_DIRICHLET:
+    if not _warn_of_rounding(model) and (shortage or setting.tol or error > _LOOSEST_DIRICHLET):
         reason = (
             f"More layers would need {shortage}: use more machines"
             if shortage
@@ -82,7 +119,16 @@ def with_tolerance(fine: FineProblem, setting: Setting, tol: float | None) -> Mo
     return model
 
 
-def quick_error(model: Model) -> float:
+def _largest(residuals: np.ndarray, fraction: float) -> np.ndarray:
+    """The fewest patches to mend so that a fraction of the residuals' norm, and error, is left."""
+    ascending = np.sort(residuals)
+    norms = np.sqrt(np.cumsum(ascending**2))
+    allowed = ascending[norms <= fraction * norms[-1]].max(initial=0)
+    # The margin treats equal residuals alike, whatever their rounding.
+    return residuals > max(0.999 * allowed, _RESIDUAL_FLOOR)
+
+
+def _quick_error(model: Model) -> float:
     """A cheap lower bound for the relative localization error, sharp where that is poor."""
     with model.setting.report.phase("probe"):
         return max(
@@ -90,16 +136,18 @@ def quick_error(model: Model) -> float:
         )
 
 
-def warn_if_poor(model: Model, error: float) -> None:
-    """Tell the user of a large localization error, and of its cure."""
-    if error <= _POOR and not model.coarse.shift:
-        return
-    state = "nearly dependent" if model.coarse.shift or _is_dependent(model) else "poor"
-    warn(
-        f"The basis is {state}: localization causes a relative energy error of at least "
-        f"{error:.1e}. Compress with more `layers`, or leave `layers` out to have them chosen; "
-        "or iterate with solve(L, rtol=...)."
-    )
+def _warn_of_rounding(model: Model) -> bool:
+    """Warn if rounding in the fine matrix itself, which no solver can undo, spoils solutions."""
+    load = _stepped_load(model)
+    x = model.coarse.apply(load)
+    diagonal_energy = dot(model.comm, x, _petsc.diagonal(model.fine.matrix) * x)
+    rounding = 1e-16 * diagonal_energy / abs(dot(model.comm, x, load))
+    if rounding > _LOOSEST:
+        warn(
+            f"The fine matrix is so ill-conditioned that rounding alone may change solutions by "
+            f"{rounding:.0%}. Use a coarser fine mesh, a lower element degree, or a larger shift."
+        )
+    return rounding > _LOOSEST
 
 
 def _build(fine: FineProblem, setting: Setting, layers: int) -> tuple[Model, np.ndarray]:
@@ -115,15 +163,14 @@ def _build(fine: FineProblem, setting: Setting, layers: int) -> tuple[Model, np.
 
 
 def _shortage(fine: FineProblem, setting: Setting, layers: np.ndarray) -> str | None:
-    polynomials = math.comb(setting.degree + fine.V.mesh.topology.dim, setting.degree)
-    per_cell = polynomials * fine.V.dofmap.index_map_bs
+    per_cell = count_per_cell(fine.unknowns, setting.degree)
     return _memory.shortage(fine.comm, _memory.compression_bytes(fine.unknowns, per_cell, layers))
 
 
-def _error_and_target(model: Model, tol: float | None) -> tuple[float, float]:
+def _error_and_target(model: Model) -> tuple[float, float]:
     """The localization error of the probe that is furthest from its target, and that target."""
     with model.setting.report.phase("probe"):
-        probes = _probes(model)
+        probes, tol = _probes(model), model.setting.tol
         errors = [energy_error(model, residual)[1] / norm for residual, norm in probes]
         targets = [tol or 0.0] * 2
         if tol is None:

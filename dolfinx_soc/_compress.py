@@ -80,9 +80,9 @@ def compress(
     with report.phase("assemble"):
         fine = FineProblem(a, bcs, partition, axes)
         fine.require_definite()
-    setting = Setting(max(fine.order - 1, 0) if degree is None else degree, method, report)
+    setting = Setting(max(fine.order - 1, 0) if degree is None else degree, method, report, tol)
     if layers is None:
-        operator = CompressedOperator(_accuracy.with_tolerance(fine, setting, tol))
+        operator = CompressedOperator(_accuracy.with_tolerance(fine, setting))
     else:
         operator = CompressedOperator(_accuracy.with_layers(fine, setting, layers))
     report.info("%r", operator)

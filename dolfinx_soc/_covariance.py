@@ -1,6 +1,5 @@
 """The compressed operator of a covariance function."""
 
-import math
 from collections.abc import Iterable
 from typing import Literal
 
@@ -15,7 +14,7 @@ from dolfinx_soc._blocks import Blocks
 from dolfinx_soc._kernel_basis import IdealSpace, KernelBasis
 from dolfinx_soc._kernel_matrix import KernelMatrix
 from dolfinx_soc._matern import Kernel
-from dolfinx_soc._measurements import Measurements
+from dolfinx_soc._measurements import Measurements, count_per_cell
 from dolfinx_soc._mpi import agreed, concatenate, require_same
 from dolfinx_soc._partition import Partition, require_partition
 from dolfinx_soc._report import Report, warn
@@ -125,7 +124,8 @@ def compress_kernel(
         tol: In place of `layers`, a target for the localization error, relative to the norm
             of the covariance.
         degree: Of the measurement polynomials.
-        localization: "super", or "energy" for the functions of Hou and Zhang, cut off.
+        localization: "super" predicts the field on each coarse cell from the measurements in
+            its patch. "energy" cuts off the functions of Hou and Zhang, and needs more layers.
     """
     comm = check.communicator(V, partition)
     with agreed(comm):
@@ -148,7 +148,8 @@ def compress_kernel(
         degree=degree,
         localization=localization,
     )
-    rank = len(partition) * math.comb(degree + V.mesh.topology.dim, degree)
+    unknowns = Unknowns(V, partition, _fine.fixed_dofs(V, ()), ())
+    rank = len(partition) * count_per_cell(unknowns, degree)
     nodes = V.dofmap.index_map.size_global / comm.size
     if shortage := _memory.shortage(comm, 8.0 * rank * (2 * nodes + 10 * rank)):
         raise ValueError(
@@ -159,7 +160,6 @@ def compress_kernel(
     _kernels.prepare(comm)
     report = Report(comm)
     with report.phase("kernel"):
-        unknowns = Unknowns(V, partition, _fine.fixed_dofs(V, ()), ())
         measurements = Measurements(unknowns, degree)
         matrix = KernelMatrix(kernel, unknowns, report)
         ideal = IdealSpace(matrix, measurements)
@@ -174,10 +174,10 @@ def _localized(
     smallest, largest = ideal.spectrum[[0, -1]]
     basis = KernelBasis(ideal, 1 if layers is None else layers, localization)
     if layers is None:
-        target = tol * largest if tol else max(0.1 * smallest, 1e-7 * largest)
+        target = tol * largest if tol else max(0.4 * smallest, 1e-7 * largest)
         while basis.error > target and not basis.is_global:
             basis = KernelBasis(ideal, basis.layers + 1 + basis.layers // 3, localization)
-    if basis.error > (tol or 0.03) * largest:
+    if basis.error > (tol or (1e-3 if layers is None else 0.03)) * largest:
         warn(
             f"The basis is poor: localization loses {basis.error / largest:.1e} of the "
             "covariance. Compress with more `layers`, or leave `layers` and `tol` out."

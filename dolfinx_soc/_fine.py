@@ -137,7 +137,10 @@ def num_arguments(form: ufl.Form | fem.Form) -> int:
 def assemble_load(unknowns: Unknowns, L: Load) -> np.ndarray:
     """A linear form, or a vector assembled from one, on the unknowns."""
     V, size = unknowns.V, unknowns.prolongation.getLocalSize()[0]
-    is_zero = isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, ufl.Form) and L.empty())
+    is_zero = isinstance(L, ufl.ZeroBaseForm) or (
+        isinstance(L, ufl.Form)
+        and all(isinstance(i.integrand(), ufl.classes.Zero) for i in L.integrals())
+    )
     with agreed(unknowns.comm):
         if isinstance(L, PETSc.Vec):
             require_layout(unknowns, "load", L)
@@ -167,6 +170,8 @@ def require_finite_load(unknowns: Unknowns, load: np.ndarray) -> None:
 
 def require_layout(unknowns: Unknowns, name: str, x: PETSc.Vec | PETSc.Mat) -> None:
     """Refuse a vector, or a block of them, that is not distributed as the space is."""
+    if not x.handle:
+        raise ValueError(f"The {name} has been destroyed. Keep the Function that owns it alive.")
     sizes = x.getSizes() if isinstance(x, PETSc.Vec) else x.getSizes()[0]
     expected = unknowns.prolongation.getSizes()[0]
     if sizes != expected:

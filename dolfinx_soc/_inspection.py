@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_soc import _arguments as check
@@ -122,7 +123,7 @@ def half_order(a: ufl.Form) -> int:
 
 
 def _lowered(form: ufl.Form) -> ufl.Form:
-    return apply_derivatives(apply_algebra_lowering(form))
+    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(form)))
 
 
 def _require_float64(what: str, dtype: Any) -> None:

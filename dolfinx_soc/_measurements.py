@@ -33,12 +33,7 @@ class Measurements:
 
     def __init__(self, unknowns: Unknowns, degree: int):
         self.unknowns, self.degree = unknowns, degree
-        V = unknowns.V
-        components, tdim = V.dofmap.index_map_bs, V.mesh.topology.dim
-        fewest = math.comb(degree + tdim, tdim) * components * unknowns.partition.num_cells
-        if fewest > unknowns.offsets[-1]:
-            raise ValueError(TOO_SMALL)
-
+        components = unknowns.V.dofmap.index_map_bs
         grams, raw, starts = _integrate_monomials(unknowns, degree)
         self.volumes = grams[:, 0, 0]
         self.moments: dict[int, np.ndarray] = {}
@@ -78,6 +73,15 @@ class Measurements:
             shape=(len(columns), unknowns.offsets[-1]),
         )
         return _petsc.to_petsc(unknowns.comm, rows, unknowns.size)
+
+
+def count_per_cell(unknowns: Unknowns, degree: int) -> int:
+    """The measurements of a flat coarse cell. Refuses more in all than there are unknowns."""
+    V = unknowns.V
+    count = math.comb(degree + V.mesh.topology.dim, degree) * V.dofmap.index_map_bs
+    if count * unknowns.partition.num_cells > unknowns.offsets[-1]:
+        raise ValueError(TOO_SMALL)
+    return count
 
 
 def orthonormal_combinations(gram: np.ndarray, scale: float) -> np.ndarray:

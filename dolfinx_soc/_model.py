@@ -25,6 +25,7 @@ class Setting:
     degree: int
     method: Method
     report: Report
+    tol: float | None
     measurements: Measurements | None = None  # a loaded operator may never need them
 
 
@@ -45,6 +46,9 @@ class Model:
         coarse: The basis and its factored matrix.
         layers: The size of each coarse cell's patch.
         epsilons: Each coarse cell's ε.
+
+    Attributes:
+        target: If the layers were chosen, the localization error that they were chosen for.
     """
 
     def __init__(
@@ -58,6 +62,7 @@ class Model:
         self.fine, self.setting, self.coarse = fine, setting, coarse
         self.layers, self.epsilons = layers, epsilons
         self.unknowns, self.comm = fine.unknowns, fine.comm
+        self.target: float | None = None
         self._lift: Lift | None = None
         self._stale_shares = np.zeros(len(layers), dtype=bool)
 
@@ -85,6 +90,7 @@ class Model:
             stale_functions = np.repeat(is_stale, np.diff(measurements.offsets))
             coarse = self.coarse.replaced(fine.matrix, stale_functions, swept.blocks)
         model = Model(fine, self.setting, coarse, layers, swept.epsilons)
+        model.target = self.target
         model._lift, model._stale_shares = self._lift, self._stale_shares | is_stale
         return model, swept.residuals
 

@@ -133,7 +133,7 @@ class CompressedOperator(Subspace):
         Args:
             solver: A ``PETSc.KSP``, or a ``LinearProblem``, for the same space and Dirichlet
                 conditions. Its matrix may differ from the one compressed. A KSP of type
-                "preonly" becomes "cg", since it would stop after one application.
+                "preonly", which would stop after one application, becomes "cg" with rtol 1e-10.
         """
         ksp = getattr(solver, "solver", solver)
         with agreed(self._comm):
@@ -146,6 +146,9 @@ class CompressedOperator(Subspace):
             matrix = ksp.getOperators()[0]
             if matrix.getType() is not None:
                 _fine.require_layout(self._unknowns, "solver's matrix", matrix)
+        if ksp.getType() == "preonly":  # its owner expects the accuracy of a direct solve
+            ksp.setTolerances(rtol=1e-10)
+            ksp.setErrorIfNotConverged(True)
         if ksp.getType() in (None, "preonly"):
             ksp.setType("cg")
         ksp.pc.setType("python")
@@ -181,8 +184,9 @@ class CompressedOperator(Subspace):
     def update(self) -> int:
         """Rebuild the patches in which the form's coefficients have changed.
 
-        Each patch keeps its layers and its ε. If the new form is refused, the operator stays
-        as it was. A change of the Dirichlet values alone needs no call.
+        Layers that `compress` chose grow if the new material needs it. If the new form is
+        refused, the operator stays as it was. A change of the Dirichlet values alone needs no
+        call.
 
         Returns:
             The number of patches rebuilt.

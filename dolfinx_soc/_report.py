@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections import defaultdict
@@ -29,6 +30,13 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
+class _Bar(tqdm):
+    """A progress bar without the thread and the semaphore that tqdm would add to each rank."""
+
+    monitor_interval = 0
+    _lock = threading.RLock()
+
+
 class Report:
     """Tells the user what one operator is doing, and adds up the time of each phase."""
 
@@ -54,4 +62,4 @@ class Report:
     def progress(self, total: int, unit: str) -> tqdm:
         """A bar for rank 0's share of the work, shown only on a terminal."""
         quiet = None if self._is_root else True
-        return tqdm(total=total, desc="dolfinx-soc", unit=unit, leave=False, disable=quiet)
+        return _Bar(total=total, desc="dolfinx-soc", unit=unit, leave=False, disable=quiet)

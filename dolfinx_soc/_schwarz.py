@@ -27,6 +27,7 @@ class Schwarz:
             settings["sub_pc_factor_mat_solver_type"] = "mumps"
         else:
             settings["sub_pc_factor_mat_ordering_type"] = "nd"
+            settings["sub_pc_factor_zeropivot"] = "1e-300"  # PETSc's own is absolute, in our units
         self._comm, self._pc = unknowns.comm, PETSc.PC().create(matrix.comm)
         with _petsc.destroying(*domains), _petsc.options(settings) as prefix:
             self._pc.setOptionsPrefix(prefix)

@@ -88,6 +88,8 @@ def save(model: Model, path: Any) -> None:
         "localization": method.localization,
         "patch_solver": method.patch_solver,
         "petsc_options": {k: v if v is None else str(v) for k, v in method.petsc_options.items()},
+        "tol": model.setting.tol,
+        "target": model.target,
         "layers": model.layers.tolist(),
         "epsilons": model.epsilons.tolist() if method.localization == "super" else None,
         "lengths": concatenate(comm, lengths.reshape(-1, len(_TYPES))).tolist(),
@@ -148,13 +150,15 @@ def load(path: Any, a: ufl.Form, bcs: Sequence[fem.DirichletBC], report: Report)
         values[:] = values[stored_at[unknowns.rows(cell)] - unknowns.rows(cell).start]
         parts.append((cell, Block(record.functions, values)))
     method = Method(header["localization"], header["patch_solver"], header["petsc_options"])
-    return Model(
+    model = Model(
         fine,
-        Setting(header["degree"], method, report),
+        Setting(header["degree"], method, report, header["tol"]),
         CoarseSpace(Blocks(unknowns, ranges, parts), rows),
         np.array(header["layers"]),
         np.array(header["epsilons"] or [np.inf] * len(header["layers"])),
     )
+    model.target = header["target"]
+    return model
 
 
 def _identity(V: fem.FunctionSpace, keys: Keys, fixed: np.ndarray) -> dict[str, Any]:

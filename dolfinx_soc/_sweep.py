@@ -182,7 +182,9 @@ class _Collector:
         self._batch = []
         for entries in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
             cell, rows = int(cells[entries[0]]), np.arange(counts[entries[0]])
-            self._parts[cell].append(Block(functions[entries], values[np.add.outer(rows, starts[entries])]))
+            self._parts[cell].append(
+                Block(functions[entries], values[np.add.outer(rows, starts[entries])])
+            )
             if self._pending[cell] == 0:
                 block = join(self._parts.pop(cell))
                 self.blocks[cell] = Block(block.functions, self._solver.recover(cell, block.values))

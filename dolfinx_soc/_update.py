@@ -18,9 +18,11 @@ def updated(model: Model) -> tuple[Model, int]:
         if not is_stale.any():
             return model.with_same_matrix(fine), 0
         fine.require_definite()
-    model, _ = model.rebuilt(fine, is_stale, model.layers, model.epsilons)
-    _accuracy.warn_if_poor(model, _accuracy.quick_error(model))
-    return model, int(is_stale.sum())
+    epsilons = model.epsilons
+    if is_stale.mean() > 0.5 and model.setting.method.localization == "super":
+        epsilons = np.where(is_stale, np.nan, epsilons)  # they were chosen for another material
+    model, residuals = model.rebuilt(fine, is_stale, model.layers, epsilons)
+    return _accuracy.rechecked(model, residuals), int(is_stale.sum())
 
 
 def _changed_unknowns(old: FineProblem, new: FineProblem) -> np.ndarray:

@@ -25,7 +25,9 @@ from scipy.linalg import cython_blas, cython_lapack
 from dolfinx_soc._mpi import agreed
 
 _SOURCES = ("kernels.h", "blas.c", "cholesky.c", "condense.c", "fronts.c", "blocks.c")
-_INCLUDES = "".join(f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string"))
+_INCLUDES = "".join(
+    f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string")
+)
 _ROUTINES = ("dgemm", "dgemv", "dsyrk", "dtrmm", "dpbtrf")
 _C_TYPES = {"float64": "double[]", "int32": "int[]", "int64": "int64_t[]"}
 

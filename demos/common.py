@@ -1,0 +1,135 @@
+"""What the demos and benchmarks share: options, the reference solve, meshes and figures."""
+
+import argparse
+import inspect
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+
+comm = MPI.COMM_WORLD
+MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_problems = itertools.count()
+
+
+def options(description: str | None) -> argparse.ArgumentParser:
+    """A parser with the options that every demo takes."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for figures")
+    parser.add_argument("--small", action="store_true", help="run at a size that takes seconds")
+    return parser
+
+
+def say(text: str) -> None:
+    """Print on rank 0."""
+    if comm.rank == 0:
+        print(text, flush=True)
+
+
+def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.3) -> tuple[Any, Any]:
+    """A figure and its axes, at a size whose text stays readable in a README."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    plt.rcParams.update({"font.size": 11, "axes.formatter.limits": (-3, 4)})
+    return plt.subplots(
+        rows, columns, figsize=(columns * width, rows * height), layout="constrained"
+    )
+
+
+def save(figure: Any, folder: Path, name: str) -> None:
+    """Write rank 0's figure."""
+    if comm.rank == 0:
+        folder.mkdir(parents=True, exist_ok=True)
+        figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
+        say(f"wrote {folder / name}.png")
+
+
+def linear_problem(
+    a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], settings: dict[str, Any] = MUMPS
+) -> LinearProblem:
+    """DOLFINx's own solver, which takes an options prefix from version 0.10 on."""
+    prefix = {"petsc_options_prefix": f"fine{next(_problems)}_"}
+    if "petsc_options_prefix" not in inspect.signature(LinearProblem.__init__).parameters:
+        prefix = {}
+    return LinearProblem(a, L, bcs=list(bcs), petsc_options=settings, **prefix)
+
+
+def fine_solve(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> fem.Function:
+    """The fine solution, by MUMPS."""
+    return linear_problem(a, L, bcs).solve()
+
+
+def energy_error(a: ufl.Form, u: fem.Function, reference: fem.Function) -> float:
+    """The error in the energy norm, relative to the reference's."""
+    w = fem.Function(u.function_space)
+    energy, squares = fem.form(ufl.action(ufl.action(a, w), w)), []
+    for values in (u.x.array - reference.x.array, reference.x.array):
+        w.x.array[:] = values
+        squares.append(u.function_space.mesh.comm.allreduce(fem.assemble_scalar(energy)))
+    return float(np.sqrt(abs(squares[0] / squares[1])))
+
+
+def rate(cells_per_side: Sequence[int], errors: Sequence[float]) -> float:
+    """The order of convergence from the first to the last entry."""
+    return float(np.log(errors[0] / errors[-1]) / np.log(cells_per_side[-1] / cells_per_side[0]))
+
+
+def fixed_boundary(V: fem.FunctionSpace, where: Any = None) -> list[fem.DirichletBC]:
+    """u = 0 on the boundary, or on the part of it that `where(x)` marks."""
+    dim = V.mesh.topology.dim - 1
+    facets = mesh.locate_entities_boundary(V.mesh, dim, where or (lambda x: x[0] == x[0]))
+    V.mesh.topology.create_connectivity(dim, dim + 1)
+    return [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dim, facets))]
+
+
+def bounds(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corner of a mesh."""
+    x = domain.geometry.x[:, : domain.geometry.dim]
+    corners = domain.comm.allgather((x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)))
+    return np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]
+
+
+def mesh_from_arrays(cells: np.ndarray, x: np.ndarray, communicator: MPI.Comm = comm) -> mesh.Mesh:
+    """Distribute rank 0's triangles or tetrahedra."""
+    shape = {3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],)))
+    if communicator.rank > 0:
+        cells, x = cells[:0], x[:0]
+    cells, x = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(x, np.float64)
+    return mesh.create_mesh(communicator, cells=cells, x=x, e=element)
+
+
+def read_gmsh(path: Path, refinements: int = 0, communicator: MPI.Comm = comm) -> mesh.Mesh:
+    """The tetrahedra of a Gmsh file, or else its triangles, refined."""
+    import meshio
+
+    data = meshio.gmsh.read(path)
+    cells = data.cells_dict["tetra" if "tetra" in data.cells_dict else "triangle"]
+    used, renumbered = np.unique(cells, return_inverse=True)
+    x = data.points[used] if np.ptp(data.points[:, 2]) > 0 else data.points[used, :2]
+    domain = mesh_from_arrays(renumbered.reshape(cells.shape), x, communicator)
+    for _ in range(refinements):
+        domain.topology.create_entities(1)
+        domain = mesh.refine(domain)[0]
+    return domain
+
+
+def label_counts(ax: Any, counts: Sequence[int], label: str) -> None:
+    """Mark just these counts on a logarithmic axis, and add the legend."""
+    ax.set_xticks(counts, labels=map(str, counts))
+    ax.set_xticks([], minor=True)
+    ax.set_xlabel(label)
+    ax.legend(fontsize=9)

@@ -1,0 +1,85 @@
+"""Rough coefficients, and the operators that the demos build from them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_soc as soc
+
+from common import bounds
+
+
+def cellwise(domain: mesh.Mesh, values: Callable[[np.ndarray], np.ndarray]) -> fem.Function:
+    """A function's values at the cells' midpoints."""
+    coefficient = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    coefficient.interpolate(values)
+    return coefficient
+
+
+def checkerboard(domain: mesh.Mesh, squares: Any, contrast: float, seed: int = 0) -> fem.Function:
+    """Independent log-uniform values from 1 to `contrast`, on a grid over the bounding box."""
+    lower, upper = bounds(domain)
+    shape = np.broadcast_to(squares, len(lower))
+    table = contrast ** np.random.default_rng(seed).random(shape)
+    steps = (shape / (upper - lower))[:, None]
+    # The offset settles midpoints on a grid line, whatever their rounding.
+    return cellwise(
+        domain,
+        lambda x: table[tuple(((x[: len(lower)] - lower[:, None]) * steps + 1e-9).astype(int))],
+    )
+
+
+def oscillatory(modes: int, seed: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """Hou and Zhang's random coefficient without scale separation. In 1D, pass x twice."""
+    sines, cosines = np.random.default_rng(seed).uniform(-0.5, 0.5, (2, modes))
+    k = np.arange(1, modes + 1)[:, None]
+    return lambda x, y: 1 + np.sin(sines @ np.sin(k * x) + cosines @ np.cos(k * y)) / 2
+
+
+def a20(point: np.ndarray) -> np.ndarray:
+    """Hou and Zhang's plate coefficient a₂₀, with four scales from 1/5 to 1/31."""
+    x, y = 2 * np.pi * point[:2]
+    ratios = (
+        (1.1 + np.sin(5 * x)) / (1.1 + np.sin(5 * y))
+        + (1.1 + np.sin(13 * y)) / (1.1 + np.cos(13 * x))
+        + (1.1 + np.cos(17 * x)) / (1.1 + np.sin(17 * y))
+        + (1.1 + np.sin(31 * y)) / (1.1 + np.cos(31 * x))
+    )
+    return (ratios + np.sin(4 * point[0] ** 2 * point[1] ** 2) + 1) / 6
+
+
+def diffusion(V: fem.FunctionSpace, conductivity: Any) -> ufl.Form:
+    """-div(conductivity grad u)."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return ufl.inner(conductivity * ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+
+def mass(V: fem.FunctionSpace) -> ufl.Form:
+    """The L² inner product."""
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+
+
+def plate(
+    V: fem.FunctionSpace, rigidity: Any, twisting: Any = None, clamped: Any = ufl.ds
+) -> ufl.Form:
+    """A Kirchhoff plate, with its own rigidity against twisting if one is given."""
+    twisting = rigidity if twisting is None else twisting
+    terms = {((2, 0), (2, 0)): rigidity, ((0, 2), (0, 2)): rigidity, ((1, 1), (1, 1)): 2 * twisting}
+    return soc.divergence_form(V, terms, clamped)
+
+
+def papers_plate(V: fem.FunctionSpace) -> ufl.Form:
+    """The clamped plate of Hou and Zhang's section 8.3."""
+    a11 = oscillatory(20, seed=0)
+    return plate(V, cellwise(V.mesh, a20), cellwise(V.mesh, lambda x: a11(x[0], x[1])))
+
+
+def elasticity(V: fem.FunctionSpace, modulus: Any, poisson: float = 0.3) -> ufl.Form:
+    """Linear isotropic elasticity; plane strain in 2D."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    shear = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    bulk = poisson / (1 - 2 * poisson) * ufl.div(u) * ufl.div(v)
+    return modulus / (1 + poisson) * (shear + bulk) * ufl.dx

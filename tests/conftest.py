@@ -1,0 +1,58 @@
+"""The suite runs as it is on any number of ranks, each running every test."""
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+comm = MPI.COMM_WORLD
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_collection_modifyitems(config, items):
+    if comm.size > 1:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+def pytest_sessionstart(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if comm.rank > 0:
+        session.config.pluginmanager.unregister(reporter)
+
+
+def pytest_runtest_logreport(report):
+    # The other ranks may be waiting for this one in a collective call.
+    if report.failed and comm.size > 1:
+        print(f"\nrank {comm.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
+        sys.__stderr__.flush()
+        comm.Abort(1)
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)
+
+
+@pytest.fixture
+def data():
+    """Finds a public data file, which is not part of the repository."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    directory = Path(os.environ.get("DOLFINX_SOC_DATA", default))
+
+    def find(name):
+        if not (directory / name).exists():
+            pytest.skip(f"{name} is absent; set DOLFINX_SOC_DATA to a folder that has it")
+        return directory / name
+
+    return find
