@@ -64,7 +64,13 @@ def linear_problem(
     prefix = {"petsc_options_prefix": f"fine{next(_problems)}_"}
     if "petsc_options_prefix" not in inspect.signature(LinearProblem.__init__).parameters:
         prefix = {}
-    return LinearProblem(a, L, bcs=list(bcs), petsc_options=settings, **prefix)
+    problem = LinearProblem(a, L, bcs=list(bcs), petsc_options=settings, **prefix)
+    problem.solver.setErrorIfNotConverged(True)
+    if settings.get("pc_factor_mat_solver_type") == "mumps":
+        # Its default work space is too small for plates in parallel.
+        problem.solver.pc.setFactorSetUpSolverType()
+        problem.solver.pc.getFactorMatrix().setMumpsIcntl(14, 100)
+    return problem
 
 
 def fine_solve(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> fem.Function:

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from mpi4py import MPI
+from petsc4py import PETSc
+
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh, MeshTags
 
 
@@ -11,6 +14,13 @@ def geometry_dofmap(mesh: Mesh) -> np.ndarray:
     """The geometry nodes of each cell, vertices first."""
     geometry: Any = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
+    """DOLFINx's matrix for a bilinear form, on a communicator with the ranks of the mesh's."""
+    pattern = fem.create_sparsity_pattern(form)
+    pattern.finalize()
+    return cpp.la.petsc.create_matrix(comm, pattern, "aij")
 
 
 def constrained_dofs(bc: fem.DirichletBC) -> np.ndarray:

@@ -4,8 +4,6 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from petsc4py import PETSc
-
 import ufl
 from dolfinx import fem
 
@@ -75,7 +73,6 @@ def compress(
         patch_solver=method.patch_solver,
     )
 
-    PETSc.garbage_cleanup(comm)
     report = Report(comm)
     with report.phase("assemble"):
         fine = FineProblem(a, bcs, partition, axes)

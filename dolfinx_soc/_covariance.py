@@ -172,12 +172,13 @@ def _localized(
     ideal: IdealSpace, layers: int | None, tol: float | None, localization: str
 ) -> KernelBasis:
     smallest, largest = ideal.spectrum[[0, -1]]
-    basis = KernelBasis(ideal, 1 if layers is None else layers, localization)
+    basis, limit = KernelBasis(ideal, 1 if layers is None else layers, localization), 0.03 * largest
     if layers is None:
         target = tol * largest if tol else max(0.4 * smallest, 1e-7 * largest)
         while basis.error > target and not basis.is_global:
             basis = KernelBasis(ideal, basis.layers + 1 + basis.layers // 3, localization)
-    if basis.error > (tol or (1e-3 if layers is None else 0.03)) * largest:
+        limit = target if tol else max(target, 1e-3 * largest)
+    if basis.error > limit:
         warn(
             f"The basis is poor: localization loses {basis.error / largest:.1e} of the "
             "covariance. Compress with more `layers`, or leave `layers` and `tol` out."

@@ -16,7 +16,7 @@ from dolfinx.fem import petsc as fem_petsc
 from dolfinx_soc import _arguments as check
 from dolfinx_soc import _compat, _inspection, _petsc
 from dolfinx_soc._definiteness import require_definite
-from dolfinx_soc._mpi import agreed, anywhere, dot
+from dolfinx_soc._mpi import agreed, anywhere, dot, require_same
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._unknowns import Unknowns
 
@@ -40,9 +40,9 @@ class FineProblem:
     ):
         self.form, self.bcs, self.order = a, bcs, _inspection.half_order(a)
         self.V: Any = a.arguments()[0].ufl_function_space()
-        self.comm = self.V.mesh.comm
+        self.comm = _petsc.lasting(self.V.mesh.comm)
         self._compiled = fem.form(a)
-        self._assemble(fem_petsc.create_matrix(self._compiled))
+        self._assemble(_compat.create_matrix(self.comm, self._compiled))
         self.fixed = fixed_dofs(self.V, bcs)
         self.unknowns = Unknowns(self.V, partition, self.fixed, periodic)
 
@@ -118,7 +118,7 @@ def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:
 def assemble_matrix(unknowns: Unknowns, form: ufl.Form | fem.Form) -> PETSc.Mat:
     """The matrix of a bilinear form, on the unknowns."""
     compiled = fem.form(form) if isinstance(form, ufl.Form) else form
-    full = fem_petsc.create_matrix(compiled)
+    full = _compat.create_matrix(unknowns.comm, compiled)
     with _petsc.destroying(full):
         return to_unknowns(unknowns, _assemble_into(full, compiled))
 
@@ -149,6 +149,7 @@ def assemble_load(unknowns: Unknowns, L: Load) -> np.ndarray:
             if num_arguments(L) != 1:
                 raise ValueError("The load is not a linear form. Write it with one test function.")
             _inspection.require_form_on(V, L, "load")
+    require_same(unknowns.comm, L=(type(L).__name__, is_zero))
     if isinstance(L, PETSc.Vec):
         values = L.array_r
     elif is_zero:

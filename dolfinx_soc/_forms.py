@@ -263,14 +263,15 @@ def _require_symmetric(V: fem.FunctionSpace, terms: Terms) -> None:
     """Refuse a_στ ≠ a_τσ. Coefficients that are written differently are compared by value."""
 
     def norm(a: Expr) -> float:
-        if isinstance(a, ufl.classes.Zero):
-            return 0.0
-        form = fem.form(a * a * ufl.dx(domain=V.mesh))
+        # The constant keeps the form from being empty.
+        form = fem.form((a + fem.Constant(V.mesh, 0.0)) ** 2 * ufl.dx(domain=V.mesh))
         return math.sqrt(V.mesh.comm.allreduce(abs(fem.assemble_scalar(form))))
 
-    for (s, t), a in terms.items():
-        b = terms.get((t, s))
-        if b is None or (not bool(a == b) and norm(a - b) > 1e-12 * norm(a)):
+    # Every rank checks what any rank doubts, since the check is collective.
+    doubted = [(s, t) for (s, t), a in terms.items() if not bool(a == terms.get((t, s), 0))]
+    for s, t in sorted(set().union(*V.mesh.comm.allgather(doubted))):
+        a, b = (terms.get(key, ufl.as_ufl(0)) for key in ((s, t), (t, s)))
+        if norm(a - b) > 1e-12 * norm(a):
             raise ValueError(
                 f"The terms are not symmetric: the coefficient of {(s, t)} differs from that of "
                 f"{(t, s)}. Give both the same."

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import strip_terminal_data
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
@@ -17,6 +18,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_soc import _arguments as check
 from dolfinx_soc import _compat, _geometry
+
+_half_orders: dict[str, int] = {}
 
 
 def require_supported(V: fem.FunctionSpace) -> None:
@@ -68,7 +71,7 @@ def require_form_on(V: fem.FunctionSpace, form: Any, name: str) -> None:
     if not is_ufl:
         return _require_float64(f"the {name}", form.dtype)
     try:
-        check_form_arity(_lowered(form), form.arguments())
+        half_order(form)
     except ArityMismatch as error:
         raise ValueError(
             f"The {name} is not {'bilinear' if len(spaces) == 2 else 'linear'}: every term needs "
@@ -109,21 +112,26 @@ def has_interior_facets(form: ufl.Form) -> bool:
     return any(i.integral_type() == "interior_facet" for i in form.integrals())
 
 
-def half_order(a: ufl.Form) -> int:
-    """k: the most derivatives that a cell integral takes of an argument."""
-    highest = 0
-    for integral in _lowered(a).integrals_by_type("cell"):
-        for node in unique_pre_traversal(integral.integrand()):
-            depth = 0
-            while isinstance(node, ufl.classes.Grad):
-                node, depth = node.ufl_operands[0], depth + 1
-            if isinstance(node, ufl.Argument):
-                highest = max(highest, depth)
-    return highest
+def half_order(form: ufl.Form) -> int:
+    """k: the most derivatives that a cell integral takes of an argument.
 
-
-def _lowered(form: ufl.Form) -> ufl.Form:
-    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(form)))
+    Raises:
+        ArityMismatch: If the form is not linear in each argument.
+    """
+    if form.signature() not in _half_orders:
+        # Without its functions and mesh, which UFL's caches would keep alive.
+        bare = strip_terminal_data(form)[0]
+        lowered = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(bare)))
+        check_form_arity(lowered, bare.arguments())
+        depths = [0]
+        for integral in lowered.integrals_by_type("cell"):
+            for node in unique_pre_traversal(integral.integrand()):
+                depth = 0
+                while isinstance(node, ufl.classes.Grad):
+                    node, depth = node.ufl_operands[0], depth + 1
+                depths.append(depth if isinstance(node, ufl.Argument) else 0)
+        _half_orders[form.signature()] = max(depths)
+    return _half_orders[form.signature()]
 
 
 def _require_float64(what: str, dtype: Any) -> None:

@@ -12,6 +12,20 @@ import numpy as np
 import scipy.sparse as sp
 
 _prefixes = count()
+_communicators: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator for the same ranks that outlives the mesh, with its garbage collected.
+
+    In parallel, petsc4py keeps dropped objects until a collective call on their communicator.
+    On a mesh's own, that call never comes once the mesh is gone, and MPI runs out of handles.
+    """
+    known = next((c for c in _communicators if c.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)), None)
+    if known is None:
+        _communicators.append(known := comm.Dup())
+    PETSc.garbage_cleanup(known)
+    return known
 
 
 @contextmanager
@@ -126,7 +140,7 @@ def _through(
     return out
 
 
-def cholesky(matrix: PETSc.Mat) -> PETSc.PC | None:
+def cholesky(matrix: PETSc.Mat, spare_percent: int = 100) -> PETSc.PC | None:
     """Factor with MUMPS. Returns None if the matrix is not positive definite."""
     solver = PETSc.PC().create(matrix.comm)
     solver.setOperators(matrix)
@@ -134,7 +148,8 @@ def cholesky(matrix: PETSc.Mat) -> PETSc.PC | None:
     solver.setFactorSolverType("mumps")
     # ICNTL(13): ScaLAPACK on the root would not count negative pivots.
     # ICNTL(20): MUMPS's distributed right-hand side is unsafe with some MPI libraries.
-    settings = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 100, "mat_mumps_icntl_20": 0}
+    controls = {13: 1, 14: spare_percent, 20: 0}
+    settings = {f"mat_mumps_icntl_{number}": value for number, value in controls.items()}
     with options(settings) as prefix:
         solver.setOptionsPrefix(prefix)
         solver.setUp()
@@ -143,6 +158,8 @@ def cholesky(matrix: PETSc.Mat) -> PETSc.PC | None:
     if status >= 0 and negative_pivots == 0:
         return solver
     solver.destroy()
+    if status in (-8, -9, -17, -20) and spare_percent < 5000:  # its work space was too small
+        return cholesky(matrix, 4 * spare_percent)
     if status < 0 and status != -10:  # -10 is "numerically singular"
         raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}; see its manual for the cause.")
     return None

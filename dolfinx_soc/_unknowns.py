@@ -50,7 +50,7 @@ class Unknowns:
         self, V: fem.FunctionSpace, partition: Partition, fixed: np.ndarray, periodic: Sequence[int]
     ):
         self.V, self.partition, self.periodic = V, partition, tuple(periodic)
-        self.comm = comm = V.mesh.comm
+        self.comm = comm = _petsc.lasting(V.mesh.comm)
         self.cells, self.cell_ranges = partition._owned, partition._ranges
         index_map, components = V.dofmap.index_map, V.dofmap.index_map_bs
         node_ranges = offsets_of(comm.allgather(index_map.size_local))

@@ -1,5 +1,6 @@
 """The suite runs as it is on any number of ranks, each running every test."""
 
+import gc
 import os
 import shutil
 import sys
@@ -32,6 +33,14 @@ def pytest_runtest_logreport(report):
         print(f"\nrank {comm.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
         sys.__stderr__.flush()
         comm.Abort(1)
+
+
+@pytest.fixture(autouse=True)
+def _collect_garbage():
+    """DOLFINx's meshes hold communicators, of which MPI has few, and are in reference cycles."""
+    yield
+    if comm.size > 1:
+        gc.collect()
 
 
 @pytest.fixture

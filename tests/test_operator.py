@@ -1,5 +1,6 @@
 """The operator's matrices and spectra, against dense linear algebra."""
 
+import gc
 import logging
 
 from mpi4py import MPI
@@ -178,6 +179,13 @@ def test_results_do_not_depend_on_the_ranks(kind, cell, coarse, options):
     assert difference(sample, alone[1]) < 1e-6
     assert value == pytest.approx(alone[2], rel=1e-7)
     assert error == pytest.approx(alone[3], rel=1e-6)
+
+
+def test_operators_on_many_meshes_leak_no_communicators():
+    # MPICH has 2,048, and MUMPS takes more than a dozen for each matrix.
+    for _ in range(150):
+        gc.collect(1)
+        assert problem(cell="interval", n=12, squares=4).compress(3, layers=2).rank == 3
 
 
 def test_a_rank_may_have_no_fine_cells():

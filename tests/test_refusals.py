@@ -154,7 +154,7 @@ def test_from_another_mesh_or_space(p):
     with refuses("another mesh or function space"):
         op.reduce(on_last(other.a, p.a))
     with refuses("another mesh or function space"):
-        op.estimate(fem.Function(on_last(other, p).V), p.L)
+        op.estimate(on_last(fem.Function(other.V), fem.Function(p.V)), p.L)
 
 
 def test_interior_facets_need_ghost_cells(p):

@@ -1,0 +1,28 @@
+# Every target does its own set-up; see scripts/find-python.
+RANKS ?= 2
+TEST_RANKS ?= 1 2 3
+BENCHMARKS ?= table
+
+# $(call with,EXTRAS) starts a command line on which $$python has DOLFINx and those extras.
+with = python=$$(scripts/find-python $(1)) && export PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" &&
+
+.PHONY: demo test lint benchmark clean
+
+demo:
+	@$(call with,plot) scripts/launch "$$python" $(RANKS) demos/quickstart.py
+
+test:
+	@$(call with,test) for ranks in $(TEST_RANKS); do \
+		echo "== tests on $$ranks rank(s)"; \
+		scripts/launch "$$python" $$ranks -m pytest -q -p no:cacheprovider $(PYTEST) || exit; \
+	done
+
+lint:
+	@$(call with,test lint) "$$python" -m ruff check . && "$$python" -m ruff format --check . \
+		&& "$$python" -m mypy
+
+benchmark:
+	@$(call with,plot) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS)
+
+clean:
+	rm -rf .venv build dist output *.egg-info .mypy_cache .ruff_cache .pytest_cache

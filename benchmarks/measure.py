@@ -1,0 +1,192 @@
+"""One measurement, in a process of its own so that its peak memory is its own. See run.py."""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before PETSc)
+from petsc4py import PETSc
+
+import numpy as np
+
+import dolfinx_soc as soc
+from dolfinx_soc._patches.gather import patch_cells
+
+import cases
+from cases import comm, common, materials, timed
+from peers import System
+
+
+def table(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """Compression and the fine solve in turn, then the cost per load beside the peers'."""
+    case, ours, fine, memory = cases.make(kind, n, coarse), [], [], None
+    for _ in range(3):
+        op = None
+        seconds, op = timed(case.compress)
+        memory = memory or cases.peak_megabytes()
+        fine_seconds, reference = timed(common.linear_problem(case.a, case.L, case.bcs).solve)
+        ours.append(seconds)
+        fine.append(fine_seconds)
+    error, system = common.energy_error(case.a, op.solve(case.L), reference), System(case)
+    return {
+        "unknowns": system.b.size,
+        "rank": op.rank,
+        "error": error,
+        "compress": ours,
+        "fine": fine,
+        "memory": memory,
+        "assembly": system.assembly,
+        "apply": timed(lambda: op.apply(system.b, system.x), 20)[0],
+        "mumps": system.mumps()[0],
+        "gamg": system.gamg(error, reference),
+    }
+
+
+def loads(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """One load, 64 at once, and an implicit time step in coarse coordinates."""
+    case = cases.make(kind, n, coarse)
+    op, system = case.compress(), System(case)
+    mumps, solver = system.mumps()
+    B = PETSc.Mat().createDense((system.b.getSizes(), (PETSc.DECIDE, 64)), comm=comm)
+    B.setUp()
+    B.setRandom()
+    X = B.duplicate()
+
+    M = op.reduce(materials.mass(case.V))
+    step = PETSc.PC().create(comm)
+    step.setOperators(M + 1e-3 * op.reduce(case.a))
+    step.setType("cholesky")
+    step.setFactorSolverType("mumps")
+    step.setUp()
+    c = op.reduce(case.L)
+    work = c.duplicate()
+    return {
+        "name": mumps.name,
+        "one": (timed(lambda: op.apply(system.b, system.x), 30)[0], mumps.per_load),
+        "many": (
+            timed(lambda: op.apply(B, X), 5)[0],
+            timed(lambda: solver.pc.getFactorMatrix().matSolve(B, X), 5)[0],
+        ),
+        "step": (timed(lambda: (M.mult(c, work), step.apply(work, c)), 50)[0], mumps.per_load),
+    }
+
+
+def scaling(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """Time and peak memory of compression alone."""
+    case = cases.make(kind, n, coarse)
+    first, memory = timed(case.compress)[0], cases.peak_megabytes()
+    return {"seconds": min(first, timed(case.compress, 2)[0]), "memory": memory}
+
+
+def iteration(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """Steps and time to the fine solution."""
+    case = cases.make(kind, n, coarse, contrast=1000)
+    system, reference = System(case), common.fine_solve(case.a, case.L, case.bcs)
+    compression, op = timed(case.compress)
+    first, u = timed(lambda: op.solve(system.b, rtol=1e-9))
+    per_load, _ = timed(lambda: op.solve(system.b, rtol=1e-9), 2)
+    return {
+        "error": common.energy_error(case.a, u, reference),
+        "ours": (
+            "dolfinx-soc",
+            compression + first - per_load - system.assembly,
+            per_load,
+            op.iterations,
+        ),
+        "mumps": system.mumps()[0],
+        "gamg": system.gamg(1e-7, reference),
+    }
+
+
+def storage(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """Saving and loading, from the page cache."""
+    case = cases.make(kind, n, coarse)
+    compression, op = timed(case.compress, 3)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(comm.bcast(folder)) / "operator.soc"
+        return {
+            "compress": compression,
+            "save": timed(lambda: op.save(path))[0],
+            "load": timed(lambda: soc.load(path, case.a, bcs=case.bcs), 3)[0],
+            "megabytes": path.stat().st_size / 1e6,
+        }
+
+
+def update(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """Fifty changes inside coarse cells, each by a random factor from 1/100 to 100."""
+    case, rng = cases.make(kind, n, coarse), np.random.default_rng(0)
+    compression, op = timed(case.compress, 3)
+    x = case.k.function_space.tabulate_dof_coordinates()[:, :2] * coarse
+    shapes = {
+        "1 cell": [(0, 0)],
+        "2 × 2 cells": [(0, 0), (0, 1), (1, 0), (1, 1)],
+        "4 cells far apart": [(0, 0), (0, 13), (13, 0), (13, 13)],
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in shapes}
+    worst = 0.0
+    for step in range(50):
+        name, corner = list(shapes)[step % 3], rng.integers(3, coarse - 16, 2)
+        for cell in corner + np.array(shapes[name]):
+            case.k.x.array[np.abs(x - cell - 0.5).max(axis=1) < 0.5] *= 10 ** rng.uniform(-2, 2)
+        seconds[name].append(timed(op.update)[0])
+        if step in (0, 1, 2, 24, 49):
+            reference = common.fine_solve(case.a, case.L, case.bcs)
+            fresh_seconds, fresh = timed(case.compress)
+            updated, best = (
+                common.energy_error(case.a, o.solve(case.L), reference) for o in (op, fresh)
+            )
+            worst, compression = max(worst, updated / best), min(compression, fresh_seconds)
+    return {"compress": compression, "seconds": seconds, "worst": worst}
+
+
+def spe10(path: str) -> dict[str, Any]:
+    """Every fifth layer, with no options."""
+    from spe10 import pressure_drop, read_permeability
+
+    rows = []
+    for layer, kx in list(enumerate(read_permeability(Path(path)), 1))[::5]:
+        k, a, L, bcs = pressure_drop(kx)
+        op = soc.compress(a, soc.partition_box(k.function_space.mesh, (12, 22)), bcs=bcs)
+        u = op.solve(L)
+        error = common.energy_error(a, u, common.fine_solve(a, L, bcs))
+        rows.append((layer, error, op.estimate(u, L), np.bincount(op.layers).tolist()))
+    return {"rows": rows}
+
+
+def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """What the busiest rank holds, fetches and sends, counted from the operator's own data."""
+    op = cases.make(kind, n, coarse).compress()
+    model, unknowns, blocks = op._model, op._unknowns, op._blocks
+    owned, sizes = np.array(unknowns.cells, dtype=np.int32), np.diff(unknowns.offsets)
+    spans = patch_cells(unknowns.adjacency, owned, model.layers[owned]).indices
+    remote = spans[~np.isin(spans, owned)]
+    functions = np.unique(np.concatenate([block.functions for block in blocks.blocks.values()]))
+    moved = unknowns.prolongation.getValuesCSR()[1] - unknowns.start
+    graph, partition = unknowns.adjacency, op.partition
+    replicated = (
+        *(graph.data, graph.indices, graph.indptr, unknowns.offsets, model.measurements.offsets),
+        *(model.layers, model.epsilons, model.coarse._all_scales),
+        *(partition._centres, partition._extents, np.array(partition._bisector._axes)),
+    )
+    counts = {
+        "patches solved": len(owned),
+        "basis held, MB": sum(block.values.nbytes for block in blocks.blocks.values()) / 1e6,
+        "coarse matrix entries held": model.coarse.rows.nnz,
+        "replicated, MB": sum(array.nbytes for array in replicated) / 1e6,
+        "other ranks' coarse cells fetched and condensed again": len(np.unique(remote)),
+        "matrix rows fetched": int(sizes[np.unique(remote)].sum()),
+        "basis sent to other ranks, MB": 8 * sizes[remote].sum() / 1e6,
+        "per load: fine values that change rank": int(
+            ((moved < 0) | (moved >= unknowns.size)).sum()
+        ),
+        "per load: coarse values that change rank": len(functions) - blocks.num_owned,
+    }
+    return {name: max(comm.allgather(float(value))) for name, value in counts.items()}
+
+
+if __name__ == "__main__":
+    cases.warm_up()
+    result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    common.say(f"RESULT {json.dumps(result)}")

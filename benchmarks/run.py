@@ -1,0 +1,218 @@
+"""Print the tables of docs/benchmarks.md. Start it as one process: it launches the ranks."""
+
+import argparse
+import json
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+HERE = Path(__file__).parent
+CASES = {
+    "diffusion 512²": ("diffusion", 512, 32),
+    "plate 128²": ("plate", 128, 16),
+    "diffusion 48³": ("cube", 48, 8),
+}
+SMALL = {"diffusion": 8, "plate": 4, "cube": 3}
+
+
+def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
+    """Run a function of measure.py in new processes."""
+    if args.small and len(arguments) == 3:
+        kind = arguments[0]
+        coarse = 20 if name == "update" else SMALL[kind]
+        arguments = (kind, 4 * coarse, coarse)
+    launch = [HERE.parent / "scripts" / "launch", sys.executable, str(ranks)]
+    command = [*launch, HERE / "measure.py", name, json.dumps(arguments)]
+    environment = os.environ | {"TIME_LIMIT": "3600"}
+    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(output.stdout.split("RESULT ")[1].splitlines()[0])
+
+
+def show(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return f"{value:.0f}" if 100 <= value < math.inf else f"{value:.3g}"
+
+    print(
+        *(
+            "| " + " | ".join(map(cell, row)) + " |"
+            for row in (header, ["---"] * len(header), *rows)
+        ),
+        "",
+        sep="\n",
+        flush=True,
+    )
+
+
+def overtakes(ours: tuple[float, float], theirs: tuple[float, float]) -> Any:
+    """The first number of loads for which we are faster, from set-up and time per load."""
+    if math.isinf(theirs[1]):
+        return 1
+    if theirs[1] <= ours[1]:
+        return "never"
+    return max(1, math.floor((ours[0] - theirs[0]) / (theirs[1] - ours[1])) + 1)
+
+
+def table() -> None:
+    """Compression in fine solves, and the peers."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
+    summary, details, counts = [], [], np.logspace(0, 4)
+    for ax, (title, case) in zip(axes, CASES.items(), strict=True):
+        r = measure("table", *case, ranks=args.ranks)
+        ours, fine = min(r["compress"]), min(r["fine"])
+        ratios = [a / b for a, b in zip(r["compress"], r["fine"], strict=True)]
+        ratio = f"{ours / fine:.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+        summary.append(
+            (title, r["unknowns"], r["rank"], f"{r['error']:.1e}", fine, ours, ratio, r["memory"])
+        )
+        we = ("dolfinx-soc", ours - r["assembly"], r["apply"], 0)
+        for name, set_up, per_load, steps in (we, r["mumps"], r["gamg"]):
+            crossing = "" if name == we[0] else overtakes(we[1:3], (set_up, per_load))
+            details.append(
+                (title, name, r["assembly"], set_up, 1e3 * per_load, steps or "", crossing)
+            )
+            ax.loglog(counts, r["assembly"] + set_up + counts * per_load, label=name.split()[0])
+        ax.set(title=title, xlabel="loads", ylabel="total seconds")
+        ax.legend()
+    show(
+        (
+            "case",
+            "unknowns",
+            "rank",
+            "error",
+            "fine solve, s",
+            "compression, s",
+            "in fine solves",
+            "peak MB",
+        ),
+        summary,
+    )
+    show(
+        (
+            "case",
+            "solver",
+            "assembly, s",
+            "set-up, s",
+            "per load, ms",
+            "steps",
+            "we lead from load",
+        ),
+        details,
+    )
+    args.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.output / "benchmarks.png", dpi=100)
+
+
+def loads() -> None:
+    """The cost of loads."""
+    r = measure("loads", "diffusion", 512, 32, ranks=args.ranks)
+    names = {"one": "one load", "many": "64 loads at once", "step": "a step in coarse coordinates"}
+    rows = [
+        (name, *(1e3 * t for t in r[key]), r[key][0] / r[key][1]) for key, name in names.items()
+    ]
+    show(("", "dolfinx-soc, ms", f"{r['name']}, ms", "ratio"), rows)
+
+
+def scaling() -> None:
+    """Growth with the problem and with the ranks."""
+    runs = ((320, 20, 1), (1024, 64, 1), (1024, 64, 2))
+    results = [measure("scaling", "diffusion", n, coarse, ranks=ranks) for n, coarse, ranks in runs]
+    rows = [(f"{n}²", f"{c}²", p, *r.values()) for (n, c, p), r in zip(runs, results, strict=True)]
+    show(("cells", "coarse cells", "ranks", "compression, s", "peak MB per rank"), rows)
+    small, one, two = results
+    print(
+        f"Ten times the unknowns take {one['seconds'] / small['seconds']:.1f} times as long. Two "
+        f"ranks are {one['seconds'] / two['seconds']:.2f} times as fast as one, and each needs "
+        f"{two['memory'] / one['memory']:.2f} of the memory.\n"
+    )
+
+
+def iteration() -> None:
+    """Iteration to the fine solution."""
+    rows = []
+    for case in (
+        ("diffusion", 128, 8),
+        ("diffusion", 512, 32),
+        ("plate", 32, 4),
+        ("plate", 128, 16),
+    ):
+        r = measure("iteration", *case, ranks=args.ranks)
+        for name, set_up, per_load, steps in (r["ours"], r["mumps"], r["gamg"]):
+            error = f"{r['error']:.0e}" if name == r["ours"][0] else ""
+            rows.append((f"{case[0]} {case[1]}²", name, set_up, 1e3 * per_load, steps or "", error))
+    show(("case", "solver", "set-up, s", "per load, ms", "steps", "error"), rows)
+
+
+def storage() -> None:
+    """Saving and loading."""
+    rows = []
+    for title in list(CASES)[:2]:
+        r = measure("storage", *CASES[title], ranks=args.ranks)
+        rows.append(
+            (title, r["megabytes"], r["compress"], r["save"], r["load"], r["load"] / r["compress"])
+        )
+    show(("case", "file, MB", "compression, s", "save, s", "load, s", "load / compression"), rows)
+
+
+def update() -> None:
+    """Local updates."""
+    r = measure("update", "diffusion", 384, 32, ranks=args.ranks)
+    rows = [
+        (name, min(t), min(t) / r["compress"], median(t) / r["compress"])
+        for name, t in r["seconds"].items()
+    ]
+    show(("change", "update, s", "in compressions", "median"), rows)
+    print(f"Up to 50 updates, the error is at most {r['worst']:.3f} times a fresh operator's.\n")
+
+
+def spe10() -> None:
+    """The default options on SPE10."""
+    if args.spe10 is None:
+        sys.exit("Pass --spe10 PATH: spe_perm.dat or spe10.npz.")
+    rows = [
+        (
+            layer,
+            f"{error:.1e}",
+            estimate / error,
+            ", ".join(f"{n} of {i}" for i, n in enumerate(counts) if n),
+        )
+        for layer, error, estimate, counts in measure("spe10", args.spe10, ranks=args.ranks)["rows"]
+    ]
+    show(("SPE10 layer", "error", "estimate / error", "patches, by layers"), rows)
+
+
+def communication() -> None:
+    """What is replicated and communicated."""
+    results = [measure("communication", "diffusion", 512, 32, ranks=ranks) for ranks in (1, 2, 3)]
+    rows = [(name, *(r[name] for r in results)) for name in results[0]]
+    show(("on the busiest rank", "1 rank", "2 ranks", "3 ranks"), rows)
+
+
+ALL = (table, loads, scaling, iteration, storage, update, communication, spe10)
+BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", default=["table"], help=f"from: all, {', '.join(BY_NAME)}")
+parser.add_argument("--ranks", type=int, default=1)
+parser.add_argument("--spe10", help="the path of the SPE10 data")
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
+parser.add_argument("--small", action="store_true", help="tiny sizes, to check that it runs")
+args = parser.parse_args()
+if unknown := set(args.names) - {"all", *BY_NAME}:
+    parser.error(f"no benchmark is called {unknown.pop()}")
+for chosen in list(BY_NAME)[: None if args.spe10 else -1] if "all" in args.names else args.names:
+    BY_NAME[chosen]()
