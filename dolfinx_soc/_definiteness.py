@@ -58,7 +58,7 @@ def _lowest_polynomial_energy(
     components = V.dofmap.index_map_bs
     degree = max(order - 1, int(components > 1))
     fields = polynomial_fields(unknowns, degree)
-    products = np.array([_petsc.multiply(matrix, field) for field in fields])
+    products = _petsc.multiply(matrix, fields)
 
     num_parts, part_of = connected_components(unknowns.adjacency, directed=False)
     grams = np.zeros((num_parts, 2, len(fields), len(fields)))
@@ -80,6 +80,4 @@ def polynomial_fields(unknowns: Unknowns, degree: int) -> np.ndarray:
     values = np.ones((1, V.dofmap.index_map.size_local))
     if degree > 0:
         values = _geometry.monomials(_geometry.unit_node_coordinates(V), degree)
-    copies = unknowns.copies()
-    fields = np.kron(values, np.eye(V.dofmap.index_map_bs))
-    return np.array([unknowns.restrict(field) / copies for field in fields])
+    return unknowns.restrict(np.kron(values, np.eye(V.dofmap.index_map_bs))) / unknowns.copies()

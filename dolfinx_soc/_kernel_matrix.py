@@ -18,7 +18,7 @@ class KernelMatrix:
         self._kernel, self._comm, self._report = kernel, unknowns.comm, report
         V = unknowns.V
         x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
-        self._points = np.array([unknowns.restrict(axis) for axis in x.T])
+        self._points = unknowns.restrict(x.T)
         self._size = int(unknowns.offsets[-1])
         with agreed(self._comm):
             some = self._points[:, :: max(1, unknowns.size // _TILE)]

@@ -111,17 +111,21 @@ def mark_written(x: PETSc.Vec | PETSc.Mat) -> None:
 def multiply(
     matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False, out: np.ndarray | None = None
 ) -> np.ndarray:
-    """The product with a distributed vector, of which `x` is this rank's part."""
+    """The product with this rank's part of a distributed vector, or with each row of an array."""
     rows, columns = matrix.getSizes()
-    if transpose:
-        return _through(matrix.multTranspose, matrix.comm, rows, columns, x, out)
-    return _through(matrix.mult, matrix.comm, columns, rows, x, out)
+    action, sizes = (
+        (matrix.multTranspose, (rows, columns)) if transpose else (matrix.mult, (columns, rows))
+    )
+    out = np.empty((*x.shape[:-1], sizes[1][0])) if out is None else out
+    for source, target in zip(np.atleast_2d(x), np.atleast_2d(out), strict=True):
+        _through(action, matrix.comm, *sizes, source, target)
+    return out
 
 
 def solve(solver: PETSc.PC, b: np.ndarray) -> np.ndarray:
     """Apply a preconditioner or a factorisation to a distributed vector."""
     sizes = solver.getOperators()[0].getSizes()[0]
-    return _through(solver.apply, solver.comm, sizes, sizes, b, None)
+    return _through(solver.apply, solver.comm, sizes, sizes, b, np.empty(sizes[0]))
 
 
 def _through(
@@ -130,9 +134,8 @@ def _through(
     sizes_in: tuple[int, int],
     sizes_out: tuple[int, int],
     x: np.ndarray,
-    out: np.ndarray | None,
+    out: np.ndarray,
 ) -> np.ndarray:
-    out = np.empty(sizes_out[0]) if out is None else out
     source = PETSc.Vec().createWithArray(np.require(x, np.float64, ["C", "W"]), sizes_in, comm=comm)
     target = PETSc.Vec().createWithArray(out, sizes_out, comm=comm)
     with destroying(source, target):

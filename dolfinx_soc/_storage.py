@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc import _container, _geometry, _kernels, _petsc
-from dolfinx_soc._blocks import Block, Blocks
+from dolfinx_soc._blocks import Block, Blocks, Pool
 from dolfinx_soc._coarse import CoarseSpace
 from dolfinx_soc._fine import FineProblem, fixed_dofs
 from dolfinx_soc._keys import Keys, fingerprint, match, mix
@@ -131,9 +131,10 @@ def load(path: Any, a: ufl.Form, bcs: Sequence[fem.DirichletBC], report: Report)
     unknowns = fine.unknowns
     unknown_keys = _unknown_keys(unknowns, keys)
     stored_keys = joined("unknowns")
-    _require(comm, np.array_equal(np.sort(stored_keys), np.sort(unknown_keys)), "space")
+    order, stored_order = np.argsort(unknown_keys), np.argsort(stored_keys)
+    _require(comm, np.array_equal(unknown_keys[order], stored_keys[stored_order]), "space")
     stored_at = np.empty(unknowns.size, dtype=np.int64)
-    stored_at[np.argsort(unknown_keys)] = np.argsort(stored_keys)
+    stored_at[order] = stored_order
     signature, scale = _signature(fine, unknown_keys)
     _require(
         comm, (abs(signature - joined("signature")[stored_at]) <= 1e-11 * scale).all(), "matrix"
@@ -144,11 +145,13 @@ def load(path: Any, a: ufl.Form, bcs: Sequence[fem.DirichletBC], report: Report)
         (joined("coarse_values"), joined("coarse_columns"), offsets_of(joined("coarse_lengths"))),
         shape=(ranges[comm.rank + 1] - ranges[comm.rank], ranges[-1]),
     )
-    parts = []
-    for cell, record in zip(cells, records, strict=True):
+    parts, pool = [], Pool(int(lengths.values[cells].sum()))
+    for cell in cells:
+        record, span = records.pop(0), unknowns.rows(cell)
         values = record.values.reshape(len(record.unknowns), len(record.functions))
-        values[:] = values[stored_at[unknowns.rows(cell)] - unknowns.rows(cell).start]
-        parts.append((cell, Block(record.functions, values)))
+        parts.append(
+            (cell, Block(record.functions, pool.copy(values[stored_at[span] - span.start])))
+        )
     method = Method(header["localization"], header["patch_solver"], header["petsc_options"])
     model = Model(
         fine,

@@ -22,7 +22,7 @@ from dolfinx_soc._unknowns import Unknowns
 
 #: Loads that pass through the basis together: enough for matrix products to pay, and few
 #: enough to bound the memory.
-BATCH = 32
+BATCH = 64
 
 
 class Subspace(ABC):
@@ -100,16 +100,18 @@ class Subspace(ABC):
             loads, results = _columns(unknowns, "b", b, True), _columns(unknowns, "x", x, False)
             if len(loads) != len(results):
                 raise ValueError("`b` and `x` must have the same number of columns.")
-        work = np.empty((min(len(loads), BATCH), unknowns.size))
+        # Where no value changes rank, the passes read and write the user's arrays directly.
+        positions = unknowns.dofs if loads.flags.contiguous and results.flags.contiguous else None
         for start in range(0, len(loads), BATCH):
-            batch = work[: len(loads) - start]
-            for row, load in zip(batch, loads[start:], strict=False):
-                unknowns.restrict(load, out=row)
-            coarse = self._blocks.project(batch)
+            source, target = loads[start : start + BATCH], results[start : start + BATCH]
+            work = source if positions is not None else unknowns.restrict(source)
+            coarse = self._blocks.project(work, positions)
             _fine.require_finite_load(unknowns, coarse)
-            self._blocks.combine(self._coarse_solve(coarse), out=batch)
-            for row, result in zip(batch, results[start:], strict=False):
-                unknowns.extend(row, out=result)
+            if positions is not None:
+                self._blocks.combine(self._coarse_solve(coarse), target, positions)
+                target[:, unknowns.fixed] = 0
+            else:
+                unknowns.extend(self._blocks.combine(self._coarse_solve(coarse), work), target)
         _petsc.mark_written(x)
 
     def reduce(self, form: ufl.Form | fem.Form | PETSc.Vec) -> PETSc.Mat | PETSc.Vec:

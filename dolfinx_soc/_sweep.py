@@ -1,7 +1,9 @@
 """One pass over some patches: solve each, localize, and collect the functions cell by cell."""
 
+import gc
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc import _kernels
-from dolfinx_soc._blocks import Block, Blocks, join
+from dolfinx_soc._blocks import Block, Blocks, Pool, join
 from dolfinx_soc._localization import Localization, choose_epsilon
 from dolfinx_soc._measurements import Measurements
 from dolfinx_soc._mpi import agreed, allreduce, concatenate, deliver, offsets_of
@@ -21,8 +23,8 @@ from dolfinx_soc._report import Report
 
 #: Patches that are solved together, and so share eliminations and a working set.
 _BATCH = 64
-#: The memory in which the sampled patches' solutions may wait for ε.
-_SAMPLE_BYTES = 2**28
+#: The memory, over all ranks, in which sampled solutions may wait for ε, and so may their cells.
+_SAMPLE_BYTES = 200_000_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ def sweep(
     with report.phase("gather"):
         region = Region(matrix, measurements, np.unique(spans.indices), loads or {})
 
-    with report.phase("patches"), report.progress(len(centres), "patch") as bar:
+    with report.phase("patches"), report.progress(len(centres), "patch") as bar, _without_gc():
         with agreed(comm):
             patches = [
                 region.patch(int(centre), tuple(spans.indices[begin:end].tolist()))
@@ -84,14 +86,18 @@ def sweep(
             else:
                 solver = CondensedSolver(region, unknowns.partition._bisector)
             first = None if loads is not None else measurements.offsets
-            collector = _Collector(solver, np.bincount(spans.indices), first, len(wanted))
+            per_patch = np.ones(len(centres)) if first is None else np.diff(first)[centres]
+            pool = Pool(int(per_patch @ (spans @ np.diff(unknowns.offsets))))
+            collector = _Collector(solver, np.bincount(spans.indices), first, len(wanted), pool)
 
         held: dict[int, tuple[PatchSolution, Localization]] = {}
         undecided = wanted & np.isnan(epsilons)
         if undecided.any():
             with agreed(comm):
                 sample = set(_sample(np.flatnonzero(undecided)))
-                attainable = collector.survey([p for p in patches if p.centre in sample], held)
+                attainable = collector.survey(
+                    [p for p in patches if p.centre in sample], held, _SAMPLE_BYTES // comm.size
+                )
             epsilons = np.where(undecided, choose_epsilon(concatenate(comm, attainable)), epsilons)
 
         with agreed(comm):
@@ -111,6 +117,18 @@ def sweep(
     return Swept(blocks, epsilons, allreduce(comm, collector.residuals))
 
 
+@contextmanager
+def _without_gc() -> Iterator[None]:
+    """A sweep makes many small objects and no cycles: searching them is 5% of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _sample(cells: np.ndarray) -> list[int]:
     """Evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
     size = min(max(len(cells) // 24, 24), 48)  # few, since lone patches share no fronts
@@ -128,7 +146,9 @@ class _Collector:
         num_patches: np.ndarray,
         first_function: np.ndarray | None,
         num_cells: int,
+        pool: Pool,
     ):
+        self._pool = pool
         self._solver, self._pending, self._first = solver, num_patches, first_function
         self._batch: list[tuple[Patch, list[int], np.ndarray]] = []
         self._parts: dict[int, list[Block]] = defaultdict(list)
@@ -142,17 +162,20 @@ class _Collector:
         return solution._replace(residual=np.empty(0)), localization
 
     def survey(
-        self, patches: Sequence[Patch], held: dict[int, tuple[PatchSolution, Localization]]
+        self,
+        patches: Sequence[Patch],
+        held: dict[int, tuple[PatchSolution, Localization]],
+        budget: int,
     ) -> np.ndarray:
         """The attainable residuals of some patches. Solutions go to `held` while they fit."""
         attainable, nbytes = [np.empty(0)], 0
-        solutions = self._solver.solve(patches)
         for patch in patches:
-            solution, localization = self.prepare(patch, next(solutions))
+            solution, localization = self.prepare(patch, next(self._solver.solve([patch])))
+            self._solver.trim(budget)
             if localization.has_residual:
                 attainable.append(localization.attainable_residuals())
             nbytes += solution.values.nbytes
-            if nbytes < _SAMPLE_BYTES:
+            if nbytes < budget:
                 held[patch.centre] = solution, localization
         return np.concatenate(attainable)
 
@@ -187,7 +210,8 @@ class _Collector:
             )
             if self._pending[cell] == 0:
                 block = join(self._parts.pop(cell))
-                self.blocks[cell] = Block(block.functions, self._solver.recover(cell, block.values))
+                recovered = self._pool.copy(self._solver.recover(cell, block.values))
+                self.blocks[cell] = Block(block.functions, recovered)
 
     def _functions(self, patch: Patch) -> np.ndarray:
         if self._first is None:

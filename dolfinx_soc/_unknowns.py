@@ -43,6 +43,7 @@ class Unknowns:
         adjacency: The coarse cells that share a vertex, each cell with itself too.
         closures: The closure of each owned coarse cell.
         is_free: Per owned coarse cell, which components of its nodes are unknowns.
+        fixed: The owned degrees of freedom that have Dirichlet values.
         prolongation: Takes unknowns to DOLFINx's degrees of freedom.
     """
 
@@ -54,6 +55,7 @@ class Unknowns:
         self.cells, self.cell_ranges = partition._owned, partition._ranges
         index_map, components = V.dofmap.index_map, V.dofmap.index_map_bs
         node_ranges = offsets_of(comm.allgather(index_map.size_local))
+        self.fixed = np.flatnonzero(fixed)
         self._nodes = representatives(V, periodic)
 
         # One entry per pair of an owned coarse cell and a node of its closure.
@@ -112,13 +114,20 @@ class Unknowns:
         entries = (np.ones(len(route.targets), np.int16), (route.targets, route.send(cells)))
         return sp.csr_array(entries, shape=(self.size, self.partition.num_cells))
 
+    @cached_property
+    def dofs(self) -> np.ndarray | None:
+        """Each unknown's degree of freedom, if it has just one and that is on this rank."""
+        if self.comm.size > 1 or self.periodic:
+            return None
+        return _petsc.to_scipy(self.prolongation).T.tocsr().indices.astype(np.int32)
+
     def rows(self, cell: int) -> slice:
         """Where an owned coarse cell's unknowns are in this rank's part of a vector."""
         return slice(self.offsets[cell] - self.start, self.offsets[cell + 1] - self.start)
 
-    def restrict(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def restrict(self, load: np.ndarray) -> np.ndarray:
         """Take a load from DOLFINx's owned degrees of freedom to the unknowns."""
-        return _petsc.multiply(self.prolongation, load, transpose=True, out=out)
+        return _petsc.multiply(self.prolongation, load, transpose=True)
 
     def extend(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Take values from the unknowns to DOLFINx's owned degrees of freedom."""

@@ -135,20 +135,20 @@ def test_reduce_and_expand():
 def test_many_loads_at_once():
     p = problem(n=16, squares=8)
     p.bcs[0].g.x.array[:] = 0.01 * p.V.tabulate_dof_coordinates()[:, 0]
-    op, loads = p.compress(4, layers=2), [fem.Constant(p.V.mesh, i - 9.0) * p.L for i in range(35)]
+    op, loads = p.compress(4, layers=2), [fem.Constant(p.V.mesh, i - 9.0) * p.L for i in range(67)]
     loads[:2] = fem.form(loads[0]), assembled(loads[1])
     for u, L in zip(op.solve_many(iter(loads)), loads, strict=True):
         assert np.allclose(u.x.array, op.solve(L).x.array, rtol=1e-9, atol=1e-14)
     assert op.solve_many([]) == []
 
     b, x = loads[1], loads[1].duplicate()
-    B = PETSc.Mat().createDense((b.getSizes(), (PETSc.DECIDE, 35)), comm=comm)
+    B = PETSc.Mat().createDense((b.getSizes(), (PETSc.DECIDE, 67)), comm=comm)
     B.setUp()
-    B.getDenseArray()[:] = np.random.default_rng(comm.rank).normal(size=(b.local_size, 35))
+    B.getDenseArray()[:] = np.random.default_rng(comm.rank).normal(size=(b.local_size, 67))
     B.assemble()
     X = B.duplicate()
     op.apply(B, X)
-    for column in (0, 31, 34):
+    for column in (0, 63, 66):
         op.apply(B.getColumnVector(column), x)
         assert np.allclose(X.getDenseArray()[:, column], x.array_r, rtol=1e-9, atol=1e-12)
 

@@ -51,7 +51,7 @@ def load() -> tuple[Any, Any]:
     if not path.exists():
         builder = cffi.FFI()
         builder.cdef(texts[0])
-        builder.set_source(name, source, extra_compile_args=["-O3", "-g0"])
+        builder.set_source(name, source, extra_compile_args=["-O3", "-g0", "-fopenmp-simd"])
         cache.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache) as folder:
             os.replace(builder.compile(folder), path)

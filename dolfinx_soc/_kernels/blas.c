@@ -33,11 +33,11 @@ static void gemm(char ta, char tb, int m, int n, int k, double alpha, const doub
   dgemm(&ta, &tb, &m, &n, &k, &alpha, a, &lda, b, &ldb, &beta, c, &ldc);
 }
 
-/* y = alpha op(A) x + beta y, for A of m x n, column-major. */
-static void gemv(char ta, int m, int n, double alpha, const double *a, const double *x, int stride,
-                 double beta, double *y) {
+/* y -= A x, for A of m x n, column-major. */
+static void subtract_product(int m, int n, const double *a, const double *x, int stride, double *y) {
+  double alpha = -1, beta = 1;
   int one = 1;
-  if (m > 0 && n > 0) dgemv(&ta, &m, &n, &alpha, a, &m, x, &stride, &beta, y, &one);
+  if (m > 0 && n > 0) dgemv("N", &m, &n, &alpha, a, &m, x, &stride, &beta, y, &one);
 }
 
 /* C -= A A^T on the lower triangle, for A of n x k. */

@@ -1,32 +1,73 @@
 /* Products with a basis that is stored as one dense block per coarse cell.
 
-   Fine vectors are the k rows of an array of width num_fine. Coarse vectors are the k columns
-   of an array whose rows `slots` gives, for each function of each block in turn. */
+   Coarse vectors are the columns of an array whose rows `slots` gives, for each function of each
+   block in turn. `scratch` holds that many vectors on any one block's rows and functions. */
+
+/* One vector is bound by memory. The hardware stops prefetching at each page, and BLAS with it. */
+static inline void prefetch(const double *row, int width) {
+  for (int f = 0; f < width; f += 8) __builtin_prefetch(row + f + 512);
+}
+
+VECTORISED static void project_one(const block *b, const double *fine, double *restrict sums) {
+  int width = b->num_functions, i = 0;
+  memset(sums, 0, width * sizeof(double));
+  for (; i + 4 <= b->num_rows; i += 4) {
+    const double *restrict v = b->values + (size_t)i * width, *x = fine + i;
+    prefetch(v, 4 * width);
+    for (int f = 0; f < width; f++)
+      sums[f] += (x[0] * v[f] + x[1] * v[f + width]) + (x[2] * v[f + 2 * width] + x[3] * v[f + 3 * width]);
+  }
+  for (; i < b->num_rows; i++) axpy(width, fine[i], b->values + (size_t)i * width, sums);
+}
+
+VECTORISED static void combine_one(const block *b, const double *coarse, double *fine) {
+  int width = b->num_functions;
+  for (int i = 0; i < b->num_rows; i++) {
+    const double *row = b->values + (size_t)i * width;
+    double sum = 0;
+    prefetch(row, width);
+#pragma omp simd reduction(+ : sum)
+    for (int f = 0; f < width; f++) sum += row[f] * coarse[f];
+    fine[i] = sum;
+  }
+}
 
 /* coarse += basis^T fine */
-void project(const block *blocks, int num_blocks, const int *slots, int k, const double *fine,
-             int num_fine, double *coarse, double *scratch) {
+void project(const block *blocks, int num_blocks, const int *slots, const vectors *fine,
+             double *coarse, double *scratch) {
+  int k = fine->count;
+  const int *positions = fine->positions;
   for (const block *b = blocks; b < blocks + num_blocks; b++) {
     int rows = b->num_rows, width = b->num_functions;
-    if (k == 1) gemv('N', width, rows, 1, b->values, fine, 1, 0, scratch);
-    else gemm('T', 'T', k, width, rows, 1, fine, num_fine, b->values, width, 0, scratch, k);
-    for (int f = 0; f < width && rows > 0; f++)
-      axpy(k, 1, scratch + (size_t)f * k, coarse + (size_t)slots[f] * k);
-    fine += rows, slots += width;
+    double *tile = scratch, *sums = scratch + (size_t)k * rows;
+    for (int j = 0; j < k; j++)
+      for (int i = 0; i < rows; i++)
+        tile[(size_t)j * rows + i] = fine->values[j * fine->length + positions[i]];
+    if (k == 1) project_one(b, tile, sums);
+    else gemm('T', 'T', k, width, rows, 1, tile, rows, b->values, width, 0, sums, k);
+    for (int f = 0; f < width; f++) axpy(k, 1, sums + (size_t)f * k, coarse + (size_t)slots[f] * k);
+    positions += rows, slots += width;
   }
 }
 
 /* fine = basis coarse. It runs backwards, to find the blocks that `project` left in cache. */
-void combine(const block *blocks, int num_blocks, const int *slots, int k, const double *coarse,
-             double *fine, int num_fine, double *scratch) {
-  for (int t = 0; t < num_blocks; t++) fine += blocks[t].num_rows, slots += blocks[t].num_functions;
+void combine(const block *blocks, int num_blocks, const int *slots, const vectors *fine,
+             const double *coarse, double *scratch) {
+  int k = fine->count;
+  const int *positions = fine->positions;
+  for (int t = 0; t < num_blocks; t++)
+    positions += blocks[t].num_rows, slots += blocks[t].num_functions;
   for (int t = num_blocks - 1; t >= 0; t--) {
     int rows = blocks[t].num_rows, width = blocks[t].num_functions;
-    fine -= rows, slots -= width;
+    double *tile = scratch, *weights = scratch + (size_t)k * rows;
+    positions -= rows, slots -= width;
     for (int f = 0; f < width; f++)
-      for (int j = 0; j < k; j++) scratch[(size_t)f * k + j] = coarse[(size_t)slots[f] * k + j];
-    if (k == 1 && width > 0) gemv('T', width, rows, 1, blocks[t].values, scratch, 1, 0, fine);
-    else gemm('T', 'T', rows, k, width, 1, blocks[t].values, width, scratch, k, 0, fine, num_fine);
+      for (int j = 0; j < k; j++) weights[(size_t)f * k + j] = coarse[(size_t)slots[f] * k + j];
+    if (k == 1) combine_one(blocks + t, weights, tile);
+    else gemm('T', 'T', rows, k, width, 1, blocks[t].values, width, weights, k, 0, tile, rows);
+    for (int j = 0; j < k; j++)
+      for (int i = 0; i < rows; i++)
+        fine->values[j * fine->length + positions[i]] = tile[(size_t)j * rows + i];
   }
 }
 

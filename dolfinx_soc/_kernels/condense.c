@@ -35,14 +35,14 @@ VECTORISED static void solve_banded(const double *band, int n, int bandwidth, do
     int before = k < bandwidth ? k : bandwidth;
     double *row = x + (size_t)k * width, scale = 1 / band[(size_t)k * (bandwidth + 1)];
     const double *l = band + (size_t)(k - before) * (bandwidth + 1) + before;
-    gemv('N', width, before, -1, row - (size_t)before * width, l, bandwidth, 1, row);
+    subtract_product(width, before, row - (size_t)before * width, l, bandwidth, row);
     for (int v = 0; v < width; v++) row[v] *= scale;
   }
   for (int k = n - 1; k >= 0; k--) {
     int after = n - 1 - k < bandwidth ? n - 1 - k : bandwidth;
     const double *l = band + (size_t)k * (bandwidth + 1);
     double *row = x + (size_t)k * width, scale = 1 / l[0];
-    gemv('N', width, after, -1, row + width, l + 1, 1, 1, row);
+    subtract_product(width, after, row + width, l + 1, 1, row);
     for (int v = 0; v < width; v++) row[v] *= scale;
   }
 }

@@ -48,6 +48,14 @@ typedef struct {
   const double *values;
 } block;
 
+/* Fine vectors: the rows of an array, and where in a row each of the blocks' unknowns is. */
+typedef struct {
+  int count;
+  int64_t length;
+  double *values;
+  const int *positions;
+} vectors;
+
 enum { OK, NOT_POSITIVE, NO_MEMORY };
 
 void bind_blas(void **routines);
@@ -59,10 +67,10 @@ void release(front *f);
 int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m,
                const workspace *w, double *x, int *rows, double *theta, double *residual);
 
-void project(const block *blocks, int num_blocks, const int *slots, int k, const double *fine,
-             int num_fine, double *coarse, double *scratch);
-void combine(const block *blocks, int num_blocks, const int *slots, int k, const double *coarse,
-             double *fine, int num_fine, double *scratch);
+void project(const block *blocks, int num_blocks, const int *slots, const vectors *fine,
+             double *coarse, double *scratch);
+void combine(const block *blocks, int num_blocks, const int *slots, const vectors *fine,
+             const double *coarse, double *scratch);
 int coupled_functions(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,
                       const block *blocks, int *slot, int *functions);
 void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,

@@ -51,7 +51,14 @@ class CondensedSolver:
 
     def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
         """Functions on the unknowns whose home is `cell`, from their rows. Drops the cell."""
-        return self._condensed.pop(cell).extension @ values
+        condensed = self._condensed.pop(cell, None) or self._condense(self._region.cells[cell])
+        return condensed.extension @ values
+
+    def trim(self, nbytes: int) -> None:
+        """Drop the newest condensed cells that do not fit. They will be condensed again."""
+        surplus = sum(cell.nbytes for cell in self._condensed.values()) - nbytes
+        while surplus > 0:
+            surplus -= self._condensed.popitem()[1].nbytes
 
     def _condense(self, cell: Cell) -> "_CondensedCell":
         matrix, begin, end = self._region.matrix, cell.home.start, cell.home.stop
@@ -97,6 +104,7 @@ class _CondensedCell:
         self.width = width = len(self.variables)
         self.extension = np.zeros((len(cell.home), width))
         self._schur, self._response = np.zeros((width, width)), np.zeros((len(reach), width))
+        self.nbytes = self.extension.nbytes + self._schur.nbytes + self._response.nbytes
         front = {
             "num_rest": width,
             "num_users": -1,

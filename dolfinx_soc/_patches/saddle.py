@@ -39,6 +39,9 @@ class SaddleSolver:
         """Functions on the unknowns whose home is `cell`, which is what the rows are."""
         return values
 
+    def trim(self, nbytes: int) -> None:
+        """Nothing is kept between patches."""
+
     def _solve_patch(self, patch: Patch) -> PatchSolution:
         region, inside = self._region, self._region.inside(patch.cells)
         centre = region.cells[patch.centre]
