@@ -30,9 +30,9 @@ class Bisector:
             if last - first > longest + 1e-3:
                 x, low, high, longest = along, first, last, last - first
         middle = (low + high) / 2
-        # Of two equally good grid lines take the even one: overlapping sets then share halves.
+        # Prefer an even grid line, so that overlapping sets share halves.
         cut: float = 2 * round(middle / 2)
-        if abs(cut - middle) > 0.6:
+        if abs(cut - middle) > 1.1 or not low < cut <= high:
             cut = math.floor(middle + 0.5)
         if not low < cut <= high:
             cut = middle

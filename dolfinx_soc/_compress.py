@@ -16,8 +16,10 @@ from dolfinx_soc._operator import CompressedOperator
 from dolfinx_soc._partition import Partition, require_partition
 from dolfinx_soc._report import Report
 from dolfinx_soc._sweep import Method
+from dolfinx_soc._threads import one_thread
 
 
+@one_thread()
 def compress(
     a: ufl.Form,
     partition: Partition,
@@ -86,6 +88,7 @@ def compress(
     return operator
 
 
+@one_thread()
 def load(
     path: str | os.PathLike[str], a: ufl.Form, bcs: Sequence[fem.DirichletBC] | None = None
 ) -> CompressedOperator:

@@ -19,6 +19,7 @@ from dolfinx_soc._mpi import agreed, concatenate, require_same
 from dolfinx_soc._partition import Partition, require_partition
 from dolfinx_soc._report import Report, warn
 from dolfinx_soc._subspace import Subspace
+from dolfinx_soc._threads import one_thread
 from dolfinx_soc._unknowns import Unknowns
 
 
@@ -57,11 +58,13 @@ class CompressedKernel(Subspace):
         """Apply the compressed covariance to a load."""
         return self.solve_many([L])[0]
 
+    @one_thread()
     def solve_many(self, loads: Iterable[_fine.Load]) -> list[fem.Function]:
         """Apply the compressed covariance to many loads."""
         batches = self._assemble_loads(loads)
         return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]
 
+    @one_thread()
     def error(self) -> float:
         """The distance from L² to L² between the kernel's operator and the compressed one.
 
@@ -73,6 +76,7 @@ class CompressedKernel(Subspace):
 
         return _spectrum.operator_norm(self._comm, self._mass, missed, 1e-12 * self._largest)
 
+    @one_thread()
     def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
         """The `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
 
@@ -90,6 +94,7 @@ class CompressedKernel(Subspace):
         functions = [self._unknowns.function(self._blocks.combine(c)) for c in coefficients]
         return 1 / variances[::-1], functions
 
+    @one_thread()
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
         """Draw a Gaussian field with mean zero and the compressed covariance.
 
@@ -100,6 +105,7 @@ class CompressedKernel(Subspace):
         return self._unknowns.function(self._blocks.combine(basis.factor[basis.owned] @ noise))
 
 
+@one_thread()
 def compress_kernel(
     kernel: Kernel,
     V: fem.FunctionSpace,

@@ -12,6 +12,7 @@ from dolfinx_soc import _petsc
 from dolfinx_soc._definiteness import NOT_DEFINITE
 from dolfinx_soc._model import Model
 from dolfinx_soc._mpi import dot
+from dolfinx_soc._threads import one_thread
 
 Smoother = Callable[[np.ndarray], np.ndarray]
 
@@ -111,6 +112,7 @@ class Preconditioner:
         diagonal = _petsc.diagonal(pc.getOperators()[1])[self._current_model().fine.fixed]
         self._fixed_diagonal = np.where(diagonal == 0, 1, diagonal)
 
+    @one_thread()
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The symmetric, balancing form."""
         model = self._current_model()

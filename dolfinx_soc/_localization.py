@@ -97,5 +97,5 @@ def _triangle(matrix: np.ndarray) -> np.ndarray:
     rows, columns = matrix.shape
     if rows < columns:
         matrix = np.vstack([matrix, np.zeros((columns - rows, columns))])
-    factored, _, _ = lapack.dgeqrt(min(columns, 16), matrix)
+    factored, _, _ = lapack.dgeqrt(min(columns, 8 if columns < 100 else 16), matrix)
     return np.triu(factored[:columns])

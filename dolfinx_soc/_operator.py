@@ -17,6 +17,7 @@ from dolfinx_soc._model import Model
 from dolfinx_soc._mpi import agreed, require_same
 from dolfinx_soc._report import warn
 from dolfinx_soc._subspace import Subspace
+from dolfinx_soc._threads import one_thread
 
 
 class CompressedOperator(Subspace):
@@ -47,6 +48,7 @@ class CompressedOperator(Subspace):
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
         return self._model.coarse.solve(load)
 
+    @one_thread()
     def solve(
         self, L: _fine.Load, rtol: float | None = None, *, max_iterations: int = 1000
     ) -> fem.Function:
@@ -84,6 +86,7 @@ class CompressedOperator(Subspace):
             x += correction
         return self._unknowns.function(x, dirichlet)
 
+    @one_thread()
     def solve_many(self, loads: Iterable[_fine.Load]) -> list[fem.Function]:
         """Solve for many loads, as `solve` does, with matrix products in place of its passes."""
         model, dirichlet = self._model, self._present_dirichlet_values()
@@ -94,6 +97,7 @@ class CompressedOperator(Subspace):
             for x in model.coarse.apply(batch)
         ]
 
+    @one_thread()
     def estimate(self, u: fem.Function, L: _fine.Load) -> float:
         """Estimate a solution's energy error relative to the fine solution's energy.
 
@@ -154,6 +158,7 @@ class CompressedOperator(Subspace):
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(_iteration.Preconditioner(lambda: self._model))
 
+    @one_thread()
     def error(self) -> float:
         """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L².
 
@@ -164,6 +169,7 @@ class CompressedOperator(Subspace):
         with _petsc.destroying(mass):
             return _spectrum.compression_error(self._model.coarse, self._model.fine.matrix, mass)
 
+    @one_thread()
     def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
         """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in L²."""
         n, mass = self._eigenpair_count(n), _fine.mass_matrix(self._unknowns)
@@ -171,6 +177,7 @@ class CompressedOperator(Subspace):
             values, vectors = _spectrum.lowest_eigenpairs(self._model.coarse, mass, n)
         return values, [self._unknowns.function(self._blocks.combine(c)) for c in vectors]
 
+    @one_thread()
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
         """Draw a Gaussian field with mean zero and covariance Ψ(ΨᵀAΨ)⁻¹Ψᵀ.
 
@@ -181,6 +188,7 @@ class CompressedOperator(Subspace):
         root = self._cached("root", lambda: _sampling.InverseRoot(self._model.coarse))
         return self._unknowns.function(self._blocks.combine(root(noise)))
 
+    @one_thread()
     def update(self) -> int:
         """Rebuild the patches in which the form's coefficients have changed.
 

@@ -18,6 +18,7 @@ from dolfinx_soc._measurements import Measurements
 from dolfinx_soc._mpi import agreed, require_same
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._report import Report
+from dolfinx_soc._threads import one_thread
 from dolfinx_soc._unknowns import Unknowns
 
 #: Loads that pass through the basis together: enough for matrix products to pay, and few
@@ -88,6 +89,7 @@ class Subspace(ABC):
 
         return self._cached("measurements", build)
 
+    @one_thread()
     def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
         """Set x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb. Dirichlet entries are ignored in b, and zero in x.
 
@@ -114,6 +116,7 @@ class Subspace(ABC):
                 unknowns.extend(self._blocks.combine(self._coarse_solve(coarse), work), target)
         _petsc.mark_written(x)
 
+    @one_thread()
     def reduce(self, form: ufl.Form | fem.Form | PETSc.Vec) -> PETSc.Mat | PETSc.Vec:
         """A form in the basis: the matrix ΨᵀBΨ of a bilinear one, the vector Ψᵀb of a linear one.
 

@@ -171,7 +171,7 @@ class _Collector:
         attainable, nbytes = [np.empty(0)], 0
         for patch in patches:
             solution, localization = self.prepare(patch, next(self._solver.solve([patch])))
-            self._solver.trim(budget)
+            self._solver.trim(budget, 5 * max(len(p.cells) for p in patches))  # as a batch needs
             if localization.has_residual:
                 attainable.append(localization.attainable_residuals())
             nbytes += solution.values.nbytes

@@ -221,6 +221,28 @@ def test_patch_solvers_agree(petsc_options):
     assert difference(saddle.solve(p.L), p.compress(6, layers=2).solve(p.L)) < 1e-7
 
 
+def test_blas_runs_on_one_thread_and_is_restored():
+    threadpoolctl, seen = pytest.importorskip("threadpoolctl"), []
+
+    def threads():
+        return [
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        ]
+
+    def kernel(x, y):
+        seen.extend(threads())
+        return soc.matern(0.5)(x, y)
+
+    V = problem().V
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        soc.compress_kernel(kernel, V, soc.partition_box(V.mesh, (2, 2)))
+        assert threads() == before
+    assert set(seen) == {1}
+
+
 def test_logging_and_repr(caplog, capfd):
     with caplog.at_level(logging.INFO, "dolfinx_soc"):
         op = problem().compress(4, layers=2)

@@ -20,7 +20,7 @@ int count_patch(cell **cells, int num_cells, int step, const workspace *w) {
 /* Find the front's variables: those of its children that are inside the patch. The ones that
    no other cell of the patch holds are the pivots. */
 static int find_variables(front *f, const workspace *w) {
-  int bound = 1, next[4] = {0};
+  int bound = 1, next[2] = {0};
   for (int k = 0; k < f->num_children; k++) bound += f->children[k]->num_rest;
   if (!(f->variables = malloc(3 * (size_t)bound * sizeof(int)))) return NO_MEMORY;
   int *rest = f->variables + bound;
@@ -91,25 +91,34 @@ static inline void add_runs(const mapping *m, int first, const double *column, i
   }
 }
 
+/* Ask for the lower part of the column after next: each is too short for the hardware to. */
+static inline void prefetch_ahead(const double *column, int diagonal, int n) {
+  for (int i = diagonal + 2; i < n; i += 8) __builtin_prefetch(column + 2 * (size_t)n + i);
+}
+
 /* Sum the children's Schur complements, a column at a time so that it stays in cache. */
 VECTORISED static void assemble(front *f, mapping *pivots, mapping *rest) {
   size_t np = f->num_pivots, nr = f->num_rest, height = np + nr;
   for (size_t j = 0; j < np; j++) {
     double *target = f->panel + j * height;
+    prefetch_ahead(target, j, height);
     memset(target + j, 0, (height - j) * sizeof(double));
     for (int k = 0, from; k < f->num_children; k++) {
       if ((from = source_column(pivots + k, j)) < 0) continue;
       const double *column = f->children[k]->schur + (size_t)from * f->children[k]->num_rest;
+      prefetch_ahead(column, from, f->children[k]->num_rest);
       add_runs(pivots + k, pivots[k].next, column, from, target, 1);
       add_runs(rest + k, 0, column, from, target + np, 1);
     }
   }
   for (size_t j = 0; j < nr; j++) {
     double *target = f->schur + j * nr;
+    prefetch_ahead(target, j, nr);
     memset(target + j, 0, (nr - j) * sizeof(double));
     for (int k = 0, from; k < f->num_children; k++) {
       if ((from = source_column(rest + k, j)) < 0) continue;
       const double *column = f->children[k]->schur + (size_t)from * f->children[k]->num_rest;
+      prefetch_ahead(column, from, f->children[k]->num_rest);
       add_runs(rest + k, rest[k].next, column, from, target, 1);
       add_runs(pivots + k, 0, column, from, f->panel + np + j, height);
     }
@@ -126,7 +135,7 @@ int merge(front *f, const workspace *w) {
   run *runs = malloc(most_runs * sizeof(run)), *unused = runs;
   if (!f->panel || !f->schur || !runs) return free(runs), NO_MEMORY;
 
-  mapping pivots[4], rest[4];
+  mapping pivots[2], rest[2];
   for (int i = 0; i < height; i++) w->slot[f->variables[i]] = i + 1;
   for (int k = 0; k < f->num_children; k++) {
     pivots[k] = map_child(f->children[k], w->slot, 0, np, unused), unused += pivots[k].count;
@@ -186,12 +195,13 @@ VECTORISED static int add_residual(const cell *c, const int *rows, const double 
   double *response = scratch;
   for (int r = 0; r < c->num_reach; r++) {
     if (is_inside(w, c->reach[r])) continue;
-    int is_coupled = 0;
-    for (int v = 0; v < num_columns; v++) {
-      double value = c->response[(size_t)r * width + columns[v]];
-      response[(size_t)num_outside * num_columns + v] = value, is_coupled |= value != 0;
-    }
-    if (is_coupled) outside[num_outside++] = c->reach[r];
+    const double *row = c->response + (size_t)r * width;
+    double *target = response + (size_t)num_outside * num_columns;
+    for (int v = 0; v < width; v += 8) __builtin_prefetch(row + 2 * width + v);
+    for (int v = 0; v < num_columns; v++) target[v] = row[columns[v]];
+    int first = 0;
+    while (first < num_columns && target[first] == 0) first++;
+    if (first < num_columns) outside[num_outside++] = c->reach[r];
   }
   if (num_outside == 0) return num_rows;
 

@@ -16,7 +16,7 @@ typedef struct front {
   int *num_merged; /* for each of the rest, how many of these cells hold it; NULL for 1 */
   double *panel;   /* the pivots' columns of the Cholesky factor, column-major */
   double *schur;   /* the Schur complement on the rest, lower triangle, column-major */
-  struct front *children[4];
+  struct front *children[2];
 } front;
 
 /* One coarse cell with its interior eliminated. Dense arrays are row-major. */

@@ -19,9 +19,6 @@ from dolfinx_soc._kernels import pointer
 from dolfinx_soc._mpi import offsets_of
 from dolfinx_soc._patches.gather import Cell, Patch, PatchSolution, Region
 
-#: A piece of up to this many cells is merged at once. The kernels allow no more.
-_LEAF = 4
-
 
 class CondensedSolver:
     """Solves the patches of a region, holding each condensed cell until it is recovered."""
@@ -54,10 +51,10 @@ class CondensedSolver:
         condensed = self._condensed.pop(cell, None) or self._condense(self._region.cells[cell])
         return condensed.extension @ values
 
-    def trim(self, nbytes: int) -> None:
-        """Drop the newest condensed cells that do not fit. They will be condensed again."""
+    def trim(self, nbytes: int, fewest: int) -> None:
+        """Drop the newest cells that do not fit, down to some number. They are condensed again."""
         surplus = sum(cell.nbytes for cell in self._condensed.values()) - nbytes
-        while surplus > 0:
+        while surplus > 0 and len(self._condensed) > fewest:
             surplus -= self._condensed.popitem()[1].nbytes
 
     def _condense(self, cell: Cell) -> "_CondensedCell":
@@ -187,7 +184,7 @@ def _plan(
 def _dissect(bisector: Bisector, cells: Cells, pieces: dict[Cells, _Piece]) -> _Piece:
     piece = pieces.get(cells)
     if piece is None:
-        parts = zip(cells) if len(cells) <= _LEAF else bisector.halve(cells)
+        parts = zip(cells) if len(cells) == 2 else bisector.halve(cells)
         piece = pieces[cells] = _Piece([_dissect(bisector, part, pieces) for part in parts])
     return piece
 

@@ -39,7 +39,7 @@ class SaddleSolver:
         """Functions on the unknowns whose home is `cell`, which is what the rows are."""
         return values
 
-    def trim(self, nbytes: int) -> None:
+    def trim(self, nbytes: int, fewest: int) -> None:
         """Nothing is kept between patches."""
 
     def _solve_patch(self, patch: Patch) -> PatchSolution:
