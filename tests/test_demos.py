@@ -1,0 +1,125 @@
+"""The demos, benchmarks and documentation, run as a user runs them."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+
+import spe10
+from problems import ROOT, run
+
+pytestmark = pytest.mark.serial
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: For each demo, a figure that it prints, and the range in which that must be.
+DEMOS = {
+    "quickstart": (r"energy error +(\S+)", 0, 1e-2),
+    "paper_supports": (r"super, 2 layers .* rate (\S+)", 1.95, 2.05),
+    "paper_beam": (r"linear measurements, worst load.* rate (\S+)", 1.7, 2.1),
+    "paper_plate": (r"by layer: .* (\S+?) *\]", 0, 0.01),
+    "plate_convergence": (r"worst load: last rate (\S+)", 1.5, 2.1),
+    "elasticity": (r"energy error (\S+)", 0, 1e-3),
+    "vibration": (r"mode 1: angular frequency (\S+)", 35.98, 35.99 * 30**0.5),
+    "waves": (r"energy error (\S+)", 0, 0.3),
+    "matern_field": (r"holds (\S+)%", 80, 100),
+    "defects": (r"defect  3.* energy error (\S+)", 0, 1e-2),
+    "spe10": (r"energy error (\S+)", 0, 1e-6),
+}
+
+
+def write_permeability(path, shape):
+    values = np.random.default_rng(0).lognormal(0, 2, (3, *shape)).round(4) + 1e-4
+    np.savetxt(path, values.reshape(-1, 6), fmt="%.4f")
+    return values[0].round(4)
+
+
+def test_every_demo_is_listed():
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*DEMOS, "common", "materials"}
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_demo_through_the_docker_entry_point(name, tmp_path):
+    arguments = ["--small"]
+    if name == "spe10":
+        np.savez(tmp_path / "k.npz", kx=np.random.default_rng(0).lognormal(0, 2, spe10.SHAPE))
+        arguments.append(tmp_path / "k.npz")
+    entry_point = ROOT / "docker" / "run-demo"
+    output = run(
+        name, *arguments, program=entry_point, cwd=tmp_path, RANKS="2", PYTHON=sys.executable
+    )
+    pattern, low, high = DEMOS[name]
+    assert low < float(re.search(pattern, output)[1]) < high, output
+    assert "Warning" not in output
+    assert (tmp_path / "output" / f"{name}.png").stat().st_size > 10_000
+
+
+def test_the_entry_point_refuses_nonsense(tmp_path):
+    options = {"program": ROOT / "docker" / "run-demo", "cwd": tmp_path, "check": False}
+    assert re.search(r"Choose from: .*quickstart", run("common", **options))
+    assert "positive integer" in run(RANKS="two", PYTHON=sys.executable, **options)
+
+
+def test_benchmarks_run(tmp_path):
+    output = run(
+        ROOT / "benchmarks" / "run.py", "table", "storage", "loads", "--small", cwd=tmp_path
+    )
+    assert all(word in output for word in ("in fine solves", "GAMG (", "MUMPS (", "64 loads"))
+    assert (tmp_path / "output" / "benchmarks.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_documentation(page, tmp_path):
+    """A page's Python blocks run in order. Its commands and links name things that exist."""
+    text = page.read_text()
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, flags=re.M | re.S)
+    assert {language for language, _ in blocks} <= {"python", "sh"}
+    if code := "\n".join(body for language, body in blocks if language == "python"):
+        (tmp_path / "page.py").write_text(code)
+        assert "Warning" not in run("page.py", ranks=2, cwd=tmp_path)
+    for commands in (body for language, body in blocks if language == "sh"):
+        run("-n", "-c", commands, program="bash")
+        for path in re.findall(r"\b(?:demos|docker|benchmarks|scripts)/[\w.-]+", commands):
+            assert (ROOT / path).exists()
+        for target in re.findall(r"^make (\w+)", commands, flags=re.M):
+            run("--dry-run", target, program="make", cwd=ROOT)
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_importing_without_dolfinx_says_how_to_get_it():
+    output = run("-S", "-c", "import dolfinx_soc", check=False, PYTHONPATH=str(ROOT))
+    assert re.search(r"ImportError: .*needs DOLFINx.*conda.*apt.*\[binary\]", output)
+
+
+@pytest.mark.parametrize(
+    "rewrite",
+    [
+        lambda text: text.encode(),
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: text.replace(" ", "\t").encode("utf-16"),
+        lambda text: ("\n \n" + text.replace("\n", " \n\n") + "\x1a").encode(),
+    ],
+)
+def test_spe10_text_in_any_dress(tmp_path, rewrite):
+    path, shape = tmp_path / "spe_perm.dat", (2, 4, 3)
+    expected = write_permeability(path, shape)
+    path.write_bytes(rewrite(path.read_text()))
+    assert np.array_equal(spe10.read_permeability(path, shape), expected)
+
+
+def test_bad_spe10_files(tmp_path):
+    path, shape = tmp_path / "spe_perm.dat", (2, 4, 3)
+    write_permeability(path, shape)
+    text = path.read_text()
+    output = run(ROOT / "demos" / "spe10.py", path, ranks=2, check=False)
+    assert f"lacks {3 * 85 * 220 * 60 - 72} numbers" in output
+    for cause, bad in [
+        ("lacks 6 numbers", text.split("\n", 1)[1]),
+        ("has 1 too many", text + "1.0"),
+        ("line 1: .*decimal points", text.replace(".", ",")),
+        ("not positive", "-" + text),
+    ]:
+        path.write_text(bad)
+        with pytest.raises(ValueError, match=cause):
+            spe10.read_permeability(path, shape)
