@@ -25,6 +25,7 @@ try:
     from matplotlib.collections import LineCollection
     from matplotlib.colors import CenteredNorm, LogNorm
     from matplotlib.ticker import MaxNLocator
+    from matplotlib.tri import Triangulation
 except ImportError as missing:
     raise ImportError(
         "dolfinx_soc.plot needs Matplotlib. Install it, or dolfinx-soc's extra `plot`."
@@ -170,9 +171,7 @@ def _draw(
     triangles = (starts + Delaunay(points).simplices).reshape(-1, 3)
     norm: Any = LogNorm() if log else CenteredNorm() if colours == "RdBu_r" else None
     picture = ax.tripcolor(
-        x[0].ravel(),
-        x[1].ravel(),
-        triangles,
+        Triangulation(x[0].ravel(), x[1].ravel(), triangles),
         values.ravel(),
         shading="gouraud",
         cmap=colours,
