@@ -9,7 +9,7 @@ with = python=$$(scripts/find-python $(1)) && export PYTHONPATH="$(CURDIR)$${PYT
 .PHONY: demo test lint benchmark clean
 
 demo:
-	@$(call with,plot) scripts/launch "$$python" $(RANKS) demos/quickstart.py
+	@$(call with,plot) scripts/launch "$$python" $(RANKS) demos/quickstart.py $(ARGUMENTS)
 
 test:
 	@$(call with,test) for ranks in $(TEST_RANKS); do \
@@ -22,7 +22,7 @@ lint:
 		&& "$$python" -m mypy
 
 benchmark:
-	@$(call with,plot) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS)
+	@$(call with,plot) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
 
 clean:
 	rm -rf .venv build dist output *.egg-info .mypy_cache .ruff_cache .pytest_cache

@@ -50,19 +50,16 @@ def rechecked(model: Model, residuals: np.ndarray) -> Model:
 
 def _mended(model: Model, residuals: np.ndarray) -> tuple[Model, np.ndarray, float]:
     """Raise ε while neighbours are so nearly dependent that it costs accuracy."""
-    error = _quick_error(model)
-    while (
-        error > _WORTH_MENDING
-        and model.setting.method.localization == "super"
-        and _is_dependent(model)
-    ):
-        other = Model.build(model.fine, model.setting, model.layers, 100 * model.epsilons)
-        if (other_error := _quick_error(other[0])) > error and error < _POOR:
+    best = (model, residuals, _quick_error(model))
+    while best[2] > _WORTH_MENDING and model.epsilons.max() < 1 and _is_dependent(model):
+        model, residuals = Model.build(
+            model.fine, model.setting, model.layers, 100 * model.epsilons
+        )
+        if (error := _quick_error(model)) < best[2]:
+            best = (model, residuals, error)
+        elif best[2] < _POOR:  # a lost basis may take several steps to show any gain
             break
-        (model, residuals), error = other, other_error
-        if model.epsilons.min() > 1:
-            break
-    return model, residuals, error
+    return best
 
 
 def _checked(model: Model, residuals: np.ndarray) -> Model:

@@ -65,10 +65,8 @@ def save(model: Model, path: Any) -> None:
 
     records = []
     for i, cell in enumerate(unknowns.cells):
-        rows, own = (
-            unknowns.rows(cell),
-            coarse.rows.indptr[row_starts[cell] : row_starts[cell + 1] + 1],
-        )
+        rows = unknowns.rows(cell)
+        own = coarse.rows.indptr[row_starts[cell] : row_starts[cell + 1] + 1]
         record = _Record(
             fine_cells[cell_starts[i] : cell_starts[i + 1]],
             unknown_keys[rows],

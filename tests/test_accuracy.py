@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -88,6 +89,27 @@ def test_anisotropic_coefficient():
     a = materials.diffusion(V, k * ufl.as_matrix([[10, 3], [3, 1.5]]))
     op = soc.compress(a, soc.partition_box(V.mesh, (8, 8)), bcs=bcs)
     assert common.energy_error(a, op.solve(L), common.fine_solve(a, L, bcs)) < 1.5e-2
+
+
+def test_a_jacobian_on_a_curved_mesh():
+    flat = unit_mesh("quadrilateral", 18, MPI.COMM_SELF)
+    nodes = fem.functionspace(flat, ("Lagrange", 2))
+    r, angle, _ = nodes.tabulate_dof_coordinates().T + 1
+    x, cells = (
+        np.column_stack([r * np.cos(angle), r * np.sin(angle)]),
+        nodes.dofmap.list.astype(np.int64),
+    )
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,)))
+    keep = slice(None if comm.rank == 0 else 0)
+    V = fem.functionspace(
+        mesh.create_mesh(comm, cells=cells[keep], x=x[keep], e=element), ("Lagrange", 2)
+    )
+    w, v = fem.Function(V), ufl.TestFunction(V)
+    w.interpolate(lambda x: np.sin(9 * x[0]))
+    a = ufl.derivative((ufl.inner(ufl.grad(w), ufl.grad(v)) + w**3 * v) * ufl.dx, w)
+    L = smooth_load(V)
+    op = soc.compress(a, soc.partition_graph(V.mesh, 20), degree=1)
+    assert common.energy_error(a, op.solve(L), common.fine_solve(a, L)) < 1e-3
 
 
 def test_conditions_on_single_components():

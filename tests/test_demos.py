@@ -59,17 +59,21 @@ def test_the_entry_point_refuses_nonsense(tmp_path):
     assert "positive integer" in run(RANKS="two", PYTHON=sys.executable, **options)
 
 
-def test_benchmarks_run(tmp_path):
-    output = run(
-        ROOT / "benchmarks" / "run.py", "table", "storage", "loads", "--small", cwd=tmp_path
-    )
-    assert all(word in output for word in ("in fine solves", "GAMG (", "MUMPS (", "64 loads"))
-    assert (tmp_path / "output" / "benchmarks.png").exists()
+def run_if_possible(line, folder):
+    """Run a command, small. Left out are those that install, need Docker, or run these tests."""
+    if "demos/" in line:
+        if "spe_perm.dat" in line:
+            write_permeability(folder / "spe_perm.dat", spe10.SHAPE)
+        line = line.replace("demos/", f"{ROOT}/demos/") + " --small"
+        run("-c", line.replace(" python ", f" {sys.executable} "), program="bash", cwd=folder)
+    elif line.startswith(("make demo", "make benchmark")):
+        line += f" ARGUMENTS='--small --output {folder}'"
+        run("-c", line, program="bash", cwd=ROOT, PYTHON=sys.executable)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_documentation(page, tmp_path):
-    """A page's Python blocks run in order. Its commands and links name things that exist."""
+    """A page's Python blocks run in order. So do its commands, and its links hold."""
     text = page.read_text()
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, flags=re.M | re.S)
     assert {language for language, _ in blocks} <= {"python", "sh"}
@@ -82,6 +86,8 @@ def test_documentation(page, tmp_path):
             assert (ROOT / path).exists()
         for target in re.findall(r"^make (\w+)", commands, flags=re.M):
             run("--dry-run", target, program="make", cwd=ROOT)
+        for line in commands.splitlines():
+            run_if_possible(line.split("#")[0].strip(), tmp_path)
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 

@@ -125,6 +125,9 @@ def test_reduce_and_expand():
     form = u.dx(0) * v * ufl.dx + ufl.jump(u.dx(1)) * ufl.avg(v.dx(0)) * ufl.dS
     expected = Psi.T @ dense(form) @ Psi
     assert np.abs(dense(op.reduce(form)) - expected).max() < 1e-11 * np.abs(expected).max()
+    users = common.linear_problem(p.a, p.L, p.bcs)
+    users.solve()
+    assert np.allclose(dense(users.A.ptap(op.basis)), dense(op.reduce(p.a)))
     b = op.reduce(p.L)
     assert np.allclose(whole(b), Psi.T @ whole(assembled(p.L)))
     assert np.allclose(whole(op.expand(b)), Psi @ whole(b))
