@@ -13,7 +13,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 
 comm = MPI.COMM_WORLD
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -80,11 +80,15 @@ def fine_solve(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) ->
 
 def energy_error(a: ufl.Form, u: fem.Function, reference: fem.Function) -> float:
     """The error in the energy norm, relative to the reference's."""
-    w = fem.Function(u.function_space)
-    energy, squares = fem.form(ufl.action(ufl.action(a, w), w)), []
-    for values in (u.x.array - reference.x.array, reference.x.array):
-        w.x.array[:] = values
-        squares.append(u.function_space.mesh.comm.allreduce(fem.assemble_scalar(energy)))
+    A, exact = assemble_matrix(fem.form(a)), reference.x.petsc_vec
+    A.assemble()
+    error, product = u.x.petsc_vec - exact, A.createVecLeft()
+    squares = []
+    for x in (error, exact):
+        A.mult(x, product)
+        squares.append(x.dot(product))
+    for item in (A, error, product):
+        item.destroy()
     return float(np.sqrt(abs(squares[0] / squares[1])))
 
 
