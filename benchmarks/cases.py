@@ -76,6 +76,12 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return best, result
 
 
+def in_turn(rounds: int, *actions: Callable[[], Any]) -> list[float]:
+    """Each action's median time. They take turns, so that a busy machine slows all alike."""
+    times = [[timed(action)[0] for action in actions] for _ in range(rounds)]
+    return np.median(times, axis=0).tolist()
+
+
 def peak_megabytes() -> float:
     """The most memory that any rank has held so far, libraries and mesh included."""
     unit = 1 if sys.platform == "darwin" else 1024

@@ -15,7 +15,7 @@ import dolfinx_soc as soc
 from dolfinx_soc._patches.gather import patch_cells
 
 import cases
-from cases import comm, common, materials, timed
+from cases import comm, common, in_turn, materials, timed
 from peers import System
 
 
@@ -62,22 +62,32 @@ def loads(kind: str, n: int, coarse: int) -> dict[str, Any]:
     step.setUp()
     c = op.reduce(case.L)
     work = c.duplicate()
+    factor = solver.pc.getFactorMatrix()
+    one, step_time, back_substitution = in_turn(
+        30,
+        lambda: op.apply(system.b, system.x),
+        lambda: (M.mult(c, work), step.apply(work, c)),
+        lambda: solver.solve(system.b, system.x),
+    )
     return {
         "name": mumps.name,
-        "one": (timed(lambda: op.apply(system.b, system.x), 30)[0], mumps.per_load),
-        "many": (
-            timed(lambda: op.apply(B, X), 5)[0],
-            timed(lambda: solver.pc.getFactorMatrix().matSolve(B, X), 5)[0],
-        ),
-        "step": (timed(lambda: (M.mult(c, work), step.apply(work, c)), 50)[0], mumps.per_load),
+        "one": (one, back_substitution),
+        "many": in_turn(7, lambda: op.apply(B, X), lambda: factor.matSolve(B, X)),
+        "step": (step_time, back_substitution),
     }
 
 
 def scaling(kind: str, n: int, coarse: int) -> dict[str, Any]:
-    """Time and peak memory of compression alone."""
-    case = cases.make(kind, n, coarse)
-    first, memory = timed(case.compress)[0], cases.peak_megabytes()
-    return {"seconds": min(first, timed(case.compress, 2)[0]), "memory": memory}
+    """Peak memory and mean time of compression, in turn with that of a tenth the size."""
+    case, small = cases.make(kind, n, coarse), None
+    large, tenth, memory = [], [], None
+    for _ in range(2):
+        large.append(timed(case.compress)[0])
+        memory = memory or cases.peak_megabytes()
+        if comm.size == 1:
+            small = small or cases.make(kind, n * 5 // 16, coarse * 5 // 16)
+            tenth += [timed(small.compress)[0] for _ in range(5)]
+    return {"seconds": np.mean(large), "memory": memory, "tenth": np.mean(tenth or [np.nan])}
 
 
 def iteration(kind: str, n: int, coarse: int) -> dict[str, Any]:

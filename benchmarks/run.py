@@ -130,13 +130,14 @@ def loads() -> None:
 
 def scaling() -> None:
     """Growth with the problem and with the ranks."""
-    runs = ((320, 20, 1), (1024, 64, 1), (1024, 64, 2))
-    results = [measure("scaling", "diffusion", n, coarse, ranks=ranks) for n, coarse, ranks in runs]
-    rows = [(f"{n}²", f"{c}²", p, *r.values()) for (n, c, p), r in zip(runs, results, strict=True)]
+    one, two = (measure("scaling", "diffusion", 1024, 64, ranks=ranks) for ranks in (1, 2))
+    rows = [
+        ("320²", "20²", 1, one["tenth"], ""),
+        *(("1024²", "64²", p, r["seconds"], r["memory"]) for p, r in ((1, one), (2, two))),
+    ]
     show(("cells", "coarse cells", "ranks", "compression, s", "peak MB per rank"), rows)
-    small, one, two = results
     print(
-        f"Ten times the unknowns take {one['seconds'] / small['seconds']:.1f} times as long. Two "
+        f"Ten times the unknowns take {one['seconds'] / one['tenth']:.1f} times as long. Two "
         f"ranks are {one['seconds'] / two['seconds']:.2f} times as fast as one, and each needs "
         f"{two['memory'] / one['memory']:.2f} of the memory.\n"
     )
