@@ -5,7 +5,7 @@ FROM dolfinx/dolfinx:v0.11.0
 COPY . /opt/dolfinx-soc
 RUN pip install --no-cache-dir "/opt/dolfinx-soc[demos]"
 
-WORKDIR /work
-ENV OUTPUT=/work/output MPLBACKEND=Agg
+WORKDIR /demo
+ENV OUTPUT=/demo/output MPLBACKEND=Agg
 ENTRYPOINT ["/opt/dolfinx-soc/docker/run-demo"]
 CMD ["quickstart"]

@@ -9,7 +9,7 @@ services:
     environment:
       RANKS: ${RANKS:-2}
     volumes:
-      - ../output:/work/output
+      - ../output:/demo/output
       - ${DATA:-..}:/data:ro
       - compiled-forms:/root/.cache
     shm_size: 1gb # MPI's shared memory outgrows Docker's 64 MB
