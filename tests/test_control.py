@@ -136,7 +136,7 @@ def test_failure_to_converge_raises():
 def test_preconditioner_for_a_linear_problem(kind):
     p = problem(kind, n=24, squares=12)
     p.bcs[0].g.x.array[:] = 1e-3 * p.V.tabulate_dof_coordinates()[:, 0].repeat(p.V.dofmap.bs)
-    linear = common.linear_problem(p.a, p.L, p.bcs, {"ksp_type": "preonly"})
+    linear = common.linear_problem(p.a, p.L, p.bcs)
     p.compress(6).precondition(linear)
     assert p.error(linear.solve()) < 1e-7
     assert 0 < linear.solver.getIterationNumber() < 35
