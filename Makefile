@@ -19,7 +19,7 @@ test:
 
 lint:
 	@$(call with,test lint) "$$python" -m ruff check . && "$$python" -m ruff format --check . \
-		&& "$$python" -m mypy
+		&& "$$python" -m mypy && "$$python" -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache
 
 benchmark:
 	@$(call with,plot) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)

@@ -60,7 +60,7 @@ def make(kind: str, n: int, coarse: int, contrast: float = 100) -> Case:
 
 
 def warm_up() -> None:
-    """Compile and load the package's kernels."""
+    """Compile and load the package's C loops."""
     make("diffusion", 32, 4).compress()
 
 

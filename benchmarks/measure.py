@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 
 import dolfinx_soc as soc
-from dolfinx_soc._patches.gather import patch_cells
+from dolfinx_soc._patches import patch_cells
 
 import cases
 from cases import comm, common, in_turn, materials, timed
@@ -174,11 +174,11 @@ def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
     remote = spans[~np.isin(spans, owned)]
     functions = np.unique(np.concatenate([block.functions for block in blocks.blocks.values()]))
     moved = unknowns.prolongation.getValuesCSR()[1] - unknowns.start
-    graph, partition = unknowns.adjacency, op.partition
+    graph, layout = unknowns.adjacency, unknowns.layout
     replicated = (
         *(graph.data, graph.indices, graph.indptr, unknowns.offsets, model.measurements.offsets),
         *(model.layers, model.epsilons, model.coarse._all_scales),
-        *(partition._centres, partition._extents, np.array(partition._bisector._axes)),
+        *(layout.centres, layout.extents, np.array(layout.bisector._axes)),
     )
     counts = {
         "patches solved": len(owned),

@@ -21,13 +21,11 @@ if _missing := [name for name in ("dolfinx", "petsc4py", "slepc4py") if not _fin
 # First, or the binary wheel's DOLFINx does not find the MPI library.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-from dolfinx_soc._compress import compress, load
-from dolfinx_soc._covariance import CompressedKernel, compress_kernel
-from dolfinx_soc._forms import divergence_form
-from dolfinx_soc._matern import matern
-from dolfinx_soc._operator import CompressedOperator
+from dolfinx_soc._api import CompressedKernel, CompressedOperator, compress, compress_kernel, load
+from dolfinx_soc._covariance import matern
+from dolfinx_soc._host import divergence_form
 from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
-from dolfinx_soc._report import AccuracyWarning
+from dolfinx_soc._support import AccuracyWarning
 
 __version__ = "0.1.0"
 

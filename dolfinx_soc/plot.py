@@ -11,13 +11,12 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy.sparse.csgraph import shortest_path
 from scipy.spatial import Delaunay
 
-from dolfinx_soc import _arguments as check
-from dolfinx_soc import _compat, _geometry, _mpi
+from dolfinx_soc._api import CompressedBase, layers_around
+from dolfinx_soc._host import compat, geometry
 from dolfinx_soc._partition import Partition
-from dolfinx_soc._subspace import Subspace
+from dolfinx_soc._support import agreed, check
 
 try:
     import matplotlib.pyplot as plt
@@ -39,13 +38,13 @@ _LOG_RANGE = 1e-12
 
 def partition(partition: Partition, ax: Axes | None = None) -> Axes | None:
     """Draw the coarse cells, coloured by number."""
-    with _mpi.agreed(check.communicator(partition)):
+    with agreed(check.communicator(partition)):
         check.instance("partition", partition, Partition, "a partition")
     mesh, labels = partition.mesh, partition.labels
     corners = basix.geometry(mesh.basix_cell())
     ax = _draw(mesh, corners, np.outer(labels, np.ones(len(corners))), ax, "coarse cell", "turbo")
     if mesh.topology.dim == 2:
-        edges = _geometry.cell_vertices(mesh)[:, basix.topology(mesh.basix_cell())[1]]
+        edges = geometry.cell_vertices(mesh)[:, basix.topology(mesh.basix_cell())[1]]
         segments = mesh.comm.gather((mesh.geometry.x[edges, :2], labels))
         if ax is not None:
             ends, owners = (np.concatenate(part) for part in zip(*segments, strict=True))
@@ -68,17 +67,17 @@ def solution(
         log: Draw the magnitude on a logarithmic scale.
         label: For the colour bar, or the vertical axis in 1D.
     """
-    with _mpi.agreed(check.communicator(getattr(u, "function_space", None))):
+    with agreed(check.communicator(getattr(u, "function_space", None))):
         check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
     return _draw(u.function_space.mesh, *_sampled(u), ax, label, "viridis", log)
 
 
 def error(u: fem.Function, reference: fem.Function, ax: Axes | None = None) -> Axes | None:
     """Draw the difference of two functions of one space."""
-    with _mpi.agreed(check.communicator(getattr(u, "function_space", None))):
+    with agreed(check.communicator(getattr(u, "function_space", None))):
         check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
         check.instance("reference", reference, fem.Function, "a dolfinx.fem.Function")
-        if not _compat.is_same_space(u.function_space, reference.function_space):
+        if not compat.is_same_space(u.function_space, reference.function_space):
             raise ValueError("The reference is from another space. Interpolate it first.")
     difference = fem.Function(u.function_space)
     difference.x.array[:] = u.x.array - reference.x.array
@@ -87,7 +86,7 @@ def error(u: fem.Function, reference: fem.Function, ax: Axes | None = None) -> A
 
 
 def basis_function(
-    op: Subspace, index: int, ax: Axes | None = None, *, log: bool = False
+    op: CompressedBase, index: int, ax: Axes | None = None, *, log: bool = False
 ) -> Axes | None:
     """Draw one basis function, or with `log` its magnitude."""
     psi = op.basis_function(index)
@@ -96,17 +95,16 @@ def basis_function(
 
 
 def decay(
-    op: Subspace, index: int, ax: Axes | None = None, *, label: str | None = None
+    op: CompressedBase, index: int, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes | None:
     """Draw a basis function's largest magnitude in each layer around its cell. Any dimension."""
     psi, V, labels = op.basis_function(index), op.function_space, op.partition.labels
     magnitudes = np.abs(psi.x.array).reshape(-1, V.dofmap.index_map_bs).max(axis=1)
-    centre = _mpi.owners_of(op._measurements.offsets, index)
-    distances = shortest_path(op._unknowns.adjacency, unweighted=True, indices=centre)[labels]
-    in_patch = distances <= op.layers[centre]
-    largest = np.zeros(op.layers[centre] + 1)
+    distances = layers_around(op, index)[labels]
+    in_patch = distances >= 0
+    largest = np.zeros(op.layers.max() + 1)
     in_cell = magnitudes[V.dofmap.list[: len(labels)]].max(axis=1)
-    np.maximum.at(largest, distances[in_patch].astype(int), in_cell[in_patch])
+    np.maximum.at(largest, distances[in_patch], in_cell[in_patch])
     gathered = V.mesh.comm.gather(largest)
     if gathered is None:
         return None
@@ -124,11 +122,11 @@ def _axes(ax: Axes | None) -> Axes:
 def _sampled(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
     """Reference points that resolve the element, and the values there in each owned cell."""
     V = u.function_space
-    element = _geometry.scalar_element(V)
+    element = geometry.scalar_element(V)
     steps = min(max(element.degree, 1), 4)
     points = basix.create_lattice(V.mesh.basix_cell(), steps, basix.LatticeType.equispaced, True)
     nodal = u.x.array.reshape(-1, V.dofmap.index_map_bs)
-    nodal = nodal[V.dofmap.list[: _geometry.num_owned_cells(V.mesh)]]
+    nodal = nodal[V.dofmap.list[: geometry.num_owned_cells(V.mesh)]]
     values = element.tabulate(0, points)[0, :, :, 0] @ nodal
     return points, np.linalg.norm(values, axis=2) if u.ufl_shape else values[:, :, 0]
 
@@ -142,13 +140,13 @@ def _draw(
     colours: str,
     log: bool = False,
 ) -> Axes | None:
-    dim, (lower, upper) = mesh.topology.dim, _geometry.bounding_box(mesh)
+    dim, (lower, upper) = mesh.topology.dim, geometry.bounding_box(mesh)
     if dim == 3 or ((upper - lower)[dim:] > 1e-10 * (upper - lower).max()).any():
         raise ValueError(
             "Only meshes on the x axis or in the x-y plane can be drawn. Write the function, or "
             "partition.tags(), with dolfinx.io and open it in ParaView."
         )
-    mapped = [x[:dim] for _, x, _ in _geometry.quadrature(mesh, points)]
+    mapped = [x[:dim] for _, x, _ in geometry.quadrature(mesh, points)]
     gathered = mesh.comm.gather((mapped, values))
     if gathered is None:
         return None

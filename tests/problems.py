@@ -82,6 +82,21 @@ def problem(
     return Problem(V, k, getattr(materials, kind)(V, k), smooth_load(V), common.fixed_boundary(V))
 
 
+KINDS = [("diffusion", "triangle", 2), ("plate", "quadrilateral", 2), ("elasticity", "triangle", 1)]
+
+
+def tilted(kind, cell, degree, communicator=comm):
+    p = problem(kind, cell, 18, degree, squares=9, communicator=communicator)
+    p.bcs[0].g.x.array[:] = 1e-4 * p.V.tabulate_dof_coordinates()[:, 0].repeat(p.V.dofmap.bs)
+    return p
+
+
+def change(p, centres, radius, factor):
+    x = p.k.function_space.tabulate_dof_coordinates()[:, :2]
+    for centre in centres:
+        p.k.x.array[np.abs(x - centre).max(axis=1) < radius] *= factor
+
+
 def by_position(u):
     """All of a function's values, in an order that does not depend on the ranks."""
     V = u.function_space

@@ -1,1 +1,7 @@
-"""Patch problems: which cells they span, the data they need, and two ways to solve them."""
+"""Solving on patches of coarse cells, and localizing the solutions to basis functions."""
+
+from dolfinx_soc._patches import memory
+from dolfinx_soc._patches.gather import patch_cells
+from dolfinx_soc._patches.sweep import Epsilon, Method, Request, Swept, sweep_patches
+
+__all__ = ["Epsilon", "Method", "Request", "Swept", "memory", "patch_cells", "sweep_patches"]

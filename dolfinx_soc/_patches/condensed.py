@@ -12,12 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc import _kernels
-from dolfinx_soc._bisection import Bisector, Cells
-from dolfinx_soc._definiteness import NOT_DEFINITE
-from dolfinx_soc._kernels import pointer
-from dolfinx_soc._mpi import offsets_of
+from dolfinx_soc._native import Csr, library, pointer
+from dolfinx_soc._partition import Bisector, Cells
 from dolfinx_soc._patches.gather import Cell, Patch, PatchSolution, Region
+from dolfinx_soc._support import not_definite, offsets_of
 
 
 class CondensedSolver:
@@ -25,8 +23,8 @@ class CondensedSolver:
 
     def __init__(self, region: Region, bisector: Bisector):
         self._region, self._bisector = region, bisector
-        self._ffi, self._lib = _kernels.load()
-        self._matrix = _kernels.Csr(region.matrix)
+        self._ffi, self._lib = library()
+        self._matrix = Csr(region.matrix)
         self._scratch = np.zeros((3, region.num_variables), dtype=np.int32)
         arrays = (region.sharing, region.weight, *self._scratch)
         self._workspace = self._ffi.new("workspace *", [len(region.weight), *map(pointer, arrays)])
@@ -91,10 +89,10 @@ class CondensedSolver:
 
 
 class _CondensedCell:
-    """Owns the arrays of a ``cell`` of the kernels."""
+    """Owns the arrays of a ``cell`` of the C loops."""
 
     def __init__(self, cell: Cell, reach: np.ndarray):
-        ffi, _ = _kernels.load()
+        ffi, _ = library()
         multipliers = np.arange(len(cell.moments), dtype=np.int32) + cell.first_multiplier
         self._reach, self.num_reach = reach, len(reach)
         self.variables = np.concatenate([reach[reach < cell.home.stop], multipliers])
@@ -115,7 +113,7 @@ class _CondensedCell:
 
 
 class _Front:
-    """Owns a ``front`` of the kernels, and keeps its children alive."""
+    """Owns a ``front`` of the C loops, and keeps its children alive."""
 
     __slots__ = ("_children", "front", "num_users")
 
@@ -127,7 +125,7 @@ class _Front:
         """Factor what has not been factored for an earlier patch."""
         if self.front is not None:
             return
-        ffi, lib = _kernels.load()
+        ffi, lib = library()
         for child in self._children:
             if child.front is None:
                 child.factor(workspace)
@@ -190,8 +188,8 @@ def _dissect(bisector: Bisector, cells: Cells, pieces: dict[Cells, _Piece]) -> _
 
 
 def _require_success(status: int) -> None:
-    lib = _kernels.load()[1]
+    lib = library()[1]
     if status == lib.NOT_POSITIVE:
-        raise ValueError(NOT_DEFINITE)
+        raise not_definite()
     if status == lib.NO_MEMORY:
         raise MemoryError("A patch does not fit in memory. Use fewer layers or more coarse cells.")

@@ -8,10 +8,9 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc import _petsc
-from dolfinx_soc._bisection import Cells
-from dolfinx_soc._measurements import TOO_SMALL, Measurements, orthonormal_combinations
-from dolfinx_soc._mpi import fetch_items
+from dolfinx_soc._fine import Measurements, orthonormal_combinations
+from dolfinx_soc._partition import Cells
+from dolfinx_soc._support import cells_too_small, fetch_items, petsc
 
 
 def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> sp.csr_array:
@@ -82,12 +81,12 @@ class Region:
         }
         fetched = fetch_items(unknowns.comm, unknowns.cell_ranges, owned, cells)
         closures = np.concatenate([np.empty(0, int), *(data[0] for data in fetched.values())])
-        indices = _petsc.index_set(closures)
+        indices = petsc.index_set(closures)
         matrix.increaseOverlap(indices, 1)
         indices.sort()
         (local,) = matrix.createSubMatrices([indices], [indices])
-        with _petsc.destroying(indices, local):
-            numbering, self.matrix = indices.getIndices(), _petsc.to_scipy(local)
+        with petsc.destroying(indices, local):
+            numbering, self.matrix = indices.getIndices(), petsc.to_scipy(local)
 
         self.weight = 1 / np.sqrt(self.matrix.diagonal())
         self.sharing = np.ones(len(numbering), dtype=np.int32)
@@ -150,5 +149,5 @@ class Region:
         combinations = orthonormal_combinations((rows @ rows.T).toarray(), scale=1.0)
         redundant = set(wanted) - {wanted[np.flatnonzero(row)[-1]] for row in combinations}
         if not redundant.isdisjoint(self._measurements[centre]):
-            raise ValueError(TOO_SMALL)
+            raise cells_too_small()
         return redundant

@@ -8,9 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc import _petsc
-from dolfinx_soc._definiteness import NOT_DEFINITE
 from dolfinx_soc._patches.gather import Patch, PatchSolution, Region
+from dolfinx_soc._support import not_definite, petsc
 
 _DEFAULTS = {
     "ksp_type": "preonly",
@@ -89,11 +88,11 @@ class SaddleSolver:
 
     def _solve_system(self, system: sp.csr_array, right: np.ndarray, n: int) -> np.ndarray:
         size, comm = len(right), PETSc.COMM_SELF
-        matrix, ksp = _petsc.to_petsc(comm, system, size), PETSc.KSP().create(comm)
-        fields = _petsc.index_set(np.arange(n)), _petsc.index_set(np.arange(n, size))
+        matrix, ksp = petsc.to_petsc(comm, system, size), PETSc.KSP().create(comm)
+        fields = petsc.index_set(np.arange(n)), petsc.index_set(np.arange(n, size))
         B = PETSc.Mat().createDense(right.shape, array=right, comm=comm)
         X = B.duplicate()
-        with _petsc.destroying(ksp, matrix, B, X, *fields), _petsc.options(self._options) as prefix:
+        with petsc.destroying(ksp, matrix, B, X, *fields), petsc.options(self._options) as prefix:
             try:
                 matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
                 ksp.setOptionsPrefix(prefix)
@@ -107,7 +106,7 @@ class SaddleSolver:
                     f"PETSc could not solve a patch. Correct `petsc_options`. It said: {error}"
                 ) from error
             if _is_indefinite(ksp.pc, size - n):
-                raise ValueError(NOT_DEFINITE)
+                raise not_definite()
             solutions = X.getDenseArray().copy()
             # "preonly" reports success whatever its preconditioner did.
             misfit = np.linalg.norm(system @ solutions - right, axis=0)

@@ -1,0 +1,16 @@
+"""The public calls and classes. They check arguments, and leave the work to the folders below."""
+
+from dolfinx_soc._api.compressed_base import CompressedBase, layers_around
+from dolfinx_soc._api.compressed_kernel import CompressedKernel, compress_kernel
+from dolfinx_soc._api.compressed_operator import CompressedOperator
+from dolfinx_soc._api.entry_points import compress, load
+
+__all__ = [
+    "CompressedBase",
+    "CompressedKernel",
+    "CompressedOperator",
+    "compress",
+    "compress_kernel",
+    "layers_around",
+    "load",
+]

@@ -1,0 +1,231 @@
+"""What `CompressedOperator` and `CompressedKernel` share: work in a basis's coordinates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from scipy.sparse.csgraph import shortest_path
+
+from dolfinx_soc._basis import Blocks
+from dolfinx_soc._fine import (
+    Load,
+    Measurements,
+    Unknowns,
+    assemble_load,
+    assemble_matrix,
+    num_arguments,
+    require_finite_load,
+    require_layout,
+)
+from dolfinx_soc._host import inspection
+from dolfinx_soc._partition import Partition
+from dolfinx_soc._support import Report, agreed, check, one_thread, owners_of, petsc, require_same
+
+#: Loads that pass through the basis together: enough for matrix products to pay, and few
+#: enough to bound the memory.
+BATCH = 64
+
+
+class CompressedBase(ABC):
+    """The base of `CompressedOperator` and `CompressedKernel`. Every call is collective."""
+
+    def __init__(self, unknowns: Unknowns, report: Report):
+        self._unknowns, self._report, self._comm = unknowns, report, unknowns.comm
+        self._cache: dict[str, Any] = {}
+
+    @property
+    @abstractmethod
+    def _blocks(self) -> Blocks: ...
+
+    @property
+    @abstractmethod
+    def _measurements(self) -> Measurements: ...
+
+    @property
+    @abstractmethod
+    def layers(self) -> np.ndarray:
+        """The number of layers in each coarse cell's patch."""
+
+    @abstractmethod
+    def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
+        """The compressed inverse in coarse coordinates, for a vector or for rows."""
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The fine space."""
+        return self._unknowns.V
+
+    @property
+    def partition(self) -> Partition:
+        """The coarse cells."""
+        return self._unknowns.partition
+
+    @property
+    def rank(self) -> int:
+        """The number of basis functions."""
+        return int(self._blocks.ranges[-1])
+
+    @property
+    def basis(self) -> PETSc.Mat:
+        """Ψ: one column per basis function, with rows as DOLFINx's. Built on first use."""
+
+        def build() -> PETSc.Mat:
+            on_unknowns = self._blocks.matrix()
+            with petsc.destroying(on_unknowns):
+                return petsc.product(self._unknowns.prolongation, on_unknowns)
+
+        return self._cached("basis", build)
+
+    @property
+    def measurements(self) -> PETSc.Mat:
+        """C: one row per measurement, zero in the Dirichlet columns. Built on first use."""
+
+        def build() -> PETSc.Mat:
+            mean = petsc.transposed(self._unknowns.prolongation)
+            weights = PETSc.Vec().createWithArray(1 / self._unknowns.copies(), comm=self._comm)
+            with petsc.destroying(mean, weights):
+                mean.diagonalScale(weights)
+                return petsc.product(self._measurements.matrix, mean)
+
+        return self._cached("measurements", build)
+
+    @one_thread()
+    def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
+        """Set x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb. Dirichlet entries are ignored in b, and zero in x.
+
+        Args:
+            b: A vector laid out as DOLFINx's, or a dense matrix with one in each column.
+            x: The same kind of object. A ghosted vector's ghosts are updated.
+        """
+        unknowns = self._unknowns
+        with agreed(self._comm):
+            loads, results = _columns(unknowns, "b", b, True), _columns(unknowns, "x", x, False)
+            if len(loads) != len(results):
+                raise ValueError("`b` and `x` must have the same number of columns.")
+        # Where no value changes rank, the passes read and write the user's arrays directly.
+        positions = unknowns.dofs if loads.flags.contiguous and results.flags.contiguous else None
+        for start in range(0, len(loads), BATCH):
+            source, target = loads[start : start + BATCH], results[start : start + BATCH]
+            work = source if positions is not None else unknowns.restrict(source)
+            coarse = self._blocks.project(work, positions)
+            require_finite_load(unknowns, coarse)
+            if positions is not None:
+                self._blocks.combine(self._coarse_solve(coarse), target, positions)
+                target[:, unknowns.fixed] = 0
+            else:
+                unknowns.extend(self._blocks.combine(self._coarse_solve(coarse), work), target)
+        petsc.mark_written(x)
+
+    @one_thread()
+    def reduce(self, form: ufl.Form | fem.Form | PETSc.Vec) -> PETSc.Mat | PETSc.Vec:
+        """A form in the basis: the matrix ΨᵀBΨ of a bilinear one, the vector Ψᵀb of a linear one.
+
+        Args:
+            form: Any form on the operator's space, or a vector assembled from a linear one.
+        """
+        unknowns, blocks = self._unknowns, self._blocks
+        is_bilinear = isinstance(form, ufl.Form | fem.Form) and num_arguments(form) == 2
+        require_same(self._comm, form=is_bilinear)
+        if not is_bilinear:
+            values = blocks.project(assemble_load(unknowns, form))
+            vector = PETSc.Vec().createMPI((len(values), self.rank), comm=self._comm)
+            vector.array_w[:] = values
+            return vector
+        with agreed(self._comm):
+            inspection.require_form_on(unknowns.V, form, "form")
+        matrix = assemble_matrix(unknowns, form)
+        with petsc.destroying(matrix):
+            return petsc.to_petsc(self._comm, blocks.galerkin(matrix, blocks), blocks.num_owned)
+
+    def expand(self, coefficients: PETSc.Vec | npt.ArrayLike) -> fem.Function:
+        """The function Ψc, which is zero where there are Dirichlet conditions.
+
+        Args:
+            coefficients: A vector laid out as those from `reduce`, or all `rank` numbers.
+        """
+        start, end = self._blocks.ranges[self._comm.rank : self._comm.rank + 2]
+        with agreed(self._comm):
+            is_vector = isinstance(coefficients, PETSc.Vec)
+            values = np.asarray(getattr(coefficients, "array_r", coefficients), dtype=np.float64)
+            if values.shape == (self.rank,) and not is_vector:
+                values = values[start:end]
+            if values.shape != (end - start,):
+                raise ValueError(
+                    f"The coefficients have the wrong size, {values.shape}. Pass {self.rank} "
+                    "numbers, or a vector laid out as those from `reduce`."
+                )
+            if not np.isfinite(values).all():
+                raise ValueError("The coefficients are not finite. Look for NaN or inf in them.")
+        return self._unknowns.function(self._blocks.combine(values))
+
+    def basis_function(self, index: int) -> fem.Function:
+        """One column of Ψ, which DOLFINx's writers take. Columns go coarse cell by coarse cell."""
+        with agreed(self._comm):
+            if check.integer("index", index, 0) >= self.rank:
+                raise ValueError(f"`index` must be below the rank, {self.rank}, not {index}.")
+        require_same(self._comm, index=int(index))
+        function = self.expand(np.arange(self.rank) == index)
+        function.name = f"psi_{index}"
+        return function
+
+    def _layers_around(self, index: int) -> np.ndarray:
+        """Each coarse cell's layer in a basis function's patch, or -1 if it is outside."""
+        centre = owners_of(self._measurements.offsets, index)
+        distances = shortest_path(self._unknowns.adjacency, unweighted=True, indices=centre)
+        return np.where(distances <= self.layers[centre], distances, -1).astype(int)
+
+    def _assemble_loads(self, loads: Iterable[Load]) -> Iterable[np.ndarray]:
+        """The loads on the unknowns, a batch of rows at a time."""
+        with agreed(self._comm):
+            check.instance("loads", loads, Iterable, "a list of loads")
+            loads = list(loads)
+        require_same(self._comm, loads=len(loads))
+        for start in range(0, len(loads), BATCH):
+            batch = loads[start : start + BATCH]
+            yield np.array([assemble_load(self._unknowns, L) for L in batch])
+
+    def _eigenpair_count(self, n: int) -> int:
+        with agreed(self._comm):
+            if check.integer("n", n, 1) > self.rank:
+                raise ValueError(
+                    f"The basis has {self.rank} functions, too few for {n} eigenpairs. "
+                    "Ask for fewer, or compress with more coarse cells."
+                )
+        require_same(self._comm, n=int(n))
+        return int(n)
+
+    def _cached(self, name: str, build: Callable[[], Any]) -> Any:
+        if name not in self._cache:
+            self._cache[name] = build()
+        return self._cache[name]
+
+    def __repr__(self) -> str:
+        # No communication: a repr is often printed on one rank.
+        low, high = self.layers.min(), self.layers.max()
+        seconds = ", ".join(f"{name} {time:.2f} s" for name, time in self._report.seconds.items())
+        return (
+            f"<{type(self).__name__}: rank {self.rank} for {self._unknowns.offsets[-1]} unknowns, "
+            f"layers {low if low == high else f'{low} to {high}'}, "
+            f"memory {self._blocks.total_bytes / 1e6:.3g} MB; times: {seconds}>"
+        )
+
+
+#: For `dolfinx_soc.plot`. As a method it would be public.
+layers_around = CompressedBase._layers_around  # noqa: SLF001
+
+
+def _columns(unknowns: Unknowns, name: str, x: Any, read_only: bool) -> np.ndarray:
+    """A view of a vector or a dense matrix, with one row per column."""
+    check.instance(name, x, (PETSc.Vec, PETSc.Mat), "a PETSc vector or dense matrix")
+    require_layout(unknowns, f"argument `{name}`", x)
+    if isinstance(x, PETSc.Vec):
+        return x.getArray(read_only)[None]
+    if "dense" not in x.getType():
+        raise TypeError(f"`{name}` must be a dense matrix, not {x.getType()}.")
+    return x.getDenseArray(read_only).T

@@ -1,0 +1,189 @@
+"""The compressed operator of a covariance function."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from scipy.linalg import eigh
+
+from dolfinx_soc._api.compressed_base import CompressedBase
+from dolfinx_soc._basis import Blocks
+from dolfinx_soc._covariance import IdealSpace, Kernel, KernelBasis, KernelMatrix
+from dolfinx_soc._fine import Load, Measurements, Unknowns, count_per_cell, fixed_mask
+from dolfinx_soc._host import inspection
+from dolfinx_soc._native import compile_once
+from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._patches import memory
+from dolfinx_soc._solver import sampling, spectrum
+from dolfinx_soc._support import Report, agreed, check, concatenate, one_thread, require_same, warn
+
+
+class CompressedKernel(CompressedBase):
+    """A covariance K in a localized basis. Made by `compress_kernel`.
+
+    K takes the place of the inverse operator L⁻¹ of a `CompressedOperator`.
+    """
+
+    def __init__(self, matrix: KernelMatrix, ideal: IdealSpace, basis: KernelBasis, report: Report):
+        super().__init__(ideal.unknowns, report)
+        self._matrix, self._basis, self._mass = matrix, basis, ideal.mass
+        self._rows, self._largest = ideal.measurements, ideal.spectrum[-1]
+
+    @property
+    def _blocks(self) -> Blocks:
+        return self._basis.blocks
+
+    @property
+    def _measurements(self) -> Measurements:
+        return self._rows
+
+    @property
+    def layers(self) -> np.ndarray:
+        """The number of layers in each coarse cell's patch."""
+        return np.full(self.partition.num_cells, self._basis.layers)
+
+    def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
+        factor = self._basis.factor
+        return (factor[self._basis.owned] @ (factor.T @ concatenate(self._comm, load.T))).T
+
+    def _covariance(self, load: np.ndarray) -> np.ndarray:
+        return self._blocks.combine(self._coarse_solve(self._blocks.project(load)))
+
+    def solve(self, L: Load) -> fem.Function:
+        """Apply the compressed covariance to a load."""
+        return self.solve_many([L])[0]
+
+    @one_thread()
+    def solve_many(self, loads: Iterable[Load]) -> list[fem.Function]:
+        """Apply the compressed covariance to many loads."""
+        batches = self._assemble_loads(loads)
+        return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]
+
+    @one_thread()
+    def error(self) -> float:
+        """The distance from L² to L² between the kernel's operator and the compressed one.
+
+        This is a diagnostic: it evaluates the whole fine kernel matrix some dozens of times.
+        """
+
+        def missed(load: np.ndarray) -> np.ndarray:
+            return self._matrix.times(sp.csr_array(load[:, None]))[:, 0] - self._covariance(load)
+
+        return spectrum.operator_norm(self._comm, self._mass, missed, 1e-12 * self._largest)
+
+    @one_thread()
+    def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
+        """The `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
+
+        The functions are the principal components, orthonormal in L². Their variances are the
+        reciprocals of the eigenvalues.
+        """
+        n, basis = self._eigenpair_count(n), self._basis
+        covariance = basis.factor.T @ basis.gram @ basis.factor
+        variances, vectors = self._comm.bcast(
+            eigh(covariance, subset_by_index=(self.rank - n, self.rank - 1))
+        )
+        if variances[0] < 1e-14 * variances[-1]:
+            raise ValueError(f"Eigenvalue {n} of this kernel is lost in rounding. Ask for fewer.")
+        coefficients = (basis.factor[basis.owned] @ vectors / np.sqrt(variances)).T[::-1]
+        functions = [self._unknowns.function(self._blocks.combine(c)) for c in coefficients]
+        return 1 / variances[::-1], functions
+
+    @one_thread()
+    def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
+        """Draw a Gaussian field with mean zero and the compressed covariance.
+
+        Args:
+            rng: A generator or a seed. Rank 0's decides the field.
+        """
+        noise, basis = sampling.white_noise(self._comm, rng, self.rank), self._basis
+        return self._unknowns.function(self._blocks.combine(basis.factor[basis.owned] @ noise))
+
+
+@one_thread()
+def compress_kernel(
+    kernel: Kernel,
+    V: fem.FunctionSpace,
+    partition: Partition,
+    *,
+    layers: int | None = None,
+    tol: float | None = None,
+    degree: int = 0,
+    localization: Literal["super", "energy"] = "super",
+) -> CompressedKernel:
+    """Build a small basis of localized functions from a covariance function alone.
+
+    The fine kernel matrix is evaluated once, a tile at a time, and is never held.
+
+    Args:
+        kernel: ``kernel(x, y)`` takes two broadcastable arrays whose first axis is the
+            coordinate. See `matern`.
+        V: A scalar Lagrange space.
+        partition: The coarse cells.
+        layers: The size of every patch. If left out, the patches grow until localization is
+            no longer the larger error.
+        tol: In place of `layers`, a target for the localization error, relative to the norm
+            of the covariance.
+        degree: Of the measurement polynomials.
+        localization: "super" predicts the field on each coarse cell from the measurements in
+            its patch. "energy" cuts off the functions of Hou and Zhang, and needs more layers.
+    """
+    comm = check.communicator(V, partition)
+    with agreed(comm):
+        if not callable(kernel):
+            raise TypeError(f"`kernel` must be a function of x and y, not {type(kernel).__name__}.")
+        inspection.require_supported(V)
+        if V.dofmap.index_map_bs > 1:
+            raise ValueError(
+                "Vector-valued spaces are not supported for kernels. Use a scalar one."
+            )
+        require_partition(partition, V.mesh)
+        layers, tol = check.layers_or_tolerance(layers, tol)
+        degree = check.integer("degree", degree, 0)
+        check.choice("localization", localization, "super", "energy")
+    require_same(
+        comm,
+        partition=len(partition),
+        layers=layers,
+        tol=tol,
+        degree=degree,
+        localization=localization,
+    )
+    unknowns = Unknowns(V, partition, fixed_mask(V, ()), ())
+    rank = len(partition) * count_per_cell(unknowns, degree)
+    nodes = V.dofmap.index_map.size_global / comm.size
+    if shortage := memory.shortage(comm, 8.0 * rank * (2 * nodes + 10 * rank)):
+        raise ValueError(
+            f"This compression needs {shortage}. Use fewer coarse cells, a lower `degree` or a "
+            "coarser mesh."
+        )
+
+    compile_once(comm)
+    report = Report(comm)
+    with report.phase("kernel"):
+        measurements = Measurements(unknowns, degree)
+        matrix = KernelMatrix(kernel, unknowns, report)
+        ideal = IdealSpace(matrix, measurements)
+    with report.phase("patches"):
+        basis = _localized(ideal, layers, tol, localization)
+    return CompressedKernel(matrix, ideal, basis, report)
+
+
+def _localized(
+    ideal: IdealSpace, layers: int | None, tol: float | None, localization: str
+) -> KernelBasis:
+    smallest, largest = ideal.spectrum[[0, -1]]
+    basis, limit = KernelBasis(ideal, 1 if layers is None else layers, localization), 0.03 * largest
+    if layers is None:
+        target = tol * largest if tol else max(0.4 * smallest, 1e-7 * largest)
+        while basis.error > target and not basis.is_global:
+            basis = KernelBasis(ideal, basis.layers + 1 + basis.layers // 3, localization)
+        limit = target if tol else max(target, 1e-3 * largest)
+    if basis.error > limit:
+        warn(
+            f"The basis is poor: localization loses {basis.error / largest:.1e} of the "
+            "covariance. Compress with more `layers`, or leave `layers` and `tol` out."
+        )
+    return basis

@@ -1,0 +1,220 @@
+"""The compressed operator of a bilinear form."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_soc._api.compressed_base import CompressedBase
+from dolfinx_soc._basis import Blocks
+from dolfinx_soc._fine import Load, Measurements, assemble_load, mass_matrix, require_layout
+from dolfinx_soc._host import compat
+from dolfinx_soc._solver import GalerkinModel, iteration, sampling, spectrum, updated
+from dolfinx_soc._storage import save_model
+from dolfinx_soc._support import agreed, check, one_thread, petsc, require_same, warn
+
+
+class CompressedOperator(CompressedBase):
+    """A localized basis with its factored Galerkin matrix. Made by `compress` or `load`.
+
+    Attributes:
+        iterations: The number of CG steps in the last `solve`; zero without `rtol`.
+    """
+
+    def __init__(self, model: GalerkinModel):
+        super().__init__(model.unknowns, model.setting.report)
+        self._model = model
+        self.iterations = 0
+
+    @property
+    def _blocks(self) -> Blocks:
+        return self._model.coarse.basis
+
+    @property
+    def _measurements(self) -> Measurements:
+        return self._model.measurements
+
+    @property
+    def layers(self) -> np.ndarray:
+        """The number of layers in each coarse cell's patch."""
+        return self._model.layers.copy()
+
+    def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
+        return self._model.coarse.solve(load)
+
+    @one_thread()
+    def solve(
+        self, L: Load, rtol: float | None = None, *, max_iterations: int = 1000
+    ) -> fem.Function:
+        """Solve for one load, with the present Dirichlet values.
+
+        Args:
+            L: A linear form, UFL or compiled, or a PETSc vector assembled from one (ghost
+                contributions added, no conditions applied).
+            rtol: If given, iterate to the fine solution, until the relative energy error is
+                about this. Point loads and boundary fluxes need it.
+            max_iterations: The most CG steps to take.
+
+        Returns:
+            A new function, with its ghosts current.
+
+        Raises:
+            RuntimeError: If the iteration does not converge.
+        """
+        with agreed(self._comm):
+            rtol = None if rtol is None else check.tolerance("rtol", rtol)
+            max_iterations = check.integer("max_iterations", max_iterations, 1)
+        require_same(self._comm, rtol=rtol, max_iterations=max_iterations)
+        model, load = self._model, assemble_load(self._unknowns, L)
+        dirichlet = self._present_dirichlet_values()
+        x, load = model.solve(load, dirichlet)
+        self.iterations = 0
+        if rtol is not None:
+            correction, self.iterations = iteration.refine(
+                model,
+                load - model.times(x),
+                model.fine.energy_norm(x, dirichlet),
+                rtol,
+                max_iterations,
+            )
+            x += correction
+        return self._unknowns.function(x, dirichlet)
+
+    @one_thread()
+    def solve_many(self, loads: Iterable[Load]) -> list[fem.Function]:
+        """Solve for many loads, as `solve` does, with matrix products in place of its passes."""
+        model, dirichlet = self._model, self._present_dirichlet_values()
+        unloaded, _ = model.solve(np.zeros(self._unknowns.size), dirichlet)
+        return [
+            self._unknowns.function(x + unloaded, dirichlet)
+            for batch in self._assemble_loads(loads)
+            for x in model.coarse.apply(batch)
+        ]
+
+    @one_thread()
+    def estimate(self, u: fem.Function, L: Load) -> float:
+        """Estimate a solution's energy error relative to the fine solution's energy.
+
+        It takes a few CG steps on the residual, and factors no fine matrix. The estimate
+        approaches the error from below.
+
+        Args:
+            u: Any function with the right Dirichlet values, such as the result of `solve`.
+            L: Its load.
+        """
+        model, unknowns = self._model, self._unknowns
+        dirichlet = self._present_dirichlet_values()
+        with agreed(self._comm):
+            check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
+            if not compat.is_same_space(u.function_space, unknowns.V):
+                raise ValueError(
+                    "`u` is from another mesh or function space. Pass a result of `solve`."
+                )
+            values = u.x.array[: len(dirichlet)]
+            if not np.isfinite(values).all():
+                raise ValueError("`u` is not finite. Look for NaN or inf in it.")
+            if not np.allclose(
+                values[unknowns.fixed],
+                dirichlet[unknowns.fixed],
+                rtol=0,
+                atol=1e-10 * np.abs(values).max(initial=0),
+            ):
+                raise ValueError("`u` does not have the present Dirichlet values. Solve again.")
+        x = unknowns.restrict(values) / unknowns.copies()
+        load = assemble_load(unknowns, L) + model.fine.boundary_load(dirichlet)
+        correction, error = iteration.energy_error(model, load - model.times(x))
+        return error and error / model.fine.energy_norm(x + correction, dirichlet)
+
+    def precondition(self, solver: Any) -> None:
+        """Make this operator the coarse level of a solver's two-level Schwarz preconditioner.
+
+        Args:
+            solver: A ``PETSc.KSP``, or a ``LinearProblem``, for the same space and Dirichlet
+                conditions. Its matrix may differ from the one compressed. A KSP of type
+                "preonly", which would stop after one application, becomes "cg" with rtol 1e-10.
+        """
+        ksp = getattr(solver, "solver", solver)
+        with agreed(self._comm):
+            check.instance("solver", ksp, PETSc.KSP, "a PETSc.KSP or a LinearProblem")
+            if self._unknowns.periodic:
+                raise ValueError(
+                    "A periodic operator cannot precondition DOLFINx's matrix, which is not "
+                    "periodic. Use solve(L, rtol=...)."
+                )
+            matrix = ksp.getOperators()[0]
+            if matrix.getType() is not None:
+                require_layout(self._unknowns, "solver's matrix", matrix)
+        if ksp.getType() == "preonly":  # its owner expects the accuracy of a direct solve
+            ksp.setTolerances(rtol=1e-10)
+            ksp.setErrorIfNotConverged(True)
+        if ksp.getType() in (None, "preonly"):
+            ksp.setType("cg")
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(iteration.Preconditioner(lambda: self._model))
+
+    @one_thread()
+    def error(self) -> float:
+        """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L².
+
+        Its square root is the largest energy error over loads of unit L² norm. This is a
+        diagnostic: it factors the fine matrix.
+        """
+        mass = mass_matrix(self._unknowns)
+        with petsc.destroying(mass):
+            return spectrum.compression_error(self._model.coarse, self._model.fine.matrix, mass)
+
+    @one_thread()
+    def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
+        """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in L²."""
+        n, mass = self._eigenpair_count(n), mass_matrix(self._unknowns)
+        with petsc.destroying(mass):
+            values, vectors = spectrum.lowest_eigenpairs(self._model.coarse, mass, n)
+        return values, [self._unknowns.function(self._blocks.combine(c)) for c in vectors]
+
+    @one_thread()
+    def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
+        """Draw a Gaussian field with mean zero and covariance Ψ(ΨᵀAΨ)⁻¹Ψᵀ.
+
+        Args:
+            rng: A generator or a seed. Rank 0's decides the field.
+        """
+        noise = sampling.white_noise(self._comm, rng, self.rank)
+        root = self._cached("root", lambda: sampling.InverseRoot(self._model.coarse))
+        return self._unknowns.function(self._blocks.combine(root(noise)))
+
+    @one_thread()
+    def update(self) -> int:
+        """Rebuild the patches in which the form's coefficients have changed.
+
+        Layers that `compress` chose grow if the new material needs it. If the new form is
+        refused, the operator stays as it was. A change of the Dirichlet values alone needs no
+        call.
+
+        Returns:
+            The number of patches rebuilt.
+        """
+        self._model, count = updated(self._model)
+        self._cache.clear()
+        PETSc.garbage_cleanup(self._comm)
+        return count
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the operator to one file, which `load` reads on any number of ranks.
+
+        An earlier file at `path` is replaced only once the new one is complete.
+        """
+        with self._report.phase("save"):
+            save_model(self._model, path)
+
+    def _present_dirichlet_values(self) -> np.ndarray:
+        """The Dirichlet values, which follow the user's changes as the matrix does not."""
+        if self._model.fine.is_stale():
+            warn(
+                "The form's coefficients have changed since it was compressed, and this result "
+                "is for the old ones. Call update() first."
+            )
+        return self._model.fine.dirichlet_values()

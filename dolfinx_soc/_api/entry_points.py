@@ -1,0 +1,138 @@
+"""The entry points that make a compressed operator from a form."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_soc._api.compressed_operator import CompressedOperator
+from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._host import inspection
+from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._patches import Method
+from dolfinx_soc._solver import Setting, accuracy
+from dolfinx_soc._storage import load_model
+from dolfinx_soc._support import Report, agreed, check, one_thread, require_same
+
+
+@one_thread()
+def compress(
+    a: ufl.Form,
+    partition: Partition,
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    layers: int | None = None,
+    tol: float | None = None,
+    degree: int | None = None,
+    localization: Literal["super", "energy"] = "super",
+    patch_solver: Literal["condensed", "saddle"] | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    periodic: Sequence[int] = (),
+) -> CompressedOperator:
+    """Build a small basis of localized functions for a bilinear form.
+
+    Args:
+        a: A symmetric positive definite form on a continuous Lagrange space.
+        partition: The coarse cells.
+        bcs: Dirichlet conditions.
+        layers: The size of every patch: a layer adds all coarse cells that share a vertex.
+            If left out, each patch grows until localization is no longer the larger error.
+        tol: In place of `layers`, a target for the relative localization error in energy.
+        degree: Of the measurement polynomials. The default is k - 1 for order 2k.
+        localization: "super", or "energy" for the basis of Hou and Zhang.
+        patch_solver: "condensed", or "saddle" for one PETSc solve per patch. The default is
+            "condensed", unless there are `petsc_options`.
+        petsc_options: For the KSP of "saddle".
+        periodic: The axes along which the mesh's bounding box wraps around.
+
+    Raises:
+        ValueError, TypeError: On every rank, with the cause and the cure.
+
+    Warns:
+        AccuracyWarning: If the basis is poor.
+    """
+    comm = check.communicator(a, partition)
+    with agreed(comm):
+        V = inspection.space_of(a)
+        require_partition(partition, V.mesh)
+        bcs = inspection.conditions_on(V, bcs)
+        axes = _periodic_axes(a, periodic, V.mesh.geometry.dim)
+        method = _method(localization, patch_solver, petsc_options)
+        layers, tol = check.layers_or_tolerance(layers, tol)
+        degree = None if degree is None else check.integer("degree", degree, 0)
+    require_same(
+        comm,
+        partition=partition.num_cells,
+        layers=layers,
+        tol=tol,
+        degree=degree,
+        periodic=axes,
+        localization=localization,
+        patch_solver=method.patch_solver,
+    )
+
+    report = Report(comm)
+    with report.phase("assemble"):
+        fine = FineProblem(a, bcs, partition, axes)
+        fine.require_definite()
+    setting = Setting(max(fine.order - 1, 0) if degree is None else degree, method, report, tol)
+    if layers is None:
+        operator = CompressedOperator(accuracy.with_tolerance(fine, setting))
+    else:
+        operator = CompressedOperator(accuracy.with_layers(fine, setting, layers))
+    report.info("%r", operator)
+    return operator
+
+
+@one_thread()
+def load(
+    path: str | os.PathLike[str], a: ufl.Form, bcs: Sequence[fem.DirichletBC] | None = None
+) -> CompressedOperator:
+    """Read an operator that `CompressedOperator.save` wrote, on any number of ranks.
+
+    Args:
+        path: The file.
+        a: The form that was compressed, with the coefficients that it had.
+        bcs: Conditions on the same degrees of freedom. Their values may differ.
+
+    Raises:
+        ValueError: If the file is damaged or too new, or if the mesh, the space, the
+            conditions or the matrix is not the one that was saved.
+    """
+    comm = check.communicator(a)
+    with agreed(comm):
+        bcs = inspection.conditions_on(inspection.space_of(a), bcs)
+    report = Report(comm)
+    with report.phase("load"):
+        return CompressedOperator(load_model(path, a, bcs, report))
+
+
+def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:
+    petsc_options = {} if petsc_options is None else petsc_options
+    check.instance("petsc_options", petsc_options, Mapping, "a dict")
+    for key in petsc_options:
+        check.instance("a key of petsc_options", key, str, "a string")
+    if patch_solver is None:
+        patch_solver = "saddle" if petsc_options else "condensed"
+    check.choice("patch_solver", patch_solver, "condensed", "saddle")
+    if petsc_options and patch_solver == "condensed":
+        raise ValueError(
+            '`petsc_options` have no effect on "condensed". Pass patch_solver="saddle".'
+        )
+    check.choice("localization", localization, "super", "energy")
+    return Method(localization, patch_solver, dict(petsc_options))
+
+
+def _periodic_axes(a: ufl.Form, periodic: Any, dim: int) -> list[int]:
+    check.instance("periodic", periodic, (tuple, list, range), "a tuple of axes, such as (0, 1)")
+    axes = sorted({check.integer("periodic", axis, 0) for axis in periodic})
+    if axes and axes[-1] >= dim:
+        raise ValueError(f"`periodic` names axis {axes[-1]}, but the axes are 0 to {dim - 1}.")
+    if axes and inspection.has_interior_facets(a):
+        raise ValueError(
+            "Periodic conditions are not supported with interior-facet terms, which DOLFINx "
+            "cannot assemble across the seam. Use a second-order form."
+        )
+    return axes

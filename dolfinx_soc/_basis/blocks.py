@@ -1,0 +1,205 @@
+"""A distributed set of localized functions, stored as one dense block per coarse cell."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._fine import Unknowns
+from dolfinx_soc._native import Csr, library, pointer
+from dolfinx_soc._support import Exchange, fetch_items, offsets_of, owners_of, petsc, sum_rows
+
+
+class Block(NamedTuple):
+    """Some functions' values on the unknowns whose home is one coarse cell."""
+
+    functions: np.ndarray
+    values: np.ndarray  # unknowns x functions
+
+
+class Pool:
+    """One allocation for many blocks. It gets huge pages, and passes over it are a third faster."""
+
+    def __init__(self, size: int):
+        self._unused = np.empty(size)
+
+    def copy(self, values: np.ndarray) -> np.ndarray:
+        """A copy that lies in the pool."""
+        place, self._unused = self._unused[: values.size], self._unused[values.size :]
+        place[:] = values.ravel()
+        return place.reshape(values.shape)
+
+
+def join(blocks: list[Block]) -> Block:
+    """Several blocks of one cell, side by side."""
+    if len(blocks) == 1:
+        return blocks[0]
+    functions, values = zip(*blocks, strict=True)
+    return Block(np.concatenate(functions), np.concatenate(values, axis=1))
+
+
+class Blocks:
+    """The matrix Ψ whose columns are the functions. It is never changed in place.
+
+    Args:
+        unknowns: The numbering of the rows.
+        ranges: Where each rank's functions start.
+        parts: Blocks of owned coarse cells. A cell may have none, or several.
+    """
+
+    def __init__(self, unknowns: Unknowns, ranges: np.ndarray, parts: Iterable[tuple[int, Block]]):
+        self.unknowns, self.ranges, self.comm = unknowns, ranges, unknowns.comm
+        self.num_owned = int(ranges[self.comm.rank + 1] - ranges[self.comm.rank])
+        by_cell = defaultdict(list)
+        for cell, block in parts:
+            by_cell[cell].append(block)
+        self.blocks: dict[int, Block] = {}
+        for cell in unknowns.cells:
+            height = unknowns.offsets[cell + 1] - unknowns.offsets[cell]
+            empty = Block(np.empty(0, np.int32), np.empty((height, 0)))
+            self.blocks[cell] = join(by_cell.get(cell, [empty]))
+        self.total_bytes = self.comm.allreduce(sum(b.values.nbytes for b in self.blocks.values()))
+
+    def replaced(self, is_stale: np.ndarray, fresh: "Blocks") -> "Blocks":
+        """These functions without the stale ones, and the fresh ones."""
+        parts = []
+        for cell, (functions, values) in self.blocks.items():
+            keep, new = ~is_stale[functions], fresh.blocks[cell]
+            kept = [Block(functions, values)]
+            if not keep.all():
+                kept = [Block(functions[keep], values.compress(keep, axis=1))]
+            parts.append((cell, join([b for b in (*kept, new) if len(b.functions)] or [new])))
+        return Blocks(self.unknowns, self.ranges, parts)
+
+    def project(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
+        """Ψᵀx, for a vector or for each row of an array, with the unknowns at some positions."""
+        plan, rows = self._plan, np.atleast_2d(fine)
+        coarse = np.zeros((plan.num_needed, len(rows)))
+        self._run(library()[1].project, rows, positions, coarse)
+        return plan.route.reduce(coarse[:, 0]) if fine.ndim == 1 else plan.route.reduce(coarse).T
+
+    def combine(
+        self, coarse: np.ndarray, out: np.ndarray | None = None, positions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Ψc, for a vector or for each row of an array, with the unknowns at some positions."""
+        columns = np.ascontiguousarray(self._plan.route.fetch(np.atleast_2d(coarse).T))
+        out = np.empty((*coarse.shape[:-1], self.unknowns.size)) if out is None else out
+        self._run(library()[1].combine, np.atleast_2d(out), positions, columns)
+        return out
+
+    def galerkin(self, matrix: PETSc.Mat, right: "Blocks") -> sp.csr_array:
+        """This rank's rows of ΨᵀBΦ, for a matrix B on the unknowns and other functions Φ."""
+        unknowns, lib = self.unknowns, library()[1]
+        rows, offsets = petsc.to_scipy(matrix), unknowns.offsets
+        is_remote = (rows.indices < unknowns.start) | (
+            rows.indices >= unknowns.start + unknowns.size
+        )
+        remote = np.unique(owners_of(offsets, rows.indices[is_remote]))
+        blocks = right.blocks | fetch_items(self.comm, unknowns.cell_ranges, right.blocks, remote)
+        table, csr = _table(blocks, len(offsets) - 1), Csr(rows)
+        slot, functions = np.zeros((2, right.ranges[-1]), dtype=np.int32)
+        shared = (pointer(offsets), len(offsets) - 1, table, pointer(slot), pointer(functions))
+
+        total = _BlockSum((self.ranges[-1], right.ranges[-1]))
+        for cell, left in self.blocks.items():
+            span = unknowns.rows(cell)
+            width = lib.coupled_functions(csr.c, span.start, span.stop, *shared)
+            if width > 0:
+                product = np.zeros((len(left.values) + 1, width))
+                lib.multiply_rows(csr.c, span.start, span.stop, *shared, width, pointer(product))
+                total.add(left.functions, functions[:width].copy(), left.values.T @ product[:-1])
+        return sum_rows(self.comm, self.ranges, total.matrix())
+
+    def matrix(self) -> PETSc.Mat:
+        """Ψ as a sparse matrix, from coarse coordinates to the unknowns."""
+        total = _BlockSum((self.unknowns.size, self.ranges[-1]))
+        for cell, block in self.blocks.items():
+            total.add(np.r_[self.unknowns.rows(cell)], block.functions, block.values)
+        return petsc.to_petsc(self.comm, total.matrix(), self.num_owned)
+
+    def _run(
+        self, loop: Any, fine: np.ndarray, positions: np.ndarray | None, coarse: np.ndarray
+    ) -> None:
+        plan = self._plan
+        positions = plan.identity if positions is None else positions
+        fields = [*fine.shape, pointer(fine), pointer(positions)]
+        vectors, scratch = (
+            library()[0].new("vectors *", fields),
+            np.empty(len(fine) * plan.span),
+        )
+        loop(
+            plan.table,
+            len(self.blocks),
+            pointer(plan.slots),
+            vectors,
+            pointer(coarse),
+            pointer(scratch),
+        )
+
+    @cached_property
+    def _plan(self) -> "_Plan":
+        return _Plan(self)
+
+
+class _Plan:
+    """What the C loops need for a pass over the blocks, and the route of the coarse values."""
+
+    def __init__(self, basis: Blocks):
+        blocks = list(basis.blocks.values())
+        functions = np.concatenate([np.empty(0, np.int32), *(block.functions for block in blocks)])
+        needed, slots = np.unique(functions, return_inverse=True)
+        self.table, self.slots = (
+            _table(dict(enumerate(blocks)), len(blocks)),
+            slots.astype(np.int32),
+        )
+        self.route, self.num_needed = Exchange(basis.comm, basis.ranges, needed), len(needed)
+        self.identity = np.arange(basis.unknowns.size, dtype=np.int32)
+        self.span = max((sum(block.values.shape) for block in blocks), default=0)
+
+
+def _table(blocks: dict[int, Block], size: int) -> Any:
+    table = library()[0].new("block[]", size)
+    for index, (functions, values) in blocks.items():
+        table[index] = (*values.shape, pointer(functions), pointer(values))
+    return table
+
+
+class _BlockSum:
+    """A sparse sum of dense blocks, added up in batches so that few are held at once."""
+
+    def __init__(self, shape: tuple[int, int]):
+        self._shape, self._size = shape, 0
+        self._batch: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._sums = [sp.csr_array(shape)]
+
+    def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        self._batch.append((rows, columns, values))
+        self._size += values.size
+        if self._size > 1_000_000:
+            self._flush()
+
+    def matrix(self) -> sp.csr_array:
+        self._flush()
+        return sum(self._sums[-2::-1], start=self._sums[-1])
+
+    def _flush(self) -> None:
+        if not self._batch:
+            return
+        rows = np.concatenate([r for r, _, _ in self._batch]).astype(np.int32)
+        columns = np.concatenate([np.tile(c, len(r)) for r, c, _ in self._batch])
+        values = np.concatenate([v.ravel() for _, _, v in self._batch])
+        starts = offsets_of(np.concatenate([np.full(len(r), len(c)) for r, c, _ in self._batch]))
+        starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+        stacked = sp.csr_array((values, columns, starts), shape=(len(rows), self._shape[1]))
+        positions = np.arange(len(rows), dtype=np.int32)
+        adding = sp.csr_array((np.ones(len(rows)), (rows, positions)), (self._shape[0], len(rows)))
+        self._sums.append(adding @ stacked)
+        # Adding sums of like size keeps the total cost linear, up to a logarithm.
+        while len(self._sums) > 1 and self._sums[-2].nnz <= 2 * self._sums[-1].nnz:
+            self._sums[-2:] = [self._sums[-2] + self._sums[-1]]
+        self._batch, self._size = [], 0

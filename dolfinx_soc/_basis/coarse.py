@@ -1,0 +1,89 @@
+"""The coarse matrix K = ΨᵀAΨ, its factorisation, and the Galerkin solve."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._basis.blocks import Blocks
+from dolfinx_soc._support import concatenate, not_definite, petsc, sum_rows
+
+
+class CoarseSpace:
+    """A basis with its factored Galerkin matrix.
+
+    Args:
+        basis: Ψ.
+        rows: This rank's rows of K.
+
+    Attributes:
+        shift: What was added to the scaled diagonal so that K could be factored. It is zero
+            unless the basis is dependent to within rounding.
+    """
+
+    def __init__(self, basis: Blocks, rows: sp.csr_array):
+        self.basis, self.rows, self.comm = basis, rows, basis.comm
+        self._start = basis.ranges[self.comm.rank]
+        diagonal = concatenate(self.comm, rows.diagonal(self._start))
+        if not (diagonal > 0).all():
+            raise not_definite()
+        self._all_scales = 1 / np.sqrt(diagonal)
+        self.scale = self._all_scales[self._start : self._start + basis.num_owned]
+        self.matrix = self.scaled(rows)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.shift = 0.0
+        while (solver := petsc.cholesky(self.matrix)) is None:
+            self.shift = max(100 * self.shift, 1e-13)
+            if self.shift > 1e-8:
+                raise not_definite()
+            self.matrix.shift(self.shift)
+        self.solver = solver
+
+    @classmethod
+    def assemble(cls, matrix: PETSc.Mat, basis: Blocks) -> "CoarseSpace":
+        """The space that `basis` spans."""
+        return cls(basis, _symmetrized(basis, basis.galerkin(matrix, basis) / 2))
+
+    def replaced(self, matrix: PETSc.Mat, is_stale: np.ndarray, fresh: Blocks) -> "CoarseSpace":
+        """The space with some functions rebuilt. A must be unchanged where the others live."""
+        basis = self.basis.replaced(is_stale, fresh)
+        stale_rows = is_stale[self._start : self._start + basis.num_owned]
+        # Entries between two fresh functions come from both the columns and their transpose.
+        columns = sp.diags_array(np.where(stale_rows, 0.5, 1.0)) @ basis.galerkin(matrix, fresh)
+        kept = sp.diags_array(1.0 - stale_rows) @ self.rows @ sp.diags_array(1.0 - is_stale)
+        return CoarseSpace(basis, sp.csr_array(kept + _symmetrized(basis, columns)))
+
+    def scaled(self, rows: sp.csr_array) -> PETSc.Mat:
+        """A coarse matrix in the coordinates in which K has a unit diagonal."""
+        data = rows.data * np.repeat(self.scale, np.diff(rows.indptr))
+        data *= self._all_scales[rows.indices]
+        scaled = sp.csr_array((data, rows.indices.copy(), rows.indptr), shape=rows.shape)
+        return petsc.to_petsc(self.comm, scaled, self.basis.num_owned)
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """K⁻¹b, for a coarse vector or for each row of an array."""
+        if load.ndim == 1:
+            return self.scale * petsc.solve(self.solver, self.scale * load)
+        if len(load) == 1:
+            return self.solve(load[0])[None]
+        sizes = (self.matrix.getSizes()[0], (PETSc.DECIDE, len(load)))
+        B = PETSc.Mat().createDense(sizes, comm=self.comm)
+        B.setUp()
+        B.getDenseArray()[:] = (self.scale * load).T
+        B.assemble()
+        X = B.duplicate()
+        with petsc.destroying(B, X):
+            self.solver.getFactorMatrix().matSolve(B, X)
+            return self.scale * X.getDenseArray().T
+
+    def apply(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""
+        return self.basis.combine(self.solve(self.basis.project(load)), out)
+
+
+def _symmetrized(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:
+    """This rank's rows of G + Gᵀ, from its rows of G."""
+    entries, size = rows.tocoo(), basis.ranges[-1]
+    columns = entries.row + entries.row.dtype.type(basis.ranges[basis.comm.rank])
+    transposed = sp.coo_array((entries.data, (entries.col, columns)), shape=(size, size))
+    return sp.csr_array(rows + sum_rows(basis.comm, basis.ranges, transposed))

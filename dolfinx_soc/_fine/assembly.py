@@ -1,0 +1,103 @@
+"""Forms and vectors of DOLFINx, assembled and moved to the unknowns."""
+
+from typing import TypeAlias
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+
+from dolfinx_soc._fine.unknowns import Unknowns
+from dolfinx_soc._host import compat, inspection
+from dolfinx_soc._support import agreed, anywhere, check, petsc, require_same
+
+Load: TypeAlias = ufl.Form | fem.Form | PETSc.Vec
+
+
+def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:
+    """A matrix on DOLFINx's degrees of freedom, moved to the unknowns."""
+    product = full.ptap(unknowns.prolongation)
+    with petsc.destroying(product):  # it holds on to its factors and work space
+        return product.copy()
+
+
+def assemble_matrix(unknowns: Unknowns, form: ufl.Form | fem.Form) -> PETSc.Mat:
+    """The matrix of a bilinear form, on the unknowns."""
+    compiled = fem.form(form) if isinstance(form, ufl.Form) else form
+    full = compat.create_matrix(unknowns.comm, compiled)
+    with petsc.destroying(full):
+        return to_unknowns(unknowns, assemble_into(full, compiled))
+
+
+def mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
+    """The L² inner product on the unknowns."""
+    u, v = ufl.TrialFunction(unknowns.V), ufl.TestFunction(unknowns.V)
+    return assemble_matrix(unknowns, ufl.inner(u, v) * ufl.dx)
+
+
+def num_arguments(form: ufl.Form | fem.Form) -> int:
+    """1 for a linear form, 2 for a bilinear one."""
+    return len(form.arguments()) if isinstance(form, ufl.Form) else form.rank
+
+
+def assemble_load(unknowns: Unknowns, L: Load) -> np.ndarray:
+    """A linear form, or a vector assembled from one, on the unknowns."""
+    V, size = unknowns.V, unknowns.num_dofs
+    is_zero = isinstance(L, ufl.ZeroBaseForm) or (
+        isinstance(L, ufl.Form)
+        and all(isinstance(i.integrand(), ufl.classes.Zero) for i in L.integrals())
+    )
+    with agreed(unknowns.comm):
+        if isinstance(L, PETSc.Vec):
+            require_layout(unknowns, "load", L)
+        elif not is_zero:
+            check.instance("L", L, (ufl.Form, fem.Form), "a linear form or a PETSc vector")
+            if num_arguments(L) != 1:
+                raise ValueError("The load is not a linear form. Write it with one test function.")
+            inspection.require_form_on(V, L, "load")
+    require_same(unknowns.comm, L=(type(L).__name__, is_zero))
+    if isinstance(L, PETSc.Vec):
+        values = L.array_r
+    elif is_zero:
+        values = np.zeros(size)
+    else:
+        vector = fem.assemble_vector(fem.form(L) if isinstance(L, ufl.Form) else L)
+        vector.scatter_reverse(la.InsertMode.add)
+        values = vector.array[:size]
+    load = unknowns.restrict(values)
+    require_finite_load(unknowns, load)
+    return load
+
+
+def require_finite_load(unknowns: Unknowns, load: np.ndarray) -> None:
+    """Refuse NaN and inf, on every rank."""
+    if anywhere(unknowns.comm, not np.isfinite(load).all()):
+        raise ValueError("The load is not finite. Look for NaN, inf or a division by zero in it.")
+
+
+def require_layout(unknowns: Unknowns, name: str, x: PETSc.Vec | PETSc.Mat) -> None:
+    """Refuse a vector, or a block of them, that is not distributed as the space is."""
+    if not x.handle:
+        raise ValueError(f"The {name} has been destroyed. Keep the Function that owns it alive.")
+    sizes = x.getSizes() if isinstance(x, PETSc.Vec) else x.getSizes()[0]
+    expected = unknowns.prolongation.getSizes()[0]
+    if sizes != expected:
+        raise ValueError(
+            f"The {name} is from another mesh or function space: its local and global sizes are "
+            f"{sizes}, not {expected}. Create it from the operator's space."
+        )
+
+
+def assemble_into(zero: PETSc.Mat, compiled: fem.Form) -> PETSc.Mat:
+    """Fill a matrix that has the form's pattern, refusing NaN and inf."""
+    fem_petsc.assemble_matrix(zero, compiled)  # type: ignore[arg-type]
+    zero.assemble()
+    ones = np.ones(zero.getLocalSize()[1])
+    if anywhere(zero.comm.tompi4py(), not np.isfinite(petsc.multiply(zero, ones)).all()):
+        raise ValueError(
+            "The form's matrix is not finite. Look for NaN, inf or a division by zero in its "
+            "coefficients."
+        )
+    return zero

@@ -1,0 +1,172 @@
+"""The free unknowns, renumbered by coarse cell.
+
+The *closure* of a coarse cell is the unknowns of its fine cells. An unknown's *home* is the
+first coarse cell whose closure has it. Unknowns are numbered home by home, and live on the
+rank that owns their home. Dirichlet values and periodic copies are not unknowns.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from dolfinx_soc._fine.periodic import representatives
+from dolfinx_soc._partition import Layout, Partition
+from dolfinx_soc._support import Exchange, anywhere, concatenate, offsets_of, petsc, sum_rows
+
+
+class Closure(NamedTuple):
+    """The unknowns of one coarse cell, and the number of coarse cells that share each."""
+
+    unknowns: np.ndarray
+    sharing: np.ndarray
+
+
+class Unknowns:
+    """The numbering of a space's free unknowns.
+
+    Args:
+        V: The space.
+        partition: Its mesh's coarse cells.
+        is_fixed: Whether each owned degree of freedom has a Dirichlet value.
+        periodic: The axes along which the bounding box wraps.
+
+    Attributes:
+        offsets: Where each coarse cell's unknowns start.
+        ranges: Where each rank's unknowns start.
+        adjacency: The coarse cells that share a vertex, each cell with itself too.
+        closures: The closure of each owned coarse cell.
+        is_free: Per owned coarse cell, which components of its nodes are unknowns.
+        num_dofs: The number of DOLFINx's degrees of freedom that this rank owns.
+        fixed: The owned degrees of freedom that have Dirichlet values.
+        prolongation: Takes unknowns to DOLFINx's degrees of freedom.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        partition: Partition,
+        is_fixed: np.ndarray,
+        periodic: Sequence[int],
+    ):
+        self.V, self.partition, self.periodic = V, partition, tuple(periodic)
+        self.comm = comm = petsc.lasting(V.mesh.comm)
+        self.layout = Layout(V.mesh, partition.labels, partition.num_cells)
+        self.cells, self.cell_ranges = self.layout.owned, self.layout.ranges
+        index_map, components = V.dofmap.index_map, V.dofmap.index_map_bs
+        node_ranges = offsets_of(comm.allgather(index_map.size_local))
+        self.num_dofs, self.fixed = len(is_fixed), np.flatnonzero(is_fixed)
+        self._nodes = representatives(V, periodic)
+
+        # One entry per pair of an owned coarse cell and a node of its closure.
+        pairs = self.sum_over_cells(np.ones(V.dofmap.list[: len(partition.labels)].shape, bool))
+        cell = np.repeat(np.array(self.cells, dtype=np.int32), np.diff(pairs.indptr))
+        to_node = Exchange(comm, node_ranges, pairs.indices)
+        sharing = to_node.fetch(to_node.reduce(np.ones_like(cell)))
+        is_home = to_node.fetch(to_node.reduce(cell, np.minimum, partition.num_cells)) == cell
+        is_free = to_node.fetch(~is_fixed.reshape(-1, components))
+
+        numbered = is_free & is_home[:, None]
+        counts = np.diff(offsets_of(numbered.sum(axis=1))[pairs.indptr])
+        self.offsets = offsets_of(concatenate(comm, counts))
+        self.ranges = self.offsets[self.cell_ranges]
+        self.start, self.size = int(self.ranges[comm.rank]), int(counts.sum())
+        number = np.full(numbered.shape, -1, dtype=PETSc.IntType)
+        # Within a home, nodes that the same cells share come together: fronts then add up in runs.
+        order = np.flatnonzero(is_home)
+        sharers = to_node.fetch(to_node.reduce(cell.astype(np.int64) ** 2))[order]
+        order = order[np.lexsort((sharers, cell[order]))]
+        in_order = np.cumsum(numbered[order]).reshape(-1, components) + (self.start - 1)
+        number[order] = np.where(numbered[order], in_order, -1)
+        number_of_node = np.stack(
+            [to_node.reduce(column, np.maximum, -1) for column in number.T], axis=1
+        )
+        number = to_node.fetch(number_of_node)
+
+        self.closures: dict[int, Closure] = {}
+        self.is_free: dict[int, np.ndarray] = {}
+        sharing = np.broadcast_to(sharing[:, None], number.shape)
+        for owned, begin, end in zip(self.cells, pairs.indptr, pairs.indptr[1:], strict=False):
+            free = self.is_free[owned] = is_free[begin:end]
+            self.closures[owned] = Closure(number[begin:end][free], sharing[begin:end][free])
+
+        on_interface = sharing[:, 0] > 1
+        self.adjacency = self._adjacency(
+            Exchange(comm, node_ranges, pairs.indices[on_interface]), cell[on_interface]
+        )
+        to_image = Exchange(comm, node_ranges, self._nodes[: index_map.size_local])
+        self.prolongation = self._prolongation(to_image.fetch(number_of_node).ravel(), is_fixed)
+
+    def sum_over_cells(self, values: np.ndarray) -> sp.csr_array:
+        """Add up values given per owned fine cell and node, by owned coarse cell and node."""
+        nodes = self._nodes.astype(PETSc.IntType)[self.V.dofmap.list[: len(values)]]
+        cells = np.repeat(self.partition.labels, nodes.shape[1])
+        shape = (self.partition.num_cells, self.V.dofmap.index_map.size_global)
+        entries = sp.coo_array((values.ravel(), (cells, nodes.ravel())), shape=shape)
+        return sum_rows(self.comm, self.cell_ranges, entries)
+
+    @cached_property
+    def supports(self) -> sp.csr_array:
+        """For each of this rank's unknowns, the coarse cells whose closure has it."""
+        closures = [closure.unknowns for closure in self.closures.values()]
+        route = Exchange(self.comm, self.ranges, np.concatenate([np.empty(0, int), *closures]))
+        cells = np.repeat(np.array(self.cells, np.int32), [len(closure) for closure in closures])
+        entries = (np.ones(len(route.targets), np.int16), (route.targets, route.send(cells)))
+        return sp.csr_array(entries, shape=(self.size, self.partition.num_cells))
+
+    @cached_property
+    def dofs(self) -> np.ndarray | None:
+        """Each unknown's degree of freedom, if it has just one and that is on this rank."""
+        if self.comm.size > 1 or self.periodic:
+            return None
+        return petsc.to_scipy(self.prolongation).T.tocsr().indices.astype(np.int32)
+
+    def rows(self, cell: int) -> slice:
+        """Where an owned coarse cell's unknowns are in this rank's part of a vector."""
+        return slice(self.offsets[cell] - self.start, self.offsets[cell + 1] - self.start)
+
+    def restrict(self, load: np.ndarray) -> np.ndarray:
+        """Take a load from DOLFINx's owned degrees of freedom to the unknowns."""
+        return petsc.multiply(self.prolongation, load, transpose=True)
+
+    def extend(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Take values from the unknowns to DOLFINx's owned degrees of freedom."""
+        return petsc.multiply(self.prolongation, x, out=out)
+
+    def copies(self) -> np.ndarray:
+        """The number of degrees of freedom that each unknown stands for."""
+        return self.restrict(np.ones(self.num_dofs))
+
+    def function(self, x: np.ndarray, fixed_values: np.ndarray | float = 0.0) -> fem.Function:
+        """The function with these values of the unknowns, its ghosts current."""
+        u = fem.Function(self.V)
+        owned = u.x.array[: self.num_dofs]
+        self.extend(x, out=owned)
+        owned += fixed_values
+        u.x.scatter_forward()
+        return u
+
+    def _adjacency(self, to_node: Exchange, cell: np.ndarray) -> sp.csr_array:
+        size, cells = self.partition.num_cells, to_node.send(cell)
+        shape = (to_node.targets.max(initial=0) + 1, size)
+        incidence = sp.csr_array((np.ones(len(cells), bool), (to_node.targets, cells)), shape=shape)
+        touching = incidence.T @ incidence + sp.eye_array(size, dtype=bool)
+        owned = sum_rows(self.comm, self.cell_ranges, touching)
+        return sp.csr_array(sp.vstack(self.comm.allgather(owned)))
+
+    def _prolongation(self, number: np.ndarray, is_fixed: np.ndarray) -> PETSc.Mat:
+        if anywhere(self.comm, ((number < 0) != is_fixed).any()):
+            raise ValueError(
+                "A Dirichlet condition holds on one periodic face and not on the opposite one. "
+                "Fix both faces or neither."
+            )
+        rows = sp.csr_array(
+            (np.ones((~is_fixed).sum()), number[~is_fixed], offsets_of(~is_fixed)),
+            shape=(len(is_fixed), self.offsets[-1]),
+        )
+        return petsc.to_petsc(self.comm, rows, self.size)

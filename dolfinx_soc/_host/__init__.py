@@ -1,0 +1,7 @@
+"""DOLFINx and UFL as we see them: versions, meshes as arrays, and forms to check or to write."""
+
+from dolfinx_soc._host import compat, geometry, inspection
+from dolfinx_soc._host.forms import divergence_form
+from dolfinx_soc._host.geometry import bounding_box
+
+__all__ = ["bounding_box", "compat", "divergence_form", "geometry", "inspection"]

@@ -1,0 +1,148 @@
+"""What the user's forms, spaces and conditions must be. Call these inside `agreed`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import strip_terminal_data
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from dolfinx_soc._host import compat, geometry
+from dolfinx_soc._support import check
+
+_half_orders: dict[str, int] = {}
+
+
+def require_supported(V: fem.FunctionSpace) -> None:
+    """Refuse all but continuous Lagrange elements in real double precision."""
+    check.instance("V", V, fem.FunctionSpace, "a dolfinx.fem.FunctionSpace")
+    _require_float64("PETSc", PETSc.ScalarType)
+    _require_float64("the mesh", V.mesh.geometry.x.dtype)
+    element: Any = V.ufl_element()
+    is_lagrange = (
+        not (element.is_mixed or element.is_quadrature or element.discontinuous)
+        and element.element_family == basix.ElementFamily.P
+        and geometry.scalar_element(V).interpolation_is_identity
+    )
+    if not is_lagrange or V.dofmap.bs != V.dofmap.index_map_bs or V.component():
+        raise ValueError(
+            f"The element {element} is not supported. Use a continuous Lagrange element, scalar "
+            "or vector-valued; collapse a subspace of a mixed space first."
+        )
+
+
+def space_of(a: ufl.Form) -> fem.FunctionSpace:
+    """The space of a bilinear form that we can assemble."""
+    check.instance("a", a, ufl.Form, "a bilinear UFL form (not a compiled one)")
+    if len(a.arguments()) != 2:
+        raise ValueError(
+            f"The form is not bilinear: it has {len(a.arguments())} of its 2 arguments. "
+            "Write it with one trial function and one test function."
+        )
+    V: Any = a.arguments()[0].ufl_function_space()
+    require_supported(V)
+    if not compat.is_same_space(V, a.arguments()[1].ufl_function_space()):
+        raise ValueError(
+            "The form is not symmetric: its trial and test functions are from different spaces. "
+            "Take both from one space."
+        )
+    require_form_on(V, a, "form")
+    return V
+
+
+def require_form_on(V: fem.FunctionSpace, form: Any, name: str) -> None:
+    """Refuse a form, UFL or compiled, that cannot be assembled on this space."""
+    is_ufl = isinstance(form, ufl.Form)
+    spaces = [v.ufl_function_space() for v in form.arguments()] if is_ufl else form.function_spaces
+    if not all(compat.is_same_space(V, space) for space in spaces):
+        raise ValueError(
+            f"The {name} is from another mesh or function space. "
+            "Write it with the test function of the operator's space."
+        )
+    if not is_ufl:
+        return _require_float64(f"the {name}", form.dtype)
+    try:
+        half_order(form)
+    except ArityMismatch as error:
+        raise ValueError(
+            f"The {name} is not {'bilinear' if len(spaces) == 2 else 'linear'}: every term needs "
+            f"each argument exactly once. Split it with ufl.lhs and ufl.rhs. ({error})"
+        ) from None
+    domains = [i.ufl_domain() for i in form.integrals()]
+    domains += [f.ufl_function_space().ufl_domain() for f in form.coefficients()]
+    if any(domain != V.mesh.ufl_domain() for domain in domains):
+        raise ValueError(
+            f"The {name} has a coefficient or a measure from another mesh. "
+            "Interpolate it onto the mesh of the space."
+        )
+    for item in (*form.coefficients(), *form.constants()):
+        _require_float64(f"a coefficient of the {name}", item.dtype)
+    if has_interior_facets(form) and not _has_ghost_cells(V):
+        raise ValueError(
+            f"The {name} has interior-facet terms, but the mesh has no ghost cells. "
+            "Create or refine the mesh with GhostMode.shared_facet."
+        )
+
+
+def conditions_on(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC, ...]:
+    """The Dirichlet conditions, which must be on this space."""
+    bcs = () if bcs is None else (bcs,) if isinstance(bcs, fem.DirichletBC) else bcs
+    check.instance("bcs", bcs, Sequence, "a list of dolfinx.fem.DirichletBC")
+    for bc in bcs:
+        check.instance("bcs", bc, fem.DirichletBC, "a list of dolfinx.fem.DirichletBC")
+        if not compat.constrains(bc, V):
+            raise ValueError(
+                "A boundary condition is from another mesh or function space. "
+                "Set it on the space of the form, or on one of its components."
+            )
+    return tuple(bcs)
+
+
+def has_interior_facets(form: ufl.Form) -> bool:
+    """Whether a form couples neighbouring fine cells."""
+    return any(i.integral_type() == "interior_facet" for i in form.integrals())
+
+
+def half_order(form: ufl.Form) -> int:
+    """k: the most derivatives that a cell integral takes of an argument.
+
+    Raises:
+        ArityMismatch: If the form is not linear in each argument.
+    """
+    if form.signature() not in _half_orders:
+        # Without its functions and mesh, which UFL's caches would keep alive.
+        bare = strip_terminal_data(form)[0]
+        lowered = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(bare)))
+        check_form_arity(lowered, bare.arguments())
+        depths = [0]
+        for integral in lowered.integrals_by_type("cell"):
+            for node in unique_pre_traversal(integral.integrand()):
+                depth = 0
+                while isinstance(node, ufl.classes.Grad):
+                    node, depth = node.ufl_operands[0], depth + 1
+                depths.append(depth if isinstance(node, ufl.Argument) else 0)
+        _half_orders[form.signature()] = max(depths)
+    return _half_orders[form.signature()]
+
+
+def _require_float64(what: str, dtype: Any) -> None:
+    if np.dtype(dtype) != np.float64:
+        raise TypeError(
+            f"The scalar type of {what}, {np.dtype(dtype)}, is not supported. "
+            "Use real float64 throughout, with a real build of DOLFINx."
+        )
+
+
+def _has_ghost_cells(V: fem.FunctionSpace) -> bool:
+    """False where this rank has ghost nodes, and so a neighbour, but no ghost cells."""
+    topology = V.mesh.topology
+    return topology.index_map(topology.dim).num_ghosts > 0 or topology.index_map(0).num_ghosts == 0

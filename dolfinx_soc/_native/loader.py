@@ -1,0 +1,93 @@
+"""Compiles the C loops on first use and caches them, as DOLFINx does with forms.
+
+So they need nothing that DOLFINx does not. Their arithmetic is SciPy's BLAS and LAPACK.
+"""
+
+import ctypes
+import functools
+import hashlib
+import importlib.util
+import os
+import sysconfig
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import cffi
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import jit
+from scipy.linalg import cython_blas, cython_lapack
+
+from dolfinx_soc._support import agreed
+
+_SOURCES = ("interface.h", "blas.c", "cholesky.c", "condense.c", "fronts.c", "blocks.c")
+_INCLUDES = "".join(
+    f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string")
+)
+_ROUTINES = ("dgemm", "dgemv", "dsyrk", "dtrmm", "dpbtrf")
+_C_TYPES = {"float64": "double[]", "int32": "int[]", "int64": "int64_t[]"}
+
+
+def compile_once(comm: MPI.Comm) -> None:
+    """Compile on rank 0 first, so that ranks with the same cache do not all compile."""
+    for my_turn in (comm.rank == 0, comm.rank > 0):
+        with agreed(comm):
+            if my_turn:
+                library()
+
+
+@functools.cache
+def library() -> tuple[Any, Any]:
+    """The compiled module's ``(ffi, lib)``."""
+    texts = [(Path(__file__).parent / name).read_text() for name in _SOURCES]
+    source = _INCLUDES + "\n".join(texts)
+    name = f"dolfinx_soc_{hashlib.sha256(source.encode()).hexdigest()[:20]}"
+    cache = Path(jit.get_options()["cache_dir"])
+    path = cache / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    if not path.exists():
+        builder = cffi.FFI()
+        builder.cdef(texts[0])
+        builder.set_source(name, source, extra_compile_args=["-O3", "-g0", "-fopenmp-simd"])
+        cache.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=cache) as folder:
+            os.replace(builder.compile(folder), path)
+    spec: Any = importlib.util.spec_from_file_location(name, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.lib.bind_blas([module.ffi.cast("void *", _address(name)) for name in _ROUTINES])
+    return module.ffi, module.lib
+
+
+@functools.cache
+def _c_type(dtype: np.dtype) -> Any:
+    return library()[0].typeof(_C_TYPES[dtype.name])
+
+
+def pointer(array: np.ndarray) -> Any:
+    """A C pointer to a contiguous array, which the caller must keep alive."""
+    return library()[0].from_buffer(_c_type(array.dtype), array)
+
+
+class Csr:
+    """A sparse matrix in the form that the C loops take, as `c`."""
+
+    def __init__(self, matrix: sp.csr_array):
+        matrix.sort_indices()
+        self._arrays = (
+            matrix.indptr.astype(np.int64),
+            matrix.indices.astype(np.int32, copy=False),
+            matrix.data,
+        )
+        self.c = library()[0].new("csr *", [pointer(array) for array in self._arrays])
+
+
+def _address(routine: str) -> int:
+    """Where a routine is, from the table that SciPy exports for Cython."""
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[routine]
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    return get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)

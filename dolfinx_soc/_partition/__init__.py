@@ -1,0 +1,23 @@
+"""Coarse cells: how they are made, ordered and shared among the ranks."""
+
+from dolfinx_soc._partition.bisection import Bisector, Cells
+from dolfinx_soc._partition.layout import Layout, owner_ranges
+from dolfinx_soc._partition.partition import (
+    Partition,
+    partition_box,
+    partition_graph,
+    partition_tags,
+    require_partition,
+)
+
+__all__ = [
+    "Bisector",
+    "Cells",
+    "Layout",
+    "Partition",
+    "owner_ranges",
+    "partition_box",
+    "partition_graph",
+    "partition_tags",
+    "require_partition",
+]

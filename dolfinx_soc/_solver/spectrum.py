@@ -1,0 +1,149 @@
+"""Eigenvalue problems, through SLEPc."""
+
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from slepc4py import SLEPc
+
+from dolfinx_soc._basis import CoarseSpace
+from dolfinx_soc._support import dot, not_definite, petsc
+
+Action = Callable[[np.ndarray], np.ndarray]
+
+
+def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: float) -> float:
+    """The norm from L² to L² of a symmetric map from loads to functions.
+
+    Args:
+        comm: The communicator.
+        mass: The L² inner product.
+        action: The map.
+        rounding: A size below which the map is noise, on which no eigensolver converges.
+    """
+    x = np.random.default_rng(comm.rank).normal(size=mass.getLocalSize()[0])
+    for _ in range(2):
+        load = petsc.multiply(mass, x)
+        x = action(load / np.sqrt(dot(comm, x, load)))
+        size = np.sqrt(dot(comm, x, petsc.multiply(mass, x)))
+        if size <= rounding:
+            return float(size)
+
+    # Both sides of order one, whatever the units.
+    unit = mass.norm(PETSc.NormType.INFINITY)
+    B = mass / unit
+    context = _Shell(lambda x: petsc.multiply(B, action(petsc.multiply(mass, x))) / size)
+    A = PETSc.Mat().createPython(mass.getSizes(), context, comm=comm)
+    A.setUp()
+    solver = _eigensolver(A, B)
+    with petsc.destroying(solver, A, B):
+        ksp = solver.getST().getKSP()
+        ksp.setType("cg")
+        ksp.pc.setType("jacobi")
+        ksp.setTolerances(rtol=1e-12)
+        solver.setDimensions(1, min(24, mass.getSize()[0]))
+        solver.setTolerances(1e-4, 200)
+        _solve(solver, 1)
+        return float(abs(solver.getEigenvalue(0).real) * size)
+
+
+def compression_error(coarse: CoarseSpace, matrix: PETSc.Mat, mass: PETSc.Mat) -> float:
+    """‖A⁻¹ - ΨK⁻¹Ψᵀ‖ from L² to L². It factors the fine matrix."""
+    factor = petsc.cholesky(matrix)
+    if factor is None:
+        raise not_definite()
+
+    def missed(load: np.ndarray) -> np.ndarray:
+        # Projected on both sides, so that no large terms have to cancel.
+        x = petsc.solve(factor, load - petsc.multiply(matrix, coarse.apply(load)))
+        return x - coarse.apply(petsc.multiply(matrix, x))
+
+    with petsc.destroying(factor):
+        ones = np.ones(mass.getLocalSize()[0])
+        load = petsc.multiply(mass, ones)
+        typical = dot(coarse.comm, load, petsc.solve(factor, load)) / dot(coarse.comm, load, ones)
+        return operator_norm(coarse.comm, mass, missed, 1e-18 * typical)
+
+
+def lowest_eigenpairs(
+    coarse: CoarseSpace, mass: PETSc.Mat, n: int
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The lowest eigenvalues of the Galerkin problem, and coefficients of unit L² norm."""
+    coarse_mass = coarse.scaled(coarse.basis.galerkin(mass, coarse.basis))
+    unit = coarse_mass.norm(PETSc.NormType.INFINITY)
+    coarse_mass.scale(1 / unit)
+    pairs: list[tuple[float, PETSc.Vec]] = []
+    # A Krylov space may hold only one vector of a repeated eigenvalue. So look again, beside
+    # all that was found, until nothing new is among the lowest.
+    while True:
+        found = _largest(coarse_mass, coarse, n, [vector for _, vector in pairs])
+        is_new = len(pairs) < n or found[0][0] > pairs[n - 1][0] * (1 + 1e-9)
+        pairs = sorted(pairs + found, key=lambda pair: -pair[0])
+        if not is_new or len(pairs) >= coarse.basis.ranges[-1]:
+            break
+    with petsc.destroying(coarse_mass, *(vector for _, vector in pairs)):
+        lowest = [(value * unit, vector) for value, vector in pairs[:n]]
+        vectors = [coarse.scale * vector.array_r / np.sqrt(value) for value, vector in lowest]
+    return np.array([1 / value for value, _ in lowest]), vectors
+
+
+def _largest(
+    mass: PETSc.Mat, coarse: CoarseSpace, n: int, known: Sequence[PETSc.Vec]
+) -> list[tuple[float, PETSc.Vec]]:
+    """Largest eigenvalues of M x = μ K x besides the known ones, with vectors of unit energy."""
+    rank = int(coarse.basis.ranges[-1])
+    solver = _eigensolver(mass, coarse.matrix)
+    with petsc.destroying(solver):
+        if not known and rank < 4 * n + 100:
+            solver.setType(SLEPc.EPS.Type.LAPACK)
+            n = rank
+        else:
+            n = min(n, 4) if known else n
+            solver.setDimensions(n)
+            solver.setTolerances(1e-10, 1000)
+            ksp = solver.getST().getKSP()
+            ksp.setType("preonly")
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(_Shell(lambda x: petsc.solve(coarse.solver, x)))
+            if known:
+                solver.setDeflationSpace(list(known))
+        _solve(solver, n)
+        pairs = []
+        for i in range(n):
+            vector = mass.createVecRight()
+            value = solver.getEigenpair(i, vector).real
+            x = vector.array_r
+            vector.scale(dot(coarse.comm, x, petsc.multiply(coarse.matrix, x)) ** -0.5)
+            pairs.append((value, vector))
+    return pairs
+
+
+def _eigensolver(A: PETSc.Mat, B: PETSc.Mat) -> SLEPc.EPS:
+    solver = SLEPc.EPS().create(A.comm)
+    solver.setOperators(A, B)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+    return solver
+
+
+def _solve(solver: SLEPc.EPS, n: int) -> None:
+    solver.solve()
+    if solver.getConverged() < n:
+        raise RuntimeError(
+            f"SLEPc converged on {solver.getConverged()} of {n} eigenvalues. They may be lost in "
+            "rounding: ask for fewer, or use a coarser mesh."
+        )
+
+
+class _Shell:
+    """An action on arrays, as the context of a PETSc Python matrix or preconditioner."""
+
+    def __init__(self, action: Action):
+        self._action = action
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._action(x.array_r)
+
+    apply = mult

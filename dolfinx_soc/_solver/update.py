@@ -1,0 +1,53 @@
+"""After a change of coefficients, rebuilding only the patches that see it."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._patches import patch_cells
+from dolfinx_soc._solver import accuracy
+from dolfinx_soc._solver.galerkin_model import GalerkinModel
+from dolfinx_soc._support import concatenate, offsets_of, petsc
+
+
+def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
+    """The model for the form's present coefficients, and the number of patches rebuilt."""
+    with model.setting.report.phase("assemble"):
+        fine = model.fine.reassembled()
+        is_stale = _patches_holding(model, _changed_unknowns(model.fine, fine))
+        if not is_stale.any():
+            return model.with_same_matrix(fine), 0
+        fine.require_definite()
+    is_same_material = is_stale.mean() <= 0.5
+    model, residuals = model.rebuilt(fine, is_stale, model.layers, keep_epsilons=is_same_material)
+    return accuracy.rechecked(model, residuals), int(is_stale.sum())
+
+
+def _changed_unknowns(old: FineProblem, new: FineProblem) -> np.ndarray:
+    """The owned unknowns whose row differs by more than the order of a sum can explain."""
+    starts, _, before = old.matrix.getValuesCSR()
+    change = np.abs(new.matrix.getValuesCSR()[2] - before)
+    if len(change) == 0:
+        return np.zeros(0, dtype=bool)
+    return np.maximum.reduceat(change, starts[:-1]) > 1e-14 * petsc.diagonal(old.matrix)
+
+
+def _patches_holding(model: GalerkinModel, is_changed: np.ndarray) -> np.ndarray:
+    """For each coarse cell, whether its patch has the whole support of a changed unknown."""
+    unknowns, comm = model.unknowns, model.comm
+    # The distinct supports are few, since a coarse cell has only so many faces and corners.
+    rows, num_cells = unknowns.supports[np.flatnonzero(is_changed)].tolil().rows, len(model.layers)
+    supports = sorted(set().union(*comm.allgather(set(map(tuple, rows)))))
+    if not supports:
+        return np.zeros(num_cells, dtype=bool)
+    sizes = np.array([len(support) for support in supports])
+    members = np.concatenate(supports)
+    incidence = sp.csr_array(
+        (np.ones(len(members)), members, offsets_of(sizes)), (len(sizes), num_cells)
+    )
+
+    centres = np.array(unknowns.cells, dtype=np.int32)
+    held = (patch_cells(unknowns.adjacency, centres, model.layers[centres]) @ incidence.T).tocoo()
+    is_stale = np.zeros(len(centres), dtype=bool)
+    is_stale[held.row[held.data == sizes[held.col]]] = True
+    return concatenate(comm, is_stale)

@@ -1,0 +1,80 @@
+"""Names for cells and degrees of freedom that do not depend on ranks or on any reordering.
+
+They are part of the file format, which ``docs/storage.md`` specifies. Sums wrap modulo 2⁶⁴.
+"""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_soc._host import geometry
+from dolfinx_soc._support import Exchange, offsets_of
+
+_WEIGHT_STEPS = 2**20 * 1.6180339887
+
+
+def mix(x: np.ndarray) -> np.ndarray:
+    """The SplitMix64 hash."""
+    x = x.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x ^= x >> np.uint64(shift)
+        x *= np.uint64(factor)
+    x ^= x >> np.uint64(31)
+    return x
+
+
+def fingerprint(comm: MPI.Comm, keys: np.ndarray) -> int:
+    """One number for a distributed set of keys."""
+    return comm.allreduce(int(keys.sum(dtype=np.uint64))) % 2**64
+
+
+class Keys:
+    """The keys of a space.
+
+    Attributes:
+        cells: Of the owned cells.
+        dofs: Of the owned degrees of freedom.
+    """
+
+    def __init__(self, V: fem.FunctionSpace):
+        vertices = _vertex_keys(V.mesh)
+        self.cells = mix(vertices.sum(axis=0))
+
+        # A node is named by its weights on the vertices, and by the cells around it, which
+        # tell the two sides of a crack apart.
+        linear = basix.create_element(basix.ElementFamily.P, V.mesh.basix_cell(), 1)
+        weights = linear.tabulate(0, geometry.scalar_element(V).points)[0, :, :, 0]
+        weights = np.rint(weights * _WEIGHT_STEPS).astype(np.int64).astype(np.uint64)
+        index_map, nodes = V.dofmap.index_map, V.dofmap.list[: len(self.cells)]
+        sums = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.uint64)
+        for node, row in zip(nodes.T, weights, strict=True):
+            position = sum(weight * vertices[i] for i, weight in enumerate(row) if weight)
+            np.add.at(sums, node, position + self.cells)
+        ranges = offsets_of(V.mesh.comm.allgather(index_map.size_local))
+        to_owner = Exchange(V.mesh.comm, ranges, index_map.ghosts)
+        owned = sums[: index_map.size_local] + to_owner.reduce(sums[index_map.size_local :])
+        components = np.arange(V.dofmap.index_map_bs, dtype=np.uint64)
+        self.dofs = mix(mix(owned)[:, None] + components).ravel()
+
+
+def match(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The values of a distributed set of keys, in another distribution. -1 if the sets differ."""
+    ranks = np.arange(comm.size + 1)
+    store, ask = (Exchange(comm, ranks, (k % np.uint64(comm.size))) for k in (keys, wanted))
+    keys, values, wanted = store.send(keys), store.send(values), ask.send(wanted)
+    found = np.full(len(wanted), -1, dtype=np.int64)
+    if len(keys) == len(wanted):
+        stored, asked = np.argsort(keys), np.argsort(wanted)
+        found[asked] = np.where(keys[stored] == wanted[asked], values[stored], -1)
+    return ask.reply(found)
+
+
+def _vertex_keys(mesh: Mesh) -> np.ndarray:
+    """The keys of the owned cells' vertices, one row per vertex."""
+    keys = np.zeros(len(mesh.geometry.x), dtype=np.uint64)
+    for x in geometry.lattice_points(mesh):
+        keys = mix(keys + x.astype(np.uint64))
+    return keys[np.ascontiguousarray(geometry.cell_vertices(mesh).T)]

@@ -1,0 +1,43 @@
+"""What knows nothing of the method: MPI, PETSc, threads, reports and plain checks."""
+
+from dolfinx_soc._support import check, petsc
+from dolfinx_soc._support.mpi import (
+    Exchange,
+    agreed,
+    allreduce,
+    anywhere,
+    concatenate,
+    deliver,
+    dot,
+    fetch_items,
+    offsets_of,
+    owners_of,
+    require_same,
+    sum_rows,
+)
+from dolfinx_soc._support.refusals import cells_too_small, not_definite
+from dolfinx_soc._support.report import AccuracyWarning, Report, warn
+from dolfinx_soc._support.threads import one_thread
+
+__all__ = [
+    "AccuracyWarning",
+    "Exchange",
+    "Report",
+    "agreed",
+    "allreduce",
+    "anywhere",
+    "cells_too_small",
+    "check",
+    "concatenate",
+    "deliver",
+    "dot",
+    "fetch_items",
+    "not_definite",
+    "offsets_of",
+    "one_thread",
+    "owners_of",
+    "petsc",
+    "require_same",
+    "sum_rows",
+    "warn",
+]

@@ -1,0 +1,19 @@
+"""The refusals that several stages can come upon."""
+
+
+def not_definite() -> ValueError:
+    """A factorisation or an iteration has met a direction without positive energy."""
+    return ValueError(
+        "The form is not positive definite, or is singular to within rounding. Check that its "
+        "coefficients are positive everywhere, that every part of the domain is held by a boundary "
+        "condition, and that a form of order 4 or more has interior-penalty terms (divergence_form "
+        "adds them)."
+    )
+
+
+def cells_too_small() -> ValueError:
+    """The measurements are not independent on the free unknowns."""
+    return ValueError(
+        "Coarse cells too small: one has too few free unknowns for its measurements. "
+        "Use fewer coarse cells, a lower `degree`, or a finer mesh."
+    )

@@ -1,0 +1,68 @@
+"""Communicators, threads, logs and the progress bar."""
+
+import gc
+import logging
+
+import pytest
+
+import dolfinx_soc as soc
+
+from problems import (
+    comm,
+    ignore_accuracy,
+    problem,
+    run,
+)
+
+pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
+
+
+def test_operators_on_many_meshes_leak_no_communicators():
+    # MPICH has 2,048, and MUMPS takes more than a dozen for each matrix.
+    for _ in range(150):
+        gc.collect(1)
+        assert problem(cell="interval", n=12, squares=4).compress(3, layers=2).rank == 3
+
+
+def test_blas_runs_on_one_thread_and_is_restored():
+    threadpoolctl, seen = pytest.importorskip("threadpoolctl"), []
+
+    def threads():
+        return [
+            pool["num_threads"]
+            for pool in threadpoolctl.threadpool_info()
+            if pool["user_api"] == "blas"
+        ]
+
+    def kernel(x, y):
+        seen.extend(threads())
+        return soc.matern(0.5)(x, y)
+
+    V = problem().V
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        soc.compress_kernel(kernel, V, soc.partition_box(V.mesh, (2, 2)))
+        assert threads() == before
+    assert set(seen) == {1}
+
+
+def test_logging_and_repr(caplog, capfd):
+    with caplog.at_level(logging.INFO, "dolfinx_soc"):
+        op = problem().compress(4, layers=2)
+    assert ("patches" in caplog.text) == (comm.rank == 0)
+    assert capfd.readouterr() == ("", "")  # no progress bar, since this is no terminal
+    assert all(word in repr(op) for word in ("rank 16", "layers 2", " MB", "patches"))
+
+
+@pytest.mark.serial
+def test_progress_bar_and_petsc_events():
+    script = (
+        "import io, sys; "
+        "from mpi4py import MPI; import petsc4py; petsc4py.init(['', '-log_view'])\n"
+        "from problems import problem\n"
+        "class Terminal(io.StringIO): isatty = lambda self: True\n"
+        "sys.stderr = Terminal(); problem().compress(4, layers=2); print(sys.stderr.getvalue())"
+    )
+    output = run("-c", script, ranks=2)
+    assert output.count("0/8 [00:00<") == 1
+    assert all(f"SOC {phase}" in output for phase in ("assemble", "gather", "patches", "coarse"))
