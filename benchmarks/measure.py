@@ -10,6 +10,8 @@ from mpi4py import MPI  # noqa: F401 (before PETSc)
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import set_bc
 
 import dolfinx_soc as soc
 from dolfinx_soc._patches import patch_cells
@@ -74,6 +76,49 @@ def loads(kind: str, n: int, coarse: int) -> dict[str, Any]:
         "one": (one, back_substitution),
         "many": in_turn(7, lambda: op.apply(B, X), lambda: factor.matSolve(B, X)),
         "step": (step_time, back_substitution),
+    }
+
+
+def corrected(kind: str, n: int, coarse: int) -> dict[str, Any]:
+    """`solve` for assembled loads of each kind, beside a back-substitution."""
+    case, rng = cases.make(kind, n, coarse), np.random.default_rng(0)
+    compression, op = timed(case.compress, 2)
+    system = System(case)
+    mumps, solver = system.mumps()
+    noise = system.b.duplicate()
+    noise.array[:] = rng.normal(size=noise.local_size)
+    set_bc(noise, case.bcs)
+    points = [soc.point_load(case.V, x) for x in rng.uniform(0.02, 0.98, (216, 2))]
+    first = timed(lambda: op.solve(noise))[0]
+
+    def error(load: PETSc.Vec) -> float:
+        exact = fem.Function(case.V)
+        solver.solve(load, exact.x.petsc_vec)
+        return common.energy_error(case.a, op.solve(load), exact)
+
+    errors = [error(load) for load in (system.b, points.pop(), noise)]
+    smooth, point, rough, unit = in_turn(
+        21,
+        lambda: op.solve(system.b),
+        lambda: op.solve(points.pop()),
+        lambda: op.solve(noise),
+        lambda: solver.solve(system.b, system.x),
+    )
+    many, again = in_turn(
+        3,
+        lambda: op.solve_many([points.pop() for _ in range(64)]),
+        lambda: solver.solve(system.b, system.x),
+    )
+    return {
+        "name": mumps.name,
+        "compress": compression,
+        "first": first,
+        "rows": [
+            ("smooth", smooth, unit, errors[0]),
+            ("a point at a new place", point, unit, errors[1]),
+            ("noise", rough, unit, errors[2]),
+            ("64 points at once, each", many / 64, again, None),
+        ],
     }
 
 

@@ -128,6 +128,20 @@ def loads() -> None:
     show(("", "dolfinx-soc, ms", f"{r['name']}, ms", "ratio"), rows)
 
 
+def corrected() -> None:
+    """The cost of `solve`, which checks and corrects."""
+    r = measure("corrected", "diffusion", 512, 32, ranks=args.ranks)
+    rows = [
+        (name, f"{error:.0e}" if error else "", 1e3 * ours, ours / unit, ours / r["compress"])
+        for name, ours, unit, error in r["rows"]
+    ]
+    show(
+        ("load", "error", "solve, ms", f"in back-substitutions of {r['name']}", "in compressions"),
+        rows,
+    )
+    print(f"A first solve, for noise, takes {r['first'] / r['compress']:.2f} compressions.\n")
+
+
 def scaling() -> None:
     """Growth with the problem and with the ranks."""
     one, two = (measure("scaling", "diffusion", 1024, 64, ranks=ranks) for ranks in (1, 2))
@@ -204,7 +218,7 @@ def communication() -> None:
     show(("on the busiest rank", "1 rank", "2 ranks", "3 ranks"), rows)
 
 
-ALL = (table, loads, scaling, iteration, storage, update, communication, spe10)
+ALL = (table, loads, corrected, scaling, iteration, storage, update, communication, spe10)
 BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=["table"], help=f"from: all, {', '.join(BY_NAME)}")

@@ -57,9 +57,9 @@ def diffusion(V: fem.FunctionSpace, conductivity: Any) -> ufl.Form:
     return ufl.inner(conductivity * ufl.grad(u), ufl.grad(v)) * ufl.dx
 
 
-def mass(V: fem.FunctionSpace) -> ufl.Form:
-    """The L² inner product."""
-    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+def mass(V: fem.FunctionSpace, density: Any = 1) -> ufl.Form:
+    """The L² inner product, with a weight."""
+    return density * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 
 def plate(

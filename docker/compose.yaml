@@ -8,8 +8,10 @@ services:
     image: dolfinx-soc
     environment:
       RANKS: ${RANKS:-2}
+      OWNER: /demo/owner # Docker makes a missing output/ as root, so that says nothing
     volumes:
       - ../output:/demo/output
+      - ./compose.yaml:/demo/owner:ro
       - ${DATA:-..}:/data:ro
       - compiled-forms:/root/.cache
     shm_size: 1gb # MPI's shared memory outgrows Docker's 64 MB

@@ -23,7 +23,7 @@ from mpi4py import MPI as _MPI  # noqa: F401
 
 from dolfinx_soc._api import CompressedKernel, CompressedOperator, compress, compress_kernel, load
 from dolfinx_soc._covariance import matern
-from dolfinx_soc._host import divergence_form
+from dolfinx_soc._host import divergence_form, point_load
 from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
 from dolfinx_soc._support import AccuracyWarning
 
@@ -42,4 +42,5 @@ __all__ = [
     "partition_box",
     "partition_graph",
     "partition_tags",
+    "point_load",
 ]

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import assemble_matrix, assemble_vector
+from slepc4py import SLEPc
 
 import dolfinx_soc as soc
 
@@ -95,6 +97,40 @@ def change(p, centres, radius, factor):
     x = p.k.function_space.tabulate_dof_coordinates()[:, :2]
     for centre in centres:
         p.k.x.array[np.abs(x - centre).max(axis=1) < radius] *= factor
+
+
+def assembled(L):
+    b = assemble_vector(fem.form(L))
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    return b
+
+
+def porous(domain, pores):
+    """1 in the solid, and 1e-6 in a square void in the middle of each of some boxes."""
+    return materials.cellwise(
+        domain, lambda x: np.where((abs(x[:2] * pores % 1 - 0.5) < 0.25).all(axis=0), 1e-6, 1)
+    )
+
+
+def fine_eigenvalues(a, m, bcs, n, shift=0.0):
+    """By SLEPc, with shift and invert."""
+    A, M = (assemble_matrix(fem.form(f), bcs, d) for f, d in ((a, 1.0), (m, 0.0)))
+    A.assemble()
+    M.assemble()
+    solver = SLEPc.EPS().create(A.comm)
+    solver.setOperators(A, M)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    solver.setDimensions(n + 4)
+    solver.setTolerances(1e-12)
+    solver.setTarget(shift)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    solver.getST().setType("sinvert")
+    solver.getST().getKSP().pc.setType("lu")
+    solver.getST().getKSP().pc.setFactorSolverType("mumps")
+    solver.solve()
+    values = np.sort([solver.getEigenvalue(i).real for i in range(n + 4)])[:n]
+    solver.destroy()
+    return values
 
 
 def by_position(u):

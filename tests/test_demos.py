@@ -1,5 +1,6 @@
 """The demos, benchmarks and documentation, run as a user runs them."""
 
+import os
 import re
 import sys
 
@@ -129,3 +130,13 @@ def test_bad_spe10_files(tmp_path):
         path.write_text(bad)
         with pytest.raises(ValueError, match=cause):
             spe10.read_permeability(path, shape)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root hands files over")
+def test_the_entry_point_hands_its_output_to_the_hosts_user(tmp_path):
+    (owner := tmp_path / "compose.yaml").touch()
+    os.chown(owner, 1234, 1234)
+    options = {"program": ROOT / "docker" / "run-demo", "cwd": tmp_path, "OWNER": str(owner)}
+    run("vibration", "--small", RANKS="1", PYTHON=sys.executable, **options)
+    output = tmp_path / "output"
+    assert [path.stat().st_uid for path in (output, *output.iterdir())] == [1234, 1234]

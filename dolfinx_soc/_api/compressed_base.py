@@ -88,7 +88,9 @@ class CompressedBase(ABC):
 
         def build() -> PETSc.Mat:
             mean = petsc.transposed(self._unknowns.prolongation)
-            weights = PETSc.Vec().createWithArray(1 / self._unknowns.copies(), comm=self._comm)
+            weights = PETSc.Vec().createWithArray(
+                1 / self._unknowns.multiplicities(), comm=self._comm
+            )
             with petsc.destroying(mean, weights):
                 mean.diagonalScale(weights)
                 return petsc.product(self._measurements.matrix, mean)

@@ -11,7 +11,15 @@ from scipy.linalg import eigh
 from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._covariance import IdealSpace, Kernel, KernelBasis, KernelMatrix
-from dolfinx_soc._fine import Load, Measurements, Unknowns, count_per_cell, fixed_mask
+from dolfinx_soc._fine import (
+    Load,
+    Measurements,
+    Polynomials,
+    Unknowns,
+    fixed_mask,
+    measure,
+    require_room,
+)
 from dolfinx_soc._host import inspection
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, require_partition
@@ -152,7 +160,8 @@ def compress_kernel(
         localization=localization,
     )
     unknowns = Unknowns(V, partition, fixed_mask(V, ()), ())
-    rank = len(partition) * count_per_cell(unknowns, degree)
+    require_room(unknowns, polynomials := Polynomials(degree))
+    rank = len(partition) * polynomials.count(unknowns)
     nodes = V.dofmap.index_map.size_global / comm.size
     if shortage := memory.shortage(comm, 8.0 * rank * (2 * nodes + 10 * rank)):
         raise ValueError(
@@ -163,7 +172,7 @@ def compress_kernel(
     compile_once(comm)
     report = Report(comm)
     with report.phase("kernel"):
-        measurements = Measurements(unknowns, degree)
+        measurements = measure(unknowns, polynomials, mass=None)
         matrix = KernelMatrix(kernel, unknowns, report)
         ideal = IdealSpace(matrix, measurements)
     with report.phase("patches"):

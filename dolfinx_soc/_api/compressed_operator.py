@@ -11,11 +11,21 @@ from dolfinx import fem
 
 from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._basis import Blocks
-from dolfinx_soc._fine import Load, Measurements, assemble_load, mass_matrix, require_layout
+from dolfinx_soc._fine import Load, Measurements, assemble_load, require_layout
 from dolfinx_soc._host import compat
-from dolfinx_soc._solver import GalerkinModel, iteration, sampling, spectrum, updated
+from dolfinx_soc._solver import (
+    GalerkinModel,
+    corrected_solutions,
+    iteration,
+    modes,
+    sampling,
+    spectrum,
+    updated,
+)
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import agreed, check, one_thread, petsc, require_same, warn
+
+_MOST_STEPS = 1000
 
 
 class CompressedOperator(CompressedBase):
@@ -48,51 +58,72 @@ class CompressedOperator(CompressedBase):
 
     @one_thread()
     def solve(
-        self, L: Load, rtol: float | None = None, *, max_iterations: int = 1000
+        self,
+        L: Load,
+        rtol: float | None = None,
+        *,
+        max_iterations: int = _MOST_STEPS,
+        correct: bool = True,
     ) -> fem.Function:
         """Solve for one load, with the present Dirichlet values.
 
         Args:
             L: A linear form, UFL or compiled, or a PETSc vector assembled from one (ghost
-                contributions added, no conditions applied).
-            rtol: If given, iterate to the fine solution, until the relative energy error is
-                about this. Point loads and boundary fluxes need it.
+                contributions added, no conditions applied), or a `point_load`.
+            rtol: If given, iterate to the fine solution, until the relative error is about this.
             max_iterations: The most CG steps to take.
+            correct: Add what the basis cannot resolve of the load, so that the energy error is
+                at most 1%; with fixed `layers`, their localization error may be left too.
+                False gives the plain Galerkin solution, which is linear in the load.
 
         Returns:
             A new function, with its ghosts current.
 
         Raises:
-            RuntimeError: If the iteration does not converge.
+            RuntimeError: If the iteration to `rtol` does not converge.
+
+        Warns:
+            AccuracyWarning: If the error may be above 1%.
         """
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
             max_iterations = check.integer("max_iterations", max_iterations, 1)
-        require_same(self._comm, rtol=rtol, max_iterations=max_iterations)
+            correct = check.flag("correct", correct)
+        require_same(self._comm, rtol=rtol, max_iterations=max_iterations, correct=correct)
         model, load = self._model, assemble_load(self._unknowns, L)
-        dirichlet = self._present_dirichlet_values()
-        x, load = model.solve(load, dirichlet)
-        self.iterations = 0
+        dirichlet, self.iterations = self._present_dirichlet_values(), 0
         if rtol is not None:
-            correction, self.iterations = iteration.refine(
-                model,
-                load - model.times(x),
-                model.fine.energy_norm(x, dirichlet),
-                rtol,
-                max_iterations,
+            refined = iteration.refine(
+                model, *model.solve(load, dirichlet), dirichlet, rtol, max_iterations
             )
-            x += correction
+            if not refined.has_converged:
+                raise RuntimeError(
+                    f"CG did not converge: after {refined.num_steps} steps the relative error is "
+                    f"about {refined.error:.1e}. Raise `rtol` or `max_iterations`, or compress "
+                    "with more layers."
+                )
+            x, self.iterations = refined.x, refined.num_steps
+        elif correct:
+            (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations)
+        else:
+            x, _ = model.solve(load, dirichlet)
         return self._unknowns.function(x, dirichlet)
 
     @one_thread()
-    def solve_many(self, loads: Iterable[Load]) -> list[fem.Function]:
-        """Solve for many loads, as `solve` does, with matrix products in place of its passes."""
+    def solve_many(self, loads: Iterable[Load], *, correct: bool = True) -> list[fem.Function]:
+        """Solve for many loads, as `solve` does. They share passes over the basis, and patches."""
+        with agreed(self._comm):
+            correct = check.flag("correct", correct)
+        require_same(self._comm, correct=correct)
         model, dirichlet = self._model, self._present_dirichlet_values()
-        unloaded, _ = model.solve(np.zeros(self._unknowns.size), dirichlet)
         return [
-            self._unknowns.function(x + unloaded, dirichlet)
+            self._unknowns.function(x, dirichlet)
             for batch in self._assemble_loads(loads)
-            for x in model.coarse.apply(batch)
+            for x in (
+                corrected_solutions(model, batch, dirichlet, _MOST_STEPS)
+                if correct
+                else model.solve(batch, dirichlet)[0]
+            )
         ]
 
     @one_thread()
@@ -100,7 +131,8 @@ class CompressedOperator(CompressedBase):
         """Estimate a solution's energy error relative to the fine solution's energy.
 
         It takes a few CG steps on the residual, and factors no fine matrix. The estimate
-        approaches the error from below.
+        approaches the error from below. Where a penalty makes the energy blind to the interior,
+        it is the relative error of the nodal values.
 
         Args:
             u: Any function with the right Dirichlet values, such as the result of `solve`.
@@ -124,10 +156,9 @@ class CompressedOperator(CompressedBase):
                 atol=1e-10 * np.abs(values).max(initial=0),
             ):
                 raise ValueError("`u` does not have the present Dirichlet values. Solve again.")
-        x = unknowns.restrict(values) / unknowns.copies()
+        x = unknowns.restrict(values) / unknowns.multiplicities()
         load = assemble_load(unknowns, L) + model.fine.boundary_load(dirichlet)
-        correction, error = iteration.energy_error(model, load - model.times(x))
-        return error and error / model.fine.energy_norm(x + correction, dirichlet)
+        return iteration.estimate(model, x, load, dirichlet)
 
     def precondition(self, solver: Any) -> None:
         """Make this operator the coarse level of a solver's two-level Schwarz preconditioner.
@@ -158,22 +189,42 @@ class CompressedOperator(CompressedBase):
 
     @one_thread()
     def error(self) -> float:
-        """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L².
+        """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L², or in the mass norm.
 
-        Its square root is the largest energy error over loads of unit L² norm. This is a
+        Its square root is the largest energy error over loads of unit norm. This is a
         diagnostic: it factors the fine matrix.
         """
-        mass = mass_matrix(self._unknowns)
+        mass = self._model.fine.mass_matrix()
         with petsc.destroying(mass):
             return spectrum.compression_error(self._model.coarse, self._model.fine.matrix, mass)
 
     @one_thread()
-    def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
-        """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in L²."""
-        n, mass = self._eigenpair_count(n), mass_matrix(self._unknowns)
+    def eigenpairs(
+        self, n: int, *, rtol: float | None = None
+    ) -> tuple[np.ndarray, list[fem.Function]]:
+        """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in the mass.
+
+        Args:
+            n: How many.
+            rtol: If given, iterate to the fine eigenpairs, until the relative error is about this.
+
+        Warns:
+            AccuracyWarning: Without `rtol`, if a value may be 5% off or a mode may be missing.
+        """
+        with agreed(self._comm):
+            rtol = None if rtol is None else check.tolerance("rtol", rtol)
+        require_same(self._comm, rtol=rtol)
+        n, model = self._eigenpair_count(n), self._model
+        self._warn_if_stale()
+        mass = model.fine.mass_matrix()
         with petsc.destroying(mass):
-            values, vectors = spectrum.lowest_eigenpairs(self._model.coarse, mass, n)
-        return values, [self._unknowns.function(self._blocks.combine(c)) for c in vectors]
+            values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
+            functions = self._blocks.combine(coefficients)
+            if rtol is None:
+                modes.warn_if_inexact(model, mass, values, functions)
+            else:
+                values, functions = modes.fine_eigenpairs(model, mass, functions, rtol)
+        return values, [self._unknowns.function(x) for x in functions]
 
     @one_thread()
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
@@ -188,7 +239,7 @@ class CompressedOperator(CompressedBase):
 
     @one_thread()
     def update(self) -> int:
-        """Rebuild the patches in which the form's coefficients have changed.
+        """Rebuild the patches in which coefficients have changed, or the mesh has moved.
 
         Layers that `compress` chose grow if the new material needs it. If the new form is
         refused, the operator stays as it was. A change of the Dirichlet values alone needs no
@@ -198,6 +249,7 @@ class CompressedOperator(CompressedBase):
             The number of patches rebuilt.
         """
         self._model, count = updated(self._model)
+        self._unknowns = self._model.unknowns
         self._cache.clear()
         PETSc.garbage_cleanup(self._comm)
         return count
@@ -212,9 +264,12 @@ class CompressedOperator(CompressedBase):
 
     def _present_dirichlet_values(self) -> np.ndarray:
         """The Dirichlet values, which follow the user's changes as the matrix does not."""
+        self._warn_if_stale()
+        return self._model.fine.dirichlet_values()
+
+    def _warn_if_stale(self) -> None:
         if self._model.fine.is_stale():
             warn(
-                "The form's coefficients have changed since it was compressed, and this result "
-                "is for the old ones. Call update() first."
+                "The form's coefficients have changed, or its mesh has moved, since it was "
+                "compressed, and this result is for the old ones. Call update() first."
             )
-        return self._model.fine.dirichlet_values()

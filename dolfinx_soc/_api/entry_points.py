@@ -8,13 +8,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_operator import CompressedOperator
-from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._fine import FineProblem, Forms, Polynomials, rotations_are_free
 from dolfinx_soc._host import inspection
 from dolfinx_soc._partition import Partition, require_partition
 from dolfinx_soc._patches import Method
 from dolfinx_soc._solver import Setting, accuracy
 from dolfinx_soc._storage import load_model
-from dolfinx_soc._support import Report, agreed, check, one_thread, require_same
+from dolfinx_soc._support import Report, agreed, check, one_thread, petsc, require_same
 
 
 @one_thread()
@@ -30,6 +30,7 @@ def compress(
     patch_solver: Literal["condensed", "saddle"] | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     periodic: Sequence[int] = (),
+    mass: ufl.Form | None = None,
 ) -> CompressedOperator:
     """Build a small basis of localized functions for a bilinear form.
 
@@ -40,12 +41,15 @@ def compress(
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
             If left out, each patch grows until localization is no longer the larger error.
         tol: In place of `layers`, a target for the relative localization error in energy.
-        degree: Of the measurement polynomials. The default is k - 1 for order 2k.
+        degree: Of the measurement polynomials. The default is k - 1 for order 2k, with the
+            rigid rotations added where the form gives them no energy.
         localization: "super", or "energy" for the basis of Hou and Zhang.
         patch_solver: "condensed", or "saddle" for one PETSc solve per patch. The default is
             "condensed", unless there are `petsc_options`.
         petsc_options: For the KSP of "saddle".
         periodic: The axes along which the mesh's bounding box wraps around.
+        mass: A symmetric positive definite form, such as ``rho * inner(u, v) * dx``. It takes
+            the place of L² in the measurements, the eigenpairs and the compression error.
 
     Raises:
         ValueError, TypeError: On every rank, with the cause and the cure.
@@ -55,9 +59,9 @@ def compress(
     """
     comm = check.communicator(a, partition)
     with agreed(comm):
-        V = inspection.space_of(a)
+        forms = _forms(a, mass, bcs)
+        V = a.arguments()[0].ufl_function_space()
         require_partition(partition, V.mesh)
-        bcs = inspection.conditions_on(V, bcs)
         axes = _periodic_axes(a, periodic, V.mesh.geometry.dim)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
@@ -69,15 +73,19 @@ def compress(
         tol=tol,
         degree=degree,
         periodic=axes,
+        mass=mass is None,
         localization=localization,
         patch_solver=method.patch_solver,
     )
 
     report = Report(comm)
     with report.phase("assemble"):
-        fine = FineProblem(a, bcs, partition, axes)
+        fine = FineProblem(forms, partition, axes)
         fine.require_definite()
-    setting = Setting(max(fine.order - 1, 0) if degree is None else degree, method, report, tol)
+        polynomials = Polynomials(max(fine.order - 1, 0) if degree is None else degree)
+        if degree is None and fine.order == 1 and localization == "super":
+            polynomials = Polynomials(0, rotations_are_free(fine.stiffness))
+    setting = Setting(polynomials, method, report, tol)
     if layers is None:
         operator = CompressedOperator(accuracy.with_tolerance(fine, setting))
     else:
@@ -88,7 +96,12 @@ def compress(
 
 @one_thread()
 def load(
-    path: str | os.PathLike[str], a: ufl.Form, bcs: Sequence[fem.DirichletBC] | None = None
+    path: str | os.PathLike[str],
+    a: ufl.Form,
+    bcs: Sequence[fem.DirichletBC] | None = None,
+    *,
+    mass: ufl.Form | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
 ) -> CompressedOperator:
     """Read an operator that `CompressedOperator.save` wrote, on any number of ranks.
 
@@ -96,6 +109,9 @@ def load(
         path: The file.
         a: The form that was compressed, with the coefficients that it had.
         bcs: Conditions on the same degrees of freedom. Their values may differ.
+        mass: The mass form that it was compressed with, if any.
+        petsc_options: For later patch solves. Of the stored ones, only those are honoured that
+            choose a method or set a number.
 
     Raises:
         ValueError: If the file is damaged or too new, or if the mesh, the space, the
@@ -103,10 +119,25 @@ def load(
     """
     comm = check.communicator(a)
     with agreed(comm):
-        bcs = inspection.conditions_on(inspection.space_of(a), bcs)
+        forms = _forms(a, mass, bcs)
+        _method("super", None, petsc_options)
+    require_same(comm, mass=mass is None)
     report = Report(comm)
     with report.phase("load"):
-        return CompressedOperator(load_model(path, a, bcs, report))
+        return CompressedOperator(load_model(path, forms, petsc_options, report))
+
+
+def _forms(a: Any, mass: Any, bcs: Any) -> Forms:
+    V = inspection.space_of(a)
+    petsc.require_mumps()
+    if mass is not None:
+        check.instance("mass", mass, ufl.Form, "a bilinear UFL form (not a compiled one)")
+        if len(mass.arguments()) != 2:
+            raise ValueError(
+                "The mass form is not bilinear. Write it as, say, rho * inner(u, v) * dx."
+            )
+        inspection.require_form_on(V, mass, "mass form")
+    return Forms(a, mass, inspection.conditions_on(V, bcs))
 
 
 def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:

@@ -9,22 +9,31 @@ from dolfinx_soc._fine.assembly import (
     require_finite_load,
     require_layout,
 )
-from dolfinx_soc._fine.measurements import Measurements, count_per_cell, orthonormal_combinations
-from dolfinx_soc._fine.problem import FineProblem, fixed_mask
+from dolfinx_soc._fine.independence import independent_rows, stacked
+from dolfinx_soc._fine.measurements import Measurements, measure, require_room
+from dolfinx_soc._fine.polynomials import Polynomials, rotations_are_free
+from dolfinx_soc._fine.problem import FineProblem, Forms, fixed_mask
+from dolfinx_soc._fine.snapshot import Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
 
 __all__ = [
     "FineProblem",
+    "Forms",
     "Load",
     "Measurements",
+    "Polynomials",
+    "Snapshot",
     "Unknowns",
     "assemble_load",
     "assemble_matrix",
-    "count_per_cell",
     "fixed_mask",
+    "independent_rows",
     "mass_matrix",
+    "measure",
     "num_arguments",
-    "orthonormal_combinations",
     "require_finite_load",
     "require_layout",
+    "require_room",
+    "rotations_are_free",
+    "stacked",
 ]

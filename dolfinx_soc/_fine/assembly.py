@@ -2,6 +2,7 @@
 
 from typing import TypeAlias
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -26,9 +27,9 @@ def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:
 def assemble_matrix(unknowns: Unknowns, form: ufl.Form | fem.Form) -> PETSc.Mat:
     """The matrix of a bilinear form, on the unknowns."""
     compiled = fem.form(form) if isinstance(form, ufl.Form) else form
-    full = compat.create_matrix(unknowns.comm, compiled)
+    full = assemble_full(unknowns.comm, compiled)
     with petsc.destroying(full):
-        return to_unknowns(unknowns, assemble_into(full, compiled))
+        return to_unknowns(unknowns, full)
 
 
 def mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
@@ -90,14 +91,14 @@ def require_layout(unknowns: Unknowns, name: str, x: PETSc.Vec | PETSc.Mat) -> N
         )
 
 
-def assemble_into(zero: PETSc.Mat, compiled: fem.Form) -> PETSc.Mat:
-    """Fill a matrix that has the form's pattern, refusing NaN and inf."""
-    fem_petsc.assemble_matrix(zero, compiled)  # type: ignore[arg-type]
-    zero.assemble()
-    ones = np.ones(zero.getLocalSize()[1])
-    if anywhere(zero.comm.tompi4py(), not np.isfinite(petsc.multiply(zero, ones)).all()):
+def assemble_full(comm: MPI.Comm, compiled: fem.Form, like: PETSc.Mat | None = None) -> PETSc.Mat:
+    """A form's matrix on DOLFINx's degrees of freedom. One `like` it saves finding the pattern."""
+    full = compat.create_matrix(comm, compiled) if like is None else like.duplicate()
+    fem_petsc.assemble_matrix(full, compiled)  # type: ignore[arg-type]
+    full.assemble()
+    if anywhere(comm, not np.isfinite(petsc.multiply(full, np.ones(full.getLocalSize()[1]))).all()):
         raise ValueError(
             "The form's matrix is not finite. Look for NaN, inf or a division by zero in its "
             "coefficients."
         )
-    return zero
+    return full

@@ -4,62 +4,108 @@ They catch what no patch can see. Patch factorisations, the coarse factorisation
 probe of the finished basis catch the rest.
 """
 
+from contextlib import suppress
+
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigvalsh
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_soc._fine.measurements import orthonormal_combinations
+from dolfinx_soc._fine.independence import orthonormal_combinations
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import geometry
-from dolfinx_soc._support import allreduce, anywhere, not_definite, petsc
-
-_SINGULAR = (
-    "The form is singular: a constant or a rigid motion has no energy. Add a Dirichlet "
-    "condition, or compress it with a shift, as in a + shift * inner(u, v) * dx."
+from dolfinx_soc._native import BandFactors, compile_once
+from dolfinx_soc._support import (
+    Exchange,
+    agreed,
+    allreduce,
+    anywhere,
+    concatenate,
+    not_definite,
+    offsets_of,
+    petsc,
 )
+
 #: Below this share of the diagonal's energy, a function's energy is rounding.
 _ROUNDING = 1e-15
 
 
 def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
     """Refuse a matrix that is not symmetric, or is not positive on simple functions."""
-    comm, diagonal = unknowns.comm, petsc.diagonal(matrix)
-    root = np.sqrt(np.abs(diagonal))
-    x = np.random.default_rng(comm.rank).uniform(-1, 1, len(root)) / np.where(root > 0, root, 1)
-    product = petsc.multiply(matrix, x)
-    difference = product - petsc.multiply(matrix, x, transpose=True)
-    if anywhere(comm, (np.abs(difference) > 1e-10 * (root + np.abs(product))).any()):
+    diagonal = petsc.diagonal(matrix)
+    if not _is_symmetric(matrix, unknowns):
         raise ValueError(
             "The form is not symmetric. Only self-adjoint operators can be compressed: "
             "remove terms such as advection, or move them to the load."
         )
-    if anywhere(comm, (diagonal <= 0).any()):
+    if anywhere(unknowns.comm, (diagonal <= 0).any()):
         raise not_definite()
     lowest = _lowest_polynomial_energy(matrix, diagonal, unknowns, order)
     if lowest < -100 * _ROUNDING:
         raise not_definite()
     if lowest < _ROUNDING:
-        raise ValueError(_SINGULAR)
+        raise ValueError(
+            "The form is singular: a constant or a rigid motion has no energy, on the whole domain "
+            "or on a separate part. Add a Dirichlet condition there, or compress it with a shift, "
+            "as in a + shift * inner(u, v) * dx."
+        )
+
+
+def require_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Unknowns) -> None:
+    """Refuse a mass matrix that is not symmetric positive definite."""
+    if not _is_symmetric(matrix, unknowns):
+        raise ValueError(
+            "The mass form is not symmetric. Write it as, say, rho * inner(u, v) * dx."
+        )
+    compile_once(unknowns.comm)
+    # Positive on each coarse cell is enough, and spares factoring the whole.
+    with suppress(ValueError):
+        with agreed(unknowns.comm):
+            lowered = sp.csr_array(by_cell - sp.diags_array(1e-10 * by_cell.diagonal()))
+            BandFactors(lowered, np.arange(len(unknowns.copied)), unknowns.copy_starts)
+        return
+    lowered, diagonal = matrix.copy(), matrix.getDiagonal()
+    with petsc.destroying(lowered, diagonal):
+        diagonal.scale(1 - 1e-12)
+        lowered.setDiagonal(diagonal)
+        factor = petsc.cholesky(lowered) if diagonal.min()[1] > 0 else None
+    if factor is None:
+        raise ValueError(
+            "The mass form is not positive definite. Make its density positive everywhere, in "
+            "voids too, however small, and integrate it exactly."
+        )
+    factor.destroy()
+
+
+def _is_symmetric(matrix: PETSc.Mat, unknowns: Unknowns) -> bool:
+    # By each row's largest entry, since terms of both signs can cancel on the diagonal.
+    starts, _, values = matrix.getValuesCSR()
+    largest = np.maximum.reduceat(np.r_[np.abs(values), 0], starts[:-1])
+    root = np.sqrt(largest)
+    x = np.random.default_rng(unknowns.comm.rank).uniform(-1, 1, len(root))
+    x /= np.where(root > 0, root, 1)
+    product = petsc.multiply(matrix, x)
+    difference = np.abs(product - petsc.multiply(matrix, x, transpose=True))
+    return not anywhere(unknowns.comm, (difference > 1e-10 * (root + np.abs(product))).any())
 
 
 def _lowest_polynomial_energy(
     matrix: PETSc.Mat, diagonal: np.ndarray, unknowns: Unknowns, order: int
 ) -> float:
     """The least xᵀAx / xᵀdiag(A)x over the usual null spaces, on any connected part."""
-    V = unknowns.V
-    components = V.dofmap.index_map_bs
-    degree = max(order - 1, int(components > 1))
+    degree = max(order - 1, int(unknowns.V.dofmap.index_map_bs > 1))
     fields = polynomial_fields(unknowns, degree)
-    products = petsc.multiply(matrix, fields)
+    products, weighted = petsc.multiply(matrix, fields), fields * diagonal
 
-    num_parts, part_of = connected_components(unknowns.adjacency, directed=False)
+    num_parts, part_of = _connected_parts(matrix, unknowns)
     grams = np.zeros((num_parts, 2, len(fields), len(fields)))
-    for cell in unknowns.cells:
-        x, rows = fields[:, unknowns.rows(cell)], unknowns.rows(cell)
-        grams[part_of[cell], 0] += x @ products[:, rows].T
-        grams[part_of[cell], 1] += (x * diagonal[rows]) @ x.T
+    order_by_part = np.argsort(part_of, kind="stable")
+    for rows in np.split(order_by_part, np.flatnonzero(np.diff(part_of[order_by_part])) + 1):
+        if len(rows):
+            x = fields.take(rows, axis=1)
+            grams[part_of[rows[0]]] = [x @ y.take(rows, axis=1).T for y in (products, weighted)]
     lowest = np.inf
     for energy, weight in allreduce(unknowns.comm, grams):
         basis = orthonormal_combinations(weight, scale=weight.max())
@@ -68,10 +114,35 @@ def _lowest_polynomial_energy(
     return lowest
 
 
+def _connected_parts(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[int, np.ndarray]:
+    """The number of sets of unknowns that the matrix does not couple, and each owned one's."""
+    comm, rows = unknowns.comm, petsc.to_scipy(matrix)
+    rows.eliminate_zeros()
+    own = rows if comm.size == 1 else rows[:, unknowns.start : unknowns.start + unknowns.size]
+    # Strong components need no transpose, and are the same for a symmetric pattern.
+    count, local = (
+        connected_components(own, connection="strong") if unknowns.size else (0, np.empty(0, int))
+    )
+    starts = offsets_of(comm.allgather(count))
+    local = local + starts[comm.rank]
+    outside = np.flatnonzero(
+        (rows.indices < unknowns.start) | (rows.indices >= unknowns.start + unknowns.size)
+    )
+    here = local[np.searchsorted(rows.indptr, outside, side="right") - 1]
+    there = Exchange(comm, unknowns.ranges, rows.indices[outside]).fetch(local)
+    links = concatenate(comm, np.unique(np.column_stack([here, there]), axis=0))
+    graph = sp.csr_array((np.ones(len(links)), tuple(links.T)), shape=(starts[-1],) * 2)
+    count, merged = connected_components(graph, directed=False)
+    return count, merged[local]
+
+
 def polynomial_fields(unknowns: Unknowns, degree: int) -> np.ndarray:
     """The monomials up to a degree in each component, on the unknowns, one per row."""
     V = unknowns.V
     values = np.ones((1, V.dofmap.index_map.size_local))
     if degree > 0:
         values = geometry.monomials(geometry.unit_node_coordinates(V), degree)
-    return unknowns.restrict(np.kron(values, np.eye(V.dofmap.index_map_bs))) / unknowns.copies()
+    return (
+        unknowns.restrict(np.kron(values, np.eye(V.dofmap.index_map_bs)))
+        / unknowns.multiplicities()
+    )

@@ -1,10 +1,7 @@
-"""The user's form and conditions, as they were when assembled."""
+"""The user's forms and conditions, as they were when assembled."""
 
-import copy
-import zlib
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -12,96 +9,118 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_soc._fine.assembly import assemble_into, to_unknowns
+from dolfinx_soc._fine.assembly import mass_matrix
 from dolfinx_soc._fine.definiteness import require_definite
+from dolfinx_soc._fine.snapshot import Snapshot, checksum
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import compat, inspection
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._support import anywhere, dot, petsc
 
 
+class Forms(NamedTuple):
+    """What the user passes, and may go on changing."""
+
+    a: ufl.Form
+    mass: ufl.Form | None
+    bcs: Sequence[fem.DirichletBC]
+
+
 class FineProblem:
-    """A bilinear form as it was when assembled. It is never changed in place.
+    """The forms' matrices at one moment. It is never changed in place.
+
+    Args:
+        forms: The forms and conditions.
+        partition: The coarse cells.
+        periodic: The axes along which the bounding box wraps.
+        earlier: The same problem at an earlier moment, from which to keep what still holds.
 
     Attributes:
-        full: The matrix on all of DOLFINx's degrees of freedom, with no conditions.
         order: k, half the order of the operator.
     """
 
     def __init__(
         self,
-        a: ufl.Form,
-        bcs: Sequence[fem.DirichletBC],
+        forms: Forms,
         partition: Partition,
         periodic: Sequence[int],
+        earlier: "FineProblem | None" = None,
     ):
-        self.form, self.bcs, self.order = a, bcs, inspection.half_order(a)
-        self.V: Any = a.arguments()[0].ufl_function_space()
+        self.forms, self.order = forms, inspection.half_order(forms.a)
+        self.V: Any = forms.a.arguments()[0].ufl_function_space()
         self.comm = petsc.lasting(self.V.mesh.comm)
-        self._compiled = fem.form(a)
-        self._assemble(compat.create_matrix(self.comm, self._compiled))
-        self.unknowns = Unknowns(self.V, partition, fixed_mask(self.V, bcs), periodic)
+        self._geometry = checksum(self.V.mesh.geometry.x)
+        self.unknowns: Unknowns
+        if earlier is None or anywhere(self.comm, earlier.has_moved()):
+            self.unknowns = Unknowns(self.V, partition, fixed_mask(self.V, forms.bcs), periodic)
+        else:
+            self.unknowns = earlier.unknowns
+        before, mass = (earlier.stiffness, earlier.mass) if earlier else (None, None)
+        self.stiffness: Snapshot = Snapshot(self.unknowns, forms.a, before)
+        is_current = mass and mass.unknowns is self.unknowns and not mass.has_changed()
+        if forms.mass is not None and anywhere(self.comm, not is_current):
+            mass = Snapshot(self.unknowns, forms.mass, mass)
+        self.mass: Snapshot | None = mass
 
-    @cached_property
+    @property
     def matrix(self) -> PETSc.Mat:
         """A: the matrix on the unknowns."""
-        return to_unknowns(self.unknowns, self.full)
+        return self.stiffness.matrix
+
+    def mass_matrix(self) -> PETSc.Mat:
+        """M on the unknowns, for the caller to destroy. With no mass form it is that of L²."""
+        return self.mass.matrix.copy() if self.mass else mass_matrix(self.unknowns)
 
     def require_definite(self) -> None:
         """Refuse a matrix that is seen not to be symmetric positive definite."""
         require_definite(self.matrix, self.unknowns, self.order)
 
     def reassembled(self) -> "FineProblem":
-        """The problem with the form's present coefficients."""
-        other = copy.copy(self)
-        other.__dict__.pop("matrix", None)
-        other._assemble(self.full.duplicate())  # noqa: SLF001 (of this class)
-        return other
+        """The problem with the present coefficients and mesh."""
+        return FineProblem(self.forms, self.unknowns.partition, self.unknowns.periodic, self)
+
+    def has_moved(self) -> bool:
+        """Whether this rank's part of the mesh has moved since it was assembled."""
+        return checksum(self.V.mesh.geometry.x) != self._geometry
 
     def is_stale(self) -> bool:
-        """Whether the form's coefficients have changed since it was assembled."""
-        return anywhere(self.comm, self._checksum() != self._assembled_checksum)
+        """Whether coefficients have changed, or the mesh has moved, since it was assembled."""
+        changes = [form.has_changed() for form in (self.stiffness, self.mass) if form]
+        return anywhere(self.comm, any(changes) or self.has_moved())
 
     def dirichlet_values(self) -> np.ndarray:
         """The present Dirichlet values on the owned degrees of freedom, and zero elsewhere."""
         values = np.zeros(_num_local(self.V))
-        for bc in self.bcs:
+        for bc in self.forms.bcs:
             bc.set(values)
-        values = values[: self.unknowns.num_dofs]
-        if anywhere(self.comm, not np.isfinite(values).all()):
+        if anywhere(self.comm, not np.isfinite(values[self.unknowns.fixed]).all()):
             raise ValueError("The Dirichlet values are not finite. Look for NaN or inf in them.")
-        return values
+        return values[: self.unknowns.num_dofs]
+
+    def is_homogeneous(self, dirichlet: np.ndarray) -> bool:
+        """Whether all the Dirichlet values are zero."""
+        return not anywhere(self.comm, dirichlet[self.unknowns.fixed].any())
 
     def boundary_load(self, dirichlet: np.ndarray) -> np.ndarray:
         """The load on the unknowns that stands for Dirichlet values."""
-        if not anywhere(self.comm, dirichlet.any()):
+        if self.is_homogeneous(dirichlet):
             return np.zeros(self.unknowns.size)
-        return -self.unknowns.restrict(petsc.multiply(self.full, dirichlet))
+        return -self.unknowns.restrict(petsc.multiply(self.stiffness.full, dirichlet))
 
     def energy_norm(self, x: np.ndarray, dirichlet: np.ndarray | float = 0.0) -> float:
         """The energy norm of a function, but no less than rounding leaves of a constant's."""
         u = self.unknowns.extend(x) + dirichlet
-        rounding = 1e-16 * dot(self.comm, u * petsc.diagonal(self.full), u)
-        return float(np.sqrt(max(dot(self.comm, u, petsc.multiply(self.full, u)), rounding)))
-
-    def _assemble(self, zero: PETSc.Mat) -> None:
-        self._assembled_checksum = self._checksum()
-        self.full = assemble_into(zero, self._compiled)
-
-    def _checksum(self) -> int:
-        arrays = [f.x.array for f in self.form.coefficients()]
-        checksum = 0
-        for array in (*arrays, *(constant.value for constant in self.form.constants())):
-            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-        return checksum
+        rounding = 1e-16 * dot(self.comm, u * self.stiffness.full_diagonal, u)
+        energy = dot(self.comm, u, petsc.multiply(self.stiffness.full, u))
+        return float(np.sqrt(max(energy, rounding)))
 
 
 def fixed_mask(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     """Whether each owned degree of freedom has a Dirichlet condition."""
-    fixed = np.zeros(_num_local(V), dtype=bool)
+    is_fixed = np.zeros(_num_local(V), dtype=bool)
     for bc in bcs:
-        fixed[compat.constrained_dofs(bc)] = True
-    return fixed[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+        is_fixed[compat.constrained_dofs(bc)] = True
+    return is_fixed[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
 
 
 def _num_local(V: fem.FunctionSpace) -> int:

@@ -17,7 +17,16 @@ from dolfinx import fem
 
 from dolfinx_soc._fine.periodic import representatives
 from dolfinx_soc._partition import Layout, Partition
-from dolfinx_soc._support import Exchange, anywhere, concatenate, offsets_of, petsc, sum_rows
+from dolfinx_soc._support import (
+    Exchange,
+    anywhere,
+    concatenate,
+    offsets_of,
+    owners_of,
+    petsc,
+    require_32_bits,
+    sum_rows,
+)
 
 
 class Closure(NamedTuple):
@@ -41,7 +50,9 @@ class Unknowns:
         ranges: Where each rank's unknowns start.
         adjacency: The coarse cells that share a vertex, each cell with itself too.
         closures: The closure of each owned coarse cell.
-        is_free: Per owned coarse cell, which components of its nodes are unknowns.
+        copy_starts: Each owned coarse cell has its own *copy* of its degrees of freedom, fixed
+            ones too. This is where each cell's start.
+        copied: For each copy, its unknown, or -1 if it is fixed.
         num_dofs: The number of DOLFINx's degrees of freedom that this rank owns.
         fixed: The owned degrees of freedom that have Dirichlet values.
         prolongation: Takes unknowns to DOLFINx's degrees of freedom.
@@ -59,6 +70,9 @@ class Unknowns:
         self.layout = Layout(V.mesh, partition.labels, partition.num_cells)
         self.cells, self.cell_ranges = self.layout.owned, self.layout.ranges
         index_map, components = V.dofmap.index_map, V.dofmap.index_map_bs
+        require_32_bits(
+            index_map.size_global * components, "degrees of freedom", "Use a coarser mesh"
+        )
         node_ranges = offsets_of(comm.allgather(index_map.size_local))
         self.num_dofs, self.fixed = len(is_fixed), np.flatnonzero(is_fixed)
         self._nodes = representatives(V, periodic)
@@ -89,10 +103,11 @@ class Unknowns:
         number = to_node.fetch(number_of_node)
 
         self.closures: dict[int, Closure] = {}
-        self.is_free: dict[int, np.ndarray] = {}
+        self._pairs = pairs
+        self.copy_starts, self.copied = pairs.indptr.astype(np.int64) * components, number.ravel()
         sharing = np.broadcast_to(sharing[:, None], number.shape)
         for owned, begin, end in zip(self.cells, pairs.indptr, pairs.indptr[1:], strict=False):
-            free = self.is_free[owned] = is_free[begin:end]
+            free = is_free[begin:end]
             self.closures[owned] = Closure(number[begin:end][free], sharing[begin:end][free])
 
         on_interface = sharing[:, 0] > 1
@@ -109,6 +124,14 @@ class Unknowns:
         shape = (self.partition.num_cells, self.V.dofmap.index_map.size_global)
         entries = sp.coo_array((values.ravel(), (cells, nodes.ravel())), shape=shape)
         return sum_rows(self.comm, self.cell_ranges, entries)
+
+    def copied_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Coarse cells' copies of local nodes, numbered through the ranks."""
+        size, pairs = np.int64(self.V.dofmap.index_map.size_global), self._pairs
+        route = Exchange(self.comm, self.cell_ranges, cells)
+        known = np.repeat(np.arange(len(self.cells)) * size, np.diff(pairs.indptr)) + pairs.indices
+        found = np.searchsorted(known, route.targets * size + route.send(self._nodes[nodes]))
+        return route.reply(found + offsets_of(self.comm.allgather(pairs.nnz))[self.comm.rank])
 
     @cached_property
     def supports(self) -> sp.csr_array:
@@ -130,6 +153,17 @@ class Unknowns:
         """Where an owned coarse cell's unknowns are in this rank's part of a vector."""
         return slice(self.offsets[cell] - self.start, self.offsets[cell + 1] - self.start)
 
+    def homes(self) -> np.ndarray:
+        """The home of each of this rank's unknowns."""
+        return np.repeat(self.cells, np.diff(self.offsets)[self.cells]).astype(np.int32)
+
+    def in_homes(self, marks: np.ndarray) -> np.ndarray:
+        """For each owned coarse cell and each row of marks, whether it is home to a marked one."""
+        rows, marked = np.nonzero(marks)
+        found = np.zeros((len(self.cells), len(marks)), dtype=bool)
+        found[owners_of(self.offsets, marked + self.start) - self.cells.start, rows] = True
+        return found
+
     def restrict(self, load: np.ndarray) -> np.ndarray:
         """Take a load from DOLFINx's owned degrees of freedom to the unknowns."""
         return petsc.multiply(self.prolongation, load, transpose=True)
@@ -138,18 +172,23 @@ class Unknowns:
         """Take values from the unknowns to DOLFINx's owned degrees of freedom."""
         return petsc.multiply(self.prolongation, x, out=out)
 
-    def copies(self) -> np.ndarray:
+    def multiplicities(self) -> np.ndarray:
         """The number of degrees of freedom that each unknown stands for."""
         return self.restrict(np.ones(self.num_dofs))
 
     def function(self, x: np.ndarray, fixed_values: np.ndarray | float = 0.0) -> fem.Function:
         """The function with these values of the unknowns, its ghosts current."""
-        u = fem.Function(self.V)
+        u = self._zero.copy()
         owned = u.x.array[: self.num_dofs]
         self.extend(x, out=owned)
         owned += fixed_values
         u.x.scatter_forward()
         return u
+
+    @cached_property
+    def _zero(self) -> fem.Function:
+        """A copy of it takes none of MPI's few communicators, and a new function takes two."""
+        return fem.Function(self.V)
 
     def _adjacency(self, to_node: Exchange, cell: np.ndarray) -> sp.csr_array:
         size, cells = self.partition.num_cells, to_node.send(cell)

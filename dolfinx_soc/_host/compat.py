@@ -6,6 +6,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
+import ufl
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -20,7 +22,76 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
     """DOLFINx's matrix for a bilinear form, on a communicator with the ranks of the mesh's."""
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
-    return cpp.la.petsc.create_matrix(comm, pattern, "aij")
+    matrix = cpp.la.petsc.create_matrix(comm, pattern, "aij")
+    if matrix.getRefCount() == 2:  # one too many, with which it would never be freed
+        matrix.decRef()
+    return matrix
+
+
+def assemble_broken(
+    source: ufl.Form, form: fem.Form, nodes: np.ndarray, labels: np.ndarray, with_facets: bool
+) -> sp.csr_array:
+    """This rank's integrals of a bilinear form, with the mesh cut apart between labels.
+
+    It reuses the compiled integrals, which a new form would have to compile again.
+
+    Args:
+        source: The form.
+        form: The same, compiled.
+        nodes: In place of the dofmap, numbered from 0 on each rank.
+        labels: Of the cells, ghosts too. Those with a negative one are left out.
+        with_facets: Whether to include other integrals than those over cells.
+    """
+    V = source.arguments()[0].ufl_function_space()
+    is_old = hasattr(form._cpp_object, "integral_ids")  # 0.9
+    size, components = int(nodes.max(initial=0)) + 1, V.dofmap.bs
+    dofmap = cpp.fem.DofMap(
+        V.dofmap.dof_layout,
+        cpp.common.IndexMap(V.mesh.comm, size),
+        components,
+        cpp.graph.AdjacencyList_int32(np.ascontiguousarray(nodes, np.int32)),
+        components,
+    )
+    shape = [V.value_shape] if is_old else []
+    space = cpp.fem.FunctionSpace_float64(_native(V.mesh), _native(V.element), dofmap, *shape)
+
+    compiled, ufcx, ffi = form._cpp_object, form.ufcx_form, form.module.ffi
+    integrals: dict[Any, list[Any]] = {}
+    for kind in compiled.integral_types:
+        if kind.name != "cell" and not with_facets:
+            continue
+        first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+        for number, i in enumerate(range(first, last)):
+            width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
+            entities = compiled.domains(kind, ufcx.form_integral_ids[i] if is_old else number)
+            entities = entities.reshape(-1, width)
+            sides = labels[entities[:, ::2]]
+            kept = entities[(sides[:, 0] == sides[:, -1]) & (sides[:, 0] >= 0)].ravel()
+            integral = ufcx.form_integrals[i]
+            active = [j for j in range(ufcx.num_coefficients) if integral.enabled_coefficients[j]]
+            address = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+            integrals.setdefault(kind, []).append(
+                (number, address, kept, np.array(active, np.int8))
+            )
+    return _assembled(
+        cpp.fem.Form_float64(
+            [space, space],
+            integrals,
+            compiled.coefficients,
+            [_native(constant) for constant in source.constants()],
+            compiled.needs_facet_permutations,
+            {} if is_old else [],
+            _native(V.mesh),
+        )
+    )
+
+
+def _assembled(form: Any) -> sp.csr_array:
+    matrix = fem.assemble_matrix(fem.Form(form))
+    height = len(matrix.indptr) - 1
+    blocks = matrix.data.reshape(-1, *matrix.block_size)
+    size = height * blocks.shape[1]
+    return sp.bsr_array((blocks, matrix.indices, matrix.indptr), shape=(size, size)).tocsr(True)
 
 
 def constrained_dofs(bc: fem.DirichletBC) -> np.ndarray:

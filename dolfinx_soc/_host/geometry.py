@@ -98,3 +98,10 @@ def unit_node_coordinates(V: fem.FunctionSpace) -> np.ndarray:
     lower, upper = bounding_box(V.mesh)
     x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : len(lower)]
     return ((x - (lower + upper) / 2) / (upper - lower).max()).T
+
+
+def cell_nodes(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    """The points of some cells' nodes, as ``(axis, cell, node)``."""
+    mesh = V.mesh
+    table = scalar_element(mesh).tabulate(0, scalar_element(V).points)[0, :, :, 0]
+    return mesh.geometry.x.T[: mesh.geometry.dim, geometry_dofmap(mesh)[cells]] @ table.T

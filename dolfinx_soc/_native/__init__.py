@@ -1,5 +1,6 @@
 """The loops that are too fine-grained for NumPy, in C, and their loader."""
 
-from dolfinx_soc._native.loader import Csr, compile_once, library, pointer
+from dolfinx_soc._native.band_factors import BandFactors
+from dolfinx_soc._native.loader import Csr, compile_once, library, pointer, require_success
 
-__all__ = ["Csr", "compile_once", "library", "pointer"]
+__all__ = ["BandFactors", "Csr", "compile_once", "library", "pointer", "require_success"]

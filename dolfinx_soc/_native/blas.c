@@ -49,3 +49,15 @@ static void downdate(int n, int k, const double *a, int lda, double *c, int ldc)
 static inline void axpy(int n, double a, const double *restrict x, double *restrict y) {
   for (int i = 0; i < n; i++) y[i] += a * x[i];
 }
+
+static inline double dot(int n, const double *x, const double *y) {
+  double sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (int i = 0; i < n; i++) sum += x[i] * y[i];
+  return sum;
+}
+
+/* One vector is bound by memory. The hardware stops prefetching at each page, and BLAS with it. */
+static inline void prefetch(const double *row, int width) {
+  for (int f = 0; f < width; f += 8) __builtin_prefetch(row + f + 512);
+}

@@ -3,11 +3,6 @@
    Coarse vectors are the columns of an array whose rows `slots` gives, for each function of each
    block in turn. `scratch` holds that many vectors on any one block's rows and functions. */
 
-/* One vector is bound by memory. The hardware stops prefetching at each page, and BLAS with it. */
-static inline void prefetch(const double *row, int width) {
-  for (int f = 0; f < width; f += 8) __builtin_prefetch(row + f + 512);
-}
-
 VECTORISED static void project_one(const block *b, const double *fine, double *restrict sums) {
   int width = b->num_functions, i = 0;
   memset(sums, 0, width * sizeof(double));
@@ -24,11 +19,8 @@ VECTORISED static void combine_one(const block *b, const double *coarse, double 
   int width = b->num_functions;
   for (int i = 0; i < b->num_rows; i++) {
     const double *row = b->values + (size_t)i * width;
-    double sum = 0;
     prefetch(row, width);
-#pragma omp simd reduction(+ : sum)
-    for (int f = 0; f < width; f++) sum += row[f] * coarse[f];
-    fine[i] = sum;
+    fine[i] = dot(width, row, coarse);
   }
 }
 

@@ -4,30 +4,6 @@
    -1 - its position in the band if i is interior. The variables that are unknowns are the
    first entries of the reach. */
 
-/* Breadth-first from `seed` over the home unknowns whose slot is `from`, setting it to `to`. */
-static int visit(const cell *c, const csr *A, int *slot, int seed, int from, int to, int *queue) {
-  int size = 0;
-  slot[queue[size++] = seed] = to;
-  for (int next = 0; next < size; next++)
-    for (int64_t e = A->indptr[queue[next]]; e < A->indptr[queue[next] + 1]; e++) {
-      int j = A->indices[e];
-      if (j >= c->begin && j < c->end && slot[j] == from) slot[queue[size++] = j] = to;
-    }
-  return size;
-}
-
-/* Cuthill-McKee order of the interior, from a far end of each connected part. */
-static int order_interior(const cell *c, const csr *A, int *slot, int *order) {
-  int n = 0;
-  for (int i = c->begin; i < c->end; i++)
-    if (slot[i] == 0) {
-      int size = visit(c, A, slot, i, 0, -1, order + n);
-      n += visit(c, A, slot, order[n + size - 1], -1, -2, order + n);
-    }
-  for (int k = 0; k < n; k++) slot[order[k]] = -1 - k;
-  return n;
-}
-
 /* Overwrite the n x width right-hand sides x with the solutions. LAPACK's own banded solve
    takes one right-hand side at a time, which is several times slower. */
 VECTORISED static void solve_banded(const double *band, int n, int bandwidth, double *x, int width) {
@@ -49,12 +25,9 @@ VECTORISED static void solve_banded(const double *band, int n, int bandwidth, do
 
 /* The interior rows of the extension: A_II^-1 [-A_IB, C_I^T]. */
 static int extend(cell *c, const csr *A, const workspace *w, const int *order, int n) {
-  int width = c->front.num_rest, num_interface = width - c->num_multipliers, bandwidth = 0;
+  int width = c->front.num_rest, num_interface = width - c->num_multipliers;
   const int *slot = w->slot;
-  for (int k = 0; k < n; k++)
-    for (int64_t e = A->indptr[order[k]]; e < A->indptr[order[k] + 1]; e++)
-      if (-1 - slot[A->indices[e]] - k > bandwidth) bandwidth = -1 - slot[A->indices[e]] - k;
-  int height = bandwidth + 1, info = 0;
+  int bandwidth = measure_band(A, order, n, slot, NULL), height = bandwidth + 1;
   double *band = calloc((size_t)n * (height + width) + 1, sizeof(double));
   if (!band) return NO_MEMORY;
   double *x = band + (size_t)n * height;
@@ -63,7 +36,6 @@ static int extend(cell *c, const csr *A, const workspace *w, const int *order, i
     for (int64_t e = A->indptr[order[k]]; e < A->indptr[order[k] + 1]; e++) {
       int s = slot[A->indices[e]];
       if (s > 0) x[(size_t)k * width + s - 1] = -A->data[e];
-      else if (-1 - s >= k) band[(size_t)k * height + (-1 - s - k)] = A->data[e];
     }
   for (int q = 0; q < c->num_multipliers; q++)
     for (int p = 0; p < c->num_closure; p++)
@@ -71,7 +43,7 @@ static int extend(cell *c, const csr *A, const workspace *w, const int *order, i
         x[(size_t)(-1 - slot[c->closure[p]]) * width + num_interface + q] =
             c->moments[(size_t)q * c->num_closure + p];
 
-  if (n > 0) dpbtrf("L", &n, &bandwidth, band, &height, &info);
+  int info = factor_band(A, order, n, slot, bandwidth, NULL, 0, band) != OK;
   for (int k = 0; k < n && !info; k++)
     info = !(band[(size_t)k * height] * w->weight[order[k]] > SMALLEST_PIVOT);
   if (!info) solve_banded(band, n, bandwidth, x, width);
@@ -120,7 +92,11 @@ int condense(cell *c, const csr *A, const workspace *w) {
   int *order = malloc((c->end - c->begin + 1) * sizeof(int));
   if (!order) return NO_MEMORY;
   for (int r = 0; r < c->num_reach; r++) w->slot[c->reach[r]] = r + 1;
-  int status = extend(c, A, w, order, order_interior(c, A, w->slot, order));
+  int n = 0;
+  for (int i = c->begin; i < c->end; i++)
+    if (w->slot[i] == 0) order[n++] = i;
+  int status = order_band(A, order, n, w->slot);
+  if (status == OK) status = extend(c, A, w, order, n);
   if (status == OK) respond(c, A, w);
   for (int r = 0; r < c->num_reach; r++) w->slot[c->reach[r]] = 0;
   for (int i = c->begin; i < c->end; i++) w->slot[i] = 0;

@@ -56,9 +56,24 @@ typedef struct {
   const int *positions;
 } vectors;
 
+/* Cholesky factors of some principal submatrices, each column down to its last nonzero. */
+typedef struct {
+  int count;
+  const int64_t *starts; /* of each submatrix, in `members` and `heights` */
+  int *members, *heights;
+  double *columns; /* each starts with its reciprocal pivot */
+  const int *num_constraints;
+  double *constraints; /* for each submatrix in turn, its constraints x its members */
+} bands;
+
 enum { OK, NOT_POSITIVE, NO_MEMORY };
 
 void bind_blas(void **routines);
+
+int plan_bands(bands *b, const csr *A, int *slot);
+int factor_bands(bands *b, const csr *A, const double *shifts, int *slot);
+void constrain_bands(bands *b);
+void solve_bands(const bands *b, double *x, double *energies);
 
 int condense(cell *c, const csr *A, const workspace *w);
 int count_patch(cell **cells, int num_cells, int step, const workspace *w);

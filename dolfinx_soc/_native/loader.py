@@ -21,9 +21,9 @@ import scipy.sparse as sp
 from dolfinx import jit
 from scipy.linalg import cython_blas, cython_lapack
 
-from dolfinx_soc._support import agreed
+from dolfinx_soc._support import agreed, not_definite
 
-_SOURCES = ("interface.h", "blas.c", "cholesky.c", "condense.c", "fronts.c", "blocks.c")
+_SOURCES = ("interface.h", "blas.c", "cholesky.c", "bands.c", "condense.c", "fronts.c", "blocks.c")
 _INCLUDES = "".join(
     f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string")
 )
@@ -42,6 +42,11 @@ def compile_once(comm: MPI.Comm) -> None:
 @functools.cache
 def library() -> tuple[Any, Any]:
     """The compiled module's ``(ffi, lib)``."""
+    if _blas_has_wide_integers():
+        raise RuntimeError(
+            "SciPy's BLAS takes 64-bit integers, and dolfinx-soc passes it 32-bit ones. Install a "
+            "SciPy with the usual (LP64) interface, as pip's, conda's and Debian's are."
+        )
     texts = [(Path(__file__).parent / name).read_text() for name in _SOURCES]
     source = _INCLUDES + "\n".join(texts)
     name = f"dolfinx_soc_{hashlib.sha256(source.encode()).hexdigest()[:20]}"
@@ -71,6 +76,15 @@ def pointer(array: np.ndarray) -> Any:
     return library()[0].from_buffer(_c_type(array.dtype), array)
 
 
+def require_success(status: int) -> None:
+    """Raise what the status of a C loop stands for."""
+    lib = library()[1]
+    if status == lib.NOT_POSITIVE:
+        raise not_definite()
+    if status == lib.NO_MEMORY:
+        raise MemoryError("A patch does not fit in memory. Use fewer layers or more coarse cells.")
+
+
 class Csr:
     """A sparse matrix in the form that the C loops take, as `c`."""
 
@@ -82,6 +96,13 @@ class Csr:
             matrix.data,
         )
         self.c = library()[0].new("csr *", [pointer(array) for array in self._arrays])
+
+
+def _blas_has_wide_integers() -> bool:
+    """Ask for a product whose length is 1 in its first 32 bits, and not positive in all 64."""
+    length, step, x = (ctypes.c_int32 * 2)(1, -1), (ctypes.c_int32 * 2)(1, 0), ctypes.c_double(1)
+    ddot = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 5)(_address("ddot"))
+    return ddot(length, ctypes.byref(x), step, ctypes.byref(x), step) != 1
 
 
 def _address(routine: str) -> int:

@@ -2,6 +2,15 @@
 
 from dolfinx_soc._patches import memory
 from dolfinx_soc._patches.gather import patch_cells
-from dolfinx_soc._patches.sweep import Epsilon, Method, Request, Swept, sweep_patches
+from dolfinx_soc._patches.sweep import Epsilon, Method, Request, Shares, Swept, sweep_patches
 
-__all__ = ["Epsilon", "Method", "Request", "Swept", "memory", "patch_cells", "sweep_patches"]
+__all__ = [
+    "Epsilon",
+    "Method",
+    "Request",
+    "Shares",
+    "Swept",
+    "memory",
+    "patch_cells",
+    "sweep_patches",
+]

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._native import Csr, library, pointer
+from dolfinx_soc._native import Csr, library, pointer, require_success
 from dolfinx_soc._partition import Bisector, Cells
 from dolfinx_soc._patches.gather import Cell, Patch, PatchSolution, Region
-from dolfinx_soc._support import not_definite, offsets_of
+from dolfinx_soc._support import offsets_of
 
 
 class CondensedSolver:
@@ -67,7 +67,7 @@ class CondensedSolver:
             ]
         )
         condensed = _CondensedCell(cell, np.unique(reach).astype(np.int32))
-        _require_success(self._lib.condense(condensed.cell, self._matrix.c, self._workspace))
+        require_success(self._lib.condense(condensed.cell, self._matrix.c, self._workspace))
         return condensed
 
     def _solve_patch(self, patch: Patch, root: "_Front") -> PatchSolution:
@@ -83,7 +83,7 @@ class CondensedSolver:
             root.front, table, len(cells), pointer(patch.multipliers), m, self._workspace, *results
         )
         self._lib.count_patch(table, len(cells), -1, self._workspace)
-        _require_success(self._lib.NO_MEMORY if num_residuals < 0 else self._lib.OK)
+        require_success(self._lib.NO_MEMORY if num_residuals < 0 else self._lib.OK)
         values = values[: rows.max() + 1]
         return PatchSolution(theta, residual[:num_residuals], values, rows, counts)
 
@@ -133,7 +133,7 @@ class _Front:
         front.children = [child.front for child in self._children]
         front.num_children, front.num_users = len(self._children), self.num_users
         self.front = ffi.gc(front, lib.release)
-        _require_success(lib.merge(front, workspace))
+        require_success(lib.merge(front, workspace))
 
 
 class _Piece:
@@ -185,11 +185,3 @@ def _dissect(bisector: Bisector, cells: Cells, pieces: dict[Cells, _Piece]) -> _
         parts = zip(cells) if len(cells) == 2 else bisector.halve(cells)
         piece = pieces[cells] = _Piece([_dissect(bisector, part, pieces) for part in parts])
     return piece
-
-
-def _require_success(status: int) -> None:
-    lib = library()[1]
-    if status == lib.NOT_POSITIVE:
-        raise not_definite()
-    if status == lib.NO_MEMORY:
-        raise MemoryError("A patch does not fit in memory. Use fewer layers or more coarse cells.")

@@ -1,6 +1,7 @@
 """The rows of A and C that a rank's patches need, in a numbering local to the rank."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import Measurements, orthonormal_combinations
+from dolfinx_soc._fine import Measurements, independent_rows, stacked
 from dolfinx_soc._partition import Cells
 from dolfinx_soc._support import cells_too_small, fetch_items, petsc
 
@@ -29,7 +30,7 @@ def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
 
 
 class Cell(NamedTuple):
-    """A coarse cell. Its multipliers are its measurements, and then its load if it has one."""
+    """A coarse cell. Its multipliers are its measurements, and then its loads."""
 
     home: range
     closure: np.ndarray
@@ -44,7 +45,7 @@ class Patch(NamedTuple):
 
     centre: int
     cells: Cells
-    multipliers: np.ndarray  # the centre's measurements first, and its load, if any, last
+    multipliers: np.ndarray  # the centre's measurements first, and its loads last
 
 
 class PatchSolution(NamedTuple):
@@ -64,7 +65,7 @@ class Region:
         matrix: A.
         measurements: C.
         cells: The coarse cells to fetch.
-        loads: For some owned coarse cells, a load on the unknowns whose home they are.
+        loads: For some owned coarse cells, rows of loads on the unknowns whose home they are.
     """
 
     def __init__(
@@ -76,33 +77,26 @@ class Region:
     ):
         unknowns, offsets = measurements.unknowns, measurements.unknowns.offsets
         owned = {
-            cell: (*unknowns.closures[cell], moments, measurements.norms[cell])
+            cell: (*unknowns.closures[cell], moments)
             for cell, moments in measurements.moments.items()
         }
         fetched = fetch_items(unknowns.comm, unknowns.cell_ranges, owned, cells)
         closures = np.concatenate([np.empty(0, int), *(data[0] for data in fetched.values())])
-        indices = petsc.index_set(closures)
-        matrix.increaseOverlap(indices, 1)
-        indices.sort()
-        (local,) = matrix.createSubMatrices([indices], [indices])
-        with petsc.destroying(indices, local):
-            numbering, self.matrix = indices.getIndices(), petsc.to_scipy(local)
+        numbering, self.matrix = petsc.submatrix(matrix, closures, rings=1)
 
         self.weight = 1 / np.sqrt(self.matrix.diagonal())
         self.sharing = np.ones(len(numbering), dtype=np.int32)
         self.cells: dict[int, Cell] = {}
         self.num_variables = len(numbering)
         for cell in sorted(fetched):
-            closure, sharing, moments, norms = fetched[cell]
+            closure, sharing, (moments, norms, _, is_thin) = fetched[cell]
             ends = offsets[cell : cell + 2].astype(numbering.dtype)
             home = range(*np.searchsorted(numbering, ends))
             closure = np.searchsorted(numbering, closure).astype(np.int32)
             self.sharing[closure] = sharing
-            own = moments[:, sharing == 1] / norms[:, None]
-            is_thin = bool(np.linalg.eigvalsh(own @ own.T)[0] < 1e-10)
             if cell in loads:
-                load, at_home = np.zeros(len(closure)), closure >= home.start
-                load[at_home] = loads[cell][closure[at_home] - home.start]
+                load, at_home = np.zeros((len(loads[cell]), len(closure))), closure >= home.start
+                load[:, at_home] = loads[cell][:, closure[at_home] - home.start]
                 moments = np.vstack([moments, load])
             self.cells[cell] = Cell(home, closure, moments, norms, self.num_variables, is_thin)
             self.num_variables += len(moments)
@@ -119,8 +113,8 @@ class Region:
         if not self._thin.isdisjoint(cells):
             redundant = self._redundant(centre, cells)
             multipliers = [i for i in multipliers if i not in redundant]
-        if len(self.cells[centre].moments) > len(self._measurements[centre]):
-            multipliers.append(self._measurements[centre].stop)
+        own = self._measurements[centre]
+        multipliers += range(own.stop, own.start + len(self.cells[centre].moments))
         return Patch(centre, cells, np.array(multipliers, dtype=np.int32))
 
     def inside(self, cells: Cells) -> np.ndarray:
@@ -133,21 +127,16 @@ class Region:
         """The rows of these cells' multipliers, and their numbers."""
         data = [self.cells[cell] for cell in cells]
         numbers = [c.first_multiplier + q for c in data for q in range(len(c.moments))]
-        columns = [c.closure for c in data for _ in c.moments]
-        rows = np.repeat(np.arange(len(columns)), [len(row) for row in columns])
-        values = np.concatenate([c.moments.ravel() for c in data])
-        shape = (len(numbers), len(self.weight))
-        return sp.csr_array((values, (rows, np.concatenate(columns))), shape), np.array(numbers)
+        return stacked([(c.moments, c.closure) for c in data], len(self.weight)), np.array(numbers)
 
     def _redundant(self, centre: int, cells: Cells) -> set[int]:
         """The measurements of thin cells that depend on earlier ones, within this patch."""
-        thin = sorted(self._thin.intersection(cells), key=lambda cell: (cell == centre, cell))
+        thin = sorted(self._thin.intersection(cells), key=lambda cell: (cell != centre, cell))
         rows, numbers = self.constraints(tuple(thin))
         wanted = [i for cell in thin for i in self._measurements[cell]]
         norms = np.concatenate([self.cells[cell].norms for cell in thin])
         rows = sp.diags_array(1 / norms) @ rows[np.isin(numbers, wanted)][:, self.inside(cells)]
-        combinations = orthonormal_combinations((rows @ rows.T).toarray(), scale=1.0)
-        redundant = set(wanted) - {wanted[np.flatnonzero(row)[-1]] for row in combinations}
+        redundant = set(compress(wanted, ~independent_rows(rows)))
         if not redundant.isdisjoint(self._measurements[centre]):
             raise cells_too_small()
         return redundant

@@ -21,12 +21,13 @@ class Localization:
     Args:
         theta: Θ.
         residual: R.
-        num_own: The number of the centre's measurements, which give a function each. Zero
-            says that the last column is a load, and asks for its solution with zero moments.
+        num_own: The number of the centre's measurements, which give a function each.
+        num_loads: If that is zero, the number of last columns that are loads. They give their
+            solutions with zero moments.
     """
 
-    def __init__(self, theta: np.ndarray, residual: np.ndarray, num_own: int):
-        m = len(theta) - (num_own == 0)
+    def __init__(self, theta: np.ndarray, residual: np.ndarray, num_own: int, num_loads: int):
+        m = len(theta) - num_loads
         self._num_own, self._L = num_own, _cholesky(theta[:m, :m])
         self.has_residual = len(residual) > 0
         R = _triangle(residual)
@@ -38,7 +39,7 @@ class Localization:
         else:
             self._y = blas.dtrsm(-1.0, self._L, theta[:m, m:], lower=1)
             self._residual = M @ self._y + R[:, m:]
-            self._sizes = np.sqrt(theta[m, m:]) + np.finfo(float).tiny
+            self._sizes = np.sqrt(theta.diagonal()[m:]) + np.finfo(float).tiny
         self._free = M[:, num_own:]
 
     def weights(self, epsilon: float | None) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +59,7 @@ class Localization:
             y[self._num_own :] += change
             residual = residual + self._free @ change
         g = blas.dtrsm(1.0, self._L, y, lower=1, trans_a=1)
-        g = g if self._num_own else np.vstack([g, [[1.0]]])
+        g = g if self._num_own else np.vstack([g, np.eye(g.shape[1])])
         return g, np.linalg.norm(residual, axis=0) / self._sizes
 
     def attainable_residuals(self) -> np.ndarray:

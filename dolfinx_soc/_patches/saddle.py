@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -87,7 +88,7 @@ class SaddleSolver:
         return weight[:, None] * Z * lengths
 
     def _solve_system(self, system: sp.csr_array, right: np.ndarray, n: int) -> np.ndarray:
-        size, comm = len(right), PETSc.COMM_SELF
+        size, comm = len(right), MPI.COMM_SELF
         matrix, ksp = petsc.to_petsc(comm, system, size), PETSc.KSP().create(comm)
         fields = petsc.index_set(np.arange(n)), petsc.index_set(np.arange(n, size))
         B = PETSc.Mat().createDense(right.shape, array=right, comm=comm)

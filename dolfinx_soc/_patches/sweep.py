@@ -48,6 +48,13 @@ class Epsilon(Enum):
     UNUSED = auto()  # the paper's functions, which are not super-localized
 
 
+class Shares(NamedTuple):
+    """Loads that each lie on the unknowns of one home. They are numbered cell by cell."""
+
+    offsets: np.ndarray  # where each coarse cell's start
+    rows: Mapping[int, np.ndarray]  # of the wanted cells that this rank owns
+
+
 @dataclass(frozen=True)
 class Request:
     """What a sweep is to build. The arrays have an entry per coarse cell, on every rank.
@@ -56,14 +63,13 @@ class Request:
         wanted: Whether to build the cell's functions.
         layers: The size of its patch.
         epsilons: Its ε, or where that comes from.
-        loads: If given, a load for each wanted cell that this rank owns. A cell's one
-            function is then the solution for its load, and has the cell's number.
+        loads: If given, the functions are their correctors in place of the basis.
     """
 
     wanted: np.ndarray
     layers: np.ndarray
     epsilons: np.ndarray | Epsilon
-    loads: Mapping[int, np.ndarray] | None = None
+    loads: Shares | None = None
 
 
 class Swept(NamedTuple):
@@ -78,13 +84,15 @@ def sweep_patches(
     matrix: PETSc.Mat, measurements: Measurements, method: Method, report: Report, request: Request
 ) -> Swept:
     """Build the functions of some coarse cells, for the matrices A and C."""
-    wanted, layers, loads = request.wanted, request.layers, request.loads
+    layers, loads = request.layers, request.loads
+    first = (loads or measurements).offsets
+    wanted = request.wanted & (np.diff(first) > 0)
     unknowns, comm = measurements.unknowns, measurements.unknowns.comm
     compile_once(comm)
     centres = np.array([cell for cell in unknowns.cells if wanted[cell]], dtype=np.int32)
     spans = patch_cells(unknowns.adjacency, centres, layers[centres])
     with report.phase("gather"):
-        region = Region(matrix, measurements, np.unique(spans.indices), loads or {})
+        region = Region(matrix, measurements, np.unique(spans.indices), loads.rows if loads else {})
 
     with report.phase("patches"), report.progress(len(centres), "patch") as bar, _without_gc():
         with agreed(comm):
@@ -96,10 +104,10 @@ def sweep_patches(
                 solver: SaddleSolver | CondensedSolver = SaddleSolver(region, method.petsc_options)
             else:
                 solver = CondensedSolver(region, unknowns.layout.bisector)
-            first = None if loads is not None else measurements.offsets
-            per_patch = np.ones(len(centres)) if first is None else np.diff(first)[centres]
-            pool = Pool(int(per_patch @ (spans @ np.diff(unknowns.offsets))))
-            collector = _Collector(solver, np.bincount(spans.indices), first, len(wanted), pool)
+            pool = Pool(int(np.diff(first)[centres] @ (spans @ np.diff(unknowns.offsets))))
+            collector = _Collector(
+                solver, np.bincount(spans.indices), first, loads is not None, pool
+            )
 
         held: dict[int, tuple[PatchSolution, Localization]] = {}
         epsilons = None if isinstance(request.epsilons, Epsilon) else request.epsilons
@@ -125,7 +133,7 @@ def sweep_patches(
                     bar.update()
                 collector.file()
 
-        ranges = unknowns.cell_ranges if loads is not None else measurements.ranges
+        ranges = first[unknowns.cell_ranges]
         blocks = Blocks(unknowns, ranges, deliver(comm, unknowns.cell_ranges, collector.blocks))
     return Swept(blocks, epsilons, allreduce(comm, collector.residuals))
 
@@ -157,21 +165,22 @@ class _Collector:
         self,
         solver: SaddleSolver | CondensedSolver,
         num_patches: np.ndarray,
-        first_function: np.ndarray | None,
-        num_cells: int,
+        first_function: np.ndarray,
+        has_loads: bool,
         pool: Pool,
     ):
-        self._pool = pool
+        self._pool, self._has_loads = pool, has_loads
         self._solver, self._pending, self._first = solver, num_patches, first_function
         self._batch: list[tuple[Patch, list[int], np.ndarray]] = []
         self._parts: dict[int, list[Block]] = defaultdict(list)
         self.blocks: dict[int, Block] = {}
-        self.residuals = np.zeros(num_cells)
+        self.residuals = np.zeros(len(first_function) - 1)
 
     def prepare(self, patch: Patch, solution: PatchSolution) -> tuple[PatchSolution, Localization]:
         """Set up a patch's localization, and drop the residual, which it has absorbed."""
-        num_own = 0 if self._first is None else len(self._functions(patch))
-        localization = Localization(solution.theta, solution.residual, num_own)
+        count = len(self._functions(patch))
+        counts = (0, count) if self._has_loads else (count, 0)
+        localization = Localization(solution.theta, solution.residual, *counts)
         return solution._replace(residual=np.empty(0)), localization
 
     def survey(
@@ -227,6 +236,4 @@ class _Collector:
                 self.blocks[cell] = Block(block.functions, recovered)
 
     def _functions(self, patch: Patch) -> np.ndarray:
-        if self._first is None:
-            return np.array([patch.centre], dtype=np.int32)
         return np.arange(self._first[patch.centre], self._first[patch.centre + 1], dtype=np.int32)

@@ -1,7 +1,20 @@
 """Solving in a basis: an operator's state, and all that checks, grows, updates or uses it."""
 
-from dolfinx_soc._solver import accuracy, iteration, sampling, spectrum
-from dolfinx_soc._solver.galerkin_model import GalerkinModel, Setting
+from dolfinx_soc._solver import accuracy, iteration, modes, sampling, spectrum
+from dolfinx_soc._solver.correction import corrected_solutions
+from dolfinx_soc._solver.galerkin_model import GalerkinModel
+from dolfinx_soc._solver.groundwork import Groundwork, Setting
 from dolfinx_soc._solver.update import updated
 
-__all__ = ["GalerkinModel", "Setting", "accuracy", "iteration", "sampling", "spectrum", "updated"]
+__all__ = [
+    "GalerkinModel",
+    "Groundwork",
+    "Setting",
+    "accuracy",
+    "corrected_solutions",
+    "iteration",
+    "modes",
+    "sampling",
+    "spectrum",
+    "updated",
+]

@@ -5,15 +5,18 @@ So whatever error is left on them is due to localization.
 """
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_soc._fine import FineProblem, assemble_load, count_per_cell
+from dolfinx_soc._fine import FineProblem, Polynomials, assemble_load, measure, require_room
 from dolfinx_soc._host import geometry
 from dolfinx_soc._patches import memory
-from dolfinx_soc._solver.galerkin_model import GalerkinModel, Setting
+from dolfinx_soc._solver.galerkin_model import GalerkinModel
+from dolfinx_soc._solver.groundwork import Groundwork, Setting
 from dolfinx_soc._solver.iteration import energy_error, error_above
 from dolfinx_soc._support import anywhere, dot, petsc, warn
 
@@ -54,7 +57,7 @@ def _mended(model: GalerkinModel, residuals: np.ndarray) -> tuple[GalerkinModel,
         if model.epsilons.max() >= 1 or not _is_dependent(model):
             break
         model, residuals = GalerkinModel.build(
-            model.fine, model.setting, model.layers, 100 * model.epsilons
+            model.groundwork, model.layers, 100 * model.epsilons, model.target
         )
         if (error := _quick_error(model)) < best[2]:
             best = (model, residuals, error)
@@ -100,7 +103,7 @@ def _grown(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
         shortage = _shortage(model.fine, setting, layers)
         if shortage or stalls == 2 or not grow.any():
             break
-        model, new_residuals = model.rebuilt(model.fine, grow, layers, keep_epsilons=False)
+        model, new_residuals = model.rebuilt(model.groundwork, grow, layers, keep_epsilons=False)
         residuals, previous = np.where(grow, new_residuals, residuals), error
 
     if not _warn_of_rounding(model) and (shortage or setting.tol or error > _LOOSEST_DIRICHLET):
@@ -150,16 +153,28 @@ def _warn_of_rounding(model: GalerkinModel) -> bool:
 def _build(fine: FineProblem, setting: Setting, layers: int) -> tuple[GalerkinModel, np.ndarray]:
     num_cells = fine.unknowns.partition.num_cells
     everywhere = np.full(num_cells, min(layers, num_cells))
+    require_room(fine.unknowns, Polynomials(setting.polynomials.degree))
     if shortage := _shortage(fine, setting, everywhere):
         raise ValueError(
             f"This compression needs {shortage}. Use fewer `layers`, a lower `degree`, a coarser "
             "mesh, or more machines."
         )
-    return GalerkinModel.build(fine, setting, everywhere, setting.method.first_epsilon)
+    return GalerkinModel.build(_measured(fine, setting), everywhere, setting.method.first_epsilon)
+
+
+def _measured(fine: FineProblem, setting: Setting) -> Groundwork:
+    with setting.report.phase("measure"):
+        if setting.polynomials.with_rotations:
+            with suppress(ValueError):  # cells that are too small for rotations do without
+                return Groundwork(
+                    fine, measure(fine.unknowns, setting.polynomials, fine.mass), setting
+                )
+            setting = replace(setting, polynomials=Polynomials(0))
+        return Groundwork(fine, measure(fine.unknowns, setting.polynomials, fine.mass), setting)
 
 
 def _shortage(fine: FineProblem, setting: Setting, layers: np.ndarray) -> str | None:
-    per_cell = count_per_cell(fine.unknowns, setting.degree)
+    per_cell = setting.polynomials.count(fine.unknowns)
     return memory.shortage(fine.comm, memory.compression_bytes(fine.unknowns, per_cell, layers))
 
 
@@ -205,7 +220,12 @@ def _stepped_load(model: GalerkinModel) -> np.ndarray:
 
 
 def _smooth_load(model: GalerkinModel) -> np.ndarray:
-    V = model.fine.V
+    V, mass = model.fine.V, model.fine.mass
+    if mass is not None:
+        slope, origin = _exponent(model)
+        x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : len(slope)]
+        values = np.exp((x - origin) @ slope).repeat(V.dofmap.index_map_bs)
+        return model.unknowns.restrict(petsc.multiply(mass.full, values))
     slope, origin = (fem.Constant(V.mesh, values) for values in _exponent(model))
     f, v = ufl.exp(ufl.dot(slope, ufl.SpatialCoordinate(V.mesh) - origin)), ufl.TestFunction(V)
     components = sum(v[i] if i else v for i in np.ndindex(v.ufl_shape))

@@ -9,7 +9,13 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
+from dolfinx_soc._solver.gauge import Gauge
 from dolfinx_soc._support import dot, not_definite, one_thread, petsc
+
+#: The relative error that a solution does not exceed without a word.
+PROMISED = 1e-2
+#: An error this many times larger in the values than in energy shows a penalty, not a material.
+_BLIND = 300
 
 Smoother = Callable[[np.ndarray], np.ndarray]
 
@@ -18,7 +24,9 @@ class Step(NamedTuple):
     """The state of the iteration for the error e of a solution, Ae = residual."""
 
     correction: np.ndarray  # the iterate; later steps overwrite it
-    found: float  # its squared energy norm, which rises to that of e
+    residual: np.ndarray  # what is left of it; overwritten too
+    missing: np.ndarray  # the preconditioned residual: about what the iterate lacks
+    found: float  # the iterate's squared energy norm, which rises to that of e
     left: float  # residual times preconditioned residual: about the square of what is missing
 
 
@@ -32,7 +40,7 @@ def steps(model: GalerkinModel, smoother: Smoother, residual: np.ndarray) -> Ite
     while True:
         z = _balanced(model, smoother, residual)
         left = abs(dot(comm, residual, z))
-        yield Step(correction, found, left)
+        yield Step(correction, residual, z, found, left)
         if not left > 0:
             return
         direction = z + (left / previous) * direction
@@ -48,41 +56,79 @@ def steps(model: GalerkinModel, smoother: Smoother, residual: np.ndarray) -> Ite
         found, previous = found + length**2 * curvature, left
 
 
+class Refined(NamedTuple):
+    """The outcome of iterating on a solution."""
+
+    x: np.ndarray
+    num_steps: int
+    error: float  # relative, about
+    has_converged: bool
+
+
 def refine(
-    model: GalerkinModel, residual: np.ndarray, norm: float, rtol: float, max_iterations: int
-) -> tuple[np.ndarray, int]:
-    """The correction to a solution of some energy norm, and the number of steps it took."""
-    correction, count, before = np.zeros_like(residual), 0, np.inf
+    model: GalerkinModel,
+    x: np.ndarray,
+    load: np.ndarray,
+    dirichlet: np.ndarray,
+    aim: float,
+    max_iterations: int,
+) -> Refined:
+    """Iterate until the relative error is about `aim`, and for certain no more than 1%."""
+    count, before, limit = 0, np.inf, max(aim, PROMISED)
+
+    def is_certain(step: Step, gauge: Gauge, error: float) -> bool:
+        # CG overlooks soft modes for a while, but not for six more digits.
+        return error <= 1e-6 * limit or gauge.bound(step.residual) <= limit
+
     # CG's recurrence keeps falling after the true residual has stopped, so restart from that.
     while True:
-        iteration = steps(model, model.schwarz, residual)
+        iteration = steps(model, model.groundwork.schwarz, load - model.times(x))
         step = next(iteration)
-        error = np.sqrt(step.left + step.found)
-        if error <= (10 if count else 1) * rtol * norm:
-            return correction, count
+        gauge = Gauge(model, x + step.correction, dirichlet)
+        in_energy, in_values = gauge.relative(step.left, step.missing)
+        error = max(in_energy, in_values)
+        if (
+            error <= min(10 * aim, limit)
+            if count
+            else error <= aim and is_certain(step, gauge, error)
+        ):
+            return Refined(x + step.correction, count, error, True)
         if count == max_iterations or not error < before / 2:
-            raise RuntimeError(
-                f"CG did not converge: after {count} steps the relative error is about "
-                f"{error / norm:.1e}. Raise `rtol` or `max_iterations`, or compress with more "
-                "layers."
-            )
+            # Rounding may take the values' spread but not the energy, or the other way round.
+            least = in_values * gauge.spread / gauge.size if gauge.lacks_energy() else in_energy
+            is_enough = count < max_iterations and least <= 10 * aim and error <= limit
+            return Refined(x + step.correction, count, error, is_enough)
         for step in islice(iteration, max_iterations - count):
             count += 1
-            if step.left <= rtol**2 * (norm**2 + step.found):
-                break
-        correction += step.correction
-        residual, before = residual - model.times(step.correction), error
-        norm = np.sqrt(norm**2 + step.found)
+            if step.left <= aim**2 * (gauge.energy**2 + step.found):
+                present = Gauge(model, x + step.correction, dirichlet)
+                left = max(present.relative(step.left, step.missing))
+                if left <= aim and is_certain(step, present, left):
+                    break
+        x, before = x + step.correction, error
 
 
 def energy_error(model: GalerkinModel, residual: np.ndarray) -> tuple[np.ndarray, float]:
     """Roughly A⁻¹ residual, and its energy norm: a lower bound, run until it stops rising."""
-    found = []
-    for step in islice(steps(model, model.schwarz, residual), 300):
+    found, sizes = [], []
+    for step in islice(steps(model, model.groundwork.schwarz, residual), 300):
         found.append(step.found)
-        if len(found) > 6 and found[len(found) // 2] > 0.9 * step.found:
+        sizes.append(dot(model.comm, step.correction, step.correction))
+        half = len(found) // 2
+        if len(found) > 6 and found[half] > 0.9 * found[-1] and sizes[half] > 0.5 * sizes[-1]:
             break
     return step.correction, float(np.sqrt(step.found))
+
+
+def estimate(model: GalerkinModel, x: np.ndarray, load: np.ndarray, dirichlet: np.ndarray) -> float:
+    """A solution's relative energy error, or that of its values where the energy is blind."""
+    correction, error = energy_error(model, load - model.times(x))
+    if error == 0:
+        return 0.0
+    gauge = Gauge(model, x + correction, dirichlet)
+    in_energy = error / gauge.energy
+    in_values = float(np.sqrt(dot(model.comm, correction, correction))) / gauge.size
+    return in_values if in_values > _BLIND * in_energy else in_energy
 
 
 def error_above(model: GalerkinModel, residual: np.ndarray, limit: float) -> float:
@@ -111,17 +157,20 @@ class Preconditioner:
 
     @one_thread()
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The symmetric, balancing form."""
+        """y = M⁻¹x."""
         model = self._current_model()
         residual, fixed = model.unknowns.restrict(x.array_r), model.unknowns.fixed
-        coarse = model.coarse.apply(residual)
-        result = model.unknowns.extend(
-            coarse + _balanced(model, model.schwarz, residual - model.times(coarse))
-        )
+        result = model.unknowns.extend(precondition(model, residual))
         result[fixed] = x.array_r[fixed] / self._fixed_diagonal
         y.array_w[:] = result
 
     applyTranspose = apply
+
+
+def precondition(model: GalerkinModel, residual: np.ndarray) -> np.ndarray:
+    """The symmetric, balancing preconditioner, for a vector or for each row of an array."""
+    coarse = model.coarse.apply(residual)
+    return coarse + _balanced(model, model.groundwork.schwarz, residual - model.times(coarse))
 
 
 def _balanced(model: GalerkinModel, smoother: Smoother, residual: np.ndarray) -> np.ndarray:

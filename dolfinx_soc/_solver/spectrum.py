@@ -15,11 +15,11 @@ Action = Callable[[np.ndarray], np.ndarray]
 
 
 def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: float) -> float:
-    """The norm from L² to L² of a symmetric map from loads to functions.
+    """The norm in the mass norm, of a symmetric map from loads to functions.
 
     Args:
         comm: The communicator.
-        mass: The L² inner product.
+        mass: The inner product.
         action: The map.
         rounding: A size below which the map is noise, on which no eigensolver converges.
     """
@@ -50,7 +50,7 @@ def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: flo
 
 
 def compression_error(coarse: CoarseSpace, matrix: PETSc.Mat, mass: PETSc.Mat) -> float:
-    """‖A⁻¹ - ΨK⁻¹Ψᵀ‖ from L² to L². It factors the fine matrix."""
+    """‖A⁻¹ - ΨK⁻¹Ψᵀ‖ in the mass norm. It factors the fine matrix."""
     factor = petsc.cholesky(matrix)
     if factor is None:
         raise not_definite()
@@ -69,8 +69,8 @@ def compression_error(coarse: CoarseSpace, matrix: PETSc.Mat, mass: PETSc.Mat) -
 
 def lowest_eigenpairs(
     coarse: CoarseSpace, mass: PETSc.Mat, n: int
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The lowest eigenvalues of the Galerkin problem, and coefficients of unit L² norm."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest eigenvalues of the Galerkin problem, and coefficients of unit mass."""
     coarse_mass = coarse.scaled(coarse.basis.galerkin(mass, coarse.basis))
     unit = coarse_mass.norm(PETSc.NormType.INFINITY)
     coarse_mass.scale(1 / unit)
@@ -86,7 +86,7 @@ def lowest_eigenpairs(
     with petsc.destroying(coarse_mass, *(vector for _, vector in pairs)):
         lowest = [(value * unit, vector) for value, vector in pairs[:n]]
         vectors = [coarse.scale * vector.array_r / np.sqrt(value) for value, vector in lowest]
-    return np.array([1 / value for value, _ in lowest]), vectors
+    return np.array([1 / value for value, _ in lowest]), np.array(vectors)
 
 
 def _largest(

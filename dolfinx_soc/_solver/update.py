@@ -3,24 +3,51 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._fine import FineProblem, Measurements, measure
 from dolfinx_soc._patches import patch_cells
 from dolfinx_soc._solver import accuracy
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
+from dolfinx_soc._solver.groundwork import Groundwork
 from dolfinx_soc._support import concatenate, offsets_of, petsc
 
 
 def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
-    """The model for the form's present coefficients, and the number of patches rebuilt."""
-    with model.setting.report.phase("assemble"):
-        fine = model.fine.reassembled()
-        is_stale = _patches_holding(model, _changed_unknowns(model.fine, fine))
+    """The model for the present coefficients and mesh, and the number of patches rebuilt."""
+    setting, old = model.setting, model.fine
+    with setting.report.phase("assemble"):
+        fine, measurements = old.reassembled(), model.measurements
+        if fine.unknowns is not old.unknowns or fine.mass is not old.mass:
+            measurements = measure(fine.unknowns, setting.polynomials, fine.mass)
+        is_stale = _patches_holding(model, _changed_unknowns(old, fine))
+        is_stale |= _patches_measuring(model, measurements)
         if not is_stale.any():
             return model.with_same_matrix(fine), 0
         fine.require_definite()
-    is_same_material = is_stale.mean() <= 0.5
-    model, residuals = model.rebuilt(fine, is_stale, model.layers, keep_epsilons=is_same_material)
+    groundwork = Groundwork(fine, measurements, setting)
+    if np.array_equal(measurements.offsets, model.measurements.offsets):
+        is_same_material = is_stale.mean() <= 0.5
+        model, residuals = model.rebuilt(groundwork, is_stale, model.layers, is_same_material)
+    else:  # the functions are numbered anew
+        is_stale[:], epsilon = True, setting.method.first_epsilon
+        model, residuals = GalerkinModel.build(groundwork, model.layers, epsilon, model.target)
     return accuracy.rechecked(model, residuals), int(is_stale.sum())
+
+
+def _patches_measuring(model: GalerkinModel, new: Measurements) -> np.ndarray:
+    """For each coarse cell, whether its patch has a cell whose measurements have changed."""
+    unknowns = model.unknowns
+    if new is model.measurements:
+        return np.zeros(len(model.layers), dtype=bool)
+    differs = [
+        before.rows.shape != after.rows.shape
+        or (np.abs(after.rows - before.rows) > 1e-12 * before.norms[:, None]).any()
+        for before, after in zip(
+            model.measurements.moments.values(), new.moments.values(), strict=True
+        )
+    ]
+    centres = np.array(unknowns.cells, dtype=np.int32)
+    patches = patch_cells(unknowns.adjacency, centres, model.layers[centres])
+    return concatenate(model.comm, patches @ concatenate(model.comm, np.array(differs, bool)))
 
 
 def _changed_unknowns(old: FineProblem, new: FineProblem) -> np.ndarray:

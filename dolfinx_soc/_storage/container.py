@@ -5,7 +5,8 @@ import os
 import struct
 import uuid
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,11 +16,17 @@ import numpy as np
 
 from dolfinx_soc._support import agreed, concatenate, offsets_of, require_same
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"DLFXSOC\n"
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the header
 _CHECKSUM = struct.Struct("<I")
+_LARGEST_WRITE = 2**30
 _CURE = "Restore it from a copy, or compress again."
+
+
+def corrupt(path: Any, reason: str) -> ValueError:
+    """The refusal of a file that no release can have written."""
+    return ValueError(f"{path} is corrupt: {reason}. {_CURE}")
 
 
 def checked_path(comm: MPI.Comm, path: Any) -> Path:
@@ -52,10 +59,8 @@ def write(
                 raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
             if comm.rank == 0:
                 partial.write_bytes(head)
+        _write_together(comm, partial, len(head) + before, records)
         with agreed(comm), partial.open("r+b") as file:
-            file.seek(len(head) + before)
-            file.writelines(_bytes(array) for record in records for array in record)
-            file.flush()
             os.fsync(file.fileno())
         with agreed(comm):
             if comm.rank == 0:
@@ -63,6 +68,37 @@ def write(
     finally:
         if comm.rank == 0 and partial.exists():
             partial.unlink()
+
+
+def _write_together(
+    comm: Any, path: Path, offset: int, records: Sequence[Sequence[np.ndarray]]
+) -> None:
+    """Through MPI-IO, whose locks keep a file whole when several machines write it over NFS."""
+    with agreed(comm):
+        path.open("r+b").close()  # MPI would hang, or say less, if one rank could not open it
+    with agreed(comm), _as_os_error(path):
+        file = MPI.File.Open(comm, os.fspath(path), MPI.MODE_WRONLY)
+    try:
+        with agreed(comm), _as_os_error(path):
+            status = MPI.Status()
+            for data in (_bytes(array) for record in records for array in record):
+                for start in range(0, len(data), _LARGEST_WRITE):
+                    piece = data[start : start + _LARGEST_WRITE]
+                    file.Write_at(offset, [piece, MPI.BYTE], status)
+                    if status.Get_count(MPI.BYTE) != len(piece):
+                        raise OSError(f"Only a part of {path} was written. Is the disk full?")
+                    offset += len(piece)
+    finally:
+        with agreed(comm), _as_os_error(path):
+            file.Close()
+
+
+@contextmanager
+def _as_os_error(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MPI.Exception as error:
+        raise OSError(f"MPI could not write {path}: {error}") from None
 
 
 class Reader:
@@ -75,17 +111,25 @@ class Reader:
                 f"{file.name} is not a file from dolfinx-soc, or its start is corrupt. {_CURE}"
             )
         _, version, length = _PREAMBLE.unpack(self._unsealed(0, _PREAMBLE.size))
+        self.version = version
+        if version == 0:
+            raise corrupt(file.name, "there is no format version 0")
         if version > VERSION:
             raise ValueError(
                 f"{file.name} has format version {version}, which is newer than the version "
                 f"{VERSION} that this release reads. Upgrade dolfinx-soc."
             )
-        self.header = json.loads(self._unsealed(file.tell(), length).tobytes())
-        sizes, self._checksums = zip(*self.header["records"], strict=True)
-        self._starts = file.tell() + offsets_of(sizes)
-        self._require_length(self._starts[-1])
+        text = self._unsealed(file.tell(), length).tobytes()
+        try:
+            self.header = json.loads(text)
+            table = count_table(self.header["records"], 2)
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise corrupt(file.name, "its header has no table of records") from None
+        self.sizes, self._checksums = table.T
+        self._require_length(file.tell() + sum(self.sizes.tolist()))
+        self._starts = file.tell() + offsets_of(self.sizes)
         if self._length > self._starts[-1]:
-            raise ValueError(f"{file.name} is corrupt: there are bytes after its end. {_CURE}")
+            raise corrupt(file.name, "there are bytes after its end")
 
     def record(self, index: int, layout: Sequence[tuple[str, int]]) -> list[np.ndarray]:
         """The arrays of a record, given the type and the length of each."""
@@ -107,13 +151,25 @@ class Reader:
     def _require_length(self, length: int) -> None:
         if self._length < length:
             raise ValueError(
-                f"{self._file.name} is truncated: it has {self._length} of at least {length} "
-                f"bytes. {_CURE}"
+                f"{self._file.name} is truncated or corrupt: it has {self._length} of at least "
+                f"{length} bytes. {_CURE}"
             )
 
     def _require_checksum(self, computed: int, stored: int) -> None:
         if computed != stored:
-            raise ValueError(f"{self._file.name} is corrupt: a checksum does not match. {_CURE}")
+            raise corrupt(self._file.name, "a checksum does not match")
+
+
+def count_table(rows: Any, width: int) -> np.ndarray:
+    """A table of counts from JSON, with at least one row. Raises `ValueError` for all else."""
+    if not (
+        isinstance(rows, list)
+        and rows
+        and all(isinstance(row, list) and len(row) == width for row in rows)
+        and all(type(count) is int and 0 <= count < 2**50 for row in rows for count in row)
+    ):
+        raise ValueError("not a table of counts")
+    return np.array(rows, dtype=np.int64)
 
 
 def _sealed(data: bytes) -> bytes:

@@ -1,40 +1,47 @@
 """Saving and loading a model, one record per coarse cell. See ``docs/storage.md``."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import ufl
 from dolfinx import fem
 
 from dolfinx_soc._basis import Block, Blocks, CoarseSpace, Pool
-from dolfinx_soc._fine import FineProblem, Unknowns, fixed_mask
+from dolfinx_soc._fine import (
+    FineProblem,
+    Forms,
+    Polynomials,
+    Snapshot,
+    Unknowns,
+    fixed_mask,
+    measure,
+)
 from dolfinx_soc._host import geometry
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, owner_ranges
 from dolfinx_soc._patches import Method
-from dolfinx_soc._solver import GalerkinModel, Setting
+from dolfinx_soc._solver import GalerkinModel, Groundwork, Setting
 from dolfinx_soc._storage import container
+from dolfinx_soc._storage.contents import TYPES, Contents, Record, harmless_options
 from dolfinx_soc._storage.keys import Keys, fingerprint, match, mix
-from dolfinx_soc._support import Exchange, Report, agreed, anywhere, concatenate, offsets_of, petsc
+from dolfinx_soc._support import (
+    Exchange,
+    Report,
+    agreed,
+    anywhere,
+    concatenate,
+    dot,
+    offsets_of,
+    petsc,
+    warn,
+)
 
-
-class _Record(NamedTuple):
-    """One coarse cell."""
-
-    fine_cells: np.ndarray  # their keys
-    unknowns: np.ndarray  # the keys of those whose home this is
-    signature: np.ndarray  # of their rows of the matrix
-    functions: np.ndarray  # those that touch the cell
-    values: np.ndarray  # unknowns x functions
-    coarse_lengths: np.ndarray  # of the rows of K for the cell's own functions
-    coarse_columns: np.ndarray
-    coarse_values: np.ndarray
-
-
-_TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8")
 _MISMATCHES = {
+    "mass": (
+        "The mass form is not the one that was saved. Pass `mass` to load as it was passed to "
+        "compress, with the saved coefficients; then change them and call update()."
+    ),
     "mesh": "The mesh is not the one that was saved. Load with that mesh, or compress again.",
     "space": (
         "The function space is not the one that was saved. Load with the same element, degree "
@@ -56,7 +63,9 @@ def save_model(model: GalerkinModel, path: Any) -> None:
     comm, unknowns, coarse = model.comm, model.unknowns, model.coarse
     path, keys = container.checked_path(comm, path), Keys(unknowns.V)
     unknown_keys = _unknown_keys(unknowns, keys)
-    signature, _ = _signature(model.fine, unknown_keys)
+    signature, _ = _signature(model.fine.stiffness, unknown_keys)
+    mass = model.fine.mass
+    mass_signature = _signature(mass, unknown_keys)[0] if mass else np.empty(0)
     to_owner = Exchange(comm, unknowns.cell_ranges, unknowns.partition.labels)
     fine_cells = to_owner.send(keys.cells)[np.argsort(to_owner.targets, kind="stable")]
     cell_starts = offsets_of(np.bincount(to_owner.targets))
@@ -66,7 +75,7 @@ def save_model(model: GalerkinModel, path: Any) -> None:
     for i, cell in enumerate(unknowns.cells):
         rows = unknowns.rows(cell)
         own = coarse.rows.indptr[row_starts[cell] : row_starts[cell + 1] + 1]
-        record = _Record(
+        record = Record(
             fine_cells[cell_starts[i] : cell_starts[i + 1]],
             unknown_keys[rows],
             signature[rows],
@@ -74,13 +83,16 @@ def save_model(model: GalerkinModel, path: Any) -> None:
             np.diff(own),
             coarse.rows.indices[own[0] : own[-1]],
             coarse.rows.data[own[0] : own[-1]],
+            mass_signature[rows],
         )
-        records.append([np.ascontiguousarray(*pair) for pair in zip(record, _TYPES, strict=True)])
+        records.append([np.ascontiguousarray(*pair) for pair in zip(record, TYPES, strict=True)])
     lengths = np.array([[array.size for array in record] for record in records], dtype=np.int64)
     method = model.setting.method
     header = {
         **_identity(unknowns.V, keys, unknowns.fixed),
-        "degree": model.setting.degree,
+        "degree": model.setting.polynomials.degree,
+        "rotations": model.setting.polynomials.with_rotations,
+        "mass": mass is not None,
         "periodic": list(unknowns.periodic),
         "localization": method.localization,
         "patch_solver": method.patch_solver,
@@ -89,77 +101,135 @@ def save_model(model: GalerkinModel, path: Any) -> None:
         "target": model.target,
         "layers": model.layers.tolist(),
         "epsilons": None if model.epsilons is None else model.epsilons.tolist(),
-        "lengths": concatenate(comm, lengths.reshape(-1, len(_TYPES))).tolist(),
+        "lengths": concatenate(comm, lengths.reshape(-1, len(TYPES))).tolist(),
     }
     container.write(comm, path, header, records)
 
 
 def load_model(
-    path: Any, a: ufl.Form, bcs: Sequence[fem.DirichletBC], report: Report
+    path: Any, forms: Forms, petsc_options: Mapping[str, Any] | None, report: Report
 ) -> GalerkinModel:
     """Read a model, and check it against the user's problem."""
-    V: Any = a.arguments()[0].ufl_function_space()
+    V: Any = forms.a.arguments()[0].ufl_function_space()
     comm = V.mesh.comm
     path, keys = container.checked_path(comm, path), Keys(V)
-    identity = _identity(V, keys, np.flatnonzero(fixed_mask(V, bcs)))
+    identity = _identity(V, keys, np.flatnonzero(fixed_mask(V, forms.bcs)))
     compile_once(comm)
     with agreed(comm), path.open("rb") as file:
-        reader = container.Reader(file)
-        header = reader.header
+        contents = Contents(container.Reader(file), path)
+        header, lengths = contents.header, contents.lengths
         _require_identity(header, identity)
-        lengths = _Record(*np.array(header["lengths"]).T)
+        if header["mass"] != (forms.mass is not None):
+            raise ValueError(_MISMATCHES["mass"])
         cell_ranges = owner_ranges(lengths.fine_cells, comm.size)
         cells = range(*cell_ranges[comm.rank : comm.rank + 2])
-        records = [
-            _Record(*reader.record(cell, list(zip(_TYPES, header["lengths"][cell], strict=True))))
-            for cell in cells
-        ]
+        records = [contents.record(cell) for cell in cells]
 
     def joined(field: str) -> np.ndarray:
-        empty = np.empty(0, _TYPES[_Record._fields.index(field)])
+        empty = np.empty(0, TYPES[Record._fields.index(field)])
         return np.concatenate([empty, *(getattr(record, field) for record in records)])
 
-    labels = match(
-        comm,
-        joined("fine_cells"),
-        np.repeat(cells, lengths.fine_cells[cells]).astype(int),
-        keys.cells,
+    def require(is_sound: Any, reason: str) -> None:
+        if anywhere(comm, not is_sound):
+            raise container.corrupt(path, reason)
+
+    homes = np.repeat(cells, lengths.fine_cells[cells]).astype(int)
+    labels = match(comm, joined("fine_cells"), homes, keys.cells)
+    require((labels >= 0).all(), "its cells are not those of its mesh")
+    dim = V.mesh.geometry.dim
+    require(max(header["periodic"], default=0) < dim, "it names an axis that its mesh lacks")
+    require(
+        not header["rotations"] or V.dofmap.index_map_bs == dim, "it has no place for rotations"
     )
-    _require(comm, (labels >= 0).all(), "mesh")
-    fine = FineProblem(a, bcs, Partition(V.mesh, labels, is_ordered=True), header["periodic"])
+    fine = FineProblem(forms, Partition(V.mesh, labels, is_ordered=True), header["periodic"])
     unknowns = fine.unknowns
-    unknown_keys = _unknown_keys(unknowns, keys)
-    stored_keys = joined("unknowns")
-    order, stored_order = np.argsort(unknown_keys), np.argsort(stored_keys)
-    _require(comm, np.array_equal(unknown_keys[order], stored_keys[stored_order]), "space")
+    unknown_keys, stored_keys = _unknown_keys(unknowns, keys), joined("unknowns")
+    require(
+        np.array_equal(np.diff(unknowns.offsets), lengths.unknowns), "its unknowns are miscounted"
+    )
+    order, stored_order = (
+        np.lexsort((unknown_keys, unknowns.homes())),
+        np.lexsort((stored_keys, unknowns.homes())),
+    )
+    require(
+        np.array_equal(unknown_keys[order], stored_keys[stored_order]), "its unknowns are misnamed"
+    )
     stored_at = np.empty(unknowns.size, dtype=np.int64)
     stored_at[order] = stored_order
-    signature, scale = _signature(fine, unknown_keys)
-    _require(
-        comm, (abs(signature - joined("signature")[stored_at]) <= 1e-11 * scale).all(), "matrix"
-    )
+    for part, form, field in (
+        ("matrix", fine.stiffness, "signature"),
+        ("mass", fine.mass, "mass_signature"),
+    ):
+        if form is not None:
+            signature, scale = _signature(form, unknown_keys)
+            if anywhere(comm, (abs(signature - joined(field)[stored_at]) > 1e-11 * scale).any()):
+                raise ValueError(_MISMATCHES[part])
 
-    ranges = offsets_of(lengths.coarse_lengths)[cell_ranges]
+    polynomials = Polynomials(header["degree"], header["rotations"])
+    try:
+        measurements = measure(unknowns, polynomials, fine.mass)
+    except ValueError:
+        raise container.corrupt(path, "its `degree` does not fit its coarse cells") from None
+    require(
+        np.array_equal(np.diff(measurements.offsets), lengths.coarse_lengths),
+        "its functions are miscounted",
+    )
     rows = sp.csr_array(
         (joined("coarse_values"), joined("coarse_columns"), offsets_of(joined("coarse_lengths"))),
-        shape=(ranges[comm.rank + 1] - ranges[comm.rank], ranges[-1]),
+        shape=(np.diff(measurements.ranges)[comm.rank], measurements.ranges[-1]),
     )
-    parts, pool = [], Pool(int(lengths.values[cells].sum()))
-    for cell in cells:
-        record, span = records.pop(0), unknowns.rows(cell)
-        values = record.values.reshape(len(record.unknowns), len(record.functions))
-        parts.append(
-            (cell, Block(record.functions, pool.copy(values[stored_at[span] - span.start])))
-        )
-    method = Method(header["localization"], header["patch_solver"], header["petsc_options"])
+    rows.sum_duplicates()
+    basis = Blocks(unknowns, measurements.ranges, _blocks(unknowns, records, stored_at))
+    require(_is_galerkin_matrix(rows, basis, fine), "its coarse matrix is not that of its basis")
+
+    setting = Setting(polynomials, _method(header, petsc_options), report, header["tol"])
     return GalerkinModel(
-        fine,
-        Setting(header["degree"], method, report, header["tol"]),
-        CoarseSpace(Blocks(unknowns, ranges, parts), rows),
+        Groundwork(fine, measurements, setting),
+        CoarseSpace(basis, rows),
         np.array(header["layers"]),
-        header["epsilons"] and np.array(header["epsilons"]),
+        header["epsilons"] and np.array(header["epsilons"], dtype=float),
         header["target"],
     )
+
+
+def _blocks(
+    unknowns: Unknowns, records: list[Record], stored_at: np.ndarray
+) -> Iterator[tuple[int, Block]]:
+    """The basis in the present order of the unknowns. It uses up the records."""
+    pool = Pool(sum(record.values.size for record in records))
+    for cell in unknowns.cells:
+        record, span = records.pop(0), unknowns.rows(cell)
+        values = record.values.reshape(len(record.unknowns), len(record.functions))
+        yield cell, Block(record.functions, pool.copy(values[stored_at[span] - span.start]))
+
+
+def _is_galerkin_matrix(rows: sp.csr_array, basis: Blocks, fine: FineProblem) -> bool:
+    """Whether K = ΨᵀAΨ on a random vector."""
+    comm, start = basis.comm, basis.ranges[basis.comm.rank]
+    diagonal = concatenate(comm, rows.diagonal(start))
+    if not (diagonal > 0).all():
+        return False
+    owned, root = slice(start, start + basis.num_owned), np.sqrt(diagonal)
+    c = np.random.default_rng(0).uniform(1, 2, len(root)) / root
+    with np.errstate(all="ignore"):
+        x = basis.combine(c[owned])
+        misfit = np.abs(basis.project(petsc.multiply(fine.matrix, x)) - rows @ c) / root[owned]
+        # The matrix is only known to be the saved one to 1e-11 of its diagonal.
+        slack = 1e-11 * dot(comm, x * petsc.diagonal(fine.matrix), x) / len(root)
+    return bool((misfit <= 1e-7 + min(slack, 1e-2)).all())
+
+
+def _method(header: dict[str, Any], given: Mapping[str, Any] | None) -> Method:
+    stored = header["petsc_options"]
+    options = harmless_options(stored)
+    if given is None and len(options) < len(stored):
+        warn(
+            f"The file's PETSc options {sorted(set(stored) - set(options))} are dropped, since "
+            "they may do more than choose a method or set a number. If you trust them, pass them "
+            "to load(..., petsc_options=)."
+        )
+    solver = "saddle" if given else header["patch_solver"]
+    return Method(header["localization"], solver, {**options, **(given or {})})
 
 
 def _identity(V: fem.FunctionSpace, keys: Keys, fixed: np.ndarray) -> dict[str, Any]:
@@ -181,11 +251,6 @@ def _require_identity(header: dict[str, Any], identity: dict[str, Any]) -> None:
             raise ValueError(_MISMATCHES[part])
 
 
-def _require(comm: Any, matches: Any, part: str) -> None:
-    if anywhere(comm, not matches):
-        raise ValueError(_MISMATCHES[part])
-
-
 def _unknown_keys(unknowns: Unknowns, keys: Keys) -> np.ndarray:
     """An unknown's key is the sum of those of the degrees of freedom that it stands for."""
     # In halves, which a sum of doubles keeps exact.
@@ -196,10 +261,10 @@ def _unknown_keys(unknowns: Unknowns, keys: Keys) -> np.ndarray:
     return (high << np.uint64(32)) + low
 
 
-def _signature(fine: FineProblem, unknown_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A times a vector that the keys decide, and the size of each row's terms."""
-    unknowns = fine.unknowns
-    scale = np.sqrt(np.abs(unknowns.restrict(petsc.diagonal(fine.full))))
+def _signature(form: Snapshot, unknown_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix times a vector that the keys decide, and the size of each row's terms."""
+    unknowns = form.unknowns
+    scale = np.sqrt(np.abs(unknowns.restrict(form.full_diagonal)))
     z = (1 + mix(unknown_keys) / 2.0**64) / np.where(scale > 0, scale, 1)
-    product = unknowns.restrict(petsc.multiply(fine.full, unknowns.extend(z)))
+    product = unknowns.restrict(petsc.multiply(form.full, unknowns.extend(z)))
     return product, scale

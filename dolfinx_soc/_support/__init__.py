@@ -15,7 +15,7 @@ from dolfinx_soc._support.mpi import (
     require_same,
     sum_rows,
 )
-from dolfinx_soc._support.refusals import cells_too_small, not_definite
+from dolfinx_soc._support.refusals import cells_too_small, not_definite, require_32_bits
 from dolfinx_soc._support.report import AccuracyWarning, Report, warn
 from dolfinx_soc._support.threads import one_thread
 
@@ -37,6 +37,7 @@ __all__ = [
     "one_thread",
     "owners_of",
     "petsc",
+    "require_32_bits",
     "require_same",
     "sum_rows",
     "warn",

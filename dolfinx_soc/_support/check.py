@@ -5,6 +5,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 
 def integer(name: str, value: Any, minimum: int) -> int:
     """Require an integer of at least `minimum`."""
@@ -13,6 +15,13 @@ def integer(name: str, value: Any, minimum: int) -> int:
     if int(value) < minimum:
         raise ValueError(f"`{name}` must be at least {minimum}, not {value}.")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def positive(name: str, value: Any) -> float:
@@ -32,6 +41,19 @@ def tolerance(name: str, value: Any) -> float:
             f"pass a value from 1e-15 up to 1, not {value}."
         )
     return float(value)
+
+
+def numbers(name: str, value: Any) -> np.ndarray:
+    """Require a finite real number, or an array of them."""
+    try:
+        array = np.asarray(value)
+    except ValueError:  # ragged
+        array = np.array(None)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"`{name}` must be real numbers, not {value!r}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` is not finite. Look for NaN or inf in it.")
+    return array.astype(np.float64)
 
 
 def layers_or_tolerance(layers: Any, tol: Any) -> tuple[int | None, float | None]:

@@ -108,7 +108,7 @@ class Exchange:
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
         """Read each index's value (or row) from its owner."""
-        return self.reply(owned[self.targets])
+        return self.reply(owned.take(self.targets, axis=0))
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """The reverse of `send`."""

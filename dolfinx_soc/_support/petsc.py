@@ -11,8 +11,19 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_soc._support.refusals import require_32_bits
+
 _prefixes = count()
 _communicators: list[MPI.Comm] = []
+
+
+def require_mumps() -> None:
+    """Refuse a PETSc that cannot factor the coarse matrix."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        raise RuntimeError(
+            "This PETSc was built without MUMPS, which factors the coarse matrix. Use one that has "
+            "it, as conda's, Debian's and Docker's do, or configure PETSc with --download-mumps."
+        )
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
@@ -59,6 +70,9 @@ def index_set(indices: Any, comm: Any = PETSc.COMM_SELF) -> PETSc.IS:
 
 def to_petsc(comm: MPI.Comm, rows: sp.csr_array, owned_columns: int) -> PETSc.Mat:
     """The distributed matrix of which `rows` are this rank's, with global columns."""
+    require_32_bits(
+        comm.allreduce(rows.nnz, MPI.MAX), "matrix entries on one rank", "Use more ranks"
+    )
     rows.sort_indices()
     csr = (
         rows.indptr.astype(PETSc.IntType, copy=False),
@@ -75,6 +89,17 @@ def to_scipy(matrix: PETSc.Mat) -> sp.csr_array:
     """A copy of this rank's rows, with global columns."""
     indptr, indices, data = matrix.getValuesCSR()
     return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
+
+
+def submatrix(matrix: PETSc.Mat, indices: Any, rings: int) -> tuple[np.ndarray, sp.csr_array]:
+    """Any rank's rows and columns, with rings of their neighbours: the sorted indices, and it."""
+    wanted = index_set(indices if rings else np.unique(indices))
+    if rings:
+        matrix.increaseOverlap(wanted, rings)
+    wanted.sort()
+    (local,) = matrix.createSubMatrices([wanted], [wanted])
+    with destroying(wanted, local):
+        return wanted.getIndices(), to_scipy(local)
 
 
 def diagonal(matrix: PETSc.Mat) -> np.ndarray:

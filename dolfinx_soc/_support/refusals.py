@@ -1,5 +1,7 @@
 """The refusals that several stages can come upon."""
 
+LARGEST_INDEX = 2**31 - 1
+
 
 def not_definite() -> ValueError:
     """A factorisation or an iteration has met a direction without positive energy."""
@@ -14,6 +16,12 @@ def not_definite() -> ValueError:
 def cells_too_small() -> ValueError:
     """The measurements are not independent on the free unknowns."""
     return ValueError(
-        "Coarse cells too small: one has too few free unknowns for its measurements. "
+        "Coarse cells too small: they have too few free unknowns for their measurements. "
         "Use fewer coarse cells, a lower `degree`, or a finer mesh."
     )
+
+
+def require_32_bits(count: int, things: str, cure: str) -> None:
+    """Refuse more of something than 32-bit indices can number."""
+    if count > LARGEST_INDEX:
+        raise ValueError(f"There are {count} {things}, which overflows 32-bit indices. {cure}.")

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_vector
 from scipy.linalg import eigvalsh
 
 import dolfinx_soc as soc
@@ -15,6 +14,7 @@ import dolfinx_soc as soc
 import common
 import materials
 from problems import (
+    assembled,
     comm,
     dense,
     difference,
@@ -25,12 +25,6 @@ from problems import (
 )
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
-
-
-def assembled(L):
-    b = assemble_vector(fem.form(L))
-    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    return b
 
 
 @pytest.mark.parametrize("layers", [1, 5])
@@ -44,7 +38,7 @@ def test_apply_error_and_eigenpairs_against_dense_algebra(layers):
     b, u = assembled(p.L), fem.Function(p.V)
     op.apply(b, u.x.petsc_vec)
     assert np.allclose(whole(u), compressed @ whole(b), rtol=1e-9, atol=0)
-    assert np.allclose(u.x.array, op.solve(p.L).x.array, rtol=1e-9, atol=0)
+    assert np.allclose(u.x.array, op.solve(p.L, correct=False).x.array, rtol=1e-9, atol=0)
 
     inner = np.ix_(free, free)
     missed = M[inner] @ (np.linalg.inv(A[inner]) - compressed[inner]) @ M[inner]
@@ -73,7 +67,7 @@ def test_reduce_and_expand():
     assert np.allclose(whole(b), Psi.T @ whole(assembled(p.L)))
     assert np.allclose(whole(op.expand(b)), Psi @ whole(b))
     coefficients = np.linalg.solve(dense(op.reduce(p.a)), whole(b))
-    assert difference(op.expand(coefficients), op.solve(p.L)) < 1e-10
+    assert difference(op.expand(coefficients), op.solve(p.L, correct=False)) < 1e-10
 
 
 def test_many_loads_at_once():
@@ -142,7 +136,7 @@ def test_public_names():
         == set(soc.__all__)
         == {
             *("compress", "compress_kernel", "load", "divergence_form", "matern"),
-            *("partition_box", "partition_graph", "partition_tags"),
+            *("partition_box", "partition_graph", "partition_tags", "point_load"),
             *("AccuracyWarning", "CompressedKernel", "CompressedOperator", "Partition"),
         }
     )

@@ -3,6 +3,8 @@
 Where a fault can be on one rank alone, it is on the last.
 """
 
+import ctypes
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -11,7 +13,9 @@ from dolfinx import fem, mesh
 
 import dolfinx_soc as soc
 from dolfinx_soc._host import inspection
+from dolfinx_soc._native import loader
 from dolfinx_soc._patches import memory
+from dolfinx_soc._support import refusals
 
 import common
 import materials
@@ -96,6 +100,73 @@ def test_singular(p, kind, options):
         compress(p, a, bcs=bcs, periodic=(0, 1) if kind == "periodic" else (), **options)
 
 
+@pytest.mark.parametrize("gap", ["cut out", "no stiffness"])
+def test_a_free_body_in_one_coarse_cell_with_a_held_one(p, gap):
+    domain = unit_mesh("quadrilateral", 20)
+    solid = materials.cellwise(domain, lambda x: 1.0 * (abs(x[0] - 0.525) > 0.01))
+    if gap == "cut out":
+        domain, solid = (
+            mesh.create_submesh(domain, 2, np.flatnonzero(solid.x.array).astype(np.int32))[0],
+            1.0,
+        )
+    V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+    floor = mesh.locate_entities_boundary(domain, 1, lambda x: np.isclose(x[1], 0))
+    bcs = common.fixed_boundary(V, lambda x: x[0] == 0)
+    bcs.append(fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(1), 1, floor), V.sub(1)))
+    with refuses("singular.*separate part"):
+        soc.compress(materials.elasticity(V, solid), soc.partition_box(domain, (3, 3)), bcs=bcs)
+
+
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "hexahedron"])
+def test_a_coefficient_that_changes_sign_is_not_called_unsymmetric(p, cell):
+    p = problem(cell=cell, n=8 if cell == "hexahedron" else 24)
+    p.k.interpolate(lambda x: np.where(x[0] > 0.8, -1.0, 1.0))
+    with refuses("not positive definite"):
+        p.compress(2)
+
+
+def test_bad_mass_forms(p):
+    u, v, density = ufl.TrialFunction(p.V), ufl.TestFunction(p.V), fem.Function(p.k.function_space)
+    m = materials.mass(p.V, density)
+    density.x.array[:] = 1
+    for cause, bad in [
+        ("mass form is not bilinear", on_last(p.L, m)),
+        ("mass form is from another", on_last(materials.mass(problem().V), m)),
+        ("mass form is not symmetric", m + u.dx(0) * v * ufl.dx),
+        ("mass form is not positive", -m),
+        ("mass form is not positive", u * v * ufl.ds),
+        ("mass form is not positive", u * v * ufl.dx(degree=0) - 1e-5 * m),
+    ]:
+        with refuses(cause):
+            compress(p, mass=bad, bcs=[], a=p.a + m)
+    op = compress(p, mass=m)
+    spoil(density, -30)
+    with refuses("mass form is not positive"):
+        op.update()
+    density.x.array[:] = 1
+    assert op.update() == 0
+
+
+def test_unsuitable_libraries(p, monkeypatch):
+    class WithoutMumps:
+        hasExternalPackage = staticmethod(lambda name: comm.rank < comm.size - 1)
+
+    with monkeypatch.context() as patch, refuses("without MUMPS", RuntimeError):
+        patch.setattr(inspection.PETSc, "Sys", WithoutMumps)
+        compress(p)
+    with monkeypatch.context() as patch, refuses("289 degrees of freedom.*32-bit"):
+        patch.setattr(refusals, "LARGEST_INDEX", 288)
+        compress(p)
+
+    @ctypes.CFUNCTYPE(ctypes.c_double, ctypes.POINTER(ctypes.c_int64), *[ctypes.c_void_p] * 4)
+    def wide_ddot(length, *_):
+        return max(length[0], 0)
+
+    with monkeypatch.context() as patch, refuses("64-bit integers", RuntimeError):
+        patch.setattr(loader, "_address", lambda _: ctypes.cast(wide_ddot, ctypes.c_void_p).value)
+        loader.library.__wrapped__()
+
+
 def test_fourth_order_without_penalty(p):
     V = fem.functionspace(p.V.mesh, ("Lagrange", 2))
     u, v = (ufl.grad(ufl.grad(w)) for w in (ufl.TrialFunction(V), ufl.TestFunction(V)))
@@ -123,13 +194,14 @@ def test_coarse_cells_too_small(p, patch_solver):
     for coarse, degree in ((16, 0), (8, 1), (4, 4), (4, 1000)):
         with refuses("(?i)coarse cells too small"):
             p.compress(coarse, degree=degree, patch_solver=patch_solver)
-    # One triangle in a corner, which has no free unknown.
+    # One triangle in a corner, which has no free unknown, is no reason to refuse the others.
     labels = soc.partition_box(p.V.mesh, (2, 2)).tags()
     midpoints = mesh.compute_midpoints(p.V.mesh, 2, labels.indices)
     values = np.where(midpoints[:, 0] - midpoints[:, 1] > 0.95, np.int32(9), labels.values)
     partition = soc.partition_tags(p.V.mesh, mesh.meshtags(p.V.mesh, 2, labels.indices, values))
-    with refuses("(?i)coarse cells too small"):
-        soc.compress(p.a, partition, bcs=p.bcs, patch_solver=patch_solver)
+    op = soc.compress(p.a, partition, bcs=p.bcs, patch_solver=patch_solver)
+    assert op.rank == 4
+    assert p.error(op.solve(p.L)) < 1e-2
 
 
 def test_from_another_mesh_or_space(p):
@@ -244,6 +316,9 @@ def test_nonsense_for_other_calls(p):
         ("`partition`", lambda x: soc.compress(p.a, x), (4, 4), op.partition),
         ("`rtol`", lambda x: op.solve(p.L, rtol=x), 1e-30, 1e-3),
         ("too few for 17", op.eigenpairs, 17, 1),
+        ("`correct`", lambda x: op.solve(p.L, correct=x), "no", False),
+        ("`correct`", lambda x: op.solve_many([p.L], correct=x), None, False),
+        ("`rtol`", lambda x: op.eigenpairs(1, rtol=x), 2, 1e-3),
         ("`n`", op.eigenpairs, 0, 1),
         ("wrong size", op.expand, np.ones(99), np.ones(16)),
         ("not finite", op.expand, np.full(16, np.nan), np.ones(16)),

@@ -120,7 +120,7 @@ def test_conditions_on_single_components():
         dofs = fem.locate_dofs_topological(V.sub(axis), 1, facets)
         bcs.append(fem.dirichletbc(value, dofs, V.sub(axis)))
     op = soc.compress(a, soc.partition_box(V.mesh, (6, 6)), bcs=bcs)
-    assert op.rank == 72
+    assert op.rank == 108
     assert common.energy_error(a, op.solve(L), common.fine_solve(a, L, bcs)) < 3e-3
 
 

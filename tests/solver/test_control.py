@@ -97,13 +97,13 @@ def test_iteration_counts_are_small_and_flat(kind, cells, contrast):
     assert counts[1] <= counts[0] + 3
 
 
-def test_point_loads_and_fluxes_need_the_iteration():
+def test_point_loads_and_fluxes_iterate_to_the_fine_solution():
     V, _, a, _, _ = problem(cell="triangle")
     bcs = common.fixed_boundary(V, lambda x: x[0] == 0)
     op = soc.compress(a, soc.partition_box(V.mesh, (8, 8)), bcs=bcs)
     flux = ufl.TestFunction(V) * ufl.ds
     reference = common.fine_solve(a, flux, bcs)
-    assert common.energy_error(a, op.solve(flux), reference) > 1e-3
+    assert common.energy_error(a, op.solve(flux, correct=False), reference) > 1e-3
     assert op.iterations == 0
     assert common.energy_error(a, op.solve(flux, rtol=1e-9), reference) < 1e-7
 

@@ -6,7 +6,7 @@ import pytest
 import dolfinx_soc as soc
 
 import materials
-from problems import KINDS, change, dense, difference, problem, tilted
+from problems import KINDS, change, dense, difference, fine_eigenvalues, problem, tilted
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
@@ -61,4 +61,36 @@ def test_a_refused_update_loses_nothing(factor, cause):
         op.update()
     p.k.x.array[:] = values
     assert difference(op.solve(p.L), before) == 0
+    assert op.update() == 0
+
+
+def test_update_follows_the_mass_form():
+    p = problem(n=48, squares=24)
+    density = materials.checkerboard(p.V.mesh, 24, 10, seed=1)
+    m = materials.mass(p.V, density)
+    op = p.compress(12, layers=2, mass=m)
+    change(p._replace(k=density), [(6.5 / 12, 6.5 / 12)], 1 / 48, 30.0)
+    with pytest.warns(soc.AccuracyWarning, match=r"Call update\(\)"):
+        op.eigenpairs(1)
+    assert op.update() == 25
+    assert np.allclose(dense(op.measurements), dense(p.compress(12, layers=2, mass=m).measurements))
+    assert op.eigenpairs(2)[0] == pytest.approx(fine_eigenvalues(p.a, m, p.bcs, 2), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["diffusion", "elasticity"])
+@pytest.mark.parametrize("is_local", [False, True])
+def test_a_moved_mesh_warns_and_update_follows_it(kind, is_local):
+    p = problem(kind, n=40, squares=8, contrast=10)
+    op, x = p.compress(10, layers=3), p.V.mesh.geometry.x
+    if is_local:
+        x[:, 0] += 0.3 * np.maximum(0.15 - np.hypot(x[:, 0], x[:, 1]), 0)
+    else:
+        x[:, 1] *= 1 + x[:, 0]
+    with pytest.warns(soc.AccuracyWarning, match=r"mesh has moved.*update\(\)"):
+        u = op.solve(p.L)
+    with pytest.warns(soc.AccuracyWarning, match="mesh has moved"):
+        op.estimate(u, p.L)
+    assert 0 < op.update() < 40 if is_local else op.update() == 100
+    assert p.error(op.solve(p.L)) < 1e-2
+    assert p.error(op.solve(p.L, rtol=1e-8)) < 1e-6
     assert op.update() == 0

@@ -95,8 +95,8 @@ def test_damaged_files(folder):
         refuses(good[:i] + bytes([good[i] ^ 4]) + good[i + 1 :], "corrupt")
     refuses(good + b"\n", "corrupt")
     refuses(b"\x89HDF\r\n\x1a\n" + good, "not a file from dolfinx-soc")
-    preamble = good[:8] + struct.pack("<I", 2) + good[12:20]
-    refuses(preamble + struct.pack("<I", zlib.crc32(preamble)) + good[24:], "version 2.*Upgrade")
+    preamble = good[:8] + struct.pack("<I", 3) + good[12:20]
+    refuses(preamble + struct.pack("<I", zlib.crc32(preamble)) + good[24:], "version 3.*Upgrade")
 
 
 def test_load_says_what_differs(folder):
@@ -153,3 +153,29 @@ def test_a_killed_save_leaves_the_earlier_file(folder):
     run("-c", script, path, ranks=2, check=False)
     assert len(list(folder.glob("op.*.partial"))) == 1
     assert soc.load(path, p.a, bcs=p.bcs).rank == 4
+
+
+def test_the_mass_form_and_rotations_are_kept(folder):
+    p, path = problem("elasticity", n=18, squares=9), folder / "a name: with ü"
+    density = materials.checkerboard(p.V.mesh, 6, 10, seed=1)
+    m = materials.mass(p.V, density)
+    fresh = p.compress(6, mass=m)
+    fresh.save(path)
+    for wrong in (None, materials.mass(p.V), 1.001 * m):
+        with pytest.raises(ValueError, match="mass form is not the one"):
+            soc.load(path, p.a, p.bcs, mass=wrong)
+    loaded = soc.load(path, p.a, p.bcs, mass=m)
+    change(p._replace(k=density), [(0.1, 0.1)], 0.05, 3.0)
+    assert loaded.update() == fresh.update() > 0
+    assert loaded.rank == 108
+    assert loaded.eigenpairs(2)[0] == pytest.approx(fresh.eigenpairs(2)[0])
+
+
+def test_format_version_1_still_updates(folder):
+    a, L, bcs = fixture_problem()
+    op = soc.load(ROOT / "tests" / "version1.soc", a, bcs=bcs)
+    a.coefficients()[0].x.array[:] **= 2
+    assert op.update() == 9
+    op.save(folder / "op")
+    u = soc.load(folder / "op", a, bcs=bcs).solve(L, correct=False)
+    assert common.energy_error(a, u, common.fine_solve(a, L, bcs)) < 1e-10

@@ -2,7 +2,9 @@
 
 import gc
 import logging
+import weakref
 
+import numpy as np
 import pytest
 
 import dolfinx_soc as soc
@@ -66,3 +68,30 @@ def test_progress_bar_and_petsc_events():
     output = run("-c", script, ranks=2)
     assert output.count("0/8 [00:00<") == 1
     assert all(f"SOC {phase}" in output for phase in ("assemble", "gather", "patches", "coarse"))
+
+
+def test_thousands_of_results_can_be_held():
+    p = problem(cell="interval", n=24, squares=4)
+    op = p.compress(4)
+    results = op.solve_many([soc.point_load(p.V, 0.5)] * 1100, correct=False)
+    results += [op.sample(0) for _ in range(1100)]
+    assert np.array_equal(results[0].x.array, results[1099].x.array)
+    assert not np.shares_memory(results[0].x.array, results[1].x.array)
+
+
+@pytest.mark.serial
+def test_iteration_on_more_coarse_cells_than_mpi_has_communicators():
+    p = problem(cell="hexahedron", n=26, squares=13, contrast=10)
+    with pytest.warns(soc.AccuracyWarning, match="poor"):
+        op = p.compress(13, layers=0)
+    assert p.error(op.solve(p.L, rtol=1e-6)) < 1e-5
+
+
+def test_a_dropped_operator_frees_its_matrices():
+    p = problem(n=16, squares=8)
+    op = p.compress(4)
+    stiffness = op._model.fine.stiffness
+    assert stiffness.full.getRefCount() == stiffness.matrix.getRefCount() == 1
+    alive = weakref.ref(stiffness), weakref.ref(op._model.groundwork.schwarz)
+    del op, stiffness
+    assert [reference() for reference in alive] == [None, None]

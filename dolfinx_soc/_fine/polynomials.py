@@ -1,0 +1,144 @@
+"""The polynomial fields of each coarse cell, integrated against the shape functions."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._fine.snapshot import Snapshot
+from dolfinx_soc._fine.unknowns import Unknowns
+from dolfinx_soc._host import compat, geometry
+from dolfinx_soc._support import Exchange, anywhere
+
+
+class Polynomials(NamedTuple):
+    """What is measured: all fields up to a degree, and with degree 0 perhaps the rotations."""
+
+    degree: int
+    with_rotations: bool = False
+
+    def count(self, unknowns: Unknowns) -> int:
+        """Their number on a flat coarse cell."""
+        dim, components = unknowns.V.mesh.topology.dim, unknowns.V.dofmap.index_map_bs
+        rotations = math.comb(components, 2) * self.with_rotations
+        return math.comb(self.degree + dim, dim) * components + rotations
+
+
+def integrate(
+    unknowns: Unknowns, polynomials: Polynomials, masses: sp.csr_array | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each owned coarse cell, its fields' Gram matrix, and their moments on its copies.
+
+    The constants come first. The inner product is that of `masses`, by cell, or else of L².
+    """
+    degree, components = max(polynomials), unknowns.V.dofmap.index_map_bs
+    if masses is None:
+        grams, moments = _integrate_monomials(unknowns, degree)
+        moments = _in_each_component(moments, components)
+    else:
+        values = _in_each_component(_sample_monomials(unknowns, degree), components)
+        moments = (masses @ values.T).T
+    for i, (begin, end) in enumerate(itertools.pairwise(unknowns.copy_starts)):
+        rows = moments[:, begin:end]
+        if masses is None:
+            gram = _in_each_component(grams[i], components)
+        else:
+            gram = rows @ values[:, begin:end].T
+        if polynomials.with_rotations:
+            motions = _rigid_motions(unknowns.layout.extents[:, unknowns.cells[i]])
+            gram, rows = motions @ gram @ motions.T, motions @ rows
+        yield gram, rows
+
+
+def rotations_are_free(stiffness: Snapshot) -> bool:
+    """Whether the cell integrals give some rotation next to none of the energy of its shear.
+
+    It is tried on single fine cells, where a mass term or a shift counts for little.
+    """
+    V, num_cells = stiffness.unknowns.V, len(stiffness.unknowns.partition.labels)
+    dim = V.mesh.geometry.dim
+    if tuple(V.value_shape) != (dim,) or dim == 1:
+        return False
+    cells = np.unique((np.arange(min(num_cells, 2000)) * 0.6180339887 % 1 * num_cells).astype(int))
+    nodes, labels = np.zeros_like(V.dofmap.list), np.full(len(V.dofmap.list), -1)
+    nodes[cells], labels[cells] = np.arange(nodes[cells].size).reshape(nodes[cells].shape), 0
+    matrix = compat.assemble_broken(
+        stiffness.form, stiffness.compiled, nodes, labels, with_facets=False
+    )
+    x = geometry.cell_nodes(V, cells)
+    x -= x.mean(axis=2, keepdims=True)
+
+    def energies(i: int, j: int, sign: int) -> np.ndarray:
+        field = np.zeros((*x.shape[1:], dim))
+        field[..., i], field[..., j] = x[j], sign * x[i]
+        return np.abs((field * (matrix @ field.ravel()).reshape(field.shape)).sum(axis=(1, 2)))
+
+    planes = itertools.combinations(range(dim), 2) if len(cells) else ()
+    is_free = [(energies(i, j, -1) < 0.05 * energies(i, j, 1)).mean() > 0.01 for i, j in planes]
+    return anywhere(stiffness.unknowns.comm, any(is_free))
+
+
+def _in_each_component(array: np.ndarray, components: int) -> np.ndarray:
+    return array if components == 1 else np.kron(array, np.eye(components))
+
+
+def _rigid_motions(extents: np.ndarray) -> np.ndarray:
+    """Shifts and rotations, from the linear monomials of a box in each component."""
+    dim = len(extents)
+    motions = np.zeros((dim + math.comb(dim, 2), dim + 1, dim))
+    motions[:dim, 0] = np.eye(dim)
+    for motion, (i, j) in zip(motions[dim:], itertools.combinations(range(dim), 2), strict=True):
+        motion[1 + j, i], motion[1 + i, j] = extents[j], -extents[i]
+        motion /= max(extents[i], extents[j])
+    return motions.reshape(len(motions), -1)
+
+
+def _monomials(unknowns: Unknowns, labels: np.ndarray, x: np.ndarray, degree: int) -> np.ndarray:
+    """At points given as ``(axis, fine cell, point)``, with each coarse cell's box as (-1, 1)."""
+    layout = unknowns.layout
+    centres, extents = layout.centres[:, labels, None], layout.extents[:, labels, None]
+    return geometry.monomials(2 * (x - centres) / extents, degree)
+
+
+def _sample_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
+    """Each owned coarse cell's monomials at its copies of the nodes."""
+    labels = unknowns.partition.labels
+    x = geometry.cell_nodes(unknowns.V, np.arange(len(labels)))
+    sums = [unknowns.sum_over_cells(row).data for row in _monomials(unknowns, labels, x, degree)]
+    return np.array(sums) / sums[0]
+
+
+def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Integrate each owned coarse cell's monomials against each other and the shape functions.
+
+    Returns:
+        The Gram matrices, and the moments as ``(monomial, copy of a node)``.
+    """
+    partition, mesh = unknowns.partition, unknowns.V.mesh
+    element, map_degree = (
+        geometry.scalar_element(unknowns.V),
+        geometry.scalar_element(mesh).degree,
+    )
+    is_simplex = geometry.cell_vertices(mesh).shape[1] == mesh.topology.dim + 1
+    exactness = degree * map_degree + max(element.degree, degree * map_degree)
+    exactness += mesh.topology.dim * (map_degree - 1 if is_simplex else map_degree)
+    points, weights = basix.make_quadrature(mesh.basix_cell(), exactness - (not is_simplex))
+    shapes = element.tabulate(0, points)[0, :, :, 0]
+
+    count = math.comb(degree + mesh.geometry.dim, degree)
+    touched, slot = np.unique(partition.labels, return_inverse=True)
+    grams = np.zeros((len(touched), count, count))
+    moments = np.empty((count, len(partition.labels), shapes.shape[1]))
+    for cells, x, scale in geometry.quadrature(mesh, points):
+        values = _monomials(unknowns, partition.labels[cells], x, degree)
+        weighted = values * (scale * weights)
+        moments[:, cells] = weighted @ shapes
+        np.add.at(grams, slot[cells], np.einsum("icq,jcq->cij", weighted, values))
+
+    sums = [unknowns.sum_over_cells(values) for values in moments]
+    grams = Exchange(unknowns.comm, unknowns.cell_ranges, touched).reduce(grams)
+    return grams, np.array([rows.data for rows in sums])

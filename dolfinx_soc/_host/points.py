@@ -1,0 +1,121 @@
+"""Forces at points."""
+
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_soc._host import compat, geometry, inspection
+from dolfinx_soc._support import agreed, check, petsc, require_same
+
+#: A point belongs to a cell if it is nearer than this share of the cell's size.
+_NEAR = 1e-6
+
+
+def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike = 1) -> PETSc.Vec:
+    """The load vector of a force at one point. Its product with a function is a probe.
+
+    Args:
+        V: The space.
+        point: Any point of the mesh, the same on every rank.
+        value: The force, with the shape of the values of `V`.
+
+    Returns:
+        A ghosted vector laid out as DOLFINx's, with no conditions applied.
+
+    Raises:
+        ValueError: If the point is outside the mesh.
+    """
+    with agreed(check.communicator(V)):
+        inspection.require_supported(V)
+        dim, x = V.mesh.geometry.dim, np.atleast_1d(check.numbers("point", point))
+        if x.shape not in ((dim,), (3,)):
+            raise ValueError(f"`point` needs the {dim} coordinates of one point, not {point!r}.")
+        force, shape = check.numbers("value", value), tuple(V.value_shape)
+        if force.shape != shape:
+            raise ValueError(
+                f"`value` must have the shape of the space's values, {shape}, not {force.shape}. "
+                "Give every component."
+            )
+    comm = petsc.lasting(V.mesh.comm)
+    require_same(comm, point=x.tolist(), value=force.tolist())
+    distance, cell, reference = _nearest_cell(V.mesh, np.pad(x, (0, 3 - len(x))))
+    distance, finder = comm.allreduce((distance, comm.rank), MPI.MIN)
+    if distance > _NEAR:
+        raise ValueError(
+            f"The point {tuple(x.tolist())} is outside the mesh. Move it onto a cell; on a curved "
+            "boundary or surface, take a point of the cells and not of the true shape."
+        )
+
+    index_map, components = V.dofmap.index_map, V.dofmap.index_map_bs
+    sizes = (index_map.size_local * components, index_map.size_global * components)
+    load = PETSc.Vec().createGhost(
+        index_map.ghosts.astype(PETSc.IntType), sizes, components, comm=comm
+    )
+    if comm.rank == finder:
+        shapes = geometry.scalar_element(V).tabulate(0, reference[None])[0, 0, :, 0]
+        nodes = index_map.local_to_global(V.dofmap.list[cell]).astype(PETSc.IntType)
+        load.setValuesBlocked(nodes, np.outer(shapes, _by_component(V, force)).ravel())
+    load.assemble()
+    return load
+
+
+def _nearest_cell(mesh: Mesh, point: np.ndarray) -> tuple[float, int, np.ndarray]:
+    """A point's distance in cell sizes from an owned cell, that cell, and where in it."""
+    nodes = compat.geometry_dofmap(mesh)[: geometry.num_owned_cells(mesh)]
+    found = [(np.inf, -1, point)]
+    for cell in _candidates(mesh, nodes, point):
+        corners = mesh.geometry.x[nodes[cell]] - point
+        reference, gap = _pull_back(mesh, corners)
+        found.append((gap / np.ptp(corners, axis=0).max(), cell, reference))
+        if found[-1][0] < 1e-12:
+            break
+    return min(found, key=lambda candidate: candidate[0])
+
+
+def _candidates(mesh: Mesh, nodes: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The cells whose box has the point. One pass is far cheaper than building DOLFINx's tree."""
+    x, margin = mesh.geometry.x, 0.0
+    if len(nodes):
+        margin = _NEAR * np.ptp(x[:: 1 + len(x) // 1000], axis=0).max()
+        if geometry.scalar_element(mesh).degree > 1:  # a curved cell bulges out of its nodes' box
+            margin = np.ptp(x[nodes], axis=1).max() / 4
+    sides = np.zeros(len(x), dtype=np.uint8)
+    for axis in range(mesh.geometry.dim):
+        along = np.ascontiguousarray(x[:, axis])
+        sides = 4 * sides + 2 * (along < point[axis] - margin).view(np.uint8)
+        sides += along > point[axis] + margin
+    shared = sides.take(nodes[:, 0])
+    for column in nodes.T[1:]:
+        shared &= sides.take(column)
+    return np.flatnonzero(shared == 0)
+
+
+def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, float]:
+    """The reference point of a cell that is nearest the origin, and its distance from it.
+
+    By Gauss-Newton steps that stay in the cell, where DOLFINx's own would raise.
+    """
+    element: Any = geometry.scalar_element(mesh)
+    is_simplex = geometry.cell_vertices(mesh).shape[1] == mesh.topology.dim + 1
+    reference = element.points.mean(axis=0)
+    for _ in range(30):
+        gap, *tangents = element.tabulate(1, reference[None])[:, 0, :, 0] @ corners
+        moved = np.clip(reference - np.linalg.lstsq(np.array(tangents).T, gap, rcond=None)[0], 0, 1)
+        moved /= max(moved.sum(), 1) if is_simplex else 1
+        if np.abs(moved - reference).max() < 1e-14:
+            break
+        reference = moved
+    return reference, float(np.linalg.norm(gap))
+
+
+def _by_component(V: fem.FunctionSpace, force: np.ndarray) -> np.ndarray:
+    """The force on each component of a node, which two entries of a symmetric tensor share."""
+    if force.size == V.dofmap.index_map_bs:
+        return force.ravel()
+    return (force + force.T - np.diag(force.diagonal()))[np.tril_indices(len(force))]

@@ -1,0 +1,58 @@
+"""Cholesky factors of many small principal submatrices of one sparse matrix."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._native.loader import Csr, library, pointer, require_success
+
+
+class BandFactors:
+    """The factors, in plain arrays: a MUMPS factor each would use up MPI's communicators.
+
+    Args:
+        matrix: A symmetric matrix on this rank.
+        members: The rows of each submatrix in turn.
+        starts: Where each submatrix's start, and where the last one's end.
+        shifts: For the diagonal. They are raised in a submatrix that needs more to be positive.
+            Without them, such a submatrix is refused.
+
+    Attributes:
+        members: Those given, reordered within each submatrix. Vectors follow this order.
+    """
+
+    def __init__(
+        self,
+        matrix: sp.csr_array,
+        members: np.ndarray,
+        starts: np.ndarray,
+        shifts: np.ndarray | None = None,
+    ):
+        ffi, self._lib = library()
+        self.members, self.starts = members.astype(np.int32), starts.astype(np.int64)
+        self._heights = np.empty_like(self.members)
+        self._num_constraints = np.zeros(len(starts) - 1, dtype=np.int32)
+        self._bands = bands = ffi.new("bands *")
+        bands.count, bands.starts = len(starts) - 1, pointer(self.starts)
+        bands.members, bands.heights = pointer(self.members), pointer(self._heights)
+        bands.num_constraints = pointer(self._num_constraints)
+        csr, slot = Csr(matrix), np.zeros(matrix.shape[1], dtype=np.int32)
+        require_success(self._lib.plan_bands(bands, csr.c, pointer(slot)))
+        self._columns = np.empty(self._heights.sum(dtype=np.int64))
+        bands.columns = pointer(self._columns)
+        given = ffi.NULL if shifts is None else pointer(shifts)
+        require_success(self._lib.factor_bands(bands, csr.c, given, pointer(slot)))
+
+    def constrain(self, constraints: Sequence[np.ndarray]) -> None:
+        """Make solutions orthogonal to some independent rows, one array for each submatrix."""
+        self._num_constraints[:] = [len(rows) for rows in constraints]
+        self._constraints = np.concatenate([np.empty(0), *(rows.ravel() for rows in constraints)])
+        self._bands.constraints = pointer(self._constraints)
+        self._lib.constrain_bands(self._bands)
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """Overwrite the submatrices' loads with their solutions, and return the energy of each."""
+        energies = np.empty(self._bands.count)
+        self._lib.solve_bands(self._bands, pointer(loads), pointer(energies))
+        return energies

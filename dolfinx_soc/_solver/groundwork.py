@@ -1,0 +1,76 @@
+"""What a basis is built from, and the solvers that need no basis."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_soc._fine import FineProblem, Measurements, Polynomials
+from dolfinx_soc._patches import Method, Request, Swept, sweep_patches
+from dolfinx_soc._solver.free_cells import FreeCells
+from dolfinx_soc._solver.schwarz import Schwarz
+from dolfinx_soc._support import Report, petsc
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What stays the same for an operator's whole life."""
+
+    polynomials: Polynomials
+    method: Method
+    report: Report
+    tol: float | None
+
+
+class Groundwork:
+    """A and C. Models that differ only in their basis share one, with its factorisations."""
+
+    def __init__(self, fine: FineProblem, measurements: Measurements, setting: Setting):
+        self.fine, self.measurements, self.setting = fine, measurements, setting
+        self._free_cells: FreeCells | None = None
+
+    def with_same_matrix(self, fine: FineProblem) -> "Groundwork":
+        """This, for a problem that differs at most in its Dirichlet rows."""
+        groundwork = copy.copy(self)
+        groundwork.fine = fine
+        return groundwork
+
+    def sweep(self, request: Request) -> Swept:
+        """Solve some patches."""
+        method, report = self.setting.method, self.setting.report
+        return sweep_patches(self.fine.matrix, self.measurements, method, report, request)
+
+    @cached_property
+    def schwarz(self) -> Schwarz:
+        """The solves on overlapping coarse cells."""
+        with self.setting.report.phase("schwarz"):
+            return Schwarz(self.fine.matrix, self.fine.unknowns)
+
+    def free_cells(self) -> FreeCells | None:
+        """The solves that bound errors, unless the form changed before they were first needed."""
+        if self._free_cells is None and not self.fine.is_stale():
+            with self.setting.report.phase("bound"):
+                self._free_cells = FreeCells(self.fine, self.measurements)
+        return self._free_cells
+
+    def unmeasured(self, load: np.ndarray) -> np.ndarray:
+        """A load, less the combination of measurements that fits it best inside each cell."""
+        g = petsc.multiply(self._fit, load)
+        return load - petsc.multiply(self.measurements.matrix, g, transpose=True)
+
+    @cached_property
+    def _fit(self) -> PETSc.Mat:
+        unknowns, weights = self.fine.unknowns, petsc.diagonal(self.fine.matrix) ** -0.5
+        fits = {}
+        for cell, moments in self.measurements.moments.items():
+            closure, sharing = unknowns.closures[cell]
+            weight = weights[closure[sharing == 1] - unknowns.start]
+            rows = moments.rows[:, sharing == 1] * weight / moments.norms[:, None]
+            fits[cell] = np.zeros_like(moments.rows)
+            if rows.size:
+                inverse = np.linalg.pinv(rows.T, rcond=1e-7)
+                fits[cell][:, sharing == 1] = inverse * weight / moments.norms[:, None]
+        return self.measurements.like_matrix(fits)

@@ -1,0 +1,161 @@
+"""How far the basis's eigenpairs are from the fine ones, and iterating to those."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy.linalg import eigh
+
+from dolfinx_soc._solver import iteration
+from dolfinx_soc._solver.free_cells import FreeCells
+from dolfinx_soc._solver.galerkin_model import GalerkinModel
+from dolfinx_soc._support import allreduce, dot, petsc, warn
+
+#: The relative error of an eigenvalue that is worth a warning.
+_OFF = 0.05
+#: With ε the compression error, ελ from which a value may be that far off, or a mode missing.
+_DOUBTFUL, _MISSING = 0.35, 0.9
+_CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
+
+
+def warn_if_inexact(
+    model: GalerkinModel, mass: PETSc.Mat, values: np.ndarray, modes: np.ndarray
+) -> None:
+    """Warn if a Galerkin eigenvalue may be 5% too high, or a lower mode may be missing."""
+    free_cells = model.groundwork.free_cells()
+    if free_cells is None:  # the caller has warned that the form has changed
+        return
+    epsilon = _compression_bound(model, mass, free_cells)
+    if epsilon * values[-1] > _MISSING:
+        epsilon = min(epsilon, _compression_estimate(model, mass))
+    if epsilon * values[-1] > _MISSING:
+        warn(
+            f"A mode may be missing: the basis resolves eigenvalues below "
+            f"{_MISSING / epsilon:.3g}, as {(epsilon * values <= _MISSING).sum()} of these "
+            f"{len(values)} are. {_CURE}."
+        )
+        return
+
+    def residual(i: int) -> np.ndarray:
+        return values[i] * petsc.multiply(mass, modes[i]) - model.times(modes[i])
+
+    # Below the doubtful ones only localization matters, and most for the lowest.
+    suspects = [i for i, value in enumerate(values) if i < 8 or epsilon * value > _DOUBTFUL]
+    energies = allreduce(
+        model.comm, np.array([free_cells.solve(residual(i))[0].sum() for i in suspects])
+    )
+    bounds = energies / values[suspects] / (1 - epsilon * values[suspects])
+    for bound, i in sorted(zip(bounds, suspects, strict=True), reverse=True)[:6]:
+        if bound > _OFF:
+            error, norm = iteration.energy_error(model, residual(i))
+            inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
+            # Neighbouring modes mix and add to this, hence the margin.
+            excess = 1.3 * norm**4 / max(norm**2 - inertia, 0.1 * norm**2, 1e-300) / values[i]
+            if excess > _OFF:
+                warn(f"Eigenvalue {i + 1} may be {excess:.0%} too high. {_CURE} or `layers`.")
+                return
+
+
+def fine_eigenpairs(
+    model: GalerkinModel, mass: PETSc.Mat, modes: np.ndarray, rtol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Iterate from the Galerkin modes until each has a relative energy error of about `rtol`."""
+    n, size = len(modes), model.unknowns.offsets[-1]
+    start = _random_functions(model, mass, min(n + 3 + n // 8, size))
+    # A trace of every mode, since the basis may be exactly orthogonal to one that it lacks.
+    start[:n] = modes / _energy_norms(model, modes)[:, None] + 0.03 * start[:n]
+    aim, errors = min(rtol, 1e-5), []
+    for values, vectors, left in islice(
+        _lobpcg(model, mass, start, iteration.precondition, aim), 500
+    ):
+        errors.append(left[:n].max())
+        # Rounding may stop the functions short of `rtol`. Values have the square of their error.
+        has_stalled = len(errors) > 10 and min(errors[-10:]) > min(errors[:-10]) / 2
+        if errors[-1] <= aim or (has_stalled and errors[-1] ** 2 <= aim / 100):
+            return values[:n], vectors[:n] * np.sqrt(values[:n, None])
+    raise RuntimeError(
+        f"The eigenpairs did not converge: the relative error is about {errors[-1]:.1e}. Raise "
+        "`rtol`, or compress with more coarse cells."
+    )
+
+
+def _compression_bound(model: GalerkinModel, mass: PETSc.Mat, free_cells: FreeCells) -> float:
+    """The power method on free cells: about a bound for the ideal basis's compression error."""
+    x, size = np.random.default_rng(model.comm.rank).normal(size=model.unknowns.size), 0.0
+    for _ in range(12):
+        load = petsc.multiply(mass, x)
+        if not (size := np.sqrt(dot(model.comm, x, load))) > 0:
+            break
+        x = free_cells.joined(free_cells.solve(load / size)[1])
+    return 1.2 * size
+
+
+def _compression_estimate(model: GalerkinModel, mass: PETSc.Mat) -> float:
+    """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
+
+    def beside_basis(model: GalerkinModel, residual: np.ndarray) -> np.ndarray:
+        z = iteration.precondition(model, residual)
+        return z - model.coarse.apply(model.times(z))
+
+    noise = np.random.default_rng(model.comm.rank).normal(size=(1, model.unknowns.size))
+    start = beside_basis(model, petsc.multiply(mass, noise))
+    *_, (values, _, _) = islice(_lobpcg(model, mass, start, beside_basis, 0.0), 12)
+    return 1.05 / values[0]
+
+
+def _random_functions(model: GalerkinModel, mass: PETSc.Mat, count: int) -> np.ndarray:
+    noise = np.random.default_rng(model.comm.rank).normal(size=(count, model.unknowns.size))
+    functions = model.groundwork.schwarz(petsc.multiply(mass, noise))
+    return functions / _energy_norms(model, functions)[:, None]
+
+
+def _energy_norms(model: GalerkinModel, rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(allreduce(model.comm, np.einsum("ij,ij->i", rows, model.times(rows))))
+
+
+def _lobpcg(
+    model: GalerkinModel,
+    mass: PETSc.Mat,
+    start: np.ndarray,
+    precondition: Callable[[GalerkinModel, np.ndarray], np.ndarray],
+    aim: float,
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Knyazev's iteration. Yields values, functions of unit energy, and their energy errors.
+
+    SLEPc's judges residuals in the Euclidean norm, which means little at high contrast.
+    """
+    comm, X = model.comm, _orthonormal(model, start, start[:0])
+    search = X[:0]
+    while True:
+        space = np.vstack([X, _orthonormal(model, search, X)])
+        grams = [
+            allreduce(comm, space @ petsc.multiply(B, space).T) for B in (mass, model.fine.matrix)
+        ]
+        inverses, weights = comm.bcast(eigh(*grams))
+        values, weights = 1 / inverses[::-1][: len(X)], weights[:, ::-1][:, : len(X)].T
+        X, change = weights @ space, weights[:, len(X) :] @ space[len(X) :]
+        residuals = values[:, None] * petsc.multiply(mass, X) - model.times(X)
+        directions = precondition(model, residuals)
+        errors = np.sqrt(np.abs(allreduce(comm, np.einsum("ij,ij->i", residuals, directions))))
+        yield values, X, errors
+        search = np.vstack([directions[errors > aim / 10], change[errors > aim / 10]])
+
+
+def _orthonormal(model: GalerkinModel, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """What rows add to some orthonormal ones, made orthonormal in energy."""
+    products = model.times(known)
+    for _ in range(2):
+        rows = rows - allreduce(model.comm, rows @ products.T) @ known
+        gram = allreduce(model.comm, rows @ model.times(rows).T)
+        is_alive = gram.diagonal() > 0
+        if not is_alive.any():
+            return rows[:0]
+        scale = gram.diagonal()[is_alive] ** -0.5
+        values, vectors = model.comm.bcast(
+            eigh(scale[:, None] * gram[is_alive][:, is_alive] * scale)
+        )
+        keep = values > 1e-10
+        rows = (vectors[:, keep] / np.sqrt(values[keep])).T * scale @ rows[is_alive]
+    return rows

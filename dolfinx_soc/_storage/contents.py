@@ -1,0 +1,142 @@
+"""What a file holds, and the checks that it makes sense. See ``docs/storage.md``.
+
+Checksums show only that a file is as its writer left it, and anyone can be the writer.
+"""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_soc._storage.container import Reader, corrupt, count_table
+
+
+class Record(NamedTuple):
+    """One coarse cell."""
+
+    fine_cells: np.ndarray  # their keys
+    unknowns: np.ndarray  # the keys of those whose home this is
+    signature: np.ndarray  # of their rows of the matrix
+    functions: np.ndarray  # those that touch the cell
+    values: np.ndarray  # unknowns x functions
+    coarse_lengths: np.ndarray  # of the rows of K for the cell's own functions
+    coarse_columns: np.ndarray
+    coarse_values: np.ndarray
+    mass_signature: np.ndarray  # as `signature`; empty with no mass form
+
+
+TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8", "<f8")
+_ARRAYS_OF_VERSION_1 = 8
+
+#: Words in the names of PETSc's options that read, write or run something.
+_ACTS = re.compile(
+    r"python|view|monitor|file|dump|(^|_)log|print|dir(_|$)|path|save|write|read|load|output|draw"
+    r"|plot|info|help|debug|reason|ooc|xml|yaml|json|options|icntl_([1-4]|22)$"
+)
+
+
+class Contents:
+    """A checked header, in the terms of the present version, and its records on demand."""
+
+    def __init__(self, reader: Reader, path: Any):
+        self._reader, self._path, self.header = reader, path, dict(reader.header)
+        if reader.version == 1:
+            self.header |= {"rotations": False, "mass": False}
+        for field, is_valid in _fields(len(reader.sizes)).items():
+            if field not in self.header or not is_valid(self.header[field]):
+                raise corrupt(path, f"its field `{field}` is missing or makes no sense")
+        if (self.header["epsilons"] is None) != (self.header["localization"] == "energy"):
+            raise corrupt(path, "its `epsilons` do not suit its `localization`")
+        if self.header["rotations"] and self.header["degree"]:
+            raise corrupt(path, "its `rotations` do not suit its `degree`")
+        try:
+            width = _ARRAYS_OF_VERSION_1 if reader.version == 1 else len(TYPES)
+            table = count_table(self.header.get("lengths"), width)
+        except ValueError:
+            raise corrupt(path, "its field `lengths` is missing or makes no sense") from None
+        self._table = np.pad(table, ((0, 0), (0, len(TYPES) - width)))
+        self.lengths = lengths = Record(*self._table.T)
+        if not (
+            np.array_equal(self._table @ [np.dtype(kind).itemsize for kind in TYPES], reader.sizes)
+            and lengths.fine_cells.all()
+            and (lengths.signature == lengths.unknowns).all()
+            and (lengths.mass_signature == lengths.unknowns * self.header["mass"]).all()
+            and (lengths.values == lengths.unknowns * lengths.functions).all()
+            and (lengths.coarse_columns == lengths.coarse_values).all()
+        ):
+            raise corrupt(path, "the lengths of its arrays do not add up")
+
+    def record(self, cell: int) -> Record:
+        """Read a record, and check it as far as the file alone allows."""
+        record = Record(
+            *self._reader.record(cell, list(zip(TYPES, self._table[cell], strict=True)))
+        )
+        rank, indices = self.lengths.coarse_lengths.sum(), (record.functions, record.coarse_columns)
+        if not (
+            all(((array >= 0) & (array < rank)).all() for array in indices)
+            and len(np.unique(record.functions)) == len(record.functions)
+            and (record.coarse_lengths >= 0).all()
+            and record.coarse_lengths.sum(dtype=np.int64) == len(record.coarse_columns)
+            and all(np.isfinite(array).all() for array in record if array.dtype.kind == "f")
+        ):
+            raise corrupt(self._path, f"record {cell} has an index or a value that makes no sense")
+        return record
+
+
+def harmless_options(options: Mapping[str, str | None]) -> dict[str, str | None]:
+    """Those of PETSc's options that only choose a method or set a number."""
+
+    def is_harmless(key: str, value: str | None) -> bool:
+        if not re.fullmatch(r"-?([a-z0-9]+_)*(ksp|pc|mat)(_[a-z0-9]+)+", key) or _ACTS.search(key):
+            return False
+        if value is None or re.fullmatch(
+            r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|true|false", value.lower()
+        ):
+            return True
+        is_choice = key.endswith(("_type", "_precondition", "_side"))
+        return is_choice and bool(re.fullmatch(r"\w+", value)) and value.lower() != "python"
+
+    return {key: value for key, value in options.items() if is_harmless(key, value)}
+
+
+def _fields(num_cells: int) -> dict[str, Callable[[Any], Any]]:
+    """For each field of the header, whether a value is one that `save` could write."""
+
+    def is_number(x: Any) -> bool:
+        return type(x) in (int, float) and abs(x) < 1e300 and math.isfinite(x)
+
+    def is_count(x: Any) -> bool:
+        return type(x) is int and 0 <= x < 2**31
+
+    def is_positive(x: Any) -> bool:
+        return is_number(x) and x > 0
+
+    def is_list(x: Any, is_entry: Callable[[Any], Any], *sizes: int) -> bool:
+        return isinstance(x, list) and len(x) in sizes and all(map(is_entry, x))
+
+    def is_key(x: Any) -> bool:
+        return isinstance(x, str) and bool(re.fullmatch("[0-9a-f]{16}", x))
+
+    return {
+        "box": lambda x: (
+            is_list(x, lambda c: is_list(c, is_number, 1, 2, 3), 2) and len(x[0]) == len(x[1])
+        ),
+        "mesh": is_key,
+        "space": is_key,
+        "conditions": is_key,
+        "degree": is_count,
+        "rotations": lambda x: isinstance(x, bool),
+        "mass": lambda x: isinstance(x, bool),
+        "periodic": lambda x: is_list(x, is_count, 0, 1, 2, 3) and x == sorted(set(x)),
+        "localization": lambda x: x in ("super", "energy"),
+        "patch_solver": lambda x: x in ("condensed", "saddle"),
+        "petsc_options": lambda x: (
+            isinstance(x, dict) and all(isinstance(v, str | None) for v in x.values())
+        ),
+        "tol": lambda x: x is None or is_positive(x),
+        "target": lambda x: x is None or is_positive(x),
+        "layers": lambda x: is_list(x, is_count, num_cells),
+        "epsilons": lambda x: x is None or is_list(x, is_positive, num_cells),
+    }
