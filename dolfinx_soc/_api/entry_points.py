@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._fine import FineProblem, Forms, Polynomials, rotations_are_free
 from dolfinx_soc._host import inspection
-from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._partition import Partition, default_partition, require_partition
 from dolfinx_soc._patches import Method
 from dolfinx_soc._solver import Setting, accuracy
 from dolfinx_soc._storage import load_model
@@ -20,7 +20,7 @@ from dolfinx_soc._support import Report, agreed, check, one_thread, petsc, requi
 @one_thread()
 def compress(
     a: ufl.Form,
-    partition: Partition,
+    partition: Partition | None = None,
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
     layers: int | None = None,
@@ -36,7 +36,7 @@ def compress(
 
     Args:
         a: A symmetric positive definite form on a continuous Lagrange space.
-        partition: The coarse cells.
+        partition: The coarse cells. If left out, they are chosen for an error below 1%.
         bcs: Dirichlet conditions.
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
             If left out, each patch grows until localization is no longer the larger error.
@@ -61,14 +61,15 @@ def compress(
     with agreed(comm):
         forms = _forms(a, mass, bcs)
         V = a.arguments()[0].ufl_function_space()
-        require_partition(partition, V.mesh)
+        if partition is not None:
+            require_partition(partition, V.mesh)
         axes = _periodic_axes(a, periodic, V.mesh.geometry.dim)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = None if degree is None else check.integer("degree", degree, 0)
     require_same(
         comm,
-        partition=partition.num_cells,
+        partition=partition and partition.num_cells,
         layers=layers,
         tol=tol,
         degree=degree,
@@ -79,13 +80,17 @@ def compress(
     )
 
     report = Report(comm)
+    if partition is None:
+        with report.phase("partition"):
+            partition = default_partition(V, inspection.half_order(a))
     with report.phase("assemble"):
         fine = FineProblem(forms, partition, axes)
         fine.require_definite()
         polynomials = Polynomials(max(fine.order - 1, 0) if degree is None else degree)
-        if degree is None and fine.order == 1 and localization == "super":
+        is_free = degree is None and fine.order == 1 and localization == "super"
+        if is_free:
             polynomials = Polynomials(0, rotations_are_free(fine.stiffness))
-    setting = Setting(polynomials, method, report, tol)
+    setting = Setting(polynomials, method, report, tol, is_free and layers is None)
     if layers is None:
         operator = CompressedOperator(accuracy.with_tolerance(fine, setting))
     else:

@@ -23,15 +23,17 @@ class Block(NamedTuple):
 
 
 class Pool:
-    """One allocation for many blocks. It gets huge pages, and passes over it are a third faster."""
+    """Few allocations for many blocks. They get huge pages, and passes are a third faster."""
 
-    def __init__(self, size: int):
-        self._unused = np.empty(size)
+    def __init__(self) -> None:
+        self._unused, self._total = np.empty(0), 0
 
     def copy(self, values: np.ndarray) -> np.ndarray:
         """A copy that lies in the pool."""
+        if values.size > len(self._unused):
+            self._unused = np.empty(max(values.size, min(self._total, 8_000_000)))
         place, self._unused = self._unused[: values.size], self._unused[values.size :]
-        place[:] = values.ravel()
+        place[:], self._total = values.ravel(), self._total + values.size
         return place.reshape(values.shape)
 
 
@@ -48,12 +50,13 @@ class Blocks:
 
     Args:
         unknowns: The numbering of the rows.
-        ranges: Where each rank's functions start.
+        offsets: Where each coarse cell's own functions start.
         parts: Blocks of owned coarse cells. A cell may have none, or several.
     """
 
-    def __init__(self, unknowns: Unknowns, ranges: np.ndarray, parts: Iterable[tuple[int, Block]]):
-        self.unknowns, self.ranges, self.comm = unknowns, ranges, unknowns.comm
+    def __init__(self, unknowns: Unknowns, offsets: np.ndarray, parts: Iterable[tuple[int, Block]]):
+        self.unknowns, self.offsets, self.comm = unknowns, offsets, unknowns.comm
+        self.ranges = ranges = offsets[unknowns.cell_ranges]
         self.num_owned = int(ranges[self.comm.rank + 1] - ranges[self.comm.rank])
         by_cell = defaultdict(list)
         for cell, block in parts:
@@ -74,7 +77,7 @@ class Blocks:
             if not keep.all():
                 kept = [Block(functions[keep], values.compress(keep, axis=1))]
             parts.append((cell, join([b for b in (*kept, new) if len(b.functions)] or [new])))
-        return Blocks(self.unknowns, self.ranges, parts)
+        return Blocks(self.unknowns, self.offsets, parts)
 
     def project(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
         """Ψᵀx, for a vector or for each row of an array, with the unknowns at some positions."""

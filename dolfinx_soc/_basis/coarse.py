@@ -40,9 +40,10 @@ class CoarseSpace:
         self.solver = solver
 
     @classmethod
-    def assemble(cls, matrix: PETSc.Mat, basis: Blocks) -> "CoarseSpace":
-        """The space that `basis` spans."""
-        return cls(basis, _symmetrized(basis, basis.galerkin(matrix, basis) / 2))
+    def assemble(cls, matrix: PETSc.Mat, basis: Blocks, rows: sp.csr_array | None) -> "CoarseSpace":
+        """The space that `basis` spans. This rank's rows of K may be known, up to rounding."""
+        rows = basis.galerkin(matrix, basis) if rows is None else rows
+        return cls(basis, _symmetrized(basis, rows / 2))
 
     def replaced(self, matrix: PETSc.Mat, is_stale: np.ndarray, fresh: Blocks) -> "CoarseSpace":
         """The space with some functions rebuilt. A must be unchanged where the others live."""

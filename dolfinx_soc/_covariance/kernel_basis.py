@@ -98,4 +98,4 @@ def _predictors(ideal: IdealSpace, patches: sp.csr_array, localization: str) -> 
             whole = whole or cho_factor(ideal.theta)
             values = cho_solve(whole, W.T)[near]
         parts.append((cell, Block(near, np.ascontiguousarray(values.T))))
-    return Blocks(unknowns, ideal.measurements.ranges, parts)
+    return Blocks(unknowns, offsets, parts)

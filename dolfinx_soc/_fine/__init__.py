@@ -14,6 +14,7 @@ from dolfinx_soc._fine.measurements import Measurements, measure, require_room
 from dolfinx_soc._fine.polynomials import Polynomials, rotations_are_free
 from dolfinx_soc._fine.problem import FineProblem, Forms, fixed_mask
 from dolfinx_soc._fine.snapshot import Snapshot
+from dolfinx_soc._fine.soft_modes import with_soft_modes
 from dolfinx_soc._fine.unknowns import Unknowns
 
 __all__ = [
@@ -36,4 +37,5 @@ __all__ = [
     "require_room",
     "rotations_are_free",
     "stacked",
+    "with_soft_modes",
 ]

@@ -36,9 +36,15 @@ class Measurements:
         moments: Per owned coarse cell. One with few free unknowns may have few rows, or none.
         offsets: Where each coarse cell's measurements, and so its basis functions, start.
         ranges: Where each rank's start.
+        num_modes: How many of each coarse cell's are soft modes. They follow the polynomials.
     """
 
-    def __init__(self, unknowns: Unknowns, moments: dict[int, Moments]):
+    def __init__(
+        self, unknowns: Unknowns, moments: dict[int, Moments], num_modes: np.ndarray | None = None
+    ):
+        self.num_modes = (
+            np.zeros(unknowns.partition.num_cells, int) if num_modes is None else num_modes
+        )
         self.unknowns, self.moments = unknowns, moments
         counts = np.array([len(cell.rows) for cell in moments.values()], dtype=np.int64)
         self.offsets = offsets_of(concatenate(unknowns.comm, counts))

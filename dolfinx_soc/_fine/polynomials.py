@@ -40,7 +40,7 @@ def integrate(
         grams, moments = _integrate_monomials(unknowns, degree)
         moments = _in_each_component(moments, components)
     else:
-        values = _in_each_component(_sample_monomials(unknowns, degree), components)
+        values = _in_each_component(sample_monomials(unknowns, degree), components)
         moments = (masses @ values.T).T
     for i, (begin, end) in enumerate(itertools.pairwise(unknowns.copy_starts)):
         rows = moments[:, begin:end]
@@ -104,7 +104,7 @@ def _monomials(unknowns: Unknowns, labels: np.ndarray, x: np.ndarray, degree: in
     return geometry.monomials(2 * (x - centres) / extents, degree)
 
 
-def _sample_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
+def sample_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
     """Each owned coarse cell's monomials at its copies of the nodes."""
     labels = unknowns.partition.labels
     x = geometry.cell_nodes(unknowns.V, np.arange(len(labels)))

@@ -125,6 +125,12 @@ class Unknowns:
         entries = sp.coo_array((values.ravel(), (cells, nodes.ravel())), shape=shape)
         return sum_rows(self.comm, self.cell_ranges, entries)
 
+    @property
+    def nodes_across(self) -> float:
+        """About the number of nodes along a coarse cell."""
+        nodes = self.V.dofmap.index_map.size_global / self.partition.num_cells
+        return float(nodes ** (1 / self.V.mesh.topology.dim))
+
     def copied_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Coarse cells' copies of local nodes, numbered through the ranks."""
         size, pairs = np.int64(self.V.dofmap.index_map.size_global), self._pairs
@@ -141,6 +147,12 @@ class Unknowns:
         cells = np.repeat(np.array(self.cells, np.int32), [len(closure) for closure in closures])
         entries = (np.ones(len(route.targets), np.int16), (route.targets, route.send(cells)))
         return sp.csr_array(entries, shape=(self.size, self.partition.num_cells))
+
+    @cached_property
+    def interface_sizes(self) -> np.ndarray:
+        """Each coarse cell's share of the unknowns that it has in common with others."""
+        shares = [(1 / sharing[sharing > 1]).sum() for _, sharing in self.closures.values()]
+        return concatenate(self.comm, np.round(shares, 6))
 
     @cached_property
     def dofs(self) -> np.ndarray | None:

@@ -53,6 +53,12 @@ def lattice_midpoints(mesh: Mesh) -> np.ndarray:
     return np.array([x[vertices].sum(axis=0) // len(vertices) for x in lattice_points(mesh)])
 
 
+def lattice_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """The integer lower and upper corners of the owned cells, one row per axis."""
+    corners = lattice_points(mesh).take(cell_vertices(mesh).T, axis=1)
+    return corners.min(axis=1), corners.max(axis=1)
+
+
 def scalar_element(space: fem.FunctionSpace | Mesh) -> Any:
     """The Basix element of one component of a space, or of a mesh's coordinates."""
     if isinstance(space, Mesh):

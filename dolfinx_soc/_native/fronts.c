@@ -145,7 +145,7 @@ int merge(front *f, const workspace *w) {
   assemble(f, pivots, rest);
   free(runs);
   for (int k = 0; k < f->num_children; k++)
-    if (--f->children[k]->num_users == 0) free(f->children[k]->schur), f->children[k]->schur = NULL;
+    if (f->children[k]->num_children) free(f->children[k]->schur), f->children[k]->schur = NULL;
   if (np == 0) return OK;
 
   if (cholesky(np, f->panel, height) != OK) return NOT_POSITIVE;
@@ -220,41 +220,62 @@ VECTORISED static int add_residual(const cell *c, const int *rows, const double 
   return num_rows;
 }
 
-/* Set each of m multipliers to one in turn, and solve the patch.
+/* The m x m matrix of some multipliers, from what is left of a patch. */
+void read_theta(const front *root, const int *multipliers, int m, const workspace *w, double *theta) {
+  const int *left = root->variables + root->num_pivots;
+  for (int q = 0; q < m; q++) w->slot[multipliers[q]] = q + 1;
+  for (int j = 0; j < root->num_rest; j++)
+    for (int i = j, p = w->slot[left[j]] - 1, q; p >= 0 && i < root->num_rest; i++)
+      if ((q = w->slot[left[i]] - 1) >= 0)
+        theta[(size_t)p * m + q] = theta[(size_t)q * m + p] = -root->schur[(size_t)j * root->num_rest + i];
+  for (int q = 0; q < m; q++) w->slot[multipliers[q]] = 0;
+}
 
-   x gets one row per variable and a first row of zeros, and `rows` the row of each variable of
-   each cell in turn. theta is m x m. Returns the number of residual rows, or -1 if memory ran out. */
-int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m,
-               const workspace *w, double *x, int *rows, double *theta, double *residual) {
-  size_t size = (size_t)widest(root) * m, longest = 1;
+/* Solve a patch for n sets of values of m multipliers.
+
+   x has a row of zeros, then those values, and gets a row for each other variable. `rows` gets
+   the row of each variable of each cell in turn, and `outside` the unknown of each row of the
+   residual. Returns the number of those, or -1 if memory ran out. */
+int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m, int n,
+               const workspace *w, double *x, int *rows, double *residual, int *outside) {
+  size_t size = (size_t)widest(root) * n, longest = 1;
   for (int t = 0; t < num_cells; t++) {
     size_t width = cells[t]->front.num_rest, reach = cells[t]->num_reach;
-    if (reach * width + (reach + width) * m > size) size = reach * width + (reach + width) * m;
+    if (reach * width + (reach + width) * n > size) size = reach * width + (reach + width) * n;
     if (reach + width > longest) longest = reach + width;
   }
   double *scratch = malloc((size + 1) * sizeof(double));
   int *indices = malloc(longest * sizeof(int));
   if (!scratch || !indices) return free(scratch), free(indices), -1;
 
-  memset(x, 0, (size_t)(m + 1) * m * sizeof(double));
-  for (int q = 0; q < m; q++) x[(size_t)(w->slot[multipliers[q]] = q + 1) * m + q] = 1;
-  const int *left = root->variables + root->num_pivots;
-  for (int j = 0; j < root->num_rest; j++)
-    for (int i = j, p = w->slot[left[j]] - 1, q; p >= 0 && i < root->num_rest; i++)
-      if ((q = w->slot[left[i]] - 1) >= 0)
-        theta[(size_t)p * m + q] = theta[(size_t)q * m + p] = -root->schur[(size_t)j * root->num_rest + i];
-  descend(root, m, w->slot, x, m + 1, scratch);
+  for (int q = 0; q < m; q++) w->slot[multipliers[q]] = q + 1;
+  descend(root, n, w->slot, x, m + 1, scratch);
   for (int t = 0, k = 0; t < num_cells; t++)
     for (int v = 0; v < cells[t]->front.num_rest; v++)
       rows[k++] = w->slot[cells[t]->front.variables[v]];
 
   int num_rows = 0;
   for (int t = 0; t < num_cells; rows += cells[t++]->front.num_rest)
-    num_rows = add_residual(cells[t], rows, x, m, w, residual, num_rows, scratch, indices);
+    num_rows = add_residual(cells[t], rows, x, n, w, residual, num_rows, scratch, indices);
 
   for (int q = 0; q < m; q++) w->slot[multipliers[q]] = 0;
   for (int t = 0; t < num_cells; t++)
-    for (int r = 0; r < cells[t]->num_reach; r++) w->slot[cells[t]->reach[r]] = 0;
+    for (int r = 0; r < cells[t]->num_reach; r++) {
+      int *slot = w->slot + cells[t]->reach[r];
+      if (*slot < 0) outside[-1 - *slot] = cells[t]->reach[r];
+      *slot = 0;
+    }
   free(scratch), free(indices);
   return num_rows;
+}
+
+/* out = weights[rows] * matrix[rows][:, columns], all row-major. */
+void gather(const double *matrix, int width, const int64_t *rows, int num_rows,
+            const double *weights, const int64_t *columns, int num_columns, double *out) {
+  for (int i = 0; i < num_rows; i++) {
+    const double *row = matrix + rows[i] * width;
+    const double *ahead = matrix + rows[i + 4 < num_rows ? i + 4 : i] * width;
+    for (int j = 0; j < num_columns; j += 4) __builtin_prefetch(ahead + columns[j]);
+    for (int j = 0; j < num_columns; j++) *out++ = weights[rows[i]] * row[columns[j]];
+  }
 }

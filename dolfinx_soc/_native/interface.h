@@ -11,12 +11,11 @@ typedef struct {
    Multipliers are variables too, numbered after the unknowns, and never eliminated. */
 typedef struct front {
   int num_pivots, num_rest, num_children;
-  int num_users;   /* the parents yet to be merged; the last frees `schur`. Negative for a cell */
   int *variables;  /* the pivots, then the rest, each ascending */
   int *num_merged; /* for each of the rest, how many of these cells hold it; NULL for 1 */
   double *panel;   /* the pivots' columns of the Cholesky factor, column-major */
   double *schur;   /* the Schur complement on the rest, lower triangle, column-major */
-  struct front *children[2];
+  struct front *children[2]; /* none for a cell, which outlives the patch */
 } front;
 
 /* One coarse cell with its interior eliminated. Dense arrays are row-major. */
@@ -79,8 +78,11 @@ int condense(cell *c, const csr *A, const workspace *w);
 int count_patch(cell **cells, int num_cells, int step, const workspace *w);
 int merge(front *f, const workspace *w);
 void release(front *f);
-int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m,
-               const workspace *w, double *x, int *rows, double *theta, double *residual);
+void read_theta(const front *root, const int *multipliers, int m, const workspace *w, double *theta);
+int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m, int n,
+               const workspace *w, double *x, int *rows, double *residual, int *outside);
+void gather(const double *matrix, int width, const int64_t *rows, int num_rows,
+            const double *weights, const int64_t *columns, int num_columns, double *out);
 
 void project(const block *blocks, int num_blocks, const int *slots, const vectors *fine,
              double *coarse, double *scratch);

@@ -4,6 +4,7 @@ from dolfinx_soc._partition.bisection import Bisector, Cells
 from dolfinx_soc._partition.layout import Layout, owner_ranges
 from dolfinx_soc._partition.partition import (
     Partition,
+    default_partition,
     partition_box,
     partition_graph,
     partition_tags,
@@ -15,6 +16,7 @@ __all__ = [
     "Cells",
     "Layout",
     "Partition",
+    "default_partition",
     "owner_ranges",
     "partition_box",
     "partition_graph",

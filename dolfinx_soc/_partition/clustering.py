@@ -4,8 +4,11 @@ Parallel graph partitioners give another answer on another number of ranks. Thes
 on integer midpoints and break ties by position, so they give the same.
 """
 
+import math
+
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import scipy.sparse as sp
 from dolfinx.mesh import Mesh
@@ -13,25 +16,38 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfinx_soc._host import geometry
-from dolfinx_soc._support import Exchange, allreduce, concatenate, offsets_of
+from dolfinx_soc._support import Exchange, allreduce, concatenate, mix, offsets_of
 
-_LLOYD_STEPS = 12
+#: A group is cut into at most this many slices at once, along the edges of this many bins.
+_WAYS, _BINS = 4, 512
+#: Lloyd's steps, and about the number of points per group that they work on.
+_LLOYD_STEPS, _SAMPLE = 10, 60
+#: Points that are this few lattice steps apart are one.
+_ROUNDING = 1000
 #: A piece below this fraction of the mean size joins a neighbour.
 _SMALLEST = 0.3
 _HUGE = np.iinfo(np.int64).max
 
 
-def cluster(mesh: Mesh, n: int) -> np.ndarray:
-    """A cluster number for each owned cell."""
-    points = geometry.lattice_midpoints(mesh)
-    groups = _bisect(mesh.comm, points, n)
-    for _ in range(_LLOYD_STEPS):
-        sizes = _per_group(mesh.comm, groups, n, np.ones_like(groups))
-        sums = np.array([_per_group(mesh.comm, groups, n, x) for x in points])
-        centres = sums[:, sizes > 0] / sizes[sizes > 0]
-        groups = KDTree(centres.T).query(points.T)[1]
-    pieces = Pieces(mesh, groups)
+def cluster(mesh: Mesh, n: int, units: np.ndarray | None = None) -> np.ndarray:
+    """A cluster number for each owned cell. Clusters are compact in these units of each axis."""
+    # The middles of the cells' boxes, so that the simplices of one grid cell stay together.
+    lower, upper = geometry.lattice_boxes(mesh)
+    points = (lower + upper) // 2
+    units = np.ones(len(points)) if units is None else units
+    pieces = Pieces(mesh, _rounded(mesh.comm, points, _tiled(mesh.comm, points, n, units), units))
     return _absorb_fragments(pieces.sizes, pieces.contacts, n)[pieces.of_cell]
+
+
+def grid_counts(sides: np.ndarray, n: np.ndarray | float) -> np.ndarray:
+    """How many of `n` cubes would lie along each side of a box. The first axis is the side."""
+    sides = np.maximum(sides, 1e-9 * sides.max(axis=0) + 1e-300)
+    longest = -np.sort(-sides, axis=0)
+    # A side that is shorter than a cube holds one.
+    edge = np.max(
+        [(longest[:d].prod(axis=0) / n) ** (1 / d) for d in range(1, len(sides) + 1)], axis=0
+    )
+    return np.maximum(np.floor(sides / edge + 0.501), 1).astype(np.int64)
 
 
 def _per_group(
@@ -47,29 +63,62 @@ def _per_group(
     return allreduce(comm, result, op)
 
 
-def _bisect(comm: MPI.Comm, points: np.ndarray, n: int) -> np.ndarray:
-    """Cut all groups across their longest side at once, until there are `n` of equal size."""
-    groups = np.zeros(points.shape[1], dtype=np.int64)
-    parts = np.zeros(n, dtype=np.int64)  # group g will become groups g to g + parts[g] - 1
-    parts[0] = n
+def _tiled(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.ndarray:
+    """Slice all groups across their longest side at once, until there are `n` of equal size."""
+    groups, parts = np.zeros(points.shape[1], dtype=np.int64), np.array([n])
     while parts.max() > 1:
-        lower = np.array([_per_group(comm, groups, n, x, np.minimum) for x in points])
-        upper = np.array([_per_group(comm, groups, n, x, np.maximum) for x in points])
-        lower = np.minimum(lower, upper)  # empty groups
-        axis = (upper - lower).argmax(axis=0)
-        x = points[axis[groups], np.arange(len(groups))]
-        low, high = lower[axis, np.arange(n)], upper[axis, np.arange(n)]
-        left = (parts + 1) // 2
-        wanted = allreduce(comm, np.bincount(groups, minlength=n)) * left / np.maximum(parts, 1)
-        while (low < high).any():
-            middle = (low + high) // 2
-            enough = allreduce(comm, np.bincount(groups, x <= middle[groups], n)) >= wanted
-            low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
-        groups = np.where(x > high[groups], groups + left[groups], groups)
-        cut = np.flatnonzero(parts > 1)
-        parts[cut + left[cut]] = parts[cut] - left[cut]
-        parts[cut] = left[cut]
+        count, each = len(parts), np.arange(len(parts))
+        lower = np.array([_per_group(comm, groups, count, x, np.minimum) for x in points])
+        sides = np.array([_per_group(comm, groups, count, x, np.maximum) for x in points]) - lower
+        parts = np.where(sides.max(axis=0) > _ROUNDING, parts, 1)
+        lengths = np.maximum(sides / units[:, None], 0)
+        axis = (lengths * (1 - 1e-6 * np.arange(len(points)))[:, None]).argmax(axis=0)
+        columns = np.clip(grid_counts(lengths, parts)[axis, each], np.minimum(parts, 2), parts)
+
+        # An odd scale keeps the lines of a regular grid off the edges of the bins.
+        scale = (_BINS - 0.618) / np.maximum(sides[axis, each], 1)
+        x = np.choose(axis.take(groups), points) - lower[axis, each].take(groups)
+        bins = groups * _BINS + (x * scale.take(groups) + 0.309).astype(np.int64)
+        sizes = allreduce(comm, np.bincount(bins, minlength=count * _BINS)).reshape(count, _BINS)
+        slices, parts = _slices(sizes, parts, columns)
+        groups = slices.take(bins)
     return groups
+
+
+def _rounded(
+    comm: MPI.Comm, points: np.ndarray, groups: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """Lloyd's steps on a sample. They are left out on a grid, where boxes are better."""
+    total, n = comm.allreduce(len(groups)), comm.allreduce(int(groups.max(initial=0)), MPI.MAX) + 1
+    stride = np.uint64(max(total // max(_SAMPLE * n, 3000), 1))
+    is_sampled = mix(sum(x * 3**axis for axis, x in enumerate(points))) % stride == 0
+    sample, nearest = concatenate(comm, points.T[is_sampled]), concatenate(comm, groups[is_sampled])
+    if math.prod(len(np.unique(x)) for x in sample.T) <= 4 * total:
+        return groups
+    for step in range(_LLOYD_STEPS, -1, -1):
+        sizes = np.bincount(nearest)
+        centres = (
+            np.array([np.bincount(nearest, x)[sizes > 0] for x in sample.T]) / sizes[sizes > 0]
+        )
+        nearest = KDTree(centres.T / units).query((sample if step else points.T) / units)[1]
+    return nearest
+
+
+def _slices(
+    sizes: np.ndarray, parts: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Join each group's bins into slices of whole columns: each bin's slice, and its parts."""
+    ways, shares = np.minimum(columns, _WAYS)[:, None], sizes / sizes.sum(axis=1, keepdims=True)
+    middles, slices = np.cumsum(shares, axis=1) - shares / 2, np.zeros_like(sizes)
+    for way in range(1, _WAYS):
+        cut = np.rint(columns[:, None] * way // ways * (parts / columns)[:, None]) / parts[:, None]
+        slices += middles > cut + 1e-9
+    # The last bin has cells, so this makes at least two slices of a group that needs them.
+    slices[:, -1] += (ways[:, 0] > 1) & (slices[:, -1] == slices[:, 0])
+    slices += np.arange(len(parts))[:, None] * (_WAYS + 1)
+    ideal = np.bincount(slices.ravel(), (shares * parts[:, None]).ravel())
+    rounded = np.diff(np.floor(np.cumsum(ideal) + 0.501), prepend=0).astype(np.int64)
+    return (np.cumsum(ideal > 0) - 1)[slices.ravel()], np.maximum(rounded[ideal > 0], 1)
 
 
 class Pieces:
@@ -82,18 +131,12 @@ class Pieces:
     """
 
     def __init__(self, mesh: Mesh, groups: np.ndarray):
-        comm, tdim = mesh.comm, mesh.topology.dim
-        mesh.topology.create_entities(tdim - 1)
-        mesh.topology.create_connectivity(tdim, tdim - 1)
-        links, facet_map = (
-            mesh.topology.connectivity(tdim, tdim - 1),
-            mesh.topology.index_map(tdim - 1),
-        )
-        facets = links.array[: links.offsets[len(groups)]]
-        cells = np.repeat(np.arange(len(groups)), np.diff(links.offsets[: len(groups) + 1]))
+        comm, keys = mesh.comm, _facet_keys(mesh)
+        cells = np.repeat(np.arange(len(keys), dtype=np.int32), keys.shape[1])
 
         # Pieces within this rank first, so that the graph to replicate is of coarse size.
-        first, second = _sharing(facets, cells)
+        pairs = _sharing(keys.ravel())
+        first, second = cells.take(pairs)
         same = groups[first] == groups[second]
         count, local = _components(len(groups), first[same], second[same])
         starts = offsets_of(comm.allgather(count))
@@ -101,10 +144,13 @@ class Pieces:
         group_of[local] = groups
         group_of, local = concatenate(comm, group_of), local + starts[comm.rank]
 
-        ranges = offsets_of(comm.allgather(facet_map.size_local))
-        route = Exchange(comm, ranges, facet_map.local_to_global(facets))
-        first, second = _sharing(route.targets, route.send(local[cells]))
-        first, second = (concatenate(comm, side[first != second]) for side in (first, second))
+        is_open = np.ones(keys.size, dtype=bool)
+        is_open[pairs] = False
+        keys = keys.ravel()[is_open]
+        route = Exchange(comm, np.arange(comm.size + 1), keys % np.uint64(comm.size))
+        across = route.send(local[cells[is_open]]).take(_sharing(route.send(keys)))
+        links = np.hstack([local[np.array([first[~same], second[~same]])], across])
+        first, second = (concatenate(comm, side[links[0] != links[1]]) for side in links)
         same = group_of[first] == group_of[second]
         count, merged = _components(starts[-1], first[same], second[same])
 
@@ -119,11 +165,22 @@ class Pieces:
         self.contacts = contacts + contacts.T
 
 
-def _sharing(facets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of values that have the same facet."""
-    order = np.argsort(facets, kind="stable")
-    repeated = np.flatnonzero(np.diff(facets[order]) == 0)
-    return values[order[repeated]], values[order[repeated + 1]]
+def _facet_keys(mesh: Mesh) -> np.ndarray:
+    """A hash of each facet of each owned cell: far cheaper than having DOLFINx number them."""
+    topology, count = mesh.topology, geometry.num_owned_cells(mesh)
+    corners, vertex_map = basix.topology(mesh.basix_cell()), topology.index_map(0)
+    names = mix(np.r_[np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, len(corners[0]))[:count]
+    keys = names.take(vertices.T)
+    return np.stack([sum(keys[i] for i in facet) for facet in corners[-2]], axis=1)
+
+
+def _sharing(facets: np.ndarray) -> np.ndarray:
+    """The two positions of each facet that occurs twice."""
+    order = np.argsort(facets)
+    ascending = facets.take(order)
+    repeated = np.flatnonzero(ascending[1:] == ascending[:-1])
+    return np.array([order.take(repeated), order.take(repeated + 1)])
 
 
 def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:

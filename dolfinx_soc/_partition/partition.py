@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_soc._host import compat, geometry
 from dolfinx_soc._partition import clustering
 from dolfinx_soc._partition.bisection import Bisector
 from dolfinx_soc._partition.layout import bounding_boxes
-from dolfinx_soc._support import agreed, check, concatenate, require_same, warn
+from dolfinx_soc._support import agreed, allreduce, check, concatenate, require_same, warn
 
 
 class Partition:
@@ -124,6 +125,31 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
             "pieces, which costs accuracy. Give each piece its own value, or use partition_graph."
         )
     return partition
+
+
+def default_partition(V: fem.FunctionSpace, order: int) -> Partition:
+    """The coarse cells for an operator of order 2 * `order`, if the user gives none."""
+    dim, nodes = V.mesh.topology.dim, V.dofmap.index_map.size_global
+    cheapest = nodes / {1: 16, 2: 16, 3: 6}[dim] ** dim
+    # A smooth load is solved to about 0.3 / across², and better if rotations are measured.
+    enough = {1: 16, 2: 8, 3: 7 if V.dofmap.index_map_bs == 1 else 5}[dim] ** dim
+    return even_partition(
+        V.mesh, min(max(cheapest, enough), nodes / (2.5 * max(order, 1) + 1) ** dim)
+    )
+
+
+def even_partition(mesh: Mesh, n: float) -> Partition:
+    """About `n` coarse cells, each with as many fine ones along every axis."""
+    _require_mesh(mesh)
+    lower, upper = geometry.lattice_boxes(mesh)
+    units = np.maximum(allreduce(mesh.comm, (upper - lower).sum(axis=1)), 1).astype(float)
+    if mesh.topology.dim < mesh.geometry.dim:
+        units[:] = 1
+    lower, upper = geometry.bounding_box(mesh)
+    n = min(max(n, 1), mesh.topology.index_map(mesh.topology.dim).size_global)
+    # A number that fills a grid, whose cells have the fewest neighbours.
+    count = int(clustering.grid_counts((upper - lower) / units, n).prod())
+    return Partition(mesh, clustering.cluster(mesh, count, units / units.max()))
 
 
 def require_partition(partition: Partition, mesh: Mesh) -> None:

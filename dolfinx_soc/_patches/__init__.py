@@ -2,7 +2,9 @@
 
 from dolfinx_soc._patches import memory
 from dolfinx_soc._patches.gather import patch_cells
-from dolfinx_soc._patches.sweep import Epsilon, Method, Request, Shares, Swept, sweep_patches
+from dolfinx_soc._patches.request import Epsilon, Method, Request, Shares, Swept
+from dolfinx_soc._patches.sizing import sample_of
+from dolfinx_soc._patches.sweep import sweep_patches
 
 __all__ = [
     "Epsilon",
@@ -12,5 +14,6 @@ __all__ = [
     "Swept",
     "memory",
     "patch_cells",
+    "sample_of",
     "sweep_patches",
 ]

@@ -1,25 +1,28 @@
-"""Patch solves by static condensation and nested dissection, shared between patches.
+"""Patch solves by static condensation and nested dissection.
 
 Each coarse cell's interior is eliminated once. A patch is then halved recursively, and each
-piece's front eliminates the interface unknowns inside the piece. A front depends only on its
-piece and on which of the piece's neighbours are in the patch, so that overlapping patches
-find many of their fronts already factored.
+piece's front eliminates the interface unknowns inside the piece.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_soc._native import Csr, library, pointer, require_success
 from dolfinx_soc._partition import Bisector, Cells
-from dolfinx_soc._patches.gather import Cell, Patch, PatchSolution, Region
+from dolfinx_soc._patches.gather import Cell, FactoredPatch, Patch, PatchSolution, Region
 from dolfinx_soc._support import offsets_of
+
+#: The memory in which condensed cells may wait for a later patch.
+_WAITING_BYTES = 250_000_000
 
 
 class CondensedSolver:
-    """Solves the patches of a region, holding each condensed cell until it is recovered."""
+    """Solves the patches of a region."""
 
     def __init__(self, region: Region, bisector: Bisector):
         self._region, self._bisector = region, bisector
@@ -33,27 +36,42 @@ class CondensedSolver:
         self._last_column = region.matrix.indices[region.matrix.indptr[1:] - 1]
         self._condensed: dict[int, _CondensedCell] = {}
 
-    def solve(self, patches: Sequence[Patch]) -> Iterator[PatchSolution]:
-        """Solve some patches in turn. The nearer they are to each other, the more they share."""
-        cells = sorted({cell for patch in patches for cell in patch.cells})
-        for cell in cells:
+    def factor(self, patch: Patch) -> FactoredPatch:
+        """Eliminate all of a patch's unknowns."""
+        for cell in patch.cells:
             if cell not in self._condensed:
                 self._condensed[cell] = self._condense(self._region.cells[cell])
-        roots = _plan(self._bisector, {cell: self._condensed[cell] for cell in cells}, patches)
-        for patch in patches:
-            # Popping frees each front after the last patch that uses it.
-            yield self._solve_patch(patch, roots.pop(0))
+        fronts: list[Any] = []
+        with self._entered(patch):
+            root = self._dissected(patch.cells, fronts)
+            if not fronts:
+                self._merged([root], fronts)
+        m = len(patch.multipliers)
+        theta = np.empty((m, m))
+        self._lib.read_theta(
+            fronts[-1], pointer(patch.multipliers), m, self._workspace, pointer(theta)
+        )
+        return FactoredPatch(theta, partial(self._solve, patch, fronts))
 
     def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
-        """Functions on the unknowns whose home is `cell`, from their rows. Drops the cell."""
-        condensed = self._condensed.pop(cell, None) or self._condense(self._region.cells[cell])
-        return condensed.extension @ values
+        """Functions on the unknowns whose home is `cell`, from their rows."""
+        return self._condensed[cell].extension @ values
 
-    def trim(self, nbytes: int, fewest: int) -> None:
-        """Drop the newest cells that do not fit, down to some number. They are condensed again."""
-        surplus = sum(cell.nbytes for cell in self._condensed.values()) - nbytes
-        while surplus > 0 and len(self._condensed) > fewest:
-            surplus -= self._condensed.popitem()[1].nbytes
+    def variables(self, cell: int) -> np.ndarray:
+        """What a cell's rows stand for: unknowns on its interface, and then its multipliers."""
+        return self._condensed[cell].variables
+
+    def reach(self, cell: int) -> np.ndarray:
+        """The unknowns on which a cell's functions can leave a residual."""
+        return self._condensed[cell].reach
+
+    def forget(self, next_use: np.ndarray) -> None:
+        """Drop the cells that have no next use, and those that would wait too long for theirs."""
+        budget = _WAITING_BYTES
+        for cell in sorted(self._condensed, key=next_use.__getitem__):
+            budget -= self._condensed[cell].nbytes * (next_use[cell] > 0)
+            if budget < 0 or np.isinf(next_use[cell]):
+                del self._condensed[cell]
 
     def _condense(self, cell: Cell) -> "_CondensedCell":
         matrix, begin, end = self._region.matrix, cell.home.start, cell.home.stop
@@ -70,22 +88,47 @@ class CondensedSolver:
         require_success(self._lib.condense(condensed.cell, self._matrix.c, self._workspace))
         return condensed
 
-    def _solve_patch(self, patch: Patch, root: "_Front") -> PatchSolution:
-        cells = [self._condensed[cell] for cell in patch.cells]
-        table, m = self._ffi.new("cell *[]", [c.cell for c in cells]), len(patch.multipliers)
-        num_variables = self._lib.count_patch(table, len(cells), 1, self._workspace)
-        root.factor(self._workspace)
-        counts = [c.width for c in cells]
-        values, rows = np.empty((num_variables + 1, m)), np.empty(sum(counts), dtype=np.int32)
-        theta, residual = np.empty((m, m)), np.empty((sum([c.num_reach for c in cells]), m))
-        results = map(pointer, (values, rows, theta, residual))
-        num_residuals = self._lib.substitute(
-            root.front, table, len(cells), pointer(patch.multipliers), m, self._workspace, *results
-        )
-        self._lib.count_patch(table, len(cells), -1, self._workspace)
-        require_success(self._lib.NO_MEMORY if num_residuals < 0 else self._lib.OK)
-        values = values[: rows.max() + 1]
-        return PatchSolution(theta, residual[:num_residuals], values, rows, counts)
+    @contextmanager
+    def _entered(self, patch: Patch) -> Iterator[tuple[Any, int]]:
+        """Mark a patch in the workspace. Yields its cells, and their number of variables."""
+        table = self._ffi.new("cell *[]", [self._condensed[cell].cell for cell in patch.cells])
+        yield table, self._lib.count_patch(table, len(table), 1, self._workspace)
+        self._lib.count_patch(table, len(table), -1, self._workspace)
+
+    def _dissected(self, cells: Cells, fronts: list[Any]) -> Any:
+        """The front of some cells. Those that are made go to `fronts`, which keeps them alive."""
+        if len(cells) == 1:
+            return self._condensed[cells[0]].front
+        halves = zip(cells) if len(cells) == 2 else self._bisector.halve(cells)
+        return self._merged([self._dissected(half, fronts) for half in halves], fronts)
+
+    def _merged(self, children: Sequence[Any], fronts: list[Any]) -> Any:
+        front = self._ffi.new("front *", {"children": children, "num_children": len(children)})
+        fronts.append(self._ffi.gc(front, self._lib.release))
+        require_success(self._lib.merge(front, self._workspace))
+        return front
+
+    def _solve(self, patch: Patch, fronts: list[Any], combinations: np.ndarray) -> PatchSolution:
+        cells, (m, n) = [self._condensed[cell] for cell in patch.cells], combinations.shape
+        starts, reach = offsets_of([c.width for c in cells]), sum(len(c.reach) for c in cells)
+        with self._entered(patch) as (table, num_variables):
+            values, rows = np.empty((num_variables + 1, n)), np.empty(starts[-1], dtype=np.int32)
+            values[0], values[1 : m + 1] = 0, combinations
+            residual, outside = np.empty((reach, n)), np.empty(reach, dtype=np.int32)
+            results = map(pointer, (values, rows, residual, outside))
+            count = self._lib.substitute(
+                fronts[-1],
+                table,
+                len(cells),
+                pointer(patch.multipliers),
+                m,
+                n,
+                self._workspace,
+                *results,
+            )
+        require_success(self._lib.NO_MEMORY if count < 0 else self._lib.OK)
+        by_cell = [rows[begin:end] for begin, end in itertools.pairwise(starts.tolist())]
+        return PatchSolution(values[: rows.max() + 1], by_cell, residual[:count], outside[:count])
 
 
 class _CondensedCell:
@@ -94,7 +137,7 @@ class _CondensedCell:
     def __init__(self, cell: Cell, reach: np.ndarray):
         ffi, _ = library()
         multipliers = np.arange(len(cell.moments), dtype=np.int32) + cell.first_multiplier
-        self._reach, self.num_reach = reach, len(reach)
+        self.reach = reach
         self.variables = np.concatenate([reach[reach < cell.home.stop], multipliers])
         self.width = width = len(self.variables)
         self.extension = np.zeros((len(cell.home), width))
@@ -102,7 +145,6 @@ class _CondensedCell:
         self.nbytes = self.extension.nbytes + self._schur.nbytes + self._response.nbytes
         front = {
             "num_rest": width,
-            "num_users": -1,
             "variables": pointer(self.variables),
             "schur": pointer(self._schur),
         }
@@ -110,78 +152,3 @@ class _CondensedCell:
         arrays = (cell.closure, reach, cell.moments, self.extension, self._response)
         self.cell = ffi.new("cell *", [front, *sizes, *map(pointer, arrays)])
         self.front = ffi.addressof(self.cell, "front")
-
-
-class _Front:
-    """Owns a ``front`` of the C loops, and keeps its children alive."""
-
-    __slots__ = ("_children", "front", "num_users")
-
-    def __init__(self, children: list[Any]):
-        self._children, self.num_users = children, 0
-        self.front: Any = None
-
-    def factor(self, workspace: Any) -> None:
-        """Factor what has not been factored for an earlier patch."""
-        if self.front is not None:
-            return
-        ffi, lib = library()
-        for child in self._children:
-            if child.front is None:
-                child.factor(workspace)
-        front = ffi.new("front *")
-        front.children = [child.front for child in self._children]
-        front.num_children, front.num_users = len(self._children), self.num_users
-        self.front = ffi.gc(front, lib.release)
-        require_success(lib.merge(front, workspace))
-
-
-class _Piece:
-    """Some cells, with a front for each way in which patches surround them.
-
-    Sets of cells are bit masks. The halo is the other cells that hold a variable of these.
-    """
-
-    __slots__ = ("_fronts", "_parts", "cell", "halo", "mask")
-
-    def __init__(self, parts: list["_Piece"], cell: _CondensedCell | None = None):
-        self._parts, self.cell, self.mask, self.halo = parts, cell, 0, 0
-        self._fronts: dict[int, _Front] = {}
-        for part in parts:
-            self.mask |= part.mask
-            self.halo |= part.halo
-        self.halo &= ~self.mask
-
-    def front(self, patch: int) -> _Front:
-        """The front that this piece has in a patch."""
-        front = self._fronts.get(self.halo & patch)
-        if front is None:
-            front = _Front([part.cell or part.front(patch) for part in self._parts])
-            self._fronts[self.halo & patch] = front
-        front.num_users += 1
-        return front
-
-
-def _plan(
-    bisector: Bisector, cells: dict[int, _CondensedCell], patches: Sequence[Patch]
-) -> list[_Front]:
-    """The root front of each patch."""
-    variables = [cell.variables for cell in cells.values()]
-    _, columns = np.unique(np.concatenate(variables), return_inverse=True)
-    starts = offsets_of([len(row) for row in variables])
-    holds = sp.csr_array((np.ones(len(columns), bool), columns, starts))
-    touching = np.packbits((holds @ holds.T).toarray(), axis=1, bitorder="little")
-    pieces: dict[Cells, _Piece] = {}
-    for bit, (number, cell) in enumerate(cells.items()):
-        leaf = pieces[number,] = _Piece([], cell)
-        leaf.mask, leaf.halo = 1 << bit, int.from_bytes(touching[bit].tobytes(), "little")
-    roots = [_dissect(bisector, patch.cells, pieces) for patch in patches]
-    return [(_Piece([root]) if root.cell else root).front(root.mask) for root in roots]
-
-
-def _dissect(bisector: Bisector, cells: Cells, pieces: dict[Cells, _Piece]) -> _Piece:
-    piece = pieces.get(cells)
-    if piece is None:
-        parts = zip(cells) if len(cells) == 2 else bisector.halve(cells)
-        piece = pieces[cells] = _Piece([_dissect(bisector, part, pieces) for part in parts])
-    return piece

@@ -1,6 +1,6 @@
 """The rows of A and C that a rank's patches need, in a numbering local to the rank."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import compress
 from typing import NamedTuple
 
@@ -41,21 +41,28 @@ class Cell(NamedTuple):
 
 
 class Patch(NamedTuple):
-    """A patch problem: apply the inverse of A on the patch to each of some multipliers' rows."""
+    """A patch problem: apply the inverse of A on some cells to each of some multipliers' rows."""
 
-    centre: int
     cells: Cells
-    multipliers: np.ndarray  # the centre's measurements first, and its loads last
+    multipliers: np.ndarray  # the measurements cell by cell, and then the loads
+    owners: np.ndarray  # each one's cell, by its position in `cells`
+    num_measurements: int
 
 
 class PatchSolution(NamedTuple):
-    """The functions Z = A_II⁻¹ Cᵀ of a patch, one column per multiplier."""
+    """Some combinations of the functions Z = A_II⁻¹ Cᵀ of a patch, one in each column."""
+
+    values: np.ndarray  # the first row is zero
+    rows: list[np.ndarray]  # of `values`: what the solver needs to recover each cell
+    residual: np.ndarray  # diag(A)^(-1/2) (A Z - Cᵀ)
+    outside: np.ndarray  # the unknowns just outside, on which that is given
+
+
+class FactoredPatch(NamedTuple):
+    """A patch that is ready to be solved."""
 
     theta: np.ndarray  # C Z
-    residual: np.ndarray  # diag(A)^(-1/2) (A Z - Cᵀ) on the unknowns just outside
-    values: np.ndarray
-    rows: np.ndarray  # of `values`: what the solver needs to recover each cell, cell by cell
-    counts: list[int]  # how many of `rows` each cell has
+    solve: Callable[[np.ndarray], PatchSolution]  # for combinations of the multipliers
 
 
 class Region:
@@ -72,12 +79,12 @@ class Region:
         self,
         matrix: PETSc.Mat,
         measurements: Measurements,
-        cells: np.ndarray,
+        cells: Collection[int],
         loads: Mapping[int, np.ndarray],
     ):
         unknowns, offsets = measurements.unknowns, measurements.unknowns.offsets
         owned = {
-            cell: (*unknowns.closures[cell], moments)
+            cell: (*unknowns.closures[cell], moments, loads.get(cell))
             for cell, moments in measurements.moments.items()
         }
         fetched = fetch_items(unknowns.comm, unknowns.cell_ranges, owned, cells)
@@ -89,15 +96,15 @@ class Region:
         self.cells: dict[int, Cell] = {}
         self.num_variables = len(numbering)
         for cell in sorted(fetched):
-            closure, sharing, (moments, norms, _, is_thin) = fetched[cell]
+            closure, sharing, (moments, norms, _, is_thin), load = fetched[cell]
             ends = offsets[cell : cell + 2].astype(numbering.dtype)
             home = range(*np.searchsorted(numbering, ends))
             closure = np.searchsorted(numbering, closure).astype(np.int32)
             self.sharing[closure] = sharing
-            if cell in loads:
-                load, at_home = np.zeros((len(loads[cell]), len(closure))), closure >= home.start
-                load[:, at_home] = loads[cell][:, closure[at_home] - home.start]
-                moments = np.vstack([moments, load])
+            if load is not None:
+                spread, at_home = np.zeros((len(load), len(closure))), closure >= home.start
+                spread[:, at_home] = load[:, closure[at_home] - home.start]
+                moments = np.vstack([moments, spread])
             self.cells[cell] = Cell(home, closure, moments, norms, self.num_variables, is_thin)
             self.num_variables += len(moments)
         self._measurements = {
@@ -106,16 +113,25 @@ class Region:
         }
         self._thin = {cell for cell, data in self.cells.items() if data.is_thin}
 
-    def patch(self, centre: int, cells: Cells) -> Patch:
-        """The patch problem of a centre, without the measurements that add no constraint."""
-        ordered = [centre, *(cell for cell in cells if cell != centre)]
-        multipliers = [i for cell in ordered for i in self._measurements[cell]]
-        if not self._thin.isdisjoint(cells):
-            redundant = self._redundant(centre, cells)
-            multipliers = [i for i in multipliers if i not in redundant]
-        own = self._measurements[centre]
-        multipliers += range(own.stop, own.start + len(self.cells[centre].moments))
-        return Patch(centre, cells, np.array(multipliers, dtype=np.int32))
+    def patch(self, centres: Collection[int], cells: Cells) -> Patch:
+        """The patch problem of some centres, without the measurements that add no constraint."""
+        redundant = set() if self._thin.isdisjoint(cells) else self._redundant(centres, cells)
+        pairs = [
+            (multiplier, position)
+            for position, cell in enumerate(cells)
+            for multiplier in self._measurements[cell]
+            if multiplier not in redundant
+        ]
+        num_measurements = len(pairs)
+        for position, cell in enumerate(cells):
+            if cell in centres:
+                own = self._measurements[cell]
+                pairs += [
+                    (i, position)
+                    for i in range(own.stop, own.start + len(self.cells[cell].moments))
+                ]
+        multipliers, owners = np.ascontiguousarray(np.array(pairs, dtype=np.int32).T)
+        return Patch(cells, multipliers, owners, num_measurements)
 
     def inside(self, cells: Cells) -> np.ndarray:
         """The unknowns whose whole support is in these cells."""
@@ -129,14 +145,14 @@ class Region:
         numbers = [c.first_multiplier + q for c in data for q in range(len(c.moments))]
         return stacked([(c.moments, c.closure) for c in data], len(self.weight)), np.array(numbers)
 
-    def _redundant(self, centre: int, cells: Cells) -> set[int]:
+    def _redundant(self, centres: Collection[int], cells: Cells) -> set[int]:
         """The measurements of thin cells that depend on earlier ones, within this patch."""
-        thin = sorted(self._thin.intersection(cells), key=lambda cell: (cell != centre, cell))
+        thin = sorted(self._thin.intersection(cells), key=lambda cell: (cell not in centres, cell))
         rows, numbers = self.constraints(tuple(thin))
         wanted = [i for cell in thin for i in self._measurements[cell]]
         norms = np.concatenate([self.cells[cell].norms for cell in thin])
         rows = sp.diags_array(1 / norms) @ rows[np.isin(numbers, wanted)][:, self.inside(cells)]
         redundant = set(compress(wanted, ~independent_rows(rows)))
-        if not redundant.isdisjoint(self._measurements[centre]):
+        if any(not redundant.isdisjoint(self._measurements[cell]) for cell in centres):
             raise cells_too_small()
         return redundant

@@ -22,25 +22,32 @@ class Localization:
         theta: Θ.
         residual: R.
         num_own: The number of the centre's measurements, which give a function each.
-        num_loads: If that is zero, the number of last columns that are loads. They give their
-            solutions with zero moments.
+        num_loads: The number of last columns that are loads. They give their correctors.
+        epsilon: No smaller ε will be asked for.
     """
 
-    def __init__(self, theta: np.ndarray, residual: np.ndarray, num_own: int, num_loads: int):
+    def __init__(
+        self,
+        theta: np.ndarray,
+        residual: np.ndarray,
+        num_own: int,
+        num_loads: int,
+        epsilon: float = 0.0,
+    ):
         m = len(theta) - num_loads
         self._num_own, self._L = num_own, _cholesky(theta[:m, :m])
         self.has_residual = len(residual) > 0
-        R = _triangle(residual)
-        M = blas.dtrsm(1.0, self._L, R[:, :m], side=1, lower=1, trans_a=1)
-        if num_own:
-            self._y = blas.dtrsm(1.0, self._L, np.eye(m, num_own), lower=1)
-            self._residual = M @ self._y
-            self._sizes = np.linalg.norm(self._y, axis=0)
-        else:
-            self._y = blas.dtrsm(-1.0, self._L, theta[:m, m:], lower=1)
-            self._residual = M @ self._y + R[:, m:]
-            self._sizes = np.sqrt(theta.diagonal()[m:]) + np.finfo(float).tiny
-        self._free = M[:, num_own:]
+        targets = np.hstack([np.eye(m, num_own), -theta[:m, m:]])
+        self._y = blas.dtrsm(1.0, self._L, targets, lower=1)
+        self._sizes = np.linalg.norm(self._y, axis=0)
+        self._sizes[num_own:] = np.sqrt(theta.diagonal()[m:]) + np.finfo(float).tiny
+        self._M, self._residual = np.empty((0, m)), np.empty((0, targets.shape[1]))
+        if self.has_residual:
+            scales = np.r_[self._L.diagonal() ** 2, theta.diagonal()[m:]]
+            R = _compressed(residual, epsilon * scales)
+            self._M = blas.dtrsm(1.0, self._L, R[:, :m], side=1, lower=1, trans_a=1)
+            self._residual = self._M @ self._y
+            self._residual[:, num_own:] += R[:, m:]
 
     def weights(self, epsilon: float | None) -> tuple[np.ndarray, np.ndarray]:
         """Minimise |residual|² + ε |change|². With no ε, keep the paper's functions.
@@ -48,26 +55,30 @@ class Localization:
         Returns:
             g, one column per function, and each function's residual relative to its size.
         """
-        y, residual, n = self._y.copy(), self._residual, self._free.shape[1]
-        if epsilon is not None and self.has_residual and n > 0:
-            # QR, since normal equations would lose residuals below 1e-8.
-            stacked = np.zeros((len(residual) + n, n + y.shape[1]), order="F")
-            stacked[:-n, :n], stacked[:-n, n:] = self._free, residual
-            np.fill_diagonal(stacked[-n:], np.sqrt(epsilon))
-            R = _triangle(stacked)
-            change = blas.dtrsm(-1.0, R[:n, :n], R[:n, n:])
-            y[self._num_own :] += change
-            residual = residual + self._free @ change
+        y, residual, own = self._y.copy(), self._residual.copy(), self._num_own
+        # A function keeps the centre's moments, and a corrector none.
+        for columns, first in ((slice(own), own), (slice(own, None), 0)):
+            free, part = self._M[:, first:], residual[:, columns]
+            if epsilon is not None and free.size and part.size:
+                change = _damped_least_squares(free, part, epsilon)
+                y[first:, columns] += change
+                part += free @ change
         g = blas.dtrsm(1.0, self._L, y, lower=1, trans_a=1)
-        g = g if self._num_own else np.vstack([g, np.eye(g.shape[1])])
-        return g, np.linalg.norm(residual, axis=0) / self._sizes
+        loads = np.eye(y.shape[1] - own, y.shape[1], own)
+        return np.vstack([g, loads]), np.linalg.norm(residual, axis=0) / self._sizes
 
     def attainable_residuals(self) -> np.ndarray:
         """Each function's relative residual once its change has reached `_CHANGE`."""
-        residual = self._residual / self._sizes
-        if self._free.shape[1] == 0:
+        own = self._num_own
+        residual, free = self._residual[:, :own] / self._sizes[:own], self._M[:, own:]
+        if not self.has_residual:
+            return np.empty(0)
+        if free.shape[1] == 0:
             return np.linalg.norm(residual, axis=0)
-        U, sigma, _ = svd(self._free, full_matrices=False, lapack_driver="gesvd")
+        try:
+            U, sigma, _ = svd(free, full_matrices=False)
+        except np.linalg.LinAlgError:  # the fast driver fails now and then
+            U, sigma, _ = svd(free, full_matrices=False, lapack_driver="gesvd")
         beta = U.T @ residual
         fixed = ((residual - U @ beta) ** 2).sum(axis=0)
         epsilon = np.logspace(2, -26, 141)[:, None]
@@ -78,7 +89,7 @@ class Localization:
 
 
 def choose_epsilon(attainable_residuals: np.ndarray) -> float:
-    """One ε for the whole problem, large enough to keep nearly all functions apart."""
+    """One ε for many patches, large enough to keep nearly all functions apart."""
     if len(attainable_residuals) == 0:
         return SMALLEST_EPSILON
     return max(10 * float(np.quantile(attainable_residuals, 0.9)) ** 2, SMALLEST_EPSILON)
@@ -91,6 +102,34 @@ def _cholesky(theta: np.ndarray) -> np.ndarray:
         if info == 0:
             return L
     raise not_definite()
+
+
+def _compressed(matrix: np.ndarray, negligible: np.ndarray | float) -> np.ndarray:
+    """A square R with the Gram matrix of `matrix`, up to what is negligible in each column."""
+    if np.all(negligible):
+        # Normal equations are several times faster than QR, but lose residuals below 1e-8.
+        gram = blas.dsyrk(1.0, matrix.T)
+        rounding = 1e-14 * gram.diagonal()
+        if (rounding < 1e-3 * negligible).all():
+            gram[np.diag_indices_from(gram)] += rounding + 1e-8 * negligible
+            R, info = lapack.dpotrf(gram, overwrite_a=1)
+            if info == 0:
+                return R
+    return _triangle(matrix)
+
+
+def _damped_least_squares(matrix: np.ndarray, right: np.ndarray, epsilon: float) -> np.ndarray:
+    """The x that minimises |right + matrix x|² + ε |x|²."""
+    n = matrix.shape[1]
+    if epsilon > 1e-10 * np.einsum("ij,ij->", matrix, matrix):
+        gram = blas.dsyrk(1.0, matrix, trans=1)
+        gram[np.diag_indices(n)] += epsilon
+        return lapack.dposv(gram, -matrix.T @ right, overwrite_a=1)[1]
+    stacked = np.zeros((len(right) + n, n + right.shape[1]), order="F")
+    stacked[:-n, :n], stacked[:-n, n:] = matrix, right
+    np.fill_diagonal(stacked[-n:], np.sqrt(epsilon))
+    R = _triangle(stacked)
+    return blas.dtrsm(-1.0, R[:n, :n], R[:n, n:])
 
 
 def _triangle(matrix: np.ndarray) -> np.ndarray:

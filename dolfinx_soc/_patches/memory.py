@@ -23,7 +23,7 @@ def machine_bytes() -> int:
     return min(limits)
 
 
-def compression_bytes(unknowns: Unknowns, per_cell: int, layers: np.ndarray) -> float:
+def compression_bytes(unknowns: Unknowns, per_cell: float, layers: np.ndarray) -> float:
     """What this rank needs for its basis, its coarse matrix and its largest patch."""
     if not unknowns.cells:
         return 0.0

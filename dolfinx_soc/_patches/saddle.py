@@ -1,6 +1,6 @@
 """Patch solves as PETSc saddle-point systems: the plain reference."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._patches.gather import Patch, PatchSolution, Region
+from dolfinx_soc._patches.gather import FactoredPatch, Patch, PatchSolution, Region
 from dolfinx_soc._support import not_definite, petsc
 
 _DEFAULTS = {
@@ -31,24 +31,20 @@ class SaddleSolver:
         if self._options["pc_type"] not in ("lu", "cholesky") and "ksp_type" not in given:
             self._options["ksp_type"] = "fgmres"
 
-    def solve(self, patches: Sequence[Patch]) -> Iterator[PatchSolution]:
-        """Solve some patches in turn."""
-        return map(self._solve_patch, patches)
-
     def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
         """Functions on the unknowns whose home is `cell`, which is what the rows are."""
         return values
 
-    def trim(self, nbytes: int, fewest: int) -> None:
+    def forget(self, next_use: np.ndarray) -> None:
         """Nothing is kept between patches."""
 
-    def _solve_patch(self, patch: Patch) -> PatchSolution:
+    def factor(self, patch: Patch) -> FactoredPatch:
+        """Solve a patch for all its multipliers."""
         region, inside = self._region, self._region.inside(patch.cells)
-        centre = region.cells[patch.centre]
         C, numbers = region.constraints(patch.cells)
         C = C[np.searchsorted(numbers, patch.multipliers)]
         rows, C_inside = region.matrix[inside], C[:, inside]
-        num_loads = len(centre.moments) - len(centre.norms)
+        num_loads = len(patch.multipliers) - patch.num_measurements
         Z = self._inverse_times(rows[:, inside], C_inside, region.weight[inside], num_loads)
 
         outside = np.setdiff1d(np.union1d(rows.indices, C.indices), inside)
@@ -56,13 +52,14 @@ class SaddleSolver:
         theta = C_inside @ Z
         homes = np.concatenate([np.array(region.cells[c].home, dtype=int) for c in patch.cells])
         row_of_home = np.where(np.isin(homes, inside), np.searchsorted(inside, homes) + 1, 0)
-        return PatchSolution(
-            (theta + theta.T) / 2,
-            region.weight[outside, None] * residual,
-            np.vstack([np.zeros(Z.shape[1]), Z]),
-            row_of_home,
-            [len(region.cells[cell].home) for cell in patch.cells],
-        )
+        ends = np.cumsum([len(region.cells[cell].home) for cell in patch.cells])
+
+        def solve(combinations: np.ndarray) -> PatchSolution:
+            values = np.vstack([np.zeros(Z.shape[1]), Z]) @ combinations
+            weighted = region.weight[outside, None] * residual @ combinations
+            return PatchSolution(values, np.split(row_of_home, ends[:-1]), weighted, outside)
+
+        return FactoredPatch((theta + theta.T) / 2, solve)
 
     def _inverse_times(
         self, A: sp.csr_array, C: sp.csr_array, weight: np.ndarray, num_loads: int

@@ -1,141 +1,45 @@
-"""One pass over some patches: solve each, localize, and collect the functions cell by cell."""
+"""One pass over some patches: solve each group, localize, and collect the functions by cell."""
 
 import gc
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any, NamedTuple
-
-from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, Pool, join
-from dolfinx_soc._fine import Measurements
+from dolfinx_soc._fine import FineProblem, Measurements
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._patches.condensed import CondensedSolver
-from dolfinx_soc._patches.gather import Patch, PatchSolution, Region, patch_cells
-from dolfinx_soc._patches.localization import Localization, choose_epsilon
+from dolfinx_soc._patches.gather import Region
+from dolfinx_soc._patches.grouping import Group, lone_groups, shared_groups
+from dolfinx_soc._patches.localization import choose_epsilon
+from dolfinx_soc._patches.request import Epsilon, Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
-from dolfinx_soc._support import Report, agreed, allreduce, concatenate, deliver, offsets_of
+from dolfinx_soc._patches.sizing import Survey, sample_of
+from dolfinx_soc._patches.solved_group import Cut, SolvedGroup
+from dolfinx_soc._support import Report, agreed, allreduce, concatenate, deliver, sum_rows
 
-#: Patches that are solved together, and so share eliminations and a working set.
-_BATCH = 64
-#: The memory, over all ranks, in which sampled solutions may wait for ε, and so may their cells.
-_SAMPLE_BYTES = 200_000_000
-
-
-@dataclass(frozen=True)
-class Method:
-    """How patches are solved and localized."""
-
-    localization: str
-    patch_solver: str
-    petsc_options: Mapping[str, Any]
-
-    @property
-    def first_epsilon(self) -> "Epsilon":
-        """Where ε comes from, for patches that have none yet."""
-        return Epsilon.CHOOSE if self.localization == "super" else Epsilon.UNUSED
-
-
-class Epsilon(Enum):
-    """What a sweep may be given in place of each coarse cell's ε."""
-
-    CHOOSE = auto()  # one value for all the wanted cells, from a sample of their patches
-    UNUSED = auto()  # the paper's functions, which are not super-localized
-
-
-class Shares(NamedTuple):
-    """Loads that each lie on the unknowns of one home. They are numbered cell by cell."""
-
-    offsets: np.ndarray  # where each coarse cell's start
-    rows: Mapping[int, np.ndarray]  # of the wanted cells that this rank owns
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a sweep is to build. The arrays have an entry per coarse cell, on every rank.
-
-    Attributes:
-        wanted: Whether to build the cell's functions.
-        layers: The size of its patch.
-        epsilons: Its ε, or where that comes from.
-        loads: If given, the functions are their correctors in place of the basis.
-    """
-
-    wanted: np.ndarray
-    layers: np.ndarray
-    epsilons: np.ndarray | Epsilon
-    loads: Shares | None = None
-
-
-class Swept(NamedTuple):
-    """The result of a pass. The arrays have an entry per coarse cell, on every rank."""
-
-    blocks: Blocks
-    epsilons: np.ndarray | None  # those that the wanted cells had
-    residuals: np.ndarray  # the largest among the cell's functions, relative to their energy
+#: A patch whose residual is this many times the goal gets a layer more than its neighbours.
+_OUTLIER = 3
 
 
 def sweep_patches(
-    matrix: PETSc.Mat, measurements: Measurements, method: Method, report: Report, request: Request
+    fine: FineProblem, measurements: Measurements, method: Method, report: Report, request: Request
 ) -> Swept:
-    """Build the functions of some coarse cells, for the matrices A and C."""
-    layers, loads = request.layers, request.loads
-    first = (loads or measurements).offsets
-    wanted = request.wanted & (np.diff(first) > 0)
-    unknowns, comm = measurements.unknowns, measurements.unknowns.comm
-    compile_once(comm)
-    centres = np.array([cell for cell in unknowns.cells if wanted[cell]], dtype=np.int32)
-    spans = patch_cells(unknowns.adjacency, centres, layers[centres])
+    """Build the functions and the correctors of some coarse cells."""
+    compile_once(fine.comm)
     with report.phase("gather"):
-        region = Region(matrix, measurements, np.unique(spans.indices), loads.rows if loads else {})
-
-    with report.phase("patches"), report.progress(len(centres), "patch") as bar, _without_gc():
-        with agreed(comm):
-            patches = [
-                region.patch(int(centre), tuple(spans.indices[begin:end].tolist()))
-                for centre, begin, end in zip(centres, spans.indptr, spans.indptr[1:], strict=False)
-            ]
-            if method.patch_solver == "saddle":
-                solver: SaddleSolver | CondensedSolver = SaddleSolver(region, method.petsc_options)
-            else:
-                solver = CondensedSolver(region, unknowns.layout.bisector)
-            pool = Pool(int(np.diff(first)[centres] @ (spans @ np.diff(unknowns.offsets))))
-            collector = _Collector(
-                solver, np.bincount(spans.indices), first, loads is not None, pool
-            )
-
-        held: dict[int, tuple[PatchSolution, Localization]] = {}
-        epsilons = None if isinstance(request.epsilons, Epsilon) else request.epsilons
-        if request.epsilons is Epsilon.CHOOSE:
-            with agreed(comm):
-                sample = set(_sample(np.flatnonzero(wanted)))
-                attainable = collector.survey(
-                    [p for p in patches if p.centre in sample], held, _SAMPLE_BYTES // comm.size
-                )
-            epsilons = np.full(len(wanted), choose_epsilon(concatenate(comm, attainable)))
-
-        with agreed(comm):
-            for start in range(0, len(patches), _BATCH):
-                batch = patches[start : start + _BATCH]
-                solutions = solver.solve([patch for patch in batch if patch.centre not in held])
-                for patch in batch:
-                    solved = held.pop(patch.centre, None) or collector.prepare(
-                        patch, next(solutions)
-                    )
-                    collector.add(
-                        patch, *solved, None if epsilons is None else epsilons[patch.centre]
-                    )
-                    bar.update()
-                collector.file()
-
-        ranges = first[unknowns.cell_ranges]
-        blocks = Blocks(unknowns, ranges, deliver(comm, unknowns.cell_ranges, collector.blocks))
-    return Swept(blocks, epsilons, allreduce(comm, collector.residuals))
+        sweep = _Sweep(fine, measurements, method, request)
+    total = sum(len(group.mine) for group in sweep.groups)
+    with report.phase("patches"), report.progress(total, "patch") as bar, _without_gc():
+        sweep.agree_on_epsilon()
+        with agreed(fine.comm):
+            for number, group in enumerate(sweep.groups):
+                sweep.build(number)
+                bar.update(len(group.mine))
+        return sweep.finish()
 
 
 @contextmanager
@@ -150,90 +54,185 @@ def _without_gc() -> Iterator[None]:
             gc.enable()
 
 
-def _sample(cells: np.ndarray) -> list[int]:
-    """Evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
-    size = min(max(len(cells) // 24, 24), 48)  # few, since lone patches share no fronts
-    if len(cells) <= size:
-        return cells.tolist()
-    return [int(cells[int((i * 0.6180339887 + 0.3) % 1 * len(cells))]) for i in range(size)]
+class _Sweep:
+    """This rank's groups, and what they have given so far."""
+
+    def __init__(
+        self, fine: FineProblem, measurements: Measurements, method: Method, request: Request
+    ):
+        self._unknowns = unknowns = measurements.unknowns
+        self._request, num_cells = request, len(request.wanted)
+        nothing = np.zeros(num_cells + 1, dtype=np.int64)
+        self._offsets = (
+            measurements.offsets if request.with_basis else nothing,
+            request.loads.offsets if request.loads else nothing,
+        )
+        centres = np.flatnonzero(request.wanted & (np.diff(sum(self._offsets)) > 0))
+        self._sample = sample_of(centres, 24)
+        # The paper's functions, and those with no layer to be cut in, need their own patch.
+        self._is_shared = method.shares_solves and request.layers[centres].min(initial=1) > 0
+        if self._is_shared or (
+            request.layers.min() >= num_cells and method.patch_solver == "condensed"
+        ):
+            self.groups = shared_groups(measurements, centres, request.layers)
+        else:
+            owned = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
+            self.groups = lone_groups(unknowns.adjacency, owned, request.layers)
+        self._uses = defaultdict(list)
+        for number, group in reversed(list(enumerate(self.groups))):
+            for cell in group.cells:
+                self._uses[cell].append(number)
+
+        loads = request.loads.rows if request.loads else {}
+        self._region = region = Region(fine.matrix, measurements, sorted(self._uses), loads)
+        self._solver: SaddleSolver | CondensedSolver
+        if method.patch_solver == "saddle":
+            self._solver = SaddleSolver(region, method.petsc_options)
+        else:
+            self._solver = CondensedSolver(region, unknowns.layout.bisector)
+        self._softness = 3 * min(2 / unknowns.nodes_across, 1) ** (2 * fine.order - 1)
+        self._epsilons = request.epsilons
+        self._next_use = np.full(num_cells, np.inf)
+        self._chosen = np.zeros((3, num_cells))  # layers, ε and residuals
+        self._collectors = _Collector(), _Collector()
+        self._inverse: sp.coo_array | None = None
+
+    def agree_on_epsilon(self) -> None:
+        """Lone patches get one ε, from a sample of every rank's."""
+        if self._is_shared or self._epsilons is not Epsilon.CHOOSE:
+            return
+        attainable = [np.empty(0)]
+        with agreed(self._unknowns.comm):
+            for group in (group for group in self.groups if group.centres[0] in self._sample):
+                everywhere = np.ones(len(group.cells), dtype=bool)
+                localization, _ = self._solved(group).localization(group.centres, everywhere, True)
+                attainable.append(localization.attainable_residuals())
+        epsilon = choose_epsilon(concatenate(self._unknowns.comm, np.concatenate(attainable)))
+        self._epsilons = np.full(len(self._next_use), epsilon)
+
+    def build(self, number: int) -> None:
+        """Solve a group, and file its functions under the cells that they touch."""
+        group, request = self.groups[number], self._request
+        solved = self._solved(group)
+        survey = Survey(solved, group.centres[np.diff(self._offsets[0])[group.centres] > 0])
+        cuts, uncut = [], []
+        for centre in group.mine.tolist():
+            layers = int(request.layers[centre])
+            if request.goal is not None:
+                layers = survey.layers(request.goal, layers)
+            cut = self._cut(solved, survey, centre, layers)
+            while (
+                cut
+                and self._chosen[2, centre] > _OUTLIER * (request.goal or np.inf)
+                and layers < solved.room(centre)
+            ):
+                cut = self._cut(solved, survey, centre, layers := layers + 1)
+            if cut:
+                cuts.append(cut)
+            else:
+                uncut.append(centre)
+        if uncut:
+            cuts.append(self._uncut(solved, uncut))
+
+        rank = self._offsets[0][-1]
+        for cell, functions, values in solved.blocks(cuts):
+            is_load = functions >= rank
+            if not is_load.any():
+                self._collectors[0].add(cell, Block(functions, values))
+                continue
+            self._collectors[0].add(
+                cell, Block(functions[~is_load], values.compress(~is_load, axis=1))
+            )
+            self._collectors[1].add(
+                cell,
+                Block(
+                    (functions[is_load] - rank).astype(np.int32), values.compress(is_load, axis=1)
+                ),
+            )
+        for cell in group.cells:
+            uses = self._uses[cell]
+            uses.pop()
+            self._next_use[cell] = uses[-1] if uses else np.inf
+            if not uses:
+                for collector in self._collectors:
+                    collector.close(cell)
+        self._solver.forget(self._next_use - (number + 1))
+
+    def finish(self) -> Swept:
+        """Send each block to the owner of its cell."""
+        unknowns, comm = self._unknowns, self._unknowns.comm
+        basis, correctors = (
+            Blocks(unknowns, offsets, deliver(comm, unknowns.cell_ranges, collector.blocks))
+            for offsets, collector in zip(self._offsets, self._collectors, strict=True)
+        )
+        layers, epsilons, residuals = allreduce(comm, self._chosen)
+        rank, rows = self._offsets[0][-1], None
+        inverse = self._inverse if self._inverse is not None else sp.coo_array((rank, rank))
+        if comm.allreduce(inverse.nnz) == rank**2 > 0:
+            rows = sum_rows(comm, basis.ranges, inverse)
+        return Swept(basis, correctors, layers.astype(int), epsilons, residuals, rows)
+
+    def _solved(self, group: Group) -> SolvedGroup:
+        return SolvedGroup(
+            self._region, self._solver, group, self._unknowns.adjacency, self._softness
+        )
+
+    def _cut(self, solved: SolvedGroup, survey: Survey, centre: int, layers: int) -> Cut | None:
+        """A centre's functions on a patch of this size, unless that patch has no edge."""
+        epsilon, is_inside = self._epsilon(centre, layers, survey), solved.inside(centre, layers)
+        self._chosen[:, centre] = layers, epsilon or 0, 0
+        if solved.is_closed and is_inside.all():
+            return None
+        localization, columns = solved.localization(
+            [centre], is_inside, self._request.with_basis, epsilon or 0
+        )
+        weights, residuals = localization.weights(epsilon)
+        self._chosen[2, centre] = residuals[
+            : np.diff(self._offsets[0][centre : centre + 2])[0]
+        ].max(initial=0)
+        return Cut(self._functions([centre]), columns, weights, is_inside)
+
+    def _epsilon(self, centre: int, layers: int, survey: Survey) -> float | None:
+        if self._epsilons is Epsilon.CHOOSE:
+            return survey.epsilon(layers)
+        return None if isinstance(self._epsilons, Epsilon) else float(self._epsilons[centre])
+
+    def _uncut(self, solved: SolvedGroup, centres: list[int]) -> Cut:
+        """The paper's functions of the centres whose patch has no edge, all from one factor."""
+        everywhere = np.ones(len(solved.patch.cells), dtype=bool)
+        localization, columns = solved.localization(centres, everywhere, self._request.with_basis)
+        functions, weights = self._functions(centres), localization.weights(None)[0]
+        rank, m = self._offsets[0][-1], solved.patch.num_measurements
+        if m == rank and len(self.groups) == 1:  # then the weights, Θ⁻¹, are the coarse matrix
+            own = functions[functions < rank]
+            entries = (
+                weights[:m, : len(own)].T.ravel(),
+                (own.repeat(m), np.tile(columns[:m], len(own))),
+            )
+            self._inverse = sp.coo_array(entries, shape=(m, m))
+        return Cut(functions, columns, weights, everywhere)
+
+    def _functions(self, centres: list[int]) -> np.ndarray:
+        """The numbers of some centres' basis functions, and after all those, of their loads."""
+        own, loads = self._offsets
+        spans = [range(own[centre], own[centre + 1]) for centre in centres]
+        spans += [range(own[-1] + loads[centre], own[-1] + loads[centre + 1]) for centre in centres]
+        return np.array([function for span in spans for function in span], dtype=np.int32)
 
 
 class _Collector:
-    """Turns patch solutions into blocks, finishing each cell when its last patch is done."""
+    """Holds a cell's blocks until the last has come."""
 
-    def __init__(
-        self,
-        solver: SaddleSolver | CondensedSolver,
-        num_patches: np.ndarray,
-        first_function: np.ndarray,
-        has_loads: bool,
-        pool: Pool,
-    ):
-        self._pool, self._has_loads = pool, has_loads
-        self._solver, self._pending, self._first = solver, num_patches, first_function
-        self._batch: list[tuple[Patch, list[int], np.ndarray]] = []
+    def __init__(self) -> None:
+        self._pool = Pool()
         self._parts: dict[int, list[Block]] = defaultdict(list)
         self.blocks: dict[int, Block] = {}
-        self.residuals = np.zeros(len(first_function) - 1)
 
-    def prepare(self, patch: Patch, solution: PatchSolution) -> tuple[PatchSolution, Localization]:
-        """Set up a patch's localization, and drop the residual, which it has absorbed."""
-        count = len(self._functions(patch))
-        counts = (0, count) if self._has_loads else (count, 0)
-        localization = Localization(solution.theta, solution.residual, *counts)
-        return solution._replace(residual=np.empty(0)), localization
+    def add(self, cell: int, block: Block) -> None:
+        if len(block.functions):
+            self._parts[cell].append(block)
 
-    def survey(
-        self,
-        patches: Sequence[Patch],
-        held: dict[int, tuple[PatchSolution, Localization]],
-        budget: int,
-    ) -> np.ndarray:
-        """The attainable residuals of some patches. Solutions go to `held` while they fit."""
-        attainable, nbytes = [np.empty(0)], 0
-        for patch in patches:
-            solution, localization = self.prepare(patch, next(self._solver.solve([patch])))
-            self._solver.trim(budget, 5 * max(len(p.cells) for p in patches))  # as a batch needs
-            if localization.has_residual:
-                attainable.append(localization.attainable_residuals())
-            nbytes += solution.values.nbytes
-            if nbytes < budget:
-                held[patch.centre] = solution, localization
-        return np.concatenate(attainable)
-
-    def add(
-        self,
-        patch: Patch,
-        solution: PatchSolution,
-        localization: Localization,
-        epsilon: float | None,
-    ) -> None:
-        """Localize a patch's functions."""
-        weights, residuals = localization.weights(epsilon)
-        self.residuals[patch.centre] = residuals.max()
-        values = (weights.T @ solution.values.T).take(solution.rows, axis=1)
-        self._batch.append((patch, solution.counts, values))
-
-    def file(self) -> None:
-        """File the functions added since the last call under the cells that they touch."""
-        # One entry per function and cell, in the order in which their values lie.
-        owners = [(f, p.cells, counts) for p, counts, _ in self._batch for f in self._functions(p)]
-        functions = np.repeat([f for f, _, _ in owners], [len(c) for _, c, _ in owners])
-        cells, counts = (np.concatenate([owner[i] for owner in owners]) for i in (1, 2))
-        values = np.concatenate([values.ravel() for _, _, values in self._batch])
-        starts, order = offsets_of(counts), np.argsort(cells, kind="stable")
-        for patch, _, _ in self._batch:
-            self._pending[list(patch.cells)] -= 1
-        self._batch = []
-        for entries in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
-            cell, rows = int(cells[entries[0]]), np.arange(counts[entries[0]])
-            self._parts[cell].append(
-                Block(functions[entries], values[np.add.outer(rows, starts[entries])])
-            )
-            if self._pending[cell] == 0:
-                block = join(self._parts.pop(cell))
-                recovered = self._pool.copy(self._solver.recover(cell, block.values))
-                self.blocks[cell] = Block(block.functions, recovered)
-
-    def _functions(self, patch: Patch) -> np.ndarray:
-        return np.arange(self._first[patch.centre], self._first[patch.centre + 1], dtype=np.int32)
+    def close(self, cell: int) -> None:
+        if cell in self._parts:
+            functions, values = join(self._parts.pop(cell))
+            self.blocks[cell] = Block(functions, self._pool.copy(values))

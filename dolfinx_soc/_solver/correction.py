@@ -80,5 +80,5 @@ def _correctors(model: GalerkinModel, loads: np.ndarray) -> np.ndarray:
         for cell in unknowns.cells
         if counts[cell]
     }
-    shares = model.correctors(counts > 0, Shares(offsets_of(counts), rows))
+    shares = model.correctors(Shares(offsets_of(counts), rows))
     return shares.combine(1.0 * np.equal.outer(np.arange(len(loads)), np.nonzero(is_loaded)[1]))

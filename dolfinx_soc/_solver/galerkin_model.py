@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_soc._basis import Blocks, CoarseSpace
-from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._basis import Block, Blocks, CoarseSpace
+from dolfinx_soc._fine import FineProblem, Unknowns
 from dolfinx_soc._patches import Epsilon, Request, Shares
 from dolfinx_soc._solver.groundwork import Groundwork
-from dolfinx_soc._support import anywhere, concatenate, dot, petsc
+from dolfinx_soc._support import anywhere, concatenate, dot, offsets_of, petsc
 
 
 class Lift(NamedTuple):
@@ -18,6 +18,13 @@ class Lift(NamedTuple):
     load: np.ndarray
     shares: Blocks  # one function for each coarse cell's share of the load
     values: np.ndarray  # their sum
+
+    @classmethod
+    def of(cls, load: np.ndarray, shares: Blocks) -> "Lift | None":
+        """The lift with these shares, unless there is no load."""
+        if not anywhere(shares.comm, load.any()):
+            return None
+        return cls(load, shares, shares.combine(np.ones(shares.num_owned)))
 
 
 class GalerkinModel:
@@ -58,12 +65,20 @@ class GalerkinModel:
         layers: np.ndarray,
         epsilons: np.ndarray | Epsilon,
         target: float | None = None,
+        goal: float | None = None,
     ) -> tuple["GalerkinModel", np.ndarray]:
-        """Solve every patch. Returns the model and the patches' residuals."""
-        swept = groundwork.sweep(Request(np.ones(len(layers), dtype=bool), layers, epsilons))
+        """Solve every patch, as `Request` says. Returns the model and the patches' residuals."""
+        fine, everywhere = groundwork.fine, np.ones(len(layers), dtype=bool)
+        # The same solves serve the Dirichlet data.
+        load = fine.boundary_load(fine.dirichlet_values())
+        shares = _shares(fine.unknowns, load, everywhere)
+        swept = groundwork.sweep(Request(everywhere, layers, epsilons, shares, goal=goal))
         with groundwork.setting.report.phase("coarse"):
-            coarse = CoarseSpace.assemble(groundwork.fine.matrix, swept.blocks)
-        return cls(groundwork, coarse, layers, swept.epsilons, target), swept.residuals
+            coarse = CoarseSpace.assemble(fine.matrix, swept.basis, swept.coarse_rows)
+        chosen = None if epsilons is Epsilon.UNUSED else swept.epsilons
+        model = cls(groundwork, coarse, swept.layers, chosen, target)
+        model._lift = Lift.of(load, _by_cell(swept.correctors))
+        return model, swept.residuals
 
     def rebuilt(
         self, groundwork: Groundwork, is_stale: np.ndarray, layers: np.ndarray, keep_epsilons: bool
@@ -73,9 +88,9 @@ class GalerkinModel:
         swept = groundwork.sweep(Request(is_stale, layers, choice))
         with self.setting.report.phase("coarse"):
             stale_functions = np.repeat(is_stale, np.diff(self.measurements.offsets))
-            coarse = self.coarse.replaced(groundwork.fine.matrix, stale_functions, swept.blocks)
+            coarse = self.coarse.replaced(groundwork.fine.matrix, stale_functions, swept.basis)
         epsilons = self.epsilons
-        if epsilons is not None and swept.epsilons is not None:
+        if epsilons is not None:
             epsilons = np.where(is_stale, swept.epsilons, epsilons)
         model = GalerkinModel(groundwork, coarse, layers, epsilons, self.target)
         model._lift, model._stale_shares = self._lift, self._stale_shares | is_stale
@@ -108,11 +123,11 @@ class GalerkinModel:
         lift, load = self._lifted(boundary_load), load + boundary_load
         return lift + self.coarse.apply(load - self.times(lift)), load
 
-    def correctors(self, wanted: np.ndarray, shares: Shares) -> Blocks:
+    def correctors(self, shares: Shares) -> Blocks:
         """For some cells' loads, the part of each solution that the basis cannot hold."""
-        return self.groundwork.sweep(
-            Request(wanted, self.layers, self._present_epsilons, shares)
-        ).blocks
+        wanted = np.diff(shares.offsets) > 0
+        request = Request(wanted, self.layers, self._present_epsilons, shares, with_basis=False)
+        return self.groundwork.sweep(request).correctors
 
     @property
     def _present_epsilons(self) -> np.ndarray | Epsilon:
@@ -129,14 +144,25 @@ class GalerkinModel:
                 return factor * old.values
 
         differs = np.ones(len(load), dtype=bool) if old is None else load != old.load
-        is_stale, is_loaded = concatenate(
-            self.comm, unknowns.in_homes(np.array([differs, load != 0]))
-        ).T
-        is_stale = is_stale | self._stale_shares
-        wanted = is_stale & is_loaded
-        rows = {cell: load[None, unknowns.rows(cell)] for cell in unknowns.cells if wanted[cell]}
-        shares = self.correctors(wanted, Shares(np.arange(len(wanted) + 1), rows))
+        is_stale = (
+            concatenate(self.comm, unknowns.in_homes(differs[None]))[:, 0] | self._stale_shares
+        )
+        shares = _by_cell(self.correctors(_shares(unknowns, load, is_stale)))
         shares = shares if old is None else old.shares.replaced(is_stale, shares)
         self._lift = Lift(load, shares, shares.combine(np.ones(shares.num_owned)))
         self._stale_shares = np.zeros_like(is_stale)
         return self._lift.values
+
+
+def _shares(unknowns: Unknowns, load: np.ndarray, is_wanted: np.ndarray) -> Shares:
+    """Some coarse cells' shares of one load, where those are not zero."""
+    counts = is_wanted & concatenate(unknowns.comm, unknowns.in_homes(load[None] != 0))[:, 0]
+    rows = {cell: load[None, unknowns.rows(cell)] for cell in unknowns.cells if counts[cell]}
+    return Shares(offsets_of(counts), rows)
+
+
+def _by_cell(shares: Blocks) -> Blocks:
+    """The correctors of `_shares`, numbered by their cell so that they can be replaced."""
+    cells = np.flatnonzero(np.diff(shares.offsets)).astype(np.int32)
+    parts = ((cell, Block(cells[b.functions], b.values)) for cell, b in shares.blocks.items())
+    return Blocks(shares.unknowns, np.arange(len(shares.offsets)), parts)

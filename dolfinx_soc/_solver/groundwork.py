@@ -23,6 +23,7 @@ class Setting:
     method: Method
     report: Report
     tol: float | None
+    may_add_modes: bool  # soft ones, to the measurements
 
 
 class Groundwork:
@@ -41,7 +42,7 @@ class Groundwork:
     def sweep(self, request: Request) -> Swept:
         """Solve some patches."""
         method, report = self.setting.method, self.setting.report
-        return sweep_patches(self.fine.matrix, self.measurements, method, report, request)
+        return sweep_patches(self.fine, self.measurements, method, report, request)
 
     @cached_property
     def schwarz(self) -> Schwarz:

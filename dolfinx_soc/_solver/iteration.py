@@ -120,6 +120,28 @@ def energy_error(model: GalerkinModel, residual: np.ndarray) -> tuple[np.ndarray
     return step.correction, float(np.sqrt(step.found))
 
 
+def error_at_least(model: GalerkinModel, load: np.ndarray) -> float:
+    """A cheap lower bound for the energy error that the basis leaves of a load."""
+    residual = load - model.times(model.coarse.apply(load))
+    *_, step = islice(_free_steps(model, residual), 3)
+    return float(np.sqrt(step.found))
+
+
+def error_beside(model: GalerkinModel, residual: np.ndarray, limit: float) -> float:
+    """About `energy_error`, or a cheaper upper bound for it if that is below a limit."""
+    for step in islice(_free_steps(model, residual), 5):
+        if step.found + step.left <= limit**2 or step.left < 0.2 * step.found:
+            return float(np.sqrt(step.found + step.left))
+    return energy_error(model, residual)[1]
+
+
+def _free_steps(model: GalerkinModel, residual: np.ndarray) -> Iterator[Step]:
+    """Steps that smooth on free cells, whose `left` bounds the square of what is missing."""
+    free_cells = model.groundwork.free_cells()
+    assert free_cells is not None  # a basis is probed as soon as it is built
+    return steps(model, lambda r: free_cells.joined(free_cells.solve(r)[1]), residual)
+
+
 def estimate(model: GalerkinModel, x: np.ndarray, load: np.ndarray, dirichlet: np.ndarray) -> float:
     """A solution's relative energy error, or that of its values where the energy is blind."""
     correction, error = energy_error(model, load - model.times(x))

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import FineProblem, Measurements, measure
+from dolfinx_soc._fine import FineProblem, Measurements, measure, with_soft_modes
 from dolfinx_soc._patches import patch_cells
 from dolfinx_soc._solver import accuracy
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
@@ -16,9 +16,15 @@ def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
     setting, old = model.setting, model.fine
     with setting.report.phase("assemble"):
         fine, measurements = old.reassembled(), model.measurements
-        if fine.unknowns is not old.unknowns or fine.mass is not old.mass:
-            measurements = measure(fine.unknowns, setting.polynomials, fine.mass)
         is_stale = _patches_holding(model, _changed_unknowns(old, fine))
+        counts = measurements.num_modes
+        has_new_modes = counts.any() and is_stale.any()
+        if fine.unknowns is not old.unknowns or fine.mass is not old.mass or has_new_modes:
+            measurements = measure(fine.unknowns, setting.polynomials, fine.mass)
+            if counts.any():  # their number stays, so that the other functions can
+                measurements = with_soft_modes(
+                    measurements, fine.stiffness, counts if is_stale.mean() <= 0.5 else None
+                )
         is_stale |= _patches_measuring(model, measurements)
         if not is_stale.any():
             return model.with_same_matrix(fine), 0

@@ -43,7 +43,8 @@ class Contents:
     def __init__(self, reader: Reader, path: Any):
         self._reader, self._path, self.header = reader, path, dict(reader.header)
         if reader.version == 1:
-            self.header |= {"rotations": False, "mass": False}
+            self.header |= dict.fromkeys(("rotations", "mass", "may_add_modes"), False)
+            self.header["modes"] = [0] * len(reader.sizes)
         for field, is_valid in _fields(len(reader.sizes)).items():
             if field not in self.header or not is_valid(self.header[field]):
                 raise corrupt(path, f"its field `{field}` is missing or makes no sense")
@@ -129,6 +130,8 @@ def _fields(num_cells: int) -> dict[str, Callable[[Any], Any]]:
         "degree": is_count,
         "rotations": lambda x: isinstance(x, bool),
         "mass": lambda x: isinstance(x, bool),
+        "may_add_modes": lambda x: isinstance(x, bool),
+        "modes": lambda x: is_list(x, is_count, num_cells),
         "periodic": lambda x: is_list(x, is_count, 0, 1, 2, 3) and x == sorted(set(x)),
         "localization": lambda x: x in ("super", "energy"),
         "patch_solver": lambda x: x in ("condensed", "saddle"),

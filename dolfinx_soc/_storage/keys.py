@@ -11,19 +11,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_soc._host import geometry
-from dolfinx_soc._support import Exchange, offsets_of
+from dolfinx_soc._support import Exchange, mix, offsets_of
 
 _WEIGHT_STEPS = 2**20 * 1.6180339887
-
-
-def mix(x: np.ndarray) -> np.ndarray:
-    """The SplitMix64 hash."""
-    x = x.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x ^= x >> np.uint64(shift)
-        x *= np.uint64(factor)
-    x ^= x >> np.uint64(31)
-    return x
 
 
 def fingerprint(comm: MPI.Comm, keys: np.ndarray) -> int:

@@ -16,6 +16,7 @@ from dolfinx_soc._fine import (
     Unknowns,
     fixed_mask,
     measure,
+    with_soft_modes,
 )
 from dolfinx_soc._host import geometry
 from dolfinx_soc._native import compile_once
@@ -24,7 +25,7 @@ from dolfinx_soc._patches import Method
 from dolfinx_soc._solver import GalerkinModel, Groundwork, Setting
 from dolfinx_soc._storage import container
 from dolfinx_soc._storage.contents import TYPES, Contents, Record, harmless_options
-from dolfinx_soc._storage.keys import Keys, fingerprint, match, mix
+from dolfinx_soc._storage.keys import Keys, fingerprint, match
 from dolfinx_soc._support import (
     Exchange,
     Report,
@@ -32,6 +33,7 @@ from dolfinx_soc._support import (
     anywhere,
     concatenate,
     dot,
+    mix,
     offsets_of,
     petsc,
     warn,
@@ -92,6 +94,8 @@ def save_model(model: GalerkinModel, path: Any) -> None:
         **_identity(unknowns.V, keys, unknowns.fixed),
         "degree": model.setting.polynomials.degree,
         "rotations": model.setting.polynomials.with_rotations,
+        "may_add_modes": model.setting.may_add_modes,
+        "modes": model.measurements.num_modes.tolist(),
         "mass": mass is not None,
         "periodic": list(unknowns.periodic),
         "localization": method.localization,
@@ -170,6 +174,8 @@ def load_model(
         measurements = measure(unknowns, polynomials, fine.mass)
     except ValueError:
         raise container.corrupt(path, "its `degree` does not fit its coarse cells") from None
+    if any(header["modes"]):
+        measurements = with_soft_modes(measurements, fine.stiffness, np.array(header["modes"]))
     require(
         np.array_equal(np.diff(measurements.offsets), lengths.coarse_lengths),
         "its functions are miscounted",
@@ -179,10 +185,12 @@ def load_model(
         shape=(np.diff(measurements.ranges)[comm.rank], measurements.ranges[-1]),
     )
     rows.sum_duplicates()
-    basis = Blocks(unknowns, measurements.ranges, _blocks(unknowns, records, stored_at))
+    basis = Blocks(unknowns, measurements.offsets, _blocks(unknowns, records, stored_at))
     require(_is_galerkin_matrix(rows, basis, fine), "its coarse matrix is not that of its basis")
 
-    setting = Setting(polynomials, _method(header, petsc_options), report, header["tol"])
+    setting = Setting(
+        polynomials, _method(header, petsc_options), report, header["tol"], header["may_add_modes"]
+    )
     return GalerkinModel(
         Groundwork(fine, measurements, setting),
         CoarseSpace(basis, rows),
@@ -196,7 +204,7 @@ def _blocks(
     unknowns: Unknowns, records: list[Record], stored_at: np.ndarray
 ) -> Iterator[tuple[int, Block]]:
     """The basis in the present order of the unknowns. It uses up the records."""
-    pool = Pool(sum(record.values.size for record in records))
+    pool = Pool()
     for cell in unknowns.cells:
         record, span = records.pop(0), unknowns.rows(cell)
         values = record.values.reshape(len(record.unknowns), len(record.functions))

@@ -1,6 +1,7 @@
 """What knows nothing of the method: MPI, PETSc, threads, reports and plain checks."""
 
 from dolfinx_soc._support import check, petsc
+from dolfinx_soc._support.hashing import mix
 from dolfinx_soc._support.mpi import (
     Exchange,
     agreed,
@@ -32,6 +33,7 @@ __all__ = [
     "deliver",
     "dot",
     "fetch_items",
+    "mix",
     "not_definite",
     "offsets_of",
     "one_thread",

@@ -59,4 +59,8 @@ def test_patch_solvers_agree(petsc_options):
     p = problem(cell="triangle", n=18, squares=9)
     p.bcs[0].g.x.array[:] = 0.01 * p.V.tabulate_dof_coordinates()[:, 1]
     saddle = p.compress(6, layers=2, patch_solver="saddle", petsc_options=petsc_options)
-    assert difference(saddle.solve(p.L), p.compress(6, layers=2).solve(p.L)) < 1e-7
+    ideal = p.compress(6, layers=6).solve(p.L, correct=False)
+    for op in (saddle, p.compress(6, layers=2)):
+        assert 1e-5 < difference(op.solve(p.L, correct=False), ideal) < 1e-3
+    direct = p.compress(6, layers=2, patch_solver="saddle")
+    assert difference(saddle.solve(p.L), direct.solve(p.L)) < 1e-7

@@ -1,0 +1,83 @@
+"""Further measurements: the functions that a coarse cell lets vary at little cost.
+
+Channels that cross a cell without touching can each take a value of their own. The mean does
+not see that, so the cell's influence travels along them, and layers do not contain it. Such a
+mode φ has little stiffness against the diagonal D, and Dφ measures it.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh, qr
+from scipy.sparse.linalg import splu
+
+from dolfinx_soc._fine.independence import is_thin
+from dolfinx_soc._fine.measurements import Measurements, Moments
+from dolfinx_soc._fine.polynomials import sample_monomials
+from dolfinx_soc._fine.snapshot import Snapshot
+from dolfinx_soc._host import geometry
+from dolfinx_soc._support import agreed, concatenate
+
+#: A mode is soft below this many (π / nodes across)²: a tenth of a uniform cell's first.
+_SOFT = 0.037
+_MOST = 8
+
+
+def with_soft_modes(
+    plain: Measurements, stiffness: Snapshot, counts: np.ndarray | None = None
+) -> Measurements:
+    """Add each coarse cell's soft modes to its polynomials, or so many of its softest."""
+    unknowns, matrix = plain.unknowns, stiffness.by_cell()
+    x, components = sample_monomials(unknowns, 1)[1:], unknowns.V.dofmap.index_map_bs
+    limit, moments = _SOFT * (np.pi / unknowns.nodes_across) ** 2, dict(plain.moments)
+    with agreed(unknowns.comm):
+        for cell, begin, end in zip(
+            unknowns.cells, unknowns.copy_starts, unknowns.copy_starts[1:], strict=False
+        ):
+            own, is_free = plain.moments[cell], unknowns.copied[begin:end] >= 0
+            if own.is_thin or (counts is not None and not counts[cell]):
+                continue
+            # Polynomials, unlike random numbers, are the same start on any number of ranks.
+            start = geometry.monomials(
+                x[:, begin // components : end // components], max(2, 6 - len(x) - components // 2)
+            )
+            start = np.kron(start, np.eye(components)).T[is_free]
+            values, rows = _softest(
+                matrix[begin:end, begin:end][is_free][:, is_free], own.rows, start, limit
+            )
+            count = min((values < limit).sum(), _MOST) if counts is None else counts[cell]
+            moments[cell] = _extended(own, rows[:count], unknowns.closures[cell].sharing)
+    added = [len(moments[cell].rows) - len(plain.moments[cell].rows) for cell in unknowns.cells]
+    return Measurements(unknowns, moments, concatenate(unknowns.comm, np.array(added, dtype=int)))
+
+
+def _softest(
+    matrix: sp.csr_array, moments: np.ndarray, start: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Subspace iteration among functions with zero moments: the values, and the rows Dφ."""
+    root = np.sqrt(np.abs(matrix.diagonal()))
+    if len(root) < 2 * len(moments) + 2 or not root.all():
+        return np.empty(0), np.empty((0, len(root)))
+    scaled = sp.diags_array(1 / root) @ matrix @ sp.diags_array(1 / root)
+    shifted = sp.csc_array(scaled + 0.1 * limit * sp.eye_array(len(root)))
+    solve = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+    constraints = qr((moments / root).T, mode="economic")[0]
+    responses = solve(constraints)
+    X = start * root[:, None]
+    for _ in range(5):
+        X = solve(X)
+        X -= responses @ np.linalg.solve(constraints.T @ responses, constraints.T @ X)
+        squares, vectors = eigh(X.T @ X)
+        is_kept = squares > 1e-13 * squares[-1]
+        X = X @ (vectors[:, is_kept] / np.sqrt(squares[is_kept]))
+    values, vectors = eigh(X.T @ (scaled @ X))
+    return values, (X @ vectors).T * root
+
+
+def _extended(own: Moments, rows: np.ndarray, sharing: np.ndarray) -> Moments:
+    """A cell's measurements with those further rows that keep it from being thin."""
+    for row in rows:
+        norms = np.append(own.norms, own.norms[0])
+        longer = np.vstack([own.rows, row * (own.norms[0] / np.linalg.norm(row))])
+        if not is_thin(longer / norms[:, None], sharing):
+            own = Moments(longer, norms, np.append(own.of_one, 0), is_thin=False)
+    return own

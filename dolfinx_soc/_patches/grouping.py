@@ -1,0 +1,77 @@
+"""Which coarse cells share a patch solve, and which rank does it.
+
+Neighbouring patches overlap so much that their union is cheaper to solve than they are. Groups
+follow from the coarse cells alone, so that results do not depend on the ranks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._fine import Measurements
+from dolfinx_soc._partition import Cells, owner_ranges
+from dolfinx_soc._patches.gather import patch_cells
+
+#: The most memory for a group's solutions on its interfaces.
+_GROUP_BYTES = 600e6
+#: From this many unknowns, a second rank's share is worth up to this much more work in all.
+_WORTH_SHARING, _SHARING_COST = 30_000, 1.2
+
+
+class Group(NamedTuple):
+    """Some coarse cells whose functions come from one solve."""
+
+    centres: np.ndarray
+    cells: Cells  # the union of their patches
+    mine: np.ndarray  # the centres that this rank localizes
+
+
+def lone_groups(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> list[Group]:
+    """A group for each centre."""
+    spans = patch_cells(adjacency, centres, layers[centres])
+    return [
+        Group(centre, tuple(spans.indices[begin:end].tolist()), centre)
+        for centre, begin, end in zip(
+            centres[:, None], spans.indptr, spans.indptr[1:], strict=False
+        )
+    ]
+
+
+def shared_groups(
+    measurements: Measurements, centres: np.ndarray, layers: np.ndarray
+) -> list[Group]:
+    """This rank's groups, from every rank's centres."""
+    unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
+    comm, exponent = unknowns.comm, 2 if unknowns.V.mesh.topology.dim == 3 else 1.5
+    spans = patch_cells(unknowns.adjacency, centres, layers[centres])
+
+    def union(members: np.ndarray) -> np.ndarray:
+        return np.unique(spans[np.searchsorted(centres, members)].indices)
+
+    def split(members: np.ndarray, cells: np.ndarray, allowed: float) -> list[Group]:
+        if len(members) > 1:
+            halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
+            parts = [union(half) for half in halves]
+            shares = np.array([len(part) for part in parts]) / len(cells)
+            nbytes = 8 * unknowns.interface_sizes[cells].sum() * counts[cells].sum()
+            if (shares**exponent).sum() < allowed or (nbytes > _GROUP_BYTES and shares.min() < 0.9):
+                return [
+                    group for pair in zip(halves, parts, strict=True) for group in split(*pair, 1)
+                ]
+        return [Group(members, tuple(cells.tolist()), members)]
+
+    if len(centres) == 0:
+        return []
+    is_large = unknowns.offsets[-1] > _WORTH_SHARING
+    groups = split(centres, union(centres), _SHARING_COST if is_large else 1)
+    if len(groups) >= comm.size:
+        ranges = owner_ranges(np.array([len(group.cells) for group in groups]), comm.size)
+        return groups[ranges[comm.rank] : ranges[comm.rank + 1]]
+    # Spare ranks repeat a group's solve, and share the rest of its work.
+    group = groups[comm.rank % len(groups)]
+    shares = np.array_split(
+        group.centres, len(range(comm.rank % len(groups), comm.size, len(groups)))
+    )
+    mine = shares[comm.rank // len(groups)]
+    return [group._replace(mine=mine)] if len(mine) else []

@@ -1,0 +1,187 @@
+"""Cutting each centre's functions out of the solutions on a group's patch.
+
+A centre takes the columns of its own patch's multipliers. Its functions keep their values on the
+interfaces inside that patch and are zero on the others, and the interiors follow. So what
+localization has to make small is their values on the patch's edge, or their residual where that
+is the group's edge too.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import shortest_path
+
+from dolfinx_soc._native import library, pointer
+from dolfinx_soc._patches.condensed import CondensedSolver
+from dolfinx_soc._patches.gather import PatchSolution, Region
+from dolfinx_soc._patches.grouping import Group
+from dolfinx_soc._patches.localization import Localization
+from dolfinx_soc._patches.saddle import SaddleSolver
+from dolfinx_soc._support import offsets_of
+
+#: A patch that these do not contain needs another cure, which the probes will find.
+_MOST_LAYERS = 4
+
+
+class Cut(NamedTuple):
+    """Some functions, as combinations of a group's multipliers, and the cells to keep of them."""
+
+    functions: np.ndarray
+    columns: np.ndarray  # the multipliers, by their position in the group
+    weights: np.ndarray  # columns x functions
+    is_inside: np.ndarray  # for each of the group's cells
+
+
+class SolvedGroup:
+    """A group's factored patch.
+
+    Args:
+        region: The cells around it.
+        solver: For them.
+        group: The group.
+        adjacency: Of all coarse cells.
+        softness: About the ratio of the weighted residual to the weighted values, on an edge.
+
+    Attributes:
+        theta: Θ, for all the group's multipliers.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        solver: CondensedSolver | SaddleSolver,
+        group: Group,
+        adjacency: sp.csr_array,
+        softness: float,
+    ):
+        self._region, self._solver, self._softness = region, solver, softness
+        self.patch = region.patch(set(group.centres.tolist()), group.cells)
+        self.theta, self._solve = solver.factor(self.patch)
+        self._cells = cells = np.array(group.cells)
+        self._centres = group.centres
+        # A patch lies in the group, and so do the shortest paths from its centre.
+        sources = np.searchsorted(cells, group.centres)
+        self._distances = shortest_path(
+            adjacency[cells][:, cells], "D", unweighted=True, indices=sources
+        )
+        self._is_rim = np.diff(adjacency[cells].indptr) > np.diff(adjacency[cells][:, cells].indptr)
+        self.is_closed = not self._is_rim.any()
+        self._whole: PatchSolution | None = None
+
+    def inside(self, centre: int, layers: float) -> np.ndarray:
+        """Which of the group's cells are in a centre's patch."""
+        return self._distances[np.searchsorted(self._centres, centre)] <= layers
+
+    def room(self, centre: int) -> float:
+        """The most layers that a centre's patch can have in this group, or that are of use."""
+        distances = self._distances[np.searchsorted(self._centres, centre)]
+        return distances[self._is_rim].min(initial=_MOST_LAYERS)
+
+    def localization(
+        self,
+        centres: np.ndarray | list[int],
+        is_inside: np.ndarray,
+        with_own: bool,
+        epsilon: float = 0.0,
+    ) -> tuple[Localization, np.ndarray]:
+        """That of a patch, for the loads and perhaps the measurements of centres; its columns."""
+        owners, m = self.patch.owners, self.patch.num_measurements
+        is_centre = np.zeros(len(self._cells), dtype=bool)
+        is_centre[np.searchsorted(self._cells, centres)] = True
+        is_first = is_centre[owners[:m]] & with_own
+        own, others = np.flatnonzero(is_first), np.flatnonzero(is_inside[owners[:m]] & ~is_first)
+        loads = m + np.flatnonzero(is_centre[owners[m:]])
+        columns = np.concatenate([own, others, loads])
+        theta, edge = (
+            self.theta.take(columns, axis=0).take(columns, axis=1),
+            self._edge(is_inside, columns),
+        )
+        return Localization(theta, edge, len(own), len(loads), epsilon), columns
+
+    def blocks(self, cuts: Sequence[Cut]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each cell, the functions that touch it, and their values on its home."""
+        functions = np.concatenate([cut.functions for cut in cuts])
+        starts = offsets_of([len(cut.functions) for cut in cuts])
+        weights = np.zeros((len(functions), len(self.theta)))
+        for cut, start in zip(cuts, starts, strict=False):
+            weights[start : start + len(cut.functions), cut.columns] = cut.weights.T
+        cut_of = np.repeat(np.arange(len(cuts)), np.diff(starts))
+        is_inside = np.array([cut.is_inside for cut in cuts]).T
+        solution = self._whole or self._solve(weights.T)
+        is_kept = None
+        if not is_inside.all():
+            holders = self._holders[0]
+            is_kept = holders @ (~is_inside).astype(holders.dtype) == 0
+        for cell, rows, inside in zip(self.patch.cells, solution.rows, is_inside, strict=True):
+            if len(touching := np.flatnonzero(inside[cut_of])):
+                values = solution.values.take(rows, axis=0)
+                if self._whole:
+                    values = values @ weights.take(touching, axis=0).T
+                elif len(touching) < len(functions):
+                    values = values.take(touching, axis=1)
+                if is_kept is not None:
+                    values *= is_kept.take(rows, axis=0).take(cut_of[touching], axis=1)
+                yield cell, functions[touching], self._solver.recover(cell, values)
+
+    def _solution(self) -> PatchSolution:
+        """Z."""
+        self._whole = self._whole or self._solve(np.eye(len(self.theta)))
+        return self._whole
+
+    def _edge(self, is_inside: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The rows that must vanish for Z's columns to vanish outside some cells."""
+        if is_inside.all():
+            return (
+                np.empty((0, len(columns)))
+                if self.is_closed
+                else self._solution().residual[:, columns]
+            )
+        solution, (holders, reachers, weights), lib = self._solution(), self._holders, library()[1]
+        marks = is_inside.astype(holders.dtype)
+        held = holders @ marks
+        parts = (
+            (solution.values, np.flatnonzero((held > 0) & (held < self._num_holders)), weights),
+            (solution.residual, np.flatnonzero(reachers @ marks), np.ones(reachers.shape[0])),
+        )
+        edge = np.empty((len(parts[0][1]) + len(parts[1][1]), len(columns)))
+        for (matrix, rows, scale), out in zip(
+            parts, np.split(edge, [len(parts[0][1])]), strict=True
+        ):
+            if len(rows):
+                lib.gather(
+                    pointer(matrix),
+                    matrix.shape[1],
+                    pointer(rows),
+                    len(rows),
+                    pointer(scale),
+                    pointer(columns),
+                    len(columns),
+                    pointer(out),
+                )
+        return edge
+
+    @cached_property
+    def _num_holders(self) -> np.ndarray:
+        return np.diff(self._holders[0].indptr).astype(np.int16)
+
+    @cached_property
+    def _holders(self) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
+        """The cells that have each row of the values, and of the residual; the values' weights."""
+        solver, solution, region = self._solver, self._solution(), self._region
+        assert isinstance(solver, CondensedSolver)  # the other's groups have one centre
+
+        def incidence(rows: list[np.ndarray], height: int) -> sp.csr_array:
+            flat, starts = np.concatenate(rows), offsets_of([len(part) for part in rows])
+            ones = np.ones(len(flat), dtype=np.int16)
+            return sp.csc_array((ones, flat, starts), shape=(height, len(rows))).tocsr()
+
+        rows = np.concatenate(solution.rows)
+        variables = np.concatenate([solver.variables(cell) for cell in self.patch.cells])
+        is_unknown, weights = variables < len(region.weight), np.zeros(len(solution.values))
+        weights[rows[is_unknown]] = self._softness / region.weight[variables[is_unknown]]
+        holders = incidence([part[part > 0] for part in solution.rows], len(solution.values))
+        reachers = incidence([solver.reach(cell) for cell in self.patch.cells], len(region.weight))
+        return holders, reachers[solution.outside], weights
