@@ -1,9 +1,12 @@
 """What the demos and benchmarks share: options, the reference solve, meshes and figures."""
 
 import argparse
+import codecs
 import inspect
 import itertools
-from collections.abc import Sequence
+import re
+import zipfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +37,35 @@ def say(text: str) -> None:
     """Print on rank 0."""
     if comm.rank == 0:
         print(text, flush=True)
+
+
+def read_lines(path: Path) -> list[str]:
+    """The lines of a text file, in whichever encoding and with whichever line ends it was saved."""
+    data = path.read_bytes()
+    marks = {
+        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    }
+    encoding = next((name for name, mark in marks.items() if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    return re.split("\r\n|\r|\n", text.rstrip("\x1a"))  # DOS ends a file with Ctrl-Z
+
+
+def read_on_rank_0(read: Callable[[], Any]) -> Any:
+    """What rank 0 reads, on every rank. If the input is bad, all ranks exit with the reason."""
+    result, failure = None, None
+    if comm.rank == 0:
+        try:
+            result = read()
+        except (OSError, ValueError, zipfile.BadZipFile) as error:
+            failure = str(error)
+    result, failure = comm.bcast((result, failure))
+    if failure:
+        raise SystemExit(failure if comm.rank == 0 else 1)
+    return result
 
 
 def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.3) -> tuple[Any, Any]:

@@ -1,19 +1,24 @@
-"""The pressure drop across one layer of the SPE10 reservoir model.
+"""The pressure drop across the SPE10 reservoir model: one layer, or all 1.1 million cells.
 
     mpiexec -n 2 python demos/spe10.py spe_perm.dat --layer 85
+    mpiexec -n 2 python demos/spe10.py spe_perm.dat --whole
 
 The permeability spans seven orders of magnitude, in channels from layer 36 on. The pressure is
 1 at one end and 0 at the other, and nothing flows through the sides. There is no load, so all
-of the error is localization's.
+of the error is localization's. In the whole model, channels cross a coarse cell without touching,
+and `compress` measures each of them.
 
 The data are model 2 of the Tenth SPE Comparative Solution Project (Christie and Blunt, 2001):
-the published text file, or an .npz file with an array `kx` indexed [layer, y, x].
+the published text file, or an .npz file with arrays `kx` and `kz` indexed [layer, y, x].
 """
 
-import codecs
+import argparse
 import math
+import resource
+import time
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -29,15 +34,19 @@ import materials
 
 SHAPE = (85, 220, 60)
 FEET = (1200.0, 2200.0)
+CELL_FEET = np.array([20.0, 10.0, 2.0])
+GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg", "pc_gamg_threshold": 0.02}
 
 
-def read_permeability(path: Path, shape: tuple[int, int, int] = SHAPE) -> np.ndarray:
-    """kx in millidarcy, indexed [layer, y, x]."""
+def read_permeability(
+    path: Path, shape: tuple[int, int, int] = SHAPE, name: str = "kx"
+) -> np.ndarray:
+    """kx or kz in millidarcy, indexed [layer, y, x]."""
     if zipfile.is_zipfile(path):
         with np.load(path) as archive:
-            if "kx" not in archive or archive["kx"].shape != shape:
-                raise ValueError(f"{path} must hold an array `kx` of shape {shape}.")
-            kx = archive["kx"].astype(float)
+            if name not in archive or archive[name].shape != shape:
+                raise ValueError(f"{path} must hold an array `{name}` of shape {shape}.")
+            k = archive[name].astype(float)
     else:
         numbers, expected = _numbers(path), 3 * math.prod(shape)
         if len(numbers) != expected:
@@ -47,22 +56,15 @@ def read_permeability(path: Path, shape: tuple[int, int, int] = SHAPE) -> np.nda
                 f"{path} {problem}: it has {len(numbers)}, and kx, ky and kz take {expected}. "
                 "Get the whole, unedited spe_perm.dat."
             )
-        kx = numbers.reshape(3, *shape)[0]
-    if not (np.isfinite(kx) & (kx > 0)).all():
+        k = numbers.reshape(3, *shape)[("kx", "ky", "kz").index(name)]
+    if not (np.isfinite(k) & (k > 0)).all():
         raise ValueError(f"{path} has a permeability that is not positive and finite.")
-    return kx
+    return k
 
 
 def _numbers(path: Path) -> np.ndarray:
-    data = path.read_bytes()
-    marks = {
-        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    }
-    encoding = next((name for name, mark in marks.items() if data.startswith(mark)), "utf-8-sig")
     numbers: list[float] = []
-    # DOS ends a file with Ctrl-Z.
-    for row, line in enumerate(data.decode(encoding, "replace").rstrip("\x1a").splitlines(), 1):
+    for row, line in enumerate(common.read_lines(path), 1):
         try:
             numbers.extend(map(float, line.split()))
         except ValueError as error:
@@ -84,31 +86,39 @@ def pressure_drop(
         domain,
         lambda x: layer[(x[1] * ny / FEET[1]).astype(int), (x[0] * nx / FEET[0]).astype(int)],
     )
+    return k, *_flow(domain, k, FEET[1])
+
+
+def pressure_drop_3d(
+    kx: np.ndarray, kz: np.ndarray
+) -> tuple[fem.Function, ufl.Form, ufl.Form, list[fem.DirichletBC]]:
+    """The same for a block of the model."""
+    cells = kx.shape[::-1]
+    domain = mesh.create_box(
+        common.comm, [(0, 0, 0), CELL_FEET * cells], cells, mesh.CellType.hexahedron
+    )
+    along, across = (
+        materials.cellwise(domain, lambda x, k=k: k.T[tuple((x / CELL_FEET[:, None]).astype(int))])
+        for k in (kx, kz)
+    )
+    return along, *_flow(
+        domain, ufl.diag(ufl.as_vector([along, along, across])), CELL_FEET[1] * cells[1]
+    )
+
+
+def _flow(
+    domain: mesh.Mesh, k: Any, length: float
+) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
     V = fem.functionspace(domain, ("Lagrange", 1))
     inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0))
-    outlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], FEET[1]))
+    outlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], length))
     bcs = [fem.dirichletbc(1.0, inlet, V), fem.dirichletbc(0.0, outlet, V)]
     L = fem.Constant(domain, 0.0) * ufl.TestFunction(V) * ufl.dx
-    return k, materials.diffusion(V, k), L, bcs
+    return materials.diffusion(V, k), L, bcs
 
 
-def main() -> None:
+def one_layer(layer: np.ndarray, args: argparse.Namespace) -> None:
     """Solve one layer and draw it."""
-    parser = common.options(__doc__)
-    parser.add_argument("path", type=Path, help="spe_perm.dat or spe10.npz")
-    parser.add_argument("--layer", type=int, default=85, choices=range(1, 86), metavar="1..85")
-    args = parser.parse_args()
-
-    layer, failure = None, None
-    if common.comm.rank == 0:
-        try:
-            layer = read_permeability(args.path)[args.layer - 1]
-        except (OSError, ValueError, zipfile.BadZipFile) as error:
-            failure = str(error)
-    layer, failure = common.comm.bcast((layer, failure))
-    if failure:
-        raise SystemExit(failure if common.comm.rank == 0 else 1)
-
     k, a, L, bcs = pressure_drop(layer, 1 if args.small else 2)
     partition = soc.partition_box(k.function_space.mesh, (6, 11) if args.small else (12, 22))
     op = soc.compress(a, partition, bcs=bcs, degree=1, layers=3)
@@ -123,6 +133,68 @@ def main() -> None:
         ax.set(xlabel="x (ft)", ylabel="y (ft)")
     figure.suptitle(f"SPE10, layer {args.layer}, with {op.rank} basis functions")
     common.save(figure, args.output, "spe10")
+
+
+def whole(kx: np.ndarray, kz: np.ndarray, args: argparse.Namespace) -> None:
+    """Solve the whole model, beside multigrid, and draw its bottom layer and a vertical slice."""
+    block = np.s_[-16:, :32, :16] if args.small else np.s_[:]
+    k, a, L, bcs = pressure_drop_3d(kx[block], kz[block])
+    cells = [round(n / 7.75) for n in kx[block].shape[::-1]]
+    fem.form([a, L])
+    times = [time.perf_counter()]
+    op = soc.compress(a, soc.partition_box(k.function_space.mesh, cells), bcs=bcs)
+    times.append(time.perf_counter())
+    peak = common.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
+    p, summary = op.solve(L, correct=False), repr(op)
+    times.append(time.perf_counter())
+    corrected = op.solve(L)
+    times.append(time.perf_counter())
+    del op
+    reference = common.linear_problem(a, L, bcs, GAMG).solve()
+    compression, plain, checked, multigrid = np.diff([*times, time.perf_counter()])
+    common.say(
+        f"{summary}\ncompression {compression:.1f} s and {peak:.1f} GB, GAMG {multigrid:.1f} s\n"
+        f"in the basis: {plain:.2f} s, energy error {common.energy_error(a, p, reference):.2e}\n"
+        f"corrected: {checked:.2f} s, error {common.energy_error(a, corrected, reference):.2e}"
+    )
+
+    figure, axes = common.panels(2, 2, 5.5, 2.8)
+    fields = {"log₁₀ kx (mD)": np.log10(kx[block].T), "pressure": _on_grid(p)}
+    for row, (label, values) in zip(axes, fields.items(), strict=True):
+        width, length, depth = CELL_FEET * kx[block].shape[::-1]
+        limits = {"vmin": values.min(), "vmax": values.max(), "aspect": "auto"}
+        row[0].imshow(values[:, :, -1], extent=(0, length, width, 0), **limits)
+        image = row[1].imshow(values[len(values) // 2].T, extent=(0, length, depth, 0), **limits)
+        row[0].set(xlabel="y (ft)", ylabel="x (ft)", title="bottom layer")
+        row[1].set(xlabel="y (ft)", ylabel="depth (ft)", title="middle slice")
+        figure.colorbar(image, ax=row, label=label)
+    common.save(figure, args.output, "spe10_whole")
+
+
+def _on_grid(p: fem.Function) -> np.ndarray:
+    size = p.function_space.dofmap.index_map.size_local
+    nodes = np.rint(p.function_space.tabulate_dof_coordinates()[:size] / CELL_FEET).astype(int)
+    nodes, values = (np.concatenate(common.comm.allgather(x)) for x in (nodes, p.x.array[:size]))
+    grid = np.empty(nodes.max(axis=0) + 1)
+    grid[tuple(nodes.T)] = values
+    return grid
+
+
+def main() -> None:
+    """Read the data on rank 0, and solve."""
+    parser = common.options(__doc__)
+    parser.add_argument("path", type=Path, help="spe_perm.dat or spe10.npz")
+    parser.add_argument("--layer", type=int, default=85, choices=range(1, 86), metavar="1..85")
+    parser.add_argument("--whole", action="store_true", help="solve all the layers, in 3D")
+    args = parser.parse_args()
+    names = ("kx", "kz") if args.whole else ("kx",)
+    kx, *kz = common.read_on_rank_0(
+        lambda: [read_permeability(args.path, name=name) for name in names]
+    )
+    if args.whole:
+        whole(kx, *kz, args)
+    else:
+        one_layer(kx[args.layer - 1], args)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ from dolfinx_soc._fine.snapshot import Snapshot
 from dolfinx_soc._host import geometry
 from dolfinx_soc._support import agreed, concatenate
 
-#: A mode is soft below this many (π / nodes across)²: a tenth of a uniform cell's first.
-_SOFT = 0.037
+#: A mode is soft below this many (π / nodes across)²: a seventh of a uniform cell's first.
+_SOFT = 0.05
 _MOST = 8
 
 

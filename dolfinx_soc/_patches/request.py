@@ -67,7 +67,7 @@ class Request:
 
 
 class Swept(NamedTuple):
-    """What a sweep has built. The arrays have an entry per coarse cell, zero where unwanted."""
+    """What a sweep has built. The arrays have an entry per coarse cell."""
 
     basis: Blocks
     correctors: Blocks

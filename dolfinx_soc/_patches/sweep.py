@@ -14,7 +14,7 @@ from dolfinx_soc._native import compile_once
 from dolfinx_soc._patches.condensed import CondensedSolver
 from dolfinx_soc._patches.gather import Region
 from dolfinx_soc._patches.grouping import Group, lone_groups, shared_groups
-from dolfinx_soc._patches.localization import choose_epsilon
+from dolfinx_soc._patches.localization import SMALLEST_EPSILON, choose_epsilon
 from dolfinx_soc._patches.request import Epsilon, Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
 from dolfinx_soc._patches.sizing import Survey, sample_of
@@ -166,6 +166,9 @@ class _Sweep:
             for offsets, collector in zip(self._offsets, self._collectors, strict=True)
         )
         layers, epsilons, residuals = allreduce(comm, self._chosen)
+        # A cell with no function of its own may yet need a corrector.
+        layers = np.where(layers > 0, layers, self._request.layers)
+        epsilons = np.where(epsilons > 0, epsilons, epsilons.max(initial=SMALLEST_EPSILON))
         rank, rows = self._offsets[0][-1], None
         inverse = self._inverse if self._inverse is not None else sp.coo_array((rank, rank))
         if comm.allreduce(inverse.nnz) == rank**2 > 0:

@@ -123,7 +123,7 @@ def energy_error(model: GalerkinModel, residual: np.ndarray) -> tuple[np.ndarray
 def error_at_least(model: GalerkinModel, load: np.ndarray) -> float:
     """A cheap lower bound for the energy error that the basis leaves of a load."""
     residual = load - model.times(model.coarse.apply(load))
-    *_, step = islice(_free_steps(model, residual), 3)
+    *_, step = islice(_free_steps(model, residual), 2)
     return float(np.sqrt(step.found))
 
 

@@ -26,7 +26,13 @@ def error_and_target(model: GalerkinModel) -> tuple[float, float]:
     with model.setting.report.phase("probe"):
         probes, tol = _probes(model), model.setting.tol
         targets = [tol or 0.0] * 2
-        if tol is None:
+        if (
+            tol is None
+            and model.measurements.num_modes.any()
+            and model.fine.V.mesh.topology.dim == 3
+        ):
+            targets = [POOR] * 2  # `solve` iterates the rest away, for far less than a third layer
+        elif tol is None:
             # What the coarse cells leave of a smooth load, with any number of layers.
             detail = _smooth_load(model) - _stepped_load(model)
             target = float(
