@@ -18,45 +18,63 @@ import dolfinx_soc as soc
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import common
 import materials
+import spe10
 
 comm = MPI.COMM_WORLD
+KINDS: dict[str, tuple[Any, mesh.CellType]] = {
+    "diffusion": (materials.diffusion, mesh.CellType.quadrilateral),
+    "triangles": (materials.diffusion, mesh.CellType.triangle),
+    "plate": (materials.plate, mesh.CellType.quadrilateral),
+    "sheet": (materials.elasticity, mesh.CellType.quadrilateral),
+    "cube": (materials.diffusion, mesh.CellType.hexahedron),
+    "block": (materials.elasticity, mesh.CellType.hexahedron),
+    "tetrahedra": (materials.diffusion, mesh.CellType.tetrahedron),
+}
 
 
 class Case(NamedTuple):
-    """A problem with its coarse grid. Its forms have been compiled."""
+    """A problem with its coarse cells. Its forms have been compiled."""
 
     V: fem.FunctionSpace
     k: fem.Function
     a: ufl.Form
     L: ufl.Form
     bcs: list[fem.DirichletBC]
-    coarse: int
-    layers: int
+    coarse: int  # along each axis; on simplices, in all
 
-    def compress(self) -> soc.CompressedOperator:
+    def compress(self, **options: Any) -> soc.CompressedOperator:
         """Partition and compress: all that a user pays before the first load."""
-        partition = soc.partition_box(self.V.mesh, (self.coarse,) * self.V.mesh.geometry.dim)
-        return soc.compress(self.a, partition, bcs=self.bcs, layers=self.layers)
+        domain = self.V.mesh
+        if domain.topology.cell_type in (mesh.CellType.triangle, mesh.CellType.tetrahedron):
+            partition = soc.partition_graph(domain, self.coarse)
+        else:
+            partition = soc.partition_box(domain, (self.coarse,) * domain.geometry.dim)
+        return soc.compress(self.a, partition, bcs=self.bcs, **options)
 
 
-def make(kind: str, n: int, coarse: int, contrast: float = 100) -> Case:
-    """Q1 diffusion in 2D ("diffusion") or 3D ("cube"), or the clamped Q2 "plate"."""
-    if kind == "cube":
-        domain = mesh.create_unit_cube(comm, n, n, n, mesh.CellType.hexahedron)
-    else:
-        domain = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
-    V = fem.functionspace(domain, ("Lagrange", 2 if kind == "plate" else 1))
+def make(kind: str, n: Any, coarse: int, contrast: float = 100) -> Case:
+    """One of the problems of docs/benchmarks.md. For "rock", `n` is the path of SPE10."""
+    if kind == "rock":
+        kx, kz = (spe10.read_permeability(Path(n), name=k)[35:65, :60, :30] for k in ("kx", "kz"))
+        k, a, L, bcs = spe10.pressure_drop_3d(kx, kz)
+        fem.form([a, L])
+        return Case(a.arguments()[0].ufl_function_space(), k, a, L, bcs, coarse)
+    operator, cell = KINDS[kind]
+    dim = 3 if cell.name.endswith("hedron") else 2
+    create = mesh.create_unit_cube if dim == 3 else mesh.create_unit_square
+    domain = create(comm, *(n,) * dim, cell)
+    shape = (dim,) if operator is materials.elasticity else ()
+    V = fem.functionspace(domain, ("Lagrange", 2 if kind == "plate" else 1, shape))
     if kind == "plate":
         k = materials.cellwise(domain, materials.a20)
-        a = materials.plate(V, k)
     else:
-        k = materials.checkerboard(domain, n // (2 if kind == "cube" else 4), contrast)
-        a = materials.diffusion(V, k)
+        k = materials.checkerboard(domain, n // (2 if dim == 3 else 4), contrast)
     f = fem.Function(V)
-    f.interpolate(lambda x: 1 + np.sin(3 * x[0]) * np.cos(2 * x[1]))
-    L = f * ufl.TestFunction(V) * ufl.dx
+    f.interpolate(lambda x: np.tile(1 + np.sin(3 * x[0]) * np.cos(2 * x[1]), (V.dofmap.bs, 1)))
+    a, L = operator(V, k), ufl.inner(f, ufl.TestFunction(V)) * ufl.dx
     fem.form([a, L])
-    return Case(V, k, a, L, common.fixed_boundary(V), coarse, 2 if kind == "cube" else 3)
+    held = (lambda x: np.isclose(x[0], 0)) if shape else None
+    return Case(V, k, a, L, common.fixed_boundary(V, held), coarse)
 
 
 def warm_up() -> None:

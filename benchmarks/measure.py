@@ -15,33 +15,51 @@ from dolfinx.fem.petsc import set_bc
 
 import dolfinx_soc as soc
 from dolfinx_soc._patches import patch_cells
+from dolfinx_soc._patches.grouping import shared_groups
 
 import cases
 from cases import comm, common, in_turn, materials, timed
 from peers import System
 
 
-def table(kind: str, n: int, coarse: int) -> dict[str, Any]:
-    """Compression and the fine solve in turn, then the cost per load beside the peers'."""
-    case, ours, fine, memory = cases.make(kind, n, coarse), [], [], None
+def table(kind: str, n: Any, coarse: int) -> dict[str, Any]:
+    """Compressions and the fine solve in turn."""
+    case, memory = cases.make(kind, n, coarse), None
+    ways = {"ours": case.compress, "unpartitioned": lambda: soc.compress(case.a, bcs=case.bcs)}
+    if layers := {"diffusion": 3, "plate": 3, "cube": 2}.get(kind):
+        ways["layers given"] = lambda: case.compress(layers=layers)
+    seconds, solutions, ranks = {name: [] for name in (*ways, "fine")}, {}, {}
     for _ in range(3):
-        op = None
-        seconds, op = timed(case.compress)
-        memory = memory or cases.peak_megabytes()
-        fine_seconds, reference = timed(common.linear_problem(case.a, case.L, case.bcs).solve)
-        ours.append(seconds)
-        fine.append(fine_seconds)
-    error, system = common.energy_error(case.a, op.solve(case.L), reference), System(case)
+        for name, compress in ways.items():
+            elapsed, op = timed(compress)
+            memory = memory or cases.peak_megabytes()
+            seconds[name].append(elapsed)
+            solutions[name], ranks[name] = op.solve(case.L, correct=False), op.rank
+            del op
+        elapsed, reference = timed(common.linear_problem(case.a, case.L, case.bcs).solve)
+        seconds["fine"].append(elapsed)
     return {
-        "unknowns": system.b.size,
-        "rank": op.rank,
-        "error": error,
-        "compress": ours,
-        "fine": fine,
+        "unknowns": reference.x.petsc_vec.size,
+        "rank": ranks["ours"],
+        "errors": {k: common.energy_error(case.a, u, reference) for k, u in solutions.items()},
+        "seconds": {name: min(times) for name, times in seconds.items()},
         "memory": memory,
+    }
+
+
+def peers(kind: str, n: Any, coarse: int) -> dict[str, Any]:
+    """The set-up and the cost per load, beside the peers'."""
+    case = cases.make(kind, n, coarse)
+    seconds, op = timed(case.compress, 2)
+    system, reference = System(case), fem.Function(case.V)
+    mumps, solver = system.mumps()
+    solver.solve(system.b, reference.x.petsc_vec)
+    error = common.energy_error(case.a, op.solve(case.L, correct=False), reference)
+    per_load = timed(lambda: op.apply(system.b, system.x), 20)[0]
+    return {
         "assembly": system.assembly,
-        "apply": timed(lambda: op.apply(system.b, system.x), 20)[0],
-        "mumps": system.mumps()[0],
+        "ours": ("dolfinx-soc", seconds - system.assembly, per_load, 0),
+        "mumps": mumps,
         "gamg": system.gamg(error, reference),
     }
 
@@ -123,16 +141,9 @@ def corrected(kind: str, n: int, coarse: int) -> dict[str, Any]:
 
 
 def scaling(kind: str, n: int, coarse: int) -> dict[str, Any]:
-    """Peak memory and mean time of compression, in turn with that of a tenth the size."""
-    case, small = cases.make(kind, n, coarse), None
-    large, tenth, memory = [], [], None
-    for _ in range(2):
-        large.append(timed(case.compress)[0])
-        memory = memory or cases.peak_megabytes()
-        if comm.size == 1:
-            small = small or cases.make(kind, n * 5 // 16, coarse * 5 // 16)
-            tenth += [timed(small.compress)[0] for _ in range(5)]
-    return {"seconds": np.mean(large), "memory": memory, "tenth": np.mean(tenth or [np.nan])}
+    """The peak memory and the best time of compression."""
+    case = cases.make(kind, n, coarse)
+    return {"seconds": timed(case.compress, 2)[0], "memory": cases.peak_megabytes()}
 
 
 def iteration(kind: str, n: int, coarse: int) -> dict[str, Any]:
@@ -190,7 +201,8 @@ def update(kind: str, n: int, coarse: int) -> dict[str, Any]:
             reference = common.fine_solve(case.a, case.L, case.bcs)
             fresh_seconds, fresh = timed(case.compress)
             updated, best = (
-                common.energy_error(case.a, o.solve(case.L), reference) for o in (op, fresh)
+                common.energy_error(case.a, o.solve(case.L, correct=False), reference)
+                for o in (op, fresh)
             )
             worst, compression = max(worst, updated / best), min(compression, fresh_seconds)
     return {"compress": compression, "seconds": seconds, "worst": worst}
@@ -204,7 +216,7 @@ def spe10(path: str) -> dict[str, Any]:
     for layer, kx in list(enumerate(read_permeability(Path(path)), 1))[::5]:
         k, a, L, bcs = pressure_drop(kx)
         op = soc.compress(a, soc.partition_box(k.function_space.mesh, (12, 22)), bcs=bcs)
-        u = op.solve(L)
+        u = op.solve(L, correct=False)
         error = common.energy_error(a, u, common.fine_solve(a, L, bcs))
         rows.append((layer, error, op.estimate(u, L), np.bincount(op.layers).tolist()))
     return {"rows": rows}
@@ -212,10 +224,13 @@ def spe10(path: str) -> dict[str, Any]:
 
 def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
     """What the busiest rank holds, fetches and sends, counted from the operator's own data."""
-    op = cases.make(kind, n, coarse).compress()
+    op = cases.make(kind, n, coarse).compress(layers=3)
     model, unknowns, blocks = op._model, op._unknowns, op._blocks
     owned, sizes = np.array(unknowns.cells, dtype=np.int32), np.diff(unknowns.offsets)
-    spans = patch_cells(unknowns.adjacency, owned, model.layers[owned]).indices
+    groups = shared_groups(model.measurements, np.arange(len(sizes)), model.layers)
+    spans = np.concatenate([group.cells for group in groups])
+    centres = np.concatenate([group.mine for group in groups])
+    touched = patch_cells(unknowns.adjacency, centres, model.layers[centres]).indices
     remote = spans[~np.isin(spans, owned)]
     functions = np.unique(np.concatenate([block.functions for block in blocks.blocks.values()]))
     moved = unknowns.prolongation.getValuesCSR()[1] - unknowns.start
@@ -226,13 +241,14 @@ def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
         *(layout.centres, layout.extents, np.array(layout.bisector._axes)),
     )
     counts = {
-        "patches solved": len(owned),
+        "patches localized": len(centres),
+        "coarse cells in the groups solved": len(spans),
         "basis held, MB": sum(block.values.nbytes for block in blocks.blocks.values()) / 1e6,
         "coarse matrix entries held": model.coarse.rows.nnz,
         "replicated, MB": sum(array.nbytes for array in replicated) / 1e6,
         "other ranks' coarse cells fetched and condensed again": len(np.unique(remote)),
         "matrix rows fetched": int(sizes[np.unique(remote)].sum()),
-        "basis sent to other ranks, MB": 8 * sizes[remote].sum() / 1e6,
+        "basis sent to other ranks, MB": 8 * sizes[touched[~np.isin(touched, owned)]].sum() / 1e6,
         "per load: fine values that change rank": int(
             ((moved < 0) | (moved >= unknowns.size)).sum()
         ),

@@ -1,5 +1,6 @@
 """MUMPS and GAMG, each with the best of several settings."""
 
+import itertools
 from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401 (before PETSc)
@@ -7,11 +8,12 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix, assemble_vector, set_bc
+from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector, set_bc
 
 from cases import Case, comm, common, timed
 
-ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "METIS": 5}
+#: By the dimension. Minimum degree is far behind in 3D.
+ORDERINGS = {2: {"AMD": 0, "AMF": 2, "PORD": 4, "METIS": 5}, 3: {"PORD": 4, "automatic": 7}}
 GAMG = {
     "default": {},
     "threshold 0.02": {"pc_gamg_threshold": 0.02},
@@ -42,14 +44,15 @@ class System:
         self.case = case
         self.assembly, self.A = timed(self._assemble, 2)
         self.b = assemble_vector(fem.form(case.L))
+        apply_lifting(self.b, [fem.form(case.a)], [case.bcs])
         self.b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         set_bc(self.b, case.bcs)
         self.x = self.b.duplicate()
 
-    def mumps(self, orderings: dict[str, int] = ORDERINGS) -> tuple[Timing, PETSc.KSP]:
+    def mumps(self) -> tuple[Timing, PETSc.KSP]:
         """The ordering with the least time for set-up and ten loads, and its solver."""
         best: Any = None
-        for name, number in orderings.items():
+        for name, number in ORDERINGS[self.case.V.mesh.topology.dim].items():
             settings = common.MUMPS | {"mat_mumps_icntl_7": number, "mat_mumps_icntl_14": 100}
             set_up, solver = timed(lambda settings=settings: self._solver(settings))
             per_load, _ = timed(lambda solver=solver: solver.solve(self.b, self.x), 5)
@@ -61,8 +64,8 @@ class System:
         """The fastest setting, stopped at the very step where it reaches an energy error."""
         exact = reference.x.petsc_vec
         limit, results = error**2 * exact.dot(self.A @ exact), []
-        if self.case.V.ufl_element().degree > 1:
-            self._set_linear_near_null_space()
+        limit *= max(1e-7 / error, 1) ** 2  # the reference is no better
+        self._set_near_null_space()
 
         def has_arrived(solver: PETSc.KSP, step: int, _: float) -> int:
             e = self.x - exact
@@ -102,11 +105,23 @@ class System:
             del database[key]
         return solver
 
-    def _set_linear_near_null_space(self) -> None:
-        x = self.case.V.tabulate_dof_coordinates()[: self.b.local_size, :2].T
-        vectors = [self.A.createVecRight() for _ in range(3)]
-        for i, values in enumerate((1.0, *x)):
-            vectors[i].array[:] = values
+    def _set_near_null_space(self) -> None:
+        """Linear functions for a plate, and rigid motions for elasticity."""
+        V, dim = self.case.V, self.case.V.mesh.geometry.dim
+        x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
+        if V.dofmap.bs > 1:
+            axes = np.eye(dim)
+            fields = [axis + 0 * x for axis in axes] + [
+                np.outer(x[:, i], axes[j]) - np.outer(x[:, j], axes[i])
+                for i, j in itertools.combinations(range(dim), 2)
+            ]
+        elif V.ufl_element().degree > 1:
+            fields = [np.ones(len(x)), *x.T]
+        else:
+            return
+        vectors = [self.A.createVecRight() for _ in fields]
+        for i, values in enumerate(fields):
+            vectors[i].array[:] = values.ravel()
             for earlier in vectors[:i]:
                 vectors[i].axpy(-vectors[i].dot(earlier), earlier)
             vectors[i].normalize()

@@ -16,18 +16,20 @@ import numpy as np
 HERE = Path(__file__).parent
 CASES = {
     "diffusion 512²": ("diffusion", 512, 32),
+    "triangles 512²": ("triangles", 512, 1024),
     "plate 128²": ("plate", 128, 16),
+    "elasticity 256²": ("sheet", 256, 16),
     "diffusion 48³": ("cube", 48, 8),
+    "elasticity 24³": ("block", 24, 6),
+    "tetrahedra 40³": ("tetrahedra", 40, 300),
 }
-SMALL = {"diffusion": 8, "plate": 4, "cube": 3}
 
 
 def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     """Run a function of measure.py in new processes."""
     if args.small and len(arguments) == 3:
-        kind = arguments[0]
-        coarse = 20 if name == "update" else SMALL[kind]
-        arguments = (kind, 4 * coarse, coarse)
+        coarse = 20 if name == "update" else 3 if arguments[0] == "cube" else 5
+        arguments = (arguments[0], 4 * coarse, coarse)
     launch = [HERE.parent / "scripts" / "launch", sys.executable, str(ranks)]
     command = [*launch, HERE / "measure.py", name, json.dumps(arguments)]
     environment = os.environ | {"TIME_LIMIT": "3600"}
@@ -35,23 +37,18 @@ def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     return json.loads(output.stdout.split("RESULT ")[1].splitlines()[0])
 
 
-def show(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Print a Markdown table."""
+def show(header: str, rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table. Bars divide the header."""
 
     def cell(value: Any) -> str:
         if not isinstance(value, float):
             return str(value)
         return f"{value:.0f}" if 100 <= value < math.inf else f"{value:.3g}"
 
-    print(
-        *(
-            "| " + " | ".join(map(cell, row)) + " |"
-            for row in (header, ["---"] * len(header), *rows)
-        ),
-        "",
-        sep="\n",
-        flush=True,
-    )
+    titles = header.split("|")
+    for row in (titles, ["---"] * len(titles), *rows):
+        print("| " + " | ".join(map(cell, row)) + " |")
+    print(flush=True)
 
 
 def overtakes(ours: tuple[float, float], theirs: tuple[float, float]) -> Any:
@@ -63,57 +60,45 @@ def overtakes(ours: tuple[float, float], theirs: tuple[float, float]) -> Any:
     return max(1, math.floor((ours[0] - theirs[0]) / (theirs[1] - ours[1])) + 1)
 
 
+def chosen_cases() -> dict[str, tuple[str, Any, int]]:
+    """The cases to run. Rock needs its data."""
+    cases = CASES | ({"SPE10 30 × 60 × 30": ("rock", args.spe10, 5)} if args.spe10 else {})
+    return dict(list(cases.items())[:1]) if args.small else cases
+
+
 def table() -> None:
-    """Compression in fine solves, and the peers."""
+    """Compression in fine solves."""
+    rows, others = [], []
+    for title, case in chosen_cases().items():
+        r = measure("table", *case, ranks=args.ranks)
+        seconds, errors = r["seconds"], {way: f"{e:.1e}" for way, e in r["errors"].items()}
+        costs = {way: f"{seconds[way] / seconds['fine']:.2f}" for way in errors}
+        sizes = (r["unknowns"], r["rank"])
+        rows.append((title, *sizes, errors["ours"], seconds["fine"], costs["ours"], r["memory"]))
+        ways = ("unpartitioned", "layers given")
+        others.append((title, *(column.get(way, "") for way in ways for column in (errors, costs))))
+    show("case|unknowns|rank|error|fine solve, s|compression, in fine solves|peak MB", rows)
+    show("case|no partition: error|fine solves|layers given: error|fine solves", others)
+
+
+def peers() -> None:
+    """The total cost of many loads, beside MUMPS and GAMG."""
     import matplotlib
 
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
-    summary, details, counts = [], [], np.logspace(0, 4)
-    for ax, (title, case) in zip(axes, CASES.items(), strict=True):
-        r = measure("table", *case, ranks=args.ranks)
-        ours, fine = min(r["compress"]), min(r["fine"])
-        ratios = [a / b for a, b in zip(r["compress"], r["fine"], strict=True)]
-        ratio = f"{ours / fine:.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-        summary.append(
-            (title, r["unknowns"], r["rank"], f"{r['error']:.1e}", fine, ours, ratio, r["memory"])
-        )
-        we = ("dolfinx-soc", ours - r["assembly"], r["apply"], 0)
-        for name, set_up, per_load, steps in (we, r["mumps"], r["gamg"]):
-            crossing = "" if name == we[0] else overtakes(we[1:3], (set_up, per_load))
-            details.append(
-                (title, name, r["assembly"], set_up, 1e3 * per_load, steps or "", crossing)
-            )
+    figure, axes = plt.subplots(2, 4, figsize=(12, 5.6), layout="constrained")
+    rows, counts = [], np.logspace(0, 4)
+    for ax, (title, case) in zip(axes.flat, chosen_cases().items(), strict=False):
+        r = measure("peers", *case, ranks=args.ranks)
+        for name, set_up, per_load, steps in (r["ours"], r["mumps"], r["gamg"]):
+            crossing = "" if name == r["ours"][0] else overtakes(r["ours"][1:3], (set_up, per_load))
+            rows.append((title, name, set_up, 1e3 * per_load, steps or "", crossing))
             ax.loglog(counts, r["assembly"] + set_up + counts * per_load, label=name.split()[0])
         ax.set(title=title, xlabel="loads", ylabel="total seconds")
-        ax.legend()
-    show(
-        (
-            "case",
-            "unknowns",
-            "rank",
-            "error",
-            "fine solve, s",
-            "compression, s",
-            "in fine solves",
-            "peak MB",
-        ),
-        summary,
-    )
-    show(
-        (
-            "case",
-            "solver",
-            "assembly, s",
-            "set-up, s",
-            "per load, ms",
-            "steps",
-            "we lead from load",
-        ),
-        details,
-    )
+    axes.flat[0].legend()
+    show("case|solver|set-up, s|per load, ms|steps|we lead from load", rows)
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "benchmarks.png", dpi=100)
 
@@ -125,7 +110,7 @@ def loads() -> None:
     rows = [
         (name, *(1e3 * t for t in r[key]), r[key][0] / r[key][1]) for key, name in names.items()
     ]
-    show(("", "dolfinx-soc, ms", f"{r['name']}, ms", "ratio"), rows)
+    show(f"|dolfinx-soc, ms|{r['name']}, ms|ratio", rows)
 
 
 def corrected() -> None:
@@ -135,26 +120,24 @@ def corrected() -> None:
         (name, f"{error:.0e}" if error else "", 1e3 * ours, ours / unit, ours / r["compress"])
         for name, ours, unit, error in r["rows"]
     ]
-    show(
-        ("load", "error", "solve, ms", f"in back-substitutions of {r['name']}", "in compressions"),
-        rows,
-    )
+    show(f"load|error|solve, ms|in back-substitutions of {r['name']}|in compressions", rows)
     print(f"A first solve, for noise, takes {r['first'] / r['compress']:.2f} compressions.\n")
 
 
 def scaling() -> None:
     """Growth with the problem and with the ranks."""
-    one, two = (measure("scaling", "diffusion", 1024, 64, ranks=ranks) for ranks in (1, 2))
-    rows = [
-        ("320²", "20²", 1, one["tenth"], ""),
-        *(("1024²", "64²", p, r["seconds"], r["memory"]) for p, r in ((1, one), (2, two))),
-    ]
-    show(("cells", "coarse cells", "ranks", "compression, s", "peak MB per rank"), rows)
-    print(
-        f"Ten times the unknowns take {one['seconds'] / one['tenth']:.1f} times as long. Two "
-        f"ranks are {one['seconds'] / two['seconds']:.2f} times as fast as one, and each needs "
-        f"{two['memory'] / one['memory']:.2f} of the memory.\n"
-    )
+    rows = []
+    for kind, n, coarse, ranks in (
+        ("diffusion", 320, 20, 1),
+        ("diffusion", 1024, 64, 1),
+        ("diffusion", 1024, 64, 2),
+        ("cube", 48, 8, 1),
+        ("cube", 48, 8, 2),
+    ):
+        r, dim = measure("scaling", kind, n, coarse, ranks=ranks), 2 + (kind == "cube")
+        power, each = "²³"[dim - 2], 1e6 * r["seconds"] / (n + 1) ** dim
+        rows.append((f"{n}{power}", f"{coarse}{power}", ranks, r["seconds"], each, r["memory"]))
+    show("cells|coarse cells|ranks|compression, s|µs per unknown|peak MB per rank", rows)
 
 
 def iteration() -> None:
@@ -170,18 +153,18 @@ def iteration() -> None:
         for name, set_up, per_load, steps in (r["ours"], r["mumps"], r["gamg"]):
             error = f"{r['error']:.0e}" if name == r["ours"][0] else ""
             rows.append((f"{case[0]} {case[1]}²", name, set_up, 1e3 * per_load, steps or "", error))
-    show(("case", "solver", "set-up, s", "per load, ms", "steps", "error"), rows)
+    show("case|solver|set-up, s|per load, ms|steps|error", rows)
 
 
 def storage() -> None:
     """Saving and loading."""
     rows = []
-    for title in list(CASES)[:2]:
+    for title in ("diffusion 512²", "plate 128²"):
         r = measure("storage", *CASES[title], ranks=args.ranks)
         rows.append(
             (title, r["megabytes"], r["compress"], r["save"], r["load"], r["load"] / r["compress"])
         )
-    show(("case", "file, MB", "compression, s", "save, s", "load, s", "load / compression"), rows)
+    show("case|file, MB|compression, s|save, s|load, s|load / compression", rows)
 
 
 def update() -> None:
@@ -191,7 +174,7 @@ def update() -> None:
         (name, min(t), min(t) / r["compress"], median(t) / r["compress"])
         for name, t in r["seconds"].items()
     ]
-    show(("change", "update, s", "in compressions", "median"), rows)
+    show("change|update, s|in compressions|median", rows)
     print(f"Up to 50 updates, the error is at most {r['worst']:.3f} times a fresh operator's.\n")
 
 
@@ -208,17 +191,17 @@ def spe10() -> None:
         )
         for layer, error, estimate, counts in measure("spe10", args.spe10, ranks=args.ranks)["rows"]
     ]
-    show(("SPE10 layer", "error", "estimate / error", "patches, by layers"), rows)
+    show("SPE10 layer|error|estimate / error|patches, by layers", rows)
 
 
 def communication() -> None:
     """What is replicated and communicated."""
     results = [measure("communication", "diffusion", 512, 32, ranks=ranks) for ranks in (1, 2, 3)]
     rows = [(name, *(r[name] for r in results)) for name in results[0]]
-    show(("on the busiest rank", "1 rank", "2 ranks", "3 ranks"), rows)
+    show("on the busiest rank|1 rank|2 ranks|3 ranks", rows)
 
 
-ALL = (table, loads, corrected, scaling, iteration, storage, update, communication, spe10)
+ALL = (table, peers, loads, corrected, scaling, iteration, storage, update, communication, spe10)
 BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=["table"], help=f"from: all, {', '.join(BY_NAME)}")

@@ -68,9 +68,11 @@ def require_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Un
         return
     lowered, diagonal = matrix.copy(), matrix.getDiagonal()
     with petsc.destroying(lowered, diagonal):
-        diagonal.scale(1 - 1e-12)
-        lowered.setDiagonal(diagonal)
-        factor = petsc.cholesky(lowered) if diagonal.min()[1] > 0 else None
+        factor = None
+        if diagonal.min()[1] > 0:
+            diagonal.scale(1 - 1e-12)
+            lowered.setDiagonal(diagonal)
+            factor = petsc.cholesky(lowered)
     if factor is None:
         raise ValueError(
             "The mass form is not positive definite. Make its density positive everywhere, in "

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_soc._fine.assembly import mass_matrix
 from dolfinx_soc._fine.definiteness import require_definite
-from dolfinx_soc._fine.snapshot import Snapshot, checksum
+from dolfinx_soc._fine.snapshot import Keepsake, Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import compat, inspection
 from dolfinx_soc._partition import Partition
@@ -49,7 +49,7 @@ class FineProblem:
         self.forms, self.order = forms, inspection.half_order(forms.a)
         self.V: Any = forms.a.arguments()[0].ufl_function_space()
         self.comm = petsc.lasting(self.V.mesh.comm)
-        self._geometry = checksum(self.V.mesh.geometry.x)
+        self._geometry = Keepsake(self.V.mesh.geometry.x)
         self.unknowns: Unknowns
         if earlier is None or anywhere(self.comm, earlier.has_moved()):
             self.unknowns = Unknowns(self.V, partition, fixed_mask(self.V, forms.bcs), periodic)
@@ -81,7 +81,7 @@ class FineProblem:
 
     def has_moved(self) -> bool:
         """Whether this rank's part of the mesh has moved since it was assembled."""
-        return checksum(self.V.mesh.geometry.x) != self._geometry
+        return self._geometry.differs_from(self.V.mesh.geometry.x)
 
     def is_stale(self) -> bool:
         """Whether coefficients have changed, or the mesh has moved, since it was assembled."""

@@ -1,6 +1,5 @@
 """A bilinear form as it was when assembled."""
 
-import zlib
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -31,7 +30,7 @@ class Snapshot:
     def __init__(self, unknowns: Unknowns, form: ufl.Form, earlier: "Snapshot | None" = None):
         self.unknowns, self.form = unknowns, form
         self.compiled: fem.Form = earlier.compiled if earlier else fem.form(form)
-        self._assembled = self._checksum()
+        self._assembled = Keepsake(*self._data())
         self.full: PETSc.Mat = assemble_full(unknowns.comm, self.compiled, earlier and earlier.full)
 
     @cached_property
@@ -46,7 +45,7 @@ class Snapshot:
 
     def has_changed(self) -> bool:
         """Whether this rank's coefficients differ from those that were assembled."""
-        return self._checksum() != self._assembled
+        return self._assembled.differs_from(*self._data())
 
     def by_cell(self) -> sp.csr_array:
         """The present form on each owned coarse cell alone, with free edges, on the `copies`.
@@ -71,17 +70,23 @@ class Snapshot:
         )
         return sum_rows(comm, ranges, moved)[:, ranges[comm.rank] : ranges[comm.rank + 1]]
 
-    def _checksum(self) -> int:
+    def _data(self) -> list[np.ndarray]:
         arrays = [f.x.array for f in self.form.coefficients()]
-        return checksum(*arrays, *(constant.value for constant in self.form.constants()))
+        return arrays + [constant.value for constant in self.form.constants()]
 
 
-def checksum(*arrays: np.ndarray) -> int:
-    """A number that changes with any entry."""
-    result = 0
-    for array in arrays:
-        result = zlib.crc32(np.ascontiguousarray(array).reshape(-1).data, result)
-    return result
+class Keepsake:
+    """Copies of some arrays. Comparing with them is several times faster than a checksum."""
+
+    def __init__(self, *arrays: np.ndarray):
+        self._copies = [np.array(array) for array in arrays]
+
+    def differs_from(self, *arrays: np.ndarray) -> bool:
+        """Whether any bit has changed."""
+        return not all(
+            np.array_equal(copy.view(np.int64), np.asarray(array).view(np.int64))
+            for copy, array in zip(self._copies, arrays, strict=True)
+        )
 
 
 def _distinct_pairs(labels: np.ndarray, dofmap: np.ndarray) -> tuple[np.ndarray, ...]:

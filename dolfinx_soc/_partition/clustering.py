@@ -91,7 +91,7 @@ def _rounded(
     """Lloyd's steps on a sample. They are left out on a grid, where boxes are better."""
     total, n = comm.allreduce(len(groups)), comm.allreduce(int(groups.max(initial=0)), MPI.MAX) + 1
     stride = np.uint64(max(total // max(_SAMPLE * n, 3000), 1))
-    is_sampled = mix(sum(x * 3**axis for axis, x in enumerate(points))) % stride == 0
+    is_sampled = mix(3 ** np.arange(len(points)) @ points) % stride == 0
     sample, nearest = concatenate(comm, points.T[is_sampled]), concatenate(comm, groups[is_sampled])
     if math.prod(len(np.unique(x)) for x in sample.T) <= 4 * total:
         return groups
