@@ -38,7 +38,7 @@ for degree, name in enumerate(("constant", "linear")):
         partition = soc.partition_box(domain, (m,))
         op = soc.compress(a, partition, bcs=bcs, degree=degree, layers=m, localization="energy")
         worst.append(np.sqrt(op.error()))
-        papers.append(common.energy_error(a, op.solve(L), reference))
+        papers.append(common.energy_error(a, op.solve(L, correct=False), reference))
     plot.decay(op, op.rank // 2, axes[0], label=name)
     for ax, load, errors in ((axes[1], "worst", worst), (axes[2], "paper's", papers)):
         rate = common.rate(counts, errors)

@@ -28,7 +28,7 @@ worst, smooth = [], []
 for m in counts:
     op = soc.compress(a, soc.partition_box(domain, (m, m)), bcs=bcs, layers=4)
     worst.append(np.sqrt(op.error()))
-    smooth.append(common.energy_error(a, op.solve(L), reference))
+    smooth.append(common.energy_error(a, op.solve(L, correct=False), reference))
     common.say(f"{m:2} x {m:2}: worst load {worst[-1]:.3e}, smooth load {smooth[-1]:.3e}")
 
 figure, axes = common.panels(1, 2, 4.6, 3.6)

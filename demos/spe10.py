@@ -122,7 +122,7 @@ def one_layer(layer: np.ndarray, args: argparse.Namespace) -> None:
     k, a, L, bcs = pressure_drop(layer, 1 if args.small else 2)
     partition = soc.partition_box(k.function_space.mesh, (6, 11) if args.small else (12, 22))
     op = soc.compress(a, partition, bcs=bcs, degree=1, layers=3)
-    p, reference = op.solve(L), common.fine_solve(a, L, bcs)
+    p, reference = op.solve(L, correct=False), common.fine_solve(a, L, bcs)
     common.say(f"{op}\nenergy error {common.energy_error(a, p, reference):.2e}")
 
     figure, axes = common.panels(1, 3, 3.6, 4.2)

@@ -23,13 +23,13 @@ def corrected_solutions(
     for i, (x, load, whole) in enumerate(zip(xs, loads, whole_loads, strict=True)):
         product = model.times(x)
         gauge, residual = Gauge(model, x, dirichlet, product), whole - product
-        if gauge.bound(residual) <= PROMISED:
+        if (energies := gauge.culprits(residual, PROMISED)) is None:
             continue
         # Layers that the user fixed are the user's choice of speed over accuracy.
-        if model.target is None and gauge.bound(model.groundwork.unmeasured(load)) <= PROMISED:
+        if model.target is None and gauge.is_within(model.groundwork.unmeasured(load), PROMISED):
             continue
         rough.append(i)
-        if (part := _local_part(model, gauge, load, residual)) is not None:
+        if (part := _local_part(model, gauge, load, energies)) is not None:
             local[i] = part
 
     if local:
@@ -39,7 +39,9 @@ def corrected_solutions(
     for i in rough:
         if i in local:
             product = model.times(xs[i])
-            if Gauge(model, xs[i], dirichlet, product).bound(whole_loads[i] - product) <= PROMISED:
+            if Gauge(model, xs[i], dirichlet, product).is_within(
+                whole_loads[i] - product, PROMISED
+            ):
                 continue
         refined = refine(model, xs[i], whole_loads[i], dirichlet, _AIM, max_iterations)
         xs[i] = refined.x
@@ -53,13 +55,13 @@ def corrected_solutions(
 
 
 def _local_part(
-    model: GalerkinModel, gauge: Gauge, load: np.ndarray, residual: np.ndarray
+    model: GalerkinModel, gauge: Gauge, load: np.ndarray, energies: np.ndarray
 ) -> np.ndarray | None:
     """The load in the cells that cause nearly all of the error, if those are few."""
     free_cells, unknowns = model.groundwork.free_cells(), model.unknowns
     if free_cells is None:
         return None
-    energies = concatenate(model.comm, free_cells.solve(residual)[0])
+    energies = concatenate(model.comm, energies)
     ascending = np.sort(energies)
     harmless = ascending[np.cumsum(ascending) <= (PROMISED / 2 * gauge.energy) ** 2].max(initial=0)
     part = load * free_cells.unknowns_of(energies[unknowns.cells] > 1.001 * harmless)

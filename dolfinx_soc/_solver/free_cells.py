@@ -5,6 +5,8 @@ solve there for w. Then a(e, e) = r·e = Σ a_cell(w, e), so e has at most the e
 at any contrast. Localization changes this only in second order.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from dolfinx_soc._fine import FineProblem, Measurements
@@ -41,14 +43,33 @@ class FreeCells:
         )
         self._route = Exchange(fine.comm, unknowns.ranges, unknowns.copied[members])
         # The stiffer side of an interface takes more of its residual.
-        stiffness = np.maximum(matrix.diagonal(), shifts)[members]
-        self._shares = stiffness / self._route.fetch(self._route.reduce(stiffness))
+        self._diagonal = np.maximum(matrix.diagonal(), shifts)[members]
+        self._shares = self._diagonal / self._route.fetch(self._route.reduce(self._diagonal))
 
     def solve(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each owned cell's energy, and the solutions, for `joined`."""
         local = self._route.fetch(residual)
         local *= self._shares
         return self._factors.solve(local), local
+
+    def at_most(self, residual: np.ndarray) -> np.ndarray:
+        """With no solve, bounds for the owned sums of the energies and the solutions' squares."""
+        return self._worst_weights @ residual**2
+
+    @cached_property
+    def _worst_weights(self) -> np.ndarray:
+        """From each cell's largest wᵀDw / wᵀAw, by the power method and with a margin."""
+        starts, D = self._factors.starts, self._diagonal
+        cell = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        x, largest = np.random.default_rng(0).normal(size=len(D)) / np.sqrt(D), np.ones(len(D))
+        for _ in range(6):
+            x *= D / largest
+            self._factors.solve(x)
+            largest = np.sqrt(np.bincount(cell, D * x * x))[cell] + 1e-300
+        least = np.full(len(starts), np.inf)
+        np.minimum.at(least, cell, D)
+        energies = 3 * largest * self._shares**2 / D
+        return np.array([self._route.reduce(energies * w) for w in (1, 3 * largest / least[cell])])
 
     def joined(self, solutions: np.ndarray) -> np.ndarray:
         """The solutions as one function on the unknowns."""

@@ -58,10 +58,18 @@ class Gauge:
         weighted = self._x * petsc.diagonal(self._model.fine.matrix)
         return self.energy**2 < 1e-15 * dot(self._model.comm, self._x, weighted)
 
-    def bound(self, residual: np.ndarray) -> float:
-        """At least the relative error for a residual that the basis does not see."""
-        free_cells = self._model.groundwork.free_cells()
+    def is_within(self, residual: np.ndarray, limit: float) -> bool:
+        """Whether a residual that the basis does not see surely leaves no larger relative error."""
+        return self.culprits(residual, limit) is None
+
+    def culprits(self, residual: np.ndarray, limit: float) -> np.ndarray | None:
+        """Unless the error `is_within` the limit, a bound for its energy in each owned cell."""
+        free_cells, comm = self._model.groundwork.free_cells(), self._model.comm
         if free_cells is None:
-            return np.inf
+            return np.full(len(self._model.unknowns.cells), np.inf)
+        allowed = (limit * np.array([self.energy, self.spread])) ** 2
+        if (allreduce(comm, free_cells.at_most(residual)) <= allowed).all():
+            return None
         energies, solutions = free_cells.solve(residual)
-        return max(self.relative(self._model.comm.allreduce(energies.sum()), solutions))
+        squares = allreduce(comm, np.array([energies.sum(), solutions @ solutions]))
+        return None if (squares <= allowed).all() else energies

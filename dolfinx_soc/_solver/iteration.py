@@ -78,7 +78,7 @@ def refine(
 
     def is_certain(step: Step, gauge: Gauge, error: float) -> bool:
         # CG overlooks soft modes for a while, but not for six more digits.
-        return error <= 1e-6 * limit or gauge.bound(step.residual) <= limit
+        return error <= 1e-6 * limit or gauge.is_within(step.residual, limit)
 
     # CG's recurrence keeps falling after the true residual has stopped, so restart from that.
     while True:

@@ -11,7 +11,7 @@ import dolfinx_soc as soc
 
 import common
 import materials
-from problems import by_position, comm, smooth_load, unit_mesh
+from problems import by_position, comm, problem, smooth_load, unit_mesh
 
 
 def as_function(partition):
@@ -113,3 +113,32 @@ def test_a_flat_surface_in_3d_has_the_measurements_of_a_plane():
         assert op.rank == 48
         errors.append(op.error())
     assert errors == pytest.approx([errors[0]] * 3, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cell", "n"),
+    [
+        ("diffusion", "interval", 200),
+        ("diffusion", "triangle", 50),
+        ("diffusion", "quadrilateral", 3),
+        ("plate", "quadrilateral", 24),
+        ("elasticity", "triangle", 40),
+        ("diffusion", "tetrahedron", 14),
+    ],
+)
+def test_with_no_partition_one_is_chosen(kind, cell, n):
+    p = problem(kind, cell, n, squares=n)
+    op = soc.compress(p.a, bcs=p.bcs)
+    assert op.rank < p.V.dofmap.index_map.size_global * p.V.dofmap.bs / 8
+    assert p.error(op.solve(p.L)) < 1e-2
+    if n > 20:
+        assert p.error(op.solve(p.L, correct=False)) < 1e-2
+
+
+@pytest.mark.serial
+def test_a_gmsh_solid_needs_no_partition(data):
+    V = fem.functionspace(common.read_gmsh(data("solid.msh")), ("Lagrange", 1))
+    a, L = materials.diffusion(V, materials.checkerboard(V.mesh, 10, 100)), smooth_load(V)
+    bcs = common.fixed_boundary(V, lambda x: x[0] < np.quantile(V.mesh.geometry.x[:, 0], 0.1))
+    u = soc.compress(a, bcs=bcs).solve(L, correct=False)
+    assert common.energy_error(a, u, common.fine_solve(a, L, bcs)) < 1e-2

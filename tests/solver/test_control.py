@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_soc as soc
-from dolfinx_soc._patches import sweep
+from dolfinx_soc._patches import sizing
 
 import common
 import materials
@@ -59,10 +59,10 @@ def test_a_poor_basis_warns(kind, options):
 
 
 def test_a_nearly_dependent_basis_is_mended_or_reported(monkeypatch):
-    p, choose = problem("plate", contrast=10), sweep.choose_epsilon
-    monkeypatch.setattr(sweep, "choose_epsilon", lambda residuals: 1e-4 * choose(residuals))
-    assert p.error(p.compress(8, layers=2).solve(p.L)) < 0.03
-    assert p.error(p.compress(8).solve(p.L)) < 1e-4
+    p, choose = problem("plate", contrast=10), sizing.choose_epsilon
+    monkeypatch.setattr(sizing, "choose_epsilon", lambda residuals: 1e-4 * choose(residuals))
+    assert p.error(p.compress(8, layers=2).solve(p.L, correct=False)) < 0.03
+    assert p.error(p.compress(8).solve(p.L, correct=False)) < 1e-4
 
 
 def test_a_fine_problem_lost_in_rounding_warns():

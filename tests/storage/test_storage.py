@@ -60,7 +60,7 @@ def test_a_loaded_operator_does_all_that_a_fresh_one_does(folder, options):
 
 
 def fixture_problem():
-    """The problem of ``version1.soc``. It has no random numbers, and must never change."""
+    """The problem of the stored files. It has no random numbers, and must never change."""
     V = fem.functionspace(mesh.create_unit_square(comm, 6, 6), ("Lagrange", 2))
     k = materials.cellwise(
         V.mesh, lambda x: 1.0 + (7 * np.floor(6 * x[0]) + 3 * np.floor(6 * x[1])) % 11
@@ -74,6 +74,15 @@ def test_format_version_1_still_opens():
     assert op.rank == 9
     # Its patches cover the domain, so it is exact for a constant load.
     assert common.energy_error(a, op.solve(L), common.fine_solve(a, L, bcs)) < 1e-10
+
+
+def test_format_version_2_still_opens():
+    a, _, bcs = fixture_problem()
+    V, (k,) = a.arguments()[0].ufl_function_space(), a.coefficients()
+    op = soc.load(ROOT / "tests" / "version2.soc", a, bcs=bcs, mass=materials.mass(V, k))
+    L = k * ufl.TestFunction(V) * ufl.dx
+    assert op.rank == 9
+    assert common.energy_error(a, op.solve(L, correct=False), common.fine_solve(a, L, bcs)) < 1e-10
 
 
 def test_damaged_files(folder):
