@@ -49,22 +49,22 @@ def shared_groups(
     def union(members: np.ndarray) -> np.ndarray:
         return np.unique(spans[np.searchsorted(centres, members)].indices)
 
-    def split(members: np.ndarray, cells: np.ndarray, allowed: float) -> list[Group]:
+    if len(centres) == 0:
+        return []
+    is_large = unknowns.offsets[-1] > _WORTH_SHARING
+    groups, waiting = [], [(centres, union(centres), _SHARING_COST if is_large else 1)]
+    while waiting:
+        members, cells, allowed = waiting.pop()
         if len(members) > 1:
             halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
             parts = [union(half) for half in halves]
             shares = np.array([len(part) for part in parts]) / len(cells)
             nbytes = 8 * unknowns.interface_sizes[cells].sum() * counts[cells].sum()
             if (shares**exponent).sum() < allowed or (nbytes > _GROUP_BYTES and shares.min() < 0.9):
-                return [
-                    group for pair in zip(halves, parts, strict=True) for group in split(*pair, 1)
-                ]
-        return [Group(members, tuple(cells.tolist()), members)]
+                waiting += [(halves[1], parts[1], 1), (halves[0], parts[0], 1)]
+                continue
+        groups.append(Group(members, tuple(cells.tolist()), members))
 
-    if len(centres) == 0:
-        return []
-    is_large = unknowns.offsets[-1] > _WORTH_SHARING
-    groups = split(centres, union(centres), _SHARING_COST if is_large else 1)
     if len(groups) >= comm.size:
         ranges = owner_ranges(np.array([len(group.cells) for group in groups]), comm.size)
         return groups[ranges[comm.rank] : ranges[comm.rank + 1]]

@@ -93,5 +93,6 @@ def test_a_dropped_operator_frees_its_matrices():
     stiffness = op._model.fine.stiffness
     assert stiffness.full.getRefCount() == stiffness.matrix.getRefCount() == 1
     alive = weakref.ref(stiffness), weakref.ref(op._model.groundwork.schwarz)
+    alive += (weakref.ref(op._unknowns),)
     del op, stiffness
-    assert [reference() for reference in alive] == [None, None]
+    assert [reference() for reference in alive] == [None] * 3
