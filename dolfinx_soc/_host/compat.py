@@ -1,5 +1,6 @@
 """Everything that differs between DOLFINx versions, or reaches below its Python layer."""
 
+import copy
 from typing import Any
 
 from mpi4py import MPI
@@ -23,9 +24,12 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
     matrix = cpp.la.petsc.create_matrix(comm, pattern, "aij")
-    if matrix.getRefCount() == 2:  # one too many, with which it would never be freed
+    # It would never be freed: PETSc may count one reference too many, and Python does.
+    if matrix.getRefCount() == 2:
         matrix.decRef()
-    return matrix
+    ours = copy.copy(matrix)
+    matrix.destroy()
+    return ours
 
 
 def assemble_broken(

@@ -5,6 +5,9 @@ import numpy as np
 from dolfinx_soc._patches.localization import choose_epsilon
 from dolfinx_soc._patches.solved_group import SolvedGroup
 
+#: A group's solutions carry more rounding than a patch's, which a smaller ε would chase.
+_LEAST_EPSILON = 3e-18
+
 
 def sample_of(cells: np.ndarray, size: int) -> np.ndarray:
     """Evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
@@ -41,7 +44,7 @@ class Survey:
             ]
             attainable = [np.empty(0), *(patch.attainable_residuals() for patch in sampled)]
             # Cut functions stay apart with less ε than those that are solved on their patch.
-            epsilon = choose_epsilon(np.concatenate(attainable) / 2)
+            epsilon = max(choose_epsilon(np.concatenate(attainable) / 2), _LEAST_EPSILON)
             residuals = [patch.weights(epsilon)[1].max(initial=0) for patch in sampled]
             self._results[layers] = epsilon, float(np.median(residuals or [0]))
         return self._results[layers]

@@ -1,5 +1,6 @@
 """Communicators, threads, logs and the progress bar."""
 
+import copy
 import gc
 import logging
 import weakref
@@ -92,7 +93,8 @@ def test_a_dropped_operator_frees_its_matrices():
     op = p.compress(4)
     stiffness = op._model.fine.stiffness
     assert stiffness.full.getRefCount() == stiffness.matrix.getRefCount() == 1
-    alive = weakref.ref(stiffness), weakref.ref(op._model.groundwork.schwarz)
-    alive += (weakref.ref(op._unknowns),)
-    del op, stiffness
+    full, schwarz = copy.copy(stiffness.full), op._model.groundwork.schwarz
+    alive = [weakref.ref(item) for item in (stiffness, schwarz, op._unknowns)]
+    del op, stiffness, schwarz
     assert [reference() for reference in alive] == [None] * 3
+    assert full.getRefCount() == 1
