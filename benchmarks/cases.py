@@ -16,7 +16,9 @@ from dolfinx import fem, mesh
 import dolfinx_soc as soc
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+import chip  # noqa: F401
 import common
+import floorplans  # noqa: F401
 import materials
 import spe10
 

@@ -19,6 +19,7 @@ from dolfinx_soc._patches.grouping import shared_groups
 
 import cases
 from cases import comm, common, in_turn, materials, timed
+from jobs import chip_transient, lowest_modes, plate_sweep  # noqa: F401
 from peers import System
 
 

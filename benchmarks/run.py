@@ -27,7 +27,7 @@ CASES = {
 
 def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     """Run a function of measure.py in new processes."""
-    if args.small and len(arguments) == 3:
+    if args.small and len(arguments) == 3 and name != "chip_transient":
         coarse = 20 if name == "update" else 3 if arguments[0] == "cube" else 5
         arguments = (arguments[0], 4 * coarse, coarse)
     launch = [HERE.parent / "scripts" / "launch", sys.executable, str(ranks)]
@@ -79,6 +79,20 @@ def table() -> None:
         others.append((title, *(column.get(way, "") for way in ways for column in (errors, costs))))
     show("case|unknowns|rank|error|fine solve, s|compression, in fine solves|peak MB", rows)
     show("case|no partition: error|fine solves|layers given: error|fine solves", others)
+
+
+def jobs() -> None:
+    """Whole jobs, on one rank."""
+    rows = []
+    for title, name, large, small in (
+        ("chip", "chip_transient", (args.hotspot, 128, 10_000), (args.hotspot, 16, 100)),
+        ("plate", "plate_sweep", (128, 100), (24, 5)),
+        ("modes", "lowest_modes", (512, 200), (48, 5)),
+    ):
+        (_, ours, error), *others = measure(name, *(small if args.small else large))
+        rows.append((title, "dolfinx-soc", error, ours, ""))
+        rows += [("", peer, error, theirs, theirs / ours) for peer, theirs, error in others]
+    show("job|solver|error|seconds|in our times", rows)
 
 
 def peers() -> None:
@@ -201,12 +215,25 @@ def communication() -> None:
     show("on the busiest rank|1 rank|2 ranks|3 ranks", rows)
 
 
-ALL = (table, peers, loads, corrected, scaling, iteration, storage, update, communication, spe10)
+ALL = (
+    jobs,
+    table,
+    peers,
+    loads,
+    corrected,
+    scaling,
+    iteration,
+    storage,
+    update,
+    communication,
+    spe10,
+)
 BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=["table"], help=f"from: all, {', '.join(BY_NAME)}")
 parser.add_argument("--ranks", type=int, default=1)
 parser.add_argument("--spe10", help="the path of the SPE10 data")
+parser.add_argument("--hotspot", help="a folder with HotSpot's ev6.flp and gcc.ptrace")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
 parser.add_argument("--small", action="store_true", help="tiny sizes, to check that it runs")
 args = parser.parse_args()

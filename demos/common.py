@@ -14,9 +14,11 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
+from scipy.sparse.linalg import splu
 
 comm = MPI.COMM_WORLD
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -108,6 +110,42 @@ def linear_problem(
 def fine_solve(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> fem.Function:
     """The fine solution, by MUMPS."""
     return linear_problem(a, L, bcs).solve()
+
+
+def free_matrices(
+    forms: Sequence[ufl.Form], bcs: Sequence[fem.DirichletBC]
+) -> tuple[list[sp.csc_array], np.ndarray]:
+    """Whole matrices on every rank, without the fixed degrees of freedom; and which are free."""
+    marker, matrices = fem.Function(forms[0].arguments()[0].ufl_function_space()), []
+    for bc in bcs:
+        marker.x.array[bc._cpp_object.dof_indices()[0]] = 1  # noqa: SLF001
+    is_free = np.concatenate(comm.allgather(marker.x.petsc_vec.array_r == 0))
+    for form in forms:
+        A = assemble_matrix(fem.form(form))
+        A.assemble()
+        rows = sp.csr_array(A.getValuesCSR()[::-1], shape=(A.local_size[0], A.size[1]))
+        matrices.append(sp.csc_array(sp.vstack(comm.allgather(rows))[is_free][:, is_free]))
+        A.destroy()
+    return matrices, is_free
+
+
+def fine_response(
+    a: ufl.Form,
+    m: ufl.Form,
+    bcs: Sequence[fem.DirichletBC],
+    points: Sequence[Any],
+    omegas: np.ndarray,
+    damping: tuple[float, float],
+) -> np.ndarray:
+    """The response between some load vectors. SuperLU has the complex numbers that PETSc lacks."""
+    (K, M), is_free = free_matrices([a, m], bcs)
+    B = np.concatenate(comm.allgather(np.array([b.array_r for b in points]).T))[is_free] + 0j
+    responses = []
+    for w in omegas:
+        matrix = (1 + 1j * w * damping[1]) * K + (1j * w * damping[0] - w**2) * M
+        factor = splu(matrix, "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True})
+        responses.append(B.T @ factor.solve(B))
+    return np.array(responses)
 
 
 def energy_error(a: ufl.Form, u: fem.Function, reference: fem.Function) -> float:

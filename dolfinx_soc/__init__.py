@@ -21,7 +21,14 @@ if _missing := [name for name in ("dolfinx", "petsc4py", "slepc4py") if not _fin
 # First, or the binary wheel's DOLFINx does not find the MPI library.
 from mpi4py import MPI as _MPI  # noqa: F401
 
-from dolfinx_soc._api import CompressedKernel, CompressedOperator, compress, compress_kernel, load
+from dolfinx_soc._api import (
+    CompressedKernel,
+    CompressedOperator,
+    ReducedModel,
+    compress,
+    compress_kernel,
+    load,
+)
 from dolfinx_soc._covariance import matern
 from dolfinx_soc._host import divergence_form, point_load
 from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
@@ -34,6 +41,7 @@ __all__ = [
     "CompressedKernel",
     "CompressedOperator",
     "Partition",
+    "ReducedModel",
     "compress",
     "compress_kernel",
     "divergence_form",

@@ -21,7 +21,9 @@ DEMOS = {
     "plate_convergence": (r"worst load: last rate (\S+)", 1.5, 2.1),
     "elasticity": (r"energy error (\S+)", 0, 1e-3),
     "vibration": (r"mode 1: angular frequency (\S+)", 35.98, 35.99 * 30**0.5),
-    "waves": (r"energy error (\S+)", 0, 0.3),
+    "waves": (r"energy error (\S+)", 0, 0.1),
+    "chip": (r"integer1 +(\S+)", 325, 360),
+    "plate_response": (r"largest error (\S+)", 0, 1e-2),
     "matern_field": (r"holds (\S+)%", 80, 100),
     "defects": (r"defect  3.* energy error (\S+)", 0, 1e-2),
     "spe10": (r"energy error (\S+)", 0, 1e-6),
@@ -35,7 +37,12 @@ def write_permeability(path, shape):
 
 
 def test_every_demo_is_listed():
-    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {*DEMOS, "common", "materials"}
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == {
+        *DEMOS,
+        "common",
+        "floorplans",
+        "materials",
+    }
 
 
 @pytest.mark.parametrize("name", DEMOS)

@@ -185,8 +185,7 @@ class CompressedBase(ABC):
     def _assemble_loads(self, loads: Iterable[Load]) -> Iterable[np.ndarray]:
         """The loads on the unknowns, a batch of rows at a time."""
         with agreed(self._comm):
-            check.instance("loads", loads, Iterable, "a list of loads")
-            loads = list(loads)
+            loads = check.loads("loads", loads)
         require_same(self._comm, loads=len(loads))
         for start in range(0, len(loads), BATCH):
             batch = loads[start : start + BATCH]

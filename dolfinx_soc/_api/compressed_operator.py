@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_base import CompressedBase
+from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
-from dolfinx_soc._fine import Load, Measurements, assemble_load, require_layout
-from dolfinx_soc._host import compat
+from dolfinx_soc._fine import Load, Measurements, assemble_load, require_layout, values_of
 from dolfinx_soc._solver import (
+    MOST_STEPS,
     GalerkinModel,
     corrected_solutions,
     iteration,
@@ -24,8 +25,6 @@ from dolfinx_soc._solver import (
 )
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import agreed, check, one_thread, petsc, require_same, warn
-
-_MOST_STEPS = 1000
 
 
 class CompressedOperator(CompressedBase):
@@ -62,7 +61,7 @@ class CompressedOperator(CompressedBase):
         L: Load,
         rtol: float | None = None,
         *,
-        max_iterations: int = _MOST_STEPS,
+        max_iterations: int = MOST_STEPS,
         correct: bool = True,
     ) -> fem.Function:
         """Solve for one load, with the present Dirichlet values.
@@ -120,7 +119,7 @@ class CompressedOperator(CompressedBase):
             self._unknowns.function(x, dirichlet)
             for batch in self._assemble_loads(loads)
             for x in (
-                corrected_solutions(model, batch, dirichlet, _MOST_STEPS)
+                corrected_solutions(model, batch, dirichlet, MOST_STEPS)
                 if correct
                 else model.solve(batch, dirichlet)[0]
             )
@@ -141,14 +140,7 @@ class CompressedOperator(CompressedBase):
         model, unknowns = self._model, self._unknowns
         dirichlet = self._present_dirichlet_values()
         with agreed(self._comm):
-            check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
-            if not compat.is_same_space(u.function_space, unknowns.V):
-                raise ValueError(
-                    "`u` is from another mesh or function space. Pass a result of `solve`."
-                )
-            values = u.x.array[: len(dirichlet)]
-            if not np.isfinite(values).all():
-                raise ValueError("`u` is not finite. Look for NaN or inf in it.")
+            values = values_of(unknowns, u, "u")
             if not np.allclose(
                 values[unknowns.fixed],
                 dirichlet[unknowns.fixed],
@@ -221,10 +213,25 @@ class CompressedOperator(CompressedBase):
             values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
             functions = self._blocks.combine(coefficients)
             if rtol is None:
-                modes.warn_if_inexact(model, mass, values, functions)
+                modes.Resolution(model, mass).warn_if_inexact(values, functions)
             else:
                 values, functions = modes.fine_eigenpairs(model, mass, functions, rtol)
         return values, [self._unknowns.function(x) for x in functions]
+
+    @one_thread()
+    def reduced_model(self, inputs: Iterable[Load], outputs: Iterable[Load] = ()) -> ReducedModel:
+        """A small system for transients and frequency sweeps, with the mass form as its mass.
+
+        What the basis misses of an input becomes one more function, so inputs may be rough.
+        The model keeps the operator's present state, Dirichlet values included.
+
+        Args:
+            inputs: Loads. Each is multiplied by a signal.
+            outputs: Linear forms or vectors, such as a `point_load`, which probes a value.
+        """
+        with agreed(self._comm):
+            lists = check.loads("inputs", inputs), check.loads("outputs", outputs)
+        return ReducedModel(self._model, *lists, self._present_dirichlet_values())
 
     @one_thread()
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:

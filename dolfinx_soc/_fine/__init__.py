@@ -4,10 +4,12 @@ from dolfinx_soc._fine.assembly import (
     Load,
     assemble_load,
     assemble_matrix,
+    assemble_on_dofs,
     mass_matrix,
     num_arguments,
     require_finite_load,
     require_layout,
+    values_of,
 )
 from dolfinx_soc._fine.independence import independent_rows, stacked
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
@@ -27,6 +29,7 @@ __all__ = [
     "Unknowns",
     "assemble_load",
     "assemble_matrix",
+    "assemble_on_dofs",
     "fixed_mask",
     "independent_rows",
     "mass_matrix",
@@ -37,5 +40,6 @@ __all__ = [
     "require_room",
     "rotations_are_free",
     "stacked",
+    "values_of",
     "with_soft_modes",
 ]

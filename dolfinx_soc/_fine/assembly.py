@@ -45,6 +45,11 @@ def num_arguments(form: ufl.Form | fem.Form) -> int:
 
 def assemble_load(unknowns: Unknowns, L: Load) -> np.ndarray:
     """A linear form, or a vector assembled from one, on the unknowns."""
+    return unknowns.restrict(assemble_on_dofs(unknowns, L))
+
+
+def assemble_on_dofs(unknowns: Unknowns, L: Load) -> np.ndarray:
+    """The same on DOLFINx's owned degrees of freedom, fixed ones too."""
     V, size = unknowns.V, unknowns.num_dofs
     is_zero = isinstance(L, ufl.ZeroBaseForm) or (
         isinstance(L, ufl.Form)
@@ -67,9 +72,23 @@ def assemble_load(unknowns: Unknowns, L: Load) -> np.ndarray:
         vector = fem.assemble_vector(fem.form(L) if isinstance(L, ufl.Form) else L)
         vector.scatter_reverse(la.InsertMode.add)
         values = vector.array[:size]
-    load = unknowns.restrict(values)
-    require_finite_load(unknowns, load)
-    return load
+    if anywhere(unknowns.comm, not np.isfinite(values).all()):
+        require_finite_load(unknowns, unknowns.restrict(values))
+        return np.where(np.isfinite(values), values, 0)  # only where the solution is given
+    return values
+
+
+def values_of(unknowns: Unknowns, u: fem.Function, name: str) -> np.ndarray:
+    """A user's function on the owned degrees of freedom. Call it inside `agreed`."""
+    check.instance(name, u, fem.Function, "a dolfinx.fem.Function")
+    if not compat.is_same_space(u.function_space, unknowns.V):
+        raise ValueError(
+            f"`{name}` is from another mesh or function space. Interpolate it into the operator's."
+        )
+    values = u.x.array[: unknowns.num_dofs]
+    if not np.isfinite(values).all():
+        raise ValueError(f"`{name}` is not finite. Look for NaN or inf in it.")
+    return values
 
 
 def require_finite_load(unknowns: Unknowns, load: np.ndarray) -> None:

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from dolfinx_soc._fine.periodic import representatives
+from dolfinx_soc._host import bounding_box
 from dolfinx_soc._partition import Layout, Partition
 from dolfinx_soc._support import (
     Exchange,
@@ -130,6 +131,13 @@ class Unknowns:
         """About the number of nodes along a coarse cell."""
         nodes = self.V.dofmap.index_map.size_global / self.partition.num_cells
         return float(nodes ** (1 / self.V.mesh.topology.dim))
+
+    @cached_property
+    def coarse_dimension(self) -> int:
+        """That of the mesh, but 2 for a slab or a beam that is one coarse cell thick."""
+        dim, (lower, upper) = self.V.mesh.topology.dim, bounding_box(self.V.mesh)
+        across = (upper - lower) / np.median(self.layout.extents, axis=1)
+        return 2 if dim == 3 and across.min() < 1.5 and across.max() > 6.5 else dim
 
     def copied_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Coarse cells' copies of local nodes, numbered through the ranks."""

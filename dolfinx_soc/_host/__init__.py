@@ -4,5 +4,14 @@ from dolfinx_soc._host import compat, geometry, inspection
 from dolfinx_soc._host.forms import divergence_form
 from dolfinx_soc._host.geometry import bounding_box
 from dolfinx_soc._host.points import point_load
+from dolfinx_soc._host.pymor_import import pymor_models
 
-__all__ = ["bounding_box", "compat", "divergence_form", "geometry", "inspection", "point_load"]
+__all__ = [
+    "bounding_box",
+    "compat",
+    "divergence_form",
+    "geometry",
+    "inspection",
+    "point_load",
+    "pymor_models",
+]

@@ -43,7 +43,7 @@ def shared_groups(
 ) -> list[Group]:
     """This rank's groups, from every rank's centres."""
     unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
-    comm, exponent = unknowns.comm, 2 if unknowns.V.mesh.topology.dim == 3 else 1.5
+    comm, exponent = unknowns.comm, 2 if unknowns.coarse_dimension == 3 else 1.5
     spans = patch_cells(unknowns.adjacency, centres, layers[centres])
 
     def union(members: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def with_tolerance(fine: FineProblem, setting: Setting) -> GalerkinModel:
     """Build with as many layers as each patch needs."""
     layers = _affordable(fine, setting, 2)
     groundwork = _measured(fine, setting)
-    if fine.V.mesh.topology.dim == 3 and _global_layers(groundwork, layers + 1) is None:
+    if fine.unknowns.coarse_dimension == 3 and _global_layers(groundwork, layers + 1) is None:
         # Here a layer is so dear that channels had better be measured at once.
         groundwork = _softened(groundwork, least_share=0.5) or groundwork
     return _grown(*_first_model(groundwork))
@@ -152,17 +152,20 @@ def _grown(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
                 (model, residuals), previous, stalls = _first_model(softened), np.inf, 0
                 continue
         shortage = _shortage(model.groundwork, layers)
-        if shortage or stalls == 2 or not grow.any():
+        is_dear = (
+            not setting.tol and error < 10 * POOR and forecast.is_a_layer_dear(model.groundwork)
+        )
+        if shortage or is_dear or stalls == 2 or not grow.any():
             break
         model, new_residuals = model.rebuilt(model.groundwork, grow, layers, keep_epsilons=False)
         residuals, previous = np.where(grow, new_residuals, residuals), error
 
     if not warn_of_rounding(model) and (shortage or setting.tol or error > LOOSEST_DIRICHLET):
-        reason = (
-            f"More layers would need {shortage}: use more machines"
-            if shortage
-            else "More layers do not help, because rounding has taken over: accept this error"
-        )
+        reason = "More layers do not help, because rounding has taken over: accept this error"
+        if shortage:
+            reason = f"More layers would need {shortage}: use more machines"
+        elif is_dear:
+            reason = "`solve` corrects it, for far less than a layer costs. For more, pass `tol`"
         warn(
             f"The basis has a localization error of {error:.1e}, above the target {target:.1e}. "
             f"{reason}, or iterate with solve(L, rtol=...)."

@@ -6,20 +6,47 @@ from dolfinx_soc._patches import Shares, patch_cells
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
 from dolfinx_soc._solver.gauge import Gauge
 from dolfinx_soc._solver.iteration import PROMISED, refine
-from dolfinx_soc._support import concatenate, offsets_of, warn
+from dolfinx_soc._support import allreduce, concatenate, offsets_of, warn
 
 #: Once a solution needs iterating, a digit more than is promised costs little.
 _AIM = PROMISED / 10
-#: Correctors are cheaper than iterating while their patches cover at most this share.
-_LOCAL = 0.2
+#: In sweeps of the whole domain: iterating on one load, and one more load in every cell.
+_ITERATING, _SHARES = 0.2, 0.3
+MOST_STEPS = 1000
 
 
 def corrected_solutions(
     model: GalerkinModel, loads: np.ndarray, dirichlet: np.ndarray, max_iterations: int
 ) -> np.ndarray:
     """The solution for each row of loads, to within 1% or with a warning."""
-    xs, whole_loads = model.solve(loads, dirichlet)
-    rough, local = [], {}
+    return _corrected(model, *model.solve(loads, dirichlet), loads, dirichlet, max_iterations)
+
+
+def static_responses(
+    model: GalerkinModel, loads: np.ndarray, dirichlet: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The solution for Dirichlet values alone; and without them, loads' correctors and energies."""
+    rest, zero = np.zeros(model.unknowns.size), 0 * dirichlet
+    if not model.fine.is_homogeneous(dirichlet):
+        (rest,) = corrected_solutions(model, rest[None], dirichlet, MOST_STEPS)
+    if len(loads) == 0:
+        return rest, loads, np.empty(0)
+    plain = model.coarse.apply(loads)
+    xs = _corrected(model, plain.copy(), loads, loads, zero, MOST_STEPS)
+    energies = allreduce(model.comm, np.einsum("ij,ij->i", xs, loads))
+    return rest, np.subtract(xs, plain, out=xs), energies
+
+
+def _corrected(
+    model: GalerkinModel,
+    xs: np.ndarray,
+    whole_loads: np.ndarray,
+    loads: np.ndarray,
+    dirichlet: np.ndarray,
+    max_iterations: int,
+) -> np.ndarray:
+    """Correct Galerkin solutions in place. The whole loads include the Dirichlet data."""
+    rough, parts = [], {}
     for i, (x, load, whole) in enumerate(zip(xs, loads, whole_loads, strict=True)):
         product = model.times(x)
         gauge, residual = Gauge(model, x, dirichlet, product), whole - product
@@ -29,15 +56,14 @@ def corrected_solutions(
         if model.target is None and gauge.is_within(model.groundwork.unmeasured(load), PROMISED):
             continue
         rough.append(i)
-        if (part := _local_part(model, gauge, load, energies)) is not None:
-            local[i] = part
+        if model.groundwork.free_cells():
+            parts[i] = _harmful_part(model, gauge, load, energies)
 
-    if local:
-        rows = list(local)
-        xs[rows] += _correctors(model, np.array(list(local.values())))
+    if rows := _worth_a_sweep(model, parts):
+        xs[rows] += _correctors(model, np.array([parts[i] for i in rows]))
         xs[rows] += model.coarse.apply(whole_loads[rows] - model.times(xs[rows]))
     for i in rough:
-        if i in local:
+        if i in rows:
             product = model.times(xs[i])
             if Gauge(model, xs[i], dirichlet, product).is_within(
                 whole_loads[i] - product, PROMISED
@@ -54,22 +80,35 @@ def corrected_solutions(
     return xs
 
 
-def _local_part(
+def _harmful_part(
     model: GalerkinModel, gauge: Gauge, load: np.ndarray, energies: np.ndarray
-) -> np.ndarray | None:
-    """The load in the cells that cause nearly all of the error, if those are few."""
-    free_cells, unknowns = model.groundwork.free_cells(), model.unknowns
-    if free_cells is None:
-        return None
-    energies = concatenate(model.comm, energies)
+) -> np.ndarray:
+    """The load in the cells that cause nearly all of the error."""
+    free_cells, energies = model.groundwork.free_cells(), concatenate(model.comm, energies)
+    assert free_cells is not None
     ascending = np.sort(energies)
     harmless = ascending[np.cumsum(ascending) <= (PROMISED / 2 * gauge.energy) ** 2].max(initial=0)
-    part = load * free_cells.unknowns_of(energies[unknowns.cells] > 1.001 * harmless)
-    centres = np.flatnonzero(concatenate(model.comm, unknowns.in_homes(part[None] != 0)))
-    if not 0 < len(centres) <= _LOCAL * len(energies):
-        return None
-    covered = np.unique(patch_cells(unknowns.adjacency, centres, model.layers[centres]).indices)
-    return part if len(covered) <= _LOCAL * len(energies) else None
+    return load * free_cells.unknowns_of(energies[model.unknowns.cells] > 1.001 * harmless)
+
+
+def _worth_a_sweep(model: GalerkinModel, parts: dict[int, np.ndarray]) -> list[int]:
+    """The loads for which correctors, which share their patches, are cheaper than iterating."""
+    unknowns, size = model.unknowns, len(model.layers)
+    centres = {
+        i: np.flatnonzero(concatenate(model.comm, unknowns.in_homes(part[None] != 0)))
+        for i, part in parts.items()
+    }
+    order = sorted((i for i in parts if len(centres[i])), key=lambda i: len(centres[i]))
+    is_covered, shares, savings = np.zeros(size, dtype=bool), 0, [0.0]
+    for count, i in enumerate(order, 1):
+        if _SHARES * len(centres[i]) > _ITERATING * size:
+            break
+        is_covered[
+            patch_cells(unknowns.adjacency, centres[i], model.layers[centres[i]]).indices
+        ] = 1
+        shares += len(centres[i])
+        savings.append(_ITERATING * count - is_covered.mean() - _SHARES * shares / size)
+    return sorted(order[: int(np.argmax(savings))])
 
 
 def _correctors(model: GalerkinModel, loads: np.ndarray) -> np.ndarray:

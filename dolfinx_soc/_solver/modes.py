@@ -1,6 +1,7 @@
 """How far the basis's eigenpairs are from the fine ones, and iterating to those."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import islice
 
 from petsc4py import PETSc
@@ -17,45 +18,79 @@ from dolfinx_soc._support import allreduce, dot, petsc, warn
 _OFF = 0.05
 #: With ε the compression error, ελ from which a value may be that far off, or a mode missing.
 _DOUBTFUL, _MISSING = 0.35, 0.9
+#: An eigenvalue is too high by about this times (ελ)². No peak counts as narrower than 4%.
+_SHIFTING, _NARROWEST = 0.1, 0.04
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
 
 
-def warn_if_inexact(
-    model: GalerkinModel, mass: PETSc.Mat, values: np.ndarray, modes: np.ndarray
-) -> None:
-    """Warn if a Galerkin eigenvalue may be 5% too high, or a lower mode may be missing."""
-    free_cells = model.groundwork.free_cells()
-    if free_cells is None:  # the caller has warned that the form has changed
-        return
-    epsilon = _compression_bound(model, mass, free_cells)
-    if epsilon * values[-1] > _MISSING:
-        epsilon = min(epsilon, _compression_estimate(model, mass))
-    if epsilon * values[-1] > _MISSING:
-        warn(
-            f"A mode may be missing: the basis resolves eigenvalues below "
-            f"{_MISSING / epsilon:.3g}, as {(epsilon * values <= _MISSING).sum()} of these "
-            f"{len(values)} are. {_CURE}."
+class Resolution:
+    """Up to which eigenvalue a basis holds the fine problem's modes: about 1 / ε."""
+
+    def __init__(self, model: GalerkinModel, mass: PETSc.Mat):
+        self._model, self._mass = model, mass
+        # None if the form has changed, of which the caller has warned.
+        self._free_cells = model.groundwork.free_cells()
+
+    @cached_property
+    def epsilon(self) -> float:
+        """About a bound for the compression error."""
+        return (
+            _compression_bound(self._model, self._mass, self._free_cells)
+            if self._free_cells
+            else 1e-300
         )
-        return
 
-    def residual(i: int) -> np.ndarray:
-        return values[i] * petsc.multiply(mass, modes[i]) - model.times(modes[i])
+    def warn_if_beyond(self, omegas: np.ndarray, shifts: np.ndarray) -> None:
+        """Warn if (K - shift M)⁻¹ may be 5% off at some frequency."""
+        # Near a resonance, an eigenvalue's error counts against the width of the peak.
+        widths = np.clip(np.abs(np.angle(shifts)), _NARROWEST, 1)
+        limit = np.sqrt(_OFF * widths / _SHIFTING)
+        if (self.epsilon * np.abs(shifts) > limit).any():
+            is_beyond = self._sharper_epsilon * np.abs(shifts) > limit
+            if is_beyond.any():
+                warn(
+                    f"From ω = {np.abs(omegas[is_beyond]).min():.3g} the response may be more than "
+                    f"{_OFF:.0%} off: the basis does not resolve such waves. Compress with more "
+                    "coarse cells."
+                )
 
-    # Below the doubtful ones only localization matters, and most for the lowest.
-    suspects = [i for i, value in enumerate(values) if i < 8 or epsilon * value > _DOUBTFUL]
-    energies = allreduce(
-        model.comm, np.array([free_cells.solve(residual(i))[0].sum() for i in suspects])
-    )
-    bounds = energies / values[suspects] / (1 - epsilon * values[suspects])
-    for bound, i in sorted(zip(bounds, suspects, strict=True), reverse=True)[:6]:
-        if bound > _OFF:
-            error, norm = iteration.energy_error(model, residual(i))
-            inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
-            # Neighbouring modes mix and add to this, hence the margin.
-            excess = 1.3 * norm**4 / max(norm**2 - inertia, 0.1 * norm**2, 1e-300) / values[i]
-            if excess > _OFF:
-                warn(f"Eigenvalue {i + 1} may be {excess:.0%} too high. {_CURE} or `layers`.")
-                return
+    def warn_if_inexact(self, values: np.ndarray, modes: np.ndarray) -> None:
+        """Warn if a Galerkin eigenvalue may be 5% too high, or a lower mode may be missing."""
+        model, mass, free_cells, epsilon = self._model, self._mass, self._free_cells, self.epsilon
+        if free_cells is None:
+            return
+        if epsilon * values[-1] > _MISSING:
+            epsilon = self._sharper_epsilon
+        if epsilon * values[-1] > _MISSING:
+            warn(
+                f"A mode may be missing: the basis resolves eigenvalues below "
+                f"{_MISSING / epsilon:.3g}, as {(epsilon * values <= _MISSING).sum()} of these "
+                f"{len(values)} are. {_CURE}."
+            )
+            return
+
+        def residual(i: int) -> np.ndarray:
+            return values[i] * petsc.multiply(mass, modes[i]) - model.times(modes[i])
+
+        # Below the doubtful ones only localization matters, and most for the lowest.
+        suspects = [i for i, value in enumerate(values) if i < 8 or epsilon * value > _DOUBTFUL]
+        energies = allreduce(
+            model.comm, np.array([free_cells.solve(residual(i))[0].sum() for i in suspects])
+        )
+        bounds = energies / values[suspects] / (1 - epsilon * values[suspects])
+        for bound, i in sorted(zip(bounds, suspects, strict=True), reverse=True)[:6]:
+            if bound > _OFF:
+                error, norm = iteration.energy_error(model, residual(i))
+                inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
+                # Neighbouring modes mix and add to this, hence the margin.
+                excess = 1.3 * norm**4 / max(norm**2 - inertia, 0.1 * norm**2, 1e-300) / values[i]
+                if excess > _OFF:
+                    warn(f"Eigenvalue {i + 1} may be {excess:.0%} too high. {_CURE} or `layers`.")
+                    return
+
+    @cached_property
+    def _sharper_epsilon(self) -> float:
+        return min(self.epsilon, _compression_estimate(self._model, self._mass))
 
 
 def fine_eigenpairs(

@@ -29,7 +29,7 @@ def error_and_target(model: GalerkinModel) -> tuple[float, float]:
         if (
             tol is None
             and model.measurements.num_modes.any()
-            and model.fine.V.mesh.topology.dim == 3
+            and model.unknowns.coarse_dimension == 3
         ):
             targets = [POOR] * 2  # `solve` iterates the rest away, for far less than a third layer
         elif tol is None:

@@ -1,4 +1,4 @@
-"""Eigenvalue problems, through SLEPc."""
+"""Eigenvalue problems, through SLEPc or, where they are small, LAPACK."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,10 +6,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh
 from slepc4py import SLEPc
 
 from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import dot, not_definite, petsc
+from dolfinx_soc._support import agreed, dot, not_definite, petsc
 
 Action = Callable[[np.ndarray], np.ndarray]
 
@@ -67,11 +69,35 @@ def compression_error(coarse: CoarseSpace, matrix: PETSc.Mat, mass: PETSc.Mat) -
         return operator_norm(coarse.comm, mass, missed, 1e-18 * typical)
 
 
+def dense_eigenpairs(
+    comm: MPI.Comm, M: sp.sparray, K: sp.sparray, n: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """All the eigenvalues of replicated matrices, or the lowest, and columns of unit energy."""
+    size, pairs = K.shape[0], None
+    with agreed(comm):
+        if comm.rank == 0:  # so that repeated eigenvalues get the same vectors on every rank
+            # As M x = K x / λ, which keeps the lowest accurate however high the highest are.
+            wanted = None if n is None else (size - n, size - 1)
+            dense = (A.toarray("F") for A in (M, K))
+            pairs = eigh(*dense, overwrite_a=True, overwrite_b=True, subset_by_index=wanted)
+    inverses, vectors = comm.bcast(pairs)
+    return 1 / np.maximum(inverses[::-1], 1e-16 * inverses[-1]), vectors[:, ::-1].copy()
+
+
 def lowest_eigenpairs(
     coarse: CoarseSpace, mass: PETSc.Mat, n: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest eigenvalues of the Galerkin problem, and coefficients of unit mass."""
     coarse_mass = coarse.scaled(coarse.basis.galerkin(mass, coarse.basis))
+    comm, ranges = coarse.comm, coarse.basis.ranges
+    if ranges[-1] < 100 + 12 * n:
+        with petsc.destroying(coarse_mass):
+            M, K = (
+                sp.vstack(comm.allgather(petsc.to_scipy(A))) for A in (coarse_mass, coarse.matrix)
+            )
+        values, modes = dense_eigenpairs(comm, M, K, n)
+        owned = modes[ranges[comm.rank] : ranges[comm.rank + 1]]
+        return values, coarse.scale * (owned * np.sqrt(values)).T
     unit = coarse_mass.norm(PETSc.NormType.INFINITY)
     coarse_mass.scale(1 / unit)
     pairs: list[tuple[float, PETSc.Vec]] = []
@@ -93,22 +119,17 @@ def _largest(
     mass: PETSc.Mat, coarse: CoarseSpace, n: int, known: Sequence[PETSc.Vec]
 ) -> list[tuple[float, PETSc.Vec]]:
     """Largest eigenvalues of M x = μ K x besides the known ones, with vectors of unit energy."""
-    rank = int(coarse.basis.ranges[-1])
     solver = _eigensolver(mass, coarse.matrix)
     with petsc.destroying(solver):
-        if not known and rank < 4 * n + 100:
-            solver.setType(SLEPc.EPS.Type.LAPACK)
-            n = rank
-        else:
-            n = min(n, 4) if known else n
-            solver.setDimensions(n)
-            solver.setTolerances(1e-10, 1000)
-            ksp = solver.getST().getKSP()
-            ksp.setType("preonly")
-            ksp.pc.setType("python")
-            ksp.pc.setPythonContext(_Shell(lambda x: petsc.solve(coarse.solver, x)))
-            if known:
-                solver.setDeflationSpace(list(known))
+        n = min(n, 4) if known else n
+        solver.setDimensions(n)
+        solver.setTolerances(1e-10, 1000)
+        ksp = solver.getST().getKSP()
+        ksp.setType("preonly")
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(_Shell(lambda x: petsc.solve(coarse.solver, x)))
+        if known:
+            solver.setDeflationSpace(list(known))
         _solve(solver, n)
         pairs = []
         for i in range(n):

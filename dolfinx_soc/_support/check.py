@@ -1,5 +1,6 @@
 """Checks of plain arguments. Call them inside `agreed`."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -50,7 +51,7 @@ def numbers(name: str, value: Any) -> np.ndarray:
     except ValueError:  # ragged
         array = np.array(None)
     if array.dtype.kind not in "fiu":
-        raise TypeError(f"`{name}` must be real numbers, not {value!r}.")
+        raise TypeError(f"`{name}` must be real numbers, not {value!r:.80}.")
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}` is not finite. Look for NaN or inf in it.")
     return array.astype(np.float64)
@@ -76,6 +77,13 @@ def instance(name: str, value: Any, kind: Any, description: str) -> None:
     """Require an object of some type."""
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be {description}, not {type(value).__name__}.")
+
+
+def loads(name: str, value: Any) -> list[Any]:
+    """Require a collection of loads. A PETSc vector can be iterated, but is just one."""
+    if hasattr(value, "getArray") or not isinstance(value, Iterable):
+        raise TypeError(f"`{name}` must be a list of loads, not {type(value).__name__}.")
+    return list(value)
 
 
 def communicator(*candidates: Any) -> MPI.Comm:

@@ -1,0 +1,261 @@
+"""Whole jobs, from compiled forms to the last result, beside the peers that are best at them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI  # noqa: F401 (before PETSc)
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from scipy.linalg import eigh, solve_triangular
+from slepc4py import SLEPc
+
+import dolfinx_soc as soc
+
+import cases
+from cases import chip, comm, common, floorplans, materials, timed
+
+#: MUMPS's numbers for AMF, PORD and METIS.
+ORDERINGS = (2, 4, 5)
+
+
+def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ...]]:
+    """Block temperatures under a repeated power trace."""
+    blocks, watts = floorplans.example()
+    if folder:
+        blocks = floorplans.read_floorplan(Path(folder) / "ev6.flp")
+        watts = floorplans.read_power(Path(folder) / "gcc.ptrace", blocks)
+    watts, (a, m, loads) = np.resize(watts, (steps, len(blocks))), chip.package(blocks, n)
+    fem.form([a, m, *loads])
+
+    def ours() -> np.ndarray:
+        model = soc.compress(a, mass=m).reduced_model(loads, loads)
+        return model.transient(watts, chip.DT).outputs
+
+    def assembled() -> tuple[PETSc.Mat, PETSc.Mat, np.ndarray]:
+        vectors = [fem.assemble_vector(fem.form(L)).array.copy() for L in loads]
+        return _matrix(a), _matrix(m), np.array(vectors)
+
+    def krylov(moments: int, shift: float) -> np.ndarray:
+        K, M, B = assembled()
+        return _diagonalised_transient(*_krylov(K, M, B, moments, shift, ordering), watts)
+
+    assembly, (K, M, B) = timed(assembled)
+    set_up, ordering = min((timed(lambda o=o: _factor(K, o))[0], o) for o in ORDERINGS)
+    exact = krylov(8, 0)
+    moments, shift = next(
+        (moments, shift)
+        for moments in range(1, 9)
+        for shift in (0, 0.3 / chip.DT, 1 / chip.DT)
+        if np.abs(krylov(moments, shift) - exact).max() <= 0.05
+    )
+    (mine, y), (theirs, z) = _best_in_turn(ours, lambda: krylov(moments, shift))
+
+    factor, (x, b), spread = _factor(K + M / chip.DT, ordering), K.createVecs(), sp.csr_array(B)
+
+    def march() -> None:
+        for row in watts[:100]:
+            M.mult(x, b)
+            b.array[:] = b.array / chip.DT + row @ spread
+            factor.apply(b, x)
+            spread @ x.array_r
+
+    stepping = assembly + set_up + timed(march)[0] * steps / len(watts[:100])
+    return [
+        ("dolfinx-soc", mine, f"{np.abs(y - exact).max():.3f} K"),
+        ("MUMPS at each step (100 timed)", stepping, ""),
+        (
+            f"block Krylov, {moments} moments at {shift:.0f}/s",
+            theirs,
+            f"{np.abs(z - exact).max():.3f} K",
+        ),
+    ]
+
+
+def plate_sweep(n: int, highest: int) -> list[tuple[Any, ...]]:
+    """Two forces and two probes, at 1,000 frequencies up to a mode that has 2% damping."""
+    case = cases.make("plate", n, 0)
+    m, places = materials.mass(case.V), [(0.31, 0.42), (0.66, 0.23), (0.77, 0.68), (0.2, 0.81)]
+    fem.form(m)
+    points = [soc.point_load(case.V, x) for x in places]
+    B = np.array([b.array_r for b in points])
+
+    def modal(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Eigenvalues, the modes at the points, and the static part of the other modes."""
+        values, vectors, solver = _slepc(case.a, m, case.bcs, count, 1e-4)
+        at_points, x = B @ np.array(vectors).T, points[0].duplicate()
+        static = np.empty((2, 2))
+        for column, force in zip(static.T, points, strict=False):
+            solver.getST().getKSP().solve(force, x)
+            column[:] = B[2:] @ x.array_r
+        return values, at_points, static
+
+    def swept(values: np.ndarray, at: np.ndarray, static: np.ndarray) -> np.ndarray:
+        stiffness = 1 + 1j * omegas[:, None] * damping[1]
+        gains = 1 / (stiffness * values - omegas[:, None] ** 2) - 1 / (stiffness * values)
+        return np.einsum("om,wm,im->woi", at[2:], gains, at[:2]) + static / stiffness[..., None]
+
+    def ours() -> np.ndarray:
+        model = soc.compress(case.a, bcs=case.bcs).reduced_model(points[:2], points[2:])
+        return model.harmonic(omegas, damping)
+
+    values, at_points, static = modal(4 * highest)
+    top = values[highest - 1] ** 0.5
+    omegas, damping = np.linspace(top / 1000, top, 1000), (0, 0.04 / top)
+    # The truth: those modes, and for the rest a smooth curve through a few direct solves.
+    nodes = np.array([0, 400, 750, 930, 999])
+    seconds, direct = timed(
+        lambda: common.fine_response(case.a, m, case.bcs, points, omegas[nodes], damping)
+    )
+    exact = swept(values, at_points, static)
+    rest = (direct[:, 2:, :2] - exact[nodes]).reshape(-1, 4)
+    exact += (
+        np.vander(omegas / top, 5) @ np.linalg.solve(np.vander(omegas[nodes] / top), rest)
+    ).reshape(-1, 2, 2)
+
+    def error(response: np.ndarray) -> float:
+        return (np.abs(response - exact).max(axis=(1, 2)) / np.abs(exact).max(axis=(1, 2))).max()
+
+    counts = range(highest, 4 * highest + 1, max(highest // 10, 1))
+    count = next(
+        (k for k in counts if error(swept(values[:k], at_points[:, :k], static)) <= 0.01),
+        counts[-1],
+    )
+    (mine, y), (theirs, z) = _best_in_turn(ours, lambda: swept(*modal(count)))
+    # A complex factorisation costs at least a real one, which is all that this PETSc has.
+    K = _matrix(case.a, case.bcs)
+    real = min(timed(lambda o=o: _refactor(K, o))[1] for o in ORDERINGS)
+    return [
+        ("dolfinx-soc", mine, f"{error(y):.2%}"),
+        ("a complex SuperLU factorisation each (5 timed)", 200 * seconds, ""),
+        ("a real MUMPS factorisation each, as a lower bound (1 timed)", 1000 * real, ""),
+        (f"SLEPc, {count} modes and a static correction", theirs, f"{error(z):.2%}"),
+    ]
+
+
+def lowest_modes(n: int, count: int) -> list[tuple[Any, ...]]:
+    """Eigenvalues and eigenfunctions of diffusion."""
+    case = cases.make("diffusion", n, 0)
+    m = materials.mass(case.V)
+    fem.form(m)
+    exact = _slepc(case.a, m, case.bcs, count + 2, 1e-5)[0][:count]
+    # SLEPc's tolerance is on the residual, so this is as loose as still gives 3%.
+    (mine, y), (theirs, z) = _best_in_turn(
+        lambda: soc.compress(case.a, bcs=case.bcs).eigenpairs(count)[0],
+        lambda: _slepc(case.a, m, case.bcs, count, 1e-2)[0],
+    )
+    return [
+        (name, seconds, f"{np.abs(values / exact - 1).max():.2%}")
+        for name, seconds, values in (
+            ("dolfinx-soc", mine, y),
+            ("SLEPc, shift and invert", theirs, z),
+        )
+    ]
+
+
+def _best_in_turn(*actions: Any) -> list[tuple[float, Any]]:
+    rounds = [[timed(action) for action in actions] for _ in range(2)]
+    return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
+
+
+def _matrix(form: ufl.Form, bcs: Sequence[fem.DirichletBC] = (), diagonal: float = 1) -> PETSc.Mat:
+    A = assemble_matrix(fem.form(form), list(bcs), diagonal)
+    A.assemble()
+    A.setOption(PETSc.Mat.Option.SPD, True)
+    return A
+
+
+def _use_mumps(pc: PETSc.PC, ordering: int) -> None:
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    pc.getFactorMatrix().setMumpsIcntl(7, ordering)
+    pc.getFactorMatrix().setMumpsIcntl(14, 100)
+
+
+def _factor(A: PETSc.Mat, ordering: int) -> PETSc.PC:
+    pc = PETSc.PC().create(comm)
+    pc.setOperators(A)
+    _use_mumps(pc, ordering)
+    pc.setUp()
+    return pc
+
+
+def _refactor(A: PETSc.Mat, ordering: int) -> float:
+    """The time of a factorisation whose pattern has been analysed."""
+    pc = _factor(A, ordering)
+    A.scale(2)
+    return timed(pc.setUp)[0]
+
+
+def _krylov(
+    K: PETSc.Mat, M: PETSc.Mat, B: np.ndarray, moments: int, shift: float, ordering: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Block Arnoldi in the mass inner product: the reduced M, K and B."""
+    shifted = K.copy()
+    shifted.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    shifted.setOption(PETSc.Mat.Option.SPD, True)
+    pc, width = _factor(shifted, ordering), len(B)
+    basis, weighted = np.empty((2, moments * width, B.shape[1]))
+
+    def through(action: Any, rows: np.ndarray) -> np.ndarray:
+        result = np.empty_like(rows)
+        action(
+            *(PETSc.Mat().createDense(x.shape[::-1], array=x.T, comm=comm) for x in (rows, result))
+        )
+        return result
+
+    for done in range(0, len(basis), width):
+        block = through(pc.getFactorMatrix().matSolve, weighted[done - width : done] if done else B)
+        for _ in range(1 + (moments > 4)):  # once is enough for a few moments
+            block -= (block @ weighted[:done].T) @ basis[:done]
+        products = through(M.matMult, block)
+        inverse = solve_triangular(
+            np.linalg.cholesky(block @ products.T), np.eye(width), lower=True
+        )
+        basis[done : done + width], weighted[done : done + width] = (
+            inverse @ block,
+            inverse @ products,
+        )
+    return basis @ weighted.T, basis @ through(K.matMult, basis).T, basis @ B.T
+
+
+def _diagonalised_transient(
+    M: np.ndarray, K: np.ndarray, B: np.ndarray, watts: np.ndarray
+) -> np.ndarray:
+    values, vectors = eigh(K, M)
+    B, gain, state = vectors.T @ B, -np.expm1(-chip.DT * values), np.zeros(len(K))
+    states = watts @ B.T / values
+    for row in states:
+        row[:] = state = state + gain * (row - state)
+    return states @ B
+
+
+def _slepc(
+    a: ufl.Form, m: ufl.Form, bcs: Sequence[fem.DirichletBC], count: int, tol: float
+) -> tuple[np.ndarray, list[np.ndarray], SLEPc.EPS]:
+    """Krylov-Schur with shift and invert: values, vectors of unit mass, and the solver."""
+    K, solver = _matrix(a, bcs), SLEPc.EPS().create(comm)
+    solver.setOperators(K, _matrix(m, bcs, 0))
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    solver.setDimensions(count, int(1.7 * count) + 10)  # about the fewest that need no restart
+    solver.setTolerances(tol)
+    solver.setTarget(0)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    solver.setPurify(False)
+    solver.getST().setType("sinvert")
+    ksp = solver.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.setOperators(K)
+    _use_mumps(ksp.pc, ORDERINGS[0])
+    solver.solve()
+    x, values, vectors = K.createVecRight(), [], []
+    for i in range(count):
+        values.append(solver.getEigenpair(i, x).real)
+        vectors.append(x.array_r.copy())
+    return np.array(values), vectors, solver

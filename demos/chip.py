@@ -1,0 +1,140 @@
+r"""A processor's temperatures under a power trace.
+
+    mpiexec -n 2 python demos/chip.py
+    mpiexec -n 2 python demos/chip.py ev6.flp gcc.ptrace
+
+A thin die makes heat in rectangular blocks. It lies on an interface material and a copper
+spreader, whose bottom is cooled by air. The rise $u$ above the air's temperature obeys
+
+$$c \, \partial_t u - \nabla \cdot (k \nabla u) = \sum_j s_j(t) \, \chi_j / |B_j|,$$
+
+where block $B_j$, with the indicator $\chi_j$, takes $s_j$ watts. Each block's load is an input
+of a reduced model. The same form is the block's mean temperature, and so an output too. The
+blocks are smaller than coarse cells, and the model gains a function for each.
+
+The files are a floorplan and a power trace in the formats of HotSpot (Skadron and others, 2003),
+with 0.01 s per line. Without them, a small chip with two cores is solved.
+"""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_soc as soc
+
+import common
+import floorplans
+import materials
+
+#: From the bottom: the cells' heights in m, the conductivity in W/(m K), the capacity in J/(m³ K).
+LAYERS = (
+    ((4e-4, 3e-4, 2e-4, 1e-4), 400.0, 3.55e6),  # spreader
+    ((2e-5,), 4.0, 4e6),  # interface
+    ((7.5e-5, 7.5e-5), 130.0, 1.6303e6),  # die
+)
+AIR, RESISTANCE, DT = 318.15, 0.1, 0.01  # K, K/W, s
+
+
+class Package(NamedTuple):
+    """The forms of conduction and of capacity, and each block's load for one watt."""
+
+    a: ufl.Form
+    m: ufl.Form
+    loads: list[ufl.Form]
+
+
+def package(blocks: list[floorplans.Block], n: int) -> Package:
+    """The problem on n × n × 7 cells, which need not follow the blocks' edges."""
+    corners = np.array(
+        [[(b.left, b.bottom), (b.left + b.width, b.bottom + b.height)] for b in blocks]
+    )
+    lower, upper = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
+    heights, k_of, c_of = np.array([(h, k, c) for cells, k, c in LAYERS for h in cells]).T
+    levels, count = np.r_[0, np.cumsum(heights)], len(heights)
+    domain = mesh.create_box(
+        common.comm, [(*lower, 0), (*upper, count)], (n, n, count), mesh.CellType.hexahedron
+    )
+    k, c = (materials.cellwise(domain, lambda x, v=v: v[x[2].astype(int)]) for v in (k_of, c_of))
+    middles = k.function_space.tabulate_dof_coordinates()
+    die = np.flatnonzero(middles[:, 2] > count - len(LAYERS[-1][0])).astype(np.int32)
+    bottom = mesh.locate_entities_boundary(domain, 2, lambda x: x[2] < 0.5)
+    domain.geometry.x[:, 2] = np.interp(domain.geometry.x[:, 2], np.arange(count + 1), levels)
+
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, loads, size = ufl.TrialFunction(V), ufl.TestFunction(V), [], (upper - lower) / n
+    for block, (start, end) in zip(blocks, corners, strict=True):
+        x = middles[die, :2]
+        sides = np.minimum(x + size / 2, end) - np.maximum(x - size / 2, start)
+        share = np.maximum(sides / size, 0).prod(axis=1)
+        density = fem.Function(k.function_space)
+        density.x.array[die] = share / (block.width * block.height * sum(LAYERS[-1][0]))
+        loads.append(density * v * _part(ufl.dx, domain, 3, die[share > 0]))
+        if block.capacity and block.resistivity:
+            c.x.array[die] += share * (block.capacity - c_of[-1])
+            k.x.array[die] += share * (1 / block.resistivity - k_of[-1])
+    film = fem.Constant(domain, 1 / (RESISTANCE * np.prod(upper - lower)))
+    cooling = film * u * v * _part(ufl.ds, domain, 2, bottom)
+    return Package(materials.diffusion(V, k) + cooling, materials.mass(V, c), loads)
+
+
+def _part(measure: ufl.Measure, domain: mesh.Mesh, dim: int, entities: np.ndarray) -> ufl.Measure:
+    return measure(
+        1, domain=domain, subdomain_data=mesh.meshtags(domain, dim, np.sort(entities), 1)
+    )
+
+
+def draw(blocks: list[floorplans.Block], kelvin: np.ndarray, u: fem.Function, folder: Path) -> None:
+    """The die's top at its hottest, and the hottest blocks over time."""
+    size = u.function_space.dofmap.index_map.size_local
+    x = u.function_space.tabulate_dof_coordinates()[:size]
+    on_top = x[:, 2] > sum(h for cells, *_ in LAYERS for h in cells) - 1e-9
+    x, rise = (
+        np.concatenate(common.comm.allgather(y[on_top])) for y in (1e3 * x, u.x.array[:size])
+    )
+    figure, (left, right) = common.panels(1, 2, 5.2, 4.2)
+    image = left.tripcolor(x[:, 0], x[:, 1], AIR + rise, shading="gouraud", cmap="inferno")
+    for _, width, height, x0, y0, *_ in blocks:
+        outline = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]) * [[width], [height]] + [[x0], [y0]]
+        left.plot(*1e3 * outline, color="white", linewidth=0.5)
+    left.set(xlabel="x (mm)", ylabel="y (mm)", aspect="equal", title="the die at its hottest")
+    left.margins(0)
+    figure.colorbar(image, ax=left, label="K")
+    for j in np.argsort(-kelvin.max(axis=0))[:5]:
+        right.plot(DT * np.arange(1, len(kelvin) + 1), kelvin[:, j], label=blocks[j].name)
+    right.set(xlabel="time (s)", ylabel="K", title="the hottest blocks")
+    right.legend(fontsize=9)
+    common.save(figure, folder, "chip")
+
+
+def main() -> None:
+    """Read the files on rank 0, and solve."""
+    parser = common.options(__doc__)
+    parser.add_argument("floorplan", type=Path, nargs="?", help="a .flp file")
+    parser.add_argument("trace", type=Path, nargs="?", help="its .ptrace file")
+    args = parser.parse_args()
+    blocks, watts = floorplans.example()
+    if args.floorplan:
+        if not args.trace:
+            parser.error("a floorplan needs its power trace too")
+        blocks = common.read_on_rank_0(lambda: floorplans.read_floorplan(args.floorplan))
+        watts = common.read_on_rank_0(lambda: floorplans.read_power(args.trace, blocks))
+    a, m, loads = package(blocks, 24 if args.small else 128)
+
+    start = time.perf_counter()
+    model = soc.compress(a, mass=m).reduced_model(inputs=loads, outputs=loads)
+    run = model.transient(watts, DT)
+    common.say(f"{model}: {len(watts)} steps in {time.perf_counter() - start:.1f} s, all told")
+
+    kelvin = AIR + run.outputs
+    common.say(f"{'block':<16}{'peak, K':>9}{'last, K':>9}")
+    for block, history in zip(blocks, kelvin.T, strict=True):
+        common.say(f"{block.name:<16}{history.max():9.2f}{history[-1]:9.2f}")
+    draw(blocks, kelvin, run.function(int(kelvin.max(axis=1).argmax())), args.output)
+
+
+if __name__ == "__main__":
+    main()

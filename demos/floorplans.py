@@ -1,0 +1,146 @@
+"""HotSpot's floorplans and power traces, read as editors and spreadsheets save them."""
+
+import csv
+import math
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from common import read_lines
+
+Row = tuple[int, list[str]]  # a line's number and its fields
+
+
+class Block(NamedTuple):
+    """A rectangle of the die, in metres. It may have a material of its own."""
+
+    name: str
+    width: float
+    height: float
+    left: float
+    bottom: float
+    capacity: float | None = None  # J/(m³ K)
+    resistivity: float | None = None  # m K/W
+
+
+def example() -> tuple[list[Block], np.ndarray]:
+    """Two cores on a cache, and a second of watts in which a job moves from one to the other."""
+    millimetres = {"cache": (12, 6.5, 0, 0), "bus": (1.4, 5.5, 5.3, 6.5)}
+    for core, left in enumerate((0, 6.7)):
+        millimetres[f"fetch{core}"] = 5.3, 2.6, left, 6.5
+        millimetres[f"vector{core}"] = 4.1, 2.9, left, 9.1
+        millimetres[f"integer{core}"] = 1.2, 2.9, left + 4.1, 9.1
+    t = np.linspace(0, 1, 100)[:, None]
+    busy = np.array([4.0, 6.0, 7.0]) * (1 + 0.4 * np.sin(t * [20, 45, 70]))
+    watts = np.hstack([[[5.0, 1.5]] + 0 * t, busy * np.where(t < 0.6, 1, 0.1), busy * (t > 0.5)])
+    return [Block(name, *(x / 1e3 for x in box)) for name, box in millimetres.items()], watts
+
+
+def read_floorplan(path: Path) -> list[Block]:
+    """A line per block: its name, width, height, left and bottom, and perhaps its material."""
+    rows = _rows(path)
+    while rows and sum(map(_is_number, rows[0][1])) < 2 and not _is_number(rows[0][1][-1]):
+        rows.pop(0)  # a title, or the columns' names
+    blocks, table = [], _numbers(path, [(line, fields[1:]) for line, fields in rows])
+    for (line, (name, *_)), numbers in zip(rows, table, strict=True):
+        if len(numbers) not in (4, 6) or min(numbers[:2] + numbers[4:]) <= 0:
+            raise ValueError(
+                f"{path}, line {line}: block {name} needs a positive width and height, its left "
+                "and its bottom, and then nothing or a positive heat capacity and resistivity."
+            )
+        if max(numbers[:2]) > 0.5:
+            raise ValueError(f"{path}, line {line}: block {name} is huge. Give sizes in metres.")
+        blocks.append(Block(name, *numbers))
+    if not blocks:
+        raise ValueError(
+            f"{path} has no block. Give each a line: name, width, height, left, bottom."
+        )
+    _require_distinct(path, (block.name for block in blocks))
+    return blocks
+
+
+def read_power(path: Path, blocks: list[Block]) -> np.ndarray:
+    """A line of names, then lines of watts. Returns those in the order of `blocks`."""
+    rows = _rows(path)
+    first = next((i for i, (_, fields) in enumerate(rows) if all(map(_is_number, fields))), 0)
+    wanted = {block.name.casefold(): block.name for block in blocks}
+    if first == 0:
+        raise ValueError(f"{path} needs a line of block names, and then lines of watts.")
+    # Titles may come before the names.
+    header = max(range(first), key=lambda i: sum(f.casefold() in wanted for f in rows[i][1]))
+    names, rows = rows[header][1], rows[header + 1 :]
+    _require_distinct(path, names)
+    columns = {name.casefold(): column for column, name in enumerate(names)}
+    faults = [f"no column for block {wanted[key]}" for key in wanted if key not in columns]
+    faults += [f"no block for column {name}" for name in names if name.casefold() not in wanted]
+    if faults:
+        raise ValueError(f"{path} does not match the floorplan: there is {'; '.join(faults)}.")
+    table = _numbers(path, rows)
+    for (line, _), watts in zip(rows, table, strict=True):
+        if len(watts) != len(names) or min(watts) < 0:
+            raise ValueError(
+                f"{path}, line {line}: it needs {len(names)} powers, none negative, and has "
+                f"{len(watts)}, the least being {min(watts)}."
+            )
+    return np.array(table)[:, [columns[key] for key in wanted]]
+
+
+def _rows(path: Path) -> list[Row]:
+    """The fields of each line that is not empty or a comment."""
+    lines = [re.sub(r'(^[\s"]*|\s)#.*', "", line) for line in read_lines(path)]
+    lines = [re.sub(r"^sep=.$", "", line).replace("−", "-") for line in lines]
+    data = [line for line in lines if re.search(r"\d", line)] or [""]
+    middle = data[len(data) // 2]
+    # Commas divide fields only where nothing else does, since they may be decimal ones.
+    delimiter = next((mark for mark in ";|\t" if mark in middle.strip()), None)
+    if delimiter is None and re.search(r"[^\d\s],|,[^\d]|\.\d+,|^\S+,\S+$", middle.strip()):
+        delimiter = ","
+    rows = []
+    for number, line in enumerate(lines, 1):
+        try:
+            if delimiter in (None, "\t"):
+                fields = shlex.split(" ".join(line.replace("'", "’").split()))
+            else:
+                fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"{path}, line {number}: {error}. Save it as plain text.") from None
+        fields = [field.strip() for field in fields]
+        if any(fields):
+            filled = [i for i, field in enumerate(fields) if field]
+            rows.append((number, fields[filled[0] : filled[-1] + 1]))
+    return rows
+
+
+def _is_number(field: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", field))
+
+
+def _numbers(path: Path, rows: list[Row]) -> list[list[float]]:
+    """Commas are decimal ones if no number has a point, and some cannot mean thousands."""
+    fields = [field for _, row in rows for field in row]
+    commas = [field for field in fields if "," in field]
+    are_decimal = not any("." in field for field in fields) and not all(
+        re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", field) for field in commas
+    )
+    for line, row in rows:
+        for field in row:
+            is_clear = _is_number(field) and (are_decimal or "," not in field)
+            if not is_clear or not math.isfinite(float(field.replace(",", "."))):
+                raise ValueError(
+                    f"{path}, line {line}: {field[:40]!r} is not a plain number. Write it with a "
+                    "decimal point, and with no unit and no mark for thousands."
+                )
+    return [[float(field.replace(",", ".")) for field in row] for _, row in rows]
+
+
+def _require_distinct(path: Path, names: Iterable[str]) -> None:
+    for name, count in Counter(name.casefold() for name in names).items():
+        if count > 1:
+            raise ValueError(
+                f"{path} names the block {name} {count} times. Give each its own name."
+            )

@@ -1,0 +1,52 @@
+"""M and K diagonalised, which makes every time step and every frequency exact."""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._dynamics.system import Damping, Step
+from dolfinx_soc._solver import spectrum
+
+
+class ModalSystem:
+    """A `System` of modes of unit energy: q″ + (α + βλ) q′ + λ (q - b·s) = 0."""
+
+    def __init__(
+        self, comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, B: np.ndarray, C: np.ndarray
+    ):
+        self._K = K
+        self._values, self._modes = spectrum.dense_eigenpairs(comm, M, K)
+        self.statics, self.observer = self._modes.T @ B, C @ self._modes
+
+    def enter(self, coefficients: np.ndarray) -> np.ndarray:
+        """Rows of coefficients as amplitudes of the modes."""
+        return coefficients @ self._K @ self._modes
+
+    def leave(self, position: np.ndarray) -> np.ndarray:
+        """The reverse of `enter`."""
+        return self._modes @ position
+
+    def step(self, dt: float, order: int, damping: Damping) -> Step:
+        """The exact step."""
+        values = self._values
+        if order == 1:
+            gain = -np.expm1(-dt * values)
+            return lambda state, rest: state + gain * (rest - state)
+
+        # Written to lose no digits, whether a mode rings, creeps or is critically damped.
+        decay = (damping.alpha + damping.beta * values) / 2
+        gap = np.sqrt(decay**2 - values + 0j)
+        fast = -decay - gap
+        slow = np.where(gap.real > 0, values / fast, gap - decay)
+        z = np.where(gap == 0, 1e-30, 2 * gap * dt)
+        impulse = np.exp(slow * dt) * dt * -np.expm1(-z) / z
+        from_offset = np.array([np.expm1(slow * dt) - slow * impulse, -values * impulse]).real
+        from_speed = np.array([impulse, np.expm1(fast * dt) + slow * impulse]).real
+        return lambda state, rest: state + from_offset * (state[0] - rest) + from_speed * state[1]
+
+    def response(self, stiffness: complex, mass: complex) -> np.ndarray:
+        """C (stiffness K + mass M)⁻¹ B."""
+        gains = 1 / (stiffness + mass / self._values)
+        real, imaginary = ((self.observer * g) @ self.statics for g in (gains.real, gains.imag))
+        return real + 1j * imaginary
