@@ -6,7 +6,7 @@ BENCHMARKS ?= table
 # $(call with,EXTRAS) starts a command line on which $$python has DOLFINx and those extras.
 with = python=$$(scripts/find-python $(1)) && export PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" &&
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test lint benchmark docs clean
 
 demo:
 	@$(call with,plot) scripts/launch "$$python" $(RANKS) demos/quickstart.py $(ARGUMENTS)
@@ -22,7 +22,10 @@ lint:
 		&& "$$python" -m mypy && "$$python" -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache
 
 benchmark:
-	@$(call with,plot) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
+	@$(call with,benchmarks) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
+
+docs:
+	@$(call with,docs) "$$python" -m sphinx -W --keep-going -q docs build/html
 
 clean:
 	rm -rf .venv build dist output *.egg-info .mypy_cache .ruff_cache .pytest_cache

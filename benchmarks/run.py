@@ -95,6 +95,16 @@ def jobs() -> None:
     show("job|solver|error|seconds|in our times", rows)
 
 
+def fields() -> None:
+    """Random fields, on one rank."""
+    rows = []
+    for n, coarse in [(32, 8)] if args.small else [(256, 32), (1024, 64)]:
+        r = measure("fields", n, coarse)
+        costs = r["compress"] / r["peer"], f"1/{r['peer'] / r['sample']:.0f}"
+        rows.append((f"{n}², {coarse}²", f"{r['error']:.1e}", r["peer"], *costs, r["memory"]))
+    show("cells, coarse cells|error|GSTools, s|compression, in its samples|a sample|peak MB", rows)
+
+
 def peers() -> None:
     """The total cost of many loads, beside MUMPS and GAMG."""
     import matplotlib
@@ -217,6 +227,7 @@ def communication() -> None:
 
 ALL = (
     jobs,
+    fields,
     table,
     peers,
     loads,

@@ -23,7 +23,7 @@ partition = soc.partition_box(domain, (coarse, coarse))
 op = soc.compress_kernel(soc.matern(nu=1.5, length=0.2), V, partition, layers=3)
 
 values, components = op.eigenpairs(op.rank)
-common.say(f"{op}\nthe basis holds {np.sum(1 / values):.2%} of the variance")
+common.say(f"{op}\nthe basis holds {op.captured_variance:.2%} of the variance")
 
 figure, axes = common.panels(2, 3)
 plot.solution(components[5], axes[0, 0], label="value")

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import Delaunay
 
 from dolfinx_soc._api import CompressedBase, layers_around
-from dolfinx_soc._host import compat, geometry
+from dolfinx_soc._host import compat, elements, geometry
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._support import agreed, check
 
@@ -59,7 +59,7 @@ def partition(partition: Partition, ax: Axes | None = None) -> Axes | None:
 def solution(
     u: fem.Function, ax: Axes | None = None, *, log: bool = False, label: str = "u"
 ) -> Axes | None:
-    """Draw a Lagrange function, continuous or not. A vector field is drawn by its length.
+    """Draw a function, continuous or not. A vector field is drawn by its length.
 
     Args:
         u: The function.
@@ -122,12 +122,13 @@ def _axes(ax: Axes | None) -> Axes:
 def _sampled(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
     """Reference points that resolve the element, and the values there in each owned cell."""
     V = u.function_space
-    element = geometry.scalar_element(V)
-    steps = min(max(element.degree, 1), 4)
+    if V.ufl_element().is_mixed:
+        raise ValueError("A mixed function cannot be drawn. Draw a part, as u.sub(0).collapse().")
+    steps, cells = min(max(elements.degree(V), 1), 4), np.arange(geometry.num_owned_cells(V.mesh))
     points = basix.create_lattice(V.mesh.basix_cell(), steps, basix.LatticeType.equispaced, True)
     nodal = u.x.array.reshape(-1, V.dofmap.index_map_bs)
-    nodal = nodal[V.dofmap.list[: geometry.num_owned_cells(V.mesh)]]
-    values = element.tabulate(0, points)[0, :, :, 0] @ nodal
+    nodal = nodal[V.dofmap.list[cells]] * elements.signs(V, cells)[:, :, None]
+    values = elements.shape_values(V, points) @ nodal
     return points, np.linalg.norm(values, axis=2) if u.ufl_shape else values[:, :, 0]
 
 

@@ -25,6 +25,7 @@ DEMOS = {
     "chip": (r"integer1 +(\S+)", 325, 360),
     "plate_response": (r"largest error (\S+)", 0, 1e-2),
     "matern_field": (r"holds (\S+)%", 80, 100),
+    "random_flow": (r"median flow (\S+),", 0.9, 1.65),  # from the geometric mean to the mean
     "defects": (r"defect  3.* energy error (\S+)", 0, 1e-2),
     "spe10": (r"energy error (\S+)", 0, 1e-6),
 }

@@ -125,7 +125,7 @@ class CompressedBase(ABC):
         petsc.mark_written(x)
 
     @one_thread()
-    def reduce(self, form: ufl.Form | fem.Form | PETSc.Vec) -> PETSc.Mat | PETSc.Vec:
+    def reduce(self, form: Load) -> PETSc.Mat | PETSc.Vec:
         """A form in the basis: the matrix ΨᵀBΨ of a bilinear one, the vector Ψᵀb of a linear one.
 
         Args:
@@ -140,7 +140,7 @@ class CompressedBase(ABC):
             vector.array_w[:] = values
             return vector
         with agreed(self._comm):
-            inspection.require_form_on(unknowns.V, form, "form")
+            inspection.require_form_on(unknowns.V, form, "form", unknowns.compiler.entity_maps)
         matrix = assemble_matrix(unknowns, form)
         with petsc.destroying(matrix):
             return petsc.to_petsc(self._comm, blocks.galerkin(matrix, blocks), blocks.num_owned)

@@ -1,5 +1,6 @@
 """The compressed operator of a covariance function."""
 
+import math
 from collections.abc import Iterable
 from typing import Literal
 
@@ -10,7 +11,15 @@ from scipy.linalg import eigh
 
 from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._basis import Blocks
-from dolfinx_soc._covariance import IdealSpace, Kernel, KernelBasis, KernelMatrix
+from dolfinx_soc._covariance import (
+    IdealSpace,
+    Kernel,
+    KernelBasis,
+    KernelMatrix,
+    Traits,
+    captured_variance,
+    partition_for,
+)
 from dolfinx_soc._fine import (
     Load,
     Measurements,
@@ -20,28 +29,37 @@ from dolfinx_soc._fine import (
     measure,
     require_room,
 )
-from dolfinx_soc._host import inspection
+from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, require_partition
 from dolfinx_soc._patches import memory
 from dolfinx_soc._solver import sampling, spectrum
 from dolfinx_soc._support import Report, agreed, check, concatenate, one_thread, require_same, warn
 
+_ENOUGH = 0.9
+
 
 class CompressedKernel(CompressedBase):
     """A covariance K in a localized basis. Made by `compress_kernel`.
 
     K takes the place of the inverse operator L⁻¹ of a `CompressedOperator`.
+
+    Attributes:
+        captured_variance: The share of the kernel's mean variance that the samples have.
     """
 
-    def __init__(self, matrix: KernelMatrix, ideal: IdealSpace, basis: KernelBasis, report: Report):
+    def __init__(self, ideal: IdealSpace, basis: KernelBasis, report: Report):
         super().__init__(ideal.unknowns, report)
-        self._matrix, self._basis, self._mass = matrix, basis, ideal.mass
+        self._matrix, self._mass, self._has_warned = ideal.matrix, ideal.mass, False
         self._rows, self._largest = ideal.measurements, ideal.spectrum[-1]
+        self._functions, self._gram, self._layers = basis.blocks, basis.gram, basis.layers
+        # The covariance is ΨFFᵀΨᵀ.
+        self._factor, self._owned = basis.projected(ideal.inverse_root), basis.owned
+        self.captured_variance = captured_variance(ideal, basis.blocks, self._factor)
 
     @property
     def _blocks(self) -> Blocks:
-        return self._basis.blocks
+        return self._functions
 
     @property
     def _measurements(self) -> Measurements:
@@ -50,11 +68,10 @@ class CompressedKernel(CompressedBase):
     @property
     def layers(self) -> np.ndarray:
         """The number of layers in each coarse cell's patch."""
-        return np.full(self.partition.num_cells, self._basis.layers)
+        return np.full(self.partition.num_cells, self._layers)
 
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
-        factor = self._basis.factor
-        return (factor[self._basis.owned] @ (factor.T @ concatenate(self._comm, load.T))).T
+        return (self._factor[self._owned] @ (self._factor.T @ concatenate(self._comm, load.T))).T
 
     def _covariance(self, load: np.ndarray) -> np.ndarray:
         return self._blocks.combine(self._coarse_solve(self._blocks.project(load)))
@@ -73,11 +90,13 @@ class CompressedKernel(CompressedBase):
     def error(self) -> float:
         """The distance from L² to L² between the kernel's operator and the compressed one.
 
-        This is a diagnostic: it evaluates the whole fine kernel matrix some dozens of times.
+        This is a diagnostic: it applies the fine kernel matrix some dozens of times.
         """
 
         def missed(load: np.ndarray) -> np.ndarray:
-            return self._matrix.times(sp.csr_array(load[:, None]))[:, 0] - self._covariance(load)
+            return self._matrix.product(sp.csr_array(load[:, None])).times(
+                np.ones(1)
+            ) - self._covariance(load)
 
         return spectrum.operator_norm(self._comm, self._mass, missed, 1e-12 * self._largest)
 
@@ -88,14 +107,14 @@ class CompressedKernel(CompressedBase):
         The functions are the principal components, orthonormal in L². Their variances are the
         reciprocals of the eigenvalues.
         """
-        n, basis = self._eigenpair_count(n), self._basis
-        covariance = basis.factor.T @ basis.gram @ basis.factor
+        n, factor = self._eigenpair_count(n), self._factor
+        covariance = factor.T @ (self._gram.toarray() @ factor)
         variances, vectors = self._comm.bcast(
             eigh(covariance, subset_by_index=(self.rank - n, self.rank - 1))
         )
         if variances[0] < 1e-14 * variances[-1]:
             raise ValueError(f"Eigenvalue {n} of this kernel is lost in rounding. Ask for fewer.")
-        coefficients = (basis.factor[basis.owned] @ vectors / np.sqrt(variances)).T[::-1]
+        coefficients = (factor[self._owned] @ vectors / np.sqrt(variances)).T[::-1]
         functions = [self._unknowns.function(self._blocks.combine(c)) for c in coefficients]
         return 1 / variances[::-1], functions
 
@@ -105,16 +124,30 @@ class CompressedKernel(CompressedBase):
 
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
+
+        Warns:
+            AccuracyWarning: Once, if `captured_variance` is below 0.9.
         """
-        noise, basis = sampling.white_noise(self._comm, rng, self.rank), self._basis
-        return self._unknowns.function(self._blocks.combine(basis.factor[basis.owned] @ noise))
+        noise = sampling.white_noise(self._comm, rng, self.rank)
+        if self.captured_variance < _ENOUGH and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"The samples have only {self.captured_variance:.0%} of the kernel's variance: the "
+                "rest lies within coarse cells. Compress with more coarse cells, or with no "
+                "partition to have them chosen; or use a longer or smoother kernel."
+            )
+        return self._unknowns.function(self._blocks.combine(self._factor[self._owned] @ noise))
+
+    def __repr__(self) -> str:
+        captured = f", captured variance {self.captured_variance:.1%}; times"
+        return super().__repr__().replace("; times", captured)
 
 
 @one_thread()
 def compress_kernel(
     kernel: Kernel,
     V: fem.FunctionSpace,
-    partition: Partition,
+    partition: Partition | None = None,
     *,
     layers: int | None = None,
     tol: float | None = None,
@@ -123,15 +156,17 @@ def compress_kernel(
 ) -> CompressedKernel:
     """Build a small basis of localized functions from a covariance function alone.
 
-    The fine kernel matrix is evaluated once, a tile at a time, and is never held.
+    For a given partition, time and memory are linear in the nodes if the kernel is smooth away
+    from x = y. Where it is not, every pair of nodes is evaluated.
 
     Args:
         kernel: ``kernel(x, y)`` takes two broadcastable arrays whose first axis is the
             coordinate. See `matern`.
-        V: A scalar Lagrange space.
-        partition: The coarse cells.
-        layers: The size of every patch. If left out, the patches grow until localization is
-            no longer the larger error.
+        V: A scalar Lagrange space, continuous or not. ``("DG", 0)`` gives a value per cell.
+        partition: The coarse cells. If left out, they are chosen to capture 95% of the variance,
+            with up to 4,096 functions.
+        layers: The size of every patch. If left out, the patches grow until localization loses
+            less than the coarse cells do, or than 1e-3 of the covariance.
         tol: In place of `layers`, a target for the localization error, relative to the norm
             of the covariance.
         degree: Of the measurement polynomials.
@@ -143,52 +178,63 @@ def compress_kernel(
         if not callable(kernel):
             raise TypeError(f"`kernel` must be a function of x and y, not {type(kernel).__name__}.")
         inspection.require_supported(V)
-        if V.dofmap.index_map_bs > 1:
+        if elements.num_components(V) > 1:
             raise ValueError(
                 "Vector-valued spaces are not supported for kernels. Use a scalar one."
             )
-        require_partition(partition, V.mesh)
+        if not elements.is_nodal(V):
+            raise ValueError("Kernels need an element whose values are nodal. Use a Lagrange one.")
+        if partition is not None:
+            require_partition(partition, V.mesh)
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = check.integer("degree", degree, 0)
         check.choice("localization", localization, "super", "energy")
     require_same(
         comm,
-        partition=len(partition),
+        partition=partition and partition.num_cells,
         layers=layers,
         tol=tol,
         degree=degree,
         localization=localization,
     )
-    unknowns = Unknowns(V, partition, fixed_mask(V, ()), ())
+    report, traits = Report(comm), Traits(kernel, V)
+    if partition is None:
+        with report.phase("partition"):
+            partition = partition_for(traits, V, math.comb(degree + V.mesh.topology.dim, degree))
+    unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), Compiler())
     require_room(unknowns, polynomials := Polynomials(degree))
     rank = len(partition) * polynomials.count(unknowns)
     nodes = V.dofmap.index_map.size_global / comm.size
-    if shortage := memory.shortage(comm, 8.0 * rank * (2 * nodes + 10 * rank)):
+    if shortage := memory.shortage(comm, 8.0 * (150 * nodes + 10 * rank**2)):
         raise ValueError(
             f"This compression needs {shortage}. Use fewer coarse cells, a lower `degree` or a "
             "coarser mesh."
         )
 
     compile_once(comm)
-    report = Report(comm)
     with report.phase("kernel"):
         measurements = measure(unknowns, polynomials, mass=None)
-        matrix = KernelMatrix(kernel, unknowns, report)
-        ideal = IdealSpace(matrix, measurements)
+        ideal = IdealSpace(KernelMatrix(traits, unknowns, tol, report), measurements)
     with report.phase("patches"):
-        basis = _localized(ideal, layers, tol, localization)
-    return CompressedKernel(matrix, ideal, basis, report)
+        return CompressedKernel(ideal, _localized(ideal, layers, tol, localization), report)
 
 
 def _localized(
     ideal: IdealSpace, layers: int | None, tol: float | None, localization: str
 ) -> KernelBasis:
     smallest, largest = ideal.spectrum[[0, -1]]
-    basis, limit = KernelBasis(ideal, 1 if layers is None else layers, localization), 0.03 * largest
+    # On a line layers cost next to nothing, so there they go on to the best of the rank.
+    first, visible = (1, 1e-7) if ideal.unknowns.V.mesh.topology.dim == 1 else (2, 1e-3)
+    basis, limit = (
+        KernelBasis(ideal, first if layers is None else layers, localization),
+        0.03 * largest,
+    )
     if layers is None:
-        target = tol * largest if tol else max(0.4 * smallest, 1e-7 * largest)
+        target = tol * largest if tol else max(0.4 * smallest, visible * largest)
         while basis.error > target and not basis.is_global:
-            basis = KernelBasis(ideal, basis.layers + 1 + basis.layers // 3, localization)
+            more = basis.layers + 1 + basis.layers // 3
+            del basis
+            basis = KernelBasis(ideal, more, localization)
         limit = target if tol else max(target, 1e-3 * largest)
     if basis.error > limit:
         warn(

@@ -67,8 +67,8 @@ class CompressedOperator(CompressedBase):
         """Solve for one load, with the present Dirichlet values.
 
         Args:
-            L: A linear form, UFL or compiled, or a PETSc vector assembled from one (ghost
-                contributions added, no conditions applied), or a `point_load`.
+            L: A linear form, UFL or compiled, a `point_load`, or a vector of PETSc or DOLFINx that
+                was assembled from a form, with ghost contributions added and no conditions applied.
             rtol: If given, iterate to the fine solution, until the relative error is about this.
             max_iterations: The most CG steps to take.
             correct: Add what the basis cannot resolve of the load, so that the energy error is

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._fine import FineProblem, Forms, Polynomials, rotations_are_free
-from dolfinx_soc._host import inspection
+from dolfinx_soc._host import Compiler, compat, elements, inspection
 from dolfinx_soc._partition import Partition, default_partition, require_partition
 from dolfinx_soc._patches import Method
 from dolfinx_soc._solver import Setting, accuracy
@@ -31,11 +31,15 @@ def compress(
     petsc_options: Mapping[str, Any] | None = None,
     periodic: Sequence[int] = (),
     mass: ufl.Form | None = None,
+    entity_maps: Any = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
 ) -> CompressedOperator:
     """Build a small basis of localized functions for a bilinear form.
 
     Args:
-        a: A symmetric positive definite form on a continuous Lagrange space.
+        a: A symmetric positive definite form, on Lagrange or serendipity elements or a mixed
+            element of them. On discontinuous ones it has its own interior penalty.
         partition: The coarse cells. If left out, they are chosen for an error below 1%.
         bcs: Dirichlet conditions.
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
@@ -47,9 +51,13 @@ def compress(
         patch_solver: "condensed", or "saddle" for one PETSc solve per patch. The default is
             "condensed", unless there are `petsc_options`.
         petsc_options: For the KSP of "saddle".
-        periodic: The axes along which the mesh's bounding box wraps around.
+        periodic: The axes along which the mesh's bounding box wraps around. A Dirichlet value
+            on one copy of a node holds for all its copies.
         mass: A symmetric positive definite form, such as ``rho * inner(u, v) * dx``. It takes
             the place of L² in the measurements, the eigenpairs and the compression error.
+        entity_maps: As for ``LinearProblem``, where a submesh and its parent meet in a form.
+        form_compiler_options: As for ``LinearProblem``. Like the maps, they hold for loads too.
+        jit_options: As for ``LinearProblem``.
 
     Raises:
         ValueError, TypeError: On every rank, with the cause and the cure.
@@ -59,11 +67,11 @@ def compress(
     """
     comm = check.communicator(a, partition)
     with agreed(comm):
-        forms = _forms(a, mass, bcs)
+        forms = _forms(a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options))
         V = a.arguments()[0].ufl_function_space()
         if partition is not None:
             require_partition(partition, V.mesh)
-        axes = _periodic_axes(a, periodic, V.mesh.geometry.dim)
+        axes = _periodic_axes(a, periodic, V)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = None if degree is None else check.integer("degree", degree, 0)
@@ -82,7 +90,7 @@ def compress(
     report = Report(comm)
     if partition is None:
         with report.phase("partition"):
-            partition = default_partition(V, inspection.half_order(a))
+            partition = default_partition(V, inspection.operator_order(a))
     with report.phase("assemble"):
         fine = FineProblem(forms, partition, axes)
         fine.require_definite()
@@ -107,6 +115,9 @@ def load(
     *,
     mass: ufl.Form | None = None,
     petsc_options: Mapping[str, Any] | None = None,
+    entity_maps: Any = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
 ) -> CompressedOperator:
     """Read an operator that `CompressedOperator.save` wrote, on any number of ranks.
 
@@ -117,6 +128,9 @@ def load(
         mass: The mass form that it was compressed with, if any.
         petsc_options: For later patch solves. Of the stored ones, only those are honoured that
             choose a method or set a number.
+        entity_maps: As for ``LinearProblem``, where a submesh and its parent meet in a form.
+        form_compiler_options: As for ``LinearProblem``. Like the maps, they hold for loads too.
+        jit_options: As for ``LinearProblem``.
 
     Raises:
         ValueError: If the file is damaged or too new, or if the mesh, the space, the
@@ -124,7 +138,7 @@ def load(
     """
     comm = check.communicator(a)
     with agreed(comm):
-        forms = _forms(a, mass, bcs)
+        forms = _forms(a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options))
         _method("super", None, petsc_options)
     require_same(comm, mass=mass is None)
     report = Report(comm)
@@ -132,8 +146,15 @@ def load(
         return CompressedOperator(load_model(path, forms, petsc_options, report))
 
 
-def _forms(a: Any, mass: Any, bcs: Any) -> Forms:
-    V = inspection.space_of(a)
+def _forms(a: Any, mass: Any, bcs: Any, compiler: Compiler) -> Forms:
+    if compiler.entity_maps is not None and not compat.are_entity_maps(compiler.entity_maps):
+        raise TypeError(
+            "`entity_maps` must be a list of the maps that create_submesh returns, or in DOLFINx "
+            "0.9 a dict from meshes to arrays."
+        )
+    for name in ("form_compiler_options", "jit_options"):
+        check.instance(name, getattr(compiler, name), (Mapping, type(None)), "a dict")
+    V = inspection.space_of(a, compiler.entity_maps)
     petsc.require_mumps()
     if mass is not None:
         check.instance("mass", mass, ufl.Form, "a bilinear UFL form (not a compiled one)")
@@ -141,8 +162,8 @@ def _forms(a: Any, mass: Any, bcs: Any) -> Forms:
             raise ValueError(
                 "The mass form is not bilinear. Write it as, say, rho * inner(u, v) * dx."
             )
-        inspection.require_form_on(V, mass, "mass form")
-    return Forms(a, mass, inspection.conditions_on(V, bcs))
+        inspection.require_form_on(V, mass, "mass form", compiler.entity_maps)
+    return Forms(a, mass, inspection.conditions_on(V, bcs), compiler)
 
 
 def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:
@@ -161,7 +182,8 @@ def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:
     return Method(localization, patch_solver, dict(petsc_options))
 
 
-def _periodic_axes(a: ufl.Form, periodic: Any, dim: int) -> list[int]:
+def _periodic_axes(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> list[int]:
+    dim = V.mesh.geometry.dim
     check.instance("periodic", periodic, (tuple, list, range), "a tuple of axes, such as (0, 1)")
     axes = sorted({check.integer("periodic", axis, 0) for axis in periodic})
     if axes and axes[-1] >= dim:
@@ -170,5 +192,10 @@ def _periodic_axes(a: ufl.Form, periodic: Any, dim: int) -> list[int]:
         raise ValueError(
             "Periodic conditions are not supported with interior-facet terms, which DOLFINx "
             "cannot assemble across the seam. Use a second-order form."
+        )
+    if axes and (elements.is_discontinuous(V) or elements.has_signs(V)):
+        raise ValueError(
+            "Periodic conditions are not supported for discontinuous elements, or serendipity "
+            "ones above degree 2. Use continuous Lagrange elements."
         )
     return axes

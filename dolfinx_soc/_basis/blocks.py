@@ -1,7 +1,7 @@
 """A distributed set of localized functions, stored as one dense block per coarse cell."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -97,26 +97,32 @@ class Blocks:
 
     def galerkin(self, matrix: PETSc.Mat, right: "Blocks") -> sp.csr_array:
         """This rank's rows of ΨᵀBΦ, for a matrix B on the unknowns and other functions Φ."""
+        total = _BlockSum((self.ranges[-1], right.ranges[-1]))
+        for cell, (functions, product) in right.multiplied(matrix):
+            if len(functions):
+                left = self.blocks[cell]
+                total.add(left.functions, functions, left.values.T @ product)
+        return sum_rows(self.comm, self.ranges, total.matrix())
+
+    def multiplied(self, matrix: PETSc.Mat) -> Iterator[tuple[int, Block]]:
+        """BΨ, one owned coarse cell at a time. The first step communicates."""
         unknowns, lib = self.unknowns, library()[1]
         rows, offsets = petsc.to_scipy(matrix), unknowns.offsets
         is_remote = (rows.indices < unknowns.start) | (
             rows.indices >= unknowns.start + unknowns.size
         )
         remote = np.unique(owners_of(offsets, rows.indices[is_remote]))
-        blocks = right.blocks | fetch_items(self.comm, unknowns.cell_ranges, right.blocks, remote)
+        blocks = self.blocks | fetch_items(self.comm, unknowns.cell_ranges, self.blocks, remote)
         table, csr = _table(blocks, len(offsets) - 1), Csr(rows)
-        slot, functions = np.zeros((2, right.ranges[-1]), dtype=np.int32)
+        slot, functions = np.zeros((2, self.ranges[-1]), dtype=np.int32)
         shared = (pointer(offsets), len(offsets) - 1, table, pointer(slot), pointer(functions))
-
-        total = _BlockSum((self.ranges[-1], right.ranges[-1]))
-        for cell, left in self.blocks.items():
+        for cell in unknowns.cells:
             span = unknowns.rows(cell)
             width = lib.coupled_functions(csr.c, span.start, span.stop, *shared)
+            product = np.zeros((span.stop - span.start + 1, width))
             if width > 0:
-                product = np.zeros((len(left.values) + 1, width))
                 lib.multiply_rows(csr.c, span.start, span.stop, *shared, width, pointer(product))
-                total.add(left.functions, functions[:width].copy(), left.values.T @ product[:-1])
-        return sum_rows(self.comm, self.ranges, total.matrix())
+            yield cell, Block(functions[:width].copy(), product[:-1])
 
     def matrix(self) -> PETSc.Mat:
         """Ψ as a sparse matrix, from coarse coordinates to the unknowns."""

@@ -7,15 +7,17 @@ WΘ⁻¹Wᵀ is then projected onto them in L². Matrices of the rank's size are
 every rank holds them.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve, eigh
+from scipy.linalg import cho_factor, cho_solve, eigh, lapack
 
-from dolfinx_soc._basis import Block, Blocks
+from dolfinx_soc._basis import Block, Blocks, Pool
 from dolfinx_soc._covariance.kernel_matrix import KernelMatrix
 from dolfinx_soc._fine import Measurements, mass_matrix
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._support import allreduce, concatenate, dot, petsc
+from dolfinx_soc._support import dot, petsc
 
 
 class IdealSpace:
@@ -26,31 +28,39 @@ class IdealSpace:
     """
 
     def __init__(self, matrix: KernelMatrix, measurements: Measurements):
-        self.measurements, self.unknowns = measurements, measurements.unknowns
-        self.comm = self.unknowns.comm
+        self.matrix, self.measurements, self.unknowns = matrix, measurements, measurements.unknowns
+        self.comm = comm = self.unknowns.comm
         transposed = petsc.transposed(measurements.matrix)
         with petsc.destroying(transposed):
             columns = petsc.to_scipy(transposed)
-        self.W = matrix.times(columns)
-        theta = allreduce(self.comm, columns.T @ self.W)
-        theta = (theta + theta.T) / 2
-        self.spectrum, vectors = self.comm.bcast(eigh(theta))
+        self.W = matrix.product(columns)
+        self.theta = theta = self.W.tested(self._by_cell(columns), columns.shape[1])
+        theta += theta.T
+        theta /= 2
+        self.spectrum, vectors = comm.bcast(eigh(theta, driver="evd") if comm.rank == 0 else None)
         largest = self.spectrum[-1]
-        if largest <= 0 or self.spectrum[0] < -1e-9 * largest:
+        if largest <= 0 or self.spectrum[0] < -max(1e-9, matrix.accuracy) * largest:
             raise ValueError(
                 "The kernel is not positive definite, so it is not a covariance. "
                 "Use one that is, such as dolfinx_soc.matern."
             )
-        # Very smooth kernels have eigenvalues below rounding.
+        # Very smooth kernels have eigenvalues below the errors of rounding and interpolation.
         floor = max(1e-12 * largest, -2 * self.spectrum[0])
-        self.theta = theta + floor * np.eye(len(theta))
+        theta[np.diag_indices_from(theta)] += floor
         # The symmetric root is unique, so that a seed gives one sample on any number of ranks.
-        self.inverse_root = (vectors / np.sqrt(self.spectrum + floor)) @ vectors.T
+        vectors *= (self.spectrum + floor) ** -0.25
+        self.inverse_root = vectors @ vectors.T
         self.mass = mass_matrix(self.unknowns)
+
+    def _by_cell(self, rows: sp.csr_array) -> Iterator[tuple[int, Block]]:
+        for cell in self.unknowns.cells:
+            part = rows[self.unknowns.rows(cell)]
+            active = np.unique(part.indices)
+            yield cell, Block(active, part[:, active].toarray())
 
 
 class KernelBasis:
-    """Localized functions Ψ, and the factor F of the compressed covariance ΨFFᵀΨᵀ.
+    """Localized functions Ψ, and W projected onto them.
 
     Attributes:
         gram: ΨᵀMΨ.
@@ -63,39 +73,58 @@ class KernelBasis:
         patches = patch_cells(unknowns.adjacency, centres, np.full(len(centres), layers))
         self.is_global = patches.nnz == len(centres) ** 2
         self.blocks = blocks = _predictors(ideal, patches, localization)
-        self.owned = slice(*blocks.ranges[comm.rank : comm.rank + 2])
+        self.owned, rank = slice(*blocks.ranges[comm.rank : comm.rank + 2]), len(ideal.theta)
 
-        self.gram = concatenate(comm, blocks.galerkin(ideal.mass, blocks).toarray())
-        products = [blocks.project(petsc.multiply(ideal.mass, column)) for column in ideal.W.T]
-        scale = 1 / np.sqrt(np.maximum(self.gram.diagonal(), np.finfo(float).tiny))[:, None]
-        values, vectors = comm.bcast(eigh(scale * self.gram * scale.T))
-        keep = values > 1e-14 * values[-1]
-        # In factors, since an explicit inverse of a nearly singular Gram matrix is noise.
-        half = scale * vectors[:, keep] / np.sqrt(values[keep])
-        coordinates = half.T @ concatenate(comm, np.array(products).T)
-        projection, self.factor = half @ coordinates, half @ (coordinates @ ideal.inverse_root)
+        self.gram = sp.csr_array(sp.vstack(comm.allgather(blocks.galerkin(ideal.mass, blocks))))
+        products = ideal.W.tested(blocks.multiplied(ideal.mass), rank)
+        # With pivots, since the functions of a very smooth kernel are nearly dependent.
+        self._scale = 1 / np.sqrt(np.maximum(self.gram.diagonal(), np.finfo(float).tiny))
+        scaling = sp.diags_array(self._scale)
+        scaled = (scaling @ self.gram @ scaling).toarray("F")
+        R, pivots, count, _ = lapack.dpstrf(scaled, tol=1e-13, overwrite_a=1)
+        self._R, self._kept = comm.bcast((np.asfortranarray(R[:count, :count]), pivots[:count] - 1))
+        self._products = products[self._kept]
+        self._products *= self._scale[self._kept, None]
 
-        g, self.error = np.cos(np.arange(len(projection)) ** 2.0) + 1, 0.0
+        g, self.error = np.cos(np.arange(rank) ** 2.0) + 1, 0.0
         for _ in range(6):  # the power method
             g /= max(np.linalg.norm(g), np.finfo(float).tiny)
-            missed = ideal.W @ g - blocks.combine((projection @ g)[self.owned])
+            missed = ideal.W.times(g) - blocks.combine(self.projected(g[:, None])[self.owned, 0])
             load = petsc.multiply(ideal.mass, missed)
             self.error = max(self.error, np.sqrt(dot(comm, missed, load)))
-            g = allreduce(comm, load @ ideal.W)
+            one = np.zeros(1, dtype=np.int32)
+            rows = ((c, Block(one, load[unknowns.rows(c), None])) for c in unknowns.cells)
+            (g,) = ideal.W.tested(rows, 1)
+
+    def projected(self, columns: np.ndarray) -> np.ndarray:
+        """The coefficients of the functions that are nearest to W times some columns."""
+        result = np.zeros_like(columns)
+        solved = cho_solve((self._R, False), self._products @ columns, True, check_finite=False)
+        result[self._kept] = np.multiply(solved, self._scale[self._kept, None], out=solved)
+        return result
+
+
+def captured_variance(ideal: IdealSpace, blocks: Blocks, factor: np.ndarray) -> float:
+    """The share of the kernel's variance, over the domain, that the covariance ΨFFᵀΨᵀ has."""
+    weights, covariance, total = petsc.diagonal(ideal.mass), factor @ factor.T, 0.0
+    for cell, (functions, values) in blocks.blocks.items():
+        variances = ((values @ covariance[np.ix_(functions, functions)]) * values).sum(axis=1)
+        total += weights[ideal.unknowns.rows(cell)] @ variances
+    return float(ideal.comm.allreduce(total) / dot(ideal.comm, weights, ideal.matrix.diagonal()))
 
 
 def _predictors(ideal: IdealSpace, patches: sp.csr_array, localization: str) -> Blocks:
     """On each coarse cell, the functions of the cells in its patch."""
-    unknowns, offsets, parts = ideal.unknowns, ideal.measurements.offsets, []
-    whole = None
+    unknowns, offsets, parts, pool = ideal.unknowns, ideal.measurements.offsets, [], Pool()
+    whole, everything = None, np.arange(len(ideal.theta))
     for cell in unknowns.cells:
         near = patches.indices[patches.indptr[cell] : patches.indptr[cell + 1]]
         near = np.concatenate([np.arange(offsets[c], offsets[c + 1], dtype=np.int32) for c in near])
-        W = ideal.W[unknowns.rows(cell)]
-        if localization == "super" and len(near) < len(ideal.theta):
-            values = cho_solve(cho_factor(ideal.theta[np.ix_(near, near)]), W[:, near].T)
+        if localization == "super" and len(near) < len(everything):
+            factor = cho_factor(ideal.theta[np.ix_(near, near)])
+            values = cho_solve(factor, ideal.W.on_cell(cell, near))
         else:
             whole = whole or cho_factor(ideal.theta)
-            values = cho_solve(whole, W.T)[near]
-        parts.append((cell, Block(near, np.ascontiguousarray(values.T))))
+            values = cho_solve(whole, ideal.W.on_cell(cell, everything), check_finite=False)[near]
+        parts.append((cell, Block(near, pool.copy(values.T))))
     return Blocks(unknowns, offsets, parts)

@@ -1,40 +1,52 @@
 """The Matérn family of covariance functions."""
 
+import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from dolfinx_soc._covariance.evaluation import Kernel
 from dolfinx_soc._support import check
 
-Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-
-def matern(nu: float, length: float = 1.0, variance: float = 1.0) -> Kernel:
+def matern(nu: float, length: float | Sequence[float] = 1.0, variance: float = 1.0) -> Kernel:
     """The Matérn covariance σ² 2^(1-ν) / Γ(ν) s^ν K_ν(s), with s = √(2ν) |x - y| / length.
 
     Args:
         nu: The smoothness ν, up to 50. 1/2 gives exp(-|x - y| / length). Half-integers have a
             closed form, which is several times faster.
-        length: The correlation length.
+        length: The correlation length, or one for each axis of the mesh.
         variance: σ².
 
     Returns:
         A kernel for `compress_kernel`.
     """
-    nu, length = check.positive("nu", nu), check.positive("length", length)
-    variance = check.positive("variance", variance)
+    nu, variance = check.positive("nu", nu), check.positive("variance", variance)
+    is_per_axis = isinstance(length, tuple | list) or np.ndim(length) > 0
+    lengths: Any = length if is_per_axis else [length] * 3
+    rates = [math.sqrt(2 * nu) / check.positive("length", entry) for entry in lengths]
     if nu > 50:
         raise ValueError(f"`nu` must be at most 50, not {nu}. Beyond that, use a Gaussian kernel.")
     p = int(nu)
-    polynomial = [math.comb(p, i) * 2**i / math.perm(2 * p, i) for i in range(p, -1, -1)]
+    polynomial = [variance * math.comb(p, i) * 2**i / math.perm(2 * p, i) for i in range(p, -1, -1)]
 
     def kernel(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        distance = np.sqrt(sum((a - b) ** 2 for a, b in zip(x, y, strict=True)))
-        s = math.sqrt(2 * nu) / length * distance
+        if is_per_axis and len(rates) != len(x):
+            raise ValueError(
+                f"`length` has {len(rates)} entries, and the mesh {len(x)} axes. Give one per axis."
+            )
+        squares = (
+            np.square(np.subtract(a, b) * rate) for a, b, rate in zip(x, y, rates, strict=False)
+        )
+        s = np.sqrt(functools.reduce(operator.iadd, squares))
         if nu == p + 0.5:
-            return variance * np.polyval(polynomial, s) * np.exp(-s)
+            values = np.exp(-s)
+            values *= functools.reduce(lambda total, c: total * s + c, polynomial)
+            return values
         with np.errstate(all="ignore"):
             values = 2 ** (1 - nu) / math.gamma(nu) * s**nu * special.kv(nu, s)
         # K_ν overflows only where the limit 1 has been reached.

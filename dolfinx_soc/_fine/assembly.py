@@ -14,7 +14,7 @@ from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import compat, inspection
 from dolfinx_soc._support import agreed, anywhere, check, petsc, require_same
 
-Load: TypeAlias = ufl.Form | fem.Form | PETSc.Vec
+Load: TypeAlias = ufl.Form | fem.Form | PETSc.Vec | la.Vector
 
 
 def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:
@@ -26,8 +26,7 @@ def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:
 
 def assemble_matrix(unknowns: Unknowns, form: ufl.Form | fem.Form) -> PETSc.Mat:
     """The matrix of a bilinear form, on the unknowns."""
-    compiled = fem.form(form) if isinstance(form, ufl.Form) else form
-    full = assemble_full(unknowns.comm, compiled)
+    full = assemble_full(unknowns.comm, unknowns.compiler(form))
     with petsc.destroying(full):
         return to_unknowns(unknowns, full)
 
@@ -35,7 +34,7 @@ def assemble_matrix(unknowns: Unknowns, form: ufl.Form | fem.Form) -> PETSc.Mat:
 def mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
     """The L² inner product on the unknowns."""
     u, v = ufl.TrialFunction(unknowns.V), ufl.TestFunction(unknowns.V)
-    return assemble_matrix(unknowns, ufl.inner(u, v) * ufl.dx)
+    return assemble_matrix(unknowns, unknowns.compiler.own(ufl.inner(u, v) * ufl.dx))
 
 
 def num_arguments(form: ufl.Form | fem.Form) -> int:
@@ -58,18 +57,22 @@ def assemble_on_dofs(unknowns: Unknowns, L: Load) -> np.ndarray:
     with agreed(unknowns.comm):
         if isinstance(L, PETSc.Vec):
             require_layout(unknowns, "load", L)
+        elif isinstance(L, la.Vector):
+            _require_native_layout(unknowns, L)
         elif not is_zero:
-            check.instance("L", L, (ufl.Form, fem.Form), "a linear form or a PETSc vector")
+            check.instance("L", L, (ufl.Form, fem.Form), "a linear form or a vector")
             if num_arguments(L) != 1:
                 raise ValueError("The load is not a linear form. Write it with one test function.")
-            inspection.require_form_on(V, L, "load")
+            inspection.require_form_on(V, L, "load", unknowns.compiler.entity_maps)
     require_same(unknowns.comm, L=(type(L).__name__, is_zero))
     if isinstance(L, PETSc.Vec):
         values = L.array_r
+    elif isinstance(L, la.Vector):
+        values = L.array[:size]
     elif is_zero:
         values = np.zeros(size)
     else:
-        vector = fem.assemble_vector(fem.form(L) if isinstance(L, ufl.Form) else L)
+        vector = fem.assemble_vector(unknowns.compiler(L))
         vector.scatter_reverse(la.InsertMode.add)
         values = vector.array[:size]
     if anywhere(unknowns.comm, not np.isfinite(values).all()):
@@ -108,6 +111,16 @@ def require_layout(unknowns: Unknowns, name: str, x: PETSc.Vec | PETSc.Mat) -> N
             f"The {name} is from another mesh or function space: its local and global sizes are "
             f"{sizes}, not {expected}. Create it from the operator's space."
         )
+
+
+def _require_native_layout(unknowns: Unknowns, x: la.Vector) -> None:
+    sizes = tuple(x.block_size * n for n in (x.index_map.size_local, x.index_map.size_global))
+    if sizes != unknowns.prolongation.getSizes()[0]:
+        raise ValueError(
+            "The load is from another mesh or function space. Create it from the operator's space."
+        )
+    if x.array.dtype != np.float64:
+        raise TypeError(f"The load's scalar type, {x.array.dtype}, is not supported. Use float64.")
 
 
 def assemble_full(comm: MPI.Comm, compiled: fem.Form, like: PETSc.Mat | None = None) -> PETSc.Mat:

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_soc._fine.independence import orthonormal_combinations
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import geometry
+from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._native import BandFactors, compile_once
 from dolfinx_soc._support import (
     Exchange,
@@ -41,6 +41,12 @@ def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
             "remove terms such as advection, or move them to the load."
         )
     if anywhere(unknowns.comm, (diagonal <= 0).any()):
+        if unknowns.V.ufl_element().is_mixed:
+            raise ValueError(
+                "The form is not positive definite, and looks like a saddle-point problem. Those "
+                "are not supported, since the basis minimises an energy. Eliminate the multiplier, "
+                "or replace it by a penalty."
+            )
         raise not_definite()
     lowest = _lowest_polynomial_energy(matrix, diagonal, unknowns, order)
     if lowest < -100 * _ROUNDING:
@@ -97,7 +103,7 @@ def _lowest_polynomial_energy(
     matrix: PETSc.Mat, diagonal: np.ndarray, unknowns: Unknowns, order: int
 ) -> float:
     """The least xᵀAx / xᵀdiag(A)x over the usual null spaces, on any connected part."""
-    degree = max(order - 1, int(unknowns.V.dofmap.index_map_bs > 1))
+    degree = max(order - 1, int(elements.num_components(unknowns.V) > 1))
     fields = polynomial_fields(unknowns, degree)
     products, weighted = petsc.multiply(matrix, fields), fields * diagonal
 
@@ -140,11 +146,13 @@ def _connected_parts(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[int, np.nda
 
 def polynomial_fields(unknowns: Unknowns, degree: int) -> np.ndarray:
     """The monomials up to a degree in each component, on the unknowns, one per row."""
-    V = unknowns.V
+    V, (lower, upper) = unknowns.V, geometry.bounding_box(unknowns.V.mesh)
+
+    def monomials(x: np.ndarray) -> np.ndarray:
+        return geometry.monomials(((x.T - (lower + upper) / 2) / (upper - lower).max()).T, degree)
+
     values = np.ones((1, V.dofmap.index_map.size_local))
-    if degree > 0:
-        values = geometry.monomials(geometry.unit_node_coordinates(V), degree)
-    return (
-        unknowns.restrict(np.kron(values, np.eye(V.dofmap.index_map_bs)))
-        / unknowns.multiplicities()
-    )
+    if degree > 0 or not elements.is_nodal(V):
+        values = elements.owned_values(V, monomials)
+    fields = elements.in_each_component(V, values, elements.owned_parts(V))
+    return unknowns.restrict(fields) / unknowns.multiplicities()

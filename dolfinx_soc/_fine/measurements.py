@@ -17,6 +17,7 @@ from dolfinx_soc._fine.independence import (
 from dolfinx_soc._fine.polynomials import Polynomials, integrate
 from dolfinx_soc._fine.snapshot import Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
+from dolfinx_soc._host import elements
 from dolfinx_soc._support import cells_too_small, concatenate, offsets_of, petsc
 
 
@@ -74,7 +75,7 @@ def measure(unknowns: Unknowns, polynomials: Polynomials, mass: Snapshot | None)
     if mass is not None:
         masses = mass.by_cell()
         require_definite_mass(mass.matrix, masses, unknowns)
-    components, starts = unknowns.V.dofmap.index_map_bs, unknowns.copy_starts
+    components, starts = elements.num_components(unknowns.V), unknowns.copy_starts
     moments, thin = {}, {}
     for i, (gram, integrals) in enumerate(integrate(unknowns, polynomials, masses)):
         cell, fields = unknowns.cells[i], orthonormal_combinations(gram, scale=gram[0, 0])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dolfinx_soc._fine.snapshot import Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import compat, geometry
+from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import Exchange, anywhere
 
 
@@ -23,7 +23,7 @@ class Polynomials(NamedTuple):
 
     def count(self, unknowns: Unknowns) -> int:
         """Their number on a flat coarse cell."""
-        dim, components = unknowns.V.mesh.topology.dim, unknowns.V.dofmap.index_map_bs
+        dim, components = unknowns.V.mesh.topology.dim, elements.num_components(unknowns.V)
         rotations = math.comb(components, 2) * self.with_rotations
         return math.comb(self.degree + dim, dim) * components + rotations
 
@@ -35,17 +35,19 @@ def integrate(
 
     The constants come first. The inner product is that of `masses`, by cell, or else of L².
     """
-    degree, components = max(polynomials), unknowns.V.dofmap.index_map_bs
+    degree, components = max(polynomials), elements.num_components(unknowns.V)
     if masses is None:
         grams, moments = _integrate_monomials(unknowns, degree)
-        moments = _in_each_component(moments, components)
+        moments = elements.in_each_component(unknowns.V, moments, unknowns.copy_parts())
     else:
-        values = _in_each_component(sample_monomials(unknowns, degree), components)
+        values = elements.in_each_component(
+            unknowns.V, sample_monomials(unknowns, degree), unknowns.copy_parts()
+        )
         moments = (masses @ values.T).T
     for i, (begin, end) in enumerate(itertools.pairwise(unknowns.copy_starts)):
         rows = moments[:, begin:end]
         if masses is None:
-            gram = _in_each_component(grams[i], components)
+            gram = grams[i] if components == 1 else np.kron(grams[i], np.eye(components))
         else:
             gram = rows @ values[:, begin:end].T
         if polynomials.with_rotations:
@@ -61,16 +63,13 @@ def rotations_are_free(stiffness: Snapshot) -> bool:
     """
     V, num_cells = stiffness.unknowns.V, len(stiffness.unknowns.partition.labels)
     dim = V.mesh.geometry.dim
-    if tuple(V.value_shape) != (dim,) or dim == 1:
+    if tuple(V.value_shape) != (dim,) or dim == 1 or V.ufl_element().is_mixed:
         return False
     cells = np.unique((np.arange(min(num_cells, 2000)) * 0.6180339887 % 1 * num_cells).astype(int))
     nodes, labels = np.zeros_like(V.dofmap.list), np.full(len(V.dofmap.list), -1)
     nodes[cells], labels[cells] = np.arange(nodes[cells].size).reshape(nodes[cells].shape), 0
-    matrix = compat.assemble_broken(
-        stiffness.form, stiffness.compiled, nodes, labels, with_facets=False
-    )
-    x = geometry.cell_nodes(V, cells)
-    x -= x.mean(axis=2, keepdims=True)
+    matrix = stiffness.broken(nodes, labels, with_facets=False)
+    x = elements.interpolated(V, cells, lambda x: x - x.mean(axis=2, keepdims=True))
 
     def energies(i: int, j: int, sign: int) -> np.ndarray:
         field = np.zeros((*x.shape[1:], dim))
@@ -80,10 +79,6 @@ def rotations_are_free(stiffness: Snapshot) -> bool:
     planes = itertools.combinations(range(dim), 2) if len(cells) else ()
     is_free = [(energies(i, j, -1) < 0.05 * energies(i, j, 1)).mean() > 0.01 for i, j in planes]
     return anywhere(stiffness.unknowns.comm, any(is_free))
-
-
-def _in_each_component(array: np.ndarray, components: int) -> np.ndarray:
-    return array if components == 1 else np.kron(array, np.eye(components))
 
 
 def _rigid_motions(extents: np.ndarray) -> np.ndarray:
@@ -107,9 +102,10 @@ def _monomials(unknowns: Unknowns, labels: np.ndarray, x: np.ndarray, degree: in
 def sample_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
     """Each owned coarse cell's monomials at its copies of the nodes."""
     labels = unknowns.partition.labels
-    x = geometry.cell_nodes(unknowns.V, np.arange(len(labels)))
-    sums = [unknowns.sum_over_cells(row).data for row in _monomials(unknowns, labels, x, degree)]
-    return np.array(sums) / sums[0]
+    values = elements.interpolated(
+        unknowns.V, np.arange(len(labels)), lambda x: _monomials(unknowns, labels, x, degree)
+    )
+    return unknowns.mean_over_cells(values)
 
 
 def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,15 +115,12 @@ def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, n
         The Gram matrices, and the moments as ``(monomial, copy of a node)``.
     """
     partition, mesh = unknowns.partition, unknowns.V.mesh
-    element, map_degree = (
-        geometry.scalar_element(unknowns.V),
-        geometry.scalar_element(mesh).degree,
-    )
+    map_degree = geometry.coordinate_element(mesh).degree
     is_simplex = geometry.cell_vertices(mesh).shape[1] == mesh.topology.dim + 1
-    exactness = degree * map_degree + max(element.degree, degree * map_degree)
+    exactness = degree * map_degree + max(elements.degree(unknowns.V), degree * map_degree)
     exactness += mesh.topology.dim * (map_degree - 1 if is_simplex else map_degree)
     points, weights = basix.make_quadrature(mesh.basix_cell(), exactness - (not is_simplex))
-    shapes = element.tabulate(0, points)[0, :, :, 0]
+    shapes = elements.shape_values(unknowns.V, points)
 
     count = math.comb(degree + mesh.geometry.dim, degree)
     touched, slot = np.unique(partition.labels, return_inverse=True)
@@ -139,6 +132,7 @@ def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, n
         moments[:, cells] = weighted @ shapes
         np.add.at(grams, slot[cells], np.einsum("icq,jcq->cij", weighted, values))
 
+    moments *= elements.signs(unknowns.V, np.arange(len(partition.labels)))
     sums = [unknowns.sum_over_cells(values) for values in moments]
     grams = Exchange(unknowns.comm, unknowns.cell_ranges, touched).reduce(grams)
     return grams, np.array([rows.data for rows in sums])

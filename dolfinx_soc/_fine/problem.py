@@ -13,7 +13,7 @@ from dolfinx_soc._fine.assembly import mass_matrix
 from dolfinx_soc._fine.definiteness import require_definite
 from dolfinx_soc._fine.snapshot import Keepsake, Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import compat, inspection
+from dolfinx_soc._host import Compiler, compat, inspection
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._support import anywhere, dot, petsc
 
@@ -24,6 +24,7 @@ class Forms(NamedTuple):
     a: ufl.Form
     mass: ufl.Form | None
     bcs: Sequence[fem.DirichletBC]
+    compiler: Compiler
 
 
 class FineProblem:
@@ -46,13 +47,15 @@ class FineProblem:
         periodic: Sequence[int],
         earlier: "FineProblem | None" = None,
     ):
-        self.forms, self.order = forms, inspection.half_order(forms.a)
+        self.forms, self.order = forms, inspection.operator_order(forms.a)
         self.V: Any = forms.a.arguments()[0].ufl_function_space()
         self.comm = petsc.lasting(self.V.mesh.comm)
         self._geometry = Keepsake(self.V.mesh.geometry.x)
         self.unknowns: Unknowns
         if earlier is None or anywhere(self.comm, earlier.has_moved()):
-            self.unknowns = Unknowns(self.V, partition, fixed_mask(self.V, forms.bcs), periodic)
+            self.unknowns = Unknowns(
+                self.V, partition, fixed_mask(self.V, forms.bcs), periodic, forms.compiler
+            )
         else:
             self.unknowns = earlier.unknowns
         before, mass = (earlier.stiffness, earlier.mass) if earlier else (None, None)
@@ -95,7 +98,8 @@ class FineProblem:
             bc.set(values)
         if anywhere(self.comm, not np.isfinite(values[self.unknowns.fixed]).all()):
             raise ValueError("The Dirichlet values are not finite. Look for NaN or inf in them.")
-        return values[: self.unknowns.num_dofs]
+        values, pins = values[: self.unknowns.num_dofs], self.unknowns.pins
+        return pins.spread(values) if pins else values
 
     def is_homogeneous(self, dirichlet: np.ndarray) -> bool:
         """Whether all the Dirichlet values are zero."""

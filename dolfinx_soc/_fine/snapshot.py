@@ -29,7 +29,7 @@ class Snapshot:
 
     def __init__(self, unknowns: Unknowns, form: ufl.Form, earlier: "Snapshot | None" = None):
         self.unknowns, self.form = unknowns, form
-        self.compiled: fem.Form = earlier.compiled if earlier else fem.form(form)
+        self.compiled: fem.Form = earlier.compiled if earlier else unknowns.compiler(form)
         self._assembled = Keepsake(*self._data())
         self.full: PETSc.Mat = assemble_full(unknowns.comm, self.compiled, earlier and earlier.full)
 
@@ -59,7 +59,7 @@ class Snapshot:
         cells, nodes, pair_of = _distinct_pairs(labels, V.dofmap.list)
         numbers, copy_of = np.unique(unknowns.copied_nodes(cells, nodes), return_inverse=True)
         dofmap = copy_of.astype(np.int32).take(pair_of)
-        local = compat.assemble_broken(self.form, self.compiled, dofmap, labels, with_facets=True)
+        local = self.broken(dofmap, labels, with_facets=True)
         if comm.size == 1:
             return local
         components, entries = V.dofmap.index_map_bs, local.tocoo()
@@ -70,8 +70,15 @@ class Snapshot:
         )
         return sum_rows(comm, ranges, moved)[:, ranges[comm.rank] : ranges[comm.rank + 1]]
 
+    def broken(self, nodes: np.ndarray, labels: np.ndarray, with_facets: bool) -> sp.csr_array:
+        """This rank's integrals on another dofmap, with the mesh cut apart between labels."""
+        maps = self.unknowns.compiler.entity_maps
+        return compat.assemble_broken(self.form, self.compiled, maps, nodes, labels, with_facets)
+
     def _data(self) -> list[np.ndarray]:
         arrays = [f.x.array for f in self.form.coefficients()]
+        if not compat.is_same_mesh(self.compiled.mesh, self.unknowns.V.mesh):
+            arrays.append(self.compiled.mesh.geometry.x)
         return arrays + [constant.value for constant in self.form.constants()]
 
 

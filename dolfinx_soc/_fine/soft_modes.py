@@ -14,7 +14,7 @@ from dolfinx_soc._fine.independence import is_thin
 from dolfinx_soc._fine.measurements import Measurements, Moments
 from dolfinx_soc._fine.polynomials import sample_monomials
 from dolfinx_soc._fine.snapshot import Snapshot
-from dolfinx_soc._host import geometry
+from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import agreed, concatenate
 
 #: A mode is soft below this many (π / nodes across)²: a seventh of a uniform cell's first.
@@ -27,7 +27,8 @@ def with_soft_modes(
 ) -> Measurements:
     """Add each coarse cell's soft modes to its polynomials, or so many of its softest."""
     unknowns, matrix = plain.unknowns, stiffness.by_cell()
-    x, components = sample_monomials(unknowns, 1)[1:], unknowns.V.dofmap.index_map_bs
+    V, x, parts = unknowns.V, sample_monomials(unknowns, 1)[1:], unknowns.copy_parts()
+    degree, size = max(2, 6 - len(x) - elements.num_components(V) // 2), V.dofmap.index_map_bs
     limit, moments = _SOFT * (np.pi / unknowns.nodes_across) ** 2, dict(plain.moments)
     with agreed(unknowns.comm):
         for cell, begin, end in zip(
@@ -37,10 +38,9 @@ def with_soft_modes(
             if own.is_thin or (counts is not None and not counts[cell]):
                 continue
             # Polynomials, unlike random numbers, are the same start on any number of ranks.
-            start = geometry.monomials(
-                x[:, begin // components : end // components], max(2, 6 - len(x) - components // 2)
-            )
-            start = np.kron(start, np.eye(components)).T[is_free]
+            nodes = slice(begin // size, end // size)
+            start = geometry.monomials(x[:, nodes], degree)
+            start = elements.in_each_component(V, start, parts[nodes]).T[is_free]
             values, rows = _softest(
                 matrix[begin:end, begin:end][is_free][:, is_free], own.rows, start, limit
             )

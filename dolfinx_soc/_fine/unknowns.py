@@ -15,12 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_soc._fine.periodic import representatives
-from dolfinx_soc._host import bounding_box
+from dolfinx_soc._fine.periodic import Pins, representatives
+from dolfinx_soc._host import Compiler, bounding_box, elements
 from dolfinx_soc._partition import Layout, Partition
 from dolfinx_soc._support import (
     Exchange,
-    anywhere,
     concatenate,
     offsets_of,
     owners_of,
@@ -45,6 +44,7 @@ class Unknowns:
         partition: Its mesh's coarse cells.
         is_fixed: Whether each owned degree of freedom has a Dirichlet value.
         periodic: The axes along which the bounding box wraps.
+        compiler: For forms on the space.
 
     Attributes:
         offsets: Where each coarse cell's unknowns start.
@@ -56,6 +56,7 @@ class Unknowns:
         copied: For each copy, its unknown, or -1 if it is fixed.
         num_dofs: The number of DOLFINx's degrees of freedom that this rank owns.
         fixed: The owned degrees of freedom that have Dirichlet values.
+        pins: With periodic axes, how those values spread to the copies of a node.
         prolongation: Takes unknowns to DOLFINx's degrees of freedom.
     """
 
@@ -65,8 +66,10 @@ class Unknowns:
         partition: Partition,
         is_fixed: np.ndarray,
         periodic: Sequence[int],
+        compiler: Compiler,
     ):
         self.V, self.partition, self.periodic = V, partition, tuple(periodic)
+        self.compiler = compiler
         self.comm = comm = petsc.lasting(V.mesh.comm)
         self.layout = Layout(V.mesh, partition.labels, partition.num_cells)
         self.cells, self.cell_ranges = self.layout.owned, self.layout.ranges
@@ -75,8 +78,11 @@ class Unknowns:
             index_map.size_global * components, "degrees of freedom", "Use a coarser mesh"
         )
         node_ranges = offsets_of(comm.allgather(index_map.size_local))
-        self.num_dofs, self.fixed = len(is_fixed), np.flatnonzero(is_fixed)
         self._nodes = representatives(V, periodic)
+        to_image = Exchange(comm, node_ranges, self._nodes[: index_map.size_local])
+        self.pins = Pins(comm, to_image, is_fixed.reshape(-1, components)) if periodic else None
+        is_fixed = self.pins.is_fixed if self.pins else is_fixed
+        self.num_dofs, self.fixed = len(is_fixed), np.flatnonzero(is_fixed)
 
         # One entry per pair of an owned coarse cell and a node of its closure.
         pairs = self.sum_over_cells(np.ones(V.dofmap.list[: len(partition.labels)].shape, bool))
@@ -111,11 +117,16 @@ class Unknowns:
             free = is_free[begin:end]
             self.closures[owned] = Closure(number[begin:end][free], sharing[begin:end][free])
 
-        on_interface = sharing[:, 0] > 1
-        self.adjacency = self._adjacency(
-            Exchange(comm, node_ranges, pairs.indices[on_interface]), cell[on_interface]
-        )
-        to_image = Exchange(comm, node_ranges, self._nodes[: index_map.size_local])
+        self._vertices, on_interface = None, sharing[:, 0] > 1
+        if elements.is_discontinuous(V):  # its cells share no node, and yet are neighbours
+            linear = fem.functionspace(V.mesh, ("Lagrange", 1))
+            none = np.zeros(linear.dofmap.index_map.size_local, dtype=bool)
+            self._vertices = Unknowns(linear, partition, none, periodic, compiler)
+            self.adjacency: sp.csr_array = self._vertices.adjacency
+        else:
+            self.adjacency = self._adjacency(
+                Exchange(comm, node_ranges, pairs.indices[on_interface]), cell[on_interface]
+            )
         self.prolongation = self._prolongation(to_image.fetch(number_of_node).ravel(), is_fixed)
 
     def sum_over_cells(self, values: np.ndarray) -> sp.csr_array:
@@ -126,10 +137,23 @@ class Unknowns:
         entries = sp.coo_array((values.ravel(), (cells, nodes.ravel())), shape=shape)
         return sum_rows(self.comm, self.cell_ranges, entries)
 
+    def mean_over_cells(self, values: np.ndarray) -> np.ndarray:
+        """From rows of values per owned fine cell and node, to the copies of the nodes."""
+        sums = [self.sum_over_cells(row).data for row in (np.ones(values.shape[1:]), *values)]
+        return np.array(sums[1:]) / sums[0]
+
+    def copy_parts(self) -> np.ndarray:
+        """For each copy of a node, its part of a mixed element."""
+        if not self.V.ufl_element().is_mixed:
+            return np.zeros(self._pairs.nnz, dtype=int)
+        parts = np.tile(elements.part_of_nodes(self.V), (1, len(self.partition.labels), 1))
+        return np.rint(self.mean_over_cells(parts)[0]).astype(int)
+
     @property
     def nodes_across(self) -> float:
         """About the number of nodes along a coarse cell."""
         nodes = self.V.dofmap.index_map.size_global / self.partition.num_cells
+        nodes /= len(elements.parts(self.V))
         return float(nodes ** (1 / self.V.mesh.topology.dim))
 
     @cached_property
@@ -159,6 +183,8 @@ class Unknowns:
     @cached_property
     def interface_sizes(self) -> np.ndarray:
         """Each coarse cell's share of the unknowns that it has in common with others."""
+        if self._vertices:
+            return self._vertices.interface_sizes * self.offsets[-1] / self._vertices.offsets[-1]
         shares = [(1 / sharing[sharing > 1]).sum() for _, sharing in self.closures.values()]
         return concatenate(self.comm, np.round(shares, 6))
 
@@ -219,11 +245,6 @@ class Unknowns:
         return sp.csr_array(sp.vstack(self.comm.allgather(owned)))
 
     def _prolongation(self, number: np.ndarray, is_fixed: np.ndarray) -> PETSc.Mat:
-        if anywhere(self.comm, ((number < 0) != is_fixed).any()):
-            raise ValueError(
-                "A Dirichlet condition holds on one periodic face and not on the opposite one. "
-                "Fix both faces or neither."
-            )
         rows = sp.csr_array(
             (np.ones((~is_fixed).sum()), number[~is_fixed], offsets_of(~is_fixed)),
             shape=(len(is_fixed), self.offsets[-1]),

@@ -1,15 +1,18 @@
 """DOLFINx and UFL as we see them: versions, meshes as arrays, and forms to check or to write."""
 
-from dolfinx_soc._host import compat, geometry, inspection
+from dolfinx_soc._host import compat, elements, geometry, inspection
+from dolfinx_soc._host.compiler import Compiler
 from dolfinx_soc._host.forms import divergence_form
 from dolfinx_soc._host.geometry import bounding_box
 from dolfinx_soc._host.points import point_load
 from dolfinx_soc._host.pymor_import import pymor_models
 
 __all__ = [
+    "Compiler",
     "bounding_box",
     "compat",
     "divergence_form",
+    "elements",
     "geometry",
     "inspection",
     "point_load",

@@ -1,6 +1,7 @@
 """Everything that differs between DOLFINx versions, or reaches below its Python layer."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -33,7 +34,12 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
 
 
 def assemble_broken(
-    source: ufl.Form, form: fem.Form, nodes: np.ndarray, labels: np.ndarray, with_facets: bool
+    source: ufl.Form,
+    form: fem.Form,
+    entity_maps: Any,
+    nodes: np.ndarray,
+    labels: np.ndarray,
+    with_facets: bool,
 ) -> sp.csr_array:
     """This rank's integrals of a bilinear form, with the mesh cut apart between labels.
 
@@ -42,6 +48,7 @@ def assemble_broken(
     Args:
         source: The form.
         form: The same, compiled.
+        entity_maps: That it was compiled with.
         nodes: In place of the dofmap, numbered from 0 on each rank.
         labels: Of the cells, ghosts too. Those with a negative one are left out.
         with_facets: Whether to include other integrals than those over cells.
@@ -60,6 +67,9 @@ def assemble_broken(
     space = cpp.fem.FunctionSpace_float64(_native(V.mesh), _native(V.element), dofmap, *shape)
 
     compiled, ufcx, ffi = form._cpp_object, form.ufcx_form, form.module.ffi
+    domain = _native(form.mesh)
+    if domain is not _native(V.mesh):
+        labels = np.append(labels, -1)[_cells_in(V.mesh, domain, entity_maps)]
     integrals: dict[Any, list[Any]] = {}
     for kind in compiled.integral_types:
         if kind.name != "cell" and not with_facets:
@@ -84,8 +94,10 @@ def assemble_broken(
             compiled.coefficients,
             [_native(constant) for constant in source.constants()],
             compiled.needs_facet_permutations,
-            {} if is_old else [],
-            _native(V.mesh),
+            {_native(key): cells for key, cells in (entity_maps or {}).items()}
+            if is_old
+            else [_native(entity_map) for entity_map in entity_maps or ()],
+            domain,
         )
     )
 
@@ -96,6 +108,49 @@ def _assembled(form: Any) -> sp.csr_array:
     blocks = matrix.data.reshape(-1, *matrix.block_size)
     size = height * blocks.shape[1]
     return sp.bsr_array((blocks, matrix.indices, matrix.indptr), shape=(size, size)).tocsr(True)
+
+
+def _cells_in(mesh: Mesh, domain: Any, entity_maps: Any) -> np.ndarray:
+    """For each cell of a domain of integration, the same cell in a mesh, or -1."""
+    if isinstance(entity_maps, Mapping):  # 0.9
+        return next(cells for key, cells in entity_maps.items() if is_same_mesh(key, mesh))
+    cell_map = domain.topology.index_map(domain.topology.dim)
+    found = next(m for m in entity_maps if _links(m, mesh) and _links(m, domain))
+    cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
+    return found.sub_topology_to_topology(cells, _native(found).topology is domain.topology)
+
+
+def is_mapped(mesh: Any, domain: Any, entity_maps: Any) -> bool:
+    """Whether what lives on a mesh can be integrated over a domain."""
+    if is_same_mesh(mesh, domain):
+        return True
+    if isinstance(entity_maps, Mapping):  # 0.9
+        return any(is_same_mesh(key, mesh) for key in entity_maps)
+    return any(_links(m, mesh) and _links(m, domain) for m in entity_maps or ())
+
+
+def are_entity_maps(candidate: Any) -> bool:
+    """Whether this DOLFINx takes something as `entity_maps`."""
+    if not hasattr(cpp.mesh, "EntityMap"):  # 0.9
+        return isinstance(candidate, Mapping)
+    return isinstance(candidate, list | tuple) and all(
+        isinstance(_native(entry), cpp.mesh.EntityMap) for entry in candidate
+    )
+
+
+def _links(entity_map: Any, mesh: Any) -> bool:
+    ends = _native(entity_map).topology, _native(entity_map).sub_topology
+    return any(end is _native(mesh).topology for end in ends)
+
+
+def transformed(V: fem.FunctionSpace, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """One value per cell and node, under the transformations that orient the cells' edges."""
+    V.mesh.topology.create_entity_permutations()
+    by_dof = np.repeat(values, V.dofmap.bs, axis=1)
+    orientations = V.mesh.topology.get_cell_permutation_info()[cells]
+    if len(cells):
+        _native(V.element).T_apply(by_dof.reshape(-1), orientations, 1)
+    return by_dof[:, :: V.dofmap.bs]
 
 
 def constrained_dofs(bc: fem.DirichletBC) -> np.ndarray:

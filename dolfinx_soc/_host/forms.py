@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 from ufl.classes import Expr, FacetJacobianDeterminant, JacobianDeterminant
 
-from dolfinx_soc._host import geometry, inspection
+from dolfinx_soc._host import elements, geometry, inspection
 from dolfinx_soc._support import agreed, check
 
 MultiIndex = tuple[int, ...]
@@ -45,6 +45,11 @@ def divergence_form(
     """
     with agreed(check.communicator(V)):
         inspection.require_supported(V)
+        if V.ufl_element().is_mixed or elements.is_discontinuous(V):
+            raise ValueError(
+                "divergence_form does not support a mixed or discontinuous element. Use a "
+                "continuous Lagrange one, or write the form with its own interior penalty."
+            )
         checked = _checked(V, terms, clamped)
     _require_symmetric(V, checked)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

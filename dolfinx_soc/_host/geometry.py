@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_soc._host.compat import geometry_dofmap
@@ -31,10 +30,10 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return allreduce(mesh.comm, lower, MPI.MIN), allreduce(mesh.comm, upper, MPI.MAX)
 
 
-def cell_vertices(mesh: Mesh) -> np.ndarray:
-    """The geometry nodes at the vertices of each owned cell."""
+def cell_vertices(mesh: Mesh, count: int | None = None) -> np.ndarray:
+    """The geometry nodes at the vertices of each owned cell, or of so many cells."""
     num_vertices = len(basix.geometry(mesh.basix_cell()))
-    return geometry_dofmap(mesh)[: num_owned_cells(mesh), :num_vertices]
+    return geometry_dofmap(mesh)[: num_owned_cells(mesh) if count is None else count, :num_vertices]
 
 
 def lattice_points(mesh: Mesh) -> np.ndarray:
@@ -59,12 +58,9 @@ def lattice_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return corners.min(axis=1), corners.max(axis=1)
 
 
-def scalar_element(space: fem.FunctionSpace | Mesh) -> Any:
-    """The Basix element of one component of a space, or of a mesh's coordinates."""
-    if isinstance(space, Mesh):
-        element: Any = space.ufl_domain().ufl_coordinate_element()  # type: ignore[union-attr]
-    else:
-        element = space.ufl_element()
+def coordinate_element(mesh: Mesh) -> Any:
+    """The Basix element of one of a mesh's coordinates."""
+    element: Any = mesh.ufl_domain().ufl_coordinate_element()
     return (element.sub_elements[0] if element.sub_elements else element).basix_element
 
 
@@ -74,7 +70,7 @@ def quadrature(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[slice, np.ndarr
     Yields:
         The cells, the points as ``(axis, cell, point)``, and the volume scale at each.
     """
-    table = scalar_element(mesh).tabulate(1, points)[..., 0].transpose(0, 2, 1)
+    table = coordinate_element(mesh).tabulate(1, points)[..., 0].transpose(0, 2, 1)
     nodes, axes = geometry_dofmap(mesh), np.ascontiguousarray(mesh.geometry.x.T)
     step = max(1, 20_000 // len(points))
     for start in range(0, num_owned_cells(mesh), step):
@@ -99,15 +95,8 @@ def monomials(x: np.ndarray, degree: int) -> np.ndarray:
     return np.array([term for _, term in terms])
 
 
-def unit_node_coordinates(V: fem.FunctionSpace) -> np.ndarray:
-    """The owned nodes, one row per axis, with the mesh centred and its longest side 1."""
-    lower, upper = bounding_box(V.mesh)
-    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : len(lower)]
-    return ((x - (lower + upper) / 2) / (upper - lower).max()).T
-
-
-def cell_nodes(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
-    """The points of some cells' nodes, as ``(axis, cell, node)``."""
-    mesh = V.mesh
-    table = scalar_element(mesh).tabulate(0, scalar_element(V).points)[0, :, :, 0]
-    return mesh.geometry.x.T[: mesh.geometry.dim, geometry_dofmap(mesh)[cells]] @ table.T
+def mapped(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Reference points in some cells, as ``(axis, cell, point)``."""
+    table = coordinate_element(mesh).tabulate(0, points)[0, :, :, 0]
+    axes = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])
+    return axes.take(geometry_dofmap(mesh)[cells], axis=1) @ table.T

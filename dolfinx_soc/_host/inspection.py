@@ -16,31 +16,51 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_soc._host import compat, geometry
+from dolfinx_soc._host import compat, elements
 from dolfinx_soc._support import check
 
 _half_orders: dict[str, int] = {}
 
 
 def require_supported(V: fem.FunctionSpace) -> None:
-    """Refuse all but continuous Lagrange elements in real double precision."""
+    """Refuse all but Lagrange and serendipity elements, and mixed ones, in real float64."""
     check.instance("V", V, fem.FunctionSpace, "a dolfinx.fem.FunctionSpace")
     _require_float64("PETSc", PETSc.ScalarType)
     _require_float64("the mesh", V.mesh.geometry.x.dtype)
-    element: Any = V.ufl_element()
-    is_lagrange = (
-        not (element.is_mixed or element.is_quadrature or element.discontinuous)
-        and element.element_family == basix.ElementFamily.P
-        and geometry.scalar_element(V).interpolation_is_identity
-    )
-    if not is_lagrange or V.dofmap.bs != V.dofmap.index_map_bs or V.component():
-        raise ValueError(
-            f"The element {element} is not supported. Use a continuous Lagrange element, scalar "
-            "or vector-valued; collapse a subspace of a mixed space first."
+    if V.dofmap.bs != V.dofmap.index_map_bs or V.component():
+        raise ValueError("A subspace is not supported. Collapse it, or use the whole space.")
+    for leaf in elements.leaves(V.ufl_element()):
+        if reason := _obstacle(leaf):
+            raise ValueError(
+                f"The element {leaf} is not supported: {reason}. Use Lagrange or serendipity "
+                "elements, or a mixed element of them."
+            )
+
+
+def _obstacle(leaf: Any) -> str | None:
+    if leaf.sobolev_space.name in ("HDiv", "HCurl"):
+        return (
+            f"in {leaf.sobolev_space.name} so many rough fields have next to no energy that no "
+            "small basis holds the solutions"
         )
+    families = basix.ElementFamily
+    if (
+        leaf.is_quadrature
+        or getattr(leaf, "is_real", False)
+        or leaf.element_family not in (families.P, families.serendipity, families.DPC)
+    ):
+        return "its family is not one of ours"
+    scalar = (leaf.sub_elements[0] if leaf.sub_elements else leaf).basix_element
+    turns = scalar.base_transformations()
+    if (
+        not scalar.interpolation_is_identity
+        and np.abs(turns * (1 - np.eye(scalar.dim))).max(initial=0) > 1e-9
+    ):
+        return "in this variant and degree its moments mix when an edge or a face is turned"
+    return None
 
 
-def space_of(a: ufl.Form) -> fem.FunctionSpace:
+def space_of(a: ufl.Form, entity_maps: Any) -> fem.FunctionSpace:
     """The space of a bilinear form that we can assemble."""
     check.instance("a", a, ufl.Form, "a bilinear UFL form (not a compiled one)")
     if len(a.arguments()) != 2:
@@ -55,11 +75,11 @@ def space_of(a: ufl.Form) -> fem.FunctionSpace:
             "The form is not symmetric: its trial and test functions are from different spaces. "
             "Take both from one space."
         )
-    require_form_on(V, a, "form")
+    require_form_on(V, a, "form", entity_maps)
     return V
 
 
-def require_form_on(V: fem.FunctionSpace, form: Any, name: str) -> None:
+def require_form_on(V: fem.FunctionSpace, form: Any, name: str, entity_maps: Any) -> None:
     """Refuse a form, UFL or compiled, that cannot be assembled on this space."""
     is_ufl = isinstance(form, ufl.Form)
     spaces = [v.ufl_function_space() for v in form.arguments()] if is_ufl else form.function_spaces
@@ -77,12 +97,17 @@ def require_form_on(V: fem.FunctionSpace, form: Any, name: str) -> None:
             f"The {name} is not {'bilinear' if len(spaces) == 2 else 'linear'}: every term needs "
             f"each argument exactly once. Split it with ufl.lhs and ufl.rhs. ({error})"
         ) from None
-    domains = [i.ufl_domain() for i in form.integrals()]
-    domains += [f.ufl_function_space().ufl_domain() for f in form.coefficients()]
-    if any(domain != V.mesh.ufl_domain() for domain in domains):
+    domains = [integral.ufl_domain().ufl_cargo() for integral in form.integrals()]
+    meshes = [V.mesh, *(f.function_space.mesh for f in form.coefficients())]
+    if not all(
+        compat.is_same_mesh(domain, domains[0]) and compat.is_mapped(mesh, domain, entity_maps)
+        for domain in domains
+        for mesh in meshes
+    ):
         raise ValueError(
-            f"The {name} has a coefficient or a measure from another mesh. "
-            "Interpolate it onto the mesh of the space."
+            f"The {name} has a coefficient or a measure from another mesh. Interpolate it onto "
+            "the mesh of the space; or, between a submesh and its parent, pass `entity_maps` and "
+            "integrate over one of the two."
         )
     for item in (*form.coefficients(), *form.constants()):
         _require_float64(f"a coefficient of the {name}", item.dtype)
@@ -112,8 +137,13 @@ def has_interior_facets(form: ufl.Form) -> bool:
     return any(i.integral_type() == "interior_facet" for i in form.integrals())
 
 
+def operator_order(a: ufl.Form) -> int:
+    """k, for an operator of order 2k. Jumps of piecewise constants stand for a gradient."""
+    return max(half_order(a), int(has_interior_facets(a)))
+
+
 def half_order(form: ufl.Form) -> int:
-    """k: the most derivatives that a cell integral takes of an argument.
+    """The most derivatives that a cell integral takes of an argument.
 
     Raises:
         ArityMismatch: If the form is not linear in each argument.

@@ -10,7 +10,7 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_soc._host import compat, geometry, inspection
+from dolfinx_soc._host import compat, elements, geometry, inspection
 from dolfinx_soc._support import agreed, check, petsc, require_same
 
 #: A point belongs to a cell if it is nearer than this share of the cell's size.
@@ -22,7 +22,8 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
 
     Args:
         V: The space.
-        point: Any point of the mesh, the same on every rank.
+        point: Any point of the mesh, the same on every rank. Where a discontinuous function
+            jumps, its cells share the force equally.
         value: The force, with the shape of the values of `V`.
 
     Returns:
@@ -44,9 +45,9 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
             )
     comm = petsc.lasting(V.mesh.comm)
     require_same(comm, point=x.tolist(), value=force.tolist())
-    distance, cell, reference = _nearest_cell(V.mesh, np.pad(x, (0, 3 - len(x))))
-    distance, finder = comm.allreduce((distance, comm.rank), MPI.MIN)
-    if distance > _NEAR:
+    found = _nearby_cells(V.mesh, np.pad(x, (0, 3 - len(x))))
+    least = comm.allreduce(min((distance for distance, *_ in found), default=np.inf), MPI.MIN)
+    if least > _NEAR:
         raise ValueError(
             f"The point {tuple(x.tolist())} is outside the mesh. Move it onto a cell; on a curved "
             "boundary or surface, take a point of the cells and not of the true shape."
@@ -57,25 +58,27 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
     load = PETSc.Vec().createGhost(
         index_map.ghosts.astype(PETSc.IntType), sizes, components, comm=comm
     )
-    if comm.rank == finder:
-        shapes = geometry.scalar_element(V).tabulate(0, reference[None])[0, 0, :, 0]
+    # All the cells that have the point share the force, which matters if V is discontinuous.
+    found = [entry for entry in found if entry[0] <= least + 1e-10]
+    cells = np.array([cell for _, cell, _ in found], dtype=int)
+    shares = elements.signs(V, cells) / comm.allreduce(len(found))
+    for (_, cell, reference), share in zip(found, shares, strict=True):
+        shapes = share * elements.shape_values(V, reference[None])
+        fields = elements.in_each_component(V, shapes, elements.part_of_nodes(V))
         nodes = index_map.local_to_global(V.dofmap.list[cell]).astype(PETSc.IntType)
-        load.setValuesBlocked(nodes, np.outer(shapes, _by_component(V, force)).ravel())
+        load.setValuesBlocked(nodes, _by_component(V, force) @ fields, PETSc.InsertMode.ADD)
     load.assemble()
     return load
 
 
-def _nearest_cell(mesh: Mesh, point: np.ndarray) -> tuple[float, int, np.ndarray]:
-    """A point's distance in cell sizes from an owned cell, that cell, and where in it."""
-    nodes = compat.geometry_dofmap(mesh)[: geometry.num_owned_cells(mesh)]
-    found = [(np.inf, -1, point)]
+def _nearby_cells(mesh: Mesh, point: np.ndarray) -> list[tuple[float, int, np.ndarray]]:
+    """For some owned cells, a point's distance in cell sizes, the cell, and where in it."""
+    nodes, found = compat.geometry_dofmap(mesh)[: geometry.num_owned_cells(mesh)], []
     for cell in _candidates(mesh, nodes, point):
         corners = mesh.geometry.x[nodes[cell]] - point
         reference, gap = _pull_back(mesh, corners)
         found.append((gap / np.ptp(corners, axis=0).max(), cell, reference))
-        if found[-1][0] < 1e-12:
-            break
-    return min(found, key=lambda candidate: candidate[0])
+    return found
 
 
 def _candidates(mesh: Mesh, nodes: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -83,7 +86,9 @@ def _candidates(mesh: Mesh, nodes: np.ndarray, point: np.ndarray) -> np.ndarray:
     x, margin = mesh.geometry.x, 0.0
     if len(nodes):
         margin = _NEAR * np.ptp(x[:: 1 + len(x) // 1000], axis=0).max()
-        if geometry.scalar_element(mesh).degree > 1:  # a curved cell bulges out of its nodes' box
+        if (
+            geometry.coordinate_element(mesh).degree > 1
+        ):  # a curved cell bulges out of its nodes' box
             margin = np.ptp(x[nodes], axis=1).max() / 4
     sides = np.zeros(len(x), dtype=np.uint8)
     for axis in range(mesh.geometry.dim):
@@ -101,7 +106,7 @@ def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, float]:
 
     By Gauss-Newton steps that stay in the cell, where DOLFINx's own would raise.
     """
-    element: Any = geometry.scalar_element(mesh)
+    element: Any = geometry.coordinate_element(mesh)
     is_simplex = geometry.cell_vertices(mesh).shape[1] == mesh.topology.dim + 1
     reference = element.points.mean(axis=0)
     for _ in range(30):
@@ -116,6 +121,6 @@ def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _by_component(V: fem.FunctionSpace, force: np.ndarray) -> np.ndarray:
     """The force on each component of a node, which two entries of a symmetric tensor share."""
-    if force.size == V.dofmap.index_map_bs:
+    if force.size == elements.num_components(V):
         return force.ravel()
     return (force + force.T - np.diag(force.diagonal()))[np.tril_indices(len(force))]

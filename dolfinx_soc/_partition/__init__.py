@@ -5,6 +5,7 @@ from dolfinx_soc._partition.layout import Layout, owner_ranges
 from dolfinx_soc._partition.partition import (
     Partition,
     default_partition,
+    even_partition,
     partition_box,
     partition_graph,
     partition_tags,
@@ -17,6 +18,7 @@ __all__ = [
     "Layout",
     "Partition",
     "default_partition",
+    "even_partition",
     "owner_ranges",
     "partition_box",
     "partition_graph",

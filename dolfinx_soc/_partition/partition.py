@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from dolfinx_soc._host import compat, geometry
+from dolfinx_soc._host import compat, elements, geometry
 from dolfinx_soc._partition import clustering
 from dolfinx_soc._partition.bisection import Bisector
 from dolfinx_soc._partition.layout import bounding_boxes
@@ -129,22 +129,26 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
 
 def default_partition(V: fem.FunctionSpace, order: int) -> Partition:
     """The coarse cells for an operator of order 2 * `order`, if the user gives none."""
-    dim, nodes = V.mesh.topology.dim, V.dofmap.index_map.size_global
+    dim, nodes = V.mesh.topology.dim, V.dofmap.index_map.size_global / len(elements.parts(V))
     cheapest = nodes / {1: 16, 2: 16, 3: 6}[dim] ** dim
     # A smooth load is solved to about 0.3 / across², and better if rotations are measured.
-    enough = {1: 16, 2: 8, 3: 7 if V.dofmap.index_map_bs == 1 else 5}[dim] ** dim
-    return even_partition(
-        V.mesh, min(max(cheapest, enough), nodes / (2.5 * max(order, 1) + 1) ** dim)
-    )
+    enough = {1: 16, 2: 8, 3: 7 if elements.num_components(V) == 1 else 5}[dim] ** dim
+    cells = V.mesh.topology.index_map(dim).size_global
+    most = nodes / (2.5 * max(order, 1) + 1) ** dim
+    if elements.is_discontinuous(V):
+        most = min(most, cells / 2**dim)
+    return even_partition(V.mesh, min(max(cheapest, enough), most))
 
 
-def even_partition(mesh: Mesh, n: float) -> Partition:
-    """About `n` coarse cells, each with as many fine ones along every axis."""
+def even_partition(mesh: Mesh, n: float, shape: np.ndarray | None = None) -> Partition:
+    """About `n` coarse cells of some shape; by default, as many fine cells along every axis."""
     _require_mesh(mesh)
     lower, upper = geometry.lattice_boxes(mesh)
     units = np.maximum(allreduce(mesh.comm, (upper - lower).sum(axis=1)), 1).astype(float)
     if mesh.topology.dim < mesh.geometry.dim:
         units[:] = 1
+    if shape is not None:
+        units = shape
     lower, upper = geometry.bounding_box(mesh)
     n = min(max(n, 1), mesh.topology.index_map(mesh.topology.dim).size_global)
     # A number that fills a grid, whose cells have the fewest neighbours.

@@ -25,6 +25,7 @@ def machine_bytes() -> int:
 
 def compression_bytes(unknowns: Unknowns, per_cell: float, layers: np.ndarray) -> float:
     """What this rank needs for its basis, its coarse matrix and its largest patch."""
+    sizes = unknowns.interface_sizes
     if not unknowns.cells:
         return 0.0
     sample = np.unique(np.linspace(unknowns.cells[0], unknowns.cells[-1], 16).astype(np.int32))
@@ -33,7 +34,7 @@ def compression_bytes(unknowns: Unknowns, per_cell: float, layers: np.ndarray) -
     basis = (patches @ np.diff(unknowns.offsets)).mean() * per_cell * len(unknowns.cells)
     coarse = 10 * overlapping.nnz / len(sample) * per_cell**2 * len(unknowns.cells)
 
-    interface = max(int((closure.sharing > 1).sum()) for closure in unknowns.closures.values())
+    interface = 2 * sizes[unknowns.cells].max()
     interior = max(len(closure.unknowns) for closure in unknowns.closures.values())
     cells, dim = int(np.diff(patches.indptr).max()), unknowns.V.mesh.topology.dim
     condensed = cells * (interior + 2 * interface) * interface

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc._fine import assemble_load
-from dolfinx_soc._host import geometry
+from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._solver.forecast import LOOSEST, LOOSEST_DIRICHLET, TIGHTEST
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
 from dolfinx_soc._solver.iteration import error_above, error_at_least, error_beside
@@ -107,10 +107,10 @@ def _smooth_load(model: GalerkinModel) -> np.ndarray:
     V, mass = model.fine.V, model.fine.mass
     if mass is not None:
         slope, origin = _exponent(model)
-        x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : len(slope)]
-        values = np.exp((x - origin) @ slope).repeat(V.dofmap.index_map_bs)
+        (values,) = elements.owned_values(V, lambda x: np.exp((x.T - origin) @ slope).T[None])
+        values = values.repeat(V.dofmap.index_map_bs)
         return model.unknowns.restrict(petsc.multiply(mass.full, values))
     slope, origin = (fem.Constant(V.mesh, values) for values in _exponent(model))
     f, v = ufl.exp(ufl.dot(slope, ufl.SpatialCoordinate(V.mesh) - origin)), ufl.TestFunction(V)
     components = sum(v[i] if i else v for i in np.ndindex(v.ufl_shape))
-    return assemble_load(model.unknowns, f * components * ufl.dx)
+    return assemble_load(model.unknowns, model.unknowns.compiler.own(f * components * ufl.dx))

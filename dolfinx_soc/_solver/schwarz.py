@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._fine import Unknowns
+from dolfinx_soc._host import elements
 from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import Exchange, agreed, offsets_of, petsc
 
@@ -18,10 +19,10 @@ class Schwarz:
 
     def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns):
         closures = [closure.unknowns for closure in unknowns.closures.values()]
-        members, rings = (
-            np.concatenate([np.empty(0, int), *closures]),
-            _OVERLAP[unknowns.V.mesh.topology.dim],
-        )
+        members = np.concatenate([np.empty(0, int), *closures])
+        rings = _OVERLAP[unknowns.V.mesh.topology.dim]
+        if elements.is_discontinuous(unknowns.V):  # whose closures do not even touch
+            rings = 1
         numbering, local = petsc.submatrix(matrix, members, rings)
         starts = offsets_of([len(closure) for closure in closures])
         domains = sp.csr_array(

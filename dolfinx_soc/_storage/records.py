@@ -64,10 +64,10 @@ def save_model(model: GalerkinModel, path: Any) -> None:
     """Write a model."""
     comm, unknowns, coarse = model.comm, model.unknowns, model.coarse
     path, keys = container.checked_path(comm, path), Keys(unknowns.V)
-    unknown_keys = _unknown_keys(unknowns, keys)
-    signature, _ = _signature(model.fine.stiffness, unknown_keys)
+    unknown_keys, signs = _unknown_keys(unknowns, keys), np.sign(unknowns.restrict(keys.signs))
+    signature, _ = _signature(model.fine.stiffness, unknown_keys, signs)
     mass = model.fine.mass
-    mass_signature = _signature(mass, unknown_keys)[0] if mass else np.empty(0)
+    mass_signature = _signature(mass, unknown_keys, signs)[0] if mass else np.empty(0)
     to_owner = Exchange(comm, unknowns.cell_ranges, unknowns.partition.labels)
     fine_cells = to_owner.send(keys.cells)[np.argsort(to_owner.targets, kind="stable")]
     cell_starts = offsets_of(np.bincount(to_owner.targets))
@@ -75,13 +75,14 @@ def save_model(model: GalerkinModel, path: Any) -> None:
 
     records = []
     for i, cell in enumerate(unknowns.cells):
-        rows = unknowns.rows(cell)
+        rows, (functions, values) = unknowns.rows(cell), coarse.basis.blocks[cell]
         own = coarse.rows.indptr[row_starts[cell] : row_starts[cell + 1] + 1]
         record = Record(
             fine_cells[cell_starts[i] : cell_starts[i + 1]],
             unknown_keys[rows],
             signature[rows],
-            *coarse.basis.blocks[cell],
+            functions,
+            values if (signs[rows] > 0).all() else signs[rows, None] * values,
             np.diff(own),
             coarse.rows.indices[own[0] : own[-1]],
             coarse.rows.data[own[0] : own[-1]],
@@ -91,7 +92,7 @@ def save_model(model: GalerkinModel, path: Any) -> None:
     lengths = np.array([[array.size for array in record] for record in records], dtype=np.int64)
     method = model.setting.method
     header = {
-        **_identity(unknowns.V, keys, unknowns.fixed),
+        **_identity(unknowns.V, keys, model.fine.forms),
         "degree": model.setting.polynomials.degree,
         "rotations": model.setting.polynomials.with_rotations,
         "may_add_modes": model.setting.may_add_modes,
@@ -117,7 +118,7 @@ def load_model(
     V: Any = forms.a.arguments()[0].ufl_function_space()
     comm = V.mesh.comm
     path, keys = container.checked_path(comm, path), Keys(V)
-    identity = _identity(V, keys, np.flatnonzero(fixed_mask(V, forms.bcs)))
+    identity = _identity(V, keys, forms)
     compile_once(comm)
     with agreed(comm), path.open("rb") as file:
         contents = Contents(container.Reader(file), path)
@@ -159,13 +160,13 @@ def load_model(
         np.array_equal(unknown_keys[order], stored_keys[stored_order]), "its unknowns are misnamed"
     )
     stored_at = np.empty(unknowns.size, dtype=np.int64)
-    stored_at[order] = stored_order
+    stored_at[order], signs = stored_order, np.sign(unknowns.restrict(keys.signs))
     for part, form, field in (
         ("matrix", fine.stiffness, "signature"),
         ("mass", fine.mass, "mass_signature"),
     ):
         if form is not None:
-            signature, scale = _signature(form, unknown_keys)
+            signature, scale = _signature(form, unknown_keys, signs)
             if anywhere(comm, (abs(signature - joined(field)[stored_at]) > 1e-11 * scale).any()):
                 raise ValueError(_MISMATCHES[part])
 
@@ -185,7 +186,7 @@ def load_model(
         shape=(np.diff(measurements.ranges)[comm.rank], measurements.ranges[-1]),
     )
     rows.sum_duplicates()
-    basis = Blocks(unknowns, measurements.offsets, _blocks(unknowns, records, stored_at))
+    basis = Blocks(unknowns, measurements.offsets, _blocks(unknowns, records, stored_at, signs))
     require(_is_galerkin_matrix(rows, basis, fine), "its coarse matrix is not that of its basis")
 
     setting = Setting(
@@ -201,14 +202,15 @@ def load_model(
 
 
 def _blocks(
-    unknowns: Unknowns, records: list[Record], stored_at: np.ndarray
+    unknowns: Unknowns, records: list[Record], stored_at: np.ndarray, signs: np.ndarray
 ) -> Iterator[tuple[int, Block]]:
     """The basis in the present order of the unknowns. It uses up the records."""
     pool = Pool()
     for cell in unknowns.cells:
         record, span = records.pop(0), unknowns.rows(cell)
         values = record.values.reshape(len(record.unknowns), len(record.functions))
-        yield cell, Block(record.functions, pool.copy(values[stored_at[span] - span.start]))
+        values = signs[span, None] * values[stored_at[span] - span.start]
+        yield cell, Block(record.functions, pool.copy(values))
 
 
 def _is_galerkin_matrix(rows: sp.csr_array, basis: Blocks, fine: FineProblem) -> bool:
@@ -240,13 +242,13 @@ def _method(header: dict[str, Any], given: Mapping[str, Any] | None) -> Method:
     return Method(header["localization"], solver, {**options, **(given or {})})
 
 
-def _identity(V: fem.FunctionSpace, keys: Keys, fixed: np.ndarray) -> dict[str, Any]:
+def _identity(V: fem.FunctionSpace, keys: Keys, forms: Forms) -> dict[str, Any]:
     comm = V.mesh.comm
     return {
         "box": np.array(geometry.bounding_box(V.mesh)).tolist(),
         "mesh": f"{fingerprint(comm, keys.cells):016x}",
         "space": f"{fingerprint(comm, keys.dofs):016x}",
-        "conditions": f"{fingerprint(comm, keys.dofs[fixed]):016x}",
+        "conditions": f"{fingerprint(comm, keys.dofs[fixed_mask(V, forms.bcs)]):016x}",
     }
 
 
@@ -269,10 +271,12 @@ def _unknown_keys(unknowns: Unknowns, keys: Keys) -> np.ndarray:
     return (high << np.uint64(32)) + low
 
 
-def _signature(form: Snapshot, unknown_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _signature(
+    form: Snapshot, unknown_keys: np.ndarray, signs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A matrix times a vector that the keys decide, and the size of each row's terms."""
     unknowns = form.unknowns
     scale = np.sqrt(np.abs(unknowns.restrict(form.full_diagonal)))
     z = (1 + mix(unknown_keys) / 2.0**64) / np.where(scale > 0, scale, 1)
-    product = unknowns.restrict(petsc.multiply(form.full, unknowns.extend(z)))
-    return product, scale
+    product = unknowns.restrict(petsc.multiply(form.full, unknowns.extend(signs * z)))
+    return signs * product, scale

@@ -240,11 +240,11 @@ def test_interior_facets_need_ghost_cells(p):
             soc.compress(*arguments, bcs=common.fixed_boundary(V))
 
 
-@pytest.mark.parametrize("family", ["DG", "N1curl", "CR", "mixed", "enriched"])
+@pytest.mark.parametrize("family", ["RT", "N1curl", "CR", "mixed", "enriched"])
 def test_unsupported_elements(p, family):
     linear = basix.ufl.element("Lagrange", "triangle", 1)
     element = {
-        "mixed": basix.ufl.mixed_element([linear, basix.ufl.element("Lagrange", "triangle", 2)]),
+        "mixed": basix.ufl.mixed_element([linear, basix.ufl.element("RT", "triangle", 1)]),
         "enriched": basix.ufl.enriched_element(
             [linear, basix.ufl.element("Bubble", "triangle", 3)]
         ),
@@ -359,8 +359,6 @@ def test_bad_terms(p):
 
 def test_bad_periodicity(p):
     a = p.a + materials.mass(p.V)
-    with refuses("one periodic face"):
-        compress(p, a, bcs=common.fixed_boundary(p.V, lambda x: x[0] == 0), periodic=(0,))
     with refuses("not supported with interior-facet"):
         compress(problem("plate", n=16), periodic=(0,))
     x = p.V.mesh.geometry.x

@@ -93,3 +93,63 @@ def test_the_fine_kernel_matrix_is_never_held():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.15 * 8 * 71**4
+
+
+def covariance_with(op, point):
+    return whole(op.solve(soc.point_load(op.function_space, point)))
+
+
+def nodes(V):
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
+    return np.concatenate(comm.allgather(x))
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "element", "lengths"),
+    [
+        ("quadrilateral", 64, ("DG", 0), (0.8, 0.15)),
+        ("triangle", 24, ("DG", 1), (0.3, 0.9)),
+        ("hexahedron", 14, ("DG", 0), (2.0, 0.4, 1.0)),
+        ("tetrahedron", 14, ("Lagrange", 1), (0.6, 2.0, 1.0)),
+    ],
+)
+def test_anisotropic_fields_with_no_options(cell, n, element, lengths):
+    V = fem.functionspace(unit_mesh(cell, n), element)
+    op, x = soc.compress_kernel(soc.matern(1.5, lengths, variance=3), V), nodes(V)
+    assert 0.95 < op.captured_variance <= 1.001
+    assert op.layers.max() <= 3
+    for point in x[:: len(x) // 7]:
+        s = np.sqrt(3) * np.linalg.norm((x - point) / lengths, axis=1)
+        assert np.abs(covariance_with(op, point) / 3 - (1 + s) * np.exp(-s)).max() < 0.05
+
+
+@pytest.mark.parametrize(("cell", "n", "coarse"), [("triangle", 24, 4), ("hexahedron", 9, 3)])
+def test_samples_have_the_captured_variance(cell, n, coarse):
+    V = fem.functionspace(unit_mesh(cell, n), ("DG", 0))
+    partition = soc.partition_box(V.mesh, (coarse,) * V.mesh.geometry.dim)
+    op, rng = soc.compress_kernel(soc.matern(0.5, 0.15, 2), V, partition), np.random.default_rng(0)
+    with pytest.warns(soc.AccuracyWarning, match="only .*% .* more coarse cells") as caught:
+        samples = np.array([whole(op.sample(rng)) for _ in range(600)])
+    assert len(caught) == 1
+    assert (samples**2).mean() / 2 == pytest.approx(op.captured_variance, rel=0.04)
+    assert op.captured_variance < 0.6
+    assert f"captured variance {op.captured_variance:.1%}" in repr(op)
+
+
+def test_the_default_partition_follows_the_kernel_and_not_the_ranks():
+    def field(communicator):
+        V = fem.functionspace(unit_mesh("quadrilateral", 48, communicator), ("DG", 0))
+        return soc.compress_kernel(soc.matern(0.5, (2, 0.2)), V)
+
+    ours, alone = field(comm), field(MPI.COMM_SELF)
+    assert ours.captured_variance > 0.95
+    assert ours.rank < 600
+    assert difference(ours.sample(1), alone.sample(1)) < 1e-6
+
+
+def test_lengths_must_suit_the_mesh():
+    V = fem.functionspace(unit_mesh("triangle", 8), ("DG", 0))
+    with pytest.raises(ValueError, match="3 entries, and the mesh 2 axes"):
+        soc.compress_kernel(soc.matern(0.5, (1, 2, 3)), V)
+    with pytest.raises(ValueError, match="`length` must be positive"):
+        soc.matern(0.5, (1, 0))

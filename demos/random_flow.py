@@ -1,0 +1,62 @@
+r"""The spread of the flow through 200 random permeability fields.
+
+The permeability is log-normal: $k = e^g$, where $g$ is a Gaussian field with a Matérn
+covariance. It is layered, with a correlation length four times as long along the flow as across
+it. The pressure solves
+
+$$\nabla \cdot (k \nabla p) = 0,$$
+
+with $p = 1$ on the left and $p = 0$ on the right, and the flow is $\int k \, |\nabla p|^2$.
+
+The covariance is compressed once, on a space with one value per cell. A sample then costs far
+less than its flow. Each flow is another operator with a single load, which is a job for MUMPS.
+"""
+
+import time
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_soc as soc
+from dolfinx_soc import plot
+
+import common
+import materials
+
+args = common.options(__doc__).parse_args()
+n = 24 if args.small else 128
+domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
+per_cell = fem.functionspace(domain, ("DG", 0))
+field = soc.compress_kernel(soc.matern(nu=1.5, length=(0.4, 0.1)), per_cell)
+common.say(f"{field}")
+
+V, k = fem.functionspace(domain, ("Lagrange", 1)), fem.Function(per_cell)
+bcs = [
+    fem.dirichletbc(
+        1 - side, fem.locate_dofs_geometrical(V, lambda x, s=side: np.isclose(x[0], s)), V
+    )
+    for side in (0.0, 1.0)
+]
+L = fem.Constant(domain, 0.0) * ufl.TestFunction(V) * ufl.dx
+problem = common.linear_problem(materials.diffusion(V, k), L, bcs)
+flow = fem.form(k * ufl.grad(problem.u) ** 2 * ufl.dx)
+
+rng, flows, sampling = np.random.default_rng(0), [], 0.0
+for _ in range(200):
+    start = time.perf_counter()
+    k.x.array[:] = np.exp(field.sample(rng).x.array)
+    sampling += time.perf_counter() - start
+    problem.solve()
+    flows.append(domain.comm.allreduce(fem.assemble_scalar(flow)))
+low, median, high = np.percentile(flows, [5, 50, 95])
+common.say(f"median flow {median:.2f}, 90% from {low:.2f} to {high:.2f}; sampling {sampling:.2f} s")
+
+figure, axes = common.panels(1, 3)
+plot.solution(k, axes[0], log=True, label="permeability")
+plot.solution(problem.u, axes[1], label="pressure")
+axes[2].hist(flows, bins=np.geomspace(min(flows), max(flows), 20))
+axes[2].set(xscale="log", xlabel="flow", ylabel="fields")
+common.save(figure, args.output, "random_flow")

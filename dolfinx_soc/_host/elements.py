@@ -1,0 +1,167 @@
+"""One view of Lagrange, serendipity and mixed elements, continuous or not.
+
+A *node* is an entry of the dofmap. It has a degree of freedom for every component, or in a mixed
+element for just one. Its value is the function's at a point, or in serendipity a moment.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_soc._host import compat, geometry
+
+
+class Part(NamedTuple):
+    """A scalar Basix element, and its nodes in a cell. In a mixed element, one component."""
+
+    element: Any
+    nodes: np.ndarray
+
+
+def leaves(element: Any) -> Iterator[Any]:
+    """The UFL elements, scalar or blocked, that an element is mixed from; or else itself."""
+    if element.is_mixed:
+        for sub_element in element.sub_elements:
+            yield from leaves(sub_element)
+    else:
+        yield element
+
+
+def parts(V: fem.FunctionSpace) -> list[Part]:
+    """The scalar elements."""
+    found, start, is_mixed = [], 0, V.ufl_element().is_mixed
+    for leaf in leaves(V.ufl_element()):
+        scalar = (leaf.sub_elements[0] if leaf.sub_elements else leaf).basix_element
+        count = leaf.block_size if is_mixed else 1
+        found += [Part(scalar, start + i + count * np.arange(scalar.dim)) for i in range(count)]
+        start += count * scalar.dim
+    return found
+
+
+def num_components(V: fem.FunctionSpace) -> int:
+    """The number of scalar fields."""
+    return len(parts(V)) * V.dofmap.index_map_bs
+
+
+def degree(V: fem.FunctionSpace) -> int:
+    """The highest of the parts'."""
+    return max(part.element.degree for part in parts(V))
+
+
+def is_discontinuous(V: fem.FunctionSpace) -> bool:
+    """Whether some part is."""
+    return any(part.element.discontinuous for part in parts(V))
+
+
+def is_nodal(V: fem.FunctionSpace) -> bool:
+    """Whether every node's value is the function's at a point."""
+    return all(part.element.interpolation_is_identity for part in parts(V))
+
+
+def has_signs(V: fem.FunctionSpace) -> bool:
+    """Whether some nodes change sign with the direction of their edge."""
+    return any(not part.element.dof_transformations_are_permutations for part in parts(V))
+
+
+def signs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    """What turns some cells' nodes from the reference cell's into the mesh's, and back."""
+    result = np.ones((len(cells), V.dofmap.list.shape[1]))
+    return compat.transformed(V, cells, result) if has_signs(V) else result
+
+
+def reference_nodes(V: fem.FunctionSpace) -> np.ndarray:
+    """The nodes' points in the reference cell. A moment is put amid its edge, face or cell."""
+    cell = V.mesh.basix_cell()
+    points = np.empty((V.dofmap.list.shape[1], V.mesh.topology.dim))
+    for element, nodes in parts(V):
+        if element.interpolation_is_identity:
+            points[nodes] = element.points
+            continue
+        for entities, dofs in zip(basix.topology(cell), element.entity_dofs, strict=True):
+            for vertices, own in zip(entities, dofs, strict=True):
+                points[nodes[own]] = basix.geometry(cell)[vertices].mean(axis=0)
+    return points
+
+
+def cell_nodes(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    """The points of some cells' nodes, as ``(axis, cell, node)``."""
+    return geometry.mapped(V.mesh, cells, reference_nodes(V))
+
+
+def owned_nodes(V: fem.FunctionSpace) -> np.ndarray:
+    """The points of the owned nodes, one row per axis."""
+    return local_nodes(V)[:, : V.dofmap.index_map.size_local]
+
+
+def local_nodes(V: fem.FunctionSpace) -> np.ndarray:
+    """The same with the ghosts."""
+    if not V.ufl_element().is_mixed and is_nodal(V):
+        return V.tabulate_dof_coordinates().T[: V.mesh.geometry.dim]
+    return on_nodes(V, cell_nodes(V, np.arange(len(V.dofmap.list))))
+
+
+def on_nodes(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
+    """From values as ``(..., cell, node)`` for all the local cells, to the local nodes."""
+    size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
+    source = np.zeros(size, dtype=np.int64)
+    source[V.dofmap.list.ravel()] = np.arange(V.dofmap.list.size)
+    return values.reshape(*values.shape[:-2], V.dofmap.list.size).take(source, axis=-1)
+
+
+def shape_values(V: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """Each node's shape function in the reference cell, as ``(point, node)``, without `signs`."""
+    values = np.empty((len(points), V.dofmap.list.shape[1]))
+    for element, nodes in parts(V):
+        values[:, nodes] = element.tabulate(0, points)[0, :, :, 0]
+    return values
+
+
+def part_of_nodes(V: fem.FunctionSpace) -> np.ndarray:
+    """For each node of a cell, the number of its part."""
+    numbers = np.empty(V.dofmap.list.shape[1], dtype=int)
+    for number, part in enumerate(parts(V)):
+        numbers[part.nodes] = number
+    return numbers
+
+
+def interpolated(V: fem.FunctionSpace, cells: np.ndarray, field: Any) -> np.ndarray:
+    """The nodes' values for scalar fields, as ``(field, cell, node)``.
+
+    `field` takes points as ``(axis, cell, point)`` to values as ``(field, cell, point)``.
+    """
+    if is_nodal(V):
+        return field(cell_nodes(V, cells))
+    pieces = [
+        field(geometry.mapped(V.mesh, cells, element.points)) @ element.interpolation_matrix.T
+        for element, _ in parts(V)
+    ]
+    order = np.argsort(np.concatenate([part.nodes for part in parts(V)]))
+    return np.concatenate(pieces, axis=2)[:, :, order] * signs(V, cells)
+
+
+def owned_values(V: fem.FunctionSpace, field: Any) -> np.ndarray:
+    """The owned nodes' values for scalar fields, which take points with one row per axis."""
+    if is_nodal(V):
+        return field(owned_nodes(V))
+    values = on_nodes(V, interpolated(V, np.arange(len(V.dofmap.list)), field))
+    return values[:, : V.dofmap.index_map.size_local]
+
+
+def owned_parts(V: fem.FunctionSpace) -> np.ndarray:
+    """The part of each owned node."""
+    if not V.ufl_element().is_mixed:
+        return np.zeros(V.dofmap.index_map.size_local, dtype=int)
+    everywhere = np.broadcast_to(part_of_nodes(V), V.dofmap.list.shape)
+    return on_nodes(V, everywhere)[: V.dofmap.index_map.size_local]
+
+
+def in_each_component(V: fem.FunctionSpace, rows: np.ndarray, parts_of: np.ndarray) -> np.ndarray:
+    """From scalar fields on some nodes, to each in each component on their degrees of freedom."""
+    count, size = len(parts(V)), V.dofmap.index_map_bs
+    if count == 1:
+        return rows if size == 1 else np.kron(rows, np.eye(size))
+    masks = np.equal.outer(np.arange(count), parts_of)
+    return (rows[:, None] * masks).reshape(len(rows) * count, rows.shape[1])

@@ -1,0 +1,78 @@
+"""The chip demo: its readers, and its physics."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dolfinx_soc as soc
+
+import chip
+import floorplans
+
+BLOCKS, WATTS = floorplans.example()
+PLAN = "# name width height left bottom\n\n" + "".join(
+    "\t".join(map(str, block[:5])) + "\n" for block in BLOCKS
+)
+TRACE = "".join(
+    "\t".join(map(str, row[::-1])) + "\n" for row in ([b.name for b in BLOCKS], *WATTS[:3].tolist())
+)
+
+
+def read(folder, plan, trace, encoding="utf-8"):
+    for name, text in (("flp", plan), ("ptrace", trace)):
+        Path(folder, name).write_bytes(text.encode(encoding))
+    blocks = floorplans.read_floorplan(folder / "flp")
+    return blocks, floorplans.read_power(folder / "ptrace", blocks)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("rewrite", "encoding"),
+    [
+        (lambda text: text, "utf-16"),
+        (lambda text: text.replace("\n", "\t\t\r\n"), "utf-8-sig"),
+        (lambda text: text.replace("\t", "  ").replace("\n", " # µm\r"), "cp1252"),
+        (lambda text: text.replace("\t", ","), "utf-8"),
+        (lambda text: text.replace("\t", ", "), "utf-8"),
+        (lambda text: text.replace(".", ","), "utf-8"),
+        (lambda text: "My chip;;\n" + text.replace("\t", ";").replace(".", ","), "utf-8"),
+        (lambda text: '"' + text.replace("\t", '","').replace("\n", '"\n"')[:-1], "utf-8"),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, rewrite, encoding):
+    blocks, watts = read(tmp_path, rewrite(PLAN), rewrite(TRACE), encoding)
+    assert blocks == BLOCKS
+    assert np.array_equal(watts, WATTS[:3])
+
+
+@pytest.mark.serial
+def test_bad_files(tmp_path):
+    for cause, plan, trace in [
+        ("no column for block bus; no block for column bux", PLAN, TRACE.replace("bus", "bux")),
+        ("names the block cache 2 times", PLAN.replace("bus", "Cache"), TRACE),
+        ("line 3: block cache needs", PLAN.replace("0.012\t", ""), TRACE),
+        ("line 3: .*metres", PLAN.replace("0.012", "12"), TRACE),
+        ("line 3: '12mm' is not", PLAN.replace("0.012", "12mm"), TRACE),
+        ("line 4: it needs 8 powers", PLAN, TRACE[:-9]),
+        ("line 2: '1,500' is not", PLAN, TRACE.replace("1.5\t", "1,500\t")),
+        ("line 2: 'nan' is not", PLAN, TRACE.replace("1.5\t", "nan\t", 1)),
+        ("has no block", "", TRACE),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            read(tmp_path, plan, trace)
+
+
+def test_one_block_has_the_resistance_of_its_layers():
+    a, m, loads = chip.package([floorplans.Block("all", 0.01, 0.01, 0, 0, 1e6, 1 / 50)], 16)
+    run = soc.compress(a, mass=m).reduced_model(loads, loads).transient([[20.0]], 100.0)
+    # Two linear cells have 15/16 of the mean of the die's parabola.
+    layers = 1e-3 / 400 + 2e-5 / 4 + 1.5e-4 / 50 / 3 * 15 / 16
+    assert run.outputs[0, 0] == pytest.approx(20 * (0.1 + layers / 1e-4), rel=1e-4)
+
+
+@pytest.mark.serial
+def test_hotspots_files(data):
+    blocks = floorplans.read_floorplan(data("hotspot/ev6.flp"))
+    assert floorplans.read_power(data("hotspot/gcc.ptrace"), blocks).shape == (100, 30)
+    assert sum(b.width * b.height for b in blocks) == pytest.approx(0.016**2, rel=1e-3)
