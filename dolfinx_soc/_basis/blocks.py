@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._native import Csr, library, pointer
-from dolfinx_soc._support import Exchange, fetch_items, offsets_of, owners_of, petsc, sum_rows
+from dolfinx_soc._support import Exchange, add_rows, fetch_items, offsets_of, owners_of, petsc
 
 
 class Block(NamedTuple):
@@ -102,7 +102,7 @@ class Blocks:
             if len(functions):
                 left = self.blocks[cell]
                 total.add(left.functions, functions, left.values.T @ product)
-        return sum_rows(self.comm, self.ranges, total.matrix())
+        return add_rows(self.comm, self.ranges, total.matrix())
 
     def multiplied(self, matrix: PETSc.Mat) -> Iterator[tuple[int, Block]]:
         """BΨ, one owned coarse cell at a time. The first step communicates."""
@@ -194,7 +194,9 @@ class _BlockSum:
 
     def matrix(self) -> sp.csr_array:
         self._flush()
-        return sum(self._sums[-2::-1], start=self._sums[-1])
+        while len(self._sums) > 1:
+            self._sums.append(self._sums.pop() + self._sums.pop())
+        return self._sums.pop()
 
     def _flush(self) -> None:
         if not self._batch:

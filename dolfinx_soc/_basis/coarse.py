@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis.blocks import Blocks
-from dolfinx_soc._support import concatenate, not_definite, petsc, sum_rows
+from dolfinx_soc._support import add_rows, concatenate, not_definite, petsc
 
 
 class CoarseSpace:
@@ -42,8 +42,9 @@ class CoarseSpace:
     @classmethod
     def assemble(cls, matrix: PETSc.Mat, basis: Blocks, rows: sp.csr_array | None) -> "CoarseSpace":
         """The space that `basis` spans. This rank's rows of K may be known, up to rounding."""
-        rows = basis.galerkin(matrix, basis) if rows is None else rows
-        return cls(basis, _symmetrized(basis, rows / 2))
+        rows = _symmetrized(basis, basis.galerkin(matrix, basis) if rows is None else rows)
+        rows.data /= 2
+        return cls(basis, rows)
 
     def replaced(self, matrix: PETSc.Mat, is_stale: np.ndarray, fresh: Blocks) -> "CoarseSpace":
         """The space with some functions rebuilt. A must be unchanged where the others live."""
@@ -84,7 +85,7 @@ class CoarseSpace:
 
 def _symmetrized(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:
     """This rank's rows of G + Gᵀ, from its rows of G."""
-    entries, size = rows.tocoo(), basis.ranges[-1]
-    columns = entries.row + entries.row.dtype.type(basis.ranges[basis.comm.rank])
-    transposed = sp.coo_array((entries.data, (entries.col, columns)), shape=(size, size))
-    return sp.csr_array(rows + sum_rows(basis.comm, basis.ranges, transposed))
+    transposed, size = sp.csr_array(rows.T), basis.ranges[-1]
+    transposed.resize((size, size))
+    transposed.indices += transposed.indices.dtype.type(basis.ranges[basis.comm.rank])
+    return rows + add_rows(basis.comm, basis.ranges, transposed)

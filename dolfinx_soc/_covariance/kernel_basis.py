@@ -92,9 +92,7 @@ class KernelBasis:
             missed = ideal.W.times(g) - blocks.combine(self.projected(g[:, None])[self.owned, 0])
             load = petsc.multiply(ideal.mass, missed)
             self.error = max(self.error, np.sqrt(dot(comm, missed, load)))
-            one = np.zeros(1, dtype=np.int32)
-            rows = ((c, Block(one, load[unknowns.rows(c), None])) for c in unknowns.cells)
-            (g,) = ideal.W.tested(rows, 1)
+            g = ideal.W.transposed_times(load)
 
     def projected(self, columns: np.ndarray) -> np.ndarray:
         """The coefficients of the functions that are nearest to W times some columns."""

@@ -91,6 +91,20 @@ class KernelProduct:
             result[self._unknowns.rows(cell)] = smooth + g[columns] @ values
         return result
 
+    def transposed_times(self, load: np.ndarray) -> np.ndarray:
+        """Wᵀb, on every rank."""
+        result, on_grids = (
+            np.zeros(self.width),
+            np.zeros((len(self._boxes.sizes), self._boxes.width)),
+        )
+        for cell, (columns, values) in self._near.items():
+            result[columns] += values @ load[self._unknowns.rows(cell)]
+            on_grids[self._box_of[cell]] = self._to_nodes[cell] @ load[self._unknowns.rows(cell)]
+        for box in sorted(self._from_parent, reverse=True):
+            result[self._far[box][0]] += self._far[box][1] @ on_grids[box]
+            on_grids[self._boxes.parents[box]] += self._from_parent[box] @ on_grids[box]
+        return allreduce(self._unknowns.comm, result)
+
     def tested(self, blocks: Iterable[tuple[int, Block]], count: int) -> np.ndarray:
         """ΦᵀW on every rank, for `count` functions that are given by owned coarse cell."""
         result = np.zeros((count, self.width))

@@ -1,6 +1,8 @@
 """An estimate of the memory that a compression needs, before any of it is taken."""
 
+import ctypes
 import os
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -54,3 +56,9 @@ def shortage(comm: MPI.Comm, nbytes: float) -> str | None:
     return (
         f"an estimated {needed / 1e9:.3g} GB of memory on a machine with {available / 1e9:.3g} GB"
     )
+
+
+def release() -> None:
+    """Hand freed memory back, which glibc keeps although the large arrays to come cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

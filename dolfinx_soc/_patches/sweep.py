@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from dolfinx_soc._basis import Block, Blocks, Pool, join
 from dolfinx_soc._fine import FineProblem, Measurements
 from dolfinx_soc._native import compile_once
+from dolfinx_soc._patches import memory
 from dolfinx_soc._patches.condensed import CondensedSolver
 from dolfinx_soc._patches.gather import Region
 from dolfinx_soc._patches.grouping import Group, lone_groups, shared_groups
@@ -23,6 +24,7 @@ from dolfinx_soc._support import Report, agreed, allreduce, concatenate, deliver
 
 #: A patch whose residual is this many times the goal gets a layer more than its neighbours.
 _OUTLIER = 3
+_WORTH_RELEASING = 500e6
 
 
 def sweep_patches(
@@ -39,7 +41,11 @@ def sweep_patches(
             for number, group in enumerate(sweep.groups):
                 sweep.build(number)
                 bar.update(len(group.mine))
-        return sweep.finish()
+        swept = sweep.finish()
+    del sweep
+    if swept.basis.total_bytes > _WORTH_RELEASING:
+        memory.release()
+    return swept
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from dolfinx_soc._support import check, petsc
 from dolfinx_soc._support.hashing import mix
 from dolfinx_soc._support.mpi import (
     Exchange,
+    add_rows,
     agreed,
     allreduce,
     anywhere,
@@ -24,6 +25,7 @@ __all__ = [
     "AccuracyWarning",
     "Exchange",
     "Report",
+    "add_rows",
     "agreed",
     "allreduce",
     "anywhere",

@@ -161,6 +161,14 @@ def sum_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.sparray) -> sp.csr_a
     return sp.csr_array((data, (rows, columns)), shape=parts[0].shape)
 
 
+def add_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.csr_array) -> sp.csr_array:
+    """As `sum_rows` in half the memory, but zeros may be dropped."""
+    if comm.size == 1:
+        return matrix
+    first, *others = _swap(comm, [matrix[ranges[p] : ranges[p + 1]] for p in range(comm.size)])
+    return sum(others, start=first)
+
+
 def _swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
     """An all-to-all in which a rank's parcel to itself is not serialised."""
     received = comm.alltoall([None if p == comm.rank else x for p, x in enumerate(parcels)])
