@@ -25,7 +25,8 @@ benchmark:
 	@$(call with,benchmarks) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
 
 docs:
-	@$(call with,docs) "$$python" -m sphinx -W --keep-going -q docs build/html
+	@$(call with,docs) "$$python" docs/stage.py build/pages \
+		&& "$$python" -m sphinx -W --keep-going -q -E -c docs build/pages build/html
 
 clean:
 	rm -rf .venv build dist output *.egg-info .mypy_cache .ruff_cache .pytest_cache

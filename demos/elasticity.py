@@ -1,11 +1,10 @@
-"""A bar with a hole and a rough modulus, clamped at both ends, sags under its own weight.
+"""A rough bar with a hole sags under its own weight.
 
     mpiexec -n 2 python demos/elasticity.py [MESH.msh] [--refine 2]
 
-Any Gmsh mesh of triangles or tetrahedra will do: the last 2% of each end along x
-is clamped. Without one,
-the demo makes its own. `partition_graph` needs no structure in the mesh. The partition, a
-basis function and the displacement are also written for ParaView.
+Any Gmsh mesh of triangles or tetrahedra will do: the last 2% of each end along x is clamped.
+Without one, the demo makes its own. `partition_graph` needs no structure in the mesh. The
+partition, a basis function and the displacement are also written for ParaView.
 """
 
 from pathlib import Path

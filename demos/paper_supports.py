@@ -1,9 +1,9 @@
-"""Hou and Zhang, section 8.1: how large must the supports be?
+r"""Hou and Zhang, section 8.1: how large must the supports be?
 
-The covariance exp(-|x - y|) on (0, 1) is the inverse of (1 - d²/dx²) / 2 with Robin conditions.
-No m functions compress it better than its eigenvalue m + 1, which falls as h² with h = 1/m.
-The paper's basis keeps that rate only if its supports grow as h log(1/h). The super-localized
-basis keeps it with two layers.
+The covariance $e^{-|x - y|}$ on (0, 1) is the inverse of $(1 - d^2/dx^2) / 2$ with Robin
+conditions. No $m$ functions compress it better than its eigenvalue $m + 1$, which falls as $h^2$
+with $h = 1/m$. The paper's basis keeps that rate only if its supports grow as $h \log(1/h)$. The
+super-localized basis keeps it with two layers.
 """
 
 import math

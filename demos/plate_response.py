@@ -1,10 +1,9 @@
 r"""The frequency response of a rough plate, driven at a point.
 
-A clamped plate of rigidity $D$ is shaken by a force at $x_0$. With Rayleigh damping, its
+A clamped plate of rigidity $D$ is shaken by a force at $x_0$. With viscous damping, its
 amplitude at the angular frequency $\omega$ solves
 
-$$(1 + i \omega \beta) \, \nabla^2 : (D \nabla^2 u) + (i \omega \alpha - \omega^2) \, u
-= \delta_{x_0}.$$
+$$(1 + i \omega \beta) \, \nabla^2 : (D \nabla^2 u) - \omega^2 u = \delta_{x_0}.$$
 
 On the fine mesh each frequency costs a complex factorisation. The reduced model is diagonalised
 once, and gives a thousand for less than one. A `point_load` is both the force and the probe. A

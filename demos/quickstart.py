@@ -1,8 +1,10 @@
-"""Diffusion through a rough medium, solved in a basis 250 times smaller than the mesh.
+r"""Diffusion through a rough medium.
 
     mpiexec -n 2 python demos/quickstart.py
 
-This is an ordinary DOLFINx script with three more lines. It needs no other file.
+The problem is $-\nabla \cdot (k \nabla u) = f$, with $k$ a random checkerboard of contrast 1,000.
+It is solved in a basis 250 times smaller than the mesh. This is an ordinary DOLFINx script with
+two more lines, and needs no other file.
 """
 
 import argparse
@@ -25,10 +27,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the figure")
 parser.add_argument("--small", action="store_true", help="run at a size that takes seconds")
 args = parser.parse_args()
-coarse = 8 if args.small else 16
-n, comm = 16 * coarse, MPI.COMM_WORLD
+n, comm = 128 if args.small else 256, MPI.COMM_WORLD
 
-# The problem: -div(k grad u) = f, with k a random checkerboard of contrast 1,000.
 domain = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
 V = fem.functionspace(domain, ("Lagrange", 1))
 k = fem.Function(fem.functionspace(domain, ("DG", 0)))
@@ -50,9 +50,8 @@ start = time.perf_counter()
 reference = problem.solve()
 solved_fine = time.perf_counter()
 
-# The three lines. Leave out `layers` to have them chosen, at some extra cost.
-partition = soc.partition_box(domain, (coarse, coarse))
-op = soc.compress(a, partition, bcs=bcs, layers=3)
+# The two lines.
+op = soc.compress(a, bcs=bcs)
 compressed = time.perf_counter()
 u = op.solve(L)
 solved = time.perf_counter()

@@ -8,8 +8,9 @@ The permeability spans seven orders of magnitude, in channels from layer 36 on. 
 of the error is localization's. In the whole model, channels cross a coarse cell without touching,
 and `compress` measures each of them.
 
-The data are model 2 of the Tenth SPE Comparative Solution Project (Christie and Blunt, 2001):
-the published text file, or an .npz file with arrays `kx` and `kz` indexed [layer, y, x].
+The data are model 2 of the Tenth SPE Comparative Solution Project (Christie and Blunt, 2001,
+doi:10.2118/72469-PA): the published text file, or an .npz file with arrays `kx` and `kz` indexed
+`[layer, y, x]`.
 """
 
 import argparse
@@ -159,7 +160,7 @@ def whole(kx: np.ndarray, kz: np.ndarray, args: argparse.Namespace) -> None:
     )
 
     figure, axes = common.panels(2, 2, 5.5, 2.8)
-    fields = {"log₁₀ kx (mD)": np.log10(kx[block].T), "pressure": _on_grid(p)}
+    fields = {"log₁₀ kx (mD)": np.log10(kx[block].T), "pressure": _on_grid(corrected)}
     for row, (label, values) in zip(axes, fields.items(), strict=True):
         width, length, depth = CELL_FEET * kx[block].shape[::-1]
         limits = {"vmin": values.min(), "vmax": values.max(), "aspect": "auto"}

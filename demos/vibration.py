@@ -1,7 +1,7 @@
 """The lowest vibration modes of a clamped plate with a rough rigidity.
 
-SLEPc works on the coarse matrices only. The eigenvalues are upper bounds, and their error is
-about the square of the energy error.
+The eigenproblem is solved on the coarse matrices only. The eigenvalues are upper bounds, and
+their error is about the square of the energy error.
 """
 
 from mpi4py import MPI
@@ -15,11 +15,11 @@ import common
 import materials
 
 args = common.options(__doc__).parse_args()
-n, coarse = (24, 4) if args.small else (72, 8)
+n = 24 if args.small else 72
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
 V = fem.functionspace(domain, ("Lagrange", 2))
 a = materials.plate(V, materials.checkerboard(domain, 24, 30))
-op = soc.compress(a, soc.partition_box(domain, (coarse, coarse)), bcs=common.fixed_boundary(V))
+op = soc.compress(a, bcs=common.fixed_boundary(V))
 values, modes = op.eigenpairs(6)
 
 figure, axes = common.panels(2, 3)

@@ -1,8 +1,9 @@
 """Sparse operator compression for DOLFINx.
 
-    partition = soc.partition_box(mesh, (32, 32))
-    op = soc.compress(a, partition, bcs=bcs)     # once
-    u = op.solve(L)                              # for each load
+::
+
+    op = soc.compress(a, bcs=bcs)  # once
+    u = op.solve(L)                # for each load
 
 Every call is collective. The public names are those in `__all__`, and `dolfinx_soc.plot`.
 """

@@ -44,6 +44,8 @@ def test_every_demo_is_listed():
         "floorplans",
         "materials",
     }
+    listing = (ROOT / "docs" / "demos.md").read_text()
+    assert set(re.findall(r"\(\.\./demos/(\w+)\.py\)", listing)) == set(DEMOS)
 
 
 @pytest.mark.parametrize("name", DEMOS)

@@ -99,7 +99,7 @@ class CompressedBase(ABC):
 
     @one_thread()
     def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
-        """Set x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb. Dirichlet entries are ignored in b, and zero in x.
+        """Set x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb, with no correction. Dirichlet entries are ignored, and zero in x.
 
         Args:
             b: A vector laid out as DOLFINx's, or a dense matrix with one in each column.

@@ -41,7 +41,7 @@ def compress(
         a: A symmetric positive definite form, on Lagrange or serendipity elements or a mixed
             element of them. On discontinuous ones it has its own interior penalty.
         partition: The coarse cells. If left out, they are chosen for an error below 1%.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions. Later changes of their values are followed.
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
             If left out, each patch grows until localization is no longer the larger error.
         tol: In place of `layers`, a target for the relative localization error in energy.
@@ -50,9 +50,10 @@ def compress(
         localization: "super", or "energy" for the basis of Hou and Zhang.
         patch_solver: "condensed", or "saddle" for one PETSc solve per patch. The default is
             "condensed", unless there are `petsc_options`.
-        petsc_options: For the KSP of "saddle".
+        petsc_options: For the KSP of "saddle", which is MUMPS by default. A field split has the
+            fields "0" (the unknowns) and "1" (the multipliers).
         periodic: The axes along which the mesh's bounding box wraps around. A Dirichlet value
-            on one copy of a node holds for all its copies.
+            on one copy of a node holds for all its copies. Opposite faces need matching nodes.
         mass: A symmetric positive definite form, such as ``rho * inner(u, v) * dx``. It takes
             the place of L² in the measurements, the eigenpairs and the compression error.
         entity_maps: As for ``LinearProblem``, where a submesh and its parent meet in a form.

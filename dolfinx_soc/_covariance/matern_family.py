@@ -14,11 +14,14 @@ from dolfinx_soc._support import check
 
 
 def matern(nu: float, length: float | Sequence[float] = 1.0, variance: float = 1.0) -> Kernel:
-    """The Matérn covariance σ² 2^(1-ν) / Γ(ν) s^ν K_ν(s), with s = √(2ν) |x - y| / length.
+    r"""The Matérn covariance.
+
+    .. math:: \sigma^2 \frac{2^{1 - \nu}}{\Gamma(\nu)} s^\nu K_\nu(s),
+        \qquad s = \sqrt{2 \nu} \, | (x - y) / \text{length} |
 
     Args:
-        nu: The smoothness ν, up to 50. 1/2 gives exp(-|x - y| / length). Half-integers have a
-            closed form, which is several times faster.
+        nu: The smoothness ν, up to 50. 1/2 gives the exponential covariance. Half-integers have
+            a closed form, which is several times faster.
         length: The correlation length, or one for each axis of the mesh.
         variance: σ².
 

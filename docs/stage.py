@@ -1,0 +1,54 @@
+"""Gather the site's pages in a folder: the README, the manual, and an article for each demo."""
+
+import ast
+import re
+import shutil
+import sys
+from pathlib import Path
+
+DOCS = Path(__file__).parent
+ROOT = DOCS.parent
+
+
+def contents(pages: list[str]) -> str:
+    """Sphinx's list of the pages below a page."""
+    return "\n".join(["\n```{toctree}", ":hidden:", *pages, "```\n"])
+
+
+def article(demo: Path) -> str:
+    """A demo's docstring, its pictures and its code."""
+    source = demo.read_text(encoding="utf-8")
+    tree = ast.parse(source)
+    title, text = (ast.get_docstring(tree) or "").split("\n", 1)
+    code = "\n".join(source.splitlines()[tree.body[0].end_lineno :]).strip()
+    names = re.findall(r'save\(figure, \S+, "(\w+)"\)', source) or [demo.stem]
+    pictures = "\n\n".join(f"![What the demo draws](../images/{name}.png)" for name in names)
+    text = re.sub(
+        r"(^    .*\n)+", lambda m: f"```sh\n{m[0].replace('    ', '')}```\n", text, flags=re.M
+    )
+    return f"# {title.rstrip('.')}\n{text}\n\n{pictures}\n\n## demos/{demo.name}\n\n```python\n{code}\n```\n"
+
+
+def stage(folder: Path) -> None:
+    """Replace the folder's contents."""
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(DOCS, folder, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+    for name in ("CITATION.cff", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    pages = re.findall(r"^\| \[.*?\]\(docs/(\w+)\.md\)", readme, flags=re.M)
+    pages.insert(pages.index("api") + 1, "reference")
+    written = {"index": readme.replace("](docs/", "](") + contents(pages)}
+
+    listing = (DOCS / "demos.md").read_text(encoding="utf-8")
+    demos = list(dict.fromkeys(re.findall(r"\]\(\.\./(demos/\w+)\.py\)", listing)))
+    written["demos"] = re.sub(r"\]\(\.\./(demos/\w+)\.py\)", r"](\1.md)", listing) + contents(demos)
+    written |= {demo: article(ROOT / f"{demo}.py") for demo in demos}
+    (folder / "demos").mkdir()
+    for name, text in written.items():
+        (folder / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    stage(Path(sys.argv[1]))
