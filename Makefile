@@ -22,7 +22,7 @@ lint:
 		&& "$$python" -m mypy && "$$python" -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache
 
 benchmark:
-	@$(call with,benchmarks) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
+	@$(call with,$(if $(filter fields all,$(BENCHMARKS)),benchmarks,plot)) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
 
 docs:
 	@$(call with,docs) "$$python" docs/stage.py build/pages \

@@ -20,6 +20,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -56,7 +58,7 @@ def package(blocks: list[floorplans.Block], n: int) -> Package:
     heights, k_of, c_of = np.array([(h, k, c) for cells, k, c in LAYERS for h in cells]).T
     levels, count = np.r_[0, np.cumsum(heights)], len(heights)
     domain = mesh.create_box(
-        common.comm, [(*lower, 0), (*upper, count)], (n, n, count), mesh.CellType.hexahedron
+        MPI.COMM_WORLD, [(*lower, 0), (*upper, count)], (n, n, count), mesh.CellType.hexahedron
     )
     k, c = (materials.cellwise(domain, lambda x, v=v: v[x[2].astype(int)]) for v in (k_of, c_of))
     middles = k.function_space.tabulate_dof_coordinates()

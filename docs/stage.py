@@ -26,7 +26,8 @@ def article(demo: Path) -> str:
     text = re.sub(
         r"(^    .*\n)+", lambda m: f"```sh\n{m[0].replace('    ', '')}```\n", text, flags=re.M
     )
-    return f"# {title.rstrip('.')}\n{text}\n\n{pictures}\n\n## demos/{demo.name}\n\n```python\n{code}\n```\n"
+    listing = f"## demos/{demo.name}\n\n```python\n{code}\n```\n"
+    return f"# {title.rstrip('.')}\n{text}\n\n{pictures}\n\n{listing}"
 
 
 def stage(folder: Path) -> None:

@@ -135,10 +135,18 @@ def error_beside(model: GalerkinModel, residual: np.ndarray, limit: float) -> fl
     return energy_error(model, residual)[1]
 
 
+def is_error_within(model: GalerkinModel, residual: np.ndarray, limit: float) -> bool:
+    """Whether a few cheap steps put `energy_error` below a limit, or at worst near it."""
+    first_steps = islice(_free_steps(model, residual), 3)
+    return any(
+        step.found + step.left / (1 + count) <= limit**2 for count, step in enumerate(first_steps)
+    )
+
+
 def _free_steps(model: GalerkinModel, residual: np.ndarray) -> Iterator[Step]:
     """Steps that smooth on free cells, whose `left` bounds the square of what is missing."""
     free_cells = model.groundwork.free_cells()
-    assert free_cells is not None  # a basis is probed as soon as it is built
+    assert free_cells is not None  # a basis is probed while its form is current
     return steps(model, lambda r: free_cells.joined(free_cells.solve(r)[1]), residual)
 
 

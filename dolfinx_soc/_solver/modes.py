@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import eigh
 
 from dolfinx_soc._solver import iteration
-from dolfinx_soc._solver.free_cells import FreeCells
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
 from dolfinx_soc._support import allreduce, dot, petsc, warn
 
@@ -27,40 +26,45 @@ class Resolution:
     """Up to which eigenvalue a basis holds the fine problem's modes: about 1 / ε."""
 
     def __init__(self, model: GalerkinModel, mass: PETSc.Mat):
-        self._model, self._mass = model, mass
+        self._model, self._mass, self._estimate, self._is_sharp = model, mass, np.inf, False
         # None if the form has changed, of which the caller has warned.
         self._free_cells = model.groundwork.free_cells()
 
-    @cached_property
+    @property
     def epsilon(self) -> float:
         """About a bound for the compression error."""
-        return (
-            _compression_bound(self._model, self._mass, self._free_cells)
-            if self._free_cells
-            else 1e-300
-        )
+        return self._softest[0]
+
+    @cached_property
+    def _softest(self) -> tuple[float, np.ndarray]:
+        """The power method on free cells: that bound, and a function that is near it."""
+        model, comm = self._model, self._model.comm
+        x, size = np.random.default_rng(comm.rank).normal(size=model.unknowns.size), 0.0
+        for _ in range(8):
+            load = petsc.multiply(self._mass, x)
+            if not (self._free_cells and (size := np.sqrt(dot(comm, x, load))) > 0):
+                break
+            x = self._free_cells.joined(self._free_cells.solve(load / size)[1])
+        return 1.3 * size + 1e-300, x
 
     def warn_if_beyond(self, omegas: np.ndarray, shifts: np.ndarray) -> None:
         """Warn if (K - shift M)⁻¹ may be 5% off at some frequency."""
         # Near a resonance, an eigenvalue's error counts against the width of the peak.
         widths = np.clip(np.abs(np.angle(shifts)), _NARROWEST, 1)
-        limit = np.sqrt(_OFF * widths / _SHIFTING)
-        if (self.epsilon * np.abs(shifts) > limit).any():
-            is_beyond = self._sharper_epsilon * np.abs(shifts) > limit
-            if is_beyond.any():
-                warn(
-                    f"From ω = {np.abs(omegas[is_beyond]).min():.3g} the response may be more than "
-                    f"{_OFF:.0%} off: the basis does not resolve such waves. Compress with more "
-                    "coarse cells."
-                )
+        enough = np.sqrt(_OFF * widths / _SHIFTING) / np.maximum(np.abs(shifts), 1e-200)
+        if (is_beyond := self._sharper(enough.min(initial=np.inf)) > enough).any():
+            warn(
+                f"From ω = {np.abs(omegas[is_beyond]).min():.3g} the response may be more than "
+                f"{_OFF:.0%} off: the basis does not resolve such waves. Compress with more "
+                "coarse cells."
+            )
 
     def warn_if_inexact(self, values: np.ndarray, modes: np.ndarray) -> None:
         """Warn if a Galerkin eigenvalue may be 5% too high, or a lower mode may be missing."""
-        model, mass, free_cells, epsilon = self._model, self._mass, self._free_cells, self.epsilon
+        model, mass, free_cells = self._model, self._mass, self._free_cells
         if free_cells is None:
             return
-        if epsilon * values[-1] > _MISSING:
-            epsilon = self._sharper_epsilon
+        epsilon = self._sharper(_MISSING / values[-1])
         if epsilon * values[-1] > _MISSING:
             warn(
                 f"A mode may be missing: the basis resolves eigenvalues below "
@@ -74,12 +78,12 @@ class Resolution:
 
         # Below the doubtful ones only localization matters, and most for the lowest.
         suspects = [i for i, value in enumerate(values) if i < 8 or epsilon * value > _DOUBTFUL]
-        energies = allreduce(
-            model.comm, np.array([free_cells.solve(residual(i))[0].sum() for i in suspects])
+        allowed = _OFF * values * (1 - epsilon * values)
+        crude = allreduce(
+            model.comm, np.array([free_cells.at_most(residual(i))[0] for i in suspects])
         )
-        bounds = energies / values[suspects] / (1 - epsilon * values[suspects])
-        for bound, i in sorted(zip(bounds, suspects, strict=True), reverse=True)[:6]:
-            if bound > _OFF:
+        for _, i in sorted(zip(crude / allowed[suspects], suspects, strict=True), reverse=True)[:4]:
+            if not iteration.is_error_within(model, residual(i), np.sqrt(allowed[i])):
                 error, norm = iteration.energy_error(model, residual(i))
                 inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
                 # Neighbouring modes mix and add to this, hence the margin.
@@ -88,9 +92,14 @@ class Resolution:
                     warn(f"Eigenvalue {i + 1} may be {excess:.0%} too high. {_CURE} or `layers`.")
                     return
 
-    @cached_property
-    def _sharper_epsilon(self) -> float:
-        return min(self.epsilon, _compression_estimate(self._model, self._mass))
+    def _sharper(self, enough: float) -> float:
+        """A closer estimate than `epsilon`, unless a cheap one is below what is enough."""
+        if self.epsilon > enough and self._estimate > enough and not self._is_sharp:
+            self._estimate = _compression_estimate(
+                self._model, self._mass, self._softest[1], enough
+            )
+            self._is_sharp = self._estimate > enough
+        return min(self.epsilon, self._estimate)
 
 
 def fine_eigenpairs(
@@ -116,28 +125,21 @@ def fine_eigenpairs(
     )
 
 
-def _compression_bound(model: GalerkinModel, mass: PETSc.Mat, free_cells: FreeCells) -> float:
-    """The power method on free cells: about a bound for the ideal basis's compression error."""
-    x, size = np.random.default_rng(model.comm.rank).normal(size=model.unknowns.size), 0.0
-    for _ in range(12):
-        load = petsc.multiply(mass, x)
-        if not (size := np.sqrt(dot(model.comm, x, load))) > 0:
-            break
-        x = free_cells.joined(free_cells.solve(load / size)[1])
-    return 1.2 * size
-
-
-def _compression_estimate(model: GalerkinModel, mass: PETSc.Mat) -> float:
+def _compression_estimate(
+    model: GalerkinModel, mass: PETSc.Mat, guess: np.ndarray, enough: float
+) -> float:
     """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
 
     def beside_basis(model: GalerkinModel, residual: np.ndarray) -> np.ndarray:
-        z = iteration.precondition(model, residual)
+        z = model.groundwork.schwarz(residual - model.times(model.coarse.apply(residual)))
         return z - model.coarse.apply(model.times(z))
 
-    noise = np.random.default_rng(model.comm.rank).normal(size=(1, model.unknowns.size))
-    start = beside_basis(model, petsc.multiply(mass, noise))
-    *_, (values, _, _) = islice(_lobpcg(model, mass, start, beside_basis, 0.0), 12)
-    return 1.05 / values[0]
+    start, before = beside_basis(model, petsc.multiply(mass, guess[None])), np.inf
+    for (value,), _, _ in islice(_lobpcg(model, mass, start, beside_basis, 0.0), 12):
+        if value > 0.9 * before and 1.6 / value <= enough:  # it has slowed down, far from harm
+            return 1.6 / value
+        before = value
+    return 1.1 / value
 
 
 def _random_functions(model: GalerkinModel, mass: PETSc.Mat, count: int) -> np.ndarray:

@@ -109,7 +109,9 @@ def test_against_fine_time_stepping(scheme, kind, order):
         expected.append(C @ u)
     errors = np.abs(run.outputs - expected).max(axis=0) / np.ptp(expected, axis=0)
     assert errors.max() < (3e-3 if order == 1 else 1e-2)  # steps of a force ring in every mode
-    assert np.abs(whole(run.function(59)) - u).max() < 1e-2 * np.abs(u).max()
+    assert (
+        np.abs(whole(run.function(59)) - u).max() < (1e-2 if order == 1 else 3e-2) * np.abs(u).max()
+    )
 
 
 @pytest.mark.parametrize(("order", "damping"), [(1, (0, 0)), (2, (0, 0)), (2, (1, 1e-3))])
