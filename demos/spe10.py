@@ -140,7 +140,7 @@ def whole(kx: np.ndarray, kz: np.ndarray, args: argparse.Namespace) -> None:
     """Solve the whole model, beside multigrid, and draw its bottom layer and a vertical slice."""
     block = np.s_[-16:, :32, :16] if args.small else np.s_[:]
     k, a, L, bcs = pressure_drop_3d(kx[block], kz[block])
-    cells = [round(n / 7) for n in kx[block].shape[::-1]]
+    cells = [round(n / 7.75) for n in kx[block].shape[::-1]]
     fem.form([a, L])
     times = [time.perf_counter()]
     op = soc.compress(a, soc.partition_box(k.function_space.mesh, cells), bcs=bcs)

@@ -14,7 +14,7 @@ from dolfinx_soc._partition import Cells, owner_ranges
 from dolfinx_soc._patches.gather import patch_cells
 
 #: The most memory for a group's solutions on its interfaces.
-_GROUP_BYTES = 600e6
+_GROUP_BYTES = 350e6
 #: From this many unknowns, a second rank's share is worth up to this much more work in all.
 _WORTH_SHARING, _SHARING_COST = 30_000, 1.2
 
