@@ -222,12 +222,13 @@ class Unknowns:
         """The number of degrees of freedom that each unknown stands for."""
         return self.restrict(np.ones(self.num_dofs))
 
-    def function(self, x: np.ndarray, fixed_values: np.ndarray | float = 0.0) -> fem.Function:
+    def function(self, x: np.ndarray, fixed_values: np.ndarray | None = None) -> fem.Function:
         """The function with these values of the unknowns, its ghosts current."""
         u = self._zero.copy()
         owned = u.x.array[: self.num_dofs]
         self.extend(x, out=owned)
-        owned += fixed_values
+        if fixed_values is not None:
+            owned[self.fixed] = fixed_values[self.fixed]
         u.x.scatter_forward()
         return u
 

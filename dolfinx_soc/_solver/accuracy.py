@@ -122,10 +122,13 @@ def _grown(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
     setting, stalls, previous = model.setting, 0, np.inf
     is_super, may_soften = setting.method.localization == "super", True
     while True:
-        model, residuals, error = _mended(model, residuals)
-        target = model.target or 0.0
-        if setting.tol or residuals.any() or error > target:  # or else nothing was cut off
+        is_exact, target = not (setting.tol or residuals.any()), model.target or 0.0
+        if not (is_exact and (error := quick_error(model)) <= target):
             error, target = error_and_target(model)
+        if error > target and is_dependent(model):
+            before, (model, residuals, _) = model, _mended(model, residuals)
+            error, target = (error, target) if model is before else error_and_target(model)
+            del before
         setting.report.info(
             "up to %d layers: localization error %.1e, target %.1e",
             model.layers.max(),

@@ -82,7 +82,7 @@ class Resolution:
         crude = allreduce(
             model.comm, np.array([free_cells.at_most(residual(i))[0] for i in suspects])
         )
-        for _, i in sorted(zip(crude / allowed[suspects], suspects, strict=True), reverse=True)[:4]:
+        for _, i in sorted(zip(crude / allowed[suspects], suspects, strict=True), reverse=True)[:3]:
             if not iteration.is_error_within(model, residual(i), np.sqrt(allowed[i])):
                 error, norm = iteration.energy_error(model, residual(i))
                 inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
