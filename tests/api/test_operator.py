@@ -138,6 +138,7 @@ def test_public_names():
             *("compress", "compress_kernel", "load", "divergence_form", "matern"),
             *("partition_box", "partition_graph", "partition_tags", "point_load"),
             *("AccuracyWarning", "CompressedKernel", "CompressedOperator", "Partition"),
+            "ReducedModel",
         }
     )
     assert plot.__all__ == ["basis_function", "decay", "error", "partition", "solution"]
@@ -153,12 +154,14 @@ def test_public_names():
             "function_space",
         ),
     }
-    op = problem().compress(2)
+    op = (p := problem()).compress(2)
     assert public(op) - public(soc.CompressedKernel) == {
         "estimate",
         "iterations",
         "precondition",
+        "reduced_model",
         "save",
         "update",
     }
+    assert public(op.reduced_model([p.L])) == {*"MKBC", "transient", "harmonic", "to_pymor"}
     assert public(op.partition) == {"labels", "mesh", "num_cells", "tags"}
