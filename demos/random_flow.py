@@ -57,6 +57,6 @@ common.say(f"median flow {median:.2f}, 90% from {low:.2f} to {high:.2f}; samplin
 figure, axes = common.panels(1, 3)
 plot.solution(k, axes[0], log=True, label="permeability")
 plot.solution(problem.u, axes[1], label="pressure")
-axes[2].hist(flows, bins=np.geomspace(min(flows), max(flows), 20))
-axes[2].set(xscale="log", xlabel="flow", ylabel="fields")
+axes[2].hist(flows, bins=20)
+axes[2].set(xlabel="flow", ylabel="fields")
 common.save(figure, args.output, "random_flow")

@@ -143,16 +143,6 @@ def _links(entity_map: Any, mesh: Any) -> bool:
     return any(end is _native(mesh).topology for end in ends)
 
 
-def transformed(V: fem.FunctionSpace, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """One value per cell and node, under the transformations that orient the cells' edges."""
-    V.mesh.topology.create_entity_permutations()
-    by_dof = np.repeat(values, V.dofmap.bs, axis=1)
-    orientations = V.mesh.topology.get_cell_permutation_info()[cells]
-    if len(cells):
-        _native(V.element).T_apply(by_dof.reshape(-1), orientations, 1)
-    return by_dof[:, :: V.dofmap.bs]
-
-
 def constrained_dofs(bc: fem.DirichletBC) -> np.ndarray:
     """The local, unrolled degrees of freedom that a condition fixes."""
     return bc._cpp_object.dof_indices()[0]

@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_soc._host import compat, geometry
+from dolfinx_soc._host import geometry
 
 
 class Part(NamedTuple):
@@ -68,8 +68,18 @@ def has_signs(V: fem.FunctionSpace) -> bool:
 
 def signs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
     """What turns some cells' nodes from the reference cell's into the mesh's, and back."""
-    result = np.ones((len(cells), V.dofmap.list.shape[1]))
-    return compat.transformed(V, cells, result) if has_signs(V) else result
+    if not has_signs(V):
+        return np.ones((len(cells), V.dofmap.list.shape[1]))
+    V.mesh.topology.create_entity_permutations()
+    orientations = V.mesh.topology.get_cell_permutation_info()[cells]
+    distinct, which = np.unique(orientations, return_inverse=True)
+    table = np.ones((len(distinct), V.dofmap.list.shape[1]))
+    # Part by part: DOLFINx's own T_apply takes a blocked element's nodes for a scalar one's.
+    for element, nodes in parts(V):
+        for row, orientation in zip(table, distinct, strict=True):
+            element.T_apply(values := np.ones(element.dim), 1, int(orientation))
+            row[nodes] = values
+    return table[which]
 
 
 def reference_nodes(V: fem.FunctionSpace) -> np.ndarray:

@@ -123,6 +123,25 @@ def test_probes_and_a_mass_form(name):
         assert probe == pytest.approx((point[0] + 2 * point[1]) * size * (size + 1) / 2)
 
 
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_probes_follow_the_direction_of_edges(is_mixed):
+    n, rng = 5, np.random.default_rng(0)
+    number = rng.permutation((n + 1) ** 2).reshape(n + 1, n + 1)
+    nodes = np.empty((number.size, 2))
+    nodes[number] = np.moveaxis(np.indices(number.shape), 0, -1) / n
+    corners = np.stack([number[:-1, :-1], number[1:, :-1], number[:-1, 1:], number[1:, 1:]], -1)
+    element = ufl.Mesh(basix.ufl.element("P", "quadrilateral", 1, shape=(2,)))
+    keep = slice(0 if comm.rank else None)
+    domain = mesh.create_mesh(comm, cells=corners.reshape(-1, 4)[keep], x=nodes[keep], e=element)
+    scalar, vector = (basix.ufl.element("S", "quadrilateral", 3, shape=s) for s in (None, (2,)))
+    V = fem.functionspace(domain, basix.ufl.mixed_element([scalar] * 2) if is_mixed else vector)
+    v, (x, y) = ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    cubic = common.fine_solve(materials.mass(V), (x**3 * v[0] + y**3 * v[1]) * ufl.dx)
+    for point in rng.random((20, 2)):
+        probe = soc.point_load(V, point, (1, 2)).dot(cubic.x.petsc_vec)
+        assert probe == pytest.approx(point[0] ** 3 + 2 * point[1] ** 3, abs=1e-10)
+
+
 def test_a_saddle_point_form_is_refused():
     domain = unit_mesh("triangle", 8)
     parts = [
