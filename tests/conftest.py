@@ -21,6 +21,10 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
 
 
+def pytest_collection_finish(session):
+    gc.freeze()  # or the collection after each test would walk through all that is imported
+
+
 def pytest_sessionstart(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if comm.rank > 0:
