@@ -22,12 +22,14 @@ from cases import comm, common, in_turn, materials, timed
 from jobs import chip_transient, lowest_modes, plate_sweep  # noqa: F401
 from peers import System
 
+LAYERS = {"diffusion": 3, "plate": 3, "cube": 2}
+
 
 def table(kind: str, n: Any, coarse: int) -> dict[str, Any]:
     """Compressions and the fine solve in turn."""
     case, memory = cases.make(kind, n, coarse), None
     ways = {"ours": case.compress, "unpartitioned": lambda: soc.compress(case.a, bcs=case.bcs)}
-    if layers := {"diffusion": 3, "plate": 3, "cube": 2}.get(kind):
+    if layers := LAYERS.get(kind):
         ways["layers given"] = lambda: case.compress(layers=layers)
     seconds, solutions, ranks = {name: [] for name in (*ways, "fine")}, {}, {}
     for _ in range(3):
@@ -172,9 +174,12 @@ def fields(n: int, coarse: int) -> dict[str, Any]:
 
 
 def scaling(kind: str, n: int, coarse: int) -> dict[str, Any]:
-    """The peak memory and the best time of compression."""
+    """The best times of compression, with the layers given and chosen, and the peak memory."""
     case = cases.make(kind, n, coarse)
-    return {"seconds": timed(case.compress, 2)[0], "memory": cases.peak_megabytes()}
+    given = timed(lambda: case.compress(layers=LAYERS[kind]), 3)[0]
+    chosen, op = timed(case.compress, 3)
+    layers = int(np.median(op.layers))
+    return {"given": given, "chosen": chosen, "layers": layers, "memory": cases.peak_megabytes()}
 
 
 def iteration(kind: str, n: int, coarse: int) -> dict[str, Any]:

@@ -153,15 +153,18 @@ def scaling() -> None:
     rows = []
     for kind, n, coarse, ranks in (
         ("diffusion", 320, 20, 1),
+        ("diffusion", 640, 40, 1),
         ("diffusion", 1024, 64, 1),
         ("diffusion", 1024, 64, 2),
         ("cube", 48, 8, 1),
         ("cube", 48, 8, 2),
     ):
         r, dim = measure("scaling", kind, n, coarse, ranks=ranks), 2 + (kind == "cube")
-        power, each = "²³"[dim - 2], 1e6 * r["seconds"] / (n + 1) ** dim
-        rows.append((f"{n}{power}", f"{coarse}{power}", ranks, r["seconds"], each, r["memory"]))
-    show("cells|coarse cells|ranks|compression, s|µs per unknown|peak MB per rank", rows)
+        power, each = "²³"[dim - 2], 1e6 * r["given"] / (n + 1) ** dim
+        times = (r["given"], each, r["chosen"], r["layers"])
+        rows.append((f"{n}{power}, {coarse}{power}", ranks, *times, r["memory"]))
+    titles = "layers given, s|µs per unknown|no options, s|its layers|peak MB per rank"
+    show(f"cells, coarse cells|ranks|{titles}", rows)
 
 
 def iteration() -> None:

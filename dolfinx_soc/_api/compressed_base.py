@@ -209,11 +209,12 @@ class CompressedBase(ABC):
     def __repr__(self) -> str:
         # No communication: a repr is often printed on one rank.
         low, high = self.layers.min(), self.layers.max()
+        megabytes = float(f"{self._blocks.total_bytes / 1e6:.3g}")
         seconds = ", ".join(f"{name} {time:.2f} s" for name, time in self._report.seconds.items())
         return (
             f"<{type(self).__name__}: rank {self.rank} for {self._unknowns.offsets[-1]} unknowns, "
             f"layers {low if low == high else f'{low} to {high}'}, "
-            f"memory {self._blocks.total_bytes / 1e6:.3g} MB; times: {seconds}>"
+            f"memory {megabytes:g} MB; times: {seconds}>"
         )
 
 
