@@ -27,7 +27,10 @@ def setup(app: Any) -> None:
 
     def writer(display: str) -> Any:
         def visit(translator: Any, node: nodes.Element) -> None:
-            translator.body.append(convert(node.astext(), display=display))
+            formula = convert(node.astext(), display=display)
+            # Without room, a sum's limits overflow and the theme adds a scroll bar.
+            room = ' style="padding: 0.3em"' if display == "block" else ""
+            translator.body.append(formula.replace("<math", "<math" + room, 1))
             raise nodes.SkipNode
 
         return visit, None
