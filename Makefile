@@ -25,8 +25,11 @@ benchmark:
 	@$(call with,$(if $(filter fields all,$(BENCHMARKS)),benchmarks,plot)) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
 
 docs:
-	@$(call with,docs) "$$python" docs/stage.py build/pages \
-		&& "$$python" -m sphinx -W --keep-going -q -E -c docs build/pages build/html
+	@$(call with,docs) pages=$$(mktemp -d) && trap 'rm -r "$$pages"' EXIT \
+		&& "$$python" docs/stage.py "$$pages" \
+		&& "$$python" -m sphinx -W --keep-going -q -E -c docs "$$pages" build/html
 
+# Only what these targets made and can make again. Figures in output/ are kept.
 clean:
-	rm -rf .venv build dist output *.egg-info .mypy_cache .ruff_cache .pytest_cache
+	scripts/find-python --remove
+	rm -rf build/html build/cache .mypy_cache .ruff_cache

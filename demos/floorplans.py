@@ -14,6 +14,11 @@ import numpy as np
 from common import read_lines
 
 Row = tuple[int, list[str]]  # a line's number and its fields
+#: Such as #DIV/0!, #NAME? and #N/A in any language, or the #### of a column that is too narrow.
+_SPREADSHEET_ERROR = (
+    r"(#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я0/_.]+[!?]|#(N/?[ABDV]|Н/Д|GETTING_DATA))(?=[\s,;|\"]|$)"
+    r'|##+(?=([\s,;|"]+([-+]?[\d.][\d.eE+-]*|##+))+[\s,;|"]*$)(?=.*\d)'
+)
 
 
 class Block(NamedTuple):
@@ -67,13 +72,24 @@ def read_floorplan(path: Path) -> list[Block]:
 def read_power(path: Path, blocks: list[Block]) -> np.ndarray:
     """A line of names, then lines of watts. Returns those in the order of `blocks`."""
     rows = _rows(path)
-    first = next((i for i, (_, fields) in enumerate(rows) if all(map(_is_number, fields))), 0)
     wanted = {block.name.casefold(): block.name for block in blocks}
-    if first == 0:
-        raise ValueError(f"{path} needs a line of block names, and then lines of watts.")
     # Titles may come before the names.
-    header = max(range(first), key=lambda i: sum(f.casefold() in wanted for f in rows[i][1]))
+    matches = [sum(field.casefold() in wanted for field in fields) for _, fields in rows]
+    header = int(np.argmax(matches)) if any(matches) else 0
+    if len(rows) < header + 2 or (not any(matches) and all(map(_is_number, rows[0][1]))):
+        raise ValueError(f"{path} needs a line of block names, and then lines of watts.")
+    if early := [line for line, fields in rows[:header] if all(map(_is_number, fields))]:
+        raise ValueError(f"{path}, line {early[0]}: watts come before the line of block names.")
     names, rows = rows[header][1], rows[header + 1 :]
+    for line, fields in rows:
+        if len(fields) > len(names) and all(map(_is_number, fields[1 : len(names)])):
+            raise ValueError(
+                f"{path}, line {line}: it has {len(fields)} columns for {len(names)} names, so "
+                f"column 1 ({fields[0][:40]!r}) or column {len(names) + 1} "
+                f"({fields[len(names)][:40]!r}) is surplus. Remove it."
+            )
+    if "" in names:
+        raise ValueError(f"{path}: column {names.index('') + 1} has no name. Remove it.")
     _require_distinct(path, names)
     columns = {name.casefold(): column for column, name in enumerate(names)}
     faults = [f"no column for block {wanted[key]}" for key in wanted if key not in columns]
@@ -92,7 +108,7 @@ def read_power(path: Path, blocks: list[Block]) -> np.ndarray:
 
 def _rows(path: Path) -> list[Row]:
     """The fields of each line that is not empty or a comment."""
-    lines = [re.sub(r'(^[\s"]*|\s)#.*', "", line) for line in read_lines(path)]
+    lines = [_uncommented(path, *numbered) for numbered in enumerate(read_lines(path), 1)]
     lines = [re.sub(r"^sep=.$", "", line).replace("−", "-") for line in lines]
     data = [line for line in lines if re.search(r"\d", line)] or [""]
     middle = data[len(data) // 2]
@@ -114,6 +130,19 @@ def _rows(path: Path) -> list[Row]:
             filled = [i for i, field in enumerate(fields) if field]
             rows.append((number, fields[filled[0] : filled[-1] + 1]))
     return rows
+
+
+def _uncommented(path: Path, number: int, line: str) -> str:
+    """A line without its comment. A spreadsheet's error starts with # too, but stands for data."""
+    comment = re.search(r'(^[\s"]*|\s)(#.*)', line)
+    if comment is None:
+        return line
+    if error := re.match(_SPREADSHEET_ERROR, comment[2]):
+        raise ValueError(
+            f"{path}, line {number}: {error[0]} is a spreadsheet's error. Mend that cell and save "
+            "the file again; or, if it starts a comment, put a space after the #."
+        )
+    return line[: comment.start()]
 
 
 def _is_number(field: str) -> bool:

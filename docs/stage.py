@@ -31,9 +31,11 @@ def article(demo: Path) -> str:
 
 
 def stage(folder: Path) -> None:
-    """Replace the folder's contents."""
-    shutil.rmtree(folder, ignore_errors=True)
-    shutil.copytree(DOCS, folder, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+    """Write the pages into an empty folder."""
+    if folder.exists() and any(folder.iterdir()):
+        sys.exit(f"{folder} is not empty, and is left alone. Name an empty folder.")
+    ignored = shutil.ignore_patterns("*.py", "__pycache__")
+    shutil.copytree(DOCS, folder, ignore=ignored, dirs_exist_ok=True)
     for name in ("CITATION.cff", "LICENSE"):
         shutil.copy(ROOT / name, folder)
 

@@ -46,14 +46,18 @@ def partition(partition: Partition, ax: Axes | None = None) -> Axes | None:
     if mesh.topology.dim == 2:
         edges = geometry.cell_vertices(mesh)[:, basix.topology(mesh.basix_cell())[1]]
         segments = mesh.comm.gather((mesh.geometry.x[edges, :2], labels))
-        if ax is not None:
-            ends, owners = (np.concatenate(part) for part in zip(*segments, strict=True))
-            names = np.column_stack([ends.sum(axis=2).reshape(-1, 2), owners.repeat(ends.shape[1])])
-            # An edge inside a coarse cell appears twice with its label.
-            _, first, counts = np.unique(names, axis=0, return_index=True, return_counts=True)
-            outline = ends.reshape(-1, 2, 2)[first[counts == 1]]
-            ax.add_collection(LineCollection(list(outline), colors="black", linewidths=0.6))
+        with agreed(mesh.comm):
+            if ax is not None:
+                _outline(ax, *(np.concatenate(part) for part in zip(*segments, strict=True)))
     return ax
+
+
+def _outline(ax: Axes, ends: np.ndarray, owners: np.ndarray) -> None:
+    names = np.column_stack([ends.sum(axis=2).reshape(-1, 2), owners.repeat(ends.shape[1])])
+    # An edge inside a coarse cell appears twice with its label.
+    _, first, counts = np.unique(names, axis=0, return_index=True, return_counts=True)
+    outline = ends.reshape(-1, 2, 2)[first[counts == 1]]
+    ax.add_collection(LineCollection(list(outline), colors="black", linewidths=0.6))
 
 
 def solution(
@@ -106,13 +110,14 @@ def decay(
     in_cell = magnitudes[V.dofmap.list[: len(labels)]].max(axis=1)
     np.maximum.at(largest, distances[in_patch], in_cell[in_patch])
     gathered = V.mesh.comm.gather(largest)
-    if gathered is None:
-        return None
-    largest, ax = np.trim_zeros(np.max(gathered, axis=0), "b"), _axes(ax)
-    ax.semilogy(largest / largest.max(), "o-", label=label)
-    ax.set(xlabel="layer", ylabel="largest |ψ|, relative")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return ax
+    with agreed(V.mesh.comm):
+        if gathered is None:
+            return None
+        largest, ax = np.trim_zeros(np.max(gathered, axis=0), "b"), _axes(ax)
+        ax.semilogy(largest / largest.max(), "o-", label=label)
+        ax.set(xlabel="layer", ylabel="largest |ψ|, relative")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        return ax
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -149,10 +154,25 @@ def _draw(
         )
     mapped = [x[:dim] for _, x, _ in geometry.quadrature(mesh, points)]
     gathered = mesh.comm.gather((mapped, values))
-    if gathered is None:
-        return None
-    x = np.concatenate([chunk for chunks, _ in gathered for chunk in chunks], axis=1)
-    values, ax = np.concatenate([part for _, part in gathered]), _axes(ax)
+    with agreed(mesh.comm):
+        if gathered is None:
+            return None
+        x = np.concatenate([chunk for chunks, _ in gathered for chunk in chunks], axis=1)
+        values = np.concatenate([part for _, part in gathered])
+        return _paint(_axes(ax), x, points, values, (lower, upper), label, colours, log)
+
+
+def _paint(
+    ax: Axes,
+    x: np.ndarray,
+    points: np.ndarray,
+    values: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    label: str,
+    colours: str,
+    log: bool,
+) -> Axes:
+    dim, (lower, upper) = len(x), box
     if log:
         values = np.abs(values)
         largest = values.max() or 1.0

@@ -31,6 +31,7 @@ def read(folder, plan, trace, encoding="utf-8"):
     ("rewrite", "encoding"),
     [
         (lambda text: text, "utf-16"),
+        (lambda text: "#####\n### Run 2\n#NOTE: hot!\n" + text + "#1.0 2.0\n", "utf-8"),
         (lambda text: text.replace("\n", "\t\t\r\n"), "utf-8-sig"),
         (lambda text: text.replace("\t", "  ").replace("\n", " # µm\r"), "cp1252"),
         (lambda text: text.replace("\t", ","), "utf-8"),
@@ -58,6 +59,14 @@ def test_bad_files(tmp_path):
         ("line 2: '1,500' is not", PLAN, TRACE.replace("1.5\t", "1,500\t")),
         ("line 2: 'nan' is not", PLAN, TRACE.replace("1.5\t", "nan\t", 1)),
         ("has no block", "", TRACE),
+        ("line 5: #DIV/0! is a spreadsheet's error", PLAN, TRACE + "#DIV/0!" + 7 * "\t1.0"),
+        ("line 5: #N/A is a spreadsheet's error", PLAN, TRACE + "1.0\t#N/A" + 6 * "\t1.0"),
+        ("line 5: #WERT! is a spreadsheet's error", PLAN, TRACE + '"#WERT!"' + 7 * ";1"),
+        ("line 5: ### is a spreadsheet's error", PLAN, TRACE + "###" + 7 * "\t1.0"),
+        ("line 3: #REF! is a spreadsheet's error", PLAN.replace("cache", "#REF!"), TRACE),
+        ("no block for column note", PLAN, TRACE.replace("\n", "\tnote\n")),
+        ("no block for column time", PLAN, ("time\t" + TRACE.replace("\n", "\n0:01\t"))[:-5]),
+        (r"line 5: it has 9 columns for 8 names.*column 9 \('7'\)", PLAN, TRACE + 8 * "1\t" + "7"),
     ]:
         with pytest.raises(ValueError, match=cause):
             read(tmp_path, plan, trace)

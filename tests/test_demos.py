@@ -150,3 +150,7 @@ def test_the_entry_point_hands_its_output_to_the_hosts_user(tmp_path):
     run("vibration", "--small", RANKS="1", PYTHON=sys.executable, **options)
     output = tmp_path / "output"
     assert [path.stat().st_uid for path in (output, *output.iterdir())] == [1234, 1234]
+    (output / "vibration.png").rename(earlier := output / "earlier.png")
+    os.chown(earlier, 0, 0)
+    run("vibration", "--small", RANKS="1", PYTHON=sys.executable, **options)
+    assert [path.stat().st_uid for path in (earlier, output / "vibration.png")] == [0, 1234]

@@ -25,11 +25,22 @@ from dolfinx_soc._fine import (
 )
 from dolfinx_soc._host import inspection
 from dolfinx_soc._partition import Partition
-from dolfinx_soc._support import Report, agreed, check, one_thread, owners_of, petsc, require_same
+from dolfinx_soc._support import (
+    Report,
+    agreed,
+    check,
+    memory,
+    one_thread,
+    owners_of,
+    petsc,
+    require_same,
+)
 
 #: Loads that pass through the basis together: enough for matrix products to pay, and few
 #: enough to bound the memory.
 BATCH = 64
+#: The fine vectors that each of them takes meanwhile.
+_WORK = 6
 
 
 class CompressedBase(ABC):
@@ -76,6 +87,10 @@ class CompressedBase(ABC):
         """Ψ: one column per basis function, with rows as DOLFINx's. Built on first use."""
 
         def build() -> PETSc.Mat:
+            # Three copies at once, each with an index beside every value.
+            nbytes = 4.5 * sum(block.values.nbytes for block in self._blocks.blocks.values())
+            cure = "Use `apply`, `reduce` and `expand`, which need none"
+            memory.require(self._comm, nbytes, "The basis as a PETSc matrix", cure)
             on_unknowns = self._blocks.matrix()
             with petsc.destroying(on_unknowns):
                 return petsc.product(self._unknowns.prolongation, on_unknowns)
@@ -154,6 +169,7 @@ class CompressedBase(ABC):
         start, end = self._blocks.ranges[self._comm.rank : self._comm.rank + 2]
         with agreed(self._comm):
             is_vector = isinstance(coefficients, PETSc.Vec)
+            check.require_unmasked("`coefficients`", coefficients)
             values = np.asarray(getattr(coefficients, "array_r", coefficients), dtype=np.float64)
             if values.shape == (self.rank,) and not is_vector:
                 values = values[start:end]
@@ -187,6 +203,7 @@ class CompressedBase(ABC):
         with agreed(self._comm):
             loads = check.loads("loads", loads)
         require_same(self._comm, loads=len(loads))
+        self._require_memory(len(loads) + _WORK * min(len(loads), BATCH), f"{len(loads)} loads")
         for start in range(0, len(loads), BATCH):
             batch = loads[start : start + BATCH]
             yield np.array([assemble_load(self._unknowns, L) for L in batch])
@@ -199,7 +216,12 @@ class CompressedBase(ABC):
                     "Ask for fewer, or compress with more coarse cells."
                 )
         require_same(self._comm, n=int(n))
+        self._require_memory(2 * int(n), f"{n} eigenpairs")
         return int(n)
+
+    def _require_memory(self, num_vectors: int, wanted: str) -> None:
+        nbytes = 8.0 * num_vectors * self._unknowns.num_dofs
+        memory.require(self._comm, nbytes, f"Solving for {wanted}", "Ask for fewer at a time")
 
     def _cached(self, name: str, build: Callable[[], Any]) -> Any:
         if name not in self._cache:

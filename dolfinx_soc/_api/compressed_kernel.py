@@ -32,9 +32,18 @@ from dolfinx_soc._fine import (
 from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, require_partition
-from dolfinx_soc._patches import memory
 from dolfinx_soc._solver import sampling, spectrum
-from dolfinx_soc._support import Report, agreed, check, concatenate, one_thread, require_same, warn
+from dolfinx_soc._support import (
+    Report,
+    agreed,
+    check,
+    concatenate,
+    from_root,
+    memory,
+    one_thread,
+    require_same,
+    warn,
+)
 
 _ENOUGH = 0.9
 
@@ -109,9 +118,8 @@ class CompressedKernel(CompressedBase):
         """
         n, factor = self._eigenpair_count(n), self._factor
         covariance = factor.T @ (self._gram.toarray() @ factor)
-        variances, vectors = self._comm.bcast(
-            eigh(covariance, subset_by_index=(self.rank - n, self.rank - 1))
-        )
+        wanted = self.rank - n, self.rank - 1
+        variances, vectors = from_root(self._comm, eigh, covariance, subset_by_index=wanted)
         if variances[0] < 1e-14 * variances[-1]:
             raise ValueError(f"Eigenvalue {n} of this kernel is lost in rounding. Ask for fewer.")
         coefficients = (factor[self._owned] @ vectors / np.sqrt(variances)).T[::-1]
@@ -205,13 +213,10 @@ def compress_kernel(
     require_room(unknowns, polynomials := Polynomials(degree))
     rank = len(partition) * polynomials.count(unknowns)
     nodes = V.dofmap.index_map.size_global / comm.size
-    if shortage := memory.shortage(comm, 8.0 * (150 * nodes + 10 * rank**2)):
-        raise ValueError(
-            f"This compression needs {shortage}. Use fewer coarse cells, a lower `degree` or a "
-            "coarser mesh."
-        )
+    cure = "Use fewer coarse cells, a lower `degree` or a coarser mesh"
+    memory.require(comm, 8.0 * (150 * nodes + 10 * rank**2), "This compression", cure)
 
-    compile_once(comm)
+    compile_once(comm, jit_options=None)
     with report.phase("kernel"):
         measurements = measure(unknowns, polynomials, mass=None)
         ideal = IdealSpace(KernelMatrix(traits, unknowns, tol, report), measurements)

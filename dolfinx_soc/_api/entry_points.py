@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._fine import FineProblem, Forms, Polynomials, rotations_are_free
 from dolfinx_soc._host import Compiler, compat, elements, inspection
+from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, default_partition, require_partition
 from dolfinx_soc._patches import Method
 from dolfinx_soc._solver import Setting, accuracy
@@ -88,6 +89,7 @@ def compress(
         patch_solver=method.patch_solver,
     )
 
+    compile_once(comm, jit_options)
     report = Report(comm)
     if partition is None:
         with report.phase("partition"):
@@ -142,6 +144,7 @@ def load(
         forms = _forms(a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options))
         _method("super", None, petsc_options)
     require_same(comm, mass=mass is None)
+    compile_once(comm, jit_options)
     report = Report(comm)
     with report.phase("load"):
         return CompressedOperator(load_model(path, forms, petsc_options, report))

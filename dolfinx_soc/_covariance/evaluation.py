@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._host import elements, geometry
-from dolfinx_soc._support import agreed, concatenate, mix
+from dolfinx_soc._support import agreed, check, concatenate, from_root, mix
 
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -17,7 +17,9 @@ Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 def evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The kernel for broadcastable points of the mesh, whose first axis is the coordinate."""
     shape = np.broadcast_shapes(x.shape[1:], y.shape[1:])
-    values = np.asarray(kernel(x, y))
+    values = kernel(x, y)
+    check.require_unmasked("The kernel's result", values)
+    values = np.asarray(values)
     if values.shape not in (shape, (1, *shape)) or values.dtype.kind not in "fiu":
         raise ValueError(
             f"The kernel returned {values.dtype} of shape {values.shape} for {shape} pairs of "
@@ -86,7 +88,7 @@ class Traits:
                 )
         self.variance = float(np.abs(tile.diagonal()).mean())
         self._origins = points[:, :8]
-        self.lengths: np.ndarray = comm.bcast(self._lengths())
+        self.lengths: np.ndarray = from_root(comm, self._lengths)
 
     def roughness(self, comm: MPI.Comm, steps: np.ndarray) -> float:
         """The share of the variance that is about in second differences with these steps."""

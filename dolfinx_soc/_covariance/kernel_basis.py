@@ -17,7 +17,7 @@ from dolfinx_soc._basis import Block, Blocks, Pool
 from dolfinx_soc._covariance.kernel_matrix import KernelMatrix
 from dolfinx_soc._fine import Measurements, mass_matrix
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._support import dot, petsc
+from dolfinx_soc._support import agreed, dot, from_root, petsc, stack_rows
 
 
 class IdealSpace:
@@ -37,7 +37,7 @@ class IdealSpace:
         self.theta = theta = self.W.tested(self._by_cell(columns), columns.shape[1])
         theta += theta.T
         theta /= 2
-        self.spectrum, vectors = comm.bcast(eigh(theta, driver="evd") if comm.rank == 0 else None)
+        self.spectrum, vectors = from_root(comm, eigh, theta, driver="evd")
         largest = self.spectrum[-1]
         if largest <= 0 or self.spectrum[0] < -max(1e-9, matrix.accuracy) * largest:
             raise ValueError(
@@ -72,17 +72,17 @@ class KernelBasis:
         centres = np.arange(unknowns.partition.num_cells, dtype=np.int32)
         patches = patch_cells(unknowns.adjacency, centres, np.full(len(centres), layers))
         self.is_global = patches.nnz == len(centres) ** 2
-        self.blocks = blocks = _predictors(ideal, patches, localization)
+        with agreed(comm):
+            parts = _predictors(ideal, patches, localization)
+        self.blocks = blocks = Blocks(unknowns, ideal.measurements.offsets, parts)
         self.owned, rank = slice(*blocks.ranges[comm.rank : comm.rank + 2]), len(ideal.theta)
 
-        self.gram = sp.csr_array(sp.vstack(comm.allgather(blocks.galerkin(ideal.mass, blocks))))
+        self.gram = stack_rows(comm, blocks.galerkin(ideal.mass, blocks))
         products = ideal.W.tested(blocks.multiplied(ideal.mass), rank)
         # With pivots, since the functions of a very smooth kernel are nearly dependent.
         self._scale = 1 / np.sqrt(np.maximum(self.gram.diagonal(), np.finfo(float).tiny))
         scaling = sp.diags_array(self._scale)
-        scaled = (scaling @ self.gram @ scaling).toarray("F")
-        R, pivots, count, _ = lapack.dpstrf(scaled, tol=1e-13, overwrite_a=1)
-        self._R, self._kept = comm.bcast((np.asfortranarray(R[:count, :count]), pivots[:count] - 1))
+        self._R, self._kept = from_root(comm, _pivoted_cholesky, scaling @ self.gram @ scaling)
         self._products = products[self._kept]
         self._products *= self._scale[self._kept, None]
 
@@ -111,7 +111,15 @@ def captured_variance(ideal: IdealSpace, blocks: Blocks, factor: np.ndarray) -> 
     return float(ideal.comm.allreduce(total) / dot(ideal.comm, weights, ideal.matrix.diagonal()))
 
 
-def _predictors(ideal: IdealSpace, patches: sp.csr_array, localization: str) -> Blocks:
+def _pivoted_cholesky(gram: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The factor for the functions that are independent, and their numbers."""
+    R, pivots, count, _ = lapack.dpstrf(gram.toarray("F"), tol=1e-13, overwrite_a=1)
+    return np.asfortranarray(R[:count, :count]), pivots[:count] - 1
+
+
+def _predictors(
+    ideal: IdealSpace, patches: sp.csr_array, localization: str
+) -> list[tuple[int, Block]]:
     """On each coarse cell, the functions of the cells in its patch."""
     unknowns, offsets, parts, pool = ideal.unknowns, ideal.measurements.offsets, [], Pool()
     whole, everything = None, np.arange(len(ideal.theta))
@@ -125,4 +133,4 @@ def _predictors(ideal: IdealSpace, patches: sp.csr_array, localization: str) -> 
             whole = whole or cho_factor(ideal.theta)
             values = cho_solve(whole, ideal.W.on_cell(cell, everything), check_finite=False)[near]
         parts.append((cell, Block(near, pool.copy(values.T))))
-    return Blocks(unknowns, offsets, parts)
+    return parts

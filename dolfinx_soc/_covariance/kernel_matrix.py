@@ -8,7 +8,7 @@ from dolfinx_soc._covariance.evaluation import Traits, paired
 from dolfinx_soc._covariance.product import KernelProduct
 from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._host import elements
-from dolfinx_soc._support import Report, agreed, concatenate
+from dolfinx_soc._support import Report, agreed, concatenate, stack_rows
 
 
 class KernelMatrix:
@@ -25,11 +25,13 @@ class KernelMatrix:
         roughness = traits.roughness(comm, np.median(unknowns.layout.extents, axis=1))
         self.accuracy = min(float(np.clip(3e-3 * roughness, 1e-6, 1e-4)), max(tol or 1, 1e-13))
         everywhere = concatenate(comm, self._x.T).T.copy()
-        self._boxes = Boxes(traits, everywhere, unknowns.offsets, self.accuracy * traits.variance)
+        tolerance = self.accuracy * traits.variance
+        with agreed(comm):
+            self._boxes = Boxes(traits, everywhere, unknowns.offsets, tolerance)
 
     def product(self, rows: sp.csr_array) -> KernelProduct:
         """With some columns, given by this rank's rows."""
-        columns = sp.csr_array(sp.vstack(self._unknowns.comm.allgather(rows)))
+        columns = stack_rows(self._unknowns.comm, rows)
         return KernelProduct(self._kernel, self._boxes, self._unknowns, columns, self._report)
 
     def diagonal(self) -> np.ndarray:

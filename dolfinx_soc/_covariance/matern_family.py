@@ -12,6 +12,9 @@ from scipy import special
 from dolfinx_soc._covariance.evaluation import Kernel
 from dolfinx_soc._support import check
 
+#: From this s the covariance is zero in double precision, and its factors would overflow.
+_FAR = 1e3
+
 
 def matern(nu: float, length: float | Sequence[float] = 1.0, variance: float = 1.0) -> Kernel:
     r"""The Matérn covariance.
@@ -45,7 +48,8 @@ def matern(nu: float, length: float | Sequence[float] = 1.0, variance: float = 1
         squares = (
             np.square(np.subtract(a, b) * rate) for a, b, rate in zip(x, y, rates, strict=False)
         )
-        s = np.sqrt(functools.reduce(operator.iadd, squares))
+        with np.errstate(over="ignore"):
+            s = np.sqrt(np.minimum(functools.reduce(operator.iadd, squares), _FAR**2))
         if nu == p + 0.5:
             values = np.exp(-s)
             values *= functools.reduce(lambda total, c: total * s + c, polynomial)
@@ -53,6 +57,6 @@ def matern(nu: float, length: float | Sequence[float] = 1.0, variance: float = 1
         with np.errstate(all="ignore"):
             values = 2 ** (1 - nu) / math.gamma(nu) * s**nu * special.kv(nu, s)
         # K_ν overflows only where the limit 1 has been reached.
-        return variance * np.where(np.isfinite(values) | (s > 1), values, 1.0)
+        return variance * np.where(np.isfinite(values), values, 1.0)
 
     return kernel

@@ -14,8 +14,7 @@ from dolfinx_soc._basis import Block
 from dolfinx_soc._covariance.boxes import Boxes
 from dolfinx_soc._covariance.evaluation import Kernel, attempt, evaluate
 from dolfinx_soc._fine import Unknowns
-from dolfinx_soc._patches import memory
-from dolfinx_soc._support import Report, agreed, allreduce
+from dolfinx_soc._support import Report, agreed, allreduce, memory
 
 #: Columns with their values, as ``(column, point)``.
 Part = tuple[np.ndarray, np.ndarray]
@@ -59,7 +58,7 @@ class KernelProduct:
             for box in self._above - {0}
         }
         self._moments, self._weights = _sources(boxes, columns[boxes.order])
-        self._room = memory.machine_bytes() / 2
+        self._room = memory.room(unknowns.comm) / 2
         with report.progress(unknowns.size, "node") as bar, agreed(unknowns.comm):
             if self._above:
                 self._descend(0, np.zeros(1, dtype=int), bar.update)
@@ -143,7 +142,7 @@ class KernelProduct:
         self._near[cell] = columns, values.take(as_numbered, axis=1)
         self._to_nodes[cell] = boxes.interpolation(box, boxes.x[:, nodes][:, as_numbered])
         advance(len(as_numbered))
-        self._room -= values.nbytes * self._unknowns.comm.size
+        self._room -= values.nbytes
         if self._room < 0:
             raise ValueError(
                 "The kernel is not smooth away from x = y, and its values do not fit in memory. "

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 
 from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import allreduce, concatenate, petsc
+from dolfinx_soc._support import allreduce, concatenate, from_root, petsc, stack_rows
 
 #: Below these shares of the energy, a corrector is rounding, or a combination of the others.
 _NOTHING, _DEPENDENT = 1e-14, 1e-8
@@ -45,7 +45,7 @@ class EnrichedSpace:
         weights = np.empty((0, 0))
         if len(border):
             in_basis = allreduce(self._comm, border @ coarse.solve(border).T)
-            weights = self._comm.bcast(_orthonormal(gram - in_basis, energies))
+            weights = from_root(self._comm, _orthonormal, gram - in_basis, energies)
         self._extra = weights @ self._extra
         self.K = self._bordered(
             petsc.to_scipy(coarse.matrix), weights @ border, weights @ gram @ weights.T
@@ -76,7 +76,7 @@ class EnrichedSpace:
         return basis.project(loads) if len(loads) else np.empty((0, basis.num_owned))
 
     def _bordered(self, rows: sp.csr_array, border: np.ndarray, corner: np.ndarray) -> sp.csr_array:
-        core = sp.vstack(self._comm.allgather(rows))
+        core = stack_rows(self._comm, rows)
         side = sp.csr_array(concatenate(self._comm, (self._coarse.scale * border).T))
         whole = sp.bmat([[core, side], [side.T, sp.csr_array(corner)]], format="csr")
         return sp.csr_array(whole + whole.T) / 2

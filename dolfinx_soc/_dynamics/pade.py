@@ -1,10 +1,13 @@
 """Steps and frequencies on the sparse matrices, for models that are too large to diagonalise."""
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from dolfinx_soc._dynamics.system import Damping, Step
+from dolfinx_soc._support import agreed
 
 #: Padé's approximants of exp(z), as 1 + Re(weight z / (z - pole)). That of third order damps what
 #: a step cannot resolve. That of fourth order keeps the energy.
@@ -20,9 +23,12 @@ def factored(matrix: sp.sparray) -> SuperLU:
 class PadeSystem:
     """A `System` in the model's own coordinates."""
 
-    def __init__(self, M: sp.csr_array, K: sp.csr_array, B: np.ndarray, C: np.ndarray):
+    def __init__(
+        self, comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, B: np.ndarray, C: np.ndarray
+    ):
         self._M, self._K, self._B = M, K, B
-        self.statics, self.observer = factored(K).solve(B), C
+        with agreed(comm):
+            self.statics, self.observer = factored(K).solve(B), C
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
         """The same."""

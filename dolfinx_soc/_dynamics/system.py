@@ -55,6 +55,11 @@ class Trajectory:
             state = self._march(run)
             self.outputs[first : first + self._RUN] = self._latest[1] @ system.observer.T
 
+    @classmethod
+    def nbytes(cls, steps: int, size: int, outputs: int) -> float:
+        """The memory that one takes."""
+        return 8.0 * (steps * outputs + (2 * steps / cls._RUN + 2 * cls._RUN) * size)
+
     def coefficients(self, index: int) -> np.ndarray:
         """The position at the end of a step."""
         run, offset = divmod(index, self._RUN)

@@ -16,13 +16,14 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_soc._fine.independence import orthonormal_combinations
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements, geometry
-from dolfinx_soc._native import BandFactors, compile_once
+from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import (
     Exchange,
     agreed,
     allreduce,
     anywhere,
     concatenate,
+    from_root,
     not_definite,
     offsets_of,
     petsc,
@@ -65,7 +66,6 @@ def require_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Un
         raise ValueError(
             "The mass form is not symmetric. Write it as, say, rho * inner(u, v) * dx."
         )
-    compile_once(unknowns.comm)
     # Positive on each coarse cell is enough, and spares factoring the whole.
     with suppress(ValueError):
         with agreed(unknowns.comm):
@@ -114,8 +114,12 @@ def _lowest_polynomial_energy(
         if len(rows):
             x = fields.take(rows, axis=1)
             grams[part_of[rows[0]]] = [x @ y.take(rows, axis=1).T for y in (products, weighted)]
+    return from_root(unknowns.comm, _lowest_quotient, allreduce(unknowns.comm, grams))
+
+
+def _lowest_quotient(grams: np.ndarray) -> float:
     lowest = np.inf
-    for energy, weight in allreduce(unknowns.comm, grams):
+    for energy, weight in grams:
         basis = orthonormal_combinations(weight, scale=weight.max())
         if len(basis):
             lowest = min(lowest, eigvalsh(basis @ energy @ basis.T)[0])

@@ -18,7 +18,7 @@ from dolfinx_soc._fine.polynomials import Polynomials, integrate
 from dolfinx_soc._fine.snapshot import Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements
-from dolfinx_soc._support import cells_too_small, concatenate, offsets_of, petsc
+from dolfinx_soc._support import agreed, cells_too_small, concatenate, offsets_of, petsc
 
 
 class Moments(NamedTuple):
@@ -77,14 +77,16 @@ def measure(unknowns: Unknowns, polynomials: Polynomials, mass: Snapshot | None)
         require_definite_mass(mass.matrix, masses, unknowns)
     components, starts = elements.num_components(unknowns.V), unknowns.copy_starts
     moments, thin = {}, {}
-    for i, (gram, integrals) in enumerate(integrate(unknowns, polynomials, masses)):
-        cell, fields = unknowns.cells[i], orthonormal_combinations(gram, scale=gram[0, 0])
-        rows = fields @ integrals
-        norms = np.sqrt((rows**2).sum(axis=1))
-        rows = rows.compress(unknowns.copied[starts[i] : starts[i + 1]] >= 0, axis=1)
-        if is_thin(scaled := rows / norms[:, None], unknowns.closures[cell].sharing):
-            thin[cell] = scaled
-        moments[cell] = Moments(rows, norms, fields @ gram[:, :components].sum(1), cell in thin)
+    integrated = list(integrate(unknowns, polynomials, masses))
+    with agreed(unknowns.comm):
+        for i, (gram, integrals) in enumerate(integrated):
+            cell, fields = unknowns.cells[i], orthonormal_combinations(gram, scale=gram[0, 0])
+            rows = fields @ integrals
+            norms = np.sqrt((rows**2).sum(axis=1))
+            rows = rows.compress(unknowns.copied[starts[i] : starts[i + 1]] >= 0, axis=1)
+            if is_thin(scaled := rows / norms[:, None], unknowns.closures[cell].sharing):
+                thin[cell] = scaled
+            moments[cell] = Moments(rows, norms, fields @ gram[:, :components].sum(1), cell in thin)
     is_dependent = dependent_measurements(unknowns, thin)
     for cell in thin:
         rows, norms, of_one = (array[~is_dependent[cell]] for array in moments[cell][:3])

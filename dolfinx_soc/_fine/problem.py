@@ -51,6 +51,7 @@ class FineProblem:
         self.V: Any = forms.a.arguments()[0].ufl_function_space()
         self.comm = petsc.lasting(self.V.mesh.comm)
         self._geometry = Keepsake(self.V.mesh.geometry.x)
+        self._last_bits = 1e-15 * np.abs(self.V.mesh.geometry.x).max(initial=0)
         self.unknowns: Unknowns
         if earlier is None or anywhere(self.comm, earlier.has_moved()):
             self.unknowns = Unknowns(
@@ -84,7 +85,7 @@ class FineProblem:
 
     def has_moved(self) -> bool:
         """Whether this rank's part of the mesh has moved since it was assembled."""
-        return self._geometry.differs_from(self.V.mesh.geometry.x)
+        return self._geometry.differs_from(self.V.mesh.geometry.x, atol=self._last_bits)
 
     def is_stale(self) -> bool:
         """Whether coefficients have changed, or the mesh has moved, since it was assembled."""

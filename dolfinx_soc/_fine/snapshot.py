@@ -14,6 +14,9 @@ from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import compat
 from dolfinx_soc._support import Exchange, offsets_of, petsc, sum_rows
 
+#: A relative change that is rounding: a step from `np.diff` of n times is off by n × 1e-16.
+_ROUNDING = 1e-10
+
 
 class Snapshot:
     """The matrix of a form, for the coefficients that it has now.
@@ -44,8 +47,8 @@ class Snapshot:
         return petsc.diagonal(self.full)
 
     def has_changed(self) -> bool:
-        """Whether this rank's coefficients differ from those that were assembled."""
-        return self._assembled.differs_from(*self._data())
+        """Whether this rank's coefficients differ from those assembled, by more than rounding."""
+        return self._assembled.differs_from(*self._data(), rtol=_ROUNDING)
 
     def by_cell(self) -> sp.csr_array:
         """The present form on each owned coarse cell alone, with free edges, on the `copies`.
@@ -88,10 +91,11 @@ class Keepsake:
     def __init__(self, *arrays: np.ndarray):
         self._copies = [np.array(array) for array in arrays]
 
-    def differs_from(self, *arrays: np.ndarray) -> bool:
-        """Whether any bit has changed."""
+    def differs_from(self, *arrays: np.ndarray, rtol: float = 0, atol: float = 0) -> bool:
+        """Whether any entry has changed by more than this."""
         return not all(
             np.array_equal(copy.view(np.int64), np.asarray(array).view(np.int64))
+            or np.allclose(array, copy, rtol, atol, equal_nan=True)
             for copy, array in zip(self._copies, arrays, strict=True)
         )
 

@@ -25,6 +25,7 @@ from dolfinx_soc._support import (
     owners_of,
     petsc,
     require_32_bits,
+    stack_rows,
     sum_rows,
 )
 
@@ -243,7 +244,7 @@ class Unknowns:
         incidence = sp.csr_array((np.ones(len(cells), bool), (to_node.targets, cells)), shape=shape)
         touching = incidence.T @ incidence + sp.eye_array(size, dtype=bool)
         owned = sum_rows(self.comm, self.cell_ranges, touching)
-        return sp.csr_array(sp.vstack(self.comm.allgather(owned)))
+        return stack_rows(self.comm, owned)
 
     def _prolongation(self, number: np.ndarray, is_fixed: np.ndarray) -> PETSc.Mat:
         rows = sp.csr_array(

@@ -1,10 +1,12 @@
 """Forces at points."""
 
+import functools
 from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -45,7 +47,8 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
             )
     comm = petsc.lasting(V.mesh.comm)
     require_same(comm, point=x.tolist(), value=force.tolist())
-    found = _nearby_cells(V.mesh, np.pad(x, (0, 3 - len(x))))
+    with agreed(comm):
+        found = _nearby_cells(V.mesh, np.pad(x, (0, 3 - len(x))))
     least = comm.allreduce(min((distance for distance, *_ in found), default=np.inf), MPI.MIN)
     if least > _NEAR:
         raise ValueError(
@@ -107,16 +110,33 @@ def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, float]:
     By Gauss-Newton steps that stay in the cell, where DOLFINx's own would raise.
     """
     element: Any = geometry.coordinate_element(mesh)
-    is_simplex = geometry.cell_vertices(mesh).shape[1] == mesh.topology.dim + 1
     reference = element.points.mean(axis=0)
     for _ in range(30):
         gap, *tangents = element.tabulate(1, reference[None])[:, 0, :, 0] @ corners
-        moved = np.clip(reference - np.linalg.lstsq(np.array(tangents).T, gap, rcond=None)[0], 0, 1)
-        moved /= max(moved.sum(), 1) if is_simplex else 1
+        step = np.linalg.lstsq(np.array(tangents).T, gap, rcond=None)[0]
+        moved = _into_cell(mesh.basix_cell(), reference - step)
         if np.abs(moved - reference).max() < 1e-14:
             break
         reference = moved
     return reference, float(np.linalg.norm(gap))
+
+
+def _into_cell(cell: basix.CellType, point: np.ndarray) -> np.ndarray:
+    """The point if it is in a reference cell, and otherwise a near one that is."""
+    middle, normals, distances = _facets(cell)
+    offset = point - middle
+    for normal, distance in zip(normals, distances, strict=True):
+        offset -= max(normal @ offset - distance, 0) * normal
+    # Where facets meet at an acute angle, one's projection can cross another again.
+    return middle + offset / max((normals @ offset / distances).max(), 1)
+
+
+@functools.cache
+def _facets(cell: basix.CellType) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The middle of a reference cell, its facets' outward normals, and their distances from it."""
+    vertices, normals = basix.geometry(cell), basix.cell.facet_outward_normals(cell)
+    middle = vertices.mean(axis=0)
+    return middle, normals, ((vertices - middle) @ normals.T).max(axis=0)
 
 
 def _by_component(V: fem.FunctionSpace, force: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import importlib.util
 import os
 import sysconfig
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,17 +32,26 @@ _ROUTINES = ("dgemm", "dgemv", "dsyrk", "dtrmm", "dpbtrf")
 _C_TYPES = {"float64": "double[]", "int32": "int[]", "int64": "int64_t[]"}
 
 
-def compile_once(comm: MPI.Comm) -> None:
-    """Compile on rank 0 first, so that ranks with the same cache do not all compile."""
+_modules: list[tuple[Any, Any]] = []
+
+
+def compile_once(comm: MPI.Comm, jit_options: Mapping[str, Any] | None) -> None:
+    """Load the loops from the cache that DOLFINx uses for forms with these options.
+
+    Rank 0 goes first, so that ranks with the same cache do not all compile.
+    """
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with agreed(comm):
-            if my_turn:
-                library()
+            if my_turn and not _modules:
+                _modules.append(_load(jit.get_options(dict(jit_options or {}))["cache_dir"]))
 
 
-@functools.cache
 def library() -> tuple[Any, Any]:
-    """The compiled module's ``(ffi, lib)``."""
+    """The compiled module's ``(ffi, lib)``. Each entry point has called `compile_once`."""
+    return _modules[0]
+
+
+def _load(cache: Path) -> tuple[Any, Any]:
     if _blas_has_wide_integers():
         raise RuntimeError(
             "SciPy's BLAS takes 64-bit integers, and dolfinx-soc passes it 32-bit ones. Install a "
@@ -50,15 +60,20 @@ def library() -> tuple[Any, Any]:
     texts = [(Path(__file__).parent / name).read_text() for name in _SOURCES]
     source = _INCLUDES + "\n".join(texts)
     name = f"dolfinx_soc_{hashlib.sha256(source.encode()).hexdigest()[:20]}"
-    cache = Path(jit.get_options()["cache_dir"])
-    path = cache / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    path = cache.absolute() / (name + sysconfig.get_config_var("EXT_SUFFIX"))
     if not path.exists():
         builder = cffi.FFI()
         builder.cdef(texts[0])
         builder.set_source(name, source, extra_compile_args=["-O3", "-g0", "-fopenmp-simd"])
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=cache) as folder:
-            os.replace(builder.compile(folder), path)
+        try:
+            cache.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                os.replace(builder.compile(folder), path)
+        except OSError as error:
+            raise OSError(
+                f"The cache for compiled code, {cache}, cannot be written: {error}. Name another "
+                'with jit_options={"cache_dir": ...}, or with the variable XDG_CACHE_HOME.'
+            ) from error
     spec: Any = importlib.util.spec_from_file_location(name, path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)

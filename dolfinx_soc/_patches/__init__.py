@@ -1,7 +1,7 @@
 """Solving on patches of coarse cells, and localizing the solutions to basis functions."""
 
-from dolfinx_soc._patches import memory
 from dolfinx_soc._patches.gather import patch_cells
+from dolfinx_soc._patches.memory import compression_bytes
 from dolfinx_soc._patches.request import Epsilon, Method, Request, Shares, Swept
 from dolfinx_soc._patches.sizing import sample_of
 from dolfinx_soc._patches.sweep import sweep_patches
@@ -12,7 +12,7 @@ __all__ = [
     "Request",
     "Shares",
     "Swept",
-    "memory",
+    "compression_bytes",
     "patch_cells",
     "sample_of",
     "sweep_patches",

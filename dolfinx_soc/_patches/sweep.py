@@ -10,8 +10,6 @@ import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, Pool, join
 from dolfinx_soc._fine import FineProblem, Measurements
-from dolfinx_soc._native import compile_once
-from dolfinx_soc._patches import memory
 from dolfinx_soc._patches.condensed import CondensedSolver
 from dolfinx_soc._patches.gather import Region
 from dolfinx_soc._patches.grouping import Group, lone_groups, shared_groups
@@ -20,7 +18,7 @@ from dolfinx_soc._patches.request import Epsilon, Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
 from dolfinx_soc._patches.sizing import Survey, sample_of
 from dolfinx_soc._patches.solved_group import Cut, SolvedGroup
-from dolfinx_soc._support import Report, agreed, allreduce, concatenate, deliver, sum_rows
+from dolfinx_soc._support import Report, agreed, allreduce, concatenate, deliver, memory, sum_rows
 
 #: A patch whose residual is this many times the goal gets a layer more than its neighbours.
 _OUTLIER = 3
@@ -31,7 +29,6 @@ def sweep_patches(
     fine: FineProblem, measurements: Measurements, method: Method, report: Report, request: Request
 ) -> Swept:
     """Build the functions and the correctors of some coarse cells."""
-    compile_once(fine.comm)
     with report.phase("gather"):
         sweep = _Sweep(fine, measurements, method, request)
     total = sum(len(group.mine) for group in sweep.groups)

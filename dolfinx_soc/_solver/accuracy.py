@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from dolfinx_soc._fine import FineProblem, Polynomials, measure, require_room, with_soft_modes
-from dolfinx_soc._patches import memory
+from dolfinx_soc._patches import compression_bytes
 from dolfinx_soc._solver import forecast
 from dolfinx_soc._solver.forecast import LOOSEST_DIRICHLET
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
@@ -20,7 +20,7 @@ from dolfinx_soc._solver.probes import (
     quick_error,
     warn_of_rounding,
 )
-from dolfinx_soc._support import warn
+from dolfinx_soc._support import memory, warn
 
 #: Residuals below this are rounding, or the floor of ε, and more layers do not lower them.
 _RESIDUAL_FLOOR = 2e-11
@@ -190,12 +190,9 @@ def _affordable(fine: FineProblem, setting: Setting, layers: int) -> np.ndarray:
     unknowns, num_cells = fine.unknowns, fine.unknowns.partition.num_cells
     everywhere = np.full(num_cells, min(layers, num_cells))
     require_room(unknowns, Polynomials(setting.polynomials.degree))
-    nbytes = memory.compression_bytes(unknowns, setting.polynomials.count(unknowns), everywhere)
-    if shortage := memory.shortage(fine.comm, nbytes):
-        raise ValueError(
-            f"This compression needs {shortage}. Use fewer `layers`, a lower `degree`, a coarser "
-            "mesh, or more machines."
-        )
+    nbytes = compression_bytes(unknowns, setting.polynomials.count(unknowns), everywhere)
+    cure = "Use fewer `layers`, a lower `degree`, a coarser mesh, or more machines"
+    memory.require(fine.comm, nbytes, "This compression", cure)
     return everywhere
 
 
@@ -212,4 +209,4 @@ def _measured(fine: FineProblem, setting: Setting) -> Groundwork:
 
 def _shortage(groundwork: Groundwork, layers: np.ndarray) -> str | None:
     unknowns, per_cell = groundwork.fine.unknowns, groundwork.measurements.offsets[-1] / len(layers)
-    return memory.shortage(unknowns.comm, memory.compression_bytes(unknowns, per_cell, layers))
+    return memory.shortage(unknowns.comm, compression_bytes(unknowns, per_cell, layers))

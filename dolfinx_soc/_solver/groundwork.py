@@ -12,7 +12,7 @@ from dolfinx_soc._fine import FineProblem, Measurements, Polynomials
 from dolfinx_soc._patches import Method, Request, Swept, sweep_patches
 from dolfinx_soc._solver.free_cells import FreeCells
 from dolfinx_soc._solver.schwarz import Schwarz
-from dolfinx_soc._support import Report, petsc
+from dolfinx_soc._support import Report, agreed, petsc
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,13 @@ class Groundwork:
     def _fit(self) -> PETSc.Mat:
         unknowns, weights = self.fine.unknowns, petsc.diagonal(self.fine.matrix) ** -0.5
         fits = {}
-        for cell, moments in self.measurements.moments.items():
-            closure, sharing = unknowns.closures[cell]
-            weight = weights[closure[sharing == 1] - unknowns.start]
-            rows = moments.rows[:, sharing == 1] * weight / moments.norms[:, None]
-            fits[cell] = np.zeros_like(moments.rows)
-            if rows.size:
-                inverse = np.linalg.pinv(rows.T, rcond=1e-7)
-                fits[cell][:, sharing == 1] = inverse * weight / moments.norms[:, None]
+        with agreed(unknowns.comm):
+            for cell, moments in self.measurements.moments.items():
+                closure, sharing = unknowns.closures[cell]
+                weight = weights[closure[sharing == 1] - unknowns.start]
+                rows = moments.rows[:, sharing == 1] * weight / moments.norms[:, None]
+                fits[cell] = np.zeros_like(moments.rows)
+                if rows.size:
+                    inverse = np.linalg.pinv(rows.T, rcond=1e-7)
+                    fits[cell][:, sharing == 1] = inverse * weight / moments.norms[:, None]
         return self.measurements.like_matrix(fits)

@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 
 from dolfinx_soc._solver import iteration
 from dolfinx_soc._solver.galerkin_model import GalerkinModel
-from dolfinx_soc._support import allreduce, dot, petsc, warn
+from dolfinx_soc._support import allreduce, dot, from_root, memory, petsc, warn
 
 #: The relative error of an eigenvalue that is worth a warning.
 _OFF = 0.05
@@ -19,6 +19,8 @@ _OFF = 0.05
 _DOUBTFUL, _MISSING = 0.35, 0.9
 #: An eigenvalue is too high by about this times (ελ)². No peak counts as narrower than 4%.
 _SHIFTING, _NARROWEST = 0.1, 0.04
+#: The fine vectors that LOBPCG holds at its peak, for each that it iterates.
+_LOBPCG_VECTORS = 16
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
 
 
@@ -107,7 +109,10 @@ def fine_eigenpairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Iterate from the Galerkin modes until each has a relative energy error of about `rtol`."""
     n, size = len(modes), model.unknowns.offsets[-1]
-    start = _random_functions(model, mass, min(n + 3 + n // 8, size))
+    width = min(n + 3 + n // 8, size)
+    nbytes = 8.0 * width * (_LOBPCG_VECTORS * model.unknowns.size + 50 * width)
+    memory.require(model.comm, nbytes, f"Iterating {n} eigenpairs", "Ask for fewer")
+    start = _random_functions(model, mass, width)
     # A trace of every mode, since the basis may be exactly orthogonal to one that it lacks.
     start[:n] = modes / _energy_norms(model, modes)[:, None] + 0.03 * start[:n]
     aim, errors = min(rtol, 1e-5), []
@@ -170,7 +175,7 @@ def _lobpcg(
         grams = [
             allreduce(comm, space @ petsc.multiply(B, space).T) for B in (mass, model.fine.matrix)
         ]
-        inverses, weights = comm.bcast(eigh(*grams))
+        inverses, weights = from_root(comm, eigh, *grams)
         values, weights = 1 / inverses[::-1][: len(X)], weights[:, ::-1][:, : len(X)].T
         X, change = weights @ space, weights[:, len(X) :] @ space[len(X) :]
         residuals = values[:, None] * petsc.multiply(mass, X) - model.times(X)
@@ -190,9 +195,8 @@ def _orthonormal(model: GalerkinModel, rows: np.ndarray, known: np.ndarray) -> n
         if not is_alive.any():
             return rows[:0]
         scale = gram.diagonal()[is_alive] ** -0.5
-        values, vectors = model.comm.bcast(
-            eigh(scale[:, None] * gram[is_alive][:, is_alive] * scale)
-        )
+        scaled = scale[:, None] * gram[is_alive][:, is_alive] * scale
+        values, vectors = from_root(model.comm, eigh, scaled)
         keep = values > 1e-10
         rows = (vectors[:, keep] / np.sqrt(values[keep])).T * scale @ rows[is_alive]
     return rows

@@ -8,7 +8,7 @@ from scipy.linalg import cholesky_banded, lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import agreed, petsc
+from dolfinx_soc._support import agreed, from_root, memory, petsc, stack_rows
 
 
 def white_noise(comm: MPI.Comm, rng: np.random.Generator | int | None, size: int) -> np.ndarray:
@@ -27,21 +27,25 @@ class InverseRoot:
 
     def __init__(self, coarse: CoarseSpace):
         self._coarse, comm = coarse, coarse.comm
-        parts = comm.gather(petsc.to_scipy(coarse.matrix))
+        matrix = stack_rows(comm, petsc.to_scipy(coarse.matrix))
+        self._order = from_root(comm, reverse_cuthill_mckee, matrix, symmetric_mode=True)
+        lower = sp.tril(matrix[self._order][:, self._order], format="coo")
+        shape = int((lower.row - lower.col).max()) + 1, len(self._order)
+        nbytes = 8.0 * shape[0] * shape[1] * (comm.rank == 0)
+        memory.require(comm, nbytes, "Sampling", "Compress with fewer coarse cells")
         with agreed(comm):
-            if parts is not None:
-                matrix = sp.csr_array(sp.vstack(parts))
-                self._order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-                lower = sp.tril(matrix[self._order][:, self._order], format="coo")
-                band = np.zeros(((lower.row - lower.col).max() + 1, len(self._order)), order="F")
+            if comm.rank == 0:
+                band = np.zeros(shape, order="F")
                 band[lower.row - lower.col, lower.col] = lower.data
                 self._band = cholesky_banded(band, overwrite_ab=True, lower=True)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         """This rank's part of F times rank 0's noise."""
-        coarse, parts = self._coarse, None
-        if coarse.comm.rank == 0:
-            x = np.empty_like(noise)
-            x[self._order] = lapack.dtbtrs(self._band, noise, uplo="L", trans="T")[0].ravel()
-            parts = np.split(x, coarse.basis.ranges[1:-1])
-        return coarse.scale * coarse.comm.scatter(parts)
+        coarse, rank = self._coarse, self._coarse.comm.rank
+        x = from_root(coarse.comm, self._solve, noise)
+        return coarse.scale * x[slice(*coarse.basis.ranges[rank : rank + 2])]
+
+    def _solve(self, noise: np.ndarray) -> np.ndarray:
+        x = np.empty_like(noise)
+        x[self._order] = lapack.dtbtrs(self._band, noise, uplo="L", trans="T")[0].ravel()
+        return x

@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 from slepc4py import SLEPc
 
 from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import agreed, dot, not_definite, petsc
+from dolfinx_soc._support import dot, from_root, memory, not_definite, petsc, stack_rows
 
 Action = Callable[[np.ndarray], np.ndarray]
 
@@ -73,14 +73,18 @@ def dense_eigenpairs(
     comm: MPI.Comm, M: sp.sparray, K: sp.sparray, n: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """All the eigenvalues of replicated matrices, or the lowest, and columns of unit energy."""
-    size, pairs = K.shape[0], None
-    with agreed(comm):
-        if comm.rank == 0:  # so that repeated eigenvalues get the same vectors on every rank
-            # As M x = K x / λ, which keeps the lowest accurate however high the highest are.
-            wanted = None if n is None else (size - n, size - 1)
-            dense = (A.toarray("F") for A in (M, K))
-            pairs = eigh(*dense, overwrite_a=True, overwrite_b=True, subset_by_index=wanted)
-    inverses, vectors = comm.bcast(pairs)
+    size = K.shape[0]
+    nbytes = 8.0 * size * (4 * size * (comm.rank == 0) + 2 * (n or size))
+    memory.require(comm, nbytes, f"Diagonalising {size} functions", "Use fewer coarse cells")
+
+    def diagonalised() -> tuple[np.ndarray, np.ndarray]:
+        # As M x = K x / λ, which keeps the lowest accurate however high the highest are.
+        wanted = None if n is None else (size - n, size - 1)
+        dense = (A.toarray("F") for A in (M, K))
+        return eigh(*dense, overwrite_a=True, overwrite_b=True, subset_by_index=wanted)
+
+    # On one rank, so that repeated eigenvalues get the same vectors on all.
+    inverses, vectors = from_root(comm, diagonalised)
     return 1 / np.maximum(inverses[::-1], 1e-16 * inverses[-1]), vectors[:, ::-1].copy()
 
 
@@ -92,9 +96,7 @@ def lowest_eigenpairs(
     comm, ranges = coarse.comm, coarse.basis.ranges
     if ranges[-1] < 100 + 12 * n:
         with petsc.destroying(coarse_mass):
-            M, K = (
-                sp.vstack(comm.allgather(petsc.to_scipy(A))) for A in (coarse_mass, coarse.matrix)
-            )
+            M, K = (stack_rows(comm, petsc.to_scipy(A)) for A in (coarse_mass, coarse.matrix))
         values, modes = dense_eigenpairs(comm, M, K, n)
         owned = modes[ranges[comm.rank] : ranges[comm.rank + 1]]
         return values, coarse.scale * (owned * np.sqrt(values)).T

@@ -2,11 +2,13 @@
 
 import json
 import os
+import shutil
+import stat
 import struct
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -57,17 +59,36 @@ def write(
         with agreed(comm):
             if not path.parent.is_dir():
                 raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
+            if path.exists() and not path.is_file():
+                kind = IsADirectoryError if path.is_dir() else OSError
+                raise kind(f"{path} is not a regular file, and is left alone. Choose another name.")
             if comm.rank == 0:
+                partial.touch(0o600 if path.exists() else 0o666, exist_ok=False)
                 partial.write_bytes(head)
         _write_together(comm, partial, len(head) + before, records)
         with agreed(comm), partial.open("r+b") as file:
             os.fsync(file.fileno())
         with agreed(comm):
             if comm.rank == 0:
+                if path.exists():
+                    _inherit_access(path, partial)
                 partial.replace(path)
     finally:
         if comm.rank == 0 and partial.exists():
             partial.unlink()
+
+
+def _inherit_access(old: Path, new: Path) -> None:
+    """Let those use a new file who could use the one that it replaces, and no others."""
+    status = old.stat()
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(OSError):  # only root may give a file away
+            os.chown(new, owner, group)
+    with suppress(PermissionError):  # a file system that has no permissions
+        shutil.copystat(old, new)  # with any access control list
+        if new.stat().st_gid != status.st_gid:
+            new.chmod(status.st_mode & ~stat.S_IRWXG)
+        os.utime(new)
 
 
 def _write_together(

@@ -19,7 +19,6 @@ from dolfinx_soc._fine import (
     with_soft_modes,
 )
 from dolfinx_soc._host import geometry
-from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, owner_ranges
 from dolfinx_soc._patches import Method
 from dolfinx_soc._solver import GalerkinModel, Groundwork, Setting
@@ -119,7 +118,6 @@ def load_model(
     comm = V.mesh.comm
     path, keys = container.checked_path(comm, path), Keys(V)
     identity = _identity(V, keys, forms)
-    compile_once(comm)
     with agreed(comm), path.open("rb") as file:
         contents = Contents(container.Reader(file), path)
         header, lengths = contents.header, contents.lengths

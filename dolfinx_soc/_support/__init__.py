@@ -1,6 +1,6 @@
-"""What knows nothing of the method: MPI, PETSc, threads, reports and plain checks."""
+"""What knows nothing of the method: MPI, PETSc, memory, threads, reports and plain checks."""
 
-from dolfinx_soc._support import check, petsc
+from dolfinx_soc._support import check, memory, petsc
 from dolfinx_soc._support.hashing import mix
 from dolfinx_soc._support.mpi import (
     Exchange,
@@ -8,13 +8,16 @@ from dolfinx_soc._support.mpi import (
     agreed,
     allreduce,
     anywhere,
+    checksum,
     concatenate,
     deliver,
     dot,
     fetch_items,
+    from_root,
     offsets_of,
     owners_of,
     require_same,
+    stack_rows,
     sum_rows,
 )
 from dolfinx_soc._support.refusals import cells_too_small, not_definite, require_32_bits
@@ -31,10 +34,13 @@ __all__ = [
     "anywhere",
     "cells_too_small",
     "check",
+    "checksum",
     "concatenate",
     "deliver",
     "dot",
     "fetch_items",
+    "from_root",
+    "memory",
     "mix",
     "not_definite",
     "offsets_of",
@@ -43,6 +49,7 @@ __all__ = [
     "petsc",
     "require_32_bits",
     "require_same",
+    "stack_rows",
     "sum_rows",
     "warn",
 ]

@@ -46,6 +46,7 @@ def tolerance(name: str, value: Any) -> float:
 
 def numbers(name: str, value: Any) -> np.ndarray:
     """Require a finite real number, or an array of them."""
+    require_unmasked(f"`{name}`", value)
     try:
         array = np.asarray(value)
     except ValueError:  # ragged
@@ -55,6 +56,17 @@ def numbers(name: str, value: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}` is not finite. Look for NaN or inf in it.")
     return array.astype(np.float64)
+
+
+def require_unmasked(what: str, value: Any) -> None:
+    """Refuse masked entries, whose hidden values NumPy would pass on without a word."""
+    if isinstance(value, list | tuple):
+        for entry in value:
+            require_unmasked(what, entry)
+    elif np.ma.is_masked(value):
+        raise ValueError(
+            f"{what} has masked entries. Give them values, for instance with .filled(0)."
+        )
 
 
 def layers_or_tolerance(layers: Any, tol: Any) -> tuple[int | None, float | None]:

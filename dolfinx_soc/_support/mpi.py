@@ -3,16 +3,20 @@
 Data is always owned in contiguous ranges: rank ``p`` owns ``ranges[p]:ranges[p + 1]``.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 import scipy.sparse as sp
 
 T = TypeVar("T")
+#: Before MPI 4 a count has 32 bits. Larger messages go in pieces, or through `pkl5`.
+_MOST_BYTES = 2**30
 
 
 @contextmanager
@@ -35,6 +39,15 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
     raise error if comm.rank == first and error is not None else kind(message)
 
 
+def from_root(comm: MPI.Comm, compute: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Rank 0's result, or its error, on every rank. The function must not communicate."""
+    result: Any = None
+    with agreed(comm):
+        if comm.rank == 0:
+            result = compute(*arguments, **options)
+    return result if comm.size == 1 else pkl5.Intracomm(comm).bcast(result)
+
+
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     """Whether the condition holds on some rank."""
     return comm.allreduce(bool(condition), MPI.LOR)
@@ -48,16 +61,33 @@ def require_same(comm: MPI.Comm, **arguments: Any) -> None:
             raise ValueError(f"`{name}` differs between ranks. Pass the same value on every rank.")
 
 
+def checksum(*arrays: np.ndarray) -> list[tuple[tuple[int, ...], int]]:
+    """What stands for large arrays in `require_same`."""
+    return [(array.shape, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays]
+
+
 def allreduce(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Reduce an array elementwise over the ranks."""
     result = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    flat, step = result.reshape(-1), _MOST_BYTES // result.itemsize
+    for start in range(0, max(len(flat), 1), step):
+        comm.Allreduce(MPI.IN_PLACE, flat[start : start + step], op)
     return result
 
 
 def concatenate(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    """Join every rank's array, on every rank. For data of the coarse graph's size."""
-    return np.concatenate(comm.allgather(values))
+    """Join every rank's array, on every rank."""
+    return np.concatenate(_unlimited(comm, values.nbytes).allgather(values))
+
+
+def stack_rows(comm: MPI.Comm, rows: sp.csr_array) -> sp.csr_array:
+    """A whole matrix on every rank, from each one's rows."""
+    return sp.csr_array(sp.vstack(_unlimited(comm, 16 * rows.nnz).allgather(rows)))
+
+
+def _unlimited(comm: MPI.Comm, nbytes: int) -> MPI.Comm:
+    """One that can gather these bytes from each rank. The plain one is faster for few."""
+    return pkl5.Intracomm(comm) if comm.allreduce(nbytes) > _MOST_BYTES else comm
 
 
 def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
@@ -171,6 +201,9 @@ def add_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.csr_array) -> sp.csr
 
 def _swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
     """An all-to-all in which a rank's parcel to itself is not serialised."""
-    received = comm.alltoall([None if p == comm.rank else x for p, x in enumerate(parcels)])
+    if comm.size == 1:
+        return parcels
+    others = [None if p == comm.rank else x for p, x in enumerate(parcels)]
+    received = pkl5.Intracomm(comm).alltoall(others)
     received[comm.rank] = parcels[comm.rank]
     return received

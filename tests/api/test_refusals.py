@@ -14,8 +14,7 @@ from dolfinx import fem, mesh
 import dolfinx_soc as soc
 from dolfinx_soc._host import inspection
 from dolfinx_soc._native import loader
-from dolfinx_soc._patches import memory
-from dolfinx_soc._support import refusals
+from dolfinx_soc._support import memory, refusals
 
 import common
 import materials
@@ -164,7 +163,7 @@ def test_unsuitable_libraries(p, monkeypatch):
 
     with monkeypatch.context() as patch, refuses("64-bit integers", RuntimeError):
         patch.setattr(loader, "_address", lambda _: ctypes.cast(wide_ddot, ctypes.c_void_p).value)
-        loader.library.__wrapped__()
+        loader._load(None)
 
 
 def test_fourth_order_without_penalty(p):
@@ -382,7 +381,8 @@ def test_bad_kernels(p):
 
 def test_more_memory_than_the_machine_has(p, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(memory, "machine_bytes", lambda: on_last(10**4, 10**12))
+        limit = memory.Limit("machine", "the machine's memory", on_last(10**4, 10**12), 0)
+        patch.setattr(memory, "limits", lambda: [limit])
         with refuses("GB of memory.*fewer `layers`"):
             compress(p, layers=2)
         with refuses("GB of memory"):

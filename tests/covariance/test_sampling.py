@@ -153,3 +153,13 @@ def test_lengths_must_suit_the_mesh():
         soc.compress_kernel(soc.matern(0.5, (1, 2, 3)), V)
     with pytest.raises(ValueError, match="`length` must be positive"):
         soc.matern(0.5, (1, 0))
+
+
+@pytest.mark.parametrize("nu", [50, 49.5, 0.7])
+@pytest.mark.parametrize("length", [1e-7, 1e-200])
+def test_a_very_short_matern_kernel_is_white_noise(nu, length):
+    x, kernel = np.array([[0, 1e-3, 1]]), soc.matern(nu, length, 2)
+    assert kernel(x, np.zeros((1, 1))).tolist() == [2, 0, 0]
+    V = fem.functionspace(unit_mesh("interval", 64), ("Lagrange", 1))
+    with pytest.warns(soc.AccuracyWarning, match="only .*% .* longer or smoother kernel"):
+        soc.compress_kernel(kernel, V).sample(0)

@@ -221,3 +221,52 @@ def test_refusals():
     if comm.size > 1:
         with pytest.raises(ValueError, match="differs between ranks"):
             model.transient(comm.rank * ones, 1)
+
+
+def test_masked_values_are_refused():
+    p, _, op, inputs, outputs = rough()
+    model, hidden = op.reduced_model(inputs, outputs), np.ma.masked_greater(np.eye(4), 0.5)
+    for call in (
+        lambda: model.transient(hidden, 1),
+        lambda: model.transient(list(hidden), 1),
+        lambda: model.harmonic(hidden[0]),
+        lambda: soc.point_load(p.V, hidden[0, :2]),
+        lambda: op.expand(np.ma.masked_equal(np.arange(op.rank), 3)),
+        lambda: soc.compress_kernel(lambda x, y: np.ma.masked_less(x[0] * y[0], 0.1), p.V),
+    ):
+        with pytest.raises(ValueError, match=r"masked entries.*filled"):
+            call()
+    nothing_hidden = np.ma.masked_greater(np.eye(4), 2)
+    assert np.array_equal(*(model.transient(s, 1).outputs for s in (nothing_hidden, np.eye(4))))
+
+
+def test_changed_matrices_are_followed(scheme):
+    _, _, op, inputs, outputs = rough()
+    model, ones = op.reduced_model(inputs, outputs), np.ones((3, 4))
+    assert model.K.shape == model.M.shape
+    run, response = model.transient(ones, 0.1).outputs, model.harmonic([1.0])
+    model.B *= 2
+    assert model.transient(ones, 0.1).outputs == pytest.approx(2 * run)
+    model.C = 3 * model.C[:1]
+    assert model.harmonic([1.0]) == pytest.approx(6 * response[:, :1])
+    model.M = 2 * model.M.toarray()
+    assert model.transient(ones, 0.2).outputs == pytest.approx(6 * run[:, :1])
+    model.M[0, 1] += model.M.max()
+    with pytest.raises(ValueError, match="`M` is no longer symmetric"):
+        model.transient(ones, 0.1)
+    model.B = model.B[1:]
+    with pytest.raises(ValueError, match="`B` must have a row for each"):
+        model.harmonic([1.0])
+
+
+def test_an_exact_resonance_warns(scheme):
+    V = fem.functionspace(unit_mesh("interval", 2), ("Lagrange", 1))
+    op = soc.compress(materials.diffusion(V, 3.0), bcs=common.fixed_boundary(V))
+    model = op.reduced_model(*[[soc.point_load(V, 0.5)]] * 2)
+    # One unknown, with stiffness 12 and mass 1/3.
+    with pytest.warns(soc.AccuracyWarning, match="ω = 6 is a resonance.*`damping`"):
+        response = model.harmonic([3.0, 6.0]).ravel()
+    assert response[0] == pytest.approx(1 / 9)
+    assert response[0].imag == 0
+    assert 1e12 < abs(response[1]) < np.inf
+    assert model.harmonic([6.0], (0.5, 0)).item() == pytest.approx(-1j)

@@ -98,3 +98,34 @@ def test_bad_points():
     if comm.size > 1:
         with pytest.raises(ValueError, match="differs between ranks"):
             soc.point_load(V, (0.5, 0.1 * comm.rank), (1, 0))
+
+
+def six_pyramids():
+    corners = np.array(list(np.ndindex(2, 2, 2)))
+    faces = [np.flatnonzero(corners[:, axis] == side) for axis in range(3) for side in (0, 1)]
+    element = ufl.Mesh(basix.ufl.element("P", "pyramid", 1, shape=(3,)))
+    cells, x = np.array([[*face, 8] for face in faces]), np.vstack([corners, [0.5] * 3])
+    return mesh.create_mesh(comm, cells=cells, x=x, e=element)
+
+
+@pytest.mark.serial
+def test_a_prism_is_not_a_cube():
+    f = fem.Function(
+        fem.functionspace(mesh.create_unit_cube(comm, 1, 1, 1, mesh.CellType.prism), ("P", 1))
+    )
+    f.interpolate(lambda x: x[0] * x[1] * (1 + x[2]))
+    # On the two triangles of the square, xy is interpolated by max(x + y - 1, 0).
+    for point in (*np.random.default_rng(0).random((12, 3)), (0.5, 0.5, 0.5), (1, 1, 1)):
+        assert probe(f, point) == pytest.approx(
+            max(point[0] + point[1] - 1, 0) * (1 + point[2]), abs=1e-12
+        )
+    with pytest.raises(ValueError, match="outside the mesh"):
+        probe(f, (0.5, 0.4, 1.001))
+
+
+@pytest.mark.serial
+def test_a_pyramid_is_not_a_cube():
+    f = fem.Function(fem.functionspace(six_pyramids(), ("P", 1)))
+    f.interpolate(lambda x: abs(x - 0.5).max(axis=0))  # which is linear in each pyramid
+    for point in (*np.random.default_rng(0).random((12, 3)), np.full(3, 0.5), np.ones(3)):
+        assert probe(f, point) == pytest.approx(abs(point - 0.5).max(), abs=1e-9)

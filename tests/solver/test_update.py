@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import dolfinx_soc as soc
 
@@ -94,3 +95,18 @@ def test_a_moved_mesh_warns_and_update_follows_it(kind, is_local):
     assert p.error(op.solve(p.L)) < 1e-2
     assert p.error(op.solve(p.L, rtol=1e-8)) < 1e-6
     assert op.update() == 0
+
+
+def test_rounding_is_no_change():
+    p, steps = problem(n=16, squares=8), np.diff(np.linspace(0, 1, 10_001))
+    dt, x = fem.Constant(p.V.mesh, steps[0]), p.V.mesh.geometry.x
+    p = p._replace(a=p.a + materials.mass(p.V, 1 / dt))
+    op = p.compress(4)
+    p.k.x.array[:] = np.exp(np.log(p.k.x.array))
+    x[:] = (x + 0.1) - 0.1
+    for dt.value in (steps.min(), steps.max()):
+        assert dt.value != steps[0]
+        assert p.error(op.solve(p.L)) < 1e-2  # and a warning would be an error
+    for dt.value in (steps[0] * (1 + 1e-8), np.nan):
+        with pytest.warns(soc.AccuracyWarning, match=r"Call update\(\)"):
+            op.solve(p.L, correct=False)

@@ -1,5 +1,6 @@
 """Saving and loading."""
 
+import os
 import struct
 import zlib
 
@@ -188,3 +189,38 @@ def test_format_version_1_still_updates(folder):
     op.save(folder / "op")
     u = soc.load(folder / "op", a, bcs=bcs).solve(L, correct=False)
     assert common.energy_error(a, u, common.fine_solve(a, L, bcs)) < 1e-10
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])
+def test_saving_over_a_file_keeps_who_may_read_it(folder, mode):
+    op, path, link = problem(n=16).compress(2), folder / "op", folder / "link"
+    op.save(path)
+    if comm.rank == 0:
+        (folder / "plain").touch()
+        assert path.stat().st_mode == (folder / "plain").stat().st_mode
+        path.chmod(mode)
+        link.symlink_to(path)
+        if os.geteuid() == 0:
+            os.chown(path, 1234, 4321)
+    comm.barrier()
+    before = path.stat()
+    op.save(link)
+    after = path.stat()
+    assert link.is_symlink()
+    assert after.st_ino != before.st_ino
+    assert (after.st_mode & 0o777, after.st_uid, after.st_gid) == (
+        mode,
+        before.st_uid,
+        before.st_gid,
+    )
+
+
+def test_only_regular_files_are_replaced(folder):
+    if comm.rank == 0:
+        os.mkfifo(folder / "pipe")
+    comm.barrier()
+    op = problem(n=16).compress(2)
+    for path in (folder / "pipe", folder):
+        with pytest.raises(OSError, match="not a regular file"):
+            op.save(path)
+    assert (folder / "pipe").is_fifo()

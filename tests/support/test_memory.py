@@ -1,0 +1,132 @@
+"""What cannot fit in memory is refused at once."""
+
+import re
+import resource
+import sys
+import tracemalloc
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+import dolfinx_soc as soc
+from dolfinx_soc._support import memory
+
+from problems import comm, problem
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are those of Linux")
+SIZE = r"needs an estimated ([\d.e+]+) GB of memory"
+
+
+@contextmanager
+def ulimit(flag, spare):
+    """Leave the last rank so many bytes."""
+    kind = {"v": resource.RLIMIT_AS, "d": resource.RLIMIT_DATA}[flag]
+    with open("/proc/self/status") as status:
+        used = re.search(rf"Vm{'Size' if flag == 'v' else 'Data'}:\s*(\d+) kB", status.read())[1]
+    before = resource.getrlimit(kind)
+    if comm.rank == comm.size - 1:
+        resource.setrlimit(kind, (1024 * int(used) + int(spare), before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(kind, before)
+
+
+@pytest.mark.parametrize("flag", "vd")
+def test_ulimit(flag):
+    p = problem(n=128)
+    assert p.compress(4, layers=2).rank == 16
+    with ulimit(flag, 3e8):
+        with pytest.raises(ValueError, match=f"{SIZE}, but `ulimit -{flag}` is"):
+            p.compress(64, layers=100)
+        assert p.compress(4, layers=2).rank == 16
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("groups", "mount", "files"),
+    [
+        (
+            "0::/slurm/job_7/step_0/task_1",
+            "/ {} rw - cgroup2 cgroup2 rw",
+            {"slurm/job_7/memory.max": 2000, "slurm/job_7/step_0/task_1/memory.max": "max"},
+        ),
+        (
+            "5:cpu:/\n4:memory:/pbs/7\n0::/",
+            "/ {} rw shared:1 - cgroup cgroup rw,memory",
+            {"memory.limit_in_bytes": 2**63, "pbs/7/memory.limit_in_bytes": 2000},
+        ),
+        (
+            "4:memory:/docker/a1",
+            "/docker/a1 {} ro - cgroup cgroup rw,memory",
+            {"memory.limit_in_bytes": 2000},
+        ),
+    ],
+    ids=["Slurm, version 2", "PBS, version 1", "Docker, version 1"],
+)
+def test_a_jobs_own_control_group(tmp_path, groups, mount, files):
+    (tmp_path / "cgroup").write_text(groups + "\n")
+    mounts = ["/ /proc rw - proc proc rw", mount.format(tmp_path / "tree")]
+    (tmp_path / "mountinfo").write_text("".join(f"30 20 0:9 {line}\n" for line in mounts))
+    for name, limit in (files | {"another_job/memory.max": 5}).items():
+        (tmp_path / "tree" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "tree" / name).write_text(f"{limit}\n")
+    assert min(limit for _, limit in memory._control_groups(tmp_path)) == 2000
+
+
+def test_ranks_share_a_machine_but_not_a_ulimit(monkeypatch):
+    for name, sharers in (("machine", comm.size), (f"v {comm.rank}", 1)):
+        monkeypatch.setattr(memory, "limits", lambda n=name: [memory.Limit(n, "it", 12e9, 1e9)])
+        each = 12e9 / sharers - 1e9
+        assert memory.room(comm) == pytest.approx(each)
+        assert memory.shortage(comm, 0.99 * each) is None
+        assert "it is 12 GB" in memory.shortage(comm, 1.01 * each)
+
+
+def test_results_that_cannot_fit():
+    p = problem(n=64)
+    op, point = p.compress(8), soc.point_load(p.V, (0.3, 0.4))
+    model, many = (
+        op.reduced_model([point] * 1000, [point] * 1000),
+        op.reduced_model([], [point] * 1000),
+    )
+    with pytest.raises(ValueError, match=SIZE + ".*fewer frequencies") as refusal:
+        model.harmonic(np.linspace(0, 1, 10**6))
+    assert float(re.search(SIZE, str(refusal.value))[1]) == pytest.approx(16e3, rel=0.01)
+    distinct = [point.copy() for _ in range(1500)]
+    with ulimit("v", 1e8):
+        for call in (
+            lambda: many.transient(np.empty((10**5, 0)), 1.0),
+            lambda: op.solve_many([point] * 10**5),
+            lambda: op.reduced_model(distinct),
+        ):
+            with pytest.raises(ValueError, match=SIZE):
+                call()
+
+
+@pytest.mark.serial
+def test_a_model_is_linear_in_its_outputs_and_holds_few_at_once():
+    p = problem(n=48)
+    op, point = p.compress(4), soc.point_load(p.V, (0.3, 0.4))
+    op.reduced_model([point])
+
+    def lines_and_bytes(count):
+        outputs, lines = [point.copy() for _ in range(count)], [0]
+
+        def counted(*_):
+            lines[0] += 1
+            return counted
+
+        tracemalloc.start()
+        sys.settrace(counted)
+        try:
+            model = op.reduced_model([], outputs)
+        finally:
+            sys.settrace(None)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        assert np.allclose(model.C, model.C[0])
+        return np.array([lines[0], peak])
+
+    assert (lines_and_bytes(1600) / lines_and_bytes(200) < (8, 1.5)).all()
