@@ -1,21 +1,24 @@
 # Every target does its own set-up; see scripts/find-python.
 RANKS ?= 2
-TEST_RANKS ?= 1 2 3
+TEST_RANKS ?= 1 2
 BENCHMARKS ?= table
 
 # $(call with,EXTRAS) starts a command line on which $$python has DOLFINx and those extras.
 with = python=$$(scripts/find-python $(1)) && export PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" &&
 
-.PHONY: demo test lint benchmark docs clean
+.PHONY: demo test test-rest lint benchmark docs clean
 
 demo:
 	@$(call with,plot) scripts/launch "$$python" $(RANKS) demos/quickstart.py $(ARGUMENTS)
 
 test:
 	@$(call with,test) for ranks in $(TEST_RANKS); do \
-		echo "== tests on $$ranks rank(s)"; \
-		scripts/launch "$$python" $$ranks -m pytest -q -p no:cacheprovider $(PYTEST) || exit; \
+		scripts/run-tests "$$python" $$ranks "not slow" $(PYTEST) || exit; \
 	done
+
+test-rest:
+	@$(call with,test) scripts/run-tests "$$python" 1 slow $(PYTEST) \
+		&& scripts/run-tests "$$python" 3 "not serial" $(PYTEST)
 
 lint:
 	@$(call with,test lint) "$$python" -m ruff check . && "$$python" -m ruff format --check . \
@@ -32,4 +35,4 @@ docs:
 # Only what these targets made and can make again. Figures in output/ are kept.
 clean:
 	scripts/find-python --remove
-	rm -rf build/html build/cache .mypy_cache .ruff_cache
+	rm -rf build/html .mypy_cache .ruff_cache

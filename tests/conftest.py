@@ -10,15 +10,28 @@ from pathlib import Path
 from mpi4py import MPI
 
 import pytest
+from dolfinx import jit
 
 comm = MPI.COMM_WORLD
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Two halves of the suite share a cache, and one may have to wait for the other's compiler.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = 180, "seconds"
 
 
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
+    # The first check takes each test's first case, and those that are marked `quick`.
+    seen = set()
+    for item in items:
+        if item.function in seen and not item.get_closest_marker("quick"):
+            item.add_marker("slow")
+        seen.add(item.function)
     if comm.size > 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    yield
+    if half := os.environ.get("TEST_HALF"):
+        items[:] = items[int(half) :: 2]
 
 
 def pytest_collection_finish(session):

@@ -186,6 +186,8 @@ def run(*arguments, ranks=1, cwd=None, check=True, program=sys.executable, **var
         "OPENBLAS_NUM_THREADS": "1",
         **variables,
     }
+    if cwd not in (None, ROOT):
+        Path(cwd, "dolfinx_jit_options.json").write_text('{"timeout": 180}')  # as in conftest.py
     command = ["timeout", "600", *launcher, program, *map(str, arguments)]
     result = subprocess.run(command, env=environment, cwd=cwd, capture_output=True, text=True)
     output = result.stdout + result.stderr

@@ -41,6 +41,7 @@ def read(folder, plan, trace, encoding="utf-8"):
         (lambda text: '"' + text.replace("\t", '","').replace("\n", '"\n"')[:-1], "utf-8"),
     ],
 )
+@pytest.mark.quick
 def test_files_as_people_save_them(tmp_path, rewrite, encoding):
     blocks, watts = read(tmp_path, rewrite(PLAN), rewrite(TRACE), encoding)
     assert blocks == BLOCKS

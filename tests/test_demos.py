@@ -118,6 +118,7 @@ def test_importing_without_dolfinx_says_how_to_get_it():
         lambda text: ("\n \n" + text.replace("\n", " \n\n") + "\x1a").encode(),
     ],
 )
+@pytest.mark.quick
 def test_spe10_text_in_any_dress(tmp_path, rewrite):
     path, shape = tmp_path / "spe_perm.dat", (2, 4, 3)
     expected = write_permeability(path, shape)
@@ -143,6 +144,7 @@ def test_bad_spe10_files(tmp_path):
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root hands files over")
+@pytest.mark.slow
 def test_the_entry_point_hands_its_output_to_the_hosts_user(tmp_path):
     (owner := tmp_path / "compose.yaml").touch()
     os.chown(owner, 1234, 1234)

@@ -46,6 +46,7 @@ def test_only_logarithmic_supports_keep_the_rate():
 
 
 @pytest.mark.parametrize("localization", ["super", "energy"])
+@pytest.mark.slow
 def test_from_the_kernel_alone(localization):
     V = fem.functionspace(unit_mesh("interval", 512), ("Lagrange", 2))
     op = soc.compress_kernel(
@@ -79,6 +80,7 @@ def test_beam_rates():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_plate_functions_decay_exponentially():
     V = fem.functionspace(unit_mesh("quadrilateral", 32), ("Lagrange", 2))
     a, partition = materials.papers_plate(V), soc.partition_box(V.mesh, (8, 8))
@@ -92,6 +94,7 @@ def test_plate_functions_decay_exponentially():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_plate_rate():
     V = fem.functionspace(unit_mesh("quadrilateral", 64), ("Lagrange", 2))
     a, bcs, counts = materials.papers_plate(V), common.fixed_boundary(V), (8, 16)

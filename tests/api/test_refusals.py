@@ -284,6 +284,7 @@ def test_unsupported_scalar_types(p, monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.quick
 def test_nonsense_arguments(p, bad):
     with refuses(f"`{next(iter(bad))}`", (ValueError, TypeError)):
         compress(p, **on_last(bad, {}))
@@ -297,6 +298,7 @@ def test_nonsense_arguments(p, bad):
         ({"ksp_type": "preonly", "pc_type": "jacobi"}, "did not converge"),
     ],
 )
+@pytest.mark.quick
 def test_bad_petsc_options(p, petsc_options, cause):
     with refuses(cause):
         compress(p, patch_solver="saddle", petsc_options=on_last(petsc_options, {}))
@@ -390,6 +392,7 @@ def test_more_memory_than_the_machine_has(p, monkeypatch):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_a_request_for_terabytes(p):
     with refuses("GB of memory"):
         problem(n=512).compress(256, layers=1000)

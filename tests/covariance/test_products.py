@@ -55,6 +55,7 @@ def test_single_entries_are_right(name):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_evaluations_grow_linearly_for_one_partition():
     def count(n):
         sizes, V = [], fem.functionspace(unit_mesh("quadrilateral", n), ("DG", 0))

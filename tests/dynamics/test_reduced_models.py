@@ -48,6 +48,7 @@ def rod():
     return V, model, interpolated(V, lambda x: 1 + 2 * x[0] + 3 * np.sin(np.pi * x[0])), mode
 
 
+@pytest.mark.quick
 def test_heat_in_a_rod(scheme):
     V, model, initial, _ = rod()
     run, t = model.transient(np.full((300, 1), 5), 1e-3, initial=initial), 1e-3 * np.arange(1, 301)
@@ -60,6 +61,7 @@ def test_heat_in_a_rod(scheme):
 
 
 @pytest.mark.parametrize("damping", [(0, 0), (0.7, 0.01), (2 * np.pi, 0), (0, 3)])
+@pytest.mark.quick
 def test_a_plucked_string(scheme, damping):
     _, model, initial, mode = rod()
     run = model.transient(

@@ -85,7 +85,10 @@ def work(L, u):
     return assembled(L).dot(u.x.petsc_vec)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.quick] * (n in ("serendipity 2", "DG 1"))) for n in CASES],
+)
 def test_against_the_fine_solution(name, folder):
     V, k, a, bcs, L = made(name)
     op, solver = soc.compress(a, bcs=bcs), common.linear_problem(a, L, bcs)

@@ -36,6 +36,7 @@ def test_uniformly_loaded_plate(clamped, expected, cell, degree, n):
     assert peak(deflection(V, a, 4)) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_plate_with_two_clamped_edges():
     V = fem.functionspace(unit_mesh("triangle", 24), ("Lagrange", 3))
     facets = [mesh.locate_entities_boundary(V.mesh, 1, lambda x, s=s: x[0] == s) for s in (0, 1)]
@@ -65,6 +66,7 @@ def test_high_orders_in_1d(k, degree, n, expected):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_sixth_order_in_2d():
     V = fem.functionspace(unit_mesh("triangle", 24), ("Lagrange", 4))
     x, y = ufl.SpatialCoordinate(V.mesh)
@@ -79,6 +81,7 @@ def test_sixth_order_in_2d():
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("cell", "k"), [("interval", 3), ("triangle", 2), ("tetrahedron", 2)])
+@pytest.mark.slow
 def test_consistency_with_variable_and_lower_order_terms(cell, k):
     """A polynomial solution that is in the space must be found exactly."""
     dim = {"interval": 1, "triangle": 2, "tetrahedron": 3}[cell]
@@ -118,6 +121,7 @@ def test_beam_with_a_jump_in_rigidity():
 @pytest.mark.serial
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize(("stretch", "jitter"), [(30, 0), (1, 0.25)])
+@pytest.mark.slow
 def test_penalty_is_stable_on_bad_cells_at_high_contrast(cell, stretch, jitter):
     V = fem.functionspace(unit_mesh(cell, 6), ("Lagrange", 2))
     a, x = materials.plate(V, materials.checkerboard(V.mesh, 6, 1e6)), V.mesh.geometry.x

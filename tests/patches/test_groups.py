@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
 
 
 @pytest.mark.parametrize(("kind", "n", "coarse"), [("diffusion", 64, 16), ("plate", 50, 10)])
+@pytest.mark.slow
 def test_groups_of_any_size_agree_with_single_patches(monkeypatch, kind, n, coarse):
     p = problem(kind, n=n, squares=n // 2, contrast=10)
     p.L.coefficients()[0].x.array[:] = 1  # which leaves only the localization error

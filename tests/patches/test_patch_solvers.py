@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
 
 @pytest.mark.parametrize("patch_solver", ["condensed", "saddle"])
 @pytest.mark.parametrize("kind", ["diffusion", "plate", "elasticity"])
+@pytest.mark.quick
 def test_papers_functions_minimise_energy_on_their_patch(kind, patch_solver):
     p = problem(kind, n=12, squares=6)
     op = p.compress(4, layers=1, localization="energy", patch_solver=patch_solver)

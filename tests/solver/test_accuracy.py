@@ -39,6 +39,7 @@ def solve_spe10(layer, **options):
 
 
 @pytest.mark.parametrize("layer", [1, 85])
+@pytest.mark.slow
 def test_spe10_with_linear_measurements(data, layer):
     kx = spe10.read_permeability(data("spe10.npz"))
     assert solve_spe10(kx[layer - 1], degree=1, layers=3)[0] < 1e-6
@@ -46,6 +47,7 @@ def test_spe10_with_linear_measurements(data, layer):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("layer", [11, 41, 61])
+@pytest.mark.slow
 def test_spe10_with_no_options(data, layer):
     error, estimate = solve_spe10(spe10.read_permeability(data("spe10.npz"))[layer - 1])
     assert error < 3e-3
@@ -143,6 +145,7 @@ def test_elasticity_on_a_gmsh_mesh_with_a_hole(data):
 
 @pytest.mark.serial
 @pytest.mark.filterwarnings(ignore_accuracy)
+@pytest.mark.slow
 def test_elasticity_in_a_solid_improves_with_layers(data):
     pytest.importorskip("meshio")
     domain = common.read_gmsh(data("solid.msh"))

@@ -52,6 +52,7 @@ def cantilever():
     return a, m, clamp, soc.partition_box(domain, (12, 1, 1))
 
 
+@pytest.mark.slow
 def test_a_cantilever_has_its_twist():
     a, m, clamp, partition = cantilever()
     op, exact = soc.compress(a, partition, bcs=clamp, mass=m), fine_eigenvalues(a, m, clamp, 6)
@@ -74,6 +75,7 @@ def test_a_missing_mode_warns_and_rtol_finds_it():
 
 
 @pytest.mark.parametrize("shift", [1e6, 1e3])
+@pytest.mark.slow
 def test_a_free_beam_has_six_rigid_modes(shift):
     a, m, _, partition = cantilever()
     values = soc.compress(

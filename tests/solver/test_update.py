@@ -35,6 +35,7 @@ def test_update_rebuilds_just_the_patches_that_hold_the_change():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_fifty_updates_lose_no_accuracy():
     p, rng = problem(n=72, squares=36), np.random.default_rng(0)
     op = p.compress(12, layers=3)

@@ -65,6 +65,7 @@ def test_ulimit(flag):
     ],
     ids=["Slurm, version 2", "PBS, version 1", "Docker, version 1"],
 )
+@pytest.mark.quick
 def test_a_jobs_own_control_group(tmp_path, groups, mount, files):
     (tmp_path / "cgroup").write_text(groups + "\n")
     mounts = ["/ /proc rw - proc proc rw", mount.format(tmp_path / "tree")]
@@ -93,7 +94,9 @@ def test_results_that_cannot_fit():
     )
     with pytest.raises(ValueError, match=SIZE + ".*fewer frequencies") as refusal:
         model.harmonic(np.linspace(0, 1, 10**6))
-    assert float(re.search(SIZE, str(refusal.value))[1]) == pytest.approx(16e3, rel=0.01)
+    assert float(re.search(SIZE, str(refusal.value))[1]) == pytest.approx(
+        16e3 * comm.size, rel=0.01
+    )
     distinct = [point.copy() for _ in range(1500)]
     with ulimit("v", 1e8):
         for call in (

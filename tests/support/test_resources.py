@@ -20,6 +20,7 @@ from problems import (
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
 
 
+@pytest.mark.slow
 def test_operators_on_many_meshes_leak_no_communicators():
     # MPICH has 2,048, and MUMPS takes more than a dozen for each matrix.
     for _ in range(150):
@@ -81,6 +82,7 @@ def test_thousands_of_results_can_be_held():
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_iteration_on_more_coarse_cells_than_mpi_has_communicators():
     p = problem(cell="hexahedron", n=26, squares=13, contrast=10)
     with pytest.warns(soc.AccuracyWarning, match="poor"):
