@@ -273,7 +273,7 @@ def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
     graph, layout = unknowns.adjacency, unknowns.layout
     replicated = (
         *(graph.data, graph.indices, graph.indptr, unknowns.offsets, model.measurements.offsets),
-        *(model.layers, model.epsilons, model.coarse._all_scales),
+        *(model.layers, model.regularizations, model.coarse._all_scales),
         *(layout.centres, layout.extents, np.array(layout.bisector._axes)),
     )
     counts = {

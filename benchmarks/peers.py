@@ -61,7 +61,7 @@ class System:
         return best
 
     def gamg(self, error: float, reference: fem.Function) -> Timing:
-        """The fastest setting, stopped at the very step where it reaches an energy error."""
+        """The fastest options, stopped at the very step where it reaches an energy error."""
         exact = reference.x.petsc_vec
         limit, results = error**2 * exact.dot(self.A @ exact), []
         limit *= max(1e-7 / error, 1) ** 2  # the reference is no better

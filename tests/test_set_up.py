@@ -1,4 +1,4 @@
-"""Setting up, cleaning and compiling leave alone what is the user's."""
+"""Options up, cleaning and compiling leave alone what is the user's."""
 
 import os
 import shutil

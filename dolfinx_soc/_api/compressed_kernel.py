@@ -20,6 +20,7 @@ from dolfinx_soc._covariance import (
     captured_variance,
     partition_for,
 )
+from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import (
     Load,
     Measurements,
@@ -32,7 +33,7 @@ from dolfinx_soc._fine import (
 from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, require_partition
-from dolfinx_soc._solver import sampling, spectrum
+from dolfinx_soc._spectra import sampling, spectrum
 from dolfinx_soc._support import (
     Report,
     agreed,
@@ -45,7 +46,11 @@ from dolfinx_soc._support import (
     warn,
 )
 
+#: The share of the variance that samples have, or they warn.
 _ENOUGH = 0.9
+#: The share of the covariance that localization may lose; and may on default cells, which aim no
+#: higher. On a line layers cost next to nothing, and go on to the best that the basis size allows.
+_VISIBLE, _VISIBLE_BY_DEFAULT, _ON_A_LINE = 1e-3, POOR, 1e-7
 
 
 class CompressedKernel(CompressedBase):
@@ -171,10 +176,10 @@ def compress_kernel(
         kernel: ``kernel(x, y)`` takes two broadcastable arrays whose first axis is the
             coordinate. See `matern`.
         V: A scalar Lagrange space, continuous or not. ``("DG", 0)`` gives a value per cell.
-        partition: The coarse cells. If left out, they are chosen to capture 95% of the variance,
-            with up to 4,096 functions.
+        partition: The coarse cells. If left out, they are chosen to capture 95% of the variance
+            or more, with up to 4,096 functions.
         layers: The size of every patch. If left out, the patches grow until localization loses
-            less than the coarse cells do, or than 1e-3 of the covariance.
+            less than the coarse cells do, or than 1e-3 of the covariance; on default cells, 3%.
         tol: In place of `layers`, a target for the localization error, relative to the norm
             of the covariance.
         degree: Of the measurement polynomials.
@@ -206,6 +211,7 @@ def compress_kernel(
         localization=localization,
     )
     report, traits = Report(comm), Traits(kernel, V)
+    visible = _VISIBLE if partition is not None else _VISIBLE_BY_DEFAULT
     if partition is None:
         with report.phase("partition"):
             partition = partition_for(traits, V, math.comb(degree + V.mesh.topology.dim, degree))
@@ -221,18 +227,19 @@ def compress_kernel(
         measurements = measure(unknowns, polynomials, mass=None)
         ideal = IdealSpace(KernelMatrix(traits, unknowns, tol, report), measurements)
     with report.phase("patches"):
-        return CompressedKernel(ideal, _localized(ideal, layers, tol, localization), report)
+        return CompressedKernel(
+            ideal, _localized(ideal, layers, tol, localization, visible), report
+        )
 
 
 def _localized(
-    ideal: IdealSpace, layers: int | None, tol: float | None, localization: str
+    ideal: IdealSpace, layers: int | None, tol: float | None, localization: str, visible: float
 ) -> KernelBasis:
     smallest, largest = ideal.spectrum[[0, -1]]
-    # On a line layers cost next to nothing, so there they go on to the best of the rank.
-    first, visible = (1, 1e-7) if ideal.unknowns.V.mesh.topology.dim == 1 else (2, 1e-3)
+    first, visible = (1, _ON_A_LINE) if ideal.unknowns.V.mesh.topology.dim == 1 else (2, visible)
     basis, limit = (
         KernelBasis(ideal, first if layers is None else layers, localization),
-        0.03 * largest,
+        POOR * largest,
     )
     if layers is None:
         target = tol * largest if tol else max(0.4 * smallest, visible * largest)
@@ -240,7 +247,7 @@ def _localized(
             more = basis.layers + 1 + basis.layers // 3
             del basis
             basis = KernelBasis(ideal, more, localization)
-        limit = target if tol else max(target, 1e-3 * largest)
+        limit = target if tol else max(target, _VISIBLE * largest)
     if basis.error > limit:
         warn(
             f"The basis is poor: localization loses {basis.error / largest:.1e} of the "

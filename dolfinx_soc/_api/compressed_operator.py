@@ -12,19 +12,16 @@ from dolfinx import fem
 from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
+from dolfinx_soc._errors import MOST_STEPS, Preconditioner, corrected_solutions, estimate, refine
 from dolfinx_soc._fine import Load, Measurements, assemble_load, require_layout, values_of
-from dolfinx_soc._solver import (
-    MOST_STEPS,
-    GalerkinModel,
-    corrected_solutions,
-    iteration,
-    modes,
-    sampling,
-    spectrum,
-    updated,
-)
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._planning import on_finer_cells, updated
+from dolfinx_soc._spectra import modes, sampling, spectrum
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import agreed, check, one_thread, petsc, require_same, warn
+
+#: A basis resolves about one mode for so many of its functions.
+_PER_MODE = 3
 
 
 class CompressedOperator(CompressedBase):
@@ -35,7 +32,7 @@ class CompressedOperator(CompressedBase):
     """
 
     def __init__(self, model: GalerkinModel):
-        super().__init__(model.unknowns, model.setting.report)
+        super().__init__(model.unknowns, model.options.report)
         self._model = model
         self.iterations = 0
 
@@ -92,9 +89,7 @@ class CompressedOperator(CompressedBase):
         model, load = self._model, assemble_load(self._unknowns, L)
         dirichlet, self.iterations = self._present_dirichlet_values(), 0
         if rtol is not None:
-            refined = iteration.refine(
-                model, *model.solve(load, dirichlet), dirichlet, rtol, max_iterations
-            )
+            refined = refine(model, *model.solve(load, dirichlet), dirichlet, rtol, max_iterations)
             if not refined.has_converged:
                 raise RuntimeError(
                     f"CG did not converge: after {refined.num_steps} steps the relative error is "
@@ -150,7 +145,7 @@ class CompressedOperator(CompressedBase):
                 raise ValueError("`u` does not have the present Dirichlet values. Solve again.")
         x = unknowns.restrict(values) / unknowns.multiplicities()
         load = assemble_load(unknowns, L) + model.fine.boundary_load(dirichlet)
-        return iteration.estimate(model, x, load, dirichlet)
+        return estimate(model, x, load, dirichlet)
 
     def precondition(self, solver: Any) -> None:
         """Make this operator the coarse level of a solver's two-level Schwarz preconditioner.
@@ -177,7 +172,7 @@ class CompressedOperator(CompressedBase):
         if ksp.getType() in (None, "preonly"):
             ksp.setType("cg")
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(iteration.Preconditioner(lambda: self._model))
+        ksp.pc.setPythonContext(Preconditioner(lambda: self._model))
 
     @one_thread()
     def error(self) -> float:
@@ -196,6 +191,9 @@ class CompressedOperator(CompressedBase):
     ) -> tuple[np.ndarray, list[fem.Function]]:
         """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in the mass.
 
+        Where a default partition has fewer cells than it might, and too few for these modes, they
+        come from a second basis on finer cells.
+
         Args:
             n: How many.
             rtol: If given, iterate to the fine eigenpairs, until the relative error is about this.
@@ -205,17 +203,24 @@ class CompressedOperator(CompressedBase):
         """
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
-        require_same(self._comm, rtol=rtol)
-        n, model = self._eigenpair_count(n), self._model
+            n = check.integer("n", n, 1)
+        require_same(self._comm, rtol=rtol, n=n)
+        if n > self.rank / _PER_MODE and (finer := self._finer()):
+            return finer.eigenpairs(n, rtol=rtol)
+        n, model, doubt = self._eigenpair_count(n), self._model, None
         self._warn_if_stale()
         mass = model.fine.mass_matrix()
         with petsc.destroying(mass):
             values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
             functions = self._blocks.combine(coefficients)
             if rtol is None:
-                modes.Resolution(model, mass).warn_if_inexact(values, functions)
+                doubt = modes.Resolution(model, mass).doubt_of_modes(values, functions)
             else:
                 values, functions = modes.fine_eigenpairs(model, mass, functions, rtol)
+        if doubt and (finer := self._finer()):
+            return finer.eigenpairs(n)
+        if doubt:
+            warn(doubt)
         return values, [self._unknowns.function(x) for x in functions]
 
     @one_thread()
@@ -268,6 +273,13 @@ class CompressedOperator(CompressedBase):
         """
         with self._report.phase("save"):
             save_model(self._model, path)
+
+    def _finer(self) -> "CompressedOperator | None":
+        """This on finer coarse cells, for modes that a default partition is too coarse for."""
+        if self._cache.get("finer") is None:
+            model = on_finer_cells(self._model)
+            self._cache["finer"] = model and CompressedOperator(model)
+        return self._cache["finer"]
 
     def _present_dirichlet_values(self) -> np.ndarray:
         """The Dirichlet values, which follow the user's changes as the matrix does not."""

@@ -10,10 +10,11 @@ from dolfinx import fem
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._fine import FineProblem, Forms, Polynomials, rotations_are_free
 from dolfinx_soc._host import Compiler, compat, elements, inspection
+from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
-from dolfinx_soc._partition import Partition, default_partition, require_partition
+from dolfinx_soc._partition import Partition, default_counts, even_partition, require_partition
 from dolfinx_soc._patches import Method
-from dolfinx_soc._solver import Setting, accuracy
+from dolfinx_soc._planning import compressed
 from dolfinx_soc._storage import load_model
 from dolfinx_soc._support import Report, agreed, check, one_thread, petsc, require_same
 
@@ -44,7 +45,7 @@ def compress(
         partition: The coarse cells. If left out, they are chosen for an error below 1%.
         bcs: Dirichlet conditions. Later changes of their values are followed.
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
-            If left out, each patch grows until localization is no longer the larger error.
+            If left out, they are chosen. Where localizing does not pay, patches span the domain.
         tol: In place of `layers`, a target for the relative localization error in energy.
         degree: Of the measurement polynomials. The default is k - 1 for order 2k, with the
             rigid rotations added where the form gives them no energy.
@@ -91,9 +92,11 @@ def compress(
 
     compile_once(comm, jit_options)
     report = Report(comm)
+    finest = None
     if partition is None:
         with report.phase("partition"):
-            partition = default_partition(V, inspection.operator_order(a))
+            usual, most = default_counts(V, inspection.operator_order(a))
+            partition, finest = even_partition(V.mesh, usual), most if most > usual else None
     with report.phase("assemble"):
         fine = FineProblem(forms, partition, axes)
         fine.require_definite()
@@ -101,11 +104,8 @@ def compress(
         is_free = degree is None and fine.order == 1 and localization == "super"
         if is_free:
             polynomials = Polynomials(0, rotations_are_free(fine.stiffness))
-    setting = Setting(polynomials, method, report, tol, is_free and layers is None)
-    if layers is None:
-        operator = CompressedOperator(accuracy.with_tolerance(fine, setting))
-    else:
-        operator = CompressedOperator(accuracy.with_layers(fine, setting, layers))
+    options = Options(polynomials, method, report, tol, is_free and layers is None, finest)
+    operator = CompressedOperator(compressed(fine, options, layers))
     report.info("%r", operator)
     return operator
 

@@ -19,9 +19,11 @@ from dolfinx_soc._dynamics import (
     Trajectory,
     factored,
 )
+from dolfinx_soc._errors import static_responses
 from dolfinx_soc._fine import Load, assemble_on_dofs, values_of
 from dolfinx_soc._host import pymor_models
-from dolfinx_soc._solver import GalerkinModel, modes, static_responses
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._spectra import modes
 from dolfinx_soc._support import (
     agreed,
     allreduce,
@@ -113,7 +115,7 @@ class ReducedModel:
             rows = [assemble_on_dofs(unknowns, L) for L in loads]
             return np.array(rows).reshape(len(loads), unknowns.num_dofs)
 
-        with model.setting.report.phase("reduce"):
+        with model.options.report.phase("reduce"):
             on_dofs = assembled(distinct[:count])
             self._rest, *responses = static_responses(model, unknowns.restrict(on_dofs), dirichlet)
             self._space = EnrichedSpace(model.coarse, fine.matrix, *responses)
@@ -227,7 +229,8 @@ class ReducedModel:
         nbytes = 16.0 * (shape[0] + 4) * (shape[1] * shape[2] + 8)
         memory.require(self._comm, nbytes, job, "Ask for fewer frequencies at a time")
         stiffness, mass = 1 + 1j * omegas * beta, 1j * omegas * alpha - omegas**2
-        self._resolution.warn_if_beyond(omegas, -mass / stiffness)
+        if doubt := self._resolution.doubt_of_responses(omegas, -mass / stiffness):
+            warn(doubt)
         system, resonant = self._system(matrices), []
         with agreed(self._comm):
             responses = np.empty(shape, complex)

@@ -16,7 +16,7 @@ from dolfinx_soc._support import Exchange, add_rows, fetch_items, offsets_of, ow
 
 
 class Block(NamedTuple):
-    """Some functions' values on the unknowns whose home is one coarse cell."""
+    """Some functions' values on the unknowns that one coarse cell owns."""
 
     functions: np.ndarray
     values: np.ndarray  # unknowns x functions
@@ -28,13 +28,20 @@ class Pool:
     def __init__(self) -> None:
         self._unused, self._total = np.empty(0), 0
 
+    def empty(self, rows: int, columns: int) -> np.ndarray:
+        """An array that lies in the pool."""
+        size = rows * columns
+        if size > len(self._unused):
+            self._unused = np.empty(max(size, min(self._total, 8_000_000)))
+        place, self._unused = self._unused[:size], self._unused[size:]
+        self._total += size
+        return place.reshape(rows, columns)
+
     def copy(self, values: np.ndarray) -> np.ndarray:
         """A copy that lies in the pool."""
-        if values.size > len(self._unused):
-            self._unused = np.empty(max(values.size, min(self._total, 8_000_000)))
-        place, self._unused = self._unused[: values.size], self._unused[values.size :]
-        place[:], self._total = values.ravel(), self._total + values.size
-        return place.reshape(values.shape)
+        place = self.empty(*values.shape)
+        place[:] = values
+        return place
 
 
 def join(blocks: list[Block]) -> Block:

@@ -1,4 +1,4 @@
-"""A tree of boxes over the nodes, and interpolation in them.
+"""The cluster tree of an H²-matrix: boxes over the nodes, and interpolation in them.
 
 Its top halves sets of coarse cells, and below a coarse cell it halves nodes. It depends on
 geometry alone. Every rank holds all of it.

@@ -2,34 +2,61 @@
 
 import numpy as np
 from dolfinx import fem
+from scipy.linalg import block_diag
+from scipy.spatial import KDTree
 
-from dolfinx_soc._covariance.evaluation import Traits, paired, some_nodes
+from dolfinx_soc._covariance.evaluation import Traits, evaluate, some_nodes
 from dolfinx_soc._host import elements
 from dolfinx_soc._partition import Partition, even_partition
-from dolfinx_soc._support import agreed, concatenate
+from dolfinx_soc._patches import sample_of
+from dolfinx_soc._support import concatenate, from_root, linalg
 
-#: The share of the variance that may be lost, and the rank whose dense matrices take a minute.
-_LOST, _MOST_FUNCTIONS = 0.05, 4096
+#: The share of the variance that may be lost by a cell's own mean; or by the prediction from its
+#: neighbours' too, which suits smooth kernels. Their loss gathers at the domain's corners.
+_LOST = np.array([0.05, 0.018])
+#: Those losses fall at most with these powers of the cells' size.
+_POWERS = np.array([2, 6])
+#: The basis size whose dense matrices take a minute.
+_MOST_FUNCTIONS = 4096
+#: The cells on which the losses are judged, and the nodes of each, for a tenth of noise.
+_CELLS, _NODES = 48, 10
 
 
 def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int) -> Partition:
-    """About the fewest cells, shaped by the correlation lengths, whose means hold the variance."""
+    """About the fewest cells, shaped by the correlation lengths, that hold the variance."""
     mesh, dim = V.mesh, V.mesh.topology.dim
     nodes_per_function = 1 if elements.is_discontinuous(V) else 2**dim
     most = min(_MOST_FUNCTIONS, V.dofmap.index_map.size_global / nodes_per_function) / per_cell
-    cells, x, keys = some_nodes(V, 16_000)
-    x, keys, n = concatenate(mesh.comm, x.T).T, concatenate(mesh.comm, keys), min(64.0, most)
+    cells, x, keys = some_nodes(V, _NODES * _MOST_FUNCTIONS)
+    order = np.argsort(concatenate(mesh.comm, keys))
+    x, n = concatenate(mesh.comm, x.T)[order], min(64.0, most)
     while True:
         partition = even_partition(mesh, n, traits.lengths)
-        labels = concatenate(mesh.comm, partition.labels[cells])
-        order = np.lexsort((keys, labels))
-        is_pair = np.diff(labels[order]) == 0
-        first, second = x[:, order[:-1][is_pair]], x[:, order[1:][is_pair]]
-        with agreed(mesh.comm):
-            pairs = ((first, first), (second, second), (first, second))
-            one, other, mixed = (paired(traits.kernel, *pair).sum() for pair in pairs)
-        lost = mesh.comm.bcast(1 - 2 * mixed / (one + other) if one + other > 0 else 0)
-        if lost <= _LOST or n >= most:
+        labels = concatenate(mesh.comm, partition.labels[cells])[order]
+        excess = from_root(mesh.comm, _losses, traits, x, labels, dim) / _LOST
+        if excess.min() <= 1 or n >= most:
             return partition
-        # No kernel's loss falls faster than with the square of the cells' size.
-        n = min(n * max((lost / _LOST) ** (dim / 2), 1.4), most)
+        n = min(n * max((excess ** (dim / _POWERS)).min(), 1.3), most)
+
+
+def _losses(traits: Traits, x: np.ndarray, labels: np.ndarray, dim: int) -> np.ndarray:
+    """The two shares of the variance that `_LOST` bounds, from some nodes in random order."""
+    order = np.argsort(labels, kind="stable")
+    cells = [x[rows] for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)]
+    centres = np.array([nodes.mean(axis=0) for nodes in cells]) / traits.lengths
+    tree, variance, held = KDTree(centres), 0.0, np.zeros(2)
+    for cell in sample_of(np.flatnonzero([len(nodes) > 1 for nodes in cells]), _CELLS):
+        near = tree.query(centres[cell], range(1, min(3**dim, len(cells)) + 1))[1]
+        measured = [cells[other][:_NODES] for other in (cell, *near[near != cell])]
+        points, own = np.vstack(measured).T, len(cells[cell][:_NODES])
+        tile = evaluate(traits.kernel, points[:, :, None], points[:, None, :])
+        means = block_diag(*(np.full(len(nodes), 1 / len(nodes)) for nodes in measured))
+        gram = means @ tile @ means.T
+        whitened = linalg.orthonormal_combinations(gram, 1e-12 * gram.max()) @ means
+        total = tile.diagonal()[:own].sum()
+        variance += total
+        held += (
+            (tile[:own, :own].sum() - total) / (own - 1),
+            ((whitened @ tile[:, :own]) ** 2).sum(),
+        )
+    return np.maximum(1 - held / variance, 0) if variance > 0 else np.zeros(2)

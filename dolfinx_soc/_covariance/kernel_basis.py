@@ -11,13 +11,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve, eigh, lapack
+from scipy.linalg import cho_factor, cho_solve, eigh
 
 from dolfinx_soc._basis import Block, Blocks, Pool
 from dolfinx_soc._covariance.kernel_matrix import KernelMatrix
 from dolfinx_soc._fine import Measurements, mass_matrix
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._support import agreed, dot, from_root, petsc, stack_rows
+from dolfinx_soc._support import agreed, dot, from_root, linalg, petsc, stack_rows
 
 
 class IdealSpace:
@@ -86,13 +86,19 @@ class KernelBasis:
         self._products = products[self._kept]
         self._products *= self._scale[self._kept, None]
 
-        g, self.error = np.cos(np.arange(rank) ** 2.0) + 1, 0.0
-        for _ in range(6):  # the power method
-            g /= max(np.linalg.norm(g), np.finfo(float).tiny)
-            missed = ideal.W.times(g) - blocks.combine(self.projected(g[:, None])[self.owned, 0])
-            load = petsc.multiply(ideal.mass, missed)
-            self.error = max(self.error, np.sqrt(dot(comm, missed, load)))
-            g = ideal.W.transposed_times(load)
+        def missed(g: np.ndarray) -> np.ndarray:
+            return ideal.W.times(g) - blocks.combine(self.projected(g[:, None])[self.owned, 0])
+
+        # The norm is taken of the functions, since its square would be lost in rounding.
+        def length(g: np.ndarray) -> float:
+            return dot(comm, x := missed(g), petsc.multiply(ideal.mass, x)) ** 0.5
+
+        _, g = linalg.power_iteration(
+            lambda g: ideal.W.transposed_times(petsc.multiply(ideal.mass, missed(g))),
+            np.cos(np.arange(rank) ** 2.0) + 1,
+            steps=5,
+        )
+        self.error = length(g / max(float(np.linalg.norm(g)), np.finfo(float).tiny))
 
     def projected(self, columns: np.ndarray) -> np.ndarray:
         """The coefficients of the functions that are nearest to W times some columns."""
@@ -113,8 +119,8 @@ def captured_variance(ideal: IdealSpace, blocks: Blocks, factor: np.ndarray) -> 
 
 def _pivoted_cholesky(gram: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """The factor for the functions that are independent, and their numbers."""
-    R, pivots, count, _ = lapack.dpstrf(gram.toarray("F"), tol=1e-13, overwrite_a=1)
-    return np.asfortranarray(R[:count, :count]), pivots[:count] - 1
+    taken, factor = linalg.independent_factor(gram.toarray("F"), 1e-13)
+    return factor.T, taken
 
 
 def _predictors(

@@ -1,4 +1,4 @@
-"""The product W = KR of a kernel's fine matrix with some sparse columns, in linear time.
+"""The product W = KR of a kernel's fine matrix with some sparse columns, as an H²-matrix.
 
 Between two boxes that lie apart, the kernel is interpolated on both their grids, if its values
 there show that to be accurate. Otherwise the boxes are halved, down to pairs of nodes. So W is a
@@ -65,7 +65,7 @@ class KernelProduct:
         del self._moments, self._weights
 
     def on_cell(self, cell: int, wanted: np.ndarray) -> np.ndarray:
-        """Some columns on the unknowns whose home is an owned coarse cell, one per row."""
+        """Some columns on the unknowns of one of this rank's coarse cells, one per row."""
         if cell not in self._box_of:
             return np.empty((len(wanted), 0))
         path = [self._box_of[cell]]

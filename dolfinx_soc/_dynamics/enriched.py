@@ -7,10 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import eigh
 
 from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import allreduce, concatenate, from_root, petsc, stack_rows
+from dolfinx_soc._support import allreduce, concatenate, from_root, linalg, petsc, stack_rows
 
 #: Below these shares of the energy, a corrector is rounding, or a combination of the others.
 _NOTHING, _DEPENDENT = 1e-14, 1e-8
@@ -86,6 +85,4 @@ def _orthonormal(gram: np.ndarray, energies: np.ndarray) -> np.ndarray:
     """Orthonormal combinations, one per row, of the functions that are more than rounding."""
     is_real = gram.diagonal() > _NOTHING * energies
     scale = is_real / np.sqrt(np.where(is_real, gram.diagonal(), 1))
-    values, vectors = eigh(scale[:, None] * gram * scale)
-    keep = values > _DEPENDENT
-    return (vectors[:, keep] / np.sqrt(values[keep])).T * scale
+    return linalg.orthonormal_combinations(scale[:, None] * gram * scale, _DEPENDENT) * scale

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._dynamics.system import Damping, Step
-from dolfinx_soc._solver import spectrum
+from dolfinx_soc._spectra import spectrum
 
 
 class ModalSystem:

@@ -1,5 +1,6 @@
 """The fine problem as arrays: the unknowns by coarse cell, A, loads and the measurements C."""
 
+from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.assembly import (
     Load,
     assemble_load,
@@ -11,25 +12,25 @@ from dolfinx_soc._fine.assembly import (
     require_layout,
     values_of,
 )
+from dolfinx_soc._fine.enrichment import enriched
 from dolfinx_soc._fine.independence import independent_rows, stacked
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
 from dolfinx_soc._fine.polynomials import Polynomials, rotations_are_free
 from dolfinx_soc._fine.problem import FineProblem, Forms, fixed_mask
-from dolfinx_soc._fine.snapshot import Snapshot
-from dolfinx_soc._fine.soft_modes import with_soft_modes
 from dolfinx_soc._fine.unknowns import Unknowns
 
 __all__ = [
+    "AssembledForm",
     "FineProblem",
     "Forms",
     "Load",
     "Measurements",
     "Polynomials",
-    "Snapshot",
     "Unknowns",
     "assemble_load",
     "assemble_matrix",
     "assemble_on_dofs",
+    "enriched",
     "fixed_mask",
     "independent_rows",
     "mass_matrix",
@@ -41,5 +42,4 @@ __all__ = [
     "rotations_are_free",
     "stacked",
     "values_of",
-    "with_soft_modes",
 ]

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.linalg import eigvalsh
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_soc._fine.independence import orthonormal_combinations
+from dolfinx_soc._fine.independence import NEGLIGIBLE
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._native import BandFactors
@@ -24,6 +24,7 @@ from dolfinx_soc._support import (
     anywhere,
     concatenate,
     from_root,
+    linalg,
     not_definite,
     offsets_of,
     petsc,
@@ -120,7 +121,7 @@ def _lowest_polynomial_energy(
 def _lowest_quotient(grams: np.ndarray) -> float:
     lowest = np.inf
     for energy, weight in grams:
-        basis = orthonormal_combinations(weight, scale=weight.max())
+        basis = linalg.orthonormal_combinations(weight, NEGLIGIBLE * weight.max())
         if len(basis):
             lowest = min(lowest, eigvalsh(basis @ energy @ basis.T)[0])
     return lowest

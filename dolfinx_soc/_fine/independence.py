@@ -7,41 +7,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._support import cells_too_small, offsets_of
+from dolfinx_soc._support import cells_too_small, from_root, linalg, offsets_of
 
 #: A connected set of thin cells with more measurements than this is not sorted out.
 _MOST = 4000
-
-
-def orthonormal_combinations(gram: np.ndarray, scale: float) -> np.ndarray:
-    """Gram-Schmidt from a Gram matrix, in order, passing over dependent members.
-
-    Args:
-        gram: The inner products of the members.
-        scale: The squared length of a typical member, against which a remainder is judged.
-
-    Returns:
-        One row of coefficients per orthonormal combination.
-    """
-    rows, count = np.eye(len(gram)), 0
-    for candidate in np.eye(len(gram)):
-        for _ in range(2 if count else 0):
-            candidate = candidate - (rows[:count] @ (gram @ candidate)) @ rows[:count]
-        square = candidate @ gram @ candidate
-        if square > 1e-11 * scale:
-            rows[count], count = candidate / np.sqrt(square), count + 1
-    return rows[:count]
+#: The share of a measurement's squared length that its Gram matrix cannot tell from rounding.
+NEGLIGIBLE = 1e-11
 
 
 def independent_rows(rows: sp.csr_array) -> np.ndarray:
     """Whether each row, of about unit length or less, adds to the span of those before it."""
-    gram = (rows @ rows.T).toarray()
-    factor = np.zeros_like(gram)
-    for i, row in enumerate(gram):  # Cholesky, which passes over the pivots that vanish
-        remainder = row[i:] - factor[i:, :i] @ factor[i, :i]
-        if remainder[0] > 1e-11:
-            factor[i:, i] = remainder / np.sqrt(remainder[0])
-    return factor.diagonal() > 0
+    taken, _ = linalg.independent_factor((rows @ rows.T).toarray(), NEGLIGIBLE, in_order=True)
+    return np.isin(np.arange(rows.shape[0]), taken)
 
 
 def is_thin(rows: np.ndarray, sharing: np.ndarray) -> bool:
@@ -57,7 +34,7 @@ def dependent_measurements(
 ) -> dict[int, np.ndarray]:
     """For every rank's thin cells, whether each measurement depends on earlier ones.
 
-    Only thin cells can have such. They are small, so every rank looks at them all.
+    Only thin cells can have such. They are small, so one rank looks at them all.
 
     Args:
         unknowns: The numbering.
@@ -65,9 +42,13 @@ def dependent_measurements(
     """
     owned = {cell: (rows, unknowns.closures[cell].unknowns) for cell, rows in thin.items()}
     cells = dict(item for part in unknowns.comm.allgather(owned) for item in part.items())
-    if not cells:
-        return {}
-    matrix = stacked(list(cells.values()), unknowns.offsets[-1])
+    return from_root(unknowns.comm, _sorted_out, cells, unknowns.offsets) if cells else {}
+
+
+def _sorted_out(
+    cells: dict[int, tuple[np.ndarray, np.ndarray]], offsets: np.ndarray
+) -> dict[int, np.ndarray]:
+    matrix = stacked(list(cells.values()), offsets[-1])
     is_dependent, is_unsorted = np.zeros(matrix.shape[0], dtype=bool), False
     _, parts = connected_components(abs(matrix) @ abs(matrix).T, directed=False)
     order = np.argsort(parts, kind="stable")
@@ -77,7 +58,7 @@ def dependent_measurements(
             is_dependent[members] = ~independent_rows(rows)
         else:
             is_unsorted |= len(members) > len(np.unique(rows.indices))
-    are_the_rule = np.diff(unknowns.offsets)[list(cells)].sum() >= unknowns.offsets[-1] / 2
+    are_the_rule = np.diff(offsets)[list(cells)].sum() >= offsets[-1] / 2
     if is_unsorted or (are_the_rule and is_dependent.any()):
         raise cells_too_small()
     ends = offsets_of([len(rows) for rows, _ in cells.values()])[1:-1]

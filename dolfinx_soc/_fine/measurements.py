@@ -7,18 +7,18 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.definiteness import require_definite_mass
 from dolfinx_soc._fine.independence import (
+    NEGLIGIBLE,
     dependent_measurements,
     is_thin,
-    orthonormal_combinations,
     stacked,
 )
 from dolfinx_soc._fine.polynomials import Polynomials, integrate
-from dolfinx_soc._fine.snapshot import Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements
-from dolfinx_soc._support import agreed, cells_too_small, concatenate, offsets_of, petsc
+from dolfinx_soc._support import agreed, cells_too_small, concatenate, linalg, offsets_of, petsc
 
 
 class Moments(NamedTuple):
@@ -68,7 +68,9 @@ class Measurements:
         return petsc.to_petsc(unknowns.comm, stacked(blocks, unknowns.offsets[-1]), unknowns.size)
 
 
-def measure(unknowns: Unknowns, polynomials: Polynomials, mass: Snapshot | None) -> Measurements:
+def measure(
+    unknowns: Unknowns, polynomials: Polynomials, mass: AssembledForm | None
+) -> Measurements:
     """The moments against some polynomials, weighted by a mass form if there is one."""
     require_room(unknowns, polynomials)
     masses = None
@@ -80,7 +82,10 @@ def measure(unknowns: Unknowns, polynomials: Polynomials, mass: Snapshot | None)
     integrated = list(integrate(unknowns, polynomials, masses))
     with agreed(unknowns.comm):
         for i, (gram, integrals) in enumerate(integrated):
-            cell, fields = unknowns.cells[i], orthonormal_combinations(gram, scale=gram[0, 0])
+            cell, fields = (
+                unknowns.cells[i],
+                linalg.orthonormal_combinations(gram, NEGLIGIBLE * gram[0, 0], in_order=True),
+            )
             rows = fields @ integrals
             norms = np.sqrt((rows**2).sum(axis=1))
             rows = rows.compress(unknowns.copied[starts[i] : starts[i + 1]] >= 0, axis=1)

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine.snapshot import Snapshot
+from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import Exchange, anywhere
@@ -56,7 +56,7 @@ def integrate(
         yield gram, rows
 
 
-def rotations_are_free(stiffness: Snapshot) -> bool:
+def rotations_are_free(stiffness: AssembledForm) -> bool:
     """Whether the cell integrals give some rotation next to none of the energy of its shear.
 
     It is tried on single fine cells, where a mass term or a shift counts for little.

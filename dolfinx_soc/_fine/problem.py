@@ -9,13 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_soc._fine.assembled_form import AssembledForm, SavedArrays
 from dolfinx_soc._fine.assembly import mass_matrix
 from dolfinx_soc._fine.definiteness import require_definite
-from dolfinx_soc._fine.snapshot import Keepsake, Snapshot
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import Compiler, compat, inspection
 from dolfinx_soc._partition import Partition
-from dolfinx_soc._support import anywhere, dot, petsc
+from dolfinx_soc._support import anywhere, dot, memory, petsc
 
 
 class Forms(NamedTuple):
@@ -50,8 +50,13 @@ class FineProblem:
         self.forms, self.order = forms, inspection.operator_order(forms.a)
         self.V: Any = forms.a.arguments()[0].ufl_function_space()
         self.comm = petsc.lasting(self.V.mesh.comm)
-        self._geometry = Keepsake(self.V.mesh.geometry.x)
+        self._geometry = SavedArrays(self.V.mesh.geometry.x)
         self._last_bits = 1e-15 * np.abs(self.V.mesh.geometry.x).max(initial=0)
+        if earlier is None:
+            # A row has about two cells' entries, and five copies of the matrix meet at the peak.
+            entries = 2 * _num_local(self.V) * self.V.dofmap.list.shape[1] * self.V.dofmap.bs
+            cure = "Use a coarser mesh, or more machines"
+            memory.require(self.comm, 5 * 12.0 * entries, "Assembling this form", cure)
         self.unknowns: Unknowns
         if earlier is None or anywhere(self.comm, earlier.has_moved()):
             self.unknowns = Unknowns(
@@ -60,11 +65,11 @@ class FineProblem:
         else:
             self.unknowns = earlier.unknowns
         before, mass = (earlier.stiffness, earlier.mass) if earlier else (None, None)
-        self.stiffness: Snapshot = Snapshot(self.unknowns, forms.a, before)
+        self.stiffness: AssembledForm = AssembledForm(self.unknowns, forms.a, before)
         is_current = mass and mass.unknowns is self.unknowns and not mass.has_changed()
         if forms.mass is not None and anywhere(self.comm, not is_current):
-            mass = Snapshot(self.unknowns, forms.mass, mass)
-        self.mass: Snapshot | None = mass
+            mass = AssembledForm(self.unknowns, forms.mass, mass)
+        self.mass: AssembledForm | None = mass
 
     @property
     def matrix(self) -> PETSc.Mat:

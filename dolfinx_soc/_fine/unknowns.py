@@ -1,8 +1,8 @@
 """The free unknowns, renumbered by coarse cell.
 
-The *closure* of a coarse cell is the unknowns of its fine cells. An unknown's *home* is the
-first coarse cell whose closure has it. Unknowns are numbered home by home, and live on the
-rank that owns their home. Dirichlet values and periodic copies are not unknowns.
+The *closure* of a coarse cell is the unknowns of its fine cells. An unknown's *owner* is the
+first coarse cell whose closure has it. Unknowns are numbered cell by cell, and live on the
+rank that has their owner. Dirichlet values and periodic copies are not unknowns.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from dolfinx_soc._fine.periodic import Pins, representatives
-from dolfinx_soc._host import Compiler, bounding_box, elements
+from dolfinx_soc._host import Compiler, elements
 from dolfinx_soc._partition import Layout, Partition
 from dolfinx_soc._support import (
     Exchange,
@@ -90,17 +90,17 @@ class Unknowns:
         cell = np.repeat(np.array(self.cells, dtype=np.int32), np.diff(pairs.indptr))
         to_node = Exchange(comm, node_ranges, pairs.indices)
         sharing = to_node.fetch(to_node.reduce(np.ones_like(cell)))
-        is_home = to_node.fetch(to_node.reduce(cell, np.minimum, partition.num_cells)) == cell
+        is_owner = to_node.fetch(to_node.reduce(cell, np.minimum, partition.num_cells)) == cell
         is_free = to_node.fetch(~is_fixed.reshape(-1, components))
 
-        numbered = is_free & is_home[:, None]
+        numbered = is_free & is_owner[:, None]
         counts = np.diff(offsets_of(numbered.sum(axis=1))[pairs.indptr])
         self.offsets = offsets_of(concatenate(comm, counts))
         self.ranges = self.offsets[self.cell_ranges]
         self.start, self.size = int(self.ranges[comm.rank]), int(counts.sum())
         number = np.full(numbered.shape, -1, dtype=PETSc.IntType)
-        # Within a home, nodes that the same cells share come together: fronts then add up in runs.
-        order = np.flatnonzero(is_home)
+        # An owner's nodes that the same cells share come together: fronts then add up in runs.
+        order = np.flatnonzero(is_owner)
         sharers = to_node.fetch(to_node.reduce(cell.astype(np.int64) ** 2))[order]
         order = order[np.lexsort((sharers, cell[order]))]
         in_order = np.cumsum(numbered[order]).reshape(-1, components) + (self.start - 1)
@@ -158,11 +158,11 @@ class Unknowns:
         return float(nodes ** (1 / self.V.mesh.topology.dim))
 
     @cached_property
-    def coarse_dimension(self) -> int:
-        """That of the mesh, but 2 for a slab or a beam that is one coarse cell thick."""
-        dim, (lower, upper) = self.V.mesh.topology.dim, bounding_box(self.V.mesh)
-        across = (upper - lower) / np.median(self.layout.extents, axis=1)
-        return 2 if dim == 3 and across.min() < 1.5 and across.max() > 6.5 else dim
+    def dimension(self) -> float:
+        """That of the coarse graph: two layers around a cell hold 5ᵈ cells. A sheet's is 2."""
+        rows = self.adjacency[:: 1 + self.partition.num_cells // 200]
+        largest = np.quantile(np.diff((rows @ self.adjacency).indptr), 0.9)
+        return float(np.clip(np.log(largest) / np.log(5), 1, 3))
 
     def copied_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Coarse cells' copies of local nodes, numbered through the ranks."""
@@ -200,12 +200,12 @@ class Unknowns:
         """Where an owned coarse cell's unknowns are in this rank's part of a vector."""
         return slice(self.offsets[cell] - self.start, self.offsets[cell + 1] - self.start)
 
-    def homes(self) -> np.ndarray:
-        """The home of each of this rank's unknowns."""
+    def owners(self) -> np.ndarray:
+        """The owner of each of this rank's unknowns."""
         return np.repeat(self.cells, np.diff(self.offsets)[self.cells]).astype(np.int32)
 
-    def in_homes(self, marks: np.ndarray) -> np.ndarray:
-        """For each owned coarse cell and each row of marks, whether it is home to a marked one."""
+    def by_owner(self, marks: np.ndarray) -> np.ndarray:
+        """For each owned coarse cell and each row of marks, whether it owns a marked one."""
         rows, marked = np.nonzero(marks)
         found = np.zeros((len(self.cells), len(marks)), dtype=bool)
         found[owners_of(self.offsets, marked + self.start) - self.cells.start, rows] = True

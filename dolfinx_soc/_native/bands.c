@@ -2,7 +2,7 @@
 
    While a submatrix is worked on, slot[i] is -1 - the position of its member i. */
 
-/* Breadth-first from `seed` over the members whose slot is `from`, setting it to `to`. */
+/* Breadth-first from `seed` over the members whose slot is `from`, options it to `to`. */
 static int visit(const csr *A, int *slot, int seed, int from, int to, int *queue) {
   int size = 0;
   slot[queue[size++] = seed] = to;

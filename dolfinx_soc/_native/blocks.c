@@ -63,8 +63,8 @@ void combine(const block *blocks, int num_blocks, const int *slots, const vector
   }
 }
 
-/* The coarse cell that is the home of an unknown, trying `guess` first. */
-static int home_of(int unknown, const int64_t *offsets, int num_cells, int guess) {
+/* The coarse cell that owns an unknown, trying `guess` first. */
+static int owner_of(int unknown, const int64_t *offsets, int num_cells, int guess) {
   if (offsets[guess] <= unknown && unknown < offsets[guess + 1]) return guess;
   int low = 0, high = num_cells;
   while (high - low > 1) {
@@ -79,11 +79,11 @@ static int home_of(int unknown, const int64_t *offsets, int num_cells, int guess
    `blocks` has an entry for every coarse cell. Returns their number. */
 int coupled_functions(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,
                       const block *blocks, int *slot, int *functions) {
-  int count = 0, home = -1;
+  int count = 0, owner = -1;
   for (int64_t e = A->indptr[begin]; e < A->indptr[end]; e++) {
-    int next = home_of(A->indices[e], offsets, num_cells, home < 0 ? 0 : home);
-    if (next == home) continue;
-    const block *b = blocks + (home = next);
+    int next = owner_of(A->indices[e], offsets, num_cells, owner < 0 ? 0 : owner);
+    if (next == owner) continue;
+    const block *b = blocks + (owner = next);
     for (int f = 0; f < b->num_functions; f++)
       if (!slot[b->functions[f]]) functions[count] = b->functions[f], slot[b->functions[f]] = ++count;
   }
@@ -97,13 +97,13 @@ void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int
                    const block *blocks, int *slot, const int *functions, int width,
                    double *product) {
   double *sum = product + (size_t)(end - begin) * width;
-  for (int i = begin, home = 0; i < end; i++, product += width)
+  for (int i = begin, owner = 0; i < end; i++, product += width)
     for (int64_t e = A->indptr[i]; e < A->indptr[i + 1];) {
-      const block *b = blocks + (home = home_of(A->indices[e], offsets, num_cells, home));
+      const block *b = blocks + (owner = owner_of(A->indices[e], offsets, num_cells, owner));
       int n = b->num_functions;
       memset(sum, 0, n * sizeof(double));
-      for (; e < A->indptr[i + 1] && A->indices[e] < offsets[home + 1]; e++)
-        axpy(n, A->data[e], b->values + (size_t)(A->indices[e] - offsets[home]) * n, sum);
+      for (; e < A->indptr[i + 1] && A->indices[e] < offsets[owner + 1]; e++)
+        axpy(n, A->data[e], b->values + (size_t)(A->indices[e] - offsets[owner]) * n, sum);
       for (int f = 0; f < n; f++) product[slot[b->functions[f]] - 1] += sum[f];
     }
   for (int f = 0; f < width; f++) slot[functions[f]] = 0;

@@ -54,8 +54,8 @@ static int extend(cell *c, const csr *A, const workspace *w, const int *order, i
   return info ? NOT_POSITIVE : OK;
 }
 
-/* The response A[reach, home] extension - C^T, and from it the Schur complement. A matrix entry
-   belongs to the later of its two homes. */
+/* The response A[reach, own] extension - C^T, and from it the Schur complement. A matrix entry
+   belongs to the later of its two owners. */
 VECTORISED static void respond(cell *c, const csr *A, const workspace *w) {
   int width = c->front.num_rest, num_interface = width - c->num_multipliers;
   const int *slot = w->slot;
@@ -81,7 +81,7 @@ VECTORISED static void respond(cell *c, const csr *A, const workspace *w) {
                 schur + (size_t)column * width + num_interface);
     }
   /* A row-major upper triangle is a column-major lower one, and the entries that the response
-     lacks, A[home, earlier cells], lie in the other triangle. */
+     lacks, A[own, earlier cells], lie in the other triangle. */
   memcpy(schur, c->response, (size_t)num_interface * width * sizeof(double));
   for (int r = 0; r < c->num_reach; r++)
     for (int v = 0; v < width; v++) c->response[(size_t)r * width + v] *= w->weight[c->reach[r]];

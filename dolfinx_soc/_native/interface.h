@@ -21,12 +21,12 @@ typedef struct front {
 /* One coarse cell with its interior eliminated. Dense arrays are row-major. */
 typedef struct {
   front front;
-  int begin, end; /* the unknowns whose home this is */
+  int begin, end; /* the unknowns that it owns */
   int num_closure, num_reach, num_multipliers;
   const int *closure;
   const int *reach;      /* the rows that the cell's columns touch, but for its interior */
   const double *moments; /* multipliers x closure */
-  double *extension;     /* home unknowns x variables */
+  double *extension;     /* own unknowns x variables */
   double *response;      /* reach x variables: the weighted residual that each one causes */
 } cell;
 

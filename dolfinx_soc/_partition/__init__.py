@@ -4,7 +4,7 @@ from dolfinx_soc._partition.bisection import Bisector, Cells
 from dolfinx_soc._partition.layout import Layout, owner_ranges
 from dolfinx_soc._partition.partition import (
     Partition,
-    default_partition,
+    default_counts,
     even_partition,
     partition_box,
     partition_graph,
@@ -17,7 +17,7 @@ __all__ = [
     "Cells",
     "Layout",
     "Partition",
-    "default_partition",
+    "default_counts",
     "even_partition",
     "owner_ranges",
     "partition_box",

@@ -1,6 +1,7 @@
 """Partitions of a fine mesh into coarse cells."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -11,6 +12,15 @@ from dolfinx_soc._partition import clustering
 from dolfinx_soc._partition.bisection import Bisector
 from dolfinx_soc._partition.layout import bounding_boxes
 from dolfinx_soc._support import agreed, allreduce, check, concatenate, require_same, warn
+
+#: By dimension, the nodes across a coarse cell at which a compression is cheapest.
+_NODES_ACROSS = {1: 16, 2: 16, 3: 6}
+#: The fewest coarse cells along the longest side. A smooth load is solved to about 0.3 / across²,
+#: and better where rotations are measured. In a network, iterating is cheaper than more cells.
+_CELLS_ACROSS, _SOLID_ACROSS, _NETWORK_ACROSS = {1: 16, 2: 8, 3: 7}, 5, 4
+#: Beyond this many coarse cells no smooth load gains, and the coarse solve starts to count. So
+#: their number then grows with this power of the nodes.
+_MANY, _GROWTH = 1024, 2 / 3
 
 
 class Partition:
@@ -69,12 +79,7 @@ def partition_box(mesh: Mesh, cells: Sequence[int]) -> Partition:
                 f"but `cells` is {cells}."
             )
     require_same(mesh.comm, cells=counts)
-    lower, upper = geometry.bounding_box(mesh)
-    sides = np.maximum((upper - lower) / (upper - lower).max() * geometry.LATTICE_STEPS, 1e3)
-    # Two steps up, so that midpoints on a grid line all fall on the same side of it.
-    fractions = (geometry.lattice_midpoints(mesh) + 2) / sides[:, None]
-    boxes = (fractions * np.array(counts)[:, None]).astype(np.int64)
-    return Partition(mesh, np.ravel_multi_index(tuple(boxes), counts, mode="clip"))
+    return Partition(mesh, _boxes(mesh, counts))
 
 
 def partition_graph(mesh: Mesh, n: int) -> Partition:
@@ -127,28 +132,61 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
     return partition
 
 
-def default_partition(V: fem.FunctionSpace, order: int) -> Partition:
-    """The coarse cells for an operator of order 2 * `order`, if the user gives none."""
-    dim, nodes = V.mesh.topology.dim, V.dofmap.index_map.size_global / len(elements.parts(V))
-    cheapest = nodes / {1: 16, 2: 16, 3: 6}[dim] ** dim
-    # A smooth load is solved to about 0.3 / across², and better if rotations are measured.
-    enough = {1: 16, 2: 8, 3: 7 if elements.num_components(V) == 1 else 5}[dim] ** dim
-    cells = V.mesh.topology.index_map(dim).size_global
-    most = nodes / (2.5 * max(order, 1) + 1) ** dim
+def default_counts(V: fem.FunctionSpace, order: int) -> tuple[float, float]:
+    """How many coarse cells to take for an operator of order 2 * `order`, and to refine to.
+
+    The first is less than the second for a slender part, a network, and a very large mesh.
+    """
+    mesh, dim = V.mesh, V.mesh.topology.dim
+    nodes = V.dofmap.index_map.size_global / len(elements.parts(V))
+    across = _CELLS_ACROSS | ({3: _SOLID_ACROSS} if elements.num_components(V) > 1 else {})
+    most = nodes / (2.5 * max(order, 1) + 1) ** dim  # with fewer nodes, measurements are dependent
     if elements.is_discontinuous(V):
-        most = min(most, cells / 2**dim)
-    return even_partition(V.mesh, min(max(cheapest, enough), most))
+        most = min(most, mesh.topology.index_map(dim).size_global / 2**dim)
+    cheapest, enough = nodes / _NODES_ACROSS[dim] ** dim, across[dim] ** dim
+    finest = min(max(cheapest, enough), most)
+
+    if dim == 1 < mesh.geometry.dim:  # the rods of a network touch as the cells of a sheet do
+        cheapest, enough, across[3] = nodes / _NODES_ACROSS[2] ** 2, np.inf, _NETWORK_ACROSS
+    if cheapest < enough:
+        filled = _filled_boxes(mesh, 8) / _filled_boxes(mesh, 4)
+        boxes = _filled_boxes(mesh, across[int(np.clip(round(np.log2(filled)), 1, 3))])
+        enough = boxes if 2 * boxes <= enough else enough
+    usual = max(min(cheapest, _MANY * (cheapest / _MANY) ** _GROWTH), enough)
+    return min(usual, finest), finest
+
+
+def _filled_boxes(mesh: Mesh, across: int) -> int:
+    """How many boxes of a grid hold fine cells, with so many along the longest side."""
+    lower, upper = geometry.bounding_box(mesh)
+    lengths = (upper - lower) / _units(mesh)
+    counts = np.maximum(np.floor(across * lengths / lengths.max() + 0.501), 1).astype(int)
+    sizes = np.bincount(_boxes(mesh, counts), minlength=counts.prod())
+    return int(np.count_nonzero(allreduce(mesh.comm, sizes)))
+
+
+def _boxes(mesh: Mesh, counts: Any) -> np.ndarray:
+    """The box of a grid over the mesh in which each owned cell's midpoint lies."""
+    lower, upper = geometry.bounding_box(mesh)
+    sides = np.maximum((upper - lower) / (upper - lower).max() * geometry.LATTICE_STEPS, 1e3)
+    # Two steps up, so that midpoints on a grid line all fall on the same side of it.
+    fractions = (geometry.lattice_midpoints(mesh) + 2) / sides[:, None]
+    boxes = (fractions * np.array(counts)[:, None]).astype(np.int64)
+    return np.ravel_multi_index(tuple(boxes), counts, mode="clip")
+
+
+def _units(mesh: Mesh) -> np.ndarray:
+    """In proportion to a mean fine cell's extent along each axis, where those axes are its own."""
+    if mesh.topology.dim < mesh.geometry.dim:
+        return np.ones(mesh.geometry.dim)
+    lower, upper = geometry.lattice_boxes(mesh)
+    return np.maximum(allreduce(mesh.comm, (upper - lower).sum(axis=1)), 1).astype(float)
 
 
 def even_partition(mesh: Mesh, n: float, shape: np.ndarray | None = None) -> Partition:
     """About `n` coarse cells of some shape; by default, as many fine cells along every axis."""
     _require_mesh(mesh)
-    lower, upper = geometry.lattice_boxes(mesh)
-    units = np.maximum(allreduce(mesh.comm, (upper - lower).sum(axis=1)), 1).astype(float)
-    if mesh.topology.dim < mesh.geometry.dim:
-        units[:] = 1
-    if shape is not None:
-        units = shape
+    units = _units(mesh) if shape is None else shape
     lower, upper = geometry.bounding_box(mesh)
     n = min(max(n, 1), mesh.topology.index_map(mesh.topology.dim).size_global)
     # A number that fills a grid, whose cells have the fewest neighbours.

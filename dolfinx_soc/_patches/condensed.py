@@ -53,9 +53,9 @@ class CondensedSolver:
         )
         return FactoredPatch(theta, partial(self._solve, patch, fronts))
 
-    def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
-        """Functions on the unknowns whose home is `cell`, from their rows."""
-        return self._condensed[cell].extension @ values
+    def recover(self, cell: int, values: np.ndarray, out: np.ndarray) -> None:
+        """Write functions on the unknowns that `cell` owns, from their rows."""
+        np.matmul(self._condensed[cell].extension, values, out=out)
 
     def variables(self, cell: int) -> np.ndarray:
         """What a cell's rows stand for: unknowns on its interface, and then its multipliers."""
@@ -74,7 +74,7 @@ class CondensedSolver:
                 del self._condensed[cell]
 
     def _condense(self, cell: Cell) -> "_CondensedCell":
-        matrix, begin, end = self._region.matrix, cell.home.start, cell.home.stop
+        matrix, begin, end = self._region.matrix, cell.own.start, cell.own.stop
         columns = matrix.indices[matrix.indptr[begin] : matrix.indptr[end]]
         on_interface = (self._region.sharing[begin:end] > 1) | (self._last_column[begin:end] >= end)
         reach = np.concatenate(
@@ -138,9 +138,9 @@ class _CondensedCell:
         ffi, _ = library()
         multipliers = np.arange(len(cell.moments), dtype=np.int32) + cell.first_multiplier
         self.reach = reach
-        self.variables = np.concatenate([reach[reach < cell.home.stop], multipliers])
+        self.variables = np.concatenate([reach[reach < cell.own.stop], multipliers])
         self.width = width = len(self.variables)
-        self.extension = np.zeros((len(cell.home), width))
+        self.extension = np.zeros((len(cell.own), width))
         self._schur, self._response = np.zeros((width, width)), np.zeros((len(reach), width))
         self.nbytes = self.extension.nbytes + self._schur.nbytes + self._response.nbytes
         front = {
@@ -148,7 +148,7 @@ class _CondensedCell:
             "variables": pointer(self.variables),
             "schur": pointer(self._schur),
         }
-        sizes = (cell.home.start, cell.home.stop, len(cell.closure), len(reach), len(multipliers))
+        sizes = (cell.own.start, cell.own.stop, len(cell.closure), len(reach), len(multipliers))
         arrays = (cell.closure, reach, cell.moments, self.extension, self._response)
         self.cell = ffi.new("cell *", [front, *sizes, *map(pointer, arrays)])
         self.front = ffi.addressof(self.cell, "front")

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import shortest_path
 
 from dolfinx_soc._fine import Measurements, independent_rows, stacked
 from dolfinx_soc._partition import Cells
@@ -29,10 +30,16 @@ def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
     return patches
 
 
+def distances(adjacency: sp.csr_array, sources: np.ndarray | None = None) -> np.ndarray:
+    """The layers from some cells, or all, to each. Separate parts are the cells' number apart."""
+    lengths = shortest_path(adjacency, "D", unweighted=True, indices=sources)
+    return np.minimum(lengths, adjacency.shape[0]).astype(int)
+
+
 class Cell(NamedTuple):
     """A coarse cell. Its multipliers are its measurements, and then its loads."""
 
-    home: range
+    own: range  # the unknowns that it owns
     closure: np.ndarray
     moments: np.ndarray  # multipliers x closure
     norms: np.ndarray  # of the measurements
@@ -72,7 +79,7 @@ class Region:
         matrix: A.
         measurements: C.
         cells: The coarse cells to fetch.
-        loads: For some owned coarse cells, rows of loads on the unknowns whose home they are.
+        loads: For some owned coarse cells, rows of loads on the unknowns that they own.
     """
 
     def __init__(
@@ -98,14 +105,14 @@ class Region:
         for cell in sorted(fetched):
             closure, sharing, (moments, norms, _, is_thin), load = fetched[cell]
             ends = offsets[cell : cell + 2].astype(numbering.dtype)
-            home = range(*np.searchsorted(numbering, ends))
+            own = range(*np.searchsorted(numbering, ends))
             closure = np.searchsorted(numbering, closure).astype(np.int32)
             self.sharing[closure] = sharing
             if load is not None:
-                spread, at_home = np.zeros((len(load), len(closure))), closure >= home.start
-                spread[:, at_home] = load[:, closure[at_home] - home.start]
+                spread, is_own = np.zeros((len(load), len(closure))), closure >= own.start
+                spread[:, is_own] = load[:, closure[is_own] - own.start]
                 moments = np.vstack([moments, spread])
-            self.cells[cell] = Cell(home, closure, moments, norms, self.num_variables, is_thin)
+            self.cells[cell] = Cell(own, closure, moments, norms, self.num_variables, is_thin)
             self.num_variables += len(moments)
         self._measurements = {
             cell: range(data.first_multiplier, data.first_multiplier + len(data.norms))

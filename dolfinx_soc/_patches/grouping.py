@@ -1,7 +1,7 @@
 """Which coarse cells share a patch solve, and which rank does it.
 
 Neighbouring patches overlap so much that their union is cheaper to solve than they are. Groups
-follow from the coarse cells alone, so that results do not depend on the ranks.
+follow from the coarse cells alone, but for a first split that only several ranks gain from.
 """
 
 from typing import NamedTuple
@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import Measurements
+from dolfinx_soc._fine import Measurements, Unknowns
 from dolfinx_soc._partition import Cells, owner_ranges
 from dolfinx_soc._patches.gather import patch_cells
 
 #: The most memory for a group's solutions on its interfaces.
-_GROUP_BYTES = 350e6
+GROUP_BYTES = 350e6
 #: From this many unknowns, a second rank's share is worth up to this much more work in all.
 _WORTH_SHARING, _SHARING_COST = 30_000, 1.2
 
@@ -25,6 +25,11 @@ class Group(NamedTuple):
     centres: np.ndarray
     cells: Cells  # the union of their patches
     mine: np.ndarray  # the centres that this rank localizes
+
+
+def is_shared_by_ranks(unknowns: Unknowns) -> bool:
+    """Whether a problem is large enough to be split in two for the sake of a second rank."""
+    return unknowns.comm.size > 1 and unknowns.offsets[-1] > _WORTH_SHARING
 
 
 def lone_groups(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> list[Group]:
@@ -39,11 +44,12 @@ def lone_groups(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
 
 
 def shared_groups(
-    measurements: Measurements, centres: np.ndarray, layers: np.ndarray
+    measurements: Measurements, centres: np.ndarray, layers: np.ndarray, may_split: bool = True
 ) -> list[Group]:
     """This rank's groups, from every rank's centres."""
     unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
-    comm, exponent = unknowns.comm, 2 if unknowns.coarse_dimension == 3 else 1.5
+    # The work of nested dissection grows with this power of the cells.
+    comm, exponent = unknowns.comm, max(3 - 3 / round(unknowns.dimension), 1.5)
     spans = patch_cells(unknowns.adjacency, centres, layers[centres])
 
     def union(members: np.ndarray) -> np.ndarray:
@@ -51,16 +57,18 @@ def shared_groups(
 
     if len(centres) == 0:
         return []
-    is_large = unknowns.offsets[-1] > _WORTH_SHARING
-    groups, waiting = [], [(centres, union(centres), _SHARING_COST if is_large else 1)]
+    groups, waiting = (
+        [],
+        [(centres, union(centres), _SHARING_COST if is_shared_by_ranks(unknowns) else 1)],
+    )
     while waiting:
         members, cells, allowed = waiting.pop()
-        if len(members) > 1:
+        if may_split and len(members) > 1:
             halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
             parts = [union(half) for half in halves]
             shares = np.array([len(part) for part in parts]) / len(cells)
             nbytes = 8 * unknowns.interface_sizes[cells].sum() * counts[cells].sum()
-            if (shares**exponent).sum() < allowed or (nbytes > _GROUP_BYTES and shares.min() < 0.9):
+            if (shares**exponent).sum() < allowed or (nbytes > GROUP_BYTES and shares.min() < 0.9):
                 waiting += [(halves[1], parts[1], 1), (halves[0], parts[0], 1)]
                 continue
         groups.append(Group(members, tuple(cells.tolist()), members))

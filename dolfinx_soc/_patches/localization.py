@@ -12,7 +12,6 @@ from dolfinx_soc._support import not_definite
 
 #: How large a change to the paper's function still keeps it apart from its neighbours.
 _CHANGE = 0.8
-SMALLEST_EPSILON = 1e-20
 
 
 class Localization:
@@ -23,7 +22,7 @@ class Localization:
         residual: R.
         num_own: The number of the centre's measurements, which give a function each.
         num_loads: The number of last columns that are loads. They give their correctors.
-        epsilon: No smaller ε will be asked for.
+        gamma: No smaller γ will be asked for.
     """
 
     def __init__(
@@ -32,10 +31,10 @@ class Localization:
         residual: np.ndarray,
         num_own: int,
         num_loads: int,
-        epsilon: float = 0.0,
+        gamma: float = 0.0,
     ):
         m = len(theta) - num_loads
-        self._num_own, self._L = num_own, _cholesky(theta[:m, :m])
+        self._num_own, self._L = num_own, jittered_cholesky(theta[:m, :m])
         self.has_residual = len(residual) > 0
         targets = np.hstack([np.eye(m, num_own), -theta[:m, m:]])
         self._y = blas.dtrsm(1.0, self._L, targets, lower=1)
@@ -44,13 +43,13 @@ class Localization:
         self._M, self._residual = np.empty((0, m)), np.empty((0, targets.shape[1]))
         if self.has_residual:
             scales = np.r_[self._L.diagonal() ** 2, theta.diagonal()[m:]]
-            R = _compressed(residual, epsilon * scales)
+            R = _compressed(residual, gamma * scales)
             self._M = blas.dtrsm(1.0, self._L, R[:, :m], side=1, lower=1, trans_a=1)
             self._residual = self._M @ self._y
             self._residual[:, num_own:] += R[:, m:]
 
-    def weights(self, epsilon: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """Minimise |residual|² + ε |change|². With no ε, keep the paper's functions.
+    def weights(self, gamma: float | None) -> tuple[np.ndarray, np.ndarray]:
+        """Minimise |residual|² + γ |change|². With no γ, keep the paper's functions.
 
         Returns:
             g, one column per function, and each function's residual relative to its size.
@@ -59,8 +58,8 @@ class Localization:
         # A function keeps the centre's moments, and a corrector none.
         for columns, first in ((slice(own), own), (slice(own, None), 0)):
             free, part = self._M[:, first:], residual[:, columns]
-            if epsilon is not None and free.size and part.size:
-                change = _damped_least_squares(free, part, epsilon)
+            if gamma is not None and free.size and part.size:
+                change = _damped_least_squares(free, part, gamma)
                 y[first:, columns] += change
                 part += free @ change
         g = blas.dtrsm(1.0, self._L, y, lower=1, trans_a=1)
@@ -81,21 +80,14 @@ class Localization:
             U, sigma, _ = svd(free, full_matrices=False, lapack_driver="gesvd")
         beta = U.T @ residual
         fixed = ((residual - U @ beta) ** 2).sum(axis=0)
-        epsilon = np.logspace(2, -26, 141)[:, None]
-        changes = np.sqrt((sigma / (sigma**2 + epsilon)) ** 2 @ beta**2)
-        residuals = np.sqrt((epsilon / (sigma**2 + epsilon)) ** 2 @ beta**2 + fixed)
+        gamma = np.logspace(2, -26, 141)[:, None]
+        changes = np.sqrt((sigma / (sigma**2 + gamma)) ** 2 @ beta**2)
+        residuals = np.sqrt((gamma / (sigma**2 + gamma)) ** 2 @ beta**2 + fixed)
         curves = zip(changes.T, residuals.T, strict=True)
         return np.array([np.interp(_CHANGE, change, left) for change, left in curves])
 
 
-def choose_epsilon(attainable_residuals: np.ndarray) -> float:
-    """One ε for many patches, large enough to keep nearly all functions apart."""
-    if len(attainable_residuals) == 0:
-        return SMALLEST_EPSILON
-    return max(10 * float(np.quantile(attainable_residuals, 0.9)) ** 2, SMALLEST_EPSILON)
-
-
-def _cholesky(theta: np.ndarray) -> np.ndarray:
+def jittered_cholesky(theta: np.ndarray) -> np.ndarray:
     """The lower factor. At high order on wide patches, rounding can make Θ indefinite."""
     for jitter in (0.0, 1e-15, 1e-14, 1e-13, 1e-12):
         L, info = lapack.dpotrf(theta + np.diag(jitter * theta.diagonal()), lower=1)
@@ -118,16 +110,16 @@ def _compressed(matrix: np.ndarray, negligible: np.ndarray | float) -> np.ndarra
     return _triangle(matrix)
 
 
-def _damped_least_squares(matrix: np.ndarray, right: np.ndarray, epsilon: float) -> np.ndarray:
-    """The x that minimises |right + matrix x|² + ε |x|²."""
+def _damped_least_squares(matrix: np.ndarray, right: np.ndarray, gamma: float) -> np.ndarray:
+    """The x that minimises |right + matrix x|² + γ |x|²."""
     n = matrix.shape[1]
-    if epsilon > 1e-10 * np.einsum("ij,ij->", matrix, matrix):
+    if gamma > 1e-10 * np.einsum("ij,ij->", matrix, matrix):
         gram = blas.dsyrk(1.0, matrix, trans=1)
-        gram[np.diag_indices(n)] += epsilon
+        gram[np.diag_indices(n)] += gamma
         return lapack.dposv(gram, -matrix.T @ right, overwrite_a=1)[1]
     stacked = np.zeros((len(right) + n, n + right.shape[1]), order="F")
     stacked[:-n, :n], stacked[:-n, n:] = matrix, right
-    np.fill_diagonal(stacked[-n:], np.sqrt(epsilon))
+    np.fill_diagonal(stacked[-n:], np.sqrt(gamma))
     R = _triangle(stacked)
     return blas.dtrsm(-1.0, R[:n, :n], R[:n, n:])
 

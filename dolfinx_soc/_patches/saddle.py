@@ -31,9 +31,9 @@ class SaddleSolver:
         if self._options["pc_type"] not in ("lu", "cholesky") and "ksp_type" not in given:
             self._options["ksp_type"] = "fgmres"
 
-    def recover(self, cell: int, values: np.ndarray) -> np.ndarray:
-        """Functions on the unknowns whose home is `cell`, which is what the rows are."""
-        return values
+    def recover(self, cell: int, values: np.ndarray, out: np.ndarray) -> None:
+        """Write functions on the unknowns that `cell` owns, which is what the rows are."""
+        out[:] = values
 
     def forget(self, next_use: np.ndarray) -> None:
         """Nothing is kept between patches."""
@@ -50,14 +50,14 @@ class SaddleSolver:
         outside = np.setdiff1d(np.union1d(rows.indices, C.indices), inside)
         residual = rows[:, outside].T @ Z - C[:, outside].T.toarray()
         theta = C_inside @ Z
-        homes = np.concatenate([np.array(region.cells[c].home, dtype=int) for c in patch.cells])
-        row_of_home = np.where(np.isin(homes, inside), np.searchsorted(inside, homes) + 1, 0)
-        ends = np.cumsum([len(region.cells[cell].home) for cell in patch.cells])
+        own = np.concatenate([np.array(region.cells[c].own, dtype=int) for c in patch.cells])
+        row_of_own = np.where(np.isin(own, inside), np.searchsorted(inside, own) + 1, 0)
+        ends = np.cumsum([len(region.cells[cell].own) for cell in patch.cells])
 
         def solve(combinations: np.ndarray) -> PatchSolution:
             values = np.vstack([np.zeros(Z.shape[1]), Z]) @ combinations
             weighted = region.weight[outside, None] * residual @ combinations
-            return PatchSolution(values, np.split(row_of_home, ends[:-1]), weighted, outside)
+            return PatchSolution(values, np.split(row_of_own, ends[:-1]), weighted, outside)
 
         return FactoredPatch((theta + theta.T) / 2, solve)
 

@@ -1,4 +1,4 @@
-"""Cutting each centre's functions out of the solutions on a group's patch.
+"""Truncating to each centre's patch the solutions on a group's patch.
 
 A centre takes the columns of its own patch's multipliers. Its functions keep their values on the
 interfaces inside that patch and are zero on the others, and the interiors follow. So what
@@ -12,27 +12,24 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import shortest_path
 
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._patches.condensed import CondensedSolver
-from dolfinx_soc._patches.gather import PatchSolution, Region
+from dolfinx_soc._patches.gather import PatchSolution, Region, distances
 from dolfinx_soc._patches.grouping import Group
 from dolfinx_soc._patches.localization import Localization
 from dolfinx_soc._patches.saddle import SaddleSolver
 from dolfinx_soc._support import offsets_of
 
-#: A patch that these do not contain needs another cure, which the probes will find.
-_MOST_LAYERS = 4
 
-
-class Cut(NamedTuple):
+class TruncatedFunctions(NamedTuple):
     """Some functions, as combinations of a group's multipliers, and the cells to keep of them."""
 
     functions: np.ndarray
     columns: np.ndarray  # the multipliers, by their position in the group
     weights: np.ndarray  # columns x functions
     is_inside: np.ndarray  # for each of the group's cells
+    residual: float  # the largest of the basis functions', relative to their energy
 
 
 class SolvedGroup:
@@ -64,28 +61,30 @@ class SolvedGroup:
         self._centres = group.centres
         # A patch lies in the group, and so do the shortest paths from its centre.
         sources = np.searchsorted(cells, group.centres)
-        self._distances = shortest_path(
-            adjacency[cells][:, cells], "D", unweighted=True, indices=sources
-        )
-        self._is_rim = np.diff(adjacency[cells].indptr) > np.diff(adjacency[cells][:, cells].indptr)
-        self.is_closed = not self._is_rim.any()
+        among = adjacency[cells][:, cells]
+        self._distances = distances(among, sources)
+        self.is_closed = among.nnz == adjacency[cells].nnz
         self._whole: PatchSolution | None = None
 
     def inside(self, centre: int, layers: float) -> np.ndarray:
         """Which of the group's cells are in a centre's patch."""
         return self._distances[np.searchsorted(self._centres, centre)] <= layers
 
-    def room(self, centre: int) -> float:
-        """The most layers that a centre's patch can have in this group, or that are of use."""
-        distances = self._distances[np.searchsorted(self._centres, centre)]
-        return distances[self._is_rim].min(initial=_MOST_LAYERS)
+    def is_whole(self, centre: int, layers: int) -> bool:
+        """Whether a centre's patch has no edge, so that its functions are the ideal ones."""
+        return self.is_closed and bool(self.inside(centre, layers).all())
+
+    @property
+    def diameter(self) -> int:
+        """The layers with which every patch is the whole group."""
+        return int(self._distances.max(initial=1))
 
     def localization(
         self,
         centres: np.ndarray | list[int],
         is_inside: np.ndarray,
         with_own: bool,
-        epsilon: float = 0.0,
+        regularization: float = 0.0,
     ) -> tuple[Localization, np.ndarray]:
         """That of a patch, for the loads and perhaps the measurements of centres; its columns."""
         owners, m = self.patch.owners, self.patch.num_measurements
@@ -99,32 +98,36 @@ class SolvedGroup:
             self.theta.take(columns, axis=0).take(columns, axis=1),
             self._edge(is_inside, columns),
         )
-        return Localization(theta, edge, len(own), len(loads), epsilon), columns
+        return Localization(theta, edge, len(own), len(loads), regularization), columns
 
-    def blocks(self, cuts: Sequence[Cut]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each cell, the functions that touch it, and their values on its home."""
-        functions = np.concatenate([cut.functions for cut in cuts])
-        starts = offsets_of([len(cut.functions) for cut in cuts])
+    def blocks(
+        self, parts: Sequence[TruncatedFunctions]
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """For each cell, the functions that touch it, and the rows to recover them from."""
+        functions = np.concatenate([part.functions for part in parts])
+        starts = offsets_of([len(part.functions) for part in parts])
         weights = np.zeros((len(functions), len(self.theta)))
-        for cut, start in zip(cuts, starts, strict=False):
-            weights[start : start + len(cut.functions), cut.columns] = cut.weights.T
-        cut_of = np.repeat(np.arange(len(cuts)), np.diff(starts))
-        is_inside = np.array([cut.is_inside for cut in cuts]).T
+        for part, start in zip(parts, starts, strict=False):
+            weights[start : start + len(part.functions), part.columns] = part.weights.T
+        part_of = np.repeat(np.arange(len(parts)), np.diff(starts))
+        is_inside = np.array([part.is_inside for part in parts]).T
+        if is_inside.all():  # then a solve for just these functions is cheaper than combining Z
+            self._whole = None
         solution = self._whole or self._solve(weights.T)
         is_kept = None
         if not is_inside.all():
             holders = self._holders[0]
             is_kept = holders @ (~is_inside).astype(holders.dtype) == 0
         for cell, rows, inside in zip(self.patch.cells, solution.rows, is_inside, strict=True):
-            if len(touching := np.flatnonzero(inside[cut_of])):
+            if len(touching := np.flatnonzero(inside[part_of])):
                 values = solution.values.take(rows, axis=0)
                 if self._whole:
                     values = values @ weights.take(touching, axis=0).T
                 elif len(touching) < len(functions):
                     values = values.take(touching, axis=1)
                 if is_kept is not None:
-                    values *= is_kept.take(rows, axis=0).take(cut_of[touching], axis=1)
-                yield cell, functions[touching], self._solver.recover(cell, values)
+                    values *= is_kept.take(rows, axis=0).take(part_of[touching], axis=1)
+                yield cell, functions[touching], values
 
     def _solution(self) -> PatchSolution:
         """Z."""

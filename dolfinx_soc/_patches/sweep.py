@@ -4,6 +4,7 @@ import gc
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,15 +14,20 @@ from dolfinx_soc._fine import FineProblem, Measurements
 from dolfinx_soc._patches.condensed import CondensedSolver
 from dolfinx_soc._patches.gather import Region
 from dolfinx_soc._patches.grouping import Group, lone_groups, shared_groups
-from dolfinx_soc._patches.localization import SMALLEST_EPSILON, choose_epsilon
-from dolfinx_soc._patches.request import Epsilon, Method, Request, Swept
+from dolfinx_soc._patches.localization import Localization
+from dolfinx_soc._patches.pilot import (
+    LEAST_REGULARIZATION,
+    PILOT_SIZE,
+    choose_regularization,
+    expected_error,
+    sample_of,
+)
+from dolfinx_soc._patches.request import Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
-from dolfinx_soc._patches.sizing import Survey, sample_of
-from dolfinx_soc._patches.solved_group import Cut, SolvedGroup
+from dolfinx_soc._patches.solved_group import SolvedGroup, TruncatedFunctions
 from dolfinx_soc._support import Report, agreed, allreduce, concatenate, deliver, memory, sum_rows
 
-#: A patch whose residual is this many times the goal gets a layer more than its neighbours.
-_OUTLIER = 3
+#: Below this size of a basis, handing freed memory back takes longer than it is worth.
 _WORTH_RELEASING = 500e6
 
 
@@ -33,12 +39,12 @@ def sweep_patches(
         sweep = _Sweep(fine, measurements, method, request)
     total = sum(len(group.mine) for group in sweep.groups)
     with report.phase("patches"), report.progress(total, "patch") as bar, _without_gc():
-        sweep.agree_on_epsilon()
+        regularizations, outcomes = sweep.common_regularizations(), []
         with agreed(fine.comm):
             for number, group in enumerate(sweep.groups):
-                sweep.build(number)
+                outcomes.append(sweep.build(number, regularizations))
                 bar.update(len(group.mine))
-        swept = sweep.finish()
+        swept = sweep.finish(outcomes)
     del sweep
     if swept.basis.total_bytes > _WORTH_RELEASING:
         memory.release()
@@ -57,8 +63,18 @@ def _without_gc() -> Iterator[None]:
             gc.enable()
 
 
+class _Outcome(NamedTuple):
+    """What a group has given besides its functions, for each centre that this rank localizes."""
+
+    centres: np.ndarray
+    layers: np.ndarray
+    regularizations: np.ndarray
+    residuals: np.ndarray
+    coarse_rows: sp.coo_array | None  # if its functions are those of the global basis
+
+
 class _Sweep:
-    """This rank's groups, and what they have given so far."""
+    """This rank's groups, and their functions so far."""
 
     def __init__(
         self, fine: FineProblem, measurements: Measurements, method: Method, request: Request
@@ -71,13 +87,15 @@ class _Sweep:
             request.loads.offsets if request.loads else nothing,
         )
         centres = np.flatnonzero(request.wanted & (np.diff(sum(self._offsets)) > 0))
-        self._sample = sample_of(centres, 24)
-        # The paper's functions, and those with no layer to be cut in, need their own patch.
+        self._sample = sample_of(centres, PILOT_SIZE)
+        # The paper's functions, and those with no layer to be truncated in, need their own patch.
         self._is_shared = method.shares_solves and request.layers[centres].min(initial=1) > 0
         if self._is_shared or (
             request.layers.min() >= num_cells and method.patch_solver == "condensed"
         ):
-            self.groups = shared_groups(measurements, centres, request.layers)
+            self.groups = shared_groups(
+                measurements, centres, request.layers, request.global_beyond is None
+            )
         else:
             owned = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
             self.groups = lone_groups(unknowns.adjacency, owned, request.layers)
@@ -93,66 +111,131 @@ class _Sweep:
             self._solver = SaddleSolver(region, method.petsc_options)
         else:
             self._solver = CondensedSolver(region, unknowns.layout.bisector)
+        # A function's values on its patch's edge leave about this much weighted residual there.
         self._softness = 3 * min(2 / unknowns.nodes_across, 1) ** (2 * fine.order - 1)
-        self._epsilons = request.epsilons
+        self._is_super = method.localization == "super"
         self._next_use = np.full(num_cells, np.inf)
-        self._chosen = np.zeros((3, num_cells))  # layers, ε and residuals
         self._collectors = _Collector(), _Collector()
-        self._inverse: sp.coo_array | None = None
 
-    def agree_on_epsilon(self) -> None:
-        """Lone patches get one ε, from a sample of every rank's."""
-        if self._is_shared or self._epsilons is not Epsilon.CHOOSE:
-            return
+    def common_regularizations(self) -> np.ndarray | None:
+        """Each cell's γ, unless its group is to choose. Lone patches share a sample."""
+        if self._is_shared or not self._is_super or self._request.regularizations is not None:
+            return self._request.regularizations
         attainable = [np.empty(0)]
         with agreed(self._unknowns.comm):
             for group in (group for group in self.groups if group.centres[0] in self._sample):
-                everywhere = np.ones(len(group.cells), dtype=bool)
-                localization, _ = self._solved(group).localization(group.centres, everywhere, True)
-                attainable.append(localization.attainable_residuals())
-        epsilon = choose_epsilon(concatenate(self._unknowns.comm, np.concatenate(attainable)))
-        self._epsilons = np.full(len(self._next_use), epsilon)
+                pilot = self._pilot(self._solved(group), group)
+                attainable += [patch.attainable_residuals() for patch in pilot]
+        gamma = choose_regularization(
+            [concatenate(self._unknowns.comm, np.concatenate(attainable))]
+        )
+        return np.full(len(self._next_use), gamma)
 
-    def build(self, number: int) -> None:
+    def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome:
         """Solve a group, and file its functions under the cells that they touch."""
-        group, request = self.groups[number], self._request
-        solved = self._solved(group)
-        survey = Survey(solved, group.centres[np.diff(self._offsets[0])[group.centres] > 0])
-        cuts, uncut = [], []
-        for centre in group.mine.tolist():
-            layers = int(request.layers[centre])
-            if request.goal is not None:
-                layers = survey.layers(request.goal, layers)
-            cut = self._cut(solved, survey, centre, layers)
-            while (
-                cut
-                and self._chosen[2, centre] > _OUTLIER * (request.goal or np.inf)
-                and layers < solved.room(centre)
-            ):
-                cut = self._cut(solved, survey, centre, layers := layers + 1)
-            if cut:
-                cuts.append(cut)
-            else:
-                uncut.append(centre)
-        if uncut:
-            cuts.append(self._uncut(solved, uncut))
+        group, limit = self.groups[number], self._request.global_beyond
+        solved, layers = self._solved(group), self._request.layers[group.mine]
+        gammas = np.zeros(len(layers)) if regularizations is None else regularizations[group.mine]
+        if self._is_super and regularizations is None:
+            pilot, m = self._pilot(solved, group), solved.patch.num_measurements
+            gammas[:] = choose_regularization([patch.attainable_residuals() for patch in pilot])
+            if limit and expected_error(pilot, gammas[0], solved.theta[:m, :m]) > limit:
+                layers[:] = solved.diameter
 
+        is_whole = np.array(
+            [solved.is_whole(*pair) for pair in zip(group.mine, layers, strict=True)]
+        )
+        parts = [
+            self._truncated(solved, group.mine[i], layers[i], gammas[i])
+            for i in np.flatnonzero(~is_whole)
+        ]
+        residuals, rows = np.zeros(len(layers)), None
+        residuals[~is_whole] = [part.residual for part in parts]
+        if is_whole.any():
+            parts.append(self._ideal(solved, group.mine[is_whole].tolist()))
+            rows = self._coarse_rows(parts[-1]) if len(self.groups) == 1 else None
+        self._file(solved.blocks(parts))
+        self._forget(number)
+        return _Outcome(group.mine, layers, gammas, residuals, rows)
+
+    def finish(self, outcomes: list[_Outcome]) -> Swept:
+        """Send each block to the owner of its cell."""
+        unknowns, comm, rank = self._unknowns, self._unknowns.comm, self._offsets[0][-1]
+        basis, correctors = (
+            Blocks(unknowns, offsets, deliver(comm, unknowns.cell_ranges, collector.blocks))
+            for offsets, collector in zip(self._offsets, self._collectors, strict=True)
+        )
+        chosen, inverse, rows = np.zeros((3, len(self._next_use))), sp.coo_array((rank, rank)), None
+        for outcome in outcomes:
+            chosen[:, outcome.centres] = outcome.layers, outcome.regularizations, outcome.residuals
+            inverse = inverse if outcome.coarse_rows is None else outcome.coarse_rows
+        if comm.allreduce(inverse.nnz) == rank**2 > 0:
+            rows = sum_rows(comm, basis.ranges, inverse)
+        layers, gammas, residuals = allreduce(comm, chosen)
+        # A cell with no function of its own may yet need a corrector.
+        layers = np.where(layers > 0, layers, self._request.layers).astype(int)
+        gammas = np.where(gammas > 0, gammas, gammas.max(initial=LEAST_REGULARIZATION))
+        return Swept(basis, correctors, layers, gammas if self._is_super else None, residuals, rows)
+
+    def _solved(self, group: Group) -> SolvedGroup:
+        return SolvedGroup(
+            self._region, self._solver, group, self._unknowns.adjacency, self._softness
+        )
+
+    def _pilot(self, solved: SolvedGroup, group: Group) -> list[Localization]:
+        """A sample of a group's patches, which is a twelfth of them within limits."""
+        centres, layers = (
+            group.centres[np.diff(self._offsets[0])[group.centres] > 0],
+            self._request.layers,
+        )
+        size = int(np.clip(len(centres) // 12, PILOT_SIZE // 3, PILOT_SIZE))
+        return [
+            solved.localization([centre], solved.inside(centre, layers[centre]), with_own=True)[0]
+            for centre in sample_of(centres, size)
+            if not solved.is_whole(centre, layers[centre])
+        ]
+
+    def _truncated(
+        self, solved: SolvedGroup, centre: int, layers: int, gamma: float
+    ) -> TruncatedFunctions:
+        """A centre's functions on a patch of this size. With no γ they are the paper's."""
+        is_inside, own = solved.inside(centre, layers), self._offsets[0]
+        patch, columns = solved.localization([centre], is_inside, self._request.with_basis, gamma)
+        weights, residuals = patch.weights(gamma or None)
+        residual = residuals[: own[centre + 1] - own[centre]].max(initial=0)
+        return TruncatedFunctions(self._functions([centre]), columns, weights, is_inside, residual)
+
+    def _ideal(self, solved: SolvedGroup, centres: list[int]) -> TruncatedFunctions:
+        """The paper's functions of the centres whose patch has no edge, all from one factor."""
+        everywhere = np.ones(len(solved.patch.cells), dtype=bool)
+        patch, columns = solved.localization(centres, everywhere, self._request.with_basis)
+        weights, _ = patch.weights(None)
+        return TruncatedFunctions(self._functions(centres), columns, weights, everywhere, 0.0)
+
+    def _coarse_rows(self, ideal: TruncatedFunctions) -> sp.coo_array | None:
+        """The weights of functions that span the domain are Θ⁻¹, which is the coarse matrix."""
         rank = self._offsets[0][-1]
-        for cell, functions, values in solved.blocks(cuts):
-            is_load = functions >= rank
-            if not is_load.any():
-                self._collectors[0].add(cell, Block(functions, values))
-                continue
-            self._collectors[0].add(
-                cell, Block(functions[~is_load], values.compress(~is_load, axis=1))
-            )
-            self._collectors[1].add(
-                cell,
-                Block(
-                    (functions[is_load] - rank).astype(np.int32), values.compress(is_load, axis=1)
-                ),
-            )
-        for cell in group.cells:
+        own = ideal.functions[ideal.functions < rank]
+        if len(ideal.columns) - len(ideal.functions) + len(own) != rank:
+            return None
+        places = own.repeat(rank), np.tile(ideal.columns[:rank], len(own))
+        return sp.coo_array((ideal.weights[:rank, : len(own)].T.ravel(), places), (rank, rank))
+
+    def _file(self, blocks: Iterator[tuple[int, np.ndarray, np.ndarray]]) -> None:
+        rank = self._offsets[0][-1]
+        for cell, functions, rows in blocks:
+            height, is_last = len(self._region.cells[cell].own), len(self._uses[cell]) == 1
+            for collector, is_its, first in zip(
+                self._collectors, (functions < rank, functions >= rank), (0, rank), strict=True
+            ):
+                if is_its.any():
+                    numbers = (functions[is_its] - first).astype(np.int32)
+                    out = collector.place(cell, numbers, height, is_last)
+                    self._solver.recover(cell, rows if is_its.all() else rows[:, is_its], out)
+
+    def _forget(self, number: int) -> None:
+        """Let go of the cells that no later group needs."""
+        for cell in self.groups[number].cells:
             uses = self._uses[cell]
             uses.pop()
             self._next_use[cell] = uses[-1] if uses else np.inf
@@ -160,63 +243,6 @@ class _Sweep:
                 for collector in self._collectors:
                     collector.close(cell)
         self._solver.forget(self._next_use - (number + 1))
-
-    def finish(self) -> Swept:
-        """Send each block to the owner of its cell."""
-        unknowns, comm = self._unknowns, self._unknowns.comm
-        basis, correctors = (
-            Blocks(unknowns, offsets, deliver(comm, unknowns.cell_ranges, collector.blocks))
-            for offsets, collector in zip(self._offsets, self._collectors, strict=True)
-        )
-        layers, epsilons, residuals = allreduce(comm, self._chosen)
-        # A cell with no function of its own may yet need a corrector.
-        layers = np.where(layers > 0, layers, self._request.layers)
-        epsilons = np.where(epsilons > 0, epsilons, epsilons.max(initial=SMALLEST_EPSILON))
-        rank, rows = self._offsets[0][-1], None
-        inverse = self._inverse if self._inverse is not None else sp.coo_array((rank, rank))
-        if comm.allreduce(inverse.nnz) == rank**2 > 0:
-            rows = sum_rows(comm, basis.ranges, inverse)
-        return Swept(basis, correctors, layers.astype(int), epsilons, residuals, rows)
-
-    def _solved(self, group: Group) -> SolvedGroup:
-        return SolvedGroup(
-            self._region, self._solver, group, self._unknowns.adjacency, self._softness
-        )
-
-    def _cut(self, solved: SolvedGroup, survey: Survey, centre: int, layers: int) -> Cut | None:
-        """A centre's functions on a patch of this size, unless that patch has no edge."""
-        epsilon, is_inside = self._epsilon(centre, layers, survey), solved.inside(centre, layers)
-        self._chosen[:, centre] = layers, epsilon or 0, 0
-        if solved.is_closed and is_inside.all():
-            return None
-        localization, columns = solved.localization(
-            [centre], is_inside, self._request.with_basis, epsilon or 0
-        )
-        weights, residuals = localization.weights(epsilon)
-        self._chosen[2, centre] = residuals[
-            : np.diff(self._offsets[0][centre : centre + 2])[0]
-        ].max(initial=0)
-        return Cut(self._functions([centre]), columns, weights, is_inside)
-
-    def _epsilon(self, centre: int, layers: int, survey: Survey) -> float | None:
-        if self._epsilons is Epsilon.CHOOSE:
-            return survey.epsilon(layers)
-        return None if isinstance(self._epsilons, Epsilon) else float(self._epsilons[centre])
-
-    def _uncut(self, solved: SolvedGroup, centres: list[int]) -> Cut:
-        """The paper's functions of the centres whose patch has no edge, all from one factor."""
-        everywhere = np.ones(len(solved.patch.cells), dtype=bool)
-        localization, columns = solved.localization(centres, everywhere, self._request.with_basis)
-        functions, weights = self._functions(centres), localization.weights(None)[0]
-        rank, m = self._offsets[0][-1], solved.patch.num_measurements
-        if m == rank and len(self.groups) == 1:  # then the weights, Θ⁻¹, are the coarse matrix
-            own = functions[functions < rank]
-            entries = (
-                weights[:m, : len(own)].T.ravel(),
-                (own.repeat(m), np.tile(columns[:m], len(own))),
-            )
-            self._inverse = sp.coo_array(entries, shape=(m, m))
-        return Cut(functions, columns, weights, everywhere)
 
     def _functions(self, centres: list[int]) -> np.ndarray:
         """The numbers of some centres' basis functions, and after all those, of their loads."""
@@ -234,9 +260,13 @@ class _Collector:
         self._parts: dict[int, list[Block]] = defaultdict(list)
         self.blocks: dict[int, Block] = {}
 
-    def add(self, cell: int, block: Block) -> None:
-        if len(block.functions):
-            self._parts[cell].append(block)
+    def place(self, cell: int, functions: np.ndarray, height: int, is_last: bool) -> np.ndarray:
+        """Where to write some functions' values. A cell's only block is never copied."""
+        if is_last and cell not in self._parts:
+            self.blocks[cell] = block = Block(functions, self._pool.empty(height, len(functions)))
+        else:
+            self._parts[cell].append(block := Block(functions, np.empty((height, len(functions)))))
+        return block.values
 
     def close(self, cell: int) -> None:
         if cell in self._parts:

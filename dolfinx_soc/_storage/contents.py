@@ -17,7 +17,7 @@ class Record(NamedTuple):
     """One coarse cell."""
 
     fine_cells: np.ndarray  # their keys
-    unknowns: np.ndarray  # the keys of those whose home this is
+    unknowns: np.ndarray  # the keys of those that it owns
     signature: np.ndarray  # of their rows of the matrix
     functions: np.ndarray  # those that touch the cell
     values: np.ndarray  # unknowns x functions
@@ -42,6 +42,7 @@ class Contents:
 
     def __init__(self, reader: Reader, path: Any):
         self._reader, self._path, self.header = reader, path, dict(reader.header)
+        self.header.setdefault("finest_cells", None)
         if reader.version == 1:
             self.header |= dict.fromkeys(("rotations", "mass", "may_add_modes"), False)
             self.header["modes"] = [0] * len(reader.sizes)
@@ -140,6 +141,7 @@ def _fields(num_cells: int) -> dict[str, Callable[[Any], Any]]:
         ),
         "tol": lambda x: x is None or is_positive(x),
         "target": lambda x: x is None or is_positive(x),
+        "finest_cells": lambda x: x is None or is_positive(x),
         "layers": lambda x: is_list(x, is_count, num_cells),
         "epsilons": lambda x: x is None or is_list(x, is_positive, num_cells),
     }

@@ -9,19 +9,19 @@ from dolfinx import fem
 
 from dolfinx_soc._basis import Block, Blocks, CoarseSpace, Pool
 from dolfinx_soc._fine import (
+    AssembledForm,
     FineProblem,
     Forms,
     Polynomials,
-    Snapshot,
     Unknowns,
+    enriched,
     fixed_mask,
     measure,
-    with_soft_modes,
 )
 from dolfinx_soc._host import geometry
+from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options
 from dolfinx_soc._partition import Partition, owner_ranges
 from dolfinx_soc._patches import Method
-from dolfinx_soc._solver import GalerkinModel, Groundwork, Setting
 from dolfinx_soc._storage import container
 from dolfinx_soc._storage.contents import TYPES, Contents, Record, harmless_options
 from dolfinx_soc._storage.keys import Keys, fingerprint, match
@@ -89,24 +89,26 @@ def save_model(model: GalerkinModel, path: Any) -> None:
         )
         records.append([np.ascontiguousarray(*pair) for pair in zip(record, TYPES, strict=True)])
     lengths = np.array([[array.size for array in record] for record in records], dtype=np.int64)
-    method = model.setting.method
+    method = model.options.method
     header = {
         **_identity(unknowns.V, keys, model.fine.forms),
-        "degree": model.setting.polynomials.degree,
-        "rotations": model.setting.polynomials.with_rotations,
-        "may_add_modes": model.setting.may_add_modes,
+        "degree": model.options.polynomials.degree,
+        "rotations": model.options.polynomials.with_rotations,
+        "may_add_modes": model.options.may_enrich,
         "modes": model.measurements.num_modes.tolist(),
         "mass": mass is not None,
         "periodic": list(unknowns.periodic),
         "localization": method.localization,
         "patch_solver": method.patch_solver,
         "petsc_options": {k: v if v is None else str(v) for k, v in method.petsc_options.items()},
-        "tol": model.setting.tol,
+        "tol": model.options.tol,
         "target": model.target,
         "layers": model.layers.tolist(),
-        "epsilons": None if model.epsilons is None else model.epsilons.tolist(),
+        "epsilons": None if model.regularizations is None else model.regularizations.tolist(),
         "lengths": concatenate(comm, lengths.reshape(-1, len(TYPES))).tolist(),
     }
+    if model.options.finest_cells:
+        header["finest_cells"] = model.options.finest_cells
     container.write(comm, path, header, records)
 
 
@@ -136,8 +138,8 @@ def load_model(
         if anywhere(comm, not is_sound):
             raise container.corrupt(path, reason)
 
-    homes = np.repeat(cells, lengths.fine_cells[cells]).astype(int)
-    labels = match(comm, joined("fine_cells"), homes, keys.cells)
+    owners = np.repeat(cells, lengths.fine_cells[cells]).astype(int)
+    labels = match(comm, joined("fine_cells"), owners, keys.cells)
     require((labels >= 0).all(), "its cells are not those of its mesh")
     dim = V.mesh.geometry.dim
     require(max(header["periodic"], default=0) < dim, "it names an axis that its mesh lacks")
@@ -151,8 +153,8 @@ def load_model(
         np.array_equal(np.diff(unknowns.offsets), lengths.unknowns), "its unknowns are miscounted"
     )
     order, stored_order = (
-        np.lexsort((unknown_keys, unknowns.homes())),
-        np.lexsort((stored_keys, unknowns.homes())),
+        np.lexsort((unknown_keys, unknowns.owners())),
+        np.lexsort((stored_keys, unknowns.owners())),
     )
     require(
         np.array_equal(unknown_keys[order], stored_keys[stored_order]), "its unknowns are misnamed"
@@ -174,7 +176,7 @@ def load_model(
     except ValueError:
         raise container.corrupt(path, "its `degree` does not fit its coarse cells") from None
     if any(header["modes"]):
-        measurements = with_soft_modes(measurements, fine.stiffness, np.array(header["modes"]))
+        measurements = enriched(measurements, fine.stiffness, np.array(header["modes"]))
     require(
         np.array_equal(np.diff(measurements.offsets), lengths.coarse_lengths),
         "its functions are miscounted",
@@ -187,11 +189,16 @@ def load_model(
     basis = Blocks(unknowns, measurements.offsets, _blocks(unknowns, records, stored_at, signs))
     require(_is_galerkin_matrix(rows, basis, fine), "its coarse matrix is not that of its basis")
 
-    setting = Setting(
-        polynomials, _method(header, petsc_options), report, header["tol"], header["may_add_modes"]
+    options = Options(
+        polynomials,
+        _method(header, petsc_options),
+        report,
+        header["tol"],
+        header["may_add_modes"],
+        header["finest_cells"],
     )
     return GalerkinModel(
-        Groundwork(fine, measurements, setting),
+        MeasuredProblem(fine, measurements, options),
         CoarseSpace(basis, rows),
         np.array(header["layers"]),
         header["epsilons"] and np.array(header["epsilons"], dtype=float),
@@ -270,7 +277,7 @@ def _unknown_keys(unknowns: Unknowns, keys: Keys) -> np.ndarray:
 
 
 def _signature(
-    form: Snapshot, unknown_keys: np.ndarray, signs: np.ndarray
+    form: AssembledForm, unknown_keys: np.ndarray, signs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A matrix times a vector that the keys decide, and the size of each row's terms."""
     unknowns = form.unknowns

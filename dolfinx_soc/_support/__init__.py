@@ -1,6 +1,6 @@
 """What knows nothing of the method: MPI, PETSc, memory, threads, reports and plain checks."""
 
-from dolfinx_soc._support import check, memory, petsc
+from dolfinx_soc._support import check, linalg, memory, petsc
 from dolfinx_soc._support.hashing import mix
 from dolfinx_soc._support.mpi import (
     Exchange,
@@ -40,6 +40,7 @@ __all__ = [
     "dot",
     "fetch_items",
     "from_root",
+    "linalg",
     "memory",
     "mix",
     "not_definite",

@@ -385,8 +385,11 @@ def test_more_memory_than_the_machine_has(p, monkeypatch):
     with monkeypatch.context() as patch:
         limit = memory.Limit("machine", "the machine's memory", on_last(10**4, 10**12), 0)
         patch.setattr(memory, "limits", lambda: [limit])
-        with refuses("GB of memory.*fewer `layers`"):
+        with refuses("Assembling this form needs.*GB of memory.*coarser mesh"):
             compress(p, layers=2)
+        limit = limit._replace(total=on_last(2e5, 1e12))
+        with refuses("GB of memory.*fewer `layers`"):
+            p.compress(8, layers=8)
         with refuses("GB of memory"):
             soc.compress_kernel(soc.matern(0.5), p.V, soc.partition_box(p.V.mesh, (4, 4)))
 

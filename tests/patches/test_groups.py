@@ -19,7 +19,7 @@ def test_groups_of_any_size_agree_with_single_patches(monkeypatch, kind, n, coar
     p.L.coefficients()[0].x.array[:] = 1  # which leaves only the localization error
     errors = []
     for nbytes in (1e9, 1e6, 1):
-        monkeypatch.setattr(grouping, "_GROUP_BYTES", nbytes)
+        monkeypatch.setattr(grouping, "GROUP_BYTES", nbytes)
         errors.append(p.error(p.compress(coarse, layers=3).solve(p.L, correct=False)))
     single = p.compress(coarse, layers=3, patch_solver="saddle")
     assert len(set(errors)) == 3
@@ -27,11 +27,11 @@ def test_groups_of_any_size_agree_with_single_patches(monkeypatch, kind, n, coar
 
 
 def test_several_groups_give_one_result_on_any_number_of_ranks(monkeypatch):
-    monkeypatch.setattr(grouping, "_GROUP_BYTES", 3e5)
+    monkeypatch.setattr(grouping, "GROUP_BYTES", 3e5)
 
     def solution(communicator):
         p = problem(cell="triangle", n=48, squares=24, communicator=communicator)
-        return p.compress(12).solve(p.L, correct=False)
+        return p.compress(12, layers=3).solve(p.L, correct=False)
 
     assert difference(solution(comm), solution(MPI.COMM_SELF)) < 1e-8
 

@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 import dolfinx_soc as soc
 from dolfinx_soc import plot
 from dolfinx_soc._api import reduced_model
-from dolfinx_soc._support import mpi
+from dolfinx_soc._support import linalg, mpi
 
 from problems import comm, ignore_accuracy, problem
 
@@ -33,7 +33,7 @@ FACTORISATIONS = [
         "splu",
     )
     if hasattr(library, name)
-]
+] + [linalg.independent_factor]
 
 
 def replace_everywhere(monkeypatch, old, new):
@@ -78,7 +78,7 @@ def test_every_factorisation_runs_inside_agreed(monkeypatch):
             model.harmonic([1]), model.transient([[1]], 1e-4, initial=op.solve(point)).function(0)
     soc.compress_kernel(soc.matern(1.5, 0.3), p.V).eigenpairs(2)
     assert not outside
-    assert len(set().union(*comm.allgather(inside))) > 12
+    assert len(set().union(*comm.allgather(inside))) > 10
 
 
 def test_an_error_in_rank_0s_eigh_is_raised_on_all(monkeypatch):

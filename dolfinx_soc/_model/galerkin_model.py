@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfinx_soc._basis import Block, Blocks, CoarseSpace
 from dolfinx_soc._fine import FineProblem, Unknowns
-from dolfinx_soc._patches import Epsilon, Request, Shares
-from dolfinx_soc._solver.groundwork import Groundwork
+from dolfinx_soc._model.measured_problem import MeasuredProblem
+from dolfinx_soc._patches import Request, Shares
 from dolfinx_soc._support import anywhere, concatenate, dot, offsets_of, petsc
 
 
@@ -27,76 +27,101 @@ class Lift(NamedTuple):
         return cls(load, shares, shares.combine(np.ones(shares.num_owned)))
 
 
+class Plan(NamedTuple):
+    """A basis to build. The arrays have an entry per coarse cell, as in a `Request`."""
+
+    problem: MeasuredProblem
+    layers: np.ndarray
+    target: float | None  # for the localization error, unless the layers are the user's
+    wanted: np.ndarray | None = None  # if only some patches are to be built
+    regularizations: np.ndarray | None = None
+    global_beyond: float | None = None
+
+
 class GalerkinModel:
     """A fine problem with its coarse space. Changes make a new model, so a failure loses nothing.
 
     Args:
-        groundwork: The fine problem and the measurements.
+        problem: The fine problem and the measurements.
         coarse: The basis and its factored matrix.
         layers: The size of each coarse cell's patch.
-        epsilons: Each coarse cell's ε, if its functions are super-localized.
+        regularizations: Each coarse cell's γ, if its functions are super-localized.
         target: If the layers were chosen, the localization error that they were chosen for.
+
+    Attributes:
+        is_global: Whether every function spans the domain, so that there is no localization error.
     """
 
     def __init__(
         self,
-        groundwork: Groundwork,
+        problem: MeasuredProblem,
         coarse: CoarseSpace,
         layers: np.ndarray,
-        epsilons: np.ndarray | None,
+        regularizations: np.ndarray | None,
         target: float | None = None,
     ):
-        self.groundwork, self.coarse = groundwork, coarse
-        self.layers, self.epsilons, self.target = layers, epsilons, target
-        self.setting, self.measurements = groundwork.setting, groundwork.measurements
-        self.unknowns, self.comm = groundwork.fine.unknowns, groundwork.fine.comm
+        self.problem, self.coarse = problem, coarse
+        self.layers, self.regularizations, self.target = layers, regularizations, target
+        self.options, self.measurements = problem.options, problem.measurements
+        self.unknowns, self.comm = problem.fine.unknowns, problem.fine.comm
+        size = self.measurements.offsets[-1]
+        self.is_global = not anywhere(
+            self.comm, any(len(block.functions) < size for block in coarse.basis.blocks.values())
+        )
         self._lift: Lift | None = None
         self._stale_shares = np.zeros(len(layers), dtype=bool)
 
     @property
     def fine(self) -> FineProblem:
         """The fine problem."""
-        return self.groundwork.fine
+        return self.problem.fine
 
     @classmethod
     def build(
-        cls,
-        groundwork: Groundwork,
-        layers: np.ndarray,
-        epsilons: np.ndarray | Epsilon,
-        target: float | None = None,
-        goal: float | None = None,
+        cls, plan: Plan, earlier: "GalerkinModel | None" = None, residuals: np.ndarray | float = 0.0
     ) -> tuple["GalerkinModel", np.ndarray]:
-        """Solve every patch, as `Request` says. Returns the model and the patches' residuals."""
-        fine, everywhere = groundwork.fine, np.ones(len(layers), dtype=bool)
+        """Carry out a plan. Returns the model, and each patch's residual.
+
+        The patches that are not wanted, and their residuals, are those of an earlier model.
+        """
+        if earlier is not None and plan.wanted is not None and not plan.wanted.all():
+            model, new_residuals = cls._rebuilt(earlier, plan, plan.wanted)
+            return model, np.where(plan.wanted, new_residuals, residuals)
+        problem, fine = plan.problem, plan.problem.fine
         # The same solves serve the Dirichlet data.
-        load = fine.boundary_load(fine.dirichlet_values())
+        load, everywhere = (
+            fine.boundary_load(fine.dirichlet_values()),
+            np.ones(len(plan.layers), bool),
+        )
         shares = _shares(fine.unknowns, load, everywhere)
-        swept = groundwork.sweep(Request(everywhere, layers, epsilons, shares, goal=goal))
-        with groundwork.setting.report.phase("coarse"):
+        swept = problem.sweep(
+            Request(
+                everywhere,
+                plan.layers,
+                plan.regularizations,
+                shares,
+                global_beyond=plan.global_beyond,
+            )
+        )
+        with problem.options.report.phase("coarse"):
             coarse = CoarseSpace.assemble(fine.matrix, swept.basis, swept.coarse_rows)
-        chosen = None if epsilons is Epsilon.UNUSED else swept.epsilons
-        model = cls(groundwork, coarse, swept.layers, chosen, target)
+        model = cls(problem, coarse, swept.layers, swept.regularizations, plan.target)
         model._lift = Lift.of(load, _by_cell(swept.correctors))
         return model, swept.residuals
 
-    def rebuilt(
-        self, groundwork: Groundwork, is_stale: np.ndarray, layers: np.ndarray, keep_epsilons: bool
-    ) -> tuple["GalerkinModel", np.ndarray]:
-        """Solve some patches again. Returns the new model and those patches' residuals."""
-        choice = self._present_epsilons if keep_epsilons else self.setting.method.first_epsilon
-        swept = groundwork.sweep(Request(is_stale, layers, choice))
-        with self.setting.report.phase("coarse"):
+    def _rebuilt(self, plan: Plan, is_stale: np.ndarray) -> tuple["GalerkinModel", np.ndarray]:
+        swept = plan.problem.sweep(Request(is_stale, plan.layers, plan.regularizations))
+        with self.options.report.phase("coarse"):
             stale_functions = np.repeat(is_stale, np.diff(self.measurements.offsets))
-            coarse = self.coarse.replaced(groundwork.fine.matrix, stale_functions, swept.basis)
-        epsilons = self.epsilons
-        if epsilons is not None:
-            epsilons = np.where(is_stale, swept.epsilons, epsilons)
-        model = GalerkinModel(groundwork, coarse, layers, epsilons, self.target)
+            coarse = self.coarse.replaced(plan.problem.fine.matrix, stale_functions, swept.basis)
+        gammas = swept.regularizations
+        if gammas is not None and self.regularizations is not None:
+            gammas = np.where(is_stale, gammas, self.regularizations)
+        model = GalerkinModel(plan.problem, coarse, plan.layers, gammas, plan.target)
         model._lift, model._stale_shares = self._lift, self._stale_shares | is_stale
         return model, swept.residuals
 
-    def with_target(self, target: float) -> "GalerkinModel":
+    def with_target(self, target: float | None) -> "GalerkinModel":
         """This model, with the localization error that its layers are to keep."""
         model = copy.copy(self)
         model.target = target
@@ -105,7 +130,7 @@ class GalerkinModel:
     def with_same_matrix(self, fine: FineProblem) -> "GalerkinModel":
         """This model for a problem that differs at most in its Dirichlet rows."""
         model = copy.copy(self)
-        model.groundwork = self.groundwork.with_same_matrix(fine)
+        model.problem = self.problem.with_same_matrix(fine)
         return model
 
     def times(self, x: np.ndarray) -> np.ndarray:
@@ -126,12 +151,8 @@ class GalerkinModel:
     def correctors(self, shares: Shares) -> Blocks:
         """For some cells' loads, the part of each solution that the basis cannot hold."""
         wanted = np.diff(shares.offsets) > 0
-        request = Request(wanted, self.layers, self._present_epsilons, shares, with_basis=False)
-        return self.groundwork.sweep(request).correctors
-
-    @property
-    def _present_epsilons(self) -> np.ndarray | Epsilon:
-        return Epsilon.UNUSED if self.epsilons is None else self.epsilons
+        request = Request(wanted, self.layers, self.regularizations, shares, with_basis=False)
+        return self.problem.sweep(request).correctors
 
     def _lifted(self, load: np.ndarray) -> np.ndarray:
         """The lift of a boundary load, solving only the patches whose share is new."""
@@ -145,7 +166,7 @@ class GalerkinModel:
 
         differs = np.ones(len(load), dtype=bool) if old is None else load != old.load
         is_stale = (
-            concatenate(self.comm, unknowns.in_homes(differs[None]))[:, 0] | self._stale_shares
+            concatenate(self.comm, unknowns.by_owner(differs[None]))[:, 0] | self._stale_shares
         )
         shares = _by_cell(self.correctors(_shares(unknowns, load, is_stale)))
         shares = shares if old is None else old.shares.replaced(is_stale, shares)
@@ -156,7 +177,7 @@ class GalerkinModel:
 
 def _shares(unknowns: Unknowns, load: np.ndarray, is_wanted: np.ndarray) -> Shares:
     """Some coarse cells' shares of one load, where those are not zero."""
-    counts = is_wanted & concatenate(unknowns.comm, unknowns.in_homes(load[None] != 0))[:, 0]
+    counts = is_wanted & concatenate(unknowns.comm, unknowns.by_owner(load[None] != 0))[:, 0]
     rows = {cell: load[None, unknowns.rows(cell)] for cell in unknowns.cells if counts[cell]}
     return Shares(offsets_of(counts), rows)
 

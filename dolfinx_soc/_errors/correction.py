@@ -2,17 +2,16 @@
 
 import numpy as np
 
+from dolfinx_soc._errors.bounds import ErrorBounds
+from dolfinx_soc._errors.iteration import MOST_STEPS, POOR, PROMISED, iterate
+from dolfinx_soc._errors.reference_norms import ReferenceNorms
+from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import Shares, patch_cells
-from dolfinx_soc._solver.galerkin_model import GalerkinModel
-from dolfinx_soc._solver.gauge import Gauge
-from dolfinx_soc._solver.iteration import PROMISED, refine
 from dolfinx_soc._support import allreduce, concatenate, offsets_of, warn
 
-#: Once a solution needs iterating, a digit more than is promised costs little.
-_AIM = PROMISED / 10
 #: In sweeps of the whole domain: iterating on one load, and one more load in every cell.
 _ITERATING, _SHARES = 0.2, 0.3
-MOST_STEPS = 1000
+_DIGIT = 10
 
 
 def corrected_solutions(
@@ -46,30 +45,34 @@ def _corrected(
     max_iterations: int,
 ) -> np.ndarray:
     """Correct Galerkin solutions in place. The whole loads include the Dirichlet data."""
-    rough, parts = [], {}
+    rough, parts = {}, {}
     for i, (x, load, whole) in enumerate(zip(xs, loads, whole_loads, strict=True)):
         product = model.times(x)
-        gauge, residual = Gauge(model, x, dirichlet, product), whole - product
-        if (energies := gauge.culprits(residual, PROMISED)) is None:
+        allowed = ReferenceNorms(model, x, dirichlet, product).allowed(PROMISED)
+        bounds = ErrorBounds(model, whole - product, is_galerkin=True)
+        if bounds.lacks_at_most(allowed):
             continue
         # Layers that the user fixed are the user's choice of speed over accuracy.
-        if model.target is None and gauge.is_within(model.groundwork.unmeasured(load), PROMISED):
-            continue
-        rough.append(i)
-        if model.groundwork.free_cells():
-            parts[i] = _harmful_part(model, gauge, load, energies)
+        if model.target is None:
+            unmeasured = ErrorBounds(model, model.problem.unmeasured(load), is_galerkin=True)
+            if unmeasured.lacks_at_most(allowed):
+                continue
+        rough[i] = bounds, bounds.lacks_at_most(_DIGIT**2 * allowed)
+        if neumann := model.problem.neumann():
+            parts[i] = load * neumann.unknowns_of(_is_harmful(model, bounds, allowed[0]))
 
     if rows := _worth_a_sweep(model, parts):
         xs[rows] += _correctors(model, np.array([parts[i] for i in rows]))
         xs[rows] += model.coarse.apply(whole_loads[rows] - model.times(xs[rows]))
-    for i in rough:
-        if i in rows:
-            product = model.times(xs[i])
-            if Gauge(model, xs[i], dirichlet, product).is_within(
-                whole_loads[i] - product, PROMISED
-            ):
-                continue
-        refined = refine(model, xs[i], whole_loads[i], dirichlet, _AIM, max_iterations)
+        for i in rows:
+            residual = whole_loads[i] - model.times(xs[i])
+            rough[i] = ErrorBounds(model, residual, is_galerkin=True), True
+    is_sound = model.is_global or (model.target or np.inf) <= POOR
+    for i in list(rough):
+        bounds, is_near = rough.pop(i)
+        # A load that the basis just misses stops at the promise. For others a digit more is cheap.
+        aim = PROMISED if i in rows or (is_near and is_sound) else PROMISED / _DIGIT
+        refined = iterate(model, xs[i], bounds, whole_loads[i], dirichlet, aim, max_iterations)
         xs[i] = refined.x
         if not refined.has_converged:
             warn(
@@ -80,22 +83,19 @@ def _corrected(
     return xs
 
 
-def _harmful_part(
-    model: GalerkinModel, gauge: Gauge, load: np.ndarray, energies: np.ndarray
-) -> np.ndarray:
-    """The load in the cells that cause nearly all of the error."""
-    free_cells, energies = model.groundwork.free_cells(), concatenate(model.comm, energies)
-    assert free_cells is not None
+def _is_harmful(model: GalerkinModel, bounds: ErrorBounds, allowed: float) -> np.ndarray:
+    """The owned cells to correct, so that the others cause just half the error that is allowed."""
+    energies = concatenate(model.comm, bounds.cell_energies)
     ascending = np.sort(energies)
-    harmless = ascending[np.cumsum(ascending) <= (PROMISED / 2 * gauge.energy) ** 2].max(initial=0)
-    return load * free_cells.unknowns_of(energies[model.unknowns.cells] > 1.001 * harmless)
+    harmless = ascending[np.cumsum(ascending) <= allowed / 4].max(initial=0)
+    return energies[model.unknowns.cells] > 1.001 * harmless
 
 
 def _worth_a_sweep(model: GalerkinModel, parts: dict[int, np.ndarray]) -> list[int]:
     """The loads for which correctors, which share their patches, are cheaper than iterating."""
     unknowns, size = model.unknowns, len(model.layers)
     centres = {
-        i: np.flatnonzero(concatenate(model.comm, unknowns.in_homes(part[None] != 0)))
+        i: np.flatnonzero(concatenate(model.comm, unknowns.by_owner(part[None] != 0)))
         for i, part in parts.items()
     }
     order = sorted((i for i in parts if len(centres[i])), key=lambda i: len(centres[i]))
@@ -114,7 +114,7 @@ def _worth_a_sweep(model: GalerkinModel, parts: dict[int, np.ndarray]) -> list[i
 def _correctors(model: GalerkinModel, loads: np.ndarray) -> np.ndarray:
     """The corrector of each row, from one sweep in which the loads share cells and patches."""
     unknowns = model.unknowns
-    is_loaded = unknowns.in_homes(loads != 0)
+    is_loaded = unknowns.by_owner(loads != 0)
     counts = concatenate(model.comm, is_loaded.sum(axis=1))
     rows = {
         cell: loads[:, unknowns.rows(cell)][is_loaded[cell - unknowns.cells.start]]

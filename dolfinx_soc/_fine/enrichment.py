@@ -1,4 +1,4 @@
-"""Further measurements: the functions that a coarse cell lets vary at little cost.
+"""Spectral enrichment, as in GenEO: measuring the *soft modes* that vary at little cost in a cell.
 
 Channels that cross a cell without touching can each take a value of their own. The mean does
 not see that, so the cell's influence travels along them, and layers do not contain it. Such a
@@ -10,20 +10,21 @@ import scipy.sparse as sp
 from scipy.linalg import eigh, qr
 from scipy.sparse.linalg import splu
 
+from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.independence import is_thin
 from dolfinx_soc._fine.measurements import Measurements, Moments
 from dolfinx_soc._fine.polynomials import sample_monomials
-from dolfinx_soc._fine.snapshot import Snapshot
 from dolfinx_soc._host import elements, geometry
-from dolfinx_soc._support import agreed, concatenate
+from dolfinx_soc._support import agreed, concatenate, linalg
 
 #: A mode is soft below this many (π / nodes across)²: a seventh of a uniform cell's first.
 _SOFT = 0.05
+#: More modes on a cell would make patches dearer than a layer does.
 _MOST = 8
 
 
-def with_soft_modes(
-    plain: Measurements, stiffness: Snapshot, counts: np.ndarray | None = None
+def enriched(
+    plain: Measurements, stiffness: AssembledForm, counts: np.ndarray | None = None
 ) -> Measurements:
     """Add each coarse cell's soft modes to its polynomials, or so many of its softest."""
     unknowns, matrix = plain.unknowns, stiffness.by_cell()
@@ -66,9 +67,8 @@ def _softest(
     for _ in range(5):
         X = solve(X)
         X -= responses @ np.linalg.solve(constraints.T @ responses, constraints.T @ X)
-        squares, vectors = eigh(X.T @ X)
-        is_kept = squares > 1e-13 * squares[-1]
-        X = X @ (vectors[:, is_kept] / np.sqrt(squares[is_kept]))
+        gram = X.T @ X
+        X = X @ linalg.orthonormal_combinations(gram, 1e-13 * gram.max()).T
     values, vectors = eigh(X.T @ (scaled @ X))
     return values, (X @ vectors).T * root
 

@@ -6,7 +6,7 @@ beside it. So errors count both in energy and in the nodal values, relative to t
 
 import numpy as np
 
-from dolfinx_soc._solver.galerkin_model import GalerkinModel
+from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._support import allreduce, dot, petsc
 
 #: The spread of a nearly constant solution is taken as this share of its size.
@@ -14,7 +14,7 @@ _LEAST_SPREAD = 1e-3
 _TINY = 1e-150
 
 
-class Gauge:
+class ReferenceNorms:
     """The sizes of a solution.
 
     Args:
@@ -48,28 +48,15 @@ class Gauge:
         variation = np.sqrt(max(square - total**2 / model.unknowns.offsets[-1], 0))
         self.spread = max(float(variation), _LEAST_SPREAD * self.size)
 
-    def relative(self, energy: float, error: np.ndarray) -> tuple[float, float]:
-        """An error of some energy, relative in the energy norm and in the values."""
-        length = np.sqrt(dot(self._model.comm, error, error))
-        return float(np.sqrt(energy)) / self.energy, float(length) / self.spread
+    def relative(self, squares: np.ndarray) -> tuple[float, float]:
+        """An error's squared norms, as relative errors in energy and in the values."""
+        return float(squares[0] ** 0.5 / self.energy), float(squares[1] ** 0.5 / self.spread)
+
+    def allowed(self, limit: float) -> np.ndarray:
+        """The squared norms that an error may have, to be within a relative limit in both."""
+        return (limit * np.array([self.energy, self.spread])) ** 2
 
     def lacks_energy(self) -> bool:
         """Whether it is a constant, or a rigid motion, whose energy is mere rounding."""
         weighted = self._x * petsc.diagonal(self._model.fine.matrix)
         return self.energy**2 < 1e-15 * dot(self._model.comm, self._x, weighted)
-
-    def is_within(self, residual: np.ndarray, limit: float) -> bool:
-        """Whether a residual that the basis does not see surely leaves no larger relative error."""
-        return self.culprits(residual, limit) is None
-
-    def culprits(self, residual: np.ndarray, limit: float) -> np.ndarray | None:
-        """Unless the error `is_within` the limit, a bound for its energy in each owned cell."""
-        free_cells, comm = self._model.groundwork.free_cells(), self._model.comm
-        if free_cells is None:
-            return np.full(len(self._model.unknowns.cells), np.inf)
-        allowed = (limit * np.array([self.energy, self.spread])) ** 2
-        if (allreduce(comm, free_cells.at_most(residual)) <= allowed).all():
-            return None
-        energies, solutions = free_cells.solve(residual)
-        squares = allreduce(comm, np.array([energies.sum(), solutions @ solutions]))
-        return None if (squares <= allowed).all() else energies

@@ -18,22 +18,22 @@ from dolfinx_soc._support import Exchange, offsets_of, petsc, sum_rows
 _ROUNDING = 1e-10
 
 
-class Snapshot:
+class AssembledForm:
     """The matrix of a form, for the coefficients that it has now.
 
     Args:
         unknowns: Of the form's space.
         form: The form.
-        earlier: A snapshot of the same form, whose compiled code and pattern are reused.
+        earlier: The same form as assembled before, whose compiled code and pattern are reused.
 
     Attributes:
         full: The matrix on all of DOLFINx's degrees of freedom, with no conditions.
     """
 
-    def __init__(self, unknowns: Unknowns, form: ufl.Form, earlier: "Snapshot | None" = None):
+    def __init__(self, unknowns: Unknowns, form: ufl.Form, earlier: "AssembledForm | None" = None):
         self.unknowns, self.form = unknowns, form
         self.compiled: fem.Form = earlier.compiled if earlier else unknowns.compiler(form)
-        self._assembled = Keepsake(*self._data())
+        self._assembled = SavedArrays(*self._data())
         self.full: PETSc.Mat = assemble_full(unknowns.comm, self.compiled, earlier and earlier.full)
 
     @cached_property
@@ -85,7 +85,7 @@ class Snapshot:
         return arrays + [constant.value for constant in self.form.constants()]
 
 
-class Keepsake:
+class SavedArrays:
     """Copies of some arrays. Comparing with them is several times faster than a checksum."""
 
     def __init__(self, *arrays: np.ndarray):

@@ -1,4 +1,4 @@
-"""Each coarse cell's own problem, with free edges and zero moments, which bounds errors.
+"""Constrained Neumann problems: each coarse cell with free edges and zero moments bounds errors.
 
 The ideal basis leaves an error e with zero moments. Split its residual r among the cells, and
 solve there for w. Then a(e, e) = r·e = Σ a_cell(w, e), so e has at most the energy of all the w,
@@ -11,13 +11,15 @@ import numpy as np
 
 from dolfinx_soc._fine import FineProblem, Measurements
 from dolfinx_soc._native import BandFactors
-from dolfinx_soc._support import Exchange, agreed, petsc
+from dolfinx_soc._support import Exchange, agreed, linalg, petsc
 
-#: A free cell is singular until its moments are fixed, so it is factored with this shift.
+#: A Neumann problem is singular until its moments are fixed, so it is factored with this shift.
 _SHIFT = 1e-13
+#: A few steps of the power method come within this factor of an eigenvalue.
+_MARGIN = 3
 
 
-class FreeCells:
+class NeumannProblems:
     """The factored problems of the owned coarse cells. The coefficients must be current."""
 
     def __init__(self, fine: FineProblem, measurements: Measurements):
@@ -52,6 +54,11 @@ class FreeCells:
         local *= self._shares
         return self._factors.solve(local), local
 
+    def is_singular(self) -> bool:
+        """Whether an owned cell has a mode that only the shift holds, as an hourglass is."""
+        loads = np.random.default_rng(0).normal(size=len(self._diagonal)) * self._diagonal**0.5
+        return bool(self._factors.solve(loads).max(initial=0) > 0.01 / _SHIFT)
+
     def at_most(self, residual: np.ndarray) -> np.ndarray:
         """With no solve, bounds for the owned sums of the energies and the solutions' squares."""
         return self._worst_weights @ residual**2
@@ -61,15 +68,23 @@ class FreeCells:
         """From each cell's largest wᵀDw / wᵀAw, by the power method and with a margin."""
         starts, D = self._factors.starts, self._diagonal
         cell = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        x, largest = np.random.default_rng(0).normal(size=len(D)) / np.sqrt(D), np.ones(len(D))
-        for _ in range(6):
-            x *= D / largest
-            self._factors.solve(x)
-            largest = np.sqrt(np.bincount(cell, D * x * x))[cell] + 1e-300
+
+        def solved(x: np.ndarray) -> np.ndarray:
+            self._factors.solve(x := D * x)
+            return x
+
+        largest, _ = linalg.power_iteration(
+            solved,
+            np.random.default_rng(0).normal(size=len(D)) / np.sqrt(D),
+            steps=6,
+            norm=lambda x: np.sqrt(np.bincount(cell, D * x * x))[cell],
+        )
         least = np.full(len(starts), np.inf)
         np.minimum.at(least, cell, D)
-        energies = 3 * largest * self._shares**2 / D
-        return np.array([self._route.reduce(energies * w) for w in (1, 3 * largest / least[cell])])
+        energies = _MARGIN * largest * self._shares**2 / D
+        return np.array(
+            [self._route.reduce(energies * w) for w in (1, _MARGIN * largest / least[cell])]
+        )
 
     def joined(self, solutions: np.ndarray) -> np.ndarray:
         """The solutions as one function on the unknowns."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_soc as soc
-from dolfinx_soc._solver import forecast
+from dolfinx_soc._planning import plan
 
 import common
 import spe10
@@ -22,11 +22,16 @@ def channelled(communicator=comm):
     return p
 
 
+@pytest.fixture
+def too_large_to_be_global(monkeypatch):
+    monkeypatch.setattr(plan, "_AFFORDABLE", 0)
+
+
 def plain_error(p, op):
     return p.error(op.solve(p.L, correct=False))
 
 
-def test_channels_are_measured_in_place_of_more_layers():
+def test_channels_are_measured_in_place_of_more_layers(too_large_to_be_global):
     p = channelled()
     op = p.compress(12)
     assert op.rank > 1.5 * 144
@@ -37,11 +42,11 @@ def test_channels_are_measured_in_place_of_more_layers():
 
 
 @pytest.mark.filterwarnings(ignore_accuracy)
-def test_a_given_degree_adds_nothing():
+def test_a_given_degree_adds_nothing(too_large_to_be_global):
     assert channelled().compress(12, degree=0).rank == 144
 
 
-def test_saving_loading_and_updating_keep_the_modes(folder):
+def test_saving_loading_and_updating_keep_the_modes(folder, too_large_to_be_global):
     p = channelled()
     fresh = p.compress(12)
     fresh.save(folder / "op")
@@ -56,7 +61,7 @@ def test_saving_loading_and_updating_keep_the_modes(folder):
 @pytest.mark.parametrize("may_be_global", [True, False])
 def test_rock_in_3d(data, monkeypatch, may_be_global):
     if not may_be_global:
-        monkeypatch.setattr(forecast, "is_global_cheaper", lambda *_: False)
+        monkeypatch.setattr(plan, "_AFFORDABLE", 0)
     kx, kz = (spe10.read_permeability(data("spe10.npz"), name=name) for name in ("kx", "kz"))
     k, a, L, bcs = spe10.pressure_drop_3d(kx[35:47, :48, :12], kz[35:47, :48, :12])
     op = soc.compress(a, soc.partition_box(k.function_space.mesh, (2, 8, 2)), bcs=bcs)

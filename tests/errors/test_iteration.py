@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_soc as soc
-from dolfinx_soc._patches import sizing
+from dolfinx_soc._patches import sweep
 
 import common
 import materials
@@ -59,8 +59,8 @@ def test_a_poor_basis_warns(kind, options):
 
 
 def test_a_nearly_dependent_basis_is_mended_or_reported(monkeypatch):
-    p, choose = problem("plate", contrast=10), sizing.choose_epsilon
-    monkeypatch.setattr(sizing, "choose_epsilon", lambda residuals: 1e-4 * choose(residuals))
+    p, choose = problem("plate", contrast=10), sweep.choose_regularization
+    monkeypatch.setattr(sweep, "choose_regularization", lambda residuals: 1e-4 * choose(residuals))
     assert p.error(p.compress(8, layers=2).solve(p.L, correct=False)) < 0.03
     assert p.error(p.compress(8).solve(p.L, correct=False)) < 1e-4
 

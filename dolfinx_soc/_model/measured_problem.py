@@ -1,4 +1,4 @@
-"""What a basis is built from, and the solvers that need no basis."""
+"""A fine problem with its measurements, and the solvers that need no basis."""
 
 import copy
 from dataclasses import dataclass
@@ -9,53 +9,54 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._fine import FineProblem, Measurements, Polynomials
+from dolfinx_soc._model.neumann import NeumannProblems
+from dolfinx_soc._model.schwarz import Schwarz
 from dolfinx_soc._patches import Method, Request, Swept, sweep_patches
-from dolfinx_soc._solver.free_cells import FreeCells
-from dolfinx_soc._solver.schwarz import Schwarz
 from dolfinx_soc._support import Report, agreed, petsc
 
 
 @dataclass(frozen=True)
-class Setting:
-    """What stays the same for an operator's whole life."""
+class Options:
+    """What `compress` was asked for. It stays the same for an operator's whole life."""
 
     polynomials: Polynomials
     method: Method
     report: Report
     tol: float | None
-    may_add_modes: bool  # soft ones, to the measurements
+    may_enrich: bool  # the measurements, with soft modes
+    finest_cells: float | None = None  # the finest default partition, if a coarser one was taken
 
 
-class Groundwork:
+class MeasuredProblem:
     """A and C. Models that differ only in their basis share one, with its factorisations."""
 
-    def __init__(self, fine: FineProblem, measurements: Measurements, setting: Setting):
-        self.fine, self.measurements, self.setting = fine, measurements, setting
-        self._free_cells: FreeCells | None = None
+    def __init__(self, fine: FineProblem, measurements: Measurements, options: Options):
+        self.fine, self.measurements, self.options = fine, measurements, options
+        self._neumann: NeumannProblems | None = None
 
-    def with_same_matrix(self, fine: FineProblem) -> "Groundwork":
+    def with_same_matrix(self, fine: FineProblem) -> "MeasuredProblem":
         """This, for a problem that differs at most in its Dirichlet rows."""
-        groundwork = copy.copy(self)
-        groundwork.fine = fine
-        return groundwork
+        problem = copy.copy(self)
+        problem.fine = fine
+        return problem
 
     def sweep(self, request: Request) -> Swept:
         """Solve some patches."""
-        method, report = self.setting.method, self.setting.report
+        method, report = self.options.method, self.options.report
         return sweep_patches(self.fine, self.measurements, method, report, request)
 
     @cached_property
     def schwarz(self) -> Schwarz:
         """The solves on overlapping coarse cells."""
-        with self.setting.report.phase("schwarz"):
+        with self.options.report.phase("schwarz"):
             return Schwarz(self.fine.matrix, self.fine.unknowns)
 
-    def free_cells(self) -> FreeCells | None:
+    def neumann(self) -> NeumannProblems | None:
         """The solves that bound errors, unless the form changed before they were first needed."""
-        if self._free_cells is None and not self.fine.is_stale():
-            with self.setting.report.phase("bound"):
-                self._free_cells = FreeCells(self.fine, self.measurements)
-        return self._free_cells
+        if self._neumann is None and not self.fine.is_stale():
+            with self.options.report.phase("bound"):
+                self._neumann = NeumannProblems(self.fine, self.measurements)
+        return self._neumann
 
     def unmeasured(self, load: np.ndarray) -> np.ndarray:
         """A load, less the combination of measurements that fits it best inside each cell."""

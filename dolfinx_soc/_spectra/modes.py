@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 from scipy.linalg import eigh
 
-from dolfinx_soc._solver import iteration
-from dolfinx_soc._solver.galerkin_model import GalerkinModel
-from dolfinx_soc._support import allreduce, dot, from_root, memory, petsc, warn
+from dolfinx_soc._errors import ErrorBounds, balanced, precondition
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._support import allreduce, dot, from_root, linalg, memory, petsc
 
 #: The relative error of an eigenvalue that is worth a warning.
 _OFF = 0.05
@@ -21,6 +22,11 @@ _DOUBTFUL, _MISSING = 0.35, 0.9
 _SHIFTING, _NARROWEST = 0.1, 0.04
 #: The fine vectors that LOBPCG holds at its peak, for each that it iterates.
 _LOBPCG_VECTORS = 16
+#: Eight steps of the power method come within this factor of the compression error. Modes that
+#: mix with their neighbours add about as much to an eigenvalue's error.
+_MARGIN = 1.3
+#: Localization harms the lowest modes most. Of all the suspects, so many are examined at first.
+_LOWEST, _EXAMINED = 8, 3
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
 
 
@@ -30,7 +36,7 @@ class Resolution:
     def __init__(self, model: GalerkinModel, mass: PETSc.Mat):
         self._model, self._mass, self._estimate, self._is_sharp = model, mass, np.inf, False
         # None if the form has changed, of which the caller has warned.
-        self._free_cells = model.groundwork.free_cells()
+        self._neumann = model.problem.neumann()
 
     @property
     def epsilon(self) -> float:
@@ -39,60 +45,75 @@ class Resolution:
 
     @cached_property
     def _softest(self) -> tuple[float, np.ndarray]:
-        """The power method on free cells: that bound, and a function that is near it."""
-        model, comm = self._model, self._model.comm
-        x, size = np.random.default_rng(comm.rank).normal(size=model.unknowns.size), 0.0
-        for _ in range(8):
-            load = petsc.multiply(self._mass, x)
-            if not (self._free_cells and (size := np.sqrt(dot(comm, x, load))) > 0):
-                break
-            x = self._free_cells.joined(self._free_cells.solve(load / size)[1])
-        return 1.3 * size + 1e-300, x
+        """The power method on the Neumann problems: that bound, and a function that is near it."""
+        neumann, mass, comm = self._neumann, self._mass, self._model.comm
+        start = np.random.default_rng(comm.rank).normal(size=self._model.unknowns.size)
+        if neumann is None:
+            return 1e-300, start
+        size, x = linalg.power_iteration(
+            lambda x: neumann.joined(neumann.solve(petsc.multiply(mass, x))[1]),
+            start,
+            steps=7,
+            norm=lambda x: dot(comm, x, petsc.multiply(mass, x)) ** 0.5,
+        )
+        return _MARGIN * size + 1e-300, x
 
-    def warn_if_beyond(self, omegas: np.ndarray, shifts: np.ndarray) -> None:
-        """Warn if (K - shift M)⁻¹ may be 5% off at some frequency."""
+    def doubt_of_responses(self, omegas: np.ndarray, shifts: np.ndarray) -> str | None:
+        """A warning's text, if (K - shift M)⁻¹ may be 5% off at some frequency."""
         # Near a resonance, an eigenvalue's error counts against the width of the peak.
         widths = np.clip(np.abs(np.angle(shifts)), _NARROWEST, 1)
         enough = np.sqrt(_OFF * widths / _SHIFTING) / np.maximum(np.abs(shifts), 1e-200)
         if (is_beyond := self._sharper(enough.min(initial=np.inf)) > enough).any():
-            warn(
+            return (
                 f"From ω = {np.abs(omegas[is_beyond]).min():.3g} the response may be more than "
                 f"{_OFF:.0%} off: the basis does not resolve such waves. Compress with more "
                 "coarse cells."
             )
+        return None
 
-    def warn_if_inexact(self, values: np.ndarray, modes: np.ndarray) -> None:
-        """Warn if a Galerkin eigenvalue may be 5% too high, or a lower mode may be missing."""
-        model, mass, free_cells = self._model, self._mass, self._free_cells
-        if free_cells is None:
-            return
+    def doubt_of_modes(self, values: np.ndarray, modes: np.ndarray) -> str | None:
+        """A warning's text, if a Galerkin eigenvalue may be 5% too high or a mode be missing."""
+        model, mass, neumann = self._model, self._mass, self._neumann
+        if neumann is None:
+            return None
         epsilon = self._sharper(_MISSING / values[-1])
         if epsilon * values[-1] > _MISSING:
-            warn(
+            return (
                 f"A mode may be missing: the basis resolves eigenvalues below "
                 f"{_MISSING / epsilon:.3g}, as {(epsilon * values <= _MISSING).sum()} of these "
                 f"{len(values)} are. {_CURE}."
             )
-            return
 
-        def residual(i: int) -> np.ndarray:
+        def residual(i: Any) -> np.ndarray:
             return values[i] * petsc.multiply(mass, modes[i]) - model.times(modes[i])
 
-        # Below the doubtful ones only localization matters, and most for the lowest.
-        suspects = [i for i, value in enumerate(values) if i < 8 or epsilon * value > _DOUBTFUL]
+        def examined(i: Any) -> tuple[float, np.ndarray]:
+            """About a value's relative error, or zero if that is surely small; its mode's error."""
+            bounds = ErrorBounds(model, residual(i), is_galerkin=True)
+            square, error = bounds.compared_with(allowed[i] ** 0.5) ** 2, bounds.correction
+            if square <= allowed[i]:
+                return 0.0, error
+            inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
+            return _MARGIN * square**2 / max(square - inertia, 0.1 * square) / values[i], error
+
         allowed = _OFF * values * (1 - epsilon * values)
-        crude = allreduce(
-            model.comm, np.array([free_cells.at_most(residual(i))[0] for i in suspects])
+        suspects = np.flatnonzero(
+            (np.arange(len(values)) < _LOWEST) | (epsilon * values > _DOUBTFUL)
         )
-        for _, i in sorted(zip(crude / allowed[suspects], suspects, strict=True), reverse=True)[:3]:
-            if not iteration.is_error_within(model, residual(i), np.sqrt(allowed[i])):
-                error, norm = iteration.energy_error(model, residual(i))
-                inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
-                # Neighbouring modes mix and add to this, hence the margin.
-                excess = 1.3 * norm**4 / max(norm**2 - inertia, 0.1 * norm**2, 1e-300) / values[i]
-                if excess > _OFF:
-                    warn(f"Eigenvalue {i + 1} may be {excess:.0%} too high. {_CURE} or `layers`.")
-                    return
+        crude = allreduce(model.comm, np.array([neumann.at_most(residual(i))[0] for i in suspects]))
+        if all(
+            examined(i)[0] <= _OFF
+            for i in suspects[np.argsort(-crude / allowed[suspects])[:_EXAMINED]]
+        ):
+            return None
+        # Corrected modes may change places, so only their Ritz values tell which value is worst.
+        space = np.vstack([modes, *(examined(i)[1] for i in suspects)])
+        better, *_ = next(_lobpcg(model, mass, space, precondition, 0.0, len(values)))
+        worst = int(np.argmax(excess := values / better - 1))
+        return (
+            f"Eigenvalue {worst + 1} is the furthest off, and is at least "
+            f"{np.floor(1e3 * excess[worst]) / 10:g}% too high. {_CURE} or `layers`."
+        )
 
     def _sharper(self, enough: float) -> float:
         """A closer estimate than `epsilon`, unless a cheap one is below what is enough."""
@@ -116,9 +137,7 @@ def fine_eigenpairs(
     # A trace of every mode, since the basis may be exactly orthogonal to one that it lacks.
     start[:n] = modes / _energy_norms(model, modes)[:, None] + 0.03 * start[:n]
     aim, errors = min(rtol, 1e-5), []
-    for values, vectors, left in islice(
-        _lobpcg(model, mass, start, iteration.precondition, aim), 500
-    ):
+    for values, vectors, left in islice(_lobpcg(model, mass, start, precondition, aim), 500):
         errors.append(left[:n].max())
         # Rounding may stop the functions short of `rtol`. Values have the square of their error.
         has_stalled = len(errors) > 10 and min(errors[-10:]) > min(errors[:-10]) / 2
@@ -136,8 +155,9 @@ def _compression_estimate(
     """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
 
     def beside_basis(model: GalerkinModel, residual: np.ndarray) -> np.ndarray:
-        z = model.groundwork.schwarz(residual - model.times(model.coarse.apply(residual)))
-        return z - model.coarse.apply(model.times(z))
+        return balanced(
+            model, model.problem.schwarz(residual - model.times(model.coarse.apply(residual)))
+        )
 
     start, before = beside_basis(model, petsc.multiply(mass, guess[None])), np.inf
     for (value,), _, _ in islice(_lobpcg(model, mass, start, beside_basis, 0.0), 12):
@@ -149,7 +169,7 @@ def _compression_estimate(
 
 def _random_functions(model: GalerkinModel, mass: PETSc.Mat, count: int) -> np.ndarray:
     noise = np.random.default_rng(model.comm.rank).normal(size=(count, model.unknowns.size))
-    functions = model.groundwork.schwarz(petsc.multiply(mass, noise))
+    functions = model.problem.schwarz(petsc.multiply(mass, noise))
     return functions / _energy_norms(model, functions)[:, None]
 
 
@@ -161,15 +181,17 @@ def _lobpcg(
     model: GalerkinModel,
     mass: PETSc.Mat,
     start: np.ndarray,
-    precondition: Callable[[GalerkinModel, np.ndarray], np.ndarray],
+    preconditioned: Callable[[GalerkinModel, np.ndarray], np.ndarray],
     aim: float,
+    count: int | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Knyazev's iteration. Yields values, functions of unit energy, and their energy errors.
 
-    SLEPc's judges residuals in the Euclidean norm, which means little at high contrast.
+    It keeps `count` of them, or as many as it starts from. SLEPc's judges residuals in the
+    Euclidean norm, which means little at high contrast.
     """
     comm, X = model.comm, _orthonormal(model, start, start[:0])
-    search = X[:0]
+    X, search = np.split(X, [count or len(X)])
     while True:
         space = np.vstack([X, _orthonormal(model, search, X)])
         grams = [
@@ -179,7 +201,7 @@ def _lobpcg(
         values, weights = 1 / inverses[::-1][: len(X)], weights[:, ::-1][:, : len(X)].T
         X, change = weights @ space, weights[:, len(X) :] @ space[len(X) :]
         residuals = values[:, None] * petsc.multiply(mass, X) - model.times(X)
-        directions = precondition(model, residuals)
+        directions = preconditioned(model, residuals)
         errors = np.sqrt(np.abs(allreduce(comm, np.einsum("ij,ij->i", residuals, directions))))
         yield values, X, errors
         search = np.vstack([directions[errors > aim / 10], change[errors > aim / 10]])
@@ -191,12 +213,7 @@ def _orthonormal(model: GalerkinModel, rows: np.ndarray, known: np.ndarray) -> n
     for _ in range(2):
         rows = rows - allreduce(model.comm, rows @ products.T) @ known
         gram = allreduce(model.comm, rows @ model.times(rows).T)
-        is_alive = gram.diagonal() > 0
-        if not is_alive.any():
-            return rows[:0]
-        scale = gram.diagonal()[is_alive] ** -0.5
-        scaled = scale[:, None] * gram[is_alive][:, is_alive] * scale
-        values, vectors = from_root(model.comm, eigh, scaled)
-        keep = values > 1e-10
-        rows = (vectors[:, keep] / np.sqrt(values[keep])).T * scale @ rows[is_alive]
+        scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
+        scaled = scale[:, None] * gram * scale
+        rows = from_root(model.comm, linalg.orthonormal_combinations, scaled, 1e-10) * scale @ rows
     return rows

@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 from slepc4py import SLEPc
 
 from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import dot, from_root, memory, not_definite, petsc, stack_rows
+from dolfinx_soc._support import dot, from_root, linalg, memory, not_definite, petsc, stack_rows
 
 Action = Callable[[np.ndarray], np.ndarray]
 
@@ -25,13 +25,14 @@ def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: flo
         action: The map.
         rounding: A size below which the map is noise, on which no eigensolver converges.
     """
-    x = np.random.default_rng(comm.rank).normal(size=mass.getLocalSize()[0])
-    for _ in range(2):
-        load = petsc.multiply(mass, x)
-        x = action(load / np.sqrt(dot(comm, x, load)))
-        size = np.sqrt(dot(comm, x, petsc.multiply(mass, x)))
-        if size <= rounding:
-            return float(size)
+    size, _ = linalg.power_iteration(
+        lambda x: action(petsc.multiply(mass, x)),
+        np.random.default_rng(comm.rank).normal(size=mass.getLocalSize()[0]),
+        steps=2,
+        norm=lambda x: dot(comm, x, petsc.multiply(mass, x)) ** 0.5,
+    )
+    if size <= rounding:
+        return float(size)
 
     # Both sides of order one, whatever the units.
     unit = mass.norm(PETSc.NormType.INFINITY)

@@ -3,40 +3,50 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import FineProblem, Measurements, measure, with_soft_modes
+from dolfinx_soc._fine import FineProblem, Measurements, enriched, measure
+from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Plan
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._solver import accuracy
-from dolfinx_soc._solver.galerkin_model import GalerkinModel
-from dolfinx_soc._solver.groundwork import Groundwork
+from dolfinx_soc._planning.compression import checked
 from dolfinx_soc._support import concatenate, offsets_of, petsc
+
+#: While no more than this share of the patches changes, γ and the soft modes' number stay.
+_SAME_MATERIAL = 0.5
+#: In a basis that passes its check, the largest residual is about this many times √γ.
+_SPREAD = 5
 
 
 def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
     """The model for the present coefficients and mesh, and the number of patches rebuilt."""
-    setting, old = model.setting, model.fine
-    with setting.report.phase("assemble"):
+    options, old = model.options, model.fine
+    with options.report.phase("assemble"):
         fine, measurements = old.reassembled(), model.measurements
         is_stale = _patches_holding(model, _changed_unknowns(old, fine))
         counts = measurements.num_modes
         has_new_modes = counts.any() and is_stale.any()
         if fine.unknowns is not old.unknowns or fine.mass is not old.mass or has_new_modes:
-            measurements = measure(fine.unknowns, setting.polynomials, fine.mass)
+            measurements = measure(fine.unknowns, options.polynomials, fine.mass)
             if counts.any():  # their number stays, so that the other functions can
-                measurements = with_soft_modes(
-                    measurements, fine.stiffness, counts if is_stale.mean() <= 0.5 else None
+                measurements = enriched(
+                    measurements,
+                    fine.stiffness,
+                    counts if is_stale.mean() <= _SAME_MATERIAL else None,
                 )
         is_stale |= _patches_measuring(model, measurements)
         if not is_stale.any():
             return model.with_same_matrix(fine), 0
         fine.require_definite()
-    groundwork = Groundwork(fine, measurements, setting)
-    if np.array_equal(measurements.offsets, model.measurements.offsets):
-        is_same_material = is_stale.mean() <= 0.5
-        model, residuals = model.rebuilt(groundwork, is_stale, model.layers, is_same_material)
-    else:  # the functions are numbered anew
-        is_stale[:], epsilon = True, setting.method.first_epsilon
-        model, residuals = GalerkinModel.build(groundwork, model.layers, epsilon, model.target)
-    return accuracy.rechecked(model, residuals), int(is_stale.sum())
+    if not np.array_equal(measurements.offsets, model.measurements.offsets):
+        is_stale[:] = True  # the functions are numbered anew
+    gammas = model.regularizations if is_stale.mean() <= _SAME_MATERIAL else None
+    plan = Plan(
+        MeasuredProblem(fine, measurements, options), model.layers, model.target, is_stale, gammas
+    )
+    model, residuals = GalerkinModel.build(plan, model)
+    # Patches that localize as well as those that γ was chosen for need no new check.
+    is_as_good = gammas is not None and (residuals <= _SPREAD * np.sqrt(gammas)).all()
+    return model if is_as_good and not options.tol else checked(model, residuals), int(
+        is_stale.sum()
+    )
 
 
 def _patches_measuring(model: GalerkinModel, new: Measurements) -> np.ndarray:

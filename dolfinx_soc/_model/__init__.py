@@ -1,0 +1,6 @@
+"""An operator's state: the fine problem, its basis, and the solvers on single coarse cells."""
+
+from dolfinx_soc._model.galerkin_model import GalerkinModel, Plan
+from dolfinx_soc._model.measured_problem import MeasuredProblem, Options
+
+__all__ = ["GalerkinModel", "MeasuredProblem", "Options", "Plan"]

@@ -1,0 +1,80 @@
+"""A compression: plan, build, check, and at most one remedy. Only a user's `tol` keeps going."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_soc._errors import POOR
+from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._model import GalerkinModel, Options
+from dolfinx_soc._partition import even_partition
+from dolfinx_soc._planning.plan import default_target, first_plan, remedy
+from dolfinx_soc._planning.probes import is_dependent, localization_error, rounding_error
+from dolfinx_soc._support import warn
+
+#: The share of a solution that rounding may take without a word.
+_ROUNDING = 1e-2
+#: A `tol` is given up after this many remedies in a row that leave this share of the error.
+_TRIES, _NO_GAIN = 2, 0.8
+
+
+def compressed(fine: FineProblem, options: Options, layers: int | None) -> GalerkinModel:
+    """The model with the user's layers, or with chosen ones."""
+    return checked(*GalerkinModel.build(first_plan(fine, options, layers)))
+
+
+def on_finer_cells(model: GalerkinModel) -> GalerkinModel | None:
+    """The model on the finest default partition, if it took a coarser default and is current."""
+    fine, options = model.fine, model.options
+    if options.finest_cells is None or fine.is_stale():
+        return None
+    partition = even_partition(fine.V.mesh, options.finest_cells)
+    finer = FineProblem(fine.forms, partition, model.unknowns.periodic)
+    layers = int(model.layers.max()) if model.target is None else None
+    return compressed(finer, replace(options, finest_cells=None), layers)
+
+
+def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
+    """Probe a model whose patches have these residuals, mend it if need be, and warn."""
+    tol, target = model.options.tol, model.target
+    if target is None:  # the layers are the user's, and only a dependent basis can be mended
+        target = default_target(model.unknowns) if is_dependent(model) else POOR
+    error, stalls = localization_error(model, target), 0
+    while error > target and stalls < _TRIES and (plan := remedy(model, residuals, error)):
+        other, residuals = GalerkinModel.build(plan, model, residuals)
+        before, error = error, localization_error(other, target)
+        stalls = stalls + 1 if POOR > error > _NO_GAIN * before else 0
+        model, error = (other, error) if tol or error <= before else (model, before)
+        if not tol:
+            break
+    if doubt := _doubt(model, error):
+        warn(doubt)
+    # What could not be reached is not tried for again after an update.
+    return model.with_target(model.target and max(target, error))
+
+
+def _doubt(model: GalerkinModel, error: float) -> str | None:
+    """What the user should know of a finished basis."""
+    tol = model.options.tol
+    if (rounding := rounding_error(model)) > _ROUNDING:
+        return (
+            f"The fine matrix is so ill-conditioned that rounding alone may change solutions by "
+            f"{rounding:.0%}. Use a coarser fine mesh, a lower element degree, or a larger shift."
+        )
+    if tol and error > tol:
+        cause = "More layers do not lower it, or do not fit in memory"
+        if model.is_global:
+            cause = "The basis is global, so that is rounding"
+        return (
+            f"The basis has an error of {error:.1e} where `tol` is {tol:.1e}. {cause}. "
+            "Pass a larger `tol`, or iterate with solve(L, rtol=...)."
+        )
+    if tol or error <= POOR:
+        return None
+    cure = "`solve` iterates that away, but other results have it. For a better basis pass `tol`"
+    if model.target is None:
+        cure = "Compress with more `layers`, or leave `layers` out to have them chosen"
+    return (
+        f"The basis is {'nearly dependent' if is_dependent(model) else 'poor'}: localization "
+        f"causes a relative energy error of at least {error:.1e}. {cure}."
+    )

@@ -1,0 +1,163 @@
+"""What to build first, and what to build if that misses its target. See ``docs/method.md``."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_soc._errors import POOR
+from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, measure, require_room
+from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan
+from dolfinx_soc._patches import distances, is_shared_by_ranks
+from dolfinx_soc._planning.cost import Cost, cost_of
+from dolfinx_soc._planning.probes import is_dependent
+from dolfinx_soc._support import anywhere, memory
+
+#: Default targets. Eigenvalues and outputs have the square of this error, and `solve` iterates it
+#: away. Three layers reach the first. In 3D they cost ten times as much as two, which reach half
+#: the second.
+_TARGET, _TARGET_IN_3D = 2e-3, 2e-2
+#: Two layers rarely reach a tighter `tol` than this.
+_BEST_OF_TWO = 1e-4
+#: Localizing pays while its time × its functions' size is below this share of the global basis's.
+#: The margin is for the check, and the risk of a remedy.
+_PAYS = 0.6
+#: How many times the work of the local basis the global one may take: for a plan that holds both in
+#: one solve, and for a remedy.
+_AT_HAND, _AFFORDABLE = 2, 5
+#: A basis is nearly dependent if the pilot's residuals were some 30 times too small, and γ is
+#: their square.
+_MORE_REGULAR = 1e3
+#: Residuals below this are rounding, or the floor of γ, and more layers do not lower them.
+_RESIDUAL_FLOOR = 2e-11
+#: The least by which a layer divides the error of the paper's functions.
+_DECAY = 2.5
+
+
+def default_target(unknowns: Unknowns) -> float:
+    """The localization error to aim for if the user names none."""
+    return _TARGET_IN_3D if _is_3d(unknowns) else _TARGET
+
+
+def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
+    """The user's layers; or else few, or the global basis where localizing does not pay."""
+    unknowns, cells = fine.unknowns, fine.unknowns.partition.num_cells
+    target = None if layers is not None else options.tol or default_target(unknowns)
+    if layers is None:
+        layers = 2 if _is_3d(unknowns) or (options.tol or 0) > _BEST_OF_TWO else 3
+    everywhere = np.full(cells, min(layers, cells))
+    require_room(unknowns, Polynomials(options.polynomials.degree))
+    local = cost_of(unknowns, options.polynomials.count(unknowns), everywhere)
+    cure = "Use fewer `layers`, a lower `degree`, a coarser mesh, or more machines"
+    memory.require(fine.comm, local.nbytes, "This compression", cure)
+
+    plan = Plan(_measured(fine, options), everywhere, target)
+    if target is None:
+        return plan
+    whole = _global_cost(plan.problem, _AFFORDABLE * local.operations)
+    if whole is None:
+        # Where a second build is dearest, channels had better be measured at once.
+        return (_is_3d(unknowns) and _with_soft_modes(plan, 0.5)) or plan
+    # Where the upper bound is void it cannot vouch for a local basis, and every load would iterate.
+    if not _pays(local, whole) or _is_bound_void(plan.problem):
+        return _global(plan)
+    is_at_hand = whole.operations <= _AT_HAND * local.operations and not is_shared_by_ranks(
+        unknowns
+    )
+    return plan._replace(global_beyond=target) if is_at_hand and not options.tol else plan
+
+
+def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | None:
+    """The first that applies: the global basis, a larger γ, soft modes, or more layers."""
+    problem, tol = model.problem, model.options.tol
+    plan, steadier = Plan(problem, model.layers, model.target), None
+    if model.is_global:
+        return None
+    if model.regularizations is not None and is_dependent(model):
+        steadier = plan._replace(regularizations=_MORE_REGULAR * model.regularizations)
+    if model.target is None:
+        return steadier
+
+    is_super = model.options.method.localization == "super"
+    more = 1 if is_super else math.ceil(math.log(error / model.target, _DECAY))
+    grown = _largest(residuals, 0.5 * model.target / error)
+    layers = np.minimum(model.layers + more * grown, len(grown))
+    present, larger = _cost(problem, model.layers), _cost(problem, layers)
+    budget = np.inf if tol else _AFFORDABLE * present.operations
+    whole = _global_cost(problem, budget)
+    # A `tol` has further tries, and so can afford to stay local for as long as that pays.
+    is_lost = error > POOR and (model.layers.max() > 2 or not tol)
+    if whole and (not tol or is_lost or not grown.any() or not _pays(larger, whole)):
+        return _global(plan)
+    if other := steadier or (is_lost and _with_soft_modes(plan, 0)):
+        return other
+    is_too_dear = is_super and larger.operations * grown.mean() > budget
+    if not grown.any() or is_too_dear or memory.shortage(model.comm, larger.nbytes):
+        return None
+    return plan._replace(layers=layers, wanted=grown)
+
+
+def _is_3d(unknowns: Unknowns) -> bool:
+    return round(unknowns.dimension) == 3
+
+
+def _cost(problem: MeasuredProblem, layers: np.ndarray) -> Cost:
+    return cost_of(problem.fine.unknowns, problem.measurements.offsets[-1] / len(layers), layers)
+
+
+def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
+    """Unless it is over a budget, would fill half the memory, or is not the user's method."""
+    if not problem.options.method.shares_solves:
+        return None
+    cells = problem.fine.unknowns.partition.num_cells
+    cost = _cost(problem, np.full(cells, cells))
+    is_too_dear = cost.operations > budget or memory.shortage(problem.fine.comm, 2 * cost.nbytes)
+    return None if is_too_dear else cost
+
+
+def _pays(local: Cost, whole: Cost) -> bool:
+    return local.operations * local.coverage < _PAYS * whole.operations
+
+
+def _is_bound_void(problem: MeasuredProblem) -> bool:
+    neumann = problem.neumann()
+    return anywhere(problem.fine.comm, neumann and neumann.is_singular())
+
+
+def _global(plan: Plan) -> Plan:
+    diameter = distances(plan.problem.fine.unknowns.adjacency).max(initial=1)
+    return plan._replace(layers=np.full(len(plan.layers), diameter))
+
+
+def _with_soft_modes(plan: Plan, least_share: float) -> Plan | None:
+    """With spectral enrichment, if it is allowed, fits, and adds to that share of the cells."""
+    fine, options, before = plan.problem.fine, plan.problem.options, plan.problem.measurements
+    if not options.may_enrich or before.num_modes.any():
+        return None
+    with options.report.phase("modes"):
+        problem = MeasuredProblem(fine, enriched(before, fine.stiffness), options)
+    if (problem.measurements.num_modes > 0).mean() <= least_share:
+        return None
+    fits = not memory.shortage(fine.comm, _cost(problem, plan.layers).nbytes)
+    return plan._replace(problem=problem) if fits else None
+
+
+def _largest(residuals: np.ndarray, fraction: float) -> np.ndarray:
+    """The fewest patches to mend so that a fraction of the residuals' norm, and error, is left."""
+    ascending = np.sort(residuals)
+    norms = np.sqrt(np.cumsum(ascending**2))
+    allowed = ascending[norms <= fraction * norms[-1]].max(initial=0)
+    # The margin treats equal residuals alike, whatever their rounding.
+    return residuals > max(0.999 * allowed, _RESIDUAL_FLOOR)
+
+
+def _measured(fine: FineProblem, options: Options) -> MeasuredProblem:
+    with options.report.phase("measure"):
+        if options.polynomials.with_rotations:
+            with suppress(ValueError):  # cells that are too small for rotations do without
+                measurements = measure(fine.unknowns, options.polynomials, fine.mass)
+                return MeasuredProblem(fine, measurements, options)
+            options = replace(options, polynomials=Polynomials(0))
+        measurements = measure(fine.unknowns, options.polynomials, fine.mass)
+        return MeasuredProblem(fine, measurements, options)

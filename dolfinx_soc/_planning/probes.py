@@ -1,0 +1,69 @@
+"""Probing a basis with loads that it should solve exactly.
+
+The ideal basis solves every piecewise constant load, and any Dirichlet data, without error.
+So whatever error is left on them is due to localization.
+"""
+
+import numpy as np
+
+from dolfinx_soc._errors import ErrorBounds
+from dolfinx_soc._host import geometry
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._support import dot, linalg, petsc
+
+#: The load is exp(slope · x) on each cell, with the longest side as 1. It has no symmetry.
+_SLOPE = np.array([1.0, 0.7, 0.5])
+#: A sound basis has a condition number within this factor of that of finite elements on its cells.
+_SOUND = 1e4
+
+
+def localization_error(model: GalerkinModel, target: float) -> float:
+    """The larger of the probes' relative errors: a bound below the target, or else an estimate."""
+    if model.is_global and not model.options.tol:
+        return 0.0
+    fine, comm = model.fine, model.comm
+    with model.options.report.phase("probe"):
+        load, x, softness = _stepped_solution(model)
+        probes = [(load - model.times(x), fine.energy_norm(x))]
+        if not fine.is_homogeneous(dirichlet := fine.dirichlet_values()):
+            x, load = model.solve(0 * load, dirichlet)
+            # Data that move the body rigidly count as a deformation of the same size.
+            least = np.sqrt(softness * dot(comm, x, petsc.diagonal(fine.matrix) * x))
+            probes.append((load - model.times(x), max(fine.energy_norm(x, dirichlet), least)))
+        error = max(
+            ErrorBounds(model, residual, is_galerkin=True).compared_with(target * norm) / norm
+            for residual, norm in probes
+        )
+    model.options.report.info("up to %d layers: error %.1e", model.layers.max(), error)
+    return error
+
+
+def rounding_error(model: GalerkinModel) -> float:
+    """The share of a solution that rounding in the fine matrix may take, with any solver."""
+    return 1e-16 / _stepped_solution(model)[2]
+
+
+def is_dependent(model: GalerkinModel) -> bool:
+    """Whether the scaled coarse matrix has an eigenvalue far below what its order explains."""
+    coarse, comm = model.coarse, model.comm
+    start = coarse.basis.ranges[comm.rank]
+    inverse, _ = linalg.power_iteration(
+        lambda x: petsc.solve(coarse.solver, x),
+        np.cos(np.arange(start, start + coarse.basis.num_owned) ** 2.0),
+        steps=4,
+        norm=lambda x: dot(comm, x, x) ** 0.5,
+    )
+    across = len(model.layers) ** (1 / model.fine.V.mesh.topology.dim)
+    return bool(coarse.shift or inverse > _SOUND * across ** (2 * model.fine.order))
+
+
+def _stepped_solution(model: GalerkinModel) -> tuple[np.ndarray, np.ndarray, float]:
+    """The piecewise constant load, its solution, and that one's energy over its diagonal part."""
+    lower, upper = geometry.bounding_box(model.fine.V.mesh)
+    centres = (model.unknowns.layout.centres.T[model.unknowns.cells] - lower) / (
+        upper - lower
+    ).max()
+    load = model.measurements.piecewise_constant_load(np.exp(centres @ _SLOPE[: len(lower)]))
+    x = model.coarse.apply(load)
+    on_diagonal = dot(model.comm, x, petsc.diagonal(model.fine.matrix) * x)
+    return load, x, abs(dot(model.comm, x, load)) / on_diagonal

@@ -1,0 +1,5 @@
+"""Eigenpairs of a model, how far its basis resolves them, and Gaussian samples."""
+
+from dolfinx_soc._spectra import modes, sampling, spectrum
+
+__all__ = ["modes", "sampling", "spectrum"]
