@@ -13,13 +13,14 @@ from dolfinx_soc._support import concatenate, from_root, linalg
 
 #: The share of the variance that may be lost by a cell's own mean; or by the prediction from its
 #: neighbours' too, which suits smooth kernels. Their loss gathers at the domain's corners.
-_LOST = np.array([0.05, 0.018])
+_LOST = np.array([0.05, 0.01])
 #: Those losses fall at most with these powers of the cells' size.
 _POWERS = np.array([2, 6])
 #: The basis size whose dense matrices take a minute.
 _MOST_FUNCTIONS = 4096
-#: The cells on which the losses are judged, and the nodes of each, for a tenth of noise.
-_CELLS, _NODES = 48, 10
+#: The losses are judged on so many cells, each among about a patch of neighbours, by so many nodes
+#: of each. That leaves a tenth of noise.
+_CELLS, _NEIGHBOURS, _NODES = 24, 25, 8
 
 
 def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int) -> Partition:
@@ -33,20 +34,20 @@ def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int) -> Partit
     while True:
         partition = even_partition(mesh, n, traits.lengths)
         labels = concatenate(mesh.comm, partition.labels[cells])[order]
-        excess = from_root(mesh.comm, _losses, traits, x, labels, dim) / _LOST
+        excess = from_root(mesh.comm, _losses, traits, x, labels) / _LOST
         if excess.min() <= 1 or n >= most:
             return partition
         n = min(n * max((excess ** (dim / _POWERS)).min(), 1.3), most)
 
 
-def _losses(traits: Traits, x: np.ndarray, labels: np.ndarray, dim: int) -> np.ndarray:
+def _losses(traits: Traits, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The two shares of the variance that `_LOST` bounds, from some nodes in random order."""
     order = np.argsort(labels, kind="stable")
     cells = [x[rows] for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)]
     centres = np.array([nodes.mean(axis=0) for nodes in cells]) / traits.lengths
     tree, variance, held = KDTree(centres), 0.0, np.zeros(2)
     for cell in sample_of(np.flatnonzero([len(nodes) > 1 for nodes in cells]), _CELLS):
-        near = tree.query(centres[cell], range(1, min(3**dim, len(cells)) + 1))[1]
+        near = tree.query(centres[cell], range(1, min(_NEIGHBOURS, len(cells)) + 1))[1]
         measured = [cells[other][:_NODES] for other in (cell, *near[near != cell])]
         points, own = np.vstack(measured).T, len(cells[cell][:_NODES])
         tile = evaluate(traits.kernel, points[:, :, None], points[:, None, :])

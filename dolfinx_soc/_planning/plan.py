@@ -22,7 +22,10 @@ _TARGET, _TARGET_IN_3D = 2e-3, 2e-2
 _BEST_OF_TWO = 1e-4
 #: Localizing pays while its time × its functions' size is below this share of the global basis's.
 #: The margin is for the check, and the risk of a remedy.
-_PAYS = 0.6
+_PAYS = 0.55
+#: Two layers leave most loads a CG step to take, which reads this many numbers per unknown. So in
+#: 3D, localizing must save more than that.
+_STEP = 300
 #: How many times the work of the local basis the global one may take: for a plan that holds both in
 #: one solve, and for a remedy.
 _AT_HAND, _AFFORDABLE = 2, 5
@@ -60,7 +63,7 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
         # Where a second build is dearest, channels had better be measured at once.
         return (_is_3d(unknowns) and _with_soft_modes(plan, 0.5)) or plan
     # Where the upper bound is void it cannot vouch for a local basis, and every load would iterate.
-    if not _pays(local, whole) or _is_bound_void(plan.problem):
+    if not _pays(plan.problem, local, whole) or _is_bound_void(plan.problem):
         return _global(plan)
     is_at_hand = whole.operations <= _AT_HAND * local.operations and not is_shared_by_ranks(
         unknowns
@@ -88,7 +91,7 @@ def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | 
     whole = _global_cost(problem, budget)
     # A `tol` has further tries, and so can afford to stay local for as long as that pays.
     is_lost = error > POOR and (model.layers.max() > 2 or not tol)
-    if whole and (not tol or is_lost or not grown.any() or not _pays(larger, whole)):
+    if whole and (not tol or is_lost or not grown.any() or not _pays(problem, larger, whole)):
         return _global(plan)
     if other := steadier or (is_lost and _with_soft_modes(plan, 0)):
         return other
@@ -116,7 +119,10 @@ def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
     return None if is_too_dear else cost
 
 
-def _pays(local: Cost, whole: Cost) -> bool:
+def _pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
+    saved = (1 - local.coverage) * problem.measurements.offsets[-1]
+    if _is_3d(problem.fine.unknowns) and saved < _STEP:
+        return False
     return local.operations * local.coverage < _PAYS * whole.operations
 
 
