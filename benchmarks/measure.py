@@ -18,6 +18,7 @@ from dolfinx_soc._patches import patch_cells
 from dolfinx_soc._patches.grouping import shared_groups
 
 import cases
+import ordinary
 from cases import comm, common, in_turn, materials, timed
 from jobs import chip_transient, lowest_modes, plate_sweep  # noqa: F401
 from peers import System
@@ -47,6 +48,26 @@ def table(kind: str, n: Any, coarse: int) -> dict[str, Any]:
         "errors": {k: common.energy_error(case.a, u, reference) for k, u in solutions.items()},
         "seconds": {name: min(times) for name, times in seconds.items()},
         "memory": memory,
+    }
+
+
+def ordinary_problem(name: str, electrode: str | None, is_small: bool) -> dict[str, Any]:
+    """A compression with no options and a first solve, in turn with the fine solve."""
+    options = {"path": electrode} if name in ordinary.IMAGES else {}
+    a, L, bcs = ordinary.PROBLEMS[name](scale=0.25 if is_small else 1, **options)
+    fine, ours = [], []
+    for _ in range(3):  # the first compiles
+        seconds, reference = timed(common.linear_problem(a, L, bcs).solve)
+        fine.append(seconds)
+        seconds, (op, u) = timed(lambda: (op := soc.compress(a, bcs=bcs), op.solve(L)))
+        ours.append(seconds)
+    return {
+        "unknowns": reference.x.petsc_vec.size,
+        "size": op.rank,
+        "is_global": op._model.is_global,
+        "errors": [common.energy_error(a, x, reference) for x in (op.solve(L, correct=False), u)],
+        "fine": min(fine),
+        "ours": min(ours),
     }
 
 

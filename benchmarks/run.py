@@ -27,7 +27,7 @@ CASES = {
 
 def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     """Run a function of measure.py in new processes."""
-    if args.small and len(arguments) == 3 and name != "chip_transient":
+    if args.small and len(arguments) == 3 and name not in ("chip_transient", "ordinary_problem"):
         coarse = 20 if name == "update" else 3 if arguments[0] == "cube" else 5
         arguments = (arguments[0], 4 * coarse, coarse)
     launch = [HERE.parent / "scripts" / "launch", sys.executable, str(ranks)]
@@ -79,6 +79,19 @@ def table() -> None:
         others.append((title, *(column.get(way, "") for way in ways for column in (errors, costs))))
     show("case|unknowns|rank|error|fine solve, s|compression, in fine solves|peak MB", rows)
     show("case|no partition: error|fine solves|layers given: error|fine solves", others)
+
+
+def ordinary() -> None:
+    """Problems that bend, are networks or have channels."""
+    names = ["slab", "sheet", "rod", "moved support", "rubber", "Mindlin plate", "frame", "network"]
+    names += ["anisotropy", *(["section", "electrode"] if args.electrode else [])]
+    rows = []
+    for name in names[-3::3] if args.small else names:
+        r = measure("ordinary_problem", name, args.electrode, args.small)
+        basis, errors = "global" if r["is_global"] else "local", (f"{e:.0e}" for e in r["errors"])
+        cost = r["ours"] / max(r["fine"], 0.25)
+        rows.append((name, r["unknowns"], r["size"], basis, *errors, r["fine"], f"{cost:.1f}"))
+    show("problem|unknowns|basis size|basis|its error|`solve`'s|fine solve, s|in fine solves", rows)
 
 
 def jobs() -> None:
@@ -232,6 +245,7 @@ ALL = (
     jobs,
     fields,
     table,
+    ordinary,
     peers,
     loads,
     corrected,
@@ -248,6 +262,7 @@ parser.add_argument("names", nargs="*", default=["table"], help=f"from: all, {',
 parser.add_argument("--ranks", type=int, default=1)
 parser.add_argument("--spe10", help="the path of the SPE10 data")
 parser.add_argument("--hotspot", help="a folder with HotSpot's ev6.flp and gcc.ptrace")
+parser.add_argument("--electrode", help="an .npz file whose array `phases` is 0 in the pores")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
 parser.add_argument("--small", action="store_true", help="tiny sizes, to check that it runs")
 args = parser.parse_args()

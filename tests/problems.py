@@ -17,6 +17,7 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from slepc4py import SLEPc
 
 import dolfinx_soc as soc
+from dolfinx_soc._dynamics import Projection
 
 import common
 import materials
@@ -103,6 +104,11 @@ def assembled(L):
     b = assemble_vector(fem.form(L))
     b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     return b
+
+
+def never_diagonalise(monkeypatch):
+    """Make reduced models step as large ones do."""
+    monkeypatch.setattr(Projection, "is_exact_in_time", False)
 
 
 def porous(domain, pores):

@@ -1,7 +1,8 @@
 """The compressed operator of a bilinear form."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -12,7 +13,15 @@ from dolfinx import fem
 from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
-from dolfinx_soc._errors import MOST_STEPS, Preconditioner, corrected_solutions, estimate, refine
+from dolfinx_soc._dynamics import assemble_ports
+from dolfinx_soc._errors import (
+    MOST_STEPS,
+    Preconditioner,
+    better_start,
+    corrected_solutions,
+    estimate,
+    refine,
+)
 from dolfinx_soc._fine import Load, Measurements, assemble_load, require_layout, values_of
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import on_finer_cells, updated
@@ -60,6 +69,7 @@ class CompressedOperator(CompressedBase):
         *,
         max_iterations: int = MOST_STEPS,
         correct: bool = True,
+        u: fem.Function | None = None,
     ) -> fem.Function:
         """Solve for one load, with the present Dirichlet values.
 
@@ -70,10 +80,12 @@ class CompressedOperator(CompressedBase):
             max_iterations: The most CG steps to take.
             correct: Add what the basis cannot resolve of the load, so that the energy error is
                 at most 1%; with fixed `layers`, their localization error may be left too.
+                An operator like M + τK, as a time loop has, is solved to eight digits.
                 False gives the plain Galerkin solution, which is linear in the load.
+            u: A function to start from, and to write the solution into. `L` may depend on it.
 
         Returns:
-            A new function, with its ghosts current.
+            `u` or a new function, with its ghosts current.
 
         Raises:
             RuntimeError: If the iteration to `rtol` does not converge.
@@ -85,11 +97,18 @@ class CompressedOperator(CompressedBase):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
             max_iterations = check.integer("max_iterations", max_iterations, 1)
             correct = check.flag("correct", correct)
-        require_same(self._comm, rtol=rtol, max_iterations=max_iterations, correct=correct)
+            start = None if u is None else values_of(self._unknowns, u, "u")
+        require_same(
+            self._comm, rtol=rtol, max_iterations=max_iterations, correct=correct, u=u is None
+        )
+        if start is not None:
+            start = self._unknowns.restrict(start) / self._unknowns.multiplicities()
         model, load = self._model, assemble_load(self._unknowns, L)
         dirichlet, self.iterations = self._present_dirichlet_values(), 0
         if rtol is not None:
-            refined = refine(model, *model.solve(load, dirichlet), dirichlet, rtol, max_iterations)
+            x, load = model.solve(load, dirichlet)
+            x = x if start is None else better_start(model, x, start, load)
+            refined = refine(model, x, load, dirichlet, rtol, max_iterations)
             if not refined.has_converged:
                 raise RuntimeError(
                     f"CG did not converge: after {refined.num_steps} steps the relative error is "
@@ -98,10 +117,10 @@ class CompressedOperator(CompressedBase):
                 )
             x, self.iterations = refined.x, refined.num_steps
         elif correct:
-            (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations)
+            (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations, start)
         else:
             x, _ = model.solve(load, dirichlet)
-        return self._unknowns.function(x, dirichlet)
+        return self._unknowns.function(x, dirichlet, u)
 
     @one_thread()
     def solve_many(self, loads: Iterable[Load], *, correct: bool = True) -> list[fem.Function]:
@@ -224,19 +243,25 @@ class CompressedOperator(CompressedBase):
         return values, [self._unknowns.function(x) for x in functions]
 
     @one_thread()
-    def reduced_model(self, inputs: Iterable[Load], outputs: Iterable[Load] = ()) -> ReducedModel:
+    def reduced_model(
+        self,
+        inputs: Iterable[Load | PETSc.Mat | fem.DirichletBC] | PETSc.Mat,
+        outputs: Iterable[Load | PETSc.Mat] | PETSc.Mat = (),
+    ) -> ReducedModel:
         """A small system for transients and frequency sweeps, with the mass form as its mass.
 
-        What the basis misses of an input becomes one more function, so inputs may be rough.
+        What the basis misses of an input becomes further functions, so inputs may be rough.
         The model keeps the operator's present state, Dirichlet values included.
 
         Args:
-            inputs: Loads. Each is multiplied by a signal.
-            outputs: Linear forms or vectors, such as a `point_load`, which probes a value.
+            inputs: Loads, or matrices with one in each column. Each is multiplied by a signal. So
+                are the present values of a `DirichletBC`, which must be one of the operator's.
+            outputs: Linear forms, vectors or matrices. A `point_load` probes a value.
         """
         with agreed(self._comm):
             lists = check.loads("inputs", inputs), check.loads("outputs", outputs)
-        return ReducedModel(self._model, *lists, self._present_dirichlet_values())
+        self._warn_if_stale()
+        return ReducedModel(self._model, assemble_ports(self._model.fine, *lists), self._refiner())
 
     @one_thread()
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
@@ -276,10 +301,12 @@ class CompressedOperator(CompressedBase):
 
     def _finer(self) -> "CompressedOperator | None":
         """This on finer coarse cells, for modes that a default partition is too coarse for."""
-        if self._cache.get("finer") is None:
-            model = on_finer_cells(self._model)
-            self._cache["finer"] = model and CompressedOperator(model)
-        return self._cache["finer"]
+        model = self._refiner()()
+        return CompressedOperator(model) if model else None
+
+    def _refiner(self) -> Callable[[], GalerkinModel | None]:
+        """Builds that model when it is first asked for, and holds on to the present state."""
+        return self._cached("refiner", lambda: cache(partial(on_finer_cells, self._model)))
 
     def _present_dirichlet_values(self) -> np.ndarray:
         """The Dirichlet values, which follow the user's changes as the matrix does not."""

@@ -1,7 +1,7 @@
 """A distributed set of localized functions, stored as one dense block per coarse cell."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -64,6 +64,7 @@ class Blocks:
     def __init__(self, unknowns: Unknowns, offsets: np.ndarray, parts: Iterable[tuple[int, Block]]):
         self.unknowns, self.offsets, self.comm = unknowns, offsets, unknowns.comm
         self.ranges = ranges = offsets[unknowns.cell_ranges]
+        self.owned = slice(*ranges[self.comm.rank : self.comm.rank + 2])
         self.num_owned = int(ranges[self.comm.rank + 1] - ranges[self.comm.rank])
         by_cell = defaultdict(list)
         for cell, block in parts:
@@ -160,6 +161,35 @@ class Blocks:
     @cached_property
     def _plan(self) -> "_Plan":
         return _Plan(self)
+
+
+def numbered(unknowns: Unknowns, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
+    """So many functions that belong to no coarse cell. The first cell's rank owns them."""
+    return Blocks(unknowns, np.r_[0, np.full(unknowns.partition.num_cells, count)], parts)
+
+
+def side_by_side(sets: Sequence[Blocks]) -> Blocks:
+    """Several sets of `numbered` functions, as one."""
+    starts = offsets_of([functions.ranges[-1] for functions in sets]).tolist()
+    parts = (
+        (cell, Block(block.functions + start, block.values))
+        for functions, start in zip(sets, starts, strict=False)
+        for cell, block in functions.blocks.items()
+        if len(block.functions)
+    )
+    return numbered(sets[0].unknowns, starts[-1], parts)
+
+
+def blocks_of(unknowns: Unknowns, columns: sp.csr_array) -> Iterator[tuple[int, Block]]:
+    """For each owned coarse cell, the sparse columns that are not zero on its unknowns."""
+    for cell in unknowns.cells:
+        rows = unknowns.rows(cell)
+        starts = columns.indptr[rows.start : rows.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        active, which = np.unique(columns.indices[entries], return_inverse=True)
+        values = np.zeros((len(starts) - 1, len(active)))
+        values[np.repeat(np.arange(len(values)), np.diff(starts)), which] = columns.data[entries]
+        yield cell, Block(active.astype(np.int32), values)
 
 
 class _Plan:

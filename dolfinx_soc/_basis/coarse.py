@@ -64,19 +64,8 @@ class CoarseSpace:
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """K⁻¹b, for a coarse vector or for each row of an array."""
-        if load.ndim == 1:
-            return self.scale * petsc.solve(self.solver, self.scale * load)
-        if len(load) == 1:
-            return self.solve(load[0])[None]
-        sizes = (self.matrix.getSizes()[0], (PETSc.DECIDE, len(load)))
-        B = PETSc.Mat().createDense(sizes, comm=self.comm)
-        B.setUp()
-        B.getDenseArray()[:] = (self.scale * load).T
-        B.assemble()
-        X = B.duplicate()
-        with petsc.destroying(B, X):
-            self.solver.getFactorMatrix().matSolve(B, X)
-            return self.scale * X.getDenseArray().T
+        solve = petsc.solve if load.ndim == 1 else petsc.solve_many
+        return self.scale * solve(self.solver, self.scale * load)
 
     def apply(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""

@@ -7,13 +7,11 @@ WΘ⁻¹Wᵀ is then projected onto them in L². Matrices of the rank's size are
 every rank holds them.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve, eigh
 
-from dolfinx_soc._basis import Block, Blocks, Pool
+from dolfinx_soc._basis import Block, Blocks, Pool, blocks_of
 from dolfinx_soc._covariance.kernel_matrix import KernelMatrix
 from dolfinx_soc._fine import Measurements, mass_matrix
 from dolfinx_soc._patches import patch_cells
@@ -34,7 +32,7 @@ class IdealSpace:
         with petsc.destroying(transposed):
             columns = petsc.to_scipy(transposed)
         self.W = matrix.product(columns)
-        self.theta = theta = self.W.tested(self._by_cell(columns), columns.shape[1])
+        self.theta = theta = self.W.tested(blocks_of(self.unknowns, columns), columns.shape[1])
         theta += theta.T
         theta /= 2
         self.spectrum, vectors = from_root(comm, eigh, theta, driver="evd")
@@ -51,12 +49,6 @@ class IdealSpace:
         vectors *= (self.spectrum + floor) ** -0.25
         self.inverse_root = vectors @ vectors.T
         self.mass = mass_matrix(self.unknowns)
-
-    def _by_cell(self, rows: sp.csr_array) -> Iterator[tuple[int, Block]]:
-        for cell in self.unknowns.cells:
-            part = rows[self.unknowns.rows(cell)]
-            active = np.unique(part.indices)
-            yield cell, Block(active, part[:, active].toarray())
 
 
 class KernelBasis:
@@ -75,7 +67,7 @@ class KernelBasis:
         with agreed(comm):
             parts = _predictors(ideal, patches, localization)
         self.blocks = blocks = Blocks(unknowns, ideal.measurements.offsets, parts)
-        self.owned, rank = slice(*blocks.ranges[comm.rank : comm.rank + 2]), len(ideal.theta)
+        self.owned, rank = blocks.owned, len(ideal.theta)
 
         self.gram = stack_rows(comm, blocks.galerkin(ideal.mass, blocks))
         products = ideal.W.tested(blocks.multiplied(ideal.mass), rank)

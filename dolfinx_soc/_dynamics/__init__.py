@@ -1,16 +1,19 @@
 """Motion in coarse coordinates: the basis enriched for some inputs, time steps, frequencies."""
 
-from .enriched import EnrichedSpace
-from .modal import ModalSystem
-from .pade import PadeSystem, factored
-from .system import Damping, System, Trajectory
+from . import frequencies
+from .ports import Ports, assemble_ports
+from .projection import Matrices, Projection
+from .reduction import Reduction
+from .system import Damping
+from .transients import stepped
 
 __all__ = [
     "Damping",
-    "EnrichedSpace",
-    "ModalSystem",
-    "PadeSystem",
-    "System",
-    "Trajectory",
-    "factored",
+    "Matrices",
+    "Ports",
+    "Projection",
+    "Reduction",
+    "assemble_ports",
+    "frequencies",
+    "stepped",
 ]

@@ -1,88 +1,91 @@
-"""The basis, with what it misses of each input's static response as one more function.
+"""The basis with further functions, which are made orthonormal to it and to each other in energy.
 
-Added afterwards, that part would follow its signal at once. In the basis it has inertia too.
+The functions themselves stay local. Only their coefficients are combined.
 """
+
+from collections.abc import Iterable
 
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import allreduce, concatenate, from_root, linalg, petsc, stack_rows
+from dolfinx_soc._basis import Block, Blocks, CoarseSpace, blocks_of
+from dolfinx_soc._support import (
+    allreduce,
+    concatenate,
+    from_root,
+    linalg,
+    memory,
+    petsc,
+    stack_rows,
+)
 
-#: Below these shares of the energy, a corrector is rounding, or a combination of the others.
-_NOTHING, _DEPENDENT = 1e-14, 1e-8
+#: A function adds nothing if no more than this share of its squared energy norm is new.
+_DEPENDENT = 1e-10
+#: The dense matrices of the further functions' size that meet at the peak.
+_MATRICES = 7
 
 
 class EnrichedSpace:
-    """Functions Φ of unit energy: the basis, then the correctors. Coefficients are replicated.
+    """Functions Φ of unit energy: the basis Ψ, and then (X - ΨZ)Wᵀ. Coefficients are replicated.
 
     Args:
-        coarse: The basis.
+        coarse: Ψ.
         stiffness: A.
-        correctors: One per row, on the unknowns. They may be zero or dependent.
-        energies: Of the responses that they correct.
+        extra: X. Its functions may be zero or dependent.
 
     Attributes:
         K: ΦᵀAΦ.
     """
 
-    def __init__(
-        self,
-        coarse: CoarseSpace,
-        stiffness: PETSc.Mat,
-        correctors: np.ndarray,
-        energies: np.ndarray,
-    ):
-        self._coarse, self._comm = coarse, coarse.comm
-        is_used = allreduce(self._comm, 1 * correctors.any(axis=1)) > 0
-        self._extra, energies = correctors[is_used], energies[is_used]
-        products = petsc.multiply(stiffness, self._extra)
-        border = self._on_basis(products)
-        gram = allreduce(self._comm, self._extra @ products.T)
-        weights = np.empty((0, 0))
-        if len(border):
-            in_basis = allreduce(self._comm, border @ coarse.solve(border).T)
-            weights = from_root(self._comm, _orthonormal, gram - in_basis, energies)
-        self._extra = weights @ self._extra
-        self.K = self._bordered(
-            petsc.to_scipy(coarse.matrix), weights @ border, weights @ gram @ weights.T
-        )
+    def __init__(self, coarse: CoarseSpace, stiffness: PETSc.Mat, extra: Blocks):
+        self._coarse, self._extra, self._comm = coarse, extra, coarse.comm
+        count, self._scale = int(extra.ranges[-1]), concatenate(self._comm, coarse.scale)
+        nbytes = 8.0 * _MATRICES * count * (count + len(self._scale))
+        job = f"A model with {count} functions for its inputs and outputs"
+        memory.require(self._comm, nbytes, job, "Take fewer of those, or longer steps")
 
-    def galerkin(self, matrix: PETSc.Mat) -> sp.csr_array:
-        """ΦᵀBΦ, for a symmetric matrix on the unknowns."""
-        basis, products = self._coarse.basis, petsc.multiply(matrix, self._extra)
-        scaled = self._coarse.scaled(basis.galerkin(matrix, basis))
-        with petsc.destroying(scaled):
-            corner = allreduce(self._comm, self._extra @ products.T)
-            return self._bordered(petsc.to_scipy(scaled), self._on_basis(products), corner)
+        border, gram = self._tested(extra.multiplied(stiffness), count)
+        solved = petsc.solve_many(coarse.solver, border[coarse.basis.owned].T)
+        self._Z = concatenate(self._comm, solved.T)
+        lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+        gram -= border.T @ self._Z
+        gram /= np.outer(lengths, lengths)
+        self._W = from_root(self._comm, linalg.orthonormal_combinations, gram, _DEPENDENT) / lengths
+        core = stack_rows(self._comm, petsc.to_scipy(coarse.matrix))
+        self.K = sp.csr_array(sp.block_diag([core, sp.eye_array(len(self._W))], "csr"))
 
-    def project(self, loads: np.ndarray) -> np.ndarray:
-        """Φᵀb for each row b, in the columns."""
-        on_basis = concatenate(self._comm, (self._coarse.scale * self._on_basis(loads)).T)
-        return np.vstack([on_basis, allreduce(self._comm, self._extra @ loads.T)])
+    def galerkin(self, matrix: PETSc.Mat, core: sp.csr_array) -> sp.csr_array:
+        """ΦᵀBΦ, for a symmetric matrix on the unknowns whose part on the basis is known."""
+        Z, W = self._Z, self._W
+        border, corner = self._tested(self._extra.multiplied(matrix), W.shape[1])
+        side = border - core @ Z
+        corner -= np.vstack([border, Z]).T @ np.vstack([Z, side])
+        corner, side = W @ corner @ W.T, sp.csr_array(side @ W.T)
+        corner = sp.csr_array((corner + corner.T) / 2)
+        return sp.csr_array(sp.bmat([[core, side], [side.T.tocsr(), corner]], format="csr"))
+
+    def project(self, loads: sp.csr_array) -> np.ndarray:
+        """Φᵀb for each column b."""
+        on_basis, on_extra = self._tested(blocks_of(self._extra.unknowns, loads), loads.shape[1])
+        on_extra -= self._Z.T @ on_basis
+        return np.vstack([on_basis, self._W @ on_extra])
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Φc, on the unknowns."""
-        basis = self._coarse.basis
-        start, end = basis.ranges[self._comm.rank : self._comm.rank + 2]
-        x = basis.combine(self._coarse.scale * coefficients[start:end])
-        return x + coefficients[basis.ranges[-1] :] @ self._extra
+        on_basis, on_extra = np.split(coefficients, [len(self._scale)])
+        on_extra, basis, extra = on_extra @ self._W, self._coarse.basis, self._extra
+        on_basis = self._scale * (on_basis - self._Z @ on_extra)
+        return basis.combine(on_basis[basis.owned]) + extra.combine(on_extra[extra.owned])
 
-    def _on_basis(self, loads: np.ndarray) -> np.ndarray:
-        basis = self._coarse.basis
-        return basis.project(loads) if len(loads) else np.empty((0, basis.num_owned))
-
-    def _bordered(self, rows: sp.csr_array, border: np.ndarray, corner: np.ndarray) -> sp.csr_array:
-        core = stack_rows(self._comm, rows)
-        side = sp.csr_array(concatenate(self._comm, (self._coarse.scale * border).T))
-        whole = sp.bmat([[core, side], [side.T, sp.csr_array(corner)]], format="csr")
-        return sp.csr_array(whole + whole.T) / 2
-
-
-def _orthonormal(gram: np.ndarray, energies: np.ndarray) -> np.ndarray:
-    """Orthonormal combinations, one per row, of the functions that are more than rounding."""
-    is_real = gram.diagonal() > _NOTHING * energies
-    scale = is_real / np.sqrt(np.where(is_real, gram.diagonal(), 1))
-    return linalg.orthonormal_combinations(scale[:, None] * gram * scale, _DEPENDENT) * scale
+    def _tested(self, columns: Iterable[tuple[int, Block]], count: int) -> list[np.ndarray]:
+        """Ψᵀb and Xᵀb, for so many columns b that are given by coarse cell."""
+        lefts = self._coarse.basis, self._extra
+        products = [np.zeros((left.ranges[-1], count)) for left in lefts]
+        for cell, (numbers, values) in columns:
+            for left, product in zip(lefts, products, strict=True):
+                functions, tests = left.blocks[cell]
+                product[np.ix_(functions, numbers)] += tests.T @ values
+        products[0] *= self._scale[:, None]
+        return [allreduce(self._comm, product) for product in products]

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._dynamics.system import Damping, Step
+from dolfinx_soc._dynamics.system import Damping, Run, Step
 from dolfinx_soc._spectra import spectrum
 
 
@@ -18,6 +18,7 @@ class ModalSystem:
         self._K = K
         self._values, self._modes = spectrum.dense_eigenpairs(comm, M, K)
         self.statics, self.observer = self._modes.T @ B, C @ self._modes
+        self.forces = self.statics
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
         """Rows of coefficients as amplitudes of the modes."""
@@ -27,15 +28,15 @@ class ModalSystem:
         """The reverse of `enter`."""
         return self._modes @ position
 
-    def step(self, dt: float, order: int, damping: Damping) -> Step:
+    def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
         """The exact step."""
         values = self._values
         if order == 1:
-            gain = -np.expm1(-dt * values)
-            return lambda state, rest: state + gain * (rest - state)
+            kept, gain = np.exp(-dt * values), -np.expm1(-dt * values)
+            return lambda state, rest: kept * state + gain * rest
 
         # Written to lose no digits, whether a mode rings, creeps or is critically damped.
-        decay = (damping.alpha + damping.beta * values) / 2
+        decay = damping.decay(values)
         gap = np.sqrt(decay**2 - values + 0j)
         fast = -decay - gap
         slow = np.where(gap.real > 0, values / fast, gap - decay)
@@ -50,3 +51,15 @@ class ModalSystem:
         gains = 1 / (stiffness + mass / self._values)
         real, imaginary = ((self.observer * g) @ self.statics for g in (gains.real, gains.imag))
         return real + 1j * imaginary
+
+    def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
+        """Of each row, in K + shift M."""
+        return np.sqrt(positions**2 @ (1 + shift / self._values))
+
+    def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
+        """The same in the inverse."""
+        return np.sqrt(rows**2 @ (1 / (1 + shift / self._values)))
+
+    def doubter(self, run: Run) -> np.ndarray:
+        """Mode by mode."""
+        return self.observer * run.wrong_shares(self._values)

@@ -1,18 +1,36 @@
 """Steps and frequencies on the sparse matrices, for models that are too large to diagonalise."""
 
+import math
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from dolfinx_soc._dynamics.system import Damping, Step
+from dolfinx_soc._dynamics.system import Damping, Run, Step
 from dolfinx_soc._support import agreed
 
-#: Padé's approximants of exp(z), as 1 + Re(weight z / (z - pole)). That of third order damps what
-#: a step cannot resolve. That of fourth order keeps the energy.
-_DAMPING = 2 + 2**0.5 * 1j, -1 - 2 * 2**0.5 * 1j
-_CONSERVING = 3 + 3**0.5 * 1j, -4 * 3**0.5 * 1j
+
+class _Approximant(NamedTuple):
+    """Padé's for exp(z), as 1 + Re(weight z / (z - pole)). Its error is z^(order + 1) / divisor."""
+
+    pole: complex
+    weight: complex
+    order: int
+    divisor: int
+
+
+#: The first damps what a step cannot resolve. The second keeps the energy.
+_DAMPING = _Approximant(2 + 2**0.5 * 1j, -1 - 2 * 2**0.5 * 1j, 3, 72)
+_CONSERVING = _Approximant(3 + 3**0.5 * 1j, -4 * 3**0.5 * 1j, 4, 720)
+#: The first is up to a tenth off on the negative axis, and four substeps a thousandth.
+_FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 4, 100
+#: A mode that decays by this many powers of e within a step is gone, whatever its phase.
+_GONE = 6
+#: The filter of `doubter` falls short of the shares by up to this, where they level off.
+_BLUNT = 1.5
 
 
 def factored(matrix: sp.sparray) -> SuperLU:
@@ -26,7 +44,7 @@ class PadeSystem:
     def __init__(
         self, comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, B: np.ndarray, C: np.ndarray
     ):
-        self._M, self._K, self._B = M, K, B
+        self._M, self._K, self.forces = M, K, B
         with agreed(comm):
             self.statics, self.observer = factored(K).solve(B), C
 
@@ -38,22 +56,75 @@ class PadeSystem:
         """The same."""
         return position
 
-    def step(self, dt: float, order: int, damping: Damping) -> Step:
-        """One complex solve, stable for any step."""
+    def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
+        """A complex solve for each substep, stable for any length."""
         M, K, (alpha, beta) = self._M, self._K, damping
-        pole, weight = _CONSERVING if order == 2 and beta == 0 else _DAMPING
-        s = pole / dt
-        if order == 1:
-            solve = factored(K + s * M).solve
-            return lambda state, rest: state + (weight * solve(K @ (state[0] - rest) + 0j)).real
-        solve = factored((1 + beta * s) * K + s * (s + alpha) * M).solve
+        approximant, count = _scheme(dt, order, damping, epsilon)
+        # The conserving one acts on the system without its decay, which is then applied exactly.
+        decay = alpha / 2 * (approximant is _CONSERVING)
+        pole, weight, h = approximant.pole, approximant.weight, dt / count
+        s, factor = pole / h - decay, 1 / (1 + (weight * decay / (decay - pole / h)).real)
+        solve = factored(
+            K + s * M if order == 1 else (1 + beta * s) * K + s * (s + alpha) * M
+        ).solve
 
         def advance(state: np.ndarray, rest: np.ndarray) -> np.ndarray:
-            change = solve(K @ (state[0] - rest) - s * (M @ state[1]))
-            return state + (weight * np.array([change, state[1] + s * change])).real
+            state = state.copy()
+            state[0] -= rest
+            for _ in range(count):
+                if order == 1:
+                    change = solve(K @ state[0] + 0j)[None]
+                else:
+                    change = solve(K @ state[0] - s * (M @ state[1]))
+                    change = np.array([change, state[1] + s * change])
+                change += decay / s * (change - state)
+                state = factor * (state + (weight * change).real)
+            state[0] += rest
+            return state
 
         return advance
 
     def response(self, stiffness: complex, mass: complex) -> np.ndarray:
         """C (stiffness K + mass M)⁻¹ B."""
-        return self.observer @ factored(stiffness * self._K + mass * self._M).solve(self._B + 0j)
+        return self.observer @ factored(stiffness * self._K + mass * self._M).solve(
+            self.forces + 0j
+        )
+
+    def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
+        """Of each row, in K + shift M."""
+        return np.sqrt(
+            abs(np.einsum("ij,ij->i", positions, positions @ (self._K + shift * self._M)))
+        )
+
+    def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
+        """The same in the inverse."""
+        return np.sqrt(
+            abs(np.einsum("ij,ji->i", rows, factored(self._K + shift * self._M).solve(rows.T)))
+        )
+
+    def doubter(self, run: Run) -> np.ndarray | None:
+        """By a high-pass filter that follows those shares."""
+        approximant, count = _scheme(run.dt, 2, run.damping, run.epsilon)
+        if count == _MOST_SUBSTEPS:
+            return None
+        values = np.geomspace(1e-8, 1e2, 200) / run.epsilon
+        late = (run.dt / count * values**0.5) ** approximant.order / approximant.divisor
+        shares = run.wrong_shares(values, late)
+        # It is shares.max() × (λ / (λ + corner))³, and meets them where they are a tenth of that.
+        corner = values[np.argmax(shares >= shares.max() / 10)] * (10 ** (1 / 3) - 1)
+        solve, rows = factored(self._K + corner * self._M).solve, self.observer.T
+        for _ in range(3):
+            rows = self._K @ solve(rows)
+        return _BLUNT * shares.max() * rows.T
+
+
+def _scheme(dt: float, order: int, damping: Damping, epsilon: float) -> tuple[_Approximant, int]:
+    """The approximant, and the substeps that it needs."""
+    left = _GONE - damping.alpha * dt / 2
+    if order == 1 or left <= 0:
+        return _DAMPING, _FEWEST_SUBSTEPS
+    if damping.beta == 0:
+        return _CONSERVING, max(math.ceil(damping.alpha * dt), 1)
+    # Half a radian for each mode that outlasts a step and rings, as far as the basis has such.
+    highest = min(2 * left / (damping.beta * dt), 4 / damping.beta**2, 4 / epsilon)
+    return _DAMPING, int(np.clip(2 * dt * highest**0.5, _FEWEST_SUBSTEPS, _MOST_SUBSTEPS))

@@ -1,30 +1,74 @@
 """What the two ways to solve M c″ + (αM + βK) c′ + K c = B s, y = C c have in common."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from dolfinx_soc._errors import PROMISED
 
 #: Takes a state, and the rest position for the step's signals, to the next state. A state has a
 #: row for the position and, for order 2, one for the velocity.
 Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
+#: A basis with the compression error ε has a frequency ω too high by about this times (εω²)².
+_DETUNING = 0.1
+
+
+def scales_of(outputs: np.ndarray) -> np.ndarray:
+    """What errors are judged by: each column's peak, but no less than a tenth of the highest."""
+    peaks = np.maximum(outputs.max(axis=0, initial=0), -outputs.min(axis=0, initial=0))
+    return np.maximum(peaks, peaks.max(axis=0, initial=0) / 10 + 1e-300)
+
+
+def too_faint(share: float) -> str | None:
+    """A warning's text, if the model's noise is more than 1% of some output's scale."""
+    if share <= PROMISED:
+        return None
+    return (
+        f"The outputs may be more than {PROMISED:.0%} off, since so little of the response reaches "
+        "any of them that they are lost in the model's error. Add an output nearer to the inputs "
+        "to judge them by, or look at longer times."
+    )
 
 
 class Damping(NamedTuple):
-    """Rayleigh's: αM + βK."""
+    """Rayleigh's: αM + βK. For a frequency response each may be an array."""
 
-    alpha: float
-    beta: float
+    alpha: Any
+    beta: Any
+
+    def decay(self, values: np.ndarray) -> np.ndarray:
+        """The rate at which the modes with these eigenvalues ring down."""
+        return (self.alpha + self.beta * values) / 2
+
+
+class Run(NamedTuple):
+    """A second-order transient, as far as its accuracy depends on it."""
+
+    dt: float
+    steps: int
+    damping: Damping
+    epsilon: float  # the compression error
+
+    def wrong_shares(self, values: np.ndarray, detuning: Any = 0.0) -> np.ndarray:
+        """How much of a mode's vibration is out of phase before it ends, or the run does."""
+        detuning = np.minimum(detuning + _DETUNING * (self.epsilon * values) ** 2, 1)
+        radians = np.sqrt(values) / (self.damping.decay(values) + 1 / (self.dt * self.steps))
+        # In a run that is shorter than a radian, inertia has moved a mode only so far.
+        moved = np.minimum(values * (self.dt * self.steps) ** 2 / 2, 1)
+        return np.minimum(detuning * np.maximum(radians, 1), 2) * moved
 
 
 class System(Protocol):
     """A model in coordinates of its own.
 
     Attributes:
+        forces: B.
         statics: K⁻¹B.
         observer: C.
     """
 
+    forces: np.ndarray
     statics: np.ndarray
     observer: np.ndarray
 
@@ -34,44 +78,89 @@ class System(Protocol):
     def leave(self, position: np.ndarray) -> np.ndarray:
         """The reverse of `enter`."""
 
-    def step(self, dt: float, order: int, damping: Damping) -> Step:
-        """A time step under constant signals."""
+    def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
+        """A time step under constant signals. Modes beyond the compression error matter less."""
 
     def response(self, stiffness: complex, mass: complex) -> np.ndarray:
         """C (stiffness K + mass M)⁻¹ B."""
 
+    def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
+        """The norm of each row in K + shift M."""
+
+    def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
+        """For each load or observer, its largest product with a position of length 1."""
+
+    def doubter(self, run: Run) -> np.ndarray | None:
+        """The observer with each mode weighted by its `Run.wrong_shares`, if steps show them."""
+
 
 class Trajectory:
-    """The outputs after each step. States are kept now and then, and the others are redone."""
+    """The outputs after each step. States are kept now and then, and the others are redone.
+
+    Args:
+        system: The model.
+        step: For it.
+        state: The first.
+        signals: One row per step.
+        kicks: One row per step, and what each of its entries adds to the velocity before the step.
+    """
 
     _RUN = 128
 
-    def __init__(self, system: System, step: Step, state: np.ndarray, signals: np.ndarray):
-        self._system, self._step, self._signals = system, step, signals
-        self._starts, self.outputs = [], np.empty((len(signals), len(system.observer)))
-        self._latest: tuple[int, np.ndarray] = (-1, np.empty(0))
-        for run, first in enumerate(range(0, len(signals), self._RUN)):
-            self._starts.append(state)
-            state = self._march(run)
-            self.outputs[first : first + self._RUN] = self._latest[1] @ system.observer.T
+    def __init__(
+        self,
+        system: System,
+        step: Step,
+        state: np.ndarray,
+        signals: np.ndarray,
+        kicks: tuple[np.ndarray, np.ndarray] | None = None,
+    ):
+        self._system, self._step, self._signals, self._kicks = system, step, signals, kicks
+        self._starts, self._latest = [state], (-1, np.empty(0))
+        self._sample: list[np.ndarray] = []
 
     @classmethod
     def nbytes(cls, steps: int, size: int, outputs: int) -> float:
         """The memory that one takes."""
-        return 8.0 * (steps * outputs + (2 * steps / cls._RUN + 2 * cls._RUN) * size)
+        return 8.0 * (steps * outputs + (4 * steps / cls._RUN + 4 * cls._RUN) * size)
+
+    def observe(
+        self, doubter: np.ndarray | None = None, beta: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs, and the most that a doubter sees in each of the part that inertia causes."""
+        observer = self._system.observer
+        outputs, doubts = np.empty((len(self._signals), len(observer))), np.zeros(len(observer))
+        for run, first in enumerate(range(0, len(outputs), self._RUN)):
+            rests, states = self._march(run)
+            self._starts[run + 1 :] = [states[-1].copy()]
+            outputs[first : first + self._RUN] = states[:, 0] @ observer.T
+            self._sample += [
+                states[0, 0].copy(),
+                states[np.abs(states[:, 0]).max(axis=1).argmax(), 0].copy(),
+            ]
+            if doubter is not None:
+                inertial = rests - states[:, 0] - beta * states[:, 1]
+                doubts = np.maximum(doubts, np.abs(inertial @ doubter.T).max(axis=0))
+        return outputs, doubts
+
+    def longest(self, shift: float, start_weight: float) -> float:
+        """The largest `System.lengths` among some observed positions, and the first, weighted."""
+        positions = np.array([*self._sample, start_weight * self._starts[0][0]])
+        return float(self._system.lengths(positions, shift).max())
 
     def coefficients(self, index: int) -> np.ndarray:
-        """The position at the end of a step."""
+        """The position at the end of a step that has been observed."""
         run, offset = divmod(index, self._RUN)
         if run != self._latest[0]:
-            self._march(run)
-        return self._system.leave(self._latest[1][offset])
+            self._latest = run, self._march(run)[1]
+        return self._system.leave(self._latest[1][offset, 0])
 
-    def _march(self, run: int) -> np.ndarray:
-        state = self._starts[run]
-        positions = self._signals[run * self._RUN : (run + 1) * self._RUN] @ self._system.statics.T
-        for row in positions:
-            state = self._step(state, row)
-            row[:] = state[0]
-        self._latest = run, positions
-        return state
+    def _march(self, run: int) -> tuple[np.ndarray, np.ndarray]:
+        state, first = self._starts[run], run * self._RUN
+        rests = self._signals[first : first + self._RUN] @ self._system.statics.T
+        states = np.empty((len(rests), *state.shape))
+        for i, rest in enumerate(rests):
+            if self._kicks:
+                state = np.array([state[0], state[1] + self._kicks[0][first + i] @ self._kicks[1]])
+            states[i] = state = self._step(state, rest)
+        return rests, states

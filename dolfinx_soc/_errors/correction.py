@@ -1,39 +1,64 @@
 """Finding what the basis misses of a load, and adding it."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dolfinx_soc._errors.bounds import ErrorBounds
-from dolfinx_soc._errors.iteration import MOST_STEPS, POOR, PROMISED, iterate
+from dolfinx_soc._errors.iteration import POOR, PROMISED, Refined, iterate
 from dolfinx_soc._errors.reference_norms import ReferenceNorms
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import Shares, patch_cells
-from dolfinx_soc._support import allreduce, concatenate, offsets_of, warn
+from dolfinx_soc._support import anywhere, concatenate, dot, offsets_of, warn
 
 #: In sweeps of the whole domain: iterating on one load, and one more load in every cell.
 _ITERATING, _SHARES = 0.2, 0.3
 _DIGIT = 10
+#: The error for an operator like M + τK. A user's time loop adds it up over the steps, and divides
+#: it by τ to find a velocity. Such an operator is well conditioned, so the digits are cheap.
+_TIME_STEP = 1e-8
 
 
 def corrected_solutions(
-    model: GalerkinModel, loads: np.ndarray, dirichlet: np.ndarray, max_iterations: int
+    model: GalerkinModel,
+    loads: np.ndarray,
+    dirichlet: np.ndarray,
+    max_iterations: int,
+    start: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The solution for each row of loads, to within 1% or with a warning."""
-    return _corrected(model, *model.solve(loads, dirichlet), loads, dirichlet, max_iterations)
+    """The solution for each row of loads, within 1% or with a warning. One row may have a start."""
+    xs, whole_loads = model.solve(loads, dirichlet)
+    if start is not None:
+        xs[0] = better_start(model, xs[0], start, whole_loads[0])
+    neumann = model.problem.neumann()
+    if not anywhere(model.comm, neumann and neumann.has_mass_term):
+        return _corrected(model, xs, whole_loads, loads, dirichlet, max_iterations)
+    for x, load in zip(xs, whole_loads, strict=True):
+        bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True, use_schwarz=True)
+        refined = iterate(model, x, bounds, load, dirichlet, _TIME_STEP, max_iterations)
+        if not refined.has_converged:  # the steps have run out, which may yet keep the promise
+            refined = iterate(model, x, bounds, load, dirichlet, PROMISED, max_iterations)
+        x[:] = _checked(refined)
+    return xs
 
 
-def static_responses(
-    model: GalerkinModel, loads: np.ndarray, dirichlet: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The solution for Dirichlet values alone; and without them, loads' correctors and energies."""
-    rest, zero = np.zeros(model.unknowns.size), 0 * dirichlet
-    if not model.fine.is_homogeneous(dirichlet):
-        (rest,) = corrected_solutions(model, rest[None], dirichlet, MOST_STEPS)
-    if len(loads) == 0:
-        return rest, loads, np.empty(0)
-    plain = model.coarse.apply(loads)
-    xs = _corrected(model, plain.copy(), loads, loads, zero, MOST_STEPS)
-    energies = allreduce(model.comm, np.einsum("ij,ij->i", xs, loads))
-    return rest, np.subtract(xs, plain, out=xs), energies
+def better_start(
+    model: GalerkinModel, plain: np.ndarray, guess: np.ndarray, load: np.ndarray
+) -> np.ndarray:
+    """Of the Galerkin solutions from nothing and from a guess, the one with less error."""
+    x = guess + model.coarse.apply(load - model.times(guess))
+    gain = dot(model.comm, x - plain, 2 * load - model.times(x + plain))
+    return x if gain > 0 else plain
+
+
+def _checked(refined: Refined) -> np.ndarray:
+    if not refined.has_converged:
+        warn(
+            f"The solution's error may be above {PROMISED:.0%}: {refined.num_steps} CG steps "
+            "did not settle it. Raise `max_iterations`, or compress with more `layers` or a "
+            "lower contrast."
+        )
+    return refined.x
 
 
 def _corrected(
@@ -61,7 +86,11 @@ def _corrected(
         if neumann := model.problem.neumann():
             parts[i] = load * neumann.unknowns_of(_is_harmful(model, bounds, allowed[0]))
 
-    if rows := _worth_a_sweep(model, parts):
+    centres = {
+        i: np.flatnonzero(concatenate(model.comm, model.unknowns.by_owner(part[None] != 0)))
+        for i, part in parts.items()
+    }
+    if rows := worth_a_sweep(model, centres):
         xs[rows] += _correctors(model, np.array([parts[i] for i in rows]))
         xs[rows] += model.coarse.apply(whole_loads[rows] - model.times(xs[rows]))
         for i in rows:
@@ -72,14 +101,9 @@ def _corrected(
         bounds, is_near = rough.pop(i)
         # A load that the basis just misses stops at the promise. For others a digit more is cheap.
         aim = PROMISED if i in rows or (is_near and is_sound) else PROMISED / _DIGIT
-        refined = iterate(model, xs[i], bounds, whole_loads[i], dirichlet, aim, max_iterations)
-        xs[i] = refined.x
-        if not refined.has_converged:
-            warn(
-                f"The solution's error may be above {PROMISED:.0%}: {refined.num_steps} CG steps "
-                "did not settle it. Raise `max_iterations`, or compress with more `layers` or a "
-                "lower contrast."
-            )
+        xs[i] = _checked(
+            iterate(model, xs[i], bounds, whole_loads[i], dirichlet, aim, max_iterations)
+        )
     return xs
 
 
@@ -91,21 +115,17 @@ def _is_harmful(model: GalerkinModel, bounds: ErrorBounds, allowed: float) -> np
     return energies[model.unknowns.cells] > 1.001 * harmless
 
 
-def _worth_a_sweep(model: GalerkinModel, parts: dict[int, np.ndarray]) -> list[int]:
-    """The loads for which correctors, which share their patches, are cheaper than iterating."""
+def worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> list[int]:
+    """The loads, given by their cells, for which correctors that share patches beat iterating."""
     unknowns, size = model.unknowns, len(model.layers)
-    centres = {
-        i: np.flatnonzero(concatenate(model.comm, unknowns.by_owner(part[None] != 0)))
-        for i, part in parts.items()
-    }
-    order = sorted((i for i in parts if len(centres[i])), key=lambda i: len(centres[i]))
-    is_covered, shares, savings = np.zeros(size, dtype=bool), 0, [0.0]
+    order = sorted((i for i in centres if len(centres[i])), key=lambda i: len(centres[i]))
+    (is_centre, is_covered), shares, savings = np.zeros((2, size), dtype=bool), 0, [0.0]
     for count, i in enumerate(order, 1):
         if _SHARES * len(centres[i]) > _ITERATING * size:
             break
-        is_covered[
-            patch_cells(unknowns.adjacency, centres[i], model.layers[centres[i]]).indices
-        ] = 1
+        if len(new := centres[i][~is_centre[centres[i]]]):
+            is_centre[new] = True
+            is_covered[patch_cells(unknowns.adjacency, new, model.layers[new]).indices] = True
         shares += len(centres[i])
         savings.append(_ITERATING * count - is_covered.mean() - _SHARES * shares / size)
     return sorted(order[: int(np.argmax(savings))])

@@ -5,7 +5,7 @@ from dolfinx_soc._fine.assembly import (
     Load,
     assemble_load,
     assemble_matrix,
-    assemble_on_dofs,
+    load_columns,
     mass_matrix,
     num_arguments,
     require_finite_load,
@@ -15,7 +15,7 @@ from dolfinx_soc._fine.assembly import (
 from dolfinx_soc._fine.enrichment import enriched
 from dolfinx_soc._fine.independence import independent_rows, stacked
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
-from dolfinx_soc._fine.polynomials import Polynomials, rotations_are_free
+from dolfinx_soc._fine.polynomials import Polynomials, constant_fields, rotations_are_free
 from dolfinx_soc._fine.problem import FineProblem, Forms, fixed_mask
 from dolfinx_soc._fine.unknowns import Unknowns
 
@@ -29,10 +29,11 @@ __all__ = [
     "Unknowns",
     "assemble_load",
     "assemble_matrix",
-    "assemble_on_dofs",
+    "constant_fields",
     "enriched",
     "fixed_mask",
     "independent_rows",
+    "load_columns",
     "mass_matrix",
     "measure",
     "num_arguments",

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
@@ -33,8 +34,15 @@ def assemble_matrix(unknowns: Unknowns, form: ufl.Form | fem.Form) -> PETSc.Mat:
 
 def mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
     """The L² inner product on the unknowns."""
+    full = full_mass_matrix(unknowns)
+    with petsc.destroying(full):
+        return to_unknowns(unknowns, full)
+
+
+def full_mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
+    """The same on DOLFINx's degrees of freedom."""
     u, v = ufl.TrialFunction(unknowns.V), ufl.TestFunction(unknowns.V)
-    return assemble_matrix(unknowns, unknowns.compiler.own(ufl.inner(u, v) * ufl.dx))
+    return assemble_full(unknowns.comm, unknowns.compiler.own(ufl.inner(u, v) * ufl.dx))
 
 
 def num_arguments(form: ufl.Form | fem.Form) -> int:
@@ -81,6 +89,23 @@ def assemble_on_dofs(unknowns: Unknowns, L: Load) -> np.ndarray:
     return values
 
 
+def load_columns(unknowns: Unknowns, loads: Load | PETSc.Mat) -> sp.csc_array:
+    """A load, or a matrix with one in each column, on DOLFINx's owned degrees of freedom."""
+    require_same(unknowns.comm, loads=isinstance(loads, PETSc.Mat))
+    if not isinstance(loads, PETSc.Mat):
+        values = assemble_on_dofs(unknowns, loads)
+        (rows,) = values.nonzero()
+        return sp.csc_array((values[rows], rows, [0, len(rows)]), (len(values), 1))
+    with agreed(unknowns.comm):
+        require_layout(unknowns, "matrix of loads", loads)
+        if not loads.isAssembled():
+            raise ValueError("The matrix of loads is not assembled. Call its assemble() first.")
+        is_dense = "dense" in loads.getType()
+        columns = sp.csc_array(loads.getDenseArray(True) if is_dense else petsc.to_scipy(loads))
+    require_finite_load(unknowns, columns.data)
+    return columns
+
+
 def values_of(unknowns: Unknowns, u: fem.Function, name: str) -> np.ndarray:
     """A user's function on the owned degrees of freedom. Call it inside `agreed`."""
     check.instance(name, u, fem.Function, "a dolfinx.fem.Function")
@@ -89,6 +114,8 @@ def values_of(unknowns: Unknowns, u: fem.Function, name: str) -> np.ndarray:
             f"`{name}` is from another mesh or function space. Interpolate it into the operator's."
         )
     values = u.x.array[: unknowns.num_dofs]
+    if values.dtype != np.float64:
+        raise TypeError(f"`{name}` has the scalar type {values.dtype}. Use float64.")
     if not np.isfinite(values).all():
         raise ValueError(f"`{name}` is not finite. Look for NaN or inf in it.")
     return values

@@ -108,6 +108,13 @@ def sample_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
     return unknowns.mean_over_cells(values)
 
 
+def constant_fields(unknowns: Unknowns) -> np.ndarray:
+    """For each component, the field that is 1 in it alone, on the owned coarse cells' copies."""
+    V, parts = unknowns.V, unknowns.copy_parts()
+    ones = np.ones((1, len(parts))) if elements.is_nodal(V) else sample_monomials(unknowns, 0)
+    return elements.in_each_component(V, ones, parts)
+
+
 def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Integrate each owned coarse cell's monomials against each other and the shape functions.
 

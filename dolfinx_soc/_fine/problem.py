@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc._fine.assembled_form import AssembledForm, SavedArrays
-from dolfinx_soc._fine.assembly import mass_matrix
+from dolfinx_soc._fine.assembly import full_mass_matrix, mass_matrix, to_unknowns
 from dolfinx_soc._fine.definiteness import require_definite
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import Compiler, compat, inspection
@@ -80,6 +80,13 @@ class FineProblem:
         """M on the unknowns, for the caller to destroy. With no mass form it is that of L²."""
         return self.mass.matrix.copy() if self.mass else mass_matrix(self.unknowns)
 
+    def mass_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """M on DOLFINx's degrees of freedom and on the unknowns, for the caller to keep."""
+        if self.mass:
+            return self.mass.full, self.mass.matrix
+        full = full_mass_matrix(self.unknowns)
+        return full, to_unknowns(self.unknowns, full)
+
     def require_definite(self) -> None:
         """Refuse a matrix that is seen not to be symmetric positive definite."""
         require_definite(self.matrix, self.unknowns, self.order)
@@ -97,11 +104,14 @@ class FineProblem:
         changes = [form.has_changed() for form in (self.stiffness, self.mass) if form]
         return anywhere(self.comm, any(changes) or self.has_moved())
 
-    def dirichlet_values(self) -> np.ndarray:
-        """The present Dirichlet values on the owned degrees of freedom, and zero elsewhere."""
+    def dirichlet_values(self, only: Sequence[fem.DirichletBC] | None = None) -> np.ndarray:
+        """The present Dirichlet values on the owned degrees of freedom, and zero elsewhere.
+
+        With `only` some conditions, the others give zero. Where they overlap, the last one holds.
+        """
         values = np.zeros(_num_local(self.V))
         for bc in self.forms.bcs:
-            bc.set(values)
+            bc.set(values, alpha=float(only is None or any(bc is other for other in only)))
         if anywhere(self.comm, not np.isfinite(values[self.unknowns.fixed]).all()):
             raise ValueError("The Dirichlet values are not finite. Look for NaN or inf in them.")
         values, pins = values[: self.unknowns.num_dofs], self.unknowns.pins

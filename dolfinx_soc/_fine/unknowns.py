@@ -215,6 +215,10 @@ class Unknowns:
         """Take a load from DOLFINx's owned degrees of freedom to the unknowns."""
         return petsc.multiply(self.prolongation, load, transpose=True)
 
+    def restrict_columns(self, loads: sp.sparray) -> sp.csr_array:
+        """The same for sparse columns."""
+        return petsc.multiply_columns(self.prolongation, loads, transpose=True)
+
     def extend(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Take values from the unknowns to DOLFINx's owned degrees of freedom."""
         return petsc.multiply(self.prolongation, x, out=out)
@@ -223,9 +227,11 @@ class Unknowns:
         """The number of degrees of freedom that each unknown stands for."""
         return self.restrict(np.ones(self.num_dofs))
 
-    def function(self, x: np.ndarray, fixed_values: np.ndarray | None = None) -> fem.Function:
-        """The function with these values of the unknowns, its ghosts current."""
-        u = self._zero.copy()
+    def function(
+        self, x: np.ndarray, fixed_values: np.ndarray | None = None, u: fem.Function | None = None
+    ) -> fem.Function:
+        """`u`, or a new function, with these values of the unknowns and its ghosts current."""
+        u = self._zero.copy() if u is None else u
         owned = u.x.array[: self.num_dofs]
         self.extend(x, out=owned)
         if fixed_values is not None:

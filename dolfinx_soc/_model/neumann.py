@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_soc._fine import FineProblem, Measurements
+from dolfinx_soc._fine import FineProblem, Measurements, constant_fields
 from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import Exchange, agreed, linalg, petsc
 
@@ -17,6 +17,8 @@ from dolfinx_soc._support import Exchange, agreed, linalg, petsc
 _SHIFT = 1e-13
 #: A few steps of the power method come within this factor of an eigenvalue.
 _MARGIN = 3
+#: In M + τK a constant has about ε / τ of that energy. From this share on, errors outlive a step.
+_HEAVY = 0.05
 
 
 class NeumannProblems:
@@ -44,6 +46,12 @@ class NeumannProblems:
             ]
         )
         self._route = Exchange(fine.comm, unknowns.ranges, unknowns.copied[members])
+        self._cell = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+        fields = constant_fields(unknowns)
+        self._is_component, self._constants = (
+            fields[:, members] != 0,
+            (fields * (matrix @ fields.T).T)[:, members],
+        )
         # The stiffer side of an interface takes more of its residual.
         self._diagonal = np.maximum(matrix.diagonal(), shifts)[members]
         self._shares = self._diagonal / self._route.fetch(self._route.reduce(self._diagonal))
@@ -64,26 +72,51 @@ class NeumannProblems:
         return self._worst_weights @ residual**2
 
     @cached_property
-    def _worst_weights(self) -> np.ndarray:
-        """From each cell's largest wᵀDw / wᵀAw, by the power method and with a margin."""
-        starts, D = self._factors.starts, self._diagonal
-        cell = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    def has_mass_term(self) -> bool:
+        """Whether some owned cell has a mass term that rivals its stiffness, as M + τK has.
+
+        Then a constant in any component has, at most nodes, some share of the energy of the
+        cell's softest other function. A Robin term gives it energy only on the boundary.
+        """
+        is_heavy = self._constants * self._largest > _HEAVY * self._diagonal
+        cell, count = self._cell, len(self._factors.starts)
+        return bool(
+            np.all(
+                [
+                    2 * np.bincount(cell, heavy, count) > np.bincount(cell, nodes, count)
+                    for heavy, nodes in zip(is_heavy, self._is_component, strict=True)
+                ],
+                axis=0,
+            ).any()
+        )
+
+    @cached_property
+    def _largest(self) -> np.ndarray:
+        """On each copy, its cell's largest wᵀDw / wᵀAw, from below."""
+        D, cell = self._diagonal, self._cell
 
         def solved(x: np.ndarray) -> np.ndarray:
             self._factors.solve(x := D * x)
             return x
 
-        largest, _ = linalg.power_iteration(
+        return linalg.power_iteration(
             solved,
             np.random.default_rng(0).normal(size=len(D)) / np.sqrt(D),
             steps=6,
             norm=lambda x: np.sqrt(np.bincount(cell, D * x * x))[cell],
+        )[0]
+
+    @cached_property
+    def _worst_weights(self) -> np.ndarray:
+        D, largest, least = (
+            self._diagonal,
+            _MARGIN * self._largest,
+            np.full(len(self._factors.starts), np.inf),
         )
-        least = np.full(len(starts), np.inf)
-        np.minimum.at(least, cell, D)
-        energies = _MARGIN * largest * self._shares**2 / D
+        np.minimum.at(least, self._cell, D)
+        energies = largest * self._shares**2 / D
         return np.array(
-            [self._route.reduce(energies * w) for w in (1, _MARGIN * largest / least[cell])]
+            [self._route.reduce(energies * w) for w in (1, largest / least[self._cell])]
         )
 
     def joined(self, solutions: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ _LOBPCG_VECTORS = 16
 _MARGIN = 1.3
 #: Localization harms the lowest modes most. Of all the suspects, so many are examined at first.
 _LOWEST, _EXAMINED = 8, 3
+#: Steps on single modes that a warning may spend to tell close errors apart.
+_SPARE = 64
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
 
 
@@ -63,7 +65,7 @@ class Resolution:
         # Near a resonance, an eigenvalue's error counts against the width of the peak.
         widths = np.clip(np.abs(np.angle(shifts)), _NARROWEST, 1)
         enough = np.sqrt(_OFF * widths / _SHIFTING) / np.maximum(np.abs(shifts), 1e-200)
-        if (is_beyond := self._sharper(enough.min(initial=np.inf)) > enough).any():
+        if (is_beyond := self.sharper(enough.min(initial=np.inf)) > enough).any():
             return (
                 f"From ω = {np.abs(omegas[is_beyond]).min():.3g} the response may be more than "
                 f"{_OFF:.0%} off: the basis does not resolve such waves. Compress with more "
@@ -76,12 +78,11 @@ class Resolution:
         model, mass, neumann = self._model, self._mass, self._neumann
         if neumann is None:
             return None
-        epsilon = self._sharper(_MISSING / values[-1])
+        epsilon = self.sharper(_MISSING / values[-1])
         if epsilon * values[-1] > _MISSING:
             return (
-                f"A mode may be missing: the basis resolves eigenvalues below "
-                f"{_MISSING / epsilon:.3g}, as {(epsilon * values <= _MISSING).sum()} of these "
-                f"{len(values)} are. {_CURE}."
+                f"A mode may be missing, and any of these eigenvalues may be far too high: the "
+                f"basis holds modes only up to about {_MISSING / epsilon:.3g}. {_CURE}."
             )
 
         def residual(i: Any) -> np.ndarray:
@@ -108,14 +109,15 @@ class Resolution:
             return None
         # Corrected modes may change places, so only their Ritz values tell which value is worst.
         space = np.vstack([modes, *(examined(i)[1] for i in suspects)])
-        better, *_ = next(_lobpcg(model, mass, space, precondition, 0.0, len(values)))
+        steps = _lobpcg(model, mass, space, precondition, 0.0, len(values))
+        better = [ritz for ritz, *_ in islice(steps, 1 + min(_SPARE // len(values), 4))][-1]
         worst = int(np.argmax(excess := values / better - 1))
         return (
             f"Eigenvalue {worst + 1} is the furthest off, and is at least "
             f"{np.floor(1e3 * excess[worst]) / 10:g}% too high. {_CURE} or `layers`."
         )
 
-    def _sharper(self, enough: float) -> float:
+    def sharper(self, enough: float) -> float:
         """A closer estimate than `epsilon`, unless a cheap one is below what is enough."""
         if self.epsilon > enough and self._estimate > enough and not self._is_sharp:
             self._estimate = _compression_estimate(

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
@@ -92,7 +93,9 @@ def instance(name: str, value: Any, kind: Any, description: str) -> None:
 
 
 def loads(name: str, value: Any) -> list[Any]:
-    """Require a collection of loads. A PETSc vector can be iterated, but is just one."""
+    """Require a collection of loads, or a matrix. A vector can be iterated, but is just one."""
+    if isinstance(value, PETSc.Mat):
+        return [value]
     if hasattr(value, "getArray") or not isinstance(value, Iterable):
         raise TypeError(f"`{name}` must be a list of loads, not {type(value).__name__}.")
     return list(value)

@@ -153,6 +153,36 @@ def solve(solver: PETSc.PC, b: np.ndarray) -> np.ndarray:
     return _through(solver.apply, solver.comm, sizes, sizes, b, np.empty(sizes[0]))
 
 
+def solve_many(solver: PETSc.PC, rows: np.ndarray) -> np.ndarray:
+    """Apply a factorisation to each row of an array."""
+    if len(rows) < 2:
+        return np.array([solve(solver, row) for row in rows]).reshape(rows.shape)
+    sizes = solver.getOperators()[0].getSizes()[0], (PETSc.DECIDE, len(rows))
+    B = PETSc.Mat().createDense(sizes, comm=solver.comm)
+    B.setUp()
+    B.getDenseArray()[:] = rows.T
+    B.assemble()
+    X = B.duplicate()
+    with destroying(B, X):
+        solver.getFactorMatrix().matSolve(B, X)
+        return X.getDenseArray().T.copy()
+
+
+def multiply_columns(
+    matrix: PETSc.Mat, columns: sp.sparray, transpose: bool = False
+) -> sp.csr_array:
+    """The product with sparse columns, of which each rank has its rows. Zeros are dropped."""
+    comm, width = matrix.comm.tompi4py(), columns.shape[1]
+    if not comm.allreduce(columns.nnz):
+        return sp.csr_array((matrix.getLocalSize()[transpose], width))
+    right = to_petsc(comm, sp.csr_array(columns), PETSc.DECIDE)
+    result = matrix.transposeMatMult(right) if transpose else matrix.matMult(right)
+    with destroying(right, result):
+        rows = to_scipy(result)
+    rows.eliminate_zeros()
+    return rows
+
+
 def _through(
     action: Callable[[PETSc.Vec, PETSc.Vec], None],
     comm: PETSc.Comm,

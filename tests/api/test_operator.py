@@ -163,5 +163,5 @@ def test_public_names():
         "save",
         "update",
     }
-    assert public(op.reduced_model([p.L])) == {*"MKBC", "transient", "harmonic", "to_pymor"}
+    assert public(op.reduced_model([p.L])) == {*"MKBCD", "transient", "harmonic", "to_pymor"}
     assert public(op.partition) == {"labels", "mesh", "num_cells", "tags"}

@@ -8,7 +8,6 @@ from dolfinx import fem
 from scipy.linalg import eigh, expm
 
 import dolfinx_soc as soc
-from dolfinx_soc._api import reduced_model
 
 import common
 import materials
@@ -19,6 +18,7 @@ from problems import (
     dense,
     difference,
     free_dofs,
+    never_diagonalise,
     problem,
     unit_mesh,
     whole,
@@ -28,7 +28,7 @@ from problems import (
 @pytest.fixture(params=["modal", "sparse"])
 def scheme(request, monkeypatch):
     if request.param == "sparse":
-        monkeypatch.setattr(reduced_model, "_MOST_MODES", 0)
+        never_diagonalise(monkeypatch)
     return request.param
 
 
@@ -88,12 +88,13 @@ def test_against_fine_time_stepping(scheme, kind, order):
     p, m, op, inputs, outputs = rough(kind)
     p.bcs[0].g.x.array[:] = 0.01 * p.V.tabulate_dof_coordinates()[:, 0].repeat(p.V.dofmap.bs)
     model, initial = op.reduced_model(inputs, outputs), op.solve(p.L)
-    assert model.K.shape[0] <= op.rank + 2
     signals = np.sin(np.outer(np.arange(60) / 12, [1, 2, 3, 0.5])) * [0.1, 1, 1, 0.05]
     options = {"initial": initial}
     if order == 2:
         options = {"initial": (initial, fem.Function(p.V)), "order": 2, "damping": (0.5, 0.002)}
     run = model.transient(signals, 0.02, **options)
+    if order == 2:  # a function for each of two inputs and an output, and none for their copies
+        assert int(repr(model).split()[1]) <= op.rank + 3
 
     (K, M), free = common.free_matrices([p.a, m], p.bcs)
     B, C = (np.array([whole(b) for b in vectors]) for vectors in (inputs, outputs))
@@ -116,6 +117,7 @@ def test_against_fine_time_stepping(scheme, kind, order):
     )
 
 
+@pytest.mark.filterwarnings("ignore:An output may be more than 5% off")
 @pytest.mark.parametrize(("order", "damping"), [(1, (0, 0)), (2, (0, 0)), (2, (1, 1e-3))])
 def test_any_step_is_stable(scheme, order, damping):
     _, _, op, inputs, _ = rough("plate", 16, 4)
@@ -130,7 +132,7 @@ def test_any_step_is_stable(scheme, order, damping):
 
 def test_the_sparse_schemes_have_their_order(monkeypatch):
     _, model, initial, mode = rod()
-    monkeypatch.setattr(reduced_model, "_MOST_MODES", 0)
+    never_diagonalise(monkeypatch)
     for order, start, exact, rate in (
         (1, initial, 3 * np.exp(-(np.pi**2) / 2), 3),
         (2, (initial, mode), 1 / np.pi, 4),
@@ -190,10 +192,11 @@ def test_what_the_basis_cannot_hold_is_warned_of():
         model.harmonic([1, 100, 1000])
     spot, signals = interpolated(p.V, lambda x: np.hypot(*x[:2] - 0.5) < 0.1), np.zeros((1, 4))
     with pytest.warns(soc.AccuracyWarning, match="initial state"):
-        model.transient(signals, 1e-6, initial=spot)
-    with pytest.warns(soc.AccuracyWarning, match="initial state"):
         model.transient(signals, 1, order=2, initial=(spot, spot))
     model.transient(signals, 0.1, initial=spot)
+    model.C *= 2  # after which the model can gain no function for an initial state
+    with pytest.warns(soc.AccuracyWarning, match="initial state"):
+        model.transient(signals, 1e-6, initial=spot)
 
 
 def test_refusals():

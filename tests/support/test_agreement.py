@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 import dolfinx_soc as soc
 from dolfinx_soc import plot
-from dolfinx_soc._api import reduced_model
+from dolfinx_soc._dynamics import Projection
 from dolfinx_soc._support import linalg, mpi
 
 from problems import comm, ignore_accuracy, problem
@@ -72,8 +72,8 @@ def test_every_factorisation_runs_inside_agreed(monkeypatch):
     for options in ({}, {"layers": 1, "degree": 1}, {"layers": 2, "patch_solver": "saddle"}):
         op = p.compress(6, **options)
         op.sample(0), op.eigenpairs(2), op.eigenpairs(2, rtol=1e-3)
-        for most in (4500, 0):
-            monkeypatch.setattr(reduced_model, "_MOST_MODES", most)
+        for is_exact in (True, False):
+            monkeypatch.setattr(Projection, "is_exact_in_time", is_exact)
             model = op.reduced_model([point], [point])
             model.harmonic([1]), model.transient([[1]], 1e-4, initial=op.solve(point)).function(0)
     soc.compress_kernel(soc.matern(1.5, 0.3), p.V).eigenpairs(2)

@@ -1,0 +1,61 @@
+"""Frequency responses."""
+
+import numpy as np
+
+from dolfinx_soc._dynamics.projection import Projection
+from dolfinx_soc._dynamics.reduction import Reduction
+from dolfinx_soc._dynamics.system import Damping, System, scales_of, too_faint
+from dolfinx_soc._support import agreed, from_root, warn
+
+#: A loss factor of the size of rounding, which keeps an undamped resonance finite. The response's
+#: imaginary part is then this over the distance from it, and shows a resonance from the second on.
+_TRACE, _RESONANT = 1e-15, 1e-3
+
+
+def factors(omegas: np.ndarray, order: int, damping: Damping) -> tuple[np.ndarray, np.ndarray]:
+    """What K and M are multiplied by at each frequency."""
+    if order == 1:
+        return np.ones(len(omegas), complex), 1j * omegas
+    return 1 + 1j * omegas * damping.beta, 1j * omegas * damping.alpha - omegas**2
+
+
+def responses(
+    reduction: Reduction,
+    projection: Projection,
+    omegas: np.ndarray,
+    order: int,
+    damping: Damping,
+) -> np.ndarray:
+    """Indexed [frequency, output, input]."""
+    comm, conditions = reduction.model.comm, reduction.conditions
+    system, D, resonant = projection.system, projection.matrices.D, []
+    with agreed(comm):
+        result = np.empty((len(omegas), *D.shape), complex)
+        for response, omega, stiffness, mass in zip(
+            result, omegas, *factors(omegas, order, damping), strict=True
+        ):
+            response[:] = system.response(stiffness + 1j * _TRACE, mass)[: len(D)]
+            if stiffness.imag == mass.imag == 0:
+                if abs(response.imag).max(initial=0) > _RESONANT * abs(response).max(initial=0):
+                    resonant.append(omega)
+                else:
+                    response.imag = 0
+            response[:, conditions] *= stiffness  # a support pulls through the damper too
+            response += D
+    if resonant := comm.bcast(resonant):
+        warn(
+            f"ω = {resonant[0]:.6g} is a resonance, at which an undamped response is infinite. "
+            "Its value here is mere rounding. Pass `damping`, or move the frequency."
+        )
+    if order == 1 and result.size:
+        peaks = [np.abs(response) for response in result[:: 1 + len(result) // 100]]
+        share = from_root(comm, _faintness, system, np.abs(omegas).min(), np.array(peaks))
+        if doubt := too_faint(reduction.noise * share):
+            warn(doubt)
+    return result
+
+
+def _faintness(system: System, omega: float, peaks: np.ndarray) -> float:
+    """The most that a response could be at the lowest frequency, over the scale that it has."""
+    most = np.outer(*(system.reaches(rows, omega) for rows in (system.observer, system.forces.T)))
+    return float((most / scales_of(peaks.reshape(len(peaks), -1)).reshape(most.shape)).max())

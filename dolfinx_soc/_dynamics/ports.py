@@ -1,0 +1,74 @@
+"""A model's inputs and outputs, its *ports*, as sparse columns on DOLFINx's degrees of freedom."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from dolfinx_soc._fine import FineProblem, load_columns
+from dolfinx_soc._support import agreed, checksum, memory, offsets_of, require_same
+
+#: Columns are kept on the degrees of freedom and on the unknowns, and pass through PETSc between.
+_COPIES = 6
+
+
+class Ports(NamedTuple):
+    """The distinct ports, one in each column. A Dirichlet condition has a lift, and no load."""
+
+    loads: sp.csc_array
+    lifts: sp.csc_array
+    is_condition: np.ndarray
+    inputs: np.ndarray  # the column of each
+    outputs: np.ndarray
+    dirichlet: np.ndarray  # the values of the conditions that are no inputs
+
+
+def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[Any]) -> Ports:
+    """From loads, matrices of loads, and Dirichlet conditions among the inputs."""
+    given, numbers = [*inputs, *outputs], dict[int, int]()  # outputs are often the inputs again
+    which = np.array([numbers.setdefault(id(item), len(numbers)) for item in given], dtype=int)
+    distinct = [given[i] for i in np.unique(which, return_index=True)[1]]
+    conditions = [item for item in inputs if isinstance(item, fem.DirichletBC)]
+    with agreed(fine.comm):
+        if any(isinstance(item, fem.DirichletBC) for item in outputs):
+            raise TypeError("A DirichletBC cannot be an output. Pass a linear form or a vector.")
+        places = [[bc is other for other in fine.forms.bcs] for bc in conditions]
+        if not all(map(any, places)):
+            raise ValueError(
+                "An input is a DirichletBC that the operator does not have. Pass the very object "
+                "that is among the `bcs` of compress."
+            )
+    kinds = np.array([isinstance(item, fem.DirichletBC) for item in distinct], dtype=bool)
+    require_same(fine.comm, inputs=(len(inputs), places), outputs=checksum(which, kinds))
+
+    height, loads, lifts, entries = fine.unknowns.num_dofs, [], [], 0
+    for count, (item, is_condition) in enumerate(zip(distinct, kinds, strict=True), 1):
+        if is_condition:
+            columns = sp.csc_array(fine.dirichlet_values(only=[item])[:, None])
+        else:
+            columns = load_columns(fine.unknowns, item)
+        nothing = sp.csc_array(columns.shape)
+        loads.append(nothing if is_condition else columns)
+        lifts.append(columns if is_condition else nothing)
+        entries += columns.nnz
+        if count % 64 == 0:  # if the others are like these
+            nbytes, job = 12.0 * _COPIES * entries * len(distinct) / count, f"{len(distinct)} ports"
+            memory.require(fine.comm, nbytes, f"A model with {job}", "Take fewer")
+
+    widths = np.array([columns.shape[1] for columns in loads], dtype=int)
+    starts, empty = offsets_of(widths), [sp.csc_array((height, 0))]
+    driving, probing = (
+        np.array([column for i in part for column in range(starts[i], starts[i + 1])], dtype=int)
+        for part in np.split(which, [len(inputs)])
+    )
+    fixed = [bc for bc in fine.forms.bcs if not any(bc is other for other in conditions)]
+    return Ports(
+        sp.csc_array(sp.hstack(empty + loads, "csc")),
+        sp.csc_array(sp.hstack(empty + lifts, "csc")),
+        kinds.repeat(widths),
+        driving,
+        probing,
+        fine.dirichlet_values(only=fixed),
+    )

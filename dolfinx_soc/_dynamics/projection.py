@@ -1,0 +1,89 @@
+"""The system M c′ + K c = B s, y = C c + D s, in one enriched space.
+
+A Dirichlet input adds its signal times a lift to the field Φc. The lift is orthogonal to Φ in the
+mass, so that the signal's derivative has no term.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._dynamics.enriched import EnrichedSpace
+from dolfinx_soc._dynamics.modal import ModalSystem
+from dolfinx_soc._dynamics.pade import PadeSystem, factored
+from dolfinx_soc._dynamics.system import System
+from dolfinx_soc._support import checksum, from_root
+
+#: The most functions to diagonalise. That many take half a minute and 0.7 GB.
+_MOST_MODES = 4500
+#: A matrix that is fuller than this has a dense factor, and is diagonalised whatever its size.
+_SPARSE = 0.25
+#: This trace of K, against the slowest function's time, keeps M regular where there are voids.
+_TRACE = 1e-12
+
+
+class Matrices(NamedTuple):
+    """A system."""
+
+    M: sp.csr_array
+    K: sp.csr_array
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+    def checksums(self) -> list[Any]:
+        """What tells them from others."""
+        sparse = (part for A in (self.M, self.K) for part in (A.data, A.indices, A.indptr))
+        return checksum(*sparse, self.B, self.C, self.D)
+
+
+class Projection:
+    """A system, and the space that its coefficients are in.
+
+    Attributes:
+        lifts: For each Dirichlet input, the coefficients that make its lift orthogonal.
+        forgetting: The time in which diffusion forgets what the space misses of an initial state.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        space: EnrichedSpace,
+        matrices: Matrices,
+        lifts: np.ndarray,
+        forgetting: float,
+    ):
+        self.forgetting = forgetting
+        self._comm, self.space, self.matrices, self.lifts = comm, space, matrices, lifts
+
+    def with_matrices(self, matrices: Matrices) -> "Projection":
+        """Another system in the same space."""
+        return Projection(self._comm, self.space, matrices, self.lifts, self.forgetting)
+
+    @property
+    def is_exact_in_time(self) -> bool:
+        """Whether it is diagonalised."""
+        M = self.matrices.M
+        return M.shape[0] <= _MOST_MODES or M.nnz > _SPARSE * M.shape[0] ** 2
+
+    @cached_property
+    def system(self) -> System:
+        """Ready for steps and frequencies. With no output, it observes the inputs' work."""
+        M, K, B, C, _ = self.matrices
+        return (ModalSystem if self.is_exact_in_time else PadeSystem)(
+            self._comm, M, K, B, C if len(C) else B.T
+        )
+
+
+def nearest(
+    comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, momenta: np.ndarray, forces: Any = 0.0
+) -> np.ndarray:
+    """The coefficients that are nearest in the mass to some fields u, from ΦᵀMu and ΦᵀAu."""
+    if momenta.size == 0:
+        return momenta
+    trace = _TRACE * (M.diagonal() / K.diagonal()).max()
+    return from_root(comm, lambda: factored(M + trace * K).solve(momenta + trace * forces))

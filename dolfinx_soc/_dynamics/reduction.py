@@ -1,0 +1,235 @@
+"""Choosing the functions that a model needs for its ports, at the time scales that are asked for.
+
+A load's static corrector is enough for times beyond the compression error ε, which is a coarse
+cell's diffusion time. Shorter times need the responses (A + sM)⁻¹b on a *ladder* of shifts s, as in
+rational Krylov methods. Its rungs are built when a call first needs them.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._basis import Blocks, side_by_side
+from dolfinx_soc._dynamics.enriched import EnrichedSpace
+from dolfinx_soc._dynamics.ports import Ports
+from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
+from dolfinx_soc._dynamics.shifted import shifted_responses
+from dolfinx_soc._dynamics.static import solved, static_correctors
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._spectra import modes
+from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows
+
+#: Each rung is this many times the last. Between rungs a response is then 2% off in energy, and
+#: each further moment gains a digit. The rungs are powers of it, the same on any number of ranks.
+_RATIO = 3
+#: The highest rung, times a step or over a frequency. Faster motion is over by the step's end.
+_PER_STEP, _PER_FREQUENCY = 9, 6
+#: For matrices that the user takes away, the ladder ends after so many rungs, or at the mesh's own
+#: shortest time. A penalty or a void has times that are shorter than anyone asks for.
+_MOST_RUNGS = 20
+#: So many ports are few: their functions cost less than the basis does.
+_FEW = 32
+#: The rest may be far larger than the motion around it, as a temperature in kelvin is.
+_AT_REST = 1e-6
+
+
+class _Effort(NamedTuple):
+    """How well each port's responses are held."""
+
+    tolerance: float  # for the static one
+    moments: int  # on each rung
+    lowest: float  # that rung times ε; below it the basis and the static corrector are as good
+    long_step: float  # in ε; it outlasts all that the basis misses, and needs no rung
+    noise: float  # an output's error, beside the most that a field of that energy could give it
+
+
+#: Where outputs get functions as inputs do, an output's error is the product of two errors. Where
+#: they are too many for that, the inputs' responses must be that much better.
+_TWO_SIDED, _ONE_SIDED = _Effort(2e-2, 1, 0.3, 3, 1e-5), _Effort(1e-3, 3, 0.03, 30, 5e-5)
+
+
+class Reduction:
+    """A fine problem with ports, and the functions that it has been given so far.
+
+    Attributes:
+        rest: The solution at zero signals, on the unknowns.
+        outputs_at_rest: Its outputs.
+        resolution: Of the basis.
+        conditions: Which inputs are Dirichlet conditions, by their position.
+        noise: An output's error, beside the most that a field of the same energy could give it.
+    """
+
+    def __init__(self, model: GalerkinModel, ports: Ports):
+        self.model, self.ports, self._comm = model, ports, model.comm
+        fine, unknowns = model.fine, model.unknowns
+        self._full_mass, self._mass = fine.mass_matrices()
+        self.resolution = modes.Resolution(model, self._mass)
+        self.conditions = np.flatnonzero(ports.is_condition[ports.inputs])
+        # A port's response at the shift s is that to its load, plus s times its inertia.
+        forces, self._inertia = (
+            unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.lifts))
+            for matrix in (fine.stiffness.full, self._full_mass)
+        )
+        self._loads = unknowns.restrict_columns(ports.loads) + forces
+
+        self.rest = np.zeros(unknowns.size)
+        if not fine.is_homogeneous(ports.dirichlet):
+            plain = model.solve(self.rest, ports.dirichlet)
+            self.rest = solved(model, *plain, ports.dirichlet, _AT_REST)
+        at_rest = ports.loads.T @ (unknowns.extend(self.rest) + ports.dirichlet)
+        self.outputs_at_rest = allreduce(self._comm, at_rest)[ports.outputs]
+
+        driven, everything = np.unique(ports.inputs), np.arange(ports.loads.shape[1])
+        is_two_sided = len(everything) - len(driven) <= max(_FEW, len(driven))
+        self._enriched = columns = everything if is_two_sided else driven
+        self._effort = _TWO_SIDED if is_two_sided else _ONE_SIDED
+        if len(everything) <= _FEW:  # frequency responses gain most from this
+            self._effort = self._effort._replace(moments=2)
+        self.noise = self._effort.noise
+        self._functions = static_correctors(
+            model, self._loads[:, columns], ports.lifts[:, columns], self._effort.tolerance
+        )
+        self._rungs: list[float] = []
+        self._latest: tuple[object, Projection] | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of functions so far. Until a call has needed them, dependent ones count."""
+        if self._latest:
+            return len(self._latest[1].matrices.B)
+        return int(self.model.coarse.basis.ranges[-1] + self._functions.ranges[-1])
+
+    def for_steps(self, dt: float, initial: np.ndarray | None = None) -> Projection:
+        """For first-order steps of some length, perhaps from a field on the degrees of freedom."""
+        is_long = dt >= self._effort.long_step * self.resolution.epsilon
+        return self._projection(0 if is_long else _PER_STEP / dt, initial)
+
+    def for_frequencies(self, highest: float) -> Projection:
+        """For a first-order response. With 0, it has just the functions that are there."""
+        return self._projection(_PER_FREQUENCY * highest)
+
+    def for_all_times(self) -> Projection:
+        """For any use of the matrices."""
+        return self._projection(_RATIO**_MOST_RUNGS / self.resolution.epsilon)
+
+    def field(
+        self, projection: Projection, c: np.ndarray, signals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns and the Dirichlet values, for some coefficients and signals."""
+        given = signals[self.conditions]
+        x = projection.space.combine(c + projection.lifts @ given)
+        return self.rest + x, self.ports.dirichlet + self._input_lifts @ given
+
+    def state(self, projection: Projection, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients nearest to a field and perhaps its velocity, and the shares missed."""
+        unknowns, (M, K, *_) = self.model.unknowns, projection.matrices
+        moved = self._around_rest(fields)
+        momenta, forces = (
+            projection.space.project(sp.csr_array(unknowns.restrict(petsc.multiply(A, moved)).T))
+            for A in (self._full_mass, self.model.fine.stiffness.full)
+        )
+        state = nearest(self._comm, M, K, momenta, forces).T
+        lost = unknowns.restrict(moved) / unknowns.multiplicities()
+        whole = np.array([self._length(x) for x in lost])
+        # A field that is nearly at rest is judged by its own size.
+        whole[0] = max(whole[0], 0.1 * self._length(self.rest))
+        lifted = state + [projection.lifts @ self.signals_of(field) for field in moved]
+        lost -= [projection.space.combine(row) for row in lifted]
+        return state, np.array([self._length(x) for x in lost]) / (whole + 1e-300)
+
+    def signals_of(self, field: np.ndarray) -> np.ndarray:
+        """The Dirichlet inputs' signals that fit a field best."""
+        lifts = self._input_lifts
+        gram, fit = (
+            allreduce(self._comm, x) for x in ((lifts.T @ lifts).toarray(), lifts.T @ field)
+        )
+        return from_root(self._comm, np.linalg.lstsq, gram, fit, rcond=None)[0] if len(fit) else fit
+
+    def _projection(self, top: float, initial: np.ndarray | None = None) -> Projection:
+        """With the rungs up to some shift, and any that earlier calls have built."""
+        columns, model = self._enriched, self.model
+        with model.options.report.phase("reduce"):
+            for shift in self._ladder(top)[len(self._rungs) :]:
+                responses = self._responses(
+                    self._loads[:, columns], self._inertia[:, columns], shift
+                )
+                self._functions = side_by_side([self._functions, responses])
+                self._rungs.append(shift)
+            key = len(self._rungs), initial is not None and self._comm.allgather(checksum(initial))
+            if self._latest is None or self._latest[0] != key:
+                self._latest = None  # its memory is needed
+                extra = [self._functions, *([] if initial is None else self._for_initial(initial))]
+                space = EnrichedSpace(model.coarse, model.fine.matrix, side_by_side(extra))
+                self._latest = key, self._projected(space, initial is not None)
+        return self._latest[1]
+
+    def _ladder(self, top: float) -> list[float]:
+        lowest = self._effort.lowest / self.resolution.epsilon if top else np.inf
+        if top < lowest:
+            return []
+        # Ten times the fastest degree of freedom's rate is beyond every mode, and acts as a step.
+        rates = petsc.diagonal(self.model.fine.matrix) / petsc.diagonal(self._mass)
+        top = min(top, 10 * _PER_STEP * self._comm.allreduce(rates.max(initial=0), MPI.MAX))
+        first, last = (round(math.log(shift, _RATIO)) for shift in (lowest, top))
+        return [float(_RATIO) ** power for power in range(first, last + 1)]
+
+    def _responses(self, loads: sp.csr_array, inertia: sp.csr_array, shift: float) -> Blocks:
+        epsilon = self.resolution.epsilon
+        return shifted_responses(
+            self.model, self._mass, loads, inertia, shift, epsilon, self._effort.moments
+        )
+
+    def _for_initial(self, field: np.ndarray) -> list[Blocks]:
+        """An initial state u is the input Mu, applied as an impulse."""
+        unknowns, nothing = self.model.unknowns, sp.csc_array((len(field), 1))
+        momentum = unknowns.restrict(
+            petsc.multiply(self._full_mass, self._around_rest(field[None]))
+        )
+        load = sp.csr_array(momentum.T)
+        functions = [self._responses(load, 0 * load, shift) for shift in self._rungs]
+        # The slowest modes may decay by many digits, which their rates then need too.
+        for _ in range(_ONE_SIDED.moments):
+            functions.append(static_correctors(self.model, load, nothing, self._effort.tolerance))
+            x = functions[-1].combine(np.ones(functions[-1].num_owned))
+            x += self.model.coarse.apply(load.toarray()[:, 0] - self.model.times(x))
+            load = sp.csr_array(petsc.multiply(self._mass, x / (self._length(x) or 1))[:, None])
+        return functions
+
+    def _projected(self, space: EnrichedSpace, has_initial: bool) -> Projection:
+        ports, columns = self.ports, self.ports.inputs[self.conditions]
+        M, loads = space.galerkin(self._mass, self._coarse_mass), space.project(self._loads)
+        B, C = loads[:, ports.inputs], loads.T[ports.outputs]
+        inertia = space.project(self._inertia[:, columns])
+        lifts = nearest(self._comm, M, space.K, inertia, loads[:, columns])
+        B[:, self.conditions] -= space.K @ lifts
+        D, direct = np.zeros((len(C), B.shape[1])), (ports.loads.T @ self._input_lifts).toarray()
+        D[:, self.conditions] = allreduce(self._comm, direct)[ports.outputs] + C @ lifts
+        forgetting = 1e-300 if has_initial else self.resolution.epsilon
+        return Projection(self._comm, space, Matrices(M, space.K, B, C, D), lifts, forgetting)
+
+    def _around_rest(self, fields: np.ndarray) -> np.ndarray:
+        """A field less the rest, and perhaps a velocity. Fixed values count only at inputs."""
+        unknowns = self.model.unknowns
+        x = unknowns.restrict(fields) / unknowns.multiplicities()
+        x[0] -= self.rest
+        return unknowns.extend(x) + fields * (abs(self._input_lifts).sum(axis=1) > 0)
+
+    def _length(self, x: np.ndarray) -> float:
+        return dot(self._comm, x, petsc.multiply(self._mass, x)) ** 0.5
+
+    @cached_property
+    def _input_lifts(self) -> sp.csc_array:
+        return self.ports.lifts[:, self.ports.inputs[self.conditions]]
+
+    @cached_property
+    def _coarse_mass(self) -> sp.csr_array:
+        coarse = self.model.coarse
+        scaled = coarse.scaled(coarse.basis.galerkin(self._mass, coarse.basis))
+        with petsc.destroying(scaled):
+            whole = stack_rows(self._comm, petsc.to_scipy(scaled))
+        return sp.csr_array(whole + whole.T) / 2

@@ -1,0 +1,128 @@
+"""Responses (A + sM)⁻¹b, which hold what a load does within about the time 1/s.
+
+For s beyond the reciprocal of the compression error, such a response dies out within a few coarse
+cells. So it is solved on a patch, which grows until nothing leaks out of it.
+"""
+
+import math
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered
+from dolfinx_soc._dynamics.static import cells_of
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._patches import patch_cells
+from dolfinx_soc._planning import factor_bytes
+from dolfinx_soc._support import allreduce, memory, not_definite, petsc
+
+#: The share of a response, in its energy norm, that may be lost at the edge of its patch. Responses
+#: are nearly dependent, so their errors count many times.
+_LEAK = 1e-4
+#: Loads that lie together share a patch and its factor, up to this many.
+_BATCH = 64
+
+
+def shifted_responses(
+    model: GalerkinModel,
+    mass: PETSc.Mat,
+    loads: sp.csr_array,
+    inertia: sp.csr_array,
+    shift: float,
+    epsilon: float,
+    moments: int,
+) -> Blocks:
+    """Each column's response to its load plus s times its inertia, and its derivatives in s."""
+    unknowns, count, loads = model.unknowns, loads.shape[1], sp.csr_array(loads + shift * inertia)
+    inertial = inertia.tocsc()
+    cells, columns = cells_of(model, dict(blocks_of(unknowns, loads)), count), loads.tocsc()
+    loaded = np.flatnonzero(np.diff(cells.indptr))
+    order = loaded[np.argsort(cells.indices[cells.indptr[loaded]], kind="stable")]
+    shifted, parts = model.fine.matrix.copy(), list[tuple[int, Block]]()
+    shifted.axpy(shift, mass)
+    # In a uniform medium a response falls by e in every 1 / (π √(sε)) layers.
+    layers, patch = math.ceil(-math.log(_LEAK) / (math.pi * math.sqrt(shift * epsilon))), None
+    with petsc.destroying(shifted):
+        for batch in np.split(order, range(_BATCH, len(order), _BATCH)) if len(order) else ():
+            while True:
+                centres = np.unique(cells[batch].indices)
+                if patch is None or not patch.is_whole:
+                    patch = _Patch(model, shifted, mass, shift, centres, layers)
+                if (
+                    responses := patch.responses(columns[:, batch], inertial[:, batch], moments)
+                ) is not None:
+                    break
+                layers *= 2
+            numbers = np.add.outer(count * np.arange(moments), batch).ravel().astype(np.int32)
+            parts += patch.blocks(numbers, responses)
+    return numbered(unknowns, moments * count, parts)
+
+
+class _Patch:
+    """A + sM, factored on some layers around some coarse cells. All ranks share the work."""
+
+    def __init__(
+        self,
+        model: GalerkinModel,
+        shifted: PETSc.Mat,
+        mass: PETSc.Mat,
+        shift: float,
+        centres: np.ndarray,
+        layers: int,
+    ):
+        self._unknowns, self._comm = unknowns, comm = model.unknowns, model.comm
+        inside, around = np.zeros((2, len(model.layers)), dtype=bool)
+        for cells, reach in ((inside, layers), (around, layers + 1)):
+            cells[
+                patch_cells(unknowns.adjacency, centres, np.full(len(centres), reach)).indices
+            ] = 1
+        self.is_whole = inside.mean() > 0.5  # whose factor then serves every later batch
+        self._cells = inside | self.is_whole
+        job = f"A response that reaches {self._cells.sum()} coarse cells"
+        nbytes = factor_bytes(unknowns, int(self._cells.sum())) / comm.size
+        memory.require(comm, nbytes, job, "Take longer steps, or use more machines")
+
+        owners = unknowns.owners()
+        self._rows, rim = (
+            np.flatnonzero(cells[owners]) for cells in (self._cells, around & ~self._cells)
+        )
+        inner, outer = (petsc.index_set(unknowns.start + rows, comm) for rows in (self._rows, rim))
+        with petsc.destroying(inner, outer):
+            matrix, self._mass = (A.createSubMatrix(inner, inner) for A in (shifted, mass))
+            self._leaking = shifted.createSubMatrix(outer, inner)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._diagonal, self._rim_masses = petsc.diagonal(matrix), shift * petsc.diagonal(mass)[rim]
+        if (factor := petsc.cholesky(matrix)) is None:
+            raise not_definite()
+        self._factor = factor
+
+    def responses(
+        self, loads: sp.csc_array, inertia: sp.csc_array, moments: int
+    ) -> np.ndarray | None:
+        """One per row and of unit energy, unless the patch is too small for one."""
+        b, xs = loads[self._rows].T.toarray(), list[np.ndarray]()
+        for moment in range(moments):
+            x = petsc.solve_many(self._factor, b)
+            # What leaks out has at most the energy that the mass alone would give it.
+            leaks = petsc.multiply(self._leaking, x) ** 2 @ (1 / self._rim_masses)
+            leaks, energy = allreduce(self._comm, np.array([leaks, np.einsum("ij,ij->i", x, b)]))
+            if (leaks > _LEAK**2 * energy).any():
+                return None
+            xs.append(x / np.sqrt(energy + 1e-300)[:, None])
+            b = petsc.multiply(self._mass, xs[-1] if moment else x)
+            if moment == 0:
+                b -= inertia[self._rows].T.toarray()
+        return np.vstack(xs)
+
+    def blocks(self, numbers: np.ndarray, xs: np.ndarray) -> Iterator[tuple[int, Block]]:
+        """Those responses, on the cells where they have not died out."""
+        start, negligible = 0, _LEAK**2 / self._cells.sum()
+        for cell in (cell for cell in self._unknowns.cells if self._cells[cell]):
+            rows = slice(
+                start, start := start + np.diff(self._unknowns.offsets[cell : cell + 2])[0]
+            )
+            if (is_alive := xs[:, rows] ** 2 @ self._diagonal[rows] > negligible).any():
+                yield cell, Block(numbers[is_alive], xs[is_alive, rows].T.copy())

@@ -1,0 +1,106 @@
+"""What the basis misses of loads' static responses: their correctors."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered
+from dolfinx_soc._errors import MOST_STEPS, ErrorBounds, iterate, worth_a_sweep
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._patches import Shares
+from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc, warn
+
+#: Where a load has to be iterated on, this much more accuracy is cheap.
+_BETTER = 20
+
+
+def static_correctors(
+    model: GalerkinModel, loads: sp.csr_array, lifts: sp.csc_array, tolerance: float
+) -> Blocks:
+    """One function for each column. With them the basis solves those loads to a tolerance.
+
+    Args:
+        model: The basis.
+        loads: On the unknowns, with what the lifts cause.
+        lifts: Dirichlet values, on DOLFINx's degrees of freedom.
+        tolerance: For the relative error in energy.
+    """
+    unknowns, count = model.unknowns, loads.shape[1]
+    shares = dict(blocks_of(unknowns, loads))
+    cells = cells_of(model, shares, count)
+    centres = dict(enumerate(np.split(cells.indices, cells.indptr[1:-1])[:count]))
+    swept = np.isin(np.arange(count), worth_a_sweep(model, centres))
+    if swept.any():
+        correctors = numbered(unknowns, count, _from_patches(model, shares, swept))
+        if _error_of_a_mixture(model, loads, correctors, swept, tolerance) > tolerance:
+            swept[:] = False
+    parts = list(correctors.blocks.items()) if swept.any() else []
+
+    others, columns = np.flatnonzero(~swept & (np.diff(cells.indptr) > 0)), loads.tocsc()
+    job = f"A model with {len(others)} inputs and outputs that need the whole mesh"
+    memory.require(model.comm, 16.0 * len(others) * unknowns.size, job, "Take fewer")
+    rows = np.empty((unknowns.size, len(others)))
+    for row, i in zip(rows.T, others, strict=True):
+        load, lift = (matrix[:, [i]].toarray()[:, 0] for matrix in (columns, lifts))
+        plain = model.coarse.apply(load)
+        row[:] = solved(model, plain, load, lift, tolerance / _BETTER) - plain
+    numbers = others.astype(np.int32)
+    parts += [(cell, Block(numbers, rows[unknowns.rows(cell)])) for cell in unknowns.cells]
+    return numbered(unknowns, count, (part for part in parts if len(part[1].functions)))
+
+
+def solved(
+    model: GalerkinModel, x: np.ndarray, load: np.ndarray, dirichlet: np.ndarray, aim: float
+) -> np.ndarray:
+    """A Galerkin solution, iterated until its relative error is about `aim`."""
+    bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True)
+    refined = iterate(model, x, bounds, load, dirichlet, aim, MOST_STEPS)
+    if not refined.has_converged:
+        warn(
+            f"The model may be {refined.error:.1e} off at rest: {refined.num_steps} CG steps did "
+            "not settle a static response. Compress with more `layers` or a lower contrast."
+        )
+    return refined.x
+
+
+def cells_of(model: GalerkinModel, shares: dict[int, Block], count: int) -> sp.csr_array:
+    """For each of so many loads, the coarse cells that own a share of it, on every rank."""
+    pairs = [np.column_stack([b.functions, 0 * b.functions + cell]) for cell, b in shares.items()]
+    loads, cells = concatenate(model.comm, np.concatenate([np.empty((0, 2), np.int32), *pairs])).T
+    return sp.csr_array(
+        (np.ones(len(loads), dtype=bool), (loads, cells)), (count, len(model.layers))
+    )
+
+
+def _from_patches(
+    model: GalerkinModel, shares: dict[int, Block], is_wanted: np.ndarray
+) -> Iterator[tuple[int, Block]]:
+    """One sweep for the shares of all the wanted loads. A load's corrector is their sum."""
+    kept = {cell: is_wanted[block.functions] for cell, block in shares.items()}
+    counts = np.array([kept[cell].sum() for cell in shares], dtype=int)
+    rows = {cell: shares[cell].values.T[keep] for cell, keep in kept.items() if keep.any()}
+    own = [np.empty(0, np.int32), *(shares[cell].functions[keep] for cell, keep in kept.items())]
+    load_of = concatenate(model.comm, np.concatenate(own))
+    blocks = model.correctors(Shares(offsets_of(concatenate(model.comm, counts)), rows)).blocks
+    for cell in list(blocks):
+        functions, values = blocks.pop(cell)
+        loads, which = np.unique(load_of[functions], return_inverse=True)
+        adding = sp.csr_array(
+            (np.ones(len(which)), which, np.arange(len(which) + 1)), (len(which), len(loads))
+        )
+        yield cell, Block(loads, np.ascontiguousarray(values @ adding))
+
+
+def _error_of_a_mixture(
+    model: GalerkinModel, loads: sp.csr_array, correctors: Blocks, is_in: np.ndarray, limit: float
+) -> float:
+    """The relative error that is left on a random sum of loads, which stands for them all."""
+    sizes = allreduce(model.comm, loads.power(2).T @ (1 / petsc.diagonal(model.fine.matrix)))
+    weights = is_in * np.random.default_rng(0).choice([-1, 1], len(sizes))
+    weights = weights / np.sqrt(np.where(is_in, sizes, 1))
+    load, x = loads @ weights, correctors.combine(weights[correctors.owned])
+    x += model.coarse.apply(load - model.times(x))
+    energy = abs(dot(model.comm, x, load)) ** 0.5
+    bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True)
+    return bounds.compared_with(limit * energy) / energy

@@ -1,0 +1,124 @@
+"""Seeded random transients and frequency responses, against the fine problem exact in time."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfinx_soc as soc
+
+import common
+import materials
+from exact import Exact, misfit, recording
+from problems import DIMENSIONS, never_diagonalise, problem
+
+SPACES = [
+    ("quadrilateral", 1, 32, 6),
+    ("interval", 1, 300, 16),
+    ("triangle", 2, 16, 6),
+    ("hexahedron", 1, 10, 3),
+    ("interval", 2, 100, 10),
+    ("triangle", 1, 36, 9),
+    ("tetrahedron", 2, 5, 2),
+]
+KINDS = ("point", "facet", "block", "Dirichlet", "initial")
+
+
+def draw(seed):
+    """A problem, its ports, an initial state, the operator and the truth."""
+    rng, (cell, degree, n, coarse) = np.random.default_rng(seed), SPACES[seed % len(SPACES)]
+    dim, kind = DIMENSIONS[cell], KINDS[seed % len(KINDS)]
+    squares, contrast = int(rng.integers(2, n // 2 + 1)), 10 ** rng.uniform(0, 4)
+    p = problem(
+        "diffusion", cell, n, degree, squares, contrast, seed, unit=10 ** rng.uniform(-9, 9)
+    )
+    V, v, centre = p.V, ufl.TestFunction(p.V), rng.uniform(0.25, 0.75, (dim, 1))
+    m = materials.mass(V, materials.checkerboard(V.mesh, 3, 10 ** rng.uniform(0, 1.5), seed))
+    bcs = common.fixed_boundary(V, lambda x: x[0] == 0)
+    block = materials.cellwise(V.mesh, lambda x: 1.0 * (abs(x[:dim] - centre).max(axis=0) < 0.13))
+    inputs, initial = [], None
+    if kind == "point":
+        inputs = [soc.point_load(V, centre[:, 0])]
+    elif kind == "block":
+        inputs = [block * v * ufl.dx, p.L]
+    elif kind == "facet":
+        centre[0] = 1
+        side = materials.cellwise(
+            V.mesh, lambda x: 1.0 * (abs(x[:dim] - centre).max(axis=0) < 0.25)
+        )
+        inputs = [side * v * ufl.ds]
+    elif kind == "Dirichlet":
+        centre[0], inputs = 0, bcs
+        bcs[0].g.x.array[:] = 1 + V.tabulate_dof_coordinates()[:, 1]
+    else:
+        initial = fem.Function(V)
+        initial.interpolate(lambda x: rng.random() + (abs(x[:dim] - centre).max(axis=0) < 0.17))
+    # Few outputs get functions of their own, and many do not.
+    count = (1, 4, 40)[seed // 2 % 3]
+    offsets = rng.normal(size=(count, dim)) * 10 ** rng.uniform(-2.5, -0.5, (count, 1))
+    points = 1 - abs(1 - abs(centre.T + offsets.clip(-1, 1)))
+    outputs = [soc.point_load(V, x) for x in points]
+    op = soc.compress(p.a, soc.partition_box(V.mesh, (coarse,) * dim), bcs=bcs, mass=m)
+    return rng, op, op.reduced_model(inputs, outputs), initial, Exact(p.a, m, bcs, inputs, outputs)
+
+
+def first_order_errors(seed):
+    """For a step from 1e-4 to 100 compression errors, each error and whether it warned."""
+    rng, op, model, initial, exact = draw(seed)
+    epsilon, width = op.error(), exact.B.shape[1]
+    for dt in epsilon * 10 ** np.array(
+        [rng.uniform(0, 2), rng.uniform(-1, 0.7), rng.uniform(-4, -1)]
+    ):
+        steps = int(rng.choice([5, 40, 300]))
+        signals = rng.choice([1, 0.1]) * rng.normal(size=(steps, width)) + rng.choice([0, 1])
+        with recording() as caught:
+            ours = model.transient(signals, dt, initial=initial).outputs
+        yield misfit(ours, exact.first_order(signals, dt, initial)), bool(caught)
+        if width:
+            omegas = np.array([0.3, 2]) / dt
+            gains = 1 / (exact.values + 1j * omegas[:, None])
+            truth = np.einsum("ok,wk,k->wo", exact.C, gains, exact.B[:, 0]) + exact.D[:, 0]
+            with recording() as caught:
+                ours = model.harmonic(omegas, order=1)[:, :, 0]
+            yield (
+                misfit(ours, truth),
+                bool(caught),
+            )
+
+
+def second_order_errors(seed):
+    """For pulses from far longer than the basis resolves to far shorter."""
+    rng, op, model, _, exact = draw(seed)
+    period, width = op.error() ** 0.5, exact.B.shape[1]
+    for length in period * 10 ** np.array(
+        [rng.uniform(1, 2), rng.uniform(0.3, 1), rng.uniform(-1, 0.3)]
+    ):
+        t = np.arange(int(rng.choice([80, 400])))[:, None] / 10
+        signals = np.exp(-((t - 3.5) ** 2)) * np.ones(width)
+        damping = [(0, 0), (0.1 / length, 0), (0, period * 10 ** rng.uniform(-3, 0))][
+            rng.integers(3)
+        ]
+        with recording() as caught:
+            ours = model.transient(signals, length / 10, order=2, damping=damping).outputs
+        yield misfit(ours, exact.second_order(signals, length / 10, damping)), bool(caught)
+
+
+def seeds(count, parallel):
+    return [pytest.param(s, marks=[pytest.mark.serial] * (s >= parallel)) for s in range(count)]
+
+
+@pytest.mark.parametrize("seed", seeds(35, 7))
+def test_no_first_order_output_is_silently_wrong(seed, monkeypatch):
+    if seed % 4 == 3:
+        never_diagonalise(monkeypatch)
+    results = list(first_order_errors(seed))
+    assert all(error < 1e-2 or has_warned for error, has_warned in results), results
+    assert seed % 4 == 3 or not results[0][1]  # long steps reach every output
+
+
+@pytest.mark.parametrize("seed", [s for s in seeds(18, 4) if KINDS[s.values[0] % 5] != "initial"])
+def test_no_second_order_output_is_silently_wrong(seed, monkeypatch):
+    if seed % 4 == 3:
+        never_diagonalise(monkeypatch)
+    results = list(second_order_errors(seed))
+    assert all(error < 0.05 or has_warned for error, has_warned in results), results
