@@ -284,7 +284,7 @@ def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
     op = cases.make(kind, n, coarse).compress(layers=3)
     model, unknowns, blocks = op._model, op._unknowns, op._blocks
     owned, sizes = np.array(unknowns.cells, dtype=np.int32), np.diff(unknowns.offsets)
-    groups = shared_groups(model.measurements, np.arange(len(sizes)), model.layers)
+    groups = shared_groups(model.measurements, np.arange(len(sizes)), model.layers, 0 * sizes)
     spans = np.concatenate([group.cells for group in groups])
     centres = np.concatenate([group.mine for group in groups])
     touched = patch_cells(unknowns.adjacency, centres, model.layers[centres]).indices

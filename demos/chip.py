@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -81,6 +82,21 @@ def package(blocks: list[floorplans.Block], n: int) -> Package:
     film = fem.Constant(domain, 1 / (RESISTANCE * np.prod(upper - lower)))
     cooling = film * u * v * _part(ufl.ds, domain, 2, bottom)
     return Package(materials.diffusion(V, k) + cooling, materials.mass(V, c), loads)
+
+
+def tiles(a: ufl.Form, count: int) -> PETSc.Mat:
+    """The loads for one watt in each of count × count tiles of the die. They go along x first."""
+    V = a.arguments()[0].ufl_function_space()
+    cells, (lower, upper) = (
+        np.arange(V.mesh.topology.index_map(3).size_local, dtype=np.int32),
+        common.bounds(V.mesh),
+    )
+    x = mesh.compute_midpoints(V.mesh, 3, cells)
+    in_die = x[:, 2] > upper[2] - sum(LAYERS[-1][0])
+    numbers = (count * (x - lower) / (upper - lower))[in_die, :2].astype(np.int32) @ np.int32(
+        [1, count]
+    )
+    return soc.region_loads(V, mesh.meshtags(V.mesh, 3, cells[in_die], numbers))
 
 
 def _part(measure: ufl.Measure, domain: mesh.Mesh, dim: int, entities: np.ndarray) -> ufl.Measure:

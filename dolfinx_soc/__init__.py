@@ -31,7 +31,7 @@ from dolfinx_soc._api import (
     load,
 )
 from dolfinx_soc._covariance import matern
-from dolfinx_soc._host import divergence_form, point_load
+from dolfinx_soc._host import divergence_form, point_load, point_loads, region_loads
 from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
 from dolfinx_soc._support import AccuracyWarning
 
@@ -52,4 +52,6 @@ __all__ = [
     "partition_graph",
     "partition_tags",
     "point_load",
+    "point_loads",
+    "region_loads",
 ]

@@ -1,7 +1,8 @@
 """What `CompressedOperator` and `CompressedKernel` share: work in a basis's coordinates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 from petsc4py import PETSc
@@ -15,10 +16,12 @@ from scipy.sparse.csgraph import shortest_path
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._fine import (
     Load,
+    Loads,
     Measurements,
     Unknowns,
     assemble_load,
     assemble_matrix,
+    load_columns,
     num_arguments,
     require_finite_load,
     require_layout,
@@ -40,7 +43,7 @@ from dolfinx_soc._support import (
 #: enough to bound the memory.
 BATCH = 64
 #: The fine vectors that each of them takes meanwhile.
-_WORK = 6
+_WORK = 8
 
 
 class CompressedBase(ABC):
@@ -198,15 +201,32 @@ class CompressedBase(ABC):
         distances = shortest_path(self._unknowns.adjacency, unweighted=True, indices=centre)
         return np.where(distances <= self.layers[centre], distances, -1).astype(int)
 
-    def _assemble_loads(self, loads: Iterable[Load]) -> Iterable[np.ndarray]:
+    def _assemble_loads(self, loads: Loads) -> Iterator[np.ndarray]:
         """The loads on the unknowns, a batch of rows at a time."""
+        unknowns = self._unknowns
         with agreed(self._comm):
-            loads = check.loads("loads", loads)
-        require_same(self._comm, loads=len(loads))
-        self._require_memory(len(loads) + _WORK * min(len(loads), BATCH), f"{len(loads)} loads")
-        for start in range(0, len(loads), BATCH):
-            batch = loads[start : start + BATCH]
-            yield np.array([assemble_load(self._unknowns, L) for L in batch])
+            items = check.loads("loads", loads)
+        require_same(self._comm, loads=[isinstance(item, PETSc.Mat) for item in items])
+        columns = {
+            i: unknowns.restrict_columns(load_columns(unknowns, item)).tocsc()
+            for i, item in enumerate(items)
+            if isinstance(item, PETSc.Mat)
+        }
+        count = len(items) + sum(matrix.shape[1] - 1 for matrix in columns.values())
+        self._require_memory(count + _WORK * min(count, BATCH), f"{count} loads")
+
+        def rows() -> Iterator[np.ndarray]:
+            for i, item in enumerate(items):
+                if i in columns:
+                    yield from (
+                        columns[i][:, [j]].toarray()[:, 0] for j in range(columns[i].shape[1])
+                    )
+                else:
+                    yield assemble_load(unknowns, item)
+
+        waiting = rows()
+        while batch := list(islice(waiting, BATCH)):
+            yield np.array(batch)
 
     def _eigenpair_count(self, n: int) -> int:
         with agreed(self._comm):

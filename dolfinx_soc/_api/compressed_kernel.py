@@ -1,7 +1,6 @@
 """The compressed operator of a covariance function."""
 
 import math
-from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -23,6 +22,7 @@ from dolfinx_soc._covariance import (
 from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import (
     Load,
+    Loads,
     Measurements,
     Polynomials,
     Unknowns,
@@ -95,7 +95,7 @@ class CompressedKernel(CompressedBase):
         return self.solve_many([L])[0]
 
     @one_thread()
-    def solve_many(self, loads: Iterable[Load]) -> list[fem.Function]:
+    def solve_many(self, loads: Loads) -> list[fem.Function]:
         """Apply the compressed covariance to many loads."""
         batches = self._assemble_loads(loads)
         return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]

@@ -22,7 +22,7 @@ from dolfinx_soc._errors import (
     estimate,
     refine,
 )
-from dolfinx_soc._fine import Load, Measurements, assemble_load, require_layout, values_of
+from dolfinx_soc._fine import Load, Loads, Measurements, assemble_load, require_layout, values_of
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import on_finer_cells, updated
 from dolfinx_soc._spectra import modes, sampling, spectrum
@@ -123,8 +123,13 @@ class CompressedOperator(CompressedBase):
         return self._unknowns.function(x, dirichlet, u)
 
     @one_thread()
-    def solve_many(self, loads: Iterable[Load], *, correct: bool = True) -> list[fem.Function]:
-        """Solve for many loads, as `solve` does. They share passes over the basis, and patches."""
+    def solve_many(self, loads: Loads, *, correct: bool = True) -> list[fem.Function]:
+        """Solve for many loads, as `solve` does. They share passes over the basis, and patches.
+
+        Args:
+            loads: A list of loads, or a matrix with one in each column, or a list with both.
+            correct: As for `solve`.
+        """
         with agreed(self._comm):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
@@ -246,7 +251,7 @@ class CompressedOperator(CompressedBase):
     def reduced_model(
         self,
         inputs: Iterable[Load | PETSc.Mat | fem.DirichletBC] | PETSc.Mat,
-        outputs: Iterable[Load | PETSc.Mat] | PETSc.Mat = (),
+        outputs: Loads = (),
     ) -> ReducedModel:
         """A small system for transients and frequency sweeps, with the mass form as its mass.
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered
 from dolfinx_soc._errors import MOST_STEPS, ErrorBounds, iterate, worth_a_sweep
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._patches import Shares
+from dolfinx_soc._patches import Shares, patch_cells
 from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc, warn
 
 #: Where a load has to be iterated on, this much more accuracy is cheap.
@@ -31,11 +31,17 @@ def static_correctors(
     cells = cells_of(model, shares, count)
     centres = dict(enumerate(np.split(cells.indices, cells.indptr[1:-1])[:count]))
     swept = np.isin(np.arange(count), worth_a_sweep(model, centres))
-    if swept.any():
-        correctors = numbered(unknowns, count, _from_patches(model, shares, swept))
-        if _error_of_a_mixture(model, loads, correctors, swept, tolerance) > tolerance:
-            swept[:] = False
-    parts = list(correctors.blocks.items()) if swept.any() else []
+    parts: list[tuple[int, Block]] = []
+    # Unlike the basis's, a corrector's error is not amplified, so two layers may do.
+    for most in sorted({min(2, model.layers.max()), model.layers.max()}) if swept.any() else ():
+        layers = np.minimum(model.layers, most)
+        correctors = numbered(unknowns, count, _from_patches(model, shares, swept, layers))
+        print(_error_of_a_mixture(model, loads, correctors, swept, 1e-9))
+        if _error_of_a_mixture(model, loads, correctors, swept, tolerance) <= tolerance:
+            parts = list(correctors.blocks.items())
+            break
+    else:
+        swept[:] = False
 
     others, columns = np.flatnonzero(~swept & (np.diff(cells.indptr) > 0)), loads.tocsc()
     job = f"A model with {len(others)} inputs and outputs that need the whole mesh"
@@ -74,7 +80,7 @@ def cells_of(model: GalerkinModel, shares: dict[int, Block], count: int) -> sp.c
 
 
 def _from_patches(
-    model: GalerkinModel, shares: dict[int, Block], is_wanted: np.ndarray
+    model: GalerkinModel, shares: dict[int, Block], is_wanted: np.ndarray, layers: np.ndarray
 ) -> Iterator[tuple[int, Block]]:
     """One sweep for the shares of all the wanted loads. A load's corrector is their sum."""
     kept = {cell: is_wanted[block.functions] for cell, block in shares.items()}
@@ -82,7 +88,16 @@ def _from_patches(
     rows = {cell: shares[cell].values.T[keep] for cell, keep in kept.items() if keep.any()}
     own = [np.empty(0, np.int32), *(shares[cell].functions[keep] for cell, keep in kept.items())]
     load_of = concatenate(model.comm, np.concatenate(own))
-    blocks = model.correctors(Shares(offsets_of(concatenate(model.comm, counts)), rows)).blocks
+    covered = patch_cells(
+        model.unknowns.adjacency, np.array(list(rows), np.int32), layers[list(rows)]
+    )
+    nbytes = (
+        16.0 * (covered @ np.diff(model.unknowns.offsets)) @ [len(part) for part in rows.values()]
+    )
+    memory.require(model.comm, nbytes, f"A model with {is_wanted.sum()} ports", "Take fewer")
+    blocks = model.correctors(
+        Shares(offsets_of(concatenate(model.comm, counts)), rows), layers
+    ).blocks
     for cell in list(blocks):
         functions, values = blocks.pop(cell)
         loads, which = np.unique(load_of[functions], return_inverse=True)

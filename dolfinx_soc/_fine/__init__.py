@@ -3,6 +3,7 @@
 from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.assembly import (
     Load,
+    Loads,
     assemble_load,
     assemble_matrix,
     load_columns,
@@ -24,6 +25,7 @@ __all__ = [
     "FineProblem",
     "Forms",
     "Load",
+    "Loads",
     "Measurements",
     "Polynomials",
     "Unknowns",

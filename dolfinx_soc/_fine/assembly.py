@@ -1,5 +1,6 @@
 """Forms and vectors of DOLFINx, assembled and moved to the unknowns."""
 
+from collections.abc import Iterable
 from typing import TypeAlias
 
 from mpi4py import MPI
@@ -16,6 +17,8 @@ from dolfinx_soc._host import compat, inspection
 from dolfinx_soc._support import agreed, anywhere, check, petsc, require_same
 
 Load: TypeAlias = ufl.Form | fem.Form | PETSc.Vec | la.Vector
+#: A matrix has a load in each column.
+Loads: TypeAlias = Iterable[Load | PETSc.Mat] | PETSc.Mat
 
 
 def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:

@@ -4,8 +4,9 @@ from dolfinx_soc._host import compat, elements, geometry, inspection
 from dolfinx_soc._host.compiler import Compiler
 from dolfinx_soc._host.forms import divergence_form
 from dolfinx_soc._host.geometry import bounding_box
-from dolfinx_soc._host.points import point_load
+from dolfinx_soc._host.points import point_load, point_loads
 from dolfinx_soc._host.pymor_import import pymor_models
+from dolfinx_soc._host.regions import region_loads
 
 __all__ = [
     "Compiler",
@@ -16,5 +17,7 @@ __all__ = [
     "geometry",
     "inspection",
     "point_load",
+    "point_loads",
     "pymor_models",
+    "region_loads",
 ]

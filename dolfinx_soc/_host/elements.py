@@ -124,7 +124,7 @@ def on_nodes(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
 def shape_values(V: fem.FunctionSpace, points: np.ndarray) -> np.ndarray:
     """Each node's shape function in the reference cell, as ``(point, node)``, without `signs`."""
     values = np.empty((len(points), V.dofmap.list.shape[1]))
-    for element, nodes in parts(V):
+    for element, nodes in parts(V) if len(points) else ():
         values[:, nodes] = element.tabulate(0, points)[0, :, :, 0]
     return values
 

@@ -1,7 +1,6 @@
 """Forces at points."""
 
 import functools
-from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,13 +9,17 @@ import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
+from dolfinx.geometry import bb_tree, compute_collisions_points
 from dolfinx.mesh import Mesh
 
 from dolfinx_soc._host import compat, elements, geometry, inspection
-from dolfinx_soc._support import agreed, check, petsc, require_same
+from dolfinx_soc._host.load_matrix import CellLoads, checked_value, load_matrix, load_vector
+from dolfinx_soc._support import agreed, allreduce, check, checksum, require_same
 
 #: A point belongs to a cell if it is nearer than this share of the cell's size.
 _NEAR = 1e-6
+#: DOLFINx's tree of boxes costs about as much as a pass over the mesh for each of so many points.
+_WORTH_A_TREE = 50
 
 
 def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike = 1) -> PETSc.Vec:
@@ -39,63 +42,85 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
         dim, x = V.mesh.geometry.dim, np.atleast_1d(check.numbers("point", point))
         if x.shape not in ((dim,), (3,)):
             raise ValueError(f"`point` needs the {dim} coordinates of one point, not {point!r}.")
-        force, shape = check.numbers("value", value), tuple(V.value_shape)
-        if force.shape != shape:
+        force = checked_value(V, value)
+    require_same(V.mesh.comm, point=x.tolist(), value=force.tolist())
+    return load_vector(V, _located(V, x[None], "The point"), force)
+
+
+def point_loads(V: fem.FunctionSpace, points: npt.ArrayLike, value: npt.ArrayLike = 1) -> PETSc.Mat:
+    """The loads of one force at each of many points, as `point_load` gives them.
+
+    Args:
+        V: The space.
+        points: One in each row, the same on every rank.
+        value: The force, with the shape of the values of `V`.
+
+    Returns:
+        A sparse matrix with rows as DOLFINx's, and a column for each point.
+
+    Raises:
+        ValueError: If a point is outside the mesh. It is named by its row, counted from 0.
+    """
+    with agreed(check.communicator(V)):
+        inspection.require_supported(V)
+        dim, x = V.mesh.geometry.dim, check.numbers("points", points)
+        x = x[:, None] if x.ndim == dim == 1 else x
+        if x.shape[1:] not in ((dim,), (3,)):
             raise ValueError(
-                f"`value` must have the shape of the space's values, {shape}, not {force.shape}. "
-                "Give every component."
+                f"`points` needs a row of {dim} coordinates per point, not the shape {x.shape}."
             )
-    comm = petsc.lasting(V.mesh.comm)
-    require_same(comm, point=x.tolist(), value=force.tolist())
-    with agreed(comm):
-        found = _nearby_cells(V.mesh, np.pad(x, (0, 3 - len(x))))
-    least = comm.allreduce(min((distance for distance, *_ in found), default=np.inf), MPI.MIN)
-    if least > _NEAR:
+        force = checked_value(V, value)
+    require_same(V.mesh.comm, points=checksum(x), value=force.tolist())
+    return load_matrix(V, _located(V, x, "Point {}"), len(x), force)
+
+
+def _located(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
+    """All the cells that have a point share its force, which matters if V is discontinuous."""
+    mesh, least = V.mesh, np.full(len(points), np.inf)
+    with agreed(mesh.comm):
+        padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        numbers, cells = _candidates(mesh, padded)
+        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[cells]] - padded[numbers, None]
+        references, distances = _pull_back(mesh, corners)
+        np.minimum.at(least, numbers, distances)
+    least = allreduce(mesh.comm, least, MPI.MIN)
+    if len(outside := np.flatnonzero(least > _NEAR)):
+        others = f" So are {len(outside) - 1} more." if len(outside) > 1 else ""
         raise ValueError(
-            f"The point {tuple(x.tolist())} is outside the mesh. Move it onto a cell; on a curved "
-            "boundary or surface, take a point of the cells and not of the true shape."
+            f"{name.format(outside[0])} at {tuple(points[outside[0]].tolist())} is outside the "
+            f"mesh.{others} Move it onto a cell; on a curved boundary or surface, take a point of "
+            "the cells and not of the true shape."
         )
+    has_it = distances <= least[numbers] + 1e-10
+    numbers, shapes = numbers[has_it], elements.shape_values(V, references[has_it])
+    sharers = allreduce(mesh.comm, np.bincount(numbers, minlength=len(points)))
+    return CellLoads(cells[has_it], numbers, shapes / sharers[numbers, None])
 
-    index_map, components = V.dofmap.index_map, V.dofmap.index_map_bs
-    sizes = (index_map.size_local * components, index_map.size_global * components)
-    load = PETSc.Vec().createGhost(
-        index_map.ghosts.astype(PETSc.IntType), sizes, components, comm=comm
+
+def _candidates(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of a point's number and an owned cell whose box has it."""
+    x, nodes = mesh.geometry.x, compat.geometry_dofmap(mesh)[: geometry.num_owned_cells(mesh)]
+    if len(nodes) == 0 or len(points) == 0:
+        return np.empty(0, int), np.empty(0, int)
+    margin = _NEAR * np.ptp(x[:: 1 + len(x) // 1000], axis=0).max()
+    if geometry.coordinate_element(mesh).degree > 1:  # a curved cell bulges out of its nodes' box
+        margin = np.ptp(x[nodes], axis=1).max() / 4
+    if len(points) < _WORTH_A_TREE:
+        found = [_cells_around(mesh, nodes, point, margin) for point in points]
+        return np.repeat(np.arange(len(points)), list(map(len, found))), np.concatenate(found)
+    links = compute_collisions_points(bb_tree(mesh, mesh.topology.dim, padding=margin), points)
+    numbers, is_owned = (
+        np.repeat(np.arange(len(points)), np.diff(links.offsets)),
+        links.array < len(nodes),
     )
-    # All the cells that have the point share the force, which matters if V is discontinuous.
-    found = [entry for entry in found if entry[0] <= least + 1e-10]
-    cells = np.array([cell for _, cell, _ in found], dtype=int)
-    shares = elements.signs(V, cells) / comm.allreduce(len(found))
-    for (_, cell, reference), share in zip(found, shares, strict=True):
-        shapes = share * elements.shape_values(V, reference[None])
-        fields = elements.in_each_component(V, shapes, elements.part_of_nodes(V))
-        nodes = index_map.local_to_global(V.dofmap.list[cell]).astype(PETSc.IntType)
-        load.setValuesBlocked(nodes, _by_component(V, force) @ fields, PETSc.InsertMode.ADD)
-    load.assemble()
-    return load
+    return numbers[is_owned], links.array[is_owned]
 
 
-def _nearby_cells(mesh: Mesh, point: np.ndarray) -> list[tuple[float, int, np.ndarray]]:
-    """For some owned cells, a point's distance in cell sizes, the cell, and where in it."""
-    nodes, found = compat.geometry_dofmap(mesh)[: geometry.num_owned_cells(mesh)], []
-    for cell in _candidates(mesh, nodes, point):
-        corners = mesh.geometry.x[nodes[cell]] - point
-        reference, gap = _pull_back(mesh, corners)
-        found.append((gap / np.ptp(corners, axis=0).max(), cell, reference))
-    return found
-
-
-def _candidates(mesh: Mesh, nodes: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """The cells whose box has the point. One pass is far cheaper than building DOLFINx's tree."""
-    x, margin = mesh.geometry.x, 0.0
-    if len(nodes):
-        margin = _NEAR * np.ptp(x[:: 1 + len(x) // 1000], axis=0).max()
-        if (
-            geometry.coordinate_element(mesh).degree > 1
-        ):  # a curved cell bulges out of its nodes' box
-            margin = np.ptp(x[nodes], axis=1).max() / 4
-    sides = np.zeros(len(x), dtype=np.uint8)
+def _cells_around(mesh: Mesh, nodes: np.ndarray, point: np.ndarray, margin: float) -> np.ndarray:
+    """Those whose nodes do not all lie on one side of a point."""
+    sides = np.zeros(len(mesh.geometry.x), dtype=np.uint8)
     for axis in range(mesh.geometry.dim):
-        along = np.ascontiguousarray(x[:, axis])
+        along = np.ascontiguousarray(mesh.geometry.x[:, axis])
         sides = 4 * sides + 2 * (along < point[axis] - margin).view(np.uint8)
         sides += along > point[axis] + margin
     shared = sides.take(nodes[:, 0])
@@ -104,31 +129,34 @@ def _candidates(mesh: Mesh, nodes: np.ndarray, point: np.ndarray) -> np.ndarray:
     return np.flatnonzero(shared == 0)
 
 
-def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, float]:
-    """The reference point of a cell that is nearest the origin, and its distance from it.
+def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In each of some cells, the reference point nearest the origin, and its distance in cells.
 
     By Gauss-Newton steps that stay in the cell, where DOLFINx's own would raise.
     """
-    element: Any = geometry.coordinate_element(mesh)
-    reference = element.points.mean(axis=0)
+    element = geometry.coordinate_element(mesh)
+    references = np.tile(element.points.mean(axis=0), (len(corners), 1))
+    gaps, moving = np.empty((len(corners), 3)), np.arange(len(corners))
     for _ in range(30):
-        gap, *tangents = element.tabulate(1, reference[None])[:, 0, :, 0] @ corners
-        step = np.linalg.lstsq(np.array(tangents).T, gap, rcond=None)[0]
-        moved = _into_cell(mesh.basix_cell(), reference - step)
-        if np.abs(moved - reference).max() < 1e-14:
+        if len(moving) == 0:
             break
-        reference = moved
-    return reference, float(np.linalg.norm(gap))
+        table = element.tabulate(1, references[moving])[..., 0].transpose(1, 0, 2) @ corners[moving]
+        gaps[moving], inverses = table[:, 0], np.linalg.pinv(table[:, 1:])
+        steps = np.einsum("ci,cij->cj", table[:, 0], inverses)
+        moved = _into_cell(mesh.basix_cell(), references[moving] - steps)
+        has_moved = np.abs(moved - references[moving]).max(axis=1) >= 1e-14
+        references[moving], moving = moved, moving[has_moved]
+    return references, np.linalg.norm(gaps, axis=1) / np.ptp(corners, axis=1).max(axis=1)
 
 
-def _into_cell(cell: basix.CellType, point: np.ndarray) -> np.ndarray:
-    """The point if it is in a reference cell, and otherwise a near one that is."""
+def _into_cell(cell: basix.CellType, points: np.ndarray) -> np.ndarray:
+    """Each point if it is in a reference cell, and otherwise a near one that is."""
     middle, normals, distances = _facets(cell)
-    offset = point - middle
+    offsets = points - middle
     for normal, distance in zip(normals, distances, strict=True):
-        offset -= max(normal @ offset - distance, 0) * normal
+        offsets -= np.outer(np.maximum(offsets @ normal - distance, 0), normal)
     # Where facets meet at an acute angle, one's projection can cross another again.
-    return middle + offset / max((normals @ offset / distances).max(), 1)
+    return middle + offsets / (offsets @ normals.T / distances).max(axis=1, initial=1)[:, None]
 
 
 @functools.cache
@@ -137,10 +165,3 @@ def _facets(cell: basix.CellType) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     vertices, normals = basix.geometry(cell), basix.cell.facet_outward_normals(cell)
     middle = vertices.mean(axis=0)
     return middle, normals, ((vertices - middle) @ normals.T).max(axis=0)
-
-
-def _by_component(V: fem.FunctionSpace, force: np.ndarray) -> np.ndarray:
-    """The force on each component of a node, which two entries of a symmetric tensor share."""
-    if force.size == elements.num_components(V):
-        return force.ravel()
-    return (force + force.T - np.diag(force.diagonal()))[np.tril_indices(len(force))]

@@ -148,10 +148,11 @@ class GalerkinModel:
         lift, load = self._lifted(boundary_load), load + boundary_load
         return lift + self.coarse.apply(load - self.times(lift)), load
 
-    def correctors(self, shares: Shares) -> Blocks:
+    def correctors(self, shares: Shares, layers: np.ndarray | None = None) -> Blocks:
         """For some cells' loads, the part of each solution that the basis cannot hold."""
+        layers = self.layers if layers is None else layers
         wanted = np.diff(shares.offsets) > 0
-        request = Request(wanted, self.layers, self.regularizations, shares, with_basis=False)
+        request = Request(wanted, layers, self.regularizations, shares, with_basis=False)
         return self.problem.sweep(request).correctors
 
     def _lifted(self, load: np.ndarray) -> np.ndarray:

@@ -44,9 +44,13 @@ def lone_groups(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
 
 
 def shared_groups(
-    measurements: Measurements, centres: np.ndarray, layers: np.ndarray, may_split: bool = True
+    measurements: Measurements,
+    centres: np.ndarray,
+    layers: np.ndarray,
+    loads: np.ndarray,
+    may_split: bool = True,
 ) -> list[Group]:
-    """This rank's groups, from every rank's centres."""
+    """This rank's groups, from every rank's centres, which have so many loads each."""
     unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
     # The work of nested dissection grows with this power of the cells.
     comm, exponent = unknowns.comm, max(3 - 3 / round(unknowns.dimension), 1.5)
@@ -54,6 +58,9 @@ def shared_groups(
 
     def union(members: np.ndarray) -> np.ndarray:
         return np.unique(spans[np.searchsorted(centres, members)].indices)
+
+    def work(members: np.ndarray, cells: np.ndarray) -> float:
+        return len(cells) ** exponent * (1 + loads[members].sum() / max(counts[cells].sum(), 1))
 
     if len(centres) == 0:
         return []
@@ -66,9 +73,10 @@ def shared_groups(
         if may_split and len(members) > 1:
             halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
             parts = [union(half) for half in halves]
-            shares = np.array([len(part) for part in parts]) / len(cells)
-            nbytes = 8 * unknowns.interface_sizes[cells].sum() * counts[cells].sum()
-            if (shares**exponent).sum() < allowed or (nbytes > GROUP_BYTES and shares.min() < 0.9):
+            columns = counts[cells].sum() + loads[members].sum()
+            is_too_large = 8 * unknowns.interface_sizes[cells].sum() * columns > GROUP_BYTES
+            is_cheaper = sum(map(work, halves, parts)) < allowed * work(members, cells)
+            if is_cheaper or (is_too_large and min(map(len, parts)) < 0.9 * len(cells)):
                 waiting += [(halves[1], parts[1], 1), (halves[0], parts[0], 1)]
                 continue
         groups.append(Group(members, tuple(cells.tolist()), members))

@@ -88,13 +88,14 @@ class _Sweep:
         )
         centres = np.flatnonzero(request.wanted & (np.diff(sum(self._offsets)) > 0))
         self._sample = sample_of(centres, PILOT_SIZE)
+        loads = np.diff(self._offsets[1])
         # The paper's functions, and those with no layer to be truncated in, need their own patch.
         self._is_shared = method.shares_solves and request.layers[centres].min(initial=1) > 0
         if self._is_shared or (
             request.layers.min() >= num_cells and method.patch_solver == "condensed"
         ):
             self.groups = shared_groups(
-                measurements, centres, request.layers, request.global_beyond is None
+                measurements, centres, request.layers, loads, request.global_beyond is None
             )
         else:
             owned = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
@@ -104,8 +105,8 @@ class _Sweep:
             for cell in group.cells:
                 self._uses[cell].append(number)
 
-        loads = request.loads.rows if request.loads else {}
-        self._region = region = Region(fine.matrix, measurements, sorted(self._uses), loads)
+        rows = request.loads.rows if request.loads else {}
+        self._region = region = Region(fine.matrix, measurements, sorted(self._uses), rows)
         self._solver: SaddleSolver | CondensedSolver
         if method.patch_solver == "saddle":
             self._solver = SaddleSolver(region, method.petsc_options)
