@@ -1,5 +1,6 @@
 """Whole jobs, from compiled forms to the last result, beside the peers that are best at them."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from cases import chip, comm, common, floorplans, materials, timed
 
 #: MUMPS's numbers for AMF, PORD and METIS.
 ORDERINGS = (2, 4, 5)
+#: The steps that are compared with the fine mesh's: four times the chip's slowest time.
+_CHECKED = 40
 
 
 def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ...]]:
@@ -75,6 +78,38 @@ def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ..
             f"{np.abs(z - exact).max():.3f} K",
         ),
     ]
+
+
+def chip_tiles(n: int, count: int, steps: int) -> dict[str, Any]:
+    """Each of count × count tiles is an input and an output, under random powers up to 0.1 W."""
+    a, m, _ = chip.package([floorplans.Block("die", 0.016, 0.016, 0, 0)], n)
+    fem.form([a, m])
+    watts = 0.1 * np.random.default_rng(0).random((steps, count**2))
+
+    def ours() -> np.ndarray:
+        model = soc.compress(a, mass=m).reduced_model(loads := chip.tiles(a, count), loads)
+        return model.transient(watts, chip.DT).outputs[:_CHECKED]
+
+    seconds, y = timed(ours)
+    result = {"ours": seconds, "memory": cases.peak_megabytes()}
+    assembly, (K, M, loads) = timed(lambda: (_matrix(a), _matrix(m), chip.tiles(a, count)))
+    B = sp.csr_array(loads.getValuesCSR()[::-1], shape=loads.getSize()).T
+    ordering = min((timed(lambda o=o: _factor(K, o))[0], o) for o in ORDERINGS)[1]
+    exact = _exact_steps(K, M, B, watts[:_CHECKED], ordering)
+    result["error"] = np.abs(y - exact).max()
+    # The peer holds its basis twice, and some blocks of it. It is left out where that cannot fit.
+    for moments, shift in itertools.product(range(1, 5), (0.3 / chip.DT, 1 / chip.DT, 0)):
+        if 8 * (2 * moments + 4) * np.prod(B.shape) > 12e9:
+            break
+        seconds, reduced = timed(
+            lambda k=moments, s=shift: _krylov(K, M, B.toarray(), k, s, ordering)
+        )
+        if (
+            error := np.abs(_diagonalised_transient(*reduced, watts[:_CHECKED]) - exact).max()
+        ) <= 0.05:
+            seconds += assembly + timed(lambda r=reduced: _diagonalised_transient(*r, watts))[0]
+            return result | {"theirs": seconds, "their error": error, "moments": moments}
+    return result
 
 
 def plate_sweep(n: int, highest: int) -> list[tuple[Any, ...]]:
@@ -223,6 +258,36 @@ def _krylov(
             inverse @ products,
         )
     return basis @ weighted.T, basis @ through(K.matMult, basis).T, basis @ B.T
+
+
+def _exact_steps(
+    K: PETSc.Mat, M: PETSc.Mat, B: sp.sparray, watts: np.ndarray, ordering: int
+) -> np.ndarray:
+    """On the fine mesh. The exponential is a polynomial in R = (M + γK)⁻¹M, to six digits."""
+    gamma, (x, b) = chip.DT / 8, K.createVecs()
+    shifted = M.copy()
+    shifted.axpy(gamma, K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    factor, (K, M) = (
+        _factor(shifted, ordering),
+        (sp.csr_array(A.getValuesCSR()[::-1]) for A in (K, M)),
+    )
+    gain = np.polynomial.Chebyshev.interpolate(
+        lambda r: -np.expm1(8 - 8 / r) * gamma / (1 - r), 12, (0, 1)
+    )
+
+    def solved(load: np.ndarray) -> np.ndarray:
+        b.array[:] = load
+        factor.apply(b, x)
+        return x.array_r.copy()
+
+    u, outputs = np.zeros(B.shape[1]), []
+    for row in watts:
+        terms = [first := solved(row @ B - K @ u), 2 * solved(M @ first) - first]
+        while len(terms) < len(gain.coef):
+            terms.append(4 * solved(M @ terms[-1]) - 2 * terms[-1] - terms[-2])
+        u = u + gain.coef @ terms
+        outputs.append(B @ u)
+    return np.array(outputs)
 
 
 def _diagonalised_transient(

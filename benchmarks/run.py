@@ -27,7 +27,11 @@ CASES = {
 
 def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     """Run a function of measure.py in new processes."""
-    if args.small and len(arguments) == 3 and name not in ("chip_transient", "ordinary_problem"):
+    if (
+        args.small
+        and len(arguments) == 3
+        and name not in ("chip_transient", "chip_tiles", "ordinary_problem")
+    ):
         coarse = 20 if name == "update" else 3 if arguments[0] == "cube" else 5
         arguments = (arguments[0], 4 * coarse, coarse)
     launch = [HERE.parent / "scripts" / "launch", sys.executable, str(ranks)]
@@ -108,6 +112,44 @@ def jobs() -> None:
     show("job|solver|error|seconds|in our times", rows)
 
 
+def inputs() -> None:
+    """The chip as a grid of tiles, beside block Krylov reduction."""
+    n, counts, steps = (16, (2, 8), 100) if args.small else (128, (4, 8, 16, 32, 64), 10_000)
+    results, rows = {count**2: measure("chip_tiles", n, count, steps) for count in counts}, []
+    for count, r in results.items():
+        peer = ("does not fit", "", "", "")
+        if "theirs" in r:
+            peer = (r["moments"], f"{r['their error']:.3f}", r["theirs"], r["theirs"] / r["ours"])
+        rows.append((count, f"{r['error']:.4f}", r["ours"], r["memory"], *peer))
+    show(
+        "tiles|error, K|seconds|peak MB|Krylov's moments|its error, K|its seconds|in our times",
+        rows,
+    )
+    figure, ax = _pyplot().subplots(figsize=(5.5, 3.8), layout="constrained")
+    for key, label in (("ours", "dolfinx-soc"), ("theirs", "block Krylov")):
+        ax.loglog(
+            *zip(*((count, r[key]) for count, r in results.items() if key in r), strict=True),
+            "o-",
+            label=label,
+        )
+    ax.set_xticks(list(results), labels=map(str, results))
+    ax.set_xticks([], minor=True)
+    ax.set(xlabel="tiles, each an input and an output", ylabel="seconds for the whole job")
+    ax.legend()
+    figure.savefig(args.output / "inputs.png", dpi=100)
+
+
+def _pyplot() -> Any:
+    """Matplotlib, ready to write to the output folder."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    args.output.mkdir(parents=True, exist_ok=True)
+    return plt
+
+
 def fields() -> None:
     """Random fields, on one rank."""
     rows = []
@@ -120,12 +162,7 @@ def fields() -> None:
 
 def peers() -> None:
     """The total cost of many loads, beside MUMPS and GAMG."""
-    import matplotlib
-
-    matplotlib.use("Agg")
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(2, 4, figsize=(12, 5.6), layout="constrained")
+    figure, axes = _pyplot().subplots(2, 4, figsize=(12, 5.6), layout="constrained")
     rows, counts = [], np.logspace(0, 4)
     for ax, (title, case) in zip(axes.flat, chosen_cases().items(), strict=False):
         r = measure("peers", *case, ranks=args.ranks)
@@ -136,7 +173,6 @@ def peers() -> None:
         ax.set(title=title, xlabel="loads", ylabel="total seconds")
     axes.flat[0].legend()
     show("case|solver|set-up, s|per load, ms|steps|we lead from load", rows)
-    args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "benchmarks.png", dpi=100)
 
 
@@ -243,6 +279,7 @@ def communication() -> None:
 
 ALL = (
     jobs,
+    inputs,
     fields,
     table,
     ordinary,

@@ -2,6 +2,7 @@ r"""A processor's temperatures under a power trace.
 
     mpiexec -n 2 python demos/chip.py
     mpiexec -n 2 python demos/chip.py ev6.flp gcc.ptrace
+    mpiexec -n 2 python demos/chip.py --tiles 32
 
 A thin die makes heat in rectangular blocks. It lies on an interface material and a copper
 spreader, whose bottom is cooled by air. The rise $u$ above the air's temperature obeys
@@ -14,6 +15,10 @@ blocks are smaller than coarse cells, and the model gains a function for each.
 
 The files are a floorplan and a power trace in the formats of HotSpot (Skadron and others, 2003),
 with 0.01 s per line. Without them, a small chip with two cores is solved.
+
+With `--tiles`, the die is a grid of tiles, and the blocks' power is spread over them. That makes a
+thousand inputs and outputs, which `region_loads` gives as the columns of one sparse matrix. Such
+a model serves any power map, and so any floorplan.
 """
 
 import time
@@ -99,6 +104,15 @@ def tiles(a: ufl.Form, count: int) -> PETSc.Mat:
     return soc.region_loads(V, mesh.meshtags(V.mesh, 3, cells[in_die], numbers))
 
 
+def overlaps(blocks: list[floorplans.Block], count: int) -> np.ndarray:
+    """The share of each block that lies in each tile."""
+    starts = np.array([(b.left, b.bottom) for b in blocks])
+    ends = starts + np.array([(b.width, b.height) for b in blocks])
+    lines = np.linspace(starts.min(axis=0), ends.max(axis=0), count + 1)[:, None]
+    x, y = (np.diff(lines.clip(starts, ends), axis=0) / (ends - starts)).T
+    return (y[:, :, None] * x[:, None, :]).reshape(len(blocks), -1)
+
+
 def _part(measure: ufl.Measure, domain: mesh.Mesh, dim: int, entities: np.ndarray) -> ufl.Measure:
     return measure(
         1, domain=domain, subdomain_data=mesh.meshtags(domain, dim, np.sort(entities), 1)
@@ -133,21 +147,28 @@ def main() -> None:
     parser = common.options(__doc__)
     parser.add_argument("floorplan", type=Path, nargs="?", help="a .flp file")
     parser.add_argument("trace", type=Path, nargs="?", help="its .ptrace file")
+    parser.add_argument("--tiles", type=int, help="along a side, to be inputs in place of blocks")
     args = parser.parse_args()
+    n = 24 if args.small else 128
+    if args.tiles is not None and (args.tiles < 1 or n % args.tiles):
+        parser.error(f"--tiles must divide the {n} cells along a side")
     blocks, watts = floorplans.example()
     if args.floorplan:
         if not args.trace:
             parser.error("a floorplan needs its power trace too")
         blocks = common.read_on_rank_0(lambda: floorplans.read_floorplan(args.floorplan))
         watts = common.read_on_rank_0(lambda: floorplans.read_power(args.trace, blocks))
-    a, m, loads = package(blocks, 24 if args.small else 128)
+    a, m, loads = package(blocks, n)
+    shares = np.eye(len(blocks))  # of each block's power, in each input
+    if args.tiles:
+        loads, shares = tiles(a, args.tiles), overlaps(blocks, args.tiles)
 
     start = time.perf_counter()
     model = soc.compress(a, mass=m).reduced_model(inputs=loads, outputs=loads)
-    run = model.transient(watts, DT)
+    run = model.transient(watts @ shares, DT)
     common.say(f"{model}: {len(watts)} steps in {time.perf_counter() - start:.1f} s, all told")
 
-    kelvin = AIR + run.outputs
+    kelvin = AIR + run.outputs @ shares.T
     common.say(f"{'block':<16}{'peak, K':>9}{'last, K':>9}")
     for block, history in zip(blocks, kelvin.T, strict=True):
         common.say(f"{block.name:<16}{history.max():9.2f}{history[-1]:9.2f}")

@@ -86,3 +86,15 @@ def test_hotspots_files(data):
     blocks = floorplans.read_floorplan(data("hotspot/ev6.flp"))
     assert floorplans.read_power(data("hotspot/gcc.ptrace"), blocks).shape == (100, 30)
     assert sum(b.width * b.height for b in blocks) == pytest.approx(0.016**2, rel=1e-3)
+
+
+def test_tiles_that_follow_the_blocks_give_their_temperatures():
+    blocks = [
+        floorplans.Block("a", 4e-3, 8e-3, 0, 0),
+        floorplans.Block("b", 4e-3, 2e-3, 4e-3, 6e-3),
+    ]
+    (a, m, loads), shares = chip.package(blocks, 16), chip.overlaps(blocks, 4)
+    op, tiles, watts = soc.compress(a, mass=m), chip.tiles(a, 4), np.array([[3.0, 1], [0, 5]])
+    by_block = op.reduced_model(loads, loads).transient(watts, 0.1).outputs
+    by_tile = op.reduced_model(tiles, tiles).transient(watts @ shares, 0.1).outputs
+    assert by_tile @ shares.T == pytest.approx(by_block, rel=1e-3)

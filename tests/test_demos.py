@@ -24,6 +24,7 @@ DEMOS = {
     "waves": (r"energy error (\S+)", 0, 0.1),
     "chip": (r"integer1 +(\S+)", 325, 360),
     "pumping_test": (r"largest difference from Theis +(\S+)%", 0, 3),
+    "laser": (r"largest error (\S+)%", 0, 1),
     "plate_response": (r"largest error (\S+)", 0, 1e-2),
     "matern_field": (r"holds (\S+)%", 80, 100),
     "random_flow": (r"median flow (\S+),", 0.9, 1.65),  # from the geometric mean to the mean

@@ -126,16 +126,17 @@ class ReducedModel:
             initial=len(fields),
             damping=rayleigh,
         )
-        while True:
+        for is_careful in (False, True):
             reduction = self._reduction
             if changed or order == 2:
                 projection = changed or reduction.for_frequencies(0)
             else:
-                projection = reduction.for_steps(dt, *fields)
+                projection = reduction.for_steps(dt, fields, is_careful)
             outputs, field, doubt = stepped(
                 reduction, projection, signals, dt, order, rayleigh, fields
             )
-            if not doubt or changed or not self._has_refined():
+            # A doubt may go with more functions: for short times, or from finer coarse cells.
+            if not doubt or changed or (order == 2 and not self._has_refined()):
                 break
         if doubt:
             warn(doubt)

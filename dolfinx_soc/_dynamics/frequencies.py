@@ -50,7 +50,7 @@ def responses(
     if order == 1 and result.size:
         peaks = [np.abs(response) for response in result[:: 1 + len(result) // 100]]
         share = from_root(comm, _faintness, system, np.abs(omegas).min(), np.array(peaks))
-        if doubt := too_faint(reduction.noise * share):
+        if doubt := too_faint(reduction.noise() * share):
             warn(doubt)
     return result
 

@@ -32,6 +32,8 @@ _PER_STEP, _PER_FREQUENCY = 9, 6
 #: For matrices that the user takes away, the ladder ends after so many rungs, or at the mesh's own
 #: shortest time. A penalty or a void has times that are shorter than anyone asks for.
 _MOST_RUNGS = 20
+#: With no rung, the modes that outlast a step dt add this times (ε / dt)² to the noise.
+_UNRESOLVED = 1.5e-2
 #: So many ports are few: their functions cost less than the basis does.
 _FEW = 32
 #: The rest may be far larger than the motion around it, as a temperature in kelvin is.
@@ -44,7 +46,7 @@ class _Effort(NamedTuple):
     tolerance: float  # for the static one
     moments: int  # on each rung
     lowest: float  # that rung times ε; below it the basis and the static corrector are as good
-    long_step: float  # in ε; it outlasts all that the basis misses, and needs no rung
+    long_step: float  # in ε; it outlasts what the basis misses, and is first tried with no rung
     noise: float  # an output's error, beside the most that a field of that energy could give it
 
 
@@ -61,21 +63,23 @@ class Reduction:
         outputs_at_rest: Its outputs.
         resolution: Of the basis.
         conditions: Which inputs are Dirichlet conditions, by their position.
-        noise: An output's error, beside the most that a field of the same energy could give it.
     """
 
     def __init__(self, model: GalerkinModel, ports: Ports):
         self.model, self.ports, self._comm = model, ports, model.comm
         fine, unknowns = model.fine, model.unknowns
-        self._full_mass, self._mass = fine.mass_matrices()
+        self._mass, self._full_mass = fine.mass_matrices()
         self.resolution = modes.Resolution(model, self._mass)
         self.conditions = np.flatnonzero(ports.is_condition[ports.inputs])
         # A port's response at the shift s is that to its load, plus s times its inertia.
-        forces, self._inertia = (
-            unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.lifts))
-            for matrix in (fine.stiffness.full, self._full_mass)
-        )
-        self._loads = unknowns.restrict_columns(ports.loads) + forces
+        self._loads = unknowns.restrict_columns(ports.loads)
+        self._inertia = sp.csr_array(self._loads.shape)
+        if len(self.conditions):
+            forces, self._inertia = (
+                unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.lifts))
+                for matrix in (fine.stiffness.full, self._full_mass())
+            )
+            self._loads = self._loads + forces
 
         self.rest = np.zeros(unknowns.size)
         if not fine.is_homogeneous(ports.dirichlet):
@@ -90,7 +94,6 @@ class Reduction:
         self._effort = _TWO_SIDED if is_two_sided else _ONE_SIDED
         if len(everything) <= _FEW:  # frequency responses gain most from this
             self._effort = self._effort._replace(moments=2)
-        self.noise = self._effort.noise
         self._functions = static_correctors(
             model, self._loads[:, columns], ports.lifts[:, columns], self._effort.tolerance
         )
@@ -104,10 +107,18 @@ class Reduction:
             return len(self._latest[1].matrices.B)
         return int(self.model.coarse.basis.ranges[-1] + self._functions.ranges[-1])
 
-    def for_steps(self, dt: float, initial: np.ndarray | None = None) -> Projection:
-        """For first-order steps of some length, perhaps from a field on the degrees of freedom."""
-        is_long = dt >= self._effort.long_step * self.resolution.epsilon
-        return self._projection(0 if is_long else _PER_STEP / dt, initial)
+    def for_steps(self, dt: float, initial: np.ndarray, is_careful: bool) -> Projection:
+        """For first-order steps of some length, from no field or one on the degrees of freedom.
+
+        Long steps get no rung, unless a run without has been too noisy.
+        """
+        is_long = dt >= self._effort.long_step * self.resolution.epsilon and not is_careful
+        return self._projection(0 if is_long else _PER_STEP / dt, *initial)
+
+    def noise(self, dt: float = np.inf) -> float:
+        """An output's error, beside the most that a field of the same energy could give it."""
+        unresolved = 0 if self._rungs else _UNRESOLVED * min(self.resolution.epsilon / dt, 1) ** 2
+        return max(self._effort.noise, unresolved)
 
     def for_frequencies(self, highest: float) -> Projection:
         """For a first-order response. With 0, it has just the functions that are there."""
@@ -131,7 +142,7 @@ class Reduction:
         moved = self._around_rest(fields)
         momenta, forces = (
             projection.space.project(sp.csr_array(unknowns.restrict(petsc.multiply(A, moved)).T))
-            for A in (self._full_mass, self.model.fine.stiffness.full)
+            for A in (self._full_mass(), self.model.fine.stiffness.full)
         )
         state = nearest(self._comm, M, K, momenta, forces).T
         lost = unknowns.restrict(moved) / unknowns.multiplicities()
@@ -188,7 +199,7 @@ class Reduction:
         """An initial state u is the input Mu, applied as an impulse."""
         unknowns, nothing = self.model.unknowns, sp.csc_array((len(field), 1))
         momentum = unknowns.restrict(
-            petsc.multiply(self._full_mass, self._around_rest(field[None]))
+            petsc.multiply(self._full_mass(), self._around_rest(field[None]))
         )
         load = sp.csr_array(momentum.T)
         functions = [self._responses(load, 0 * load, shift) for shift in self._rungs]

@@ -36,7 +36,6 @@ def static_correctors(
     for most in sorted({min(2, model.layers.max()), model.layers.max()}) if swept.any() else ():
         layers = np.minimum(model.layers, most)
         correctors = numbered(unknowns, count, _from_patches(model, shares, swept, layers))
-        print(_error_of_a_mixture(model, loads, correctors, swept, 1e-9))
         if _error_of_a_mixture(model, loads, correctors, swept, tolerance) <= tolerance:
             parts = list(correctors.blocks.items())
             break

@@ -56,6 +56,8 @@ def stepped(
         blows = system.enter(nearest(comm, M, K, damping.beta * B[:, conditions]).T)
         kicks = np.diff(signals[:, conditions], axis=0, prepend=before[None]), blows
 
+    noise = reduction.noise(dt)
+
     def observed(epsilon: float) -> tuple[Trajectory, np.ndarray, float]:
         """The outputs, and the largest share of one that may be wrong."""
         with agreed(comm):
@@ -71,7 +73,7 @@ def stepped(
             if order == 1:
                 shift, weight = 1 / (dt * run.steps), _STEPPING * (not projection.is_exact_in_time)
                 doubts = trajectory.longest(shift, weight) * system.reaches(system.observer, shift)
-                doubts *= reduction.noise
+                doubts *= noise
             elif doubter is None:
                 doubts = scales_of(outputs)
         return (

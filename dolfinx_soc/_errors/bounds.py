@@ -45,7 +45,7 @@ class ErrorBounds:
         use_schwarz: bool = False,
     ):
         self._model, self._comm = model, model.comm
-        self._use_schwarz = use_schwarz or model.problem.neumann() is None
+        self._use_schwarz = use_schwarz
         self.correction, self.residual, self._found = np.zeros_like(residual), residual, 0.0
         if not is_galerkin:
             self.correction = model.coarse.apply(residual)
@@ -92,9 +92,10 @@ class ErrorBounds:
 
     def lacks_at_most(self, squares: np.ndarray) -> bool:
         """Whether what the iterate lacks surely has no larger squared norms, as in `guess`."""
-        neumann = self._model.problem.neumann()
-        if neumann and (allreduce(self._comm, neumann.at_most(self.residual)) <= squares).all():
-            return True
+        if "_neumann" not in vars(self):  # a cruder bound may spare the solve
+            crude = allreduce(self._comm, self._model.problem.neumann.at_most(self.residual))
+            if (crude <= squares).all():
+                return True
         return bool((self._neumann[0] <= squares).all())
 
     def compared_with(self, limit: float) -> float:
@@ -109,9 +110,7 @@ class ErrorBounds:
     @cached_property
     def _neumann(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The squared norms of the Neumann solutions, each cell's energy, and the solutions."""
-        if (neumann := self._model.problem.neumann()) is None:
-            return np.full(2, np.inf), np.empty(0), np.empty(0)
-        energies, solutions = neumann.solve(self.residual)
+        energies, solutions = self._model.problem.neumann.solve(self.residual)
         return (
             allreduce(self._comm, np.array([energies.sum(), solutions @ solutions])),
             energies,
@@ -129,10 +128,8 @@ class ErrorBounds:
         return z + self._model.coarse.apply(self.residual - self._model.times(z))
 
     def _step(self) -> bool:
-        neumann, weight = (
-            None if self._use_schwarz else self._model.problem.neumann(),
-            self.guess[0],
-        )
+        neumann = None if self._use_schwarz else self._model.problem.neumann
+        weight = self.guess[0]
         if not weight > 0:
             return False
         z = self._balanced(neumann.joined(self._neumann[2])) if neumann else self._schwarz[1]

@@ -30,8 +30,7 @@ def corrected_solutions(
     xs, whole_loads = model.solve(loads, dirichlet)
     if start is not None:
         xs[0] = better_start(model, xs[0], start, whole_loads[0])
-    neumann = model.problem.neumann()
-    if not anywhere(model.comm, neumann and neumann.has_mass_term):
+    if not anywhere(model.comm, model.problem.neumann.has_mass_term):
         return _corrected(model, xs, whole_loads, loads, dirichlet, max_iterations)
     for x, load in zip(xs, whole_loads, strict=True):
         bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True, use_schwarz=True)
@@ -83,8 +82,7 @@ def _corrected(
             if unmeasured.lacks_at_most(allowed):
                 continue
         rough[i] = bounds, bounds.lacks_at_most(_DIGIT**2 * allowed)
-        if neumann := model.problem.neumann():
-            parts[i] = load * neumann.unknowns_of(_is_harmful(model, bounds, allowed[0]))
+        parts[i] = load * model.problem.neumann.unknowns_of(_is_harmful(model, bounds, allowed[0]))
 
     centres = {
         i: np.flatnonzero(concatenate(model.comm, model.unknowns.by_owner(part[None] != 0)))

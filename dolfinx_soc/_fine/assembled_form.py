@@ -9,9 +9,9 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from dolfinx_soc._fine.assembly import assemble_full, to_unknowns
+from dolfinx_soc._fine.assembly import assemble_full, require_finite_matrix, to_unknowns
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import compat
+from dolfinx_soc._host import compat, inspection
 from dolfinx_soc._support import Exchange, offsets_of, petsc, sum_rows
 
 #: A relative change that is rounding: a step from `np.diff` of n times is off by n × 1e-16.
@@ -21,25 +21,56 @@ _ROUNDING = 1e-10
 class AssembledForm:
     """The matrix of a form, for the coefficients that it has now.
 
+    It is integrated once, coarse cell by coarse cell. The whole matrices are sums of those parts.
+
     Args:
         unknowns: Of the form's space.
         form: The form.
-        earlier: The same form as assembled before, whose compiled code and pattern are reused.
+        earlier: The same form as assembled before, whose compiled code is reused.
 
     Attributes:
-        full: The matrix on all of DOLFINx's degrees of freedom, with no conditions.
+        by_cell: The form on each owned coarse cell alone, with free edges, on the `copies`. It is
+            block-diagonal. Facet integrals between two coarse cells are left out.
     """
 
     def __init__(self, unknowns: Unknowns, form: ufl.Form, earlier: "AssembledForm | None" = None):
-        self.unknowns, self.form = unknowns, form
+        self.unknowns, self.form, comm, V = unknowns, form, unknowns.comm, unknowns.V
         self.compiled: fem.Form = earlier.compiled if earlier else unknowns.compiler(form)
         self._assembled = SavedArrays(*self._data())
-        self.full: PETSc.Mat = assemble_full(unknowns.comm, self.compiled, earlier and earlier.full)
+        self._copy_ranges = offsets_of(comm.allgather(len(unknowns.copied)))
+
+        cell_map, labels = V.mesh.topology.index_map(V.mesh.topology.dim), unknowns.partition.labels
+        to_ghosts = Exchange(comm, offsets_of(comm.allgather(len(labels))), cell_map.ghosts)
+        labels = np.concatenate([labels, to_ghosts.fetch(labels)])
+        cells, nodes, pair_of = _distinct_pairs(labels, V.dofmap.list)
+        numbers, copy_of = np.unique(unknowns.copied_nodes(cells, nodes), return_inverse=True)
+        dofmap, components = copy_of.astype(np.int32).take(pair_of), V.dofmap.index_map_bs
+        numbers = np.add.outer(numbers * components, np.arange(components)).ravel()
+        self.by_cell = self._at_owners(self.broken(dofmap, labels, "within"), numbers)
+        self._between: tuple[sp.csr_array, Exchange] | None = None
+        if inspection.has_interior_facets(form):
+            route = Exchange(comm, self._copy_ranges, numbers)
+            self._between = self.broken(dofmap, labels, "between"), route
+        require_finite_matrix(
+            comm, self.by_cell.data, self._between[0].data if self._between else 0
+        )
+        # The parts do not tell periodic copies apart, or cover every way in which meshes can meet.
+        self._is_sum = not (unknowns.periodic or unknowns.compiler.entity_maps)
+        if not self._is_sum:
+            self.full = assemble_full(comm, self.compiled)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The matrix on the unknowns."""
-        return to_unknowns(self.unknowns, self.full)
+        if not self._is_sum:
+            return to_unknowns(self.unknowns, self.full)
+        return self._summed(self.unknowns.copied, self.unknowns.ranges)
+
+    @cached_property
+    def full(self) -> PETSc.Mat:
+        """The matrix on all of DOLFINx's degrees of freedom, with no conditions."""
+        ranges = offsets_of(self.unknowns.comm.allgather(self.unknowns.num_dofs))
+        return self._summed(self.unknowns.copied_dofs(), ranges)
 
     @cached_property
     def full_diagonal(self) -> np.ndarray:
@@ -50,33 +81,31 @@ class AssembledForm:
         """Whether this rank's coefficients differ from those assembled, by more than rounding."""
         return self._assembled.differs_from(*self._data(), rtol=_ROUNDING)
 
-    def by_cell(self) -> sp.csr_array:
-        """The present form on each owned coarse cell alone, with free edges, on the `copies`.
-
-        The matrix is block-diagonal. Facet integrals between two coarse cells are left out.
-        """
-        unknowns, comm, V = self.unknowns, self.unknowns.comm, self.unknowns.V
-        cell_map, labels = V.mesh.topology.index_map(V.mesh.topology.dim), unknowns.partition.labels
-        to_ghosts = Exchange(comm, offsets_of(comm.allgather(len(labels))), cell_map.ghosts)
-        labels = np.concatenate([labels, to_ghosts.fetch(labels)])
-        cells, nodes, pair_of = _distinct_pairs(labels, V.dofmap.list)
-        numbers, copy_of = np.unique(unknowns.copied_nodes(cells, nodes), return_inverse=True)
-        dofmap = copy_of.astype(np.int32).take(pair_of)
-        local = self.broken(dofmap, labels, with_facets=True)
-        if comm.size == 1:
-            return local
-        components, entries = V.dofmap.index_map_bs, local.tocoo()
-        numbers = np.add.outer(numbers * components, np.arange(components)).ravel()
-        ranges = offsets_of(comm.allgather(len(unknowns.copied)))
-        moved = sp.coo_array(
-            (entries.data, (numbers[entries.row], numbers[entries.col])), shape=(ranges[-1],) * 2
-        )
-        return sum_rows(comm, ranges, moved)[:, ranges[comm.rank] : ranges[comm.rank + 1]]
-
-    def broken(self, nodes: np.ndarray, labels: np.ndarray, with_facets: bool) -> sp.csr_array:
+    def broken(self, nodes: np.ndarray, labels: np.ndarray, part: compat.Part) -> sp.csr_array:
         """This rank's integrals on another dofmap, with the mesh cut apart between labels."""
         maps = self.unknowns.compiler.entity_maps
-        return compat.assemble_broken(self.form, self.compiled, maps, nodes, labels, with_facets)
+        return compat.assemble_broken(self.form, self.compiled, maps, nodes, labels, part)
+
+    def _at_owners(self, local: sp.csr_array, numbers: np.ndarray) -> sp.csr_array:
+        """From this rank's integrals on some copies, to all ranks' on the owned ones."""
+        comm, ranges = self.unknowns.comm, self._copy_ranges
+        if comm.size == 1:
+            return local
+        owned = sum_rows(comm, ranges, _renumbered(local, numbers, ranges[-1]))
+        columns = owned.indices - owned.indices.dtype.type(ranges[comm.rank])
+        return sp.csr_array((owned.data, columns, owned.indptr), shape=(owned.shape[0],) * 2)
+
+    def _summed(self, numbers: np.ndarray, ranges: np.ndarray) -> PETSc.Mat:
+        """The parts added up, with each owned copy at its number. Those with -1 are left out."""
+        comm, entries = self.unknowns.comm, _renumbered(self.by_cell, numbers, ranges[-1])
+        if self._between:
+            joins = _renumbered(self._between[0], self._between[1].fetch(numbers), ranges[-1])
+            data, rows, columns = (
+                np.r_[getattr(entries, x), getattr(joins, x)] for x in ("data", "row", "col")
+            )
+            entries = sp.coo_array((data, (rows, columns)), entries.shape)
+        rows = sum_rows(comm, ranges, entries)
+        return petsc.to_petsc(comm, rows, rows.shape[0])
 
     def _data(self) -> list[np.ndarray]:
         arrays = [f.x.array for f in self.form.coefficients()]
@@ -98,6 +127,17 @@ class SavedArrays:
             or np.allclose(array, copy, rtol, atol, equal_nan=True)
             for copy, array in zip(self._copies, arrays, strict=True)
         )
+
+
+def _renumbered(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_array:
+    """With other numbers for its rows and columns, and without those whose number is -1."""
+    numbers = numbers.astype(np.int32 if size < 2**31 else np.int64)
+    rows = np.repeat(numbers[: matrix.shape[0]], np.diff(matrix.indptr))
+    columns, data = numbers.take(matrix.indices), matrix.data
+    if numbers.min(initial=0) < 0:
+        is_kept = (rows | columns) >= 0
+        rows, columns, data = rows[is_kept], columns[is_kept], data[is_kept]
+    return sp.coo_array((data, (rows, columns)), shape=(size, size))
 
 
 def _distinct_pairs(labels: np.ndarray, dofmap: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
@@ -153,14 +154,19 @@ def _require_native_layout(unknowns: Unknowns, x: la.Vector) -> None:
         raise TypeError(f"The load's scalar type, {x.array.dtype}, is not supported. Use float64.")
 
 
-def assemble_full(comm: MPI.Comm, compiled: fem.Form, like: PETSc.Mat | None = None) -> PETSc.Mat:
-    """A form's matrix on DOLFINx's degrees of freedom. One `like` it saves finding the pattern."""
-    full = compat.create_matrix(comm, compiled) if like is None else like.duplicate()
+def assemble_full(comm: MPI.Comm, compiled: fem.Form) -> PETSc.Mat:
+    """A form's matrix on DOLFINx's degrees of freedom."""
+    full = compat.create_matrix(comm, compiled)
     fem_petsc.assemble_matrix(full, compiled)  # type: ignore[arg-type]
     full.assemble()
-    if anywhere(comm, not np.isfinite(petsc.multiply(full, np.ones(full.getLocalSize()[1]))).all()):
+    require_finite_matrix(comm, petsc.multiply(full, np.ones(full.getLocalSize()[1])))
+    return full
+
+
+def require_finite_matrix(comm: MPI.Comm, *entries: npt.ArrayLike) -> None:
+    """Refuse NaN and inf, on every rank."""
+    if anywhere(comm, not all(np.isfinite(values).all() for values in entries)):
         raise ValueError(
             "The form's matrix is not finite. Look for NaN, inf or a division by zero in its "
             "coefficients."
         )
-    return full

@@ -75,7 +75,7 @@ def measure(
     require_room(unknowns, polynomials)
     masses = None
     if mass is not None:
-        masses = mass.by_cell()
+        masses = mass.by_cell
         require_definite_mass(mass.matrix, masses, unknowns)
     components, starts = elements.num_components(unknowns.V), unknowns.copy_starts
     moments, thin = {}, {}

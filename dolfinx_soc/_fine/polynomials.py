@@ -68,7 +68,7 @@ def rotations_are_free(stiffness: AssembledForm) -> bool:
     cells = np.unique((np.arange(min(num_cells, 2000)) * 0.6180339887 % 1 * num_cells).astype(int))
     nodes, labels = np.zeros_like(V.dofmap.list), np.full(len(V.dofmap.list), -1)
     nodes[cells], labels[cells] = np.arange(nodes[cells].size).reshape(nodes[cells].shape), 0
-    matrix = stiffness.broken(nodes, labels, with_facets=False)
+    matrix = stiffness.broken(nodes, labels, "cells")
     x = elements.interpolated(V, cells, lambda x: x - x.mean(axis=2, keepdims=True))
 
     def energies(i: int, j: int, sign: int) -> np.ndarray:

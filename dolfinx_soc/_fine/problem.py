@@ -1,6 +1,6 @@
 """The user's forms and conditions, as they were when assembled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -80,12 +80,12 @@ class FineProblem:
         """M on the unknowns, for the caller to destroy. With no mass form it is that of L²."""
         return self.mass.matrix.copy() if self.mass else mass_matrix(self.unknowns)
 
-    def mass_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """M on DOLFINx's degrees of freedom and on the unknowns, for the caller to keep."""
-        if self.mass:
-            return self.mass.full, self.mass.matrix
+    def mass_matrices(self) -> tuple[PETSc.Mat, Callable[[], PETSc.Mat]]:
+        """M on the unknowns for the caller to keep, and a way to it on DOLFINx's numbering."""
+        if mass := self.mass:
+            return mass.matrix, lambda: mass.full
         full = full_mass_matrix(self.unknowns)
-        return full, to_unknowns(self.unknowns, full)
+        return to_unknowns(self.unknowns, full), lambda: full
 
     def require_definite(self) -> None:
         """Refuse a matrix that is seen not to be symmetric positive definite."""
@@ -127,11 +127,15 @@ class FineProblem:
             return np.zeros(self.unknowns.size)
         return -self.unknowns.restrict(petsc.multiply(self.stiffness.full, dirichlet))
 
-    def energy_norm(self, x: np.ndarray, dirichlet: np.ndarray | float = 0.0) -> float:
+    def energy_norm(self, x: np.ndarray, dirichlet: np.ndarray | None = None) -> float:
         """The energy norm of a function, but no less than rounding leaves of a constant's."""
-        u = self.unknowns.extend(x) + dirichlet
-        rounding = 1e-16 * dot(self.comm, u * self.stiffness.full_diagonal, u)
-        energy = dot(self.comm, u, petsc.multiply(self.stiffness.full, u))
+        if dirichlet is None or self.is_homogeneous(dirichlet):
+            matrix, diagonal = self.matrix, petsc.diagonal(self.matrix)
+        else:
+            matrix, diagonal = self.stiffness.full, self.stiffness.full_diagonal
+            x = self.unknowns.extend(x) + dirichlet
+        rounding = 1e-16 * dot(self.comm, x * diagonal, x)
+        energy = dot(self.comm, x, petsc.multiply(matrix, x))
         return float(np.sqrt(max(energy, rounding)))
 
 

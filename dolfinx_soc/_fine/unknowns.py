@@ -143,6 +143,11 @@ class Unknowns:
         sums = [self.sum_over_cells(row).data for row in (np.ones(values.shape[1:]), *values)]
         return np.array(sums[1:]) / sums[0]
 
+    def copied_dofs(self) -> np.ndarray:
+        """For each copy, the global number of its degree of freedom."""
+        size = self.V.dofmap.index_map_bs
+        return np.add.outer(self._pairs.indices * size, np.arange(size)).ravel()
+
     def copy_parts(self) -> np.ndarray:
         """For each copy of a node, its part of a mixed element."""
         if not self.V.ufl_element().is_mixed:

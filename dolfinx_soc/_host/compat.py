@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,6 +12,9 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh, MeshTags
+
+#: Of a form: its cell integrals, all its integrals within labels, or those on facets between two.
+Part = Literal["cells", "within", "between"]
 
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
@@ -39,7 +42,7 @@ def assemble_broken(
     entity_maps: Any,
     nodes: np.ndarray,
     labels: np.ndarray,
-    with_facets: bool,
+    part: Part,
 ) -> sp.csr_array:
     """This rank's integrals of a bilinear form, with the mesh cut apart between labels.
 
@@ -51,7 +54,7 @@ def assemble_broken(
         entity_maps: That it was compiled with.
         nodes: In place of the dofmap, numbered from 0 on each rank.
         labels: Of the cells, ghosts too. Those with a negative one are left out.
-        with_facets: Whether to include other integrals than those over cells.
+        part: Which of the integrals to take.
     """
     V = source.arguments()[0].ufl_function_space()
     is_old = hasattr(form._cpp_object, "integral_ids")  # 0.9
@@ -72,7 +75,7 @@ def assemble_broken(
         labels = np.append(labels, -1)[_cells_in(V.mesh, domain, entity_maps)]
     integrals: dict[Any, list[Any]] = {}
     for kind in compiled.integral_types:
-        if kind.name != "cell" and not with_facets:
+        if kind.name != {"cells": "cell", "between": "interior_facet"}.get(part, kind.name):
             continue
         first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
         for number, i in enumerate(range(first, last)):
@@ -80,7 +83,8 @@ def assemble_broken(
             entities = compiled.domains(kind, ufcx.form_integral_ids[i] if is_old else number)
             entities = entities.reshape(-1, width)
             sides = labels[entities[:, ::2]]
-            kept = entities[(sides[:, 0] == sides[:, -1]) & (sides[:, 0] >= 0)].ravel()
+            is_cut = sides[:, 0] != sides[:, -1]
+            kept = entities[(is_cut == (part == "between")) & (sides >= 0).all(axis=1)].ravel()
             integral = ufcx.form_integrals[i]
             active = [j for j in range(ufcx.num_coefficients) if integral.enabled_coefficients[j]]
             address = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))

@@ -32,7 +32,6 @@ class MeasuredProblem:
 
     def __init__(self, fine: FineProblem, measurements: Measurements, options: Options):
         self.fine, self.measurements, self.options = fine, measurements, options
-        self._neumann: NeumannProblems | None = None
 
     def with_same_matrix(self, fine: FineProblem) -> "MeasuredProblem":
         """This, for a problem that differs at most in its Dirichlet rows."""
@@ -51,12 +50,11 @@ class MeasuredProblem:
         with self.options.report.phase("schwarz"):
             return Schwarz(self.fine.matrix, self.fine.unknowns)
 
-    def neumann(self) -> NeumannProblems | None:
-        """The solves that bound errors, unless the form changed before they were first needed."""
-        if self._neumann is None and not self.fine.is_stale():
-            with self.options.report.phase("bound"):
-                self._neumann = NeumannProblems(self.fine, self.measurements)
-        return self._neumann
+    @cached_property
+    def neumann(self) -> NeumannProblems:
+        """The solves that bound errors."""
+        with self.options.report.phase("bound"):
+            return NeumannProblems(self.fine, self.measurements)
 
     def unmeasured(self, load: np.ndarray) -> np.ndarray:
         """A load, less the combination of measurements that fits it best inside each cell."""

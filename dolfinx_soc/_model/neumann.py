@@ -22,10 +22,10 @@ _HEAVY = 0.05
 
 
 class NeumannProblems:
-    """The factored problems of the owned coarse cells. The coefficients must be current."""
+    """The factored problems of the owned coarse cells."""
 
     def __init__(self, fine: FineProblem, measurements: Measurements):
-        unknowns, matrix = fine.unknowns, fine.stiffness.by_cell()
+        unknowns, matrix = fine.unknowns, fine.stiffness.by_cell
         free = np.flatnonzero(unknowns.copied >= 0)
         starts = np.searchsorted(free, unknowns.copy_starts)
         route, shifts = (

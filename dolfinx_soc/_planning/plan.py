@@ -63,7 +63,9 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
         # Where a second build is dearest, channels had better be measured at once.
         return (_is_3d(unknowns) and _with_soft_modes(plan, 0.5)) or plan
     # Where the upper bound is void it cannot vouch for a local basis, and every load would iterate.
-    if not _pays(plan.problem, local, whole) or _is_bound_void(plan.problem):
+    if not _pays(plan.problem, local, whole) or anywhere(
+        fine.comm, plan.problem.neumann.is_singular()
+    ):
         return _global(plan)
     is_at_hand = whole.operations <= _AT_HAND * local.operations and not is_shared_by_ranks(
         unknowns
@@ -124,11 +126,6 @@ def _pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
     if _is_3d(problem.fine.unknowns) and saved < _STEP:
         return False
     return local.operations * local.coverage < _PAYS * whole.operations
-
-
-def _is_bound_void(problem: MeasuredProblem) -> bool:
-    neumann = problem.neumann()
-    return anywhere(problem.fine.comm, neumann and neumann.is_singular())
 
 
 def _global(plan: Plan) -> Plan:

@@ -37,8 +37,7 @@ class Resolution:
 
     def __init__(self, model: GalerkinModel, mass: PETSc.Mat):
         self._model, self._mass, self._estimate, self._is_sharp = model, mass, np.inf, False
-        # None if the form has changed, of which the caller has warned.
-        self._neumann = model.problem.neumann()
+        self._neumann = model.problem.neumann
 
     @property
     def epsilon(self) -> float:
@@ -50,8 +49,6 @@ class Resolution:
         """The power method on the Neumann problems: that bound, and a function that is near it."""
         neumann, mass, comm = self._neumann, self._mass, self._model.comm
         start = np.random.default_rng(comm.rank).normal(size=self._model.unknowns.size)
-        if neumann is None:
-            return 1e-300, start
         size, x = linalg.power_iteration(
             lambda x: neumann.joined(neumann.solve(petsc.multiply(mass, x))[1]),
             start,
@@ -76,8 +73,6 @@ class Resolution:
     def doubt_of_modes(self, values: np.ndarray, modes: np.ndarray) -> str | None:
         """A warning's text, if a Galerkin eigenvalue may be 5% too high or a mode be missing."""
         model, mass, neumann = self._model, self._mass, self._neumann
-        if neumann is None:
-            return None
         epsilon = self.sharper(_MISSING / values[-1])
         if epsilon * values[-1] > _MISSING:
             return (
