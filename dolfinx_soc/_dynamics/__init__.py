@@ -1,6 +1,7 @@
 """Motion in coarse coordinates: the basis enriched for some inputs, time steps, frequencies."""
 
-from . import frequencies
+from dolfinx_soc._dynamics import frequencies
+
 from .ports import Ports, assemble_ports
 from .projection import Matrices, Projection
 from .reduction import Reduction

@@ -90,9 +90,9 @@ def _from_patches(
     covered = patch_cells(
         model.unknowns.adjacency, np.array(list(rows), np.int32), layers[list(rows)]
     )
-    nbytes = (
-        16.0 * (covered @ np.diff(model.unknowns.offsets)) @ [len(part) for part in rows.values()]
-    )
+    # The correctors twice, and some square matrices for the cell that has the most loads.
+    nbytes = 16.0 * (covered @ np.diff(model.unknowns.offsets)) @ counts[counts > 0]
+    nbytes += 64.0 * counts.max(initial=0) ** 2
     memory.require(model.comm, nbytes, f"A model with {is_wanted.sum()} ports", "Take fewer")
     blocks = model.correctors(
         Shares(offsets_of(concatenate(model.comm, counts)), rows), layers

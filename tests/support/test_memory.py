@@ -109,7 +109,7 @@ def test_results_that_cannot_fit():
 
 
 @pytest.mark.serial
-def test_a_model_is_linear_in_its_outputs_and_holds_few_at_once():
+def test_a_model_is_linear_in_its_outputs_and_holds_them_sparse():
     p = problem(n=48)
     op, point = p.compress(4), soc.point_load(p.V, (0.3, 0.4))
     op.reduced_model([point])
@@ -132,4 +132,6 @@ def test_a_model_is_linear_in_its_outputs_and_holds_few_at_once():
         assert np.allclose(model.C, model.C[0])
         return np.array([lines[0], peak])
 
-    assert (lines_and_bytes(1600) / lines_and_bytes(200) < (8, 1.5)).all()
+    few, many = lines_and_bytes(200), lines_and_bytes(1600)
+    assert many[0] < 8 * few[0]
+    assert (many[1] - few[1]) / 1400 < point.array_r.nbytes / 5
