@@ -100,12 +100,12 @@ size, last = V.dofmap.index_map.size_local, runs[0.02].function(44)
 x = V.tabulate_dof_coordinates()[:size]
 on_top = x[:, 2] > 0.99 * THICKNESS
 x, rise = (np.concatenate(comm.allgather(y[on_top])) for y in (1e3 * x, last.x.array[:size]))
-figure, (left, right) = common.panels(1, 2, 5.6, 3.3)
+figure, (left, right) = common.panels(1, 2, 6.0, 3.3)
 image = left.tripcolor(x[:, 0], x[:, 1], rise, shading="gouraud", cmap="inferno")
 left.scatter(*1e3 * THERMOCOUPLES.T[:2], c=["C0", "C1", "C2"], edgecolors="white")
 left.set(xlabel="x (mm)", ylabel="y (mm)", aspect="equal", title="the top at 20 mm/s, after 2.25 s")
 left.margins(0)
-figure.colorbar(image, ax=left, label="rise (K)", shrink=0.7)
+figure.colorbar(image, ax=left, shrink=0.7).ax.set_title("K")
 for (speed, run), style in zip(runs.items(), ("-", "--"), strict=True):
     position = 1e3 * speed * DT * np.arange(1, len(run.outputs) + 1)
     right.set_prop_cycle(None)

@@ -27,7 +27,7 @@ from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import on_finer_cells, updated
 from dolfinx_soc._spectra import modes, sampling, spectrum
 from dolfinx_soc._storage import save_model
-from dolfinx_soc._support import agreed, check, one_thread, petsc, require_same, warn
+from dolfinx_soc._support import agreed, anywhere, check, one_thread, petsc, require_same, warn
 
 #: A basis resolves about one mode for so many of its functions.
 _PER_MODE = 3
@@ -228,8 +228,8 @@ class CompressedOperator(CompressedBase):
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
             n = check.integer("n", n, 1)
-        require_same(self._comm, rtol=rtol, n=n)
-        if n > self.rank / _PER_MODE and (finer := self._finer()):
+        require_same(self._comm, rtol=rtol)
+        if anywhere(self._comm, n > self.rank / _PER_MODE) and (finer := self._finer()):
             return finer.eigenpairs(n, rtol=rtol)
         n, model, doubt = self._eigenpair_count(n), self._model, None
         self._warn_if_stale()

@@ -235,8 +235,12 @@ def test_bad_conditions_and_damping():
             call()
 
 
+OTHER_LOOPS = [(True, 0.03), *((False, 10.0**-n) for n in range(1, 6))]
+
+
 @pytest.mark.parametrize(
-    ("is_wave", "dt"), [(True, 2e-3), (True, 0.03), *((False, 10.0**-n) for n in range(1, 6))]
+    ("is_wave", "dt"),
+    [(True, 2e-3), *(pytest.param(*loop, marks=pytest.mark.serial) for loop in OTHER_LOOPS)],
 )
 def test_a_users_own_loop_does_not_drift(is_wave, dt):
     V = fem.functionspace(unit_mesh("quadrilateral", 32), ("Lagrange", 1))
