@@ -90,13 +90,12 @@ def _from_patches(
     covered = patch_cells(
         model.unknowns.adjacency, np.array(list(rows), np.int32), layers[list(rows)]
     )
-    # The correctors twice, and some square matrices for the cell that has the most loads.
+    # The correctors twice, and some square matrices on whichever rank solves the fullest cell.
     nbytes = 16.0 * (covered @ np.diff(model.unknowns.offsets)) @ counts[counts > 0]
-    nbytes += 64.0 * counts.max(initial=0) ** 2
+    counts = concatenate(model.comm, counts)
+    nbytes += 64.0 * counts.max() ** 2
     memory.require(model.comm, nbytes, f"A model with {is_wanted.sum()} ports", "Take fewer")
-    blocks = model.correctors(
-        Shares(offsets_of(concatenate(model.comm, counts)), rows), layers
-    ).blocks
+    blocks = model.correctors(Shares(offsets_of(counts), rows), layers).blocks
     for cell in list(blocks):
         functions, values = blocks.pop(cell)
         loads, which = np.unique(load_of[functions], return_inverse=True)
