@@ -102,7 +102,7 @@ def chip_tiles(n: int, count: int, steps: int) -> dict[str, Any]:
         if 8 * (2 * moments + 4) * np.prod(B.shape) > 12e9:
             break
         seconds, reduced = timed(
-            lambda k=moments, s=shift: _krylov(K, M, B.toarray(), k, s, ordering)
+            lambda k=moments, s=shift: _krylov(K, M, B.toarray("C"), k, s, ordering)
         )
         if (
             error := np.abs(_diagonalised_transient(*reduced, watts[:_CHECKED]) - exact).max()
