@@ -18,6 +18,7 @@ from slepc4py import SLEPc
 
 import dolfinx_soc as soc
 from dolfinx_soc._dynamics import Projection
+from dolfinx_soc._planning import plan
 
 import common
 import materials
@@ -109,6 +110,11 @@ def assembled(L):
 def never_diagonalise(monkeypatch):
     """Make reduced models step as large ones do."""
     monkeypatch.setattr(Projection, "is_exact_in_time", False)
+
+
+def always_sample(monkeypatch):
+    """Make small problems take the path of large ones in 3D."""
+    monkeypatch.setattr(plan, "sampling_operations", lambda *_: -np.inf)
 
 
 def porous(domain, pores):

@@ -91,7 +91,7 @@ class CompressedBase(ABC):
 
         def build() -> PETSc.Mat:
             # Three copies at once, each with an index beside every value.
-            nbytes = 4.5 * sum(block.values.nbytes for block in self._blocks.blocks.values())
+            nbytes = 4.5 * 8 * self._blocks.shapes().prod(axis=1).sum()
             cure = "Use `apply`, `reduce` and `expand`, which need none"
             memory.require(self._comm, nbytes, "The basis as a PETSc matrix", cure)
             on_unknowns = self._blocks.matrix()

@@ -14,7 +14,7 @@ from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, default_counts, even_partition, require_partition
 from dolfinx_soc._patches import Method
-from dolfinx_soc._planning import compressed
+from dolfinx_soc._planning import can_be_sampled, compressed
 from dolfinx_soc._storage import load_model
 from dolfinx_soc._support import Report, agreed, check, one_thread, petsc, require_same
 
@@ -95,7 +95,8 @@ def compress(
     finest = None
     if partition is None:
         with report.phase("partition"):
-            usual, most = default_counts(V, inspection.operator_order(a))
+            may_sample = layers is None and method.shares_solves and can_be_sampled(a)
+            usual, most = default_counts(V, inspection.operator_order(a), may_sample)
             partition, finest = even_partition(V.mesh, usual), most if most > usual else None
     with report.phase("assemble"):
         fine = FineProblem(forms, partition, axes)

@@ -126,12 +126,15 @@ class ReducedModel:
             initial=len(fields),
             damping=rayleigh,
         )
+        projection = None
         for is_careful in (False, True):
-            reduction = self._reduction
+            reduction, before = self._reduction, projection
             if changed or order == 2:
                 projection = changed or reduction.for_frequencies(0)
             else:
                 projection = reduction.for_steps(dt, fields, is_careful)
+            if projection is before:
+                break
             outputs, field, doubt = stepped(
                 reduction, projection, signals, dt, order, rayleigh, fields
             )

@@ -1,15 +1,19 @@
-"""A finished basis: Ψ as dense blocks, and the factored matrix ΨᵀAΨ."""
+"""A finished basis: Ψ as dense blocks or a product of such, and the factored matrix ΨᵀAΨ."""
 
 from dolfinx_soc._basis.blocks import Block, Blocks, Pool, blocks_of, join, numbered, side_by_side
-from dolfinx_soc._basis.coarse import CoarseSpace
+from dolfinx_soc._basis.coarse import CoarseSpace, symmetrized
+from dolfinx_soc._basis.factored import FactoredBlocks, Subspace
 
 __all__ = [
     "Block",
     "Blocks",
     "CoarseSpace",
+    "FactoredBlocks",
     "Pool",
+    "Subspace",
     "blocks_of",
     "join",
     "numbered",
     "side_by_side",
+    "symmetrized",
 ]

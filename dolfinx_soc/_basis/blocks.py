@@ -1,7 +1,7 @@
 """A distributed set of localized functions, stored as one dense block per coarse cell."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import Unknowns
+from dolfinx_soc._fine import Runs
 from dolfinx_soc._native import Csr, library, pointer
 from dolfinx_soc._support import Exchange, add_rows, fetch_items, offsets_of, owners_of, petsc
 
@@ -61,7 +61,7 @@ class Blocks:
         parts: Blocks of owned coarse cells. A cell may have none, or several.
     """
 
-    def __init__(self, unknowns: Unknowns, offsets: np.ndarray, parts: Iterable[tuple[int, Block]]):
+    def __init__(self, unknowns: Runs, offsets: np.ndarray, parts: Iterable[tuple[int, Block]]):
         self.unknowns, self.offsets, self.comm = unknowns, offsets, unknowns.comm
         self.ranges = ranges = offsets[unknowns.cell_ranges]
         self.owned = slice(*ranges[self.comm.rank : self.comm.rank + 2])
@@ -69,12 +69,17 @@ class Blocks:
         by_cell = defaultdict(list)
         for cell, block in parts:
             by_cell[cell].append(block)
-        self.blocks: dict[int, Block] = {}
+        blocks = {}
         for cell in unknowns.cells:
             height = unknowns.offsets[cell + 1] - unknowns.offsets[cell]
             empty = Block(np.empty(0, np.int32), np.empty((height, 0)))
-            self.blocks[cell] = join(by_cell.get(cell, [empty]))
+            blocks[cell] = join(by_cell.get(cell, [empty]))
+        self.blocks: Mapping[int, Block] = blocks
         self.total_bytes = self.comm.allreduce(sum(b.values.nbytes for b in self.blocks.values()))
+
+    def shapes(self) -> np.ndarray:
+        """The rows and columns of each owned block."""
+        return np.array([b.values.shape for b in self.blocks.values()], dtype=int).reshape(-1, 2)
 
     def replaced(self, is_stale: np.ndarray, fresh: "Blocks") -> "Blocks":
         """These functions without the stale ones, and the fresh ones."""
@@ -120,7 +125,10 @@ class Blocks:
             rows.indices >= unknowns.start + unknowns.size
         )
         remote = np.unique(owners_of(offsets, rows.indices[is_remote]))
-        blocks = self.blocks | fetch_items(self.comm, unknowns.cell_ranges, self.blocks, remote)
+        blocks = {
+            **self.blocks,
+            **fetch_items(self.comm, unknowns.cell_ranges, self.blocks, remote),
+        }
         table, csr = _table(blocks, len(offsets) - 1), Csr(rows)
         slot, functions = np.zeros((2, self.ranges[-1]), dtype=np.int32)
         shared = (pointer(offsets), len(offsets) - 1, table, pointer(slot), pointer(functions))
@@ -163,9 +171,9 @@ class Blocks:
         return _Plan(self)
 
 
-def numbered(unknowns: Unknowns, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
+def numbered(unknowns: Runs, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
     """So many functions that belong to no coarse cell. The first cell's rank owns them."""
-    return Blocks(unknowns, np.r_[0, np.full(unknowns.partition.num_cells, count)], parts)
+    return Blocks(unknowns, np.r_[0, np.full(unknowns.num_cells, count)], parts)
 
 
 def side_by_side(sets: Sequence[Blocks]) -> Blocks:
@@ -180,7 +188,7 @@ def side_by_side(sets: Sequence[Blocks]) -> Blocks:
     return numbered(sets[0].unknowns, starts[-1], parts)
 
 
-def blocks_of(unknowns: Unknowns, columns: sp.csr_array) -> Iterator[tuple[int, Block]]:
+def blocks_of(unknowns: Runs, columns: sp.csr_array) -> Iterator[tuple[int, Block]]:
     """For each owned coarse cell, the sparse columns that are not zero on its unknowns."""
     for cell in unknowns.cells:
         rows = unknowns.rows(cell)

@@ -42,7 +42,7 @@ class CoarseSpace:
     @classmethod
     def assemble(cls, matrix: PETSc.Mat, basis: Blocks, rows: sp.csr_array | None) -> "CoarseSpace":
         """The space that `basis` spans. This rank's rows of K may be known, up to rounding."""
-        rows = _symmetrized(basis, basis.galerkin(matrix, basis) if rows is None else rows)
+        rows = symmetrized(basis, basis.galerkin(matrix, basis) if rows is None else rows)
         rows.data /= 2
         return cls(basis, rows)
 
@@ -53,7 +53,7 @@ class CoarseSpace:
         # Entries between two fresh functions come from both the columns and their transpose.
         columns = sp.diags_array(np.where(stale_rows, 0.5, 1.0)) @ basis.galerkin(matrix, fresh)
         kept = sp.diags_array(1.0 - stale_rows) @ self.rows @ sp.diags_array(1.0 - is_stale)
-        return CoarseSpace(basis, sp.csr_array(kept + _symmetrized(basis, columns)))
+        return CoarseSpace(basis, sp.csr_array(kept + symmetrized(basis, columns)))
 
     def scaled(self, rows: sp.csr_array) -> PETSc.Mat:
         """A coarse matrix in the coordinates in which K has a unit diagonal."""
@@ -72,7 +72,7 @@ class CoarseSpace:
         return self.basis.combine(self.solve(self.basis.project(load)), out)
 
 
-def _symmetrized(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:
+def symmetrized(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:
     """This rank's rows of G + Gᵀ, from its rows of G."""
     transposed, size = sp.csr_array(rows.T), basis.ranges[-1]
     transposed.resize((size, size))

@@ -207,7 +207,7 @@ class Reduction:
         for _ in range(_ONE_SIDED.moments):
             functions.append(static_correctors(self.model, load, nothing, self._effort.tolerance))
             x = functions[-1].combine(np.ones(functions[-1].num_owned))
-            x += self.model.coarse.apply(load.toarray()[:, 0] - self.model.times(x))
+            x = self.model.improved(x, load.toarray()[:, 0])
             load = sp.csr_array(petsc.multiply(self._mass, x / (self._length(x) or 1))[:, None])
         return functions
 

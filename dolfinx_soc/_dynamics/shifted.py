@@ -14,9 +14,9 @@ import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered
 from dolfinx_soc._dynamics.static import cells_of
+from dolfinx_soc._fine import factor_bytes
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._planning import factor_bytes
 from dolfinx_soc._support import allreduce, memory, not_definite, petsc
 
 #: The share of a response, in its energy norm, that may be lost at the edge of its patch. Responses

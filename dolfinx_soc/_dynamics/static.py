@@ -95,9 +95,8 @@ def _from_patches(
     counts = concatenate(model.comm, counts)
     nbytes += 64.0 * counts.max() ** 2
     memory.require(model.comm, nbytes, f"A model with {is_wanted.sum()} ports", "Take fewer")
-    blocks = model.correctors(Shares(offsets_of(counts), rows), layers).blocks
-    for cell in list(blocks):
-        functions, values = blocks.pop(cell)
+    correctors = model.correctors(Shares(offsets_of(counts), rows), layers)
+    for cell, (functions, values) in correctors.blocks.items():
         loads, which = np.unique(load_of[functions], return_inverse=True)
         adding = sp.csr_array(
             (np.ones(len(which)), which, np.arange(len(which) + 1)), (len(which), len(loads))
@@ -113,7 +112,7 @@ def _error_of_a_mixture(
     weights = is_in * np.random.default_rng(0).choice([-1, 1], len(sizes))
     weights = weights / np.sqrt(np.where(is_in, sizes, 1))
     load, x = loads @ weights, correctors.combine(weights[correctors.owned])
-    x += model.coarse.apply(load - model.times(x))
+    x = model.improved(x, load)
     energy = abs(dot(model.comm, x, load)) ** 0.5
     bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True)
     return bounds.compared_with(limit * energy) / energy

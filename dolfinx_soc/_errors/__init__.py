@@ -3,7 +3,7 @@
 from dolfinx_soc._errors.bounds import ErrorBounds
 from dolfinx_soc._errors.correction import better_start, corrected_solutions, worth_a_sweep
 from dolfinx_soc._errors.iteration import MOST_STEPS, POOR, PROMISED, estimate, iterate, refine
-from dolfinx_soc._errors.preconditioner import Preconditioner, balanced, precondition
+from dolfinx_soc._errors.preconditioner import Preconditioner, precondition
 
 __all__ = [
     "MOST_STEPS",
@@ -11,7 +11,6 @@ __all__ = [
     "PROMISED",
     "ErrorBounds",
     "Preconditioner",
-    "balanced",
     "better_start",
     "corrected_solutions",
     "estimate",

@@ -1,8 +1,8 @@
 """The error estimator: conjugate gradients on a residual, between two bounds.
 
 The energy of the CG iterate rises to that of the error, and so bounds it from below. The
-constrained Neumann problems on what is left of the residual bound the rest from above. Each
-caller iterates until its own question is answered.
+constrained Neumann problems on what is left of the residual bound the rest from above; or in a
+sampled model, multigrid does. Each caller iterates until its own question is answered.
 """
 
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ class ErrorBounds:
         model: Whose basis is the coarse level.
         residual: Ae.
         is_galerkin: Whether the basis does not see the residual, as for a Galerkin solution.
-        use_schwarz: Whether to precondition with Schwarz from the start, as many steps should.
+        use_smoother: Whether to precondition with the smoother at once, as many steps should.
 
     Attributes:
         correction: The iterate, which tends to e.
@@ -42,10 +42,11 @@ class ErrorBounds:
         model: GalerkinModel,
         residual: np.ndarray,
         is_galerkin: bool = False,
-        use_schwarz: bool = False,
+        use_smoother: bool = False,
     ):
         self._model, self._comm = model, model.comm
-        self._use_schwarz = use_schwarz
+        self._multigrid = model.sampled.smoother if model.sampled else None
+        self._use_smoother = use_smoother or self._multigrid is not None
         self.correction, self.residual, self._found = np.zeros_like(residual), residual, 0.0
         if not is_galerkin:
             self.correction = model.coarse.apply(residual)
@@ -70,7 +71,7 @@ class ErrorBounds:
     @property
     def upper(self) -> float:
         """An energy norm that e does not exceed, unless the basis is poor."""
-        return float(np.sqrt(self._found + self._neumann[0][0]))
+        return float(np.sqrt(self._found + self._at_most[0]))
 
     @property
     def cell_energies(self) -> np.ndarray:
@@ -80,11 +81,13 @@ class ErrorBounds:
     @property
     def guess(self) -> np.ndarray:
         """About the squared energy and Euclidean norms of what the iterate lacks."""
-        return self._schwarz[0] if self._use_schwarz else self._neumann[0]
+        return self._smoothed[0] if self._use_smoother else self._neumann[0]
 
     @property
     def has_settled(self) -> bool:
         """Whether the later half of the steps has added little, in energy and in the values."""
+        if self._multigrid and self.lower >= _SHARP * self.upper:
+            return True
         if self.num_steps < _FEWEST_STEPS or self.num_steps >= _MOST_STEPS:
             return self.num_steps >= _MOST_STEPS
         (found, size), latest = self._history[(self.num_steps - 1) // 2], self._history[-1]
@@ -92,11 +95,13 @@ class ErrorBounds:
 
     def lacks_at_most(self, squares: np.ndarray) -> bool:
         """Whether what the iterate lacks surely has no larger squared norms, as in `guess`."""
-        if "_neumann" not in vars(self):  # a cruder bound may spare the solve
+        if not self._multigrid and "_neumann" not in vars(
+            self
+        ):  # a cruder bound may spare the solve
             crude = allreduce(self._comm, self._model.problem.neumann.at_most(self.residual))
             if (crude <= squares).all():
                 return True
-        return bool((self._neumann[0] <= squares).all())
+        return bool((self._at_most <= squares).all())
 
     def compared_with(self, limit: float) -> float:
         """The upper bound once it is below a limit, or else the lower one once it is sharp."""
@@ -106,6 +111,13 @@ class ErrorBounds:
             if self.lower >= _SHARP * self.upper or self.has_settled:
                 break
         return self.lower
+
+    @property
+    def _at_most(self) -> np.ndarray:
+        """Bounds for the squared norms that `guess` estimates."""
+        if self._multigrid:
+            return self._smoothed[0] / self._multigrid.lowest ** np.array([1, 2])
+        return self._neumann[0]
 
     @cached_property
     def _neumann(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -118,21 +130,21 @@ class ErrorBounds:
         )
 
     @cached_property
-    def _schwarz(self) -> tuple[np.ndarray, np.ndarray]:
+    def _smoothed(self) -> tuple[np.ndarray, np.ndarray]:
         """The squared norms of the preconditioned residual, and it."""
-        z = self._balanced(self._model.problem.schwarz(self.residual))
+        z = self._balanced(self._model.problem.smoother(self.residual))
         return abs(allreduce(self._comm, np.array([self.residual @ z, z @ z]))), z
 
     def _balanced(self, z: np.ndarray) -> np.ndarray:
         # The residual is included, or rounding would let the basis's part of it grow.
-        return z + self._model.coarse.apply(self.residual - self._model.times(z))
+        return self._model.improved(z, self.residual)
 
     def _step(self) -> bool:
-        neumann = None if self._use_schwarz else self._model.problem.neumann
+        neumann = None if self._use_smoother else self._model.problem.neumann
         weight = self.guess[0]
         if not weight > 0:
             return False
-        z = self._balanced(neumann.joined(self._neumann[2])) if neumann else self._schwarz[1]
+        z = self._balanced(neumann.joined(self._neumann[2])) if neumann else self._smoothed[1]
         self._direction = direction = z + (weight / self._previous) * self._direction
         product = self._model.times(direction)
         curvature = dot(self._comm, direction, product)
@@ -143,9 +155,9 @@ class ErrorBounds:
         self.residual = self.residual - length * product
         self._found, self._previous = self._found + length**2 * curvature, weight
         if neumann and length**2 * curvature < _GOOD_STEP * weight:
-            self._use_schwarz, self._previous = True, np.inf
+            self._use_smoother, self._previous = True, np.inf
         self.num_steps += 1
         self._history.append((self._found, dot(self._comm, self.correction, self.correction)))
-        for stale in ("_neumann", "_schwarz"):
+        for stale in ("_neumann", "_smoothed"):
             vars(self).pop(stale, None)
         return bool(neumann or curvature)

@@ -9,10 +9,12 @@ from dolfinx_soc._errors.iteration import POOR, PROMISED, Refined, iterate
 from dolfinx_soc._errors.reference_norms import ReferenceNorms
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import Shares, patch_cells
-from dolfinx_soc._support import anywhere, concatenate, dot, offsets_of, warn
+from dolfinx_soc._support import concatenate, dot, offsets_of, warn
 
 #: In sweeps of the whole domain: iterating on one load, and one more load in every cell.
 _ITERATING, _SHARES = 0.2, 0.3
+#: A sampled model's sweep samples anew, which costs as much as iterating on this many loads.
+_SAMPLING = 50
 _DIGIT = 10
 #: The error for an operator like M + τK. A user's time loop adds it up over the steps, and divides
 #: it by τ to find a velocity. Such an operator is well conditioned, so the digits are cheap.
@@ -30,10 +32,10 @@ def corrected_solutions(
     xs, whole_loads = model.solve(loads, dirichlet)
     if start is not None:
         xs[0] = better_start(model, xs[0], start, whole_loads[0])
-    if not anywhere(model.comm, model.problem.neumann.has_mass_term):
+    if not model.has_mass_term:
         return _corrected(model, xs, whole_loads, loads, dirichlet, max_iterations)
     for x, load in zip(xs, whole_loads, strict=True):
-        bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True, use_schwarz=True)
+        bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True, use_smoother=True)
         refined = iterate(model, x, bounds, load, dirichlet, _TIME_STEP, max_iterations)
         if not refined.has_converged:  # the steps have run out, which may yet keep the promise
             refined = iterate(model, x, bounds, load, dirichlet, PROMISED, max_iterations)
@@ -45,7 +47,7 @@ def better_start(
     model: GalerkinModel, plain: np.ndarray, guess: np.ndarray, load: np.ndarray
 ) -> np.ndarray:
     """Of the Galerkin solutions from nothing and from a guess, the one with less error."""
-    x = guess + model.coarse.apply(load - model.times(guess))
+    x = model.improved(guess, load)
     gain = dot(model.comm, x - plain, 2 * load - model.times(x + plain))
     return x if gain > 0 else plain
 
@@ -76,6 +78,9 @@ def _corrected(
         bounds = ErrorBounds(model, whole - product, is_galerkin=True)
         if bounds.lacks_at_most(allowed):
             continue
+        if model.sampled:  # a few steps of multigrid cost less than any patch
+            x[:] = _checked(iterate(model, x, bounds, whole, dirichlet, PROMISED, max_iterations))
+            continue
         # Layers that the user fixed are the user's choice of speed over accuracy.
         if model.target is None:
             unmeasured = ErrorBounds(model, model.problem.unmeasured(load), is_galerkin=True)
@@ -90,7 +95,7 @@ def _corrected(
     }
     if rows := worth_a_sweep(model, centres):
         xs[rows] += _correctors(model, np.array([parts[i] for i in rows]))
-        xs[rows] += model.coarse.apply(whole_loads[rows] - model.times(xs[rows]))
+        xs[rows] = model.improved(xs[rows], whole_loads[rows])
         for i in rows:
             residual = whole_loads[i] - model.times(xs[i])
             rough[i] = ErrorBounds(model, residual, is_galerkin=True), True
@@ -116,16 +121,18 @@ def _is_harmful(model: GalerkinModel, bounds: ErrorBounds, allowed: float) -> np
 def worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> list[int]:
     """The loads, given by their cells, for which correctors that share patches beat iterating."""
     unknowns, size = model.unknowns, len(model.layers)
+    iterating = 1 / _SAMPLING if model.sampled else _ITERATING
     order = sorted((i for i in centres if len(centres[i])), key=lambda i: len(centres[i]))
     (is_centre, is_covered), shares, savings = np.zeros((2, size), dtype=bool), 0, [0.0]
+    is_covered |= model.sampled is not None
     for count, i in enumerate(order, 1):
-        if _SHARES * len(centres[i]) > _ITERATING * size:
+        if _SHARES * len(centres[i]) > iterating * size:
             break
         if len(new := centres[i][~is_centre[centres[i]]]):
             is_centre[new] = True
             is_covered[patch_cells(unknowns.adjacency, new, model.layers[new]).indices] = True
         shares += len(centres[i])
-        savings.append(_ITERATING * count - is_covered.mean() - _SHARES * shares / size)
+        savings.append(iterating * count - is_covered.mean() - _SHARES * shares / size)
     return sorted(order[: int(np.argmax(savings))])
 
 

@@ -67,11 +67,11 @@ def refine(
     CG's recurrence keeps falling after the true residual has stopped. So the true one has to
     confirm it, to within a digit, and CG restarts from that one while it gains.
     """
-    bounds = ErrorBounds(model, load - model.times(x), use_schwarz=True)
+    bounds = ErrorBounds(model, load - model.times(x), use_smoother=True)
     count, before, limit = 0, np.inf, max(rtol, PROMISED)
     while True:
         x, steps, *_ = iterate(model, x, bounds, load, dirichlet, rtol, max_iterations - count)
-        bounds = ErrorBounds(model, load - model.times(x), use_schwarz=True)
+        bounds = ErrorBounds(model, load - model.times(x), use_smoother=True)
         count, norms = count + steps, ReferenceNorms(model, x + bounds.correction, dirichlet)
         in_energy, in_values = norms.relative(bounds.guess)
         error = max(in_energy, in_values)
@@ -88,7 +88,7 @@ def refine(
 
 def estimate(model: GalerkinModel, x: np.ndarray, load: np.ndarray, dirichlet: np.ndarray) -> float:
     """A solution's relative energy error, or that of its values where the energy is blind."""
-    bounds = ErrorBounds(model, load - model.times(x), use_schwarz=True)
+    bounds = ErrorBounds(model, load - model.times(x), use_smoother=True)
     any(state.has_settled for state in bounds)
     norms = ReferenceNorms(model, x + bounds.correction, dirichlet)
     in_energy = bounds.lower / norms.energy

@@ -1,4 +1,4 @@
-"""The balancing two-level Schwarz preconditioner, whose coarse level is the basis."""
+"""The balancing two-level preconditioner, whose coarse level is the basis."""
 
 from collections.abc import Callable
 
@@ -37,9 +37,4 @@ class Preconditioner:
 def precondition(model: GalerkinModel, residual: np.ndarray) -> np.ndarray:
     """Apply it to a vector, or to each row of an array. It is symmetric."""
     coarse = model.coarse.apply(residual)
-    return coarse + balanced(model, model.problem.schwarz(residual - model.times(coarse)))
-
-
-def balanced(model: GalerkinModel, z: np.ndarray) -> np.ndarray:
-    """Functions less their projection onto the basis, in energy."""
-    return z - model.coarse.apply(model.times(z))
+    return model.improved(coarse + model.problem.smoother(residual - model.times(coarse)), residual)

@@ -16,23 +16,34 @@ from dolfinx_soc._fine.assembly import (
 from dolfinx_soc._fine.enrichment import enriched
 from dolfinx_soc._fine.independence import independent_rows, stacked
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
-from dolfinx_soc._fine.polynomials import Polynomials, constant_fields, rotations_are_free
+from dolfinx_soc._fine.numbering import Closure, Numbering, Runs, factor_bytes, fill_in
+from dolfinx_soc._fine.polynomials import (
+    Polynomials,
+    constant_fields,
+    rigid_motions,
+    rotations_are_free,
+)
 from dolfinx_soc._fine.problem import FineProblem, Forms, fixed_mask
 from dolfinx_soc._fine.unknowns import Unknowns
 
 __all__ = [
     "AssembledForm",
+    "Closure",
     "FineProblem",
     "Forms",
     "Load",
     "Loads",
     "Measurements",
+    "Numbering",
     "Polynomials",
+    "Runs",
     "Unknowns",
     "assemble_load",
     "assemble_matrix",
     "constant_fields",
     "enriched",
+    "factor_bytes",
+    "fill_in",
     "fixed_mask",
     "independent_rows",
     "load_columns",
@@ -42,6 +53,7 @@ __all__ = [
     "require_finite_load",
     "require_layout",
     "require_room",
+    "rigid_motions",
     "rotations_are_free",
     "stacked",
     "values_of",

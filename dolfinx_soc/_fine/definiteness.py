@@ -14,8 +14,9 @@ from scipy.linalg import eigvalsh
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_soc._fine.independence import NEGLIGIBLE
+from dolfinx_soc._fine.polynomials import polynomial_fields
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import elements, geometry
+from dolfinx_soc._host import elements
 from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import (
     Exchange,
@@ -147,17 +148,3 @@ def _connected_parts(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[int, np.nda
     graph = sp.csr_array((np.ones(len(links)), tuple(links.T)), shape=(starts[-1],) * 2)
     count, merged = connected_components(graph, directed=False)
     return count, merged[local]
-
-
-def polynomial_fields(unknowns: Unknowns, degree: int) -> np.ndarray:
-    """The monomials up to a degree in each component, on the unknowns, one per row."""
-    V, (lower, upper) = unknowns.V, geometry.bounding_box(unknowns.V.mesh)
-
-    def monomials(x: np.ndarray) -> np.ndarray:
-        return geometry.monomials(((x.T - (lower + upper) / 2) / (upper - lower).max()).T, degree)
-
-    values = np.ones((1, V.dofmap.index_map.size_local))
-    if degree > 0 or not elements.is_nodal(V):
-        values = elements.owned_values(V, monomials)
-    fields = elements.in_each_component(V, values, elements.owned_parts(V))
-    return unknowns.restrict(fields) / unknowns.multiplicities()

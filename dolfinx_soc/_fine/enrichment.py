@@ -27,7 +27,7 @@ def enriched(
     plain: Measurements, stiffness: AssembledForm, counts: np.ndarray | None = None
 ) -> Measurements:
     """Add each coarse cell's soft modes to its polynomials, or so many of its softest."""
-    unknowns, matrix = plain.unknowns, stiffness.by_cell
+    unknowns, matrix = stiffness.unknowns, stiffness.by_cell
     V, x, parts = unknowns.V, sample_monomials(unknowns, 1)[1:], unknowns.copy_parts()
     degree, size = max(2, 6 - len(x) - elements.num_components(V) // 2), V.dofmap.index_map_bs
     limit, moments = _SOFT * (np.pi / unknowns.nodes_across) ** 2, dict(plain.moments)

@@ -15,6 +15,7 @@ from dolfinx_soc._fine.independence import (
     is_thin,
     stacked,
 )
+from dolfinx_soc._fine.numbering import Numbering
 from dolfinx_soc._fine.polynomials import Polynomials, integrate
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements
@@ -41,11 +42,9 @@ class Measurements:
     """
 
     def __init__(
-        self, unknowns: Unknowns, moments: dict[int, Moments], num_modes: np.ndarray | None = None
+        self, unknowns: Numbering, moments: dict[int, Moments], num_modes: np.ndarray | None = None
     ):
-        self.num_modes = (
-            np.zeros(unknowns.partition.num_cells, int) if num_modes is None else num_modes
-        )
+        self.num_modes = np.zeros(unknowns.num_cells, int) if num_modes is None else num_modes
         self.unknowns, self.moments = unknowns, moments
         counts = np.array([len(cell.rows) for cell in moments.values()], dtype=np.int64)
         self.offsets = offsets_of(concatenate(unknowns.comm, counts))

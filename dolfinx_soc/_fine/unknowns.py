@@ -7,7 +7,6 @@ rank that has their owner. Dirichlet values and periodic copies are not unknowns
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -15,12 +14,14 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
+from dolfinx_soc._fine.numbering import Closure, Numbering, Runs
 from dolfinx_soc._fine.periodic import Pins, representatives
 from dolfinx_soc._host import Compiler, elements
 from dolfinx_soc._partition import Layout, Partition
 from dolfinx_soc._support import (
     Exchange,
     concatenate,
+    mix,
     offsets_of,
     owners_of,
     petsc,
@@ -30,14 +31,7 @@ from dolfinx_soc._support import (
 )
 
 
-class Closure(NamedTuple):
-    """The unknowns of one coarse cell, and the number of coarse cells that share each."""
-
-    unknowns: np.ndarray
-    sharing: np.ndarray
-
-
-class Unknowns:
+class Unknowns(Numbering):
     """The numbering of a space's free unknowns.
 
     Args:
@@ -48,10 +42,6 @@ class Unknowns:
         compiler: For forms on the space.
 
     Attributes:
-        offsets: Where each coarse cell's unknowns start.
-        ranges: Where each rank's unknowns start.
-        adjacency: The coarse cells that share a vertex, each cell with itself too.
-        closures: The closure of each owned coarse cell.
         copy_starts: Each owned coarse cell has its own *copy* of its degrees of freedom, fixed
             ones too. This is where each cell's start.
         copied: For each copy, its unknown, or -1 if it is fixed.
@@ -95,13 +85,14 @@ class Unknowns:
 
         numbered = is_free & is_owner[:, None]
         counts = np.diff(offsets_of(numbered.sum(axis=1))[pairs.indptr])
-        self.offsets = offsets_of(concatenate(comm, counts))
-        self.ranges = self.offsets[self.cell_ranges]
-        self.start, self.size = int(self.ranges[comm.rank]), int(counts.sum())
+        super().__init__(comm, offsets_of(concatenate(comm, counts)), self.layout.ranges)
+        nodes = index_map.size_global / partition.num_cells / len(elements.parts(V))
+        self.nodes_across = float(nodes ** (1 / V.mesh.topology.dim))
+
         number = np.full(numbered.shape, -1, dtype=PETSc.IntType)
         # An owner's nodes that the same cells share come together: fronts then add up in runs.
         order = np.flatnonzero(is_owner)
-        sharers = to_node.fetch(to_node.reduce(cell.astype(np.int64) ** 2))[order]
+        sharers = to_node.fetch(to_node.reduce(_names(cell)))[order]
         order = order[np.lexsort((sharers, cell[order]))]
         in_order = np.cumsum(numbered[order]).reshape(-1, components) + (self.start - 1)
         number[order] = np.where(numbered[order], in_order, -1)
@@ -110,7 +101,7 @@ class Unknowns:
         )
         number = to_node.fetch(number_of_node)
 
-        self.closures: dict[int, Closure] = {}
+        self.closures = {}
         self._pairs = pairs
         self.copy_starts, self.copied = pairs.indptr.astype(np.int64) * components, number.ravel()
         sharing = np.broadcast_to(sharing[:, None], number.shape)
@@ -123,7 +114,7 @@ class Unknowns:
             linear = fem.functionspace(V.mesh, ("Lagrange", 1))
             none = np.zeros(linear.dofmap.index_map.size_local, dtype=bool)
             self._vertices = Unknowns(linear, partition, none, periodic, compiler)
-            self.adjacency: sp.csr_array = self._vertices.adjacency
+            self.adjacency = self._vertices.adjacency
         else:
             self.adjacency = self._adjacency(
                 Exchange(comm, node_ranges, pairs.indices[on_interface]), cell[on_interface]
@@ -155,20 +146,6 @@ class Unknowns:
         parts = np.tile(elements.part_of_nodes(self.V), (1, len(self.partition.labels), 1))
         return np.rint(self.mean_over_cells(parts)[0]).astype(int)
 
-    @property
-    def nodes_across(self) -> float:
-        """About the number of nodes along a coarse cell."""
-        nodes = self.V.dofmap.index_map.size_global / self.partition.num_cells
-        nodes /= len(elements.parts(self.V))
-        return float(nodes ** (1 / self.V.mesh.topology.dim))
-
-    @cached_property
-    def dimension(self) -> float:
-        """That of the coarse graph: two layers around a cell hold 5ᵈ cells. A sheet's is 2."""
-        rows = self.adjacency[:: 1 + self.partition.num_cells // 200]
-        largest = np.quantile(np.diff((rows @ self.adjacency).indptr), 0.9)
-        return float(np.clip(np.log(largest) / np.log(5), 1, 3))
-
     def copied_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Coarse cells' copies of local nodes, numbered through the ranks."""
         size, pairs = np.int64(self.V.dofmap.index_map.size_global), self._pairs
@@ -191,8 +168,16 @@ class Unknowns:
         """Each coarse cell's share of the unknowns that it has in common with others."""
         if self._vertices:
             return self._vertices.interface_sizes * self.offsets[-1] / self._vertices.offsets[-1]
-        shares = [(1 / sharing[sharing > 1]).sum() for _, sharing in self.closures.values()]
-        return concatenate(self.comm, np.round(shares, 6))
+        return super().interface_sizes
+
+    @cached_property
+    def entities(self) -> Runs:
+        """The unknowns that the same coarse cells share: interiors, faces, edges and corners."""
+        sharers, owners = self.supports @ _names(np.arange(self.num_cells)), self.owners()
+        is_first = (np.diff(sharers, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
+        starts = concatenate(self.comm, self.start + np.flatnonzero(is_first))
+        offsets = np.append(starts, self.offsets[-1])
+        return Runs(self.comm, offsets, np.searchsorted(offsets, self.ranges))
 
     @cached_property
     def dofs(self) -> np.ndarray | None:
@@ -200,14 +185,6 @@ class Unknowns:
         if self.comm.size > 1 or self.periodic:
             return None
         return petsc.to_scipy(self.prolongation).T.tocsr().indices.astype(np.int32)
-
-    def rows(self, cell: int) -> slice:
-        """Where an owned coarse cell's unknowns are in this rank's part of a vector."""
-        return slice(self.offsets[cell] - self.start, self.offsets[cell + 1] - self.start)
-
-    def owners(self) -> np.ndarray:
-        """The owner of each of this rank's unknowns."""
-        return np.repeat(self.cells, np.diff(self.offsets)[self.cells]).astype(np.int32)
 
     def by_owner(self, marks: np.ndarray) -> np.ndarray:
         """For each owned coarse cell and each row of marks, whether it owns a marked one."""
@@ -263,3 +240,8 @@ class Unknowns:
             shape=(len(is_fixed), self.offsets[-1]),
         )
         return petsc.to_petsc(self.comm, rows, self.size)
+
+
+def _names(cells: np.ndarray) -> np.ndarray:
+    """Numbers whose sums tell sets of coarse cells apart, and put the later cells last."""
+    return (cells.astype(np.int64) << 32) + (mix(cells) >> np.uint64(36)).astype(np.int64)

@@ -2,5 +2,6 @@
 
 from dolfinx_soc._model.galerkin_model import GalerkinModel, Plan
 from dolfinx_soc._model.measured_problem import MeasuredProblem, Options
+from dolfinx_soc._model.sampled_problem import SampledProblem
 
-__all__ = ["GalerkinModel", "MeasuredProblem", "Options", "Plan"]
+__all__ = ["GalerkinModel", "MeasuredProblem", "Options", "Plan", "SampledProblem"]

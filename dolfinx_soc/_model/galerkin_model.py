@@ -1,30 +1,36 @@
 """A fine problem with its basis: the state behind a `CompressedOperator`."""
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_soc._basis import Block, Blocks, CoarseSpace
-from dolfinx_soc._fine import FineProblem, Unknowns
+from dolfinx_soc._fine import FineProblem, Unknowns, constant_fields
 from dolfinx_soc._model.measured_problem import MeasuredProblem
+from dolfinx_soc._model.sampled_problem import SampledProblem
 from dolfinx_soc._patches import Request, Shares
-from dolfinx_soc._support import anywhere, concatenate, dot, offsets_of, petsc
+from dolfinx_soc._support import anywhere, concatenate, dot, linalg, offsets_of, petsc
+
+#: In M + τK a constant has about ε / τ of the energy of a coarse cell's softest other function.
+#: From this share on, errors outlive a step.
+_HEAVY = 0.05
+#: Below this share of a diagonal entry, a row's sum is rounding.
+_ROUNDING = 1e-13
 
 
 class Lift(NamedTuple):
     """Dirichlet data act as a rough load. This is its corrector."""
 
     load: np.ndarray
-    shares: Blocks  # one function for each coarse cell's share of the load
-    values: np.ndarray  # their sum
+    values: np.ndarray
+    shares: Blocks | None = None  # if patches gave it, its part for each coarse cell's share
 
     @classmethod
-    def of(cls, load: np.ndarray, shares: Blocks) -> "Lift | None":
-        """The lift with these shares, unless there is no load."""
-        if not anywhere(shares.comm, load.any()):
-            return None
-        return cls(load, shares, shares.combine(np.ones(shares.num_owned)))
+    def of(cls, load: np.ndarray, shares: Blocks) -> "Lift":
+        """The sum of these shares."""
+        return cls(load, shares.combine(np.ones(shares.num_owned)), shares)
 
 
 class Plan(NamedTuple):
@@ -64,10 +70,8 @@ class GalerkinModel:
         self.layers, self.regularizations, self.target = layers, regularizations, target
         self.options, self.measurements = problem.options, problem.measurements
         self.unknowns, self.comm = problem.fine.unknowns, problem.fine.comm
-        size = self.measurements.offsets[-1]
-        self.is_global = not anywhere(
-            self.comm, any(len(block.functions) < size for block in coarse.basis.blocks.values())
-        )
+        widths = coarse.basis.shapes()[:, 1]
+        self.is_global = not anywhere(self.comm, (widths < self.measurements.offsets[-1]).any())
         self._lift: Lift | None = None
         self._stale_shares = np.zeros(len(layers), dtype=bool)
 
@@ -75,6 +79,11 @@ class GalerkinModel:
     def fine(self) -> FineProblem:
         """The fine problem."""
         return self.problem.fine
+
+    @property
+    def sampled(self) -> SampledProblem | None:
+        """The problem, if its patches are posed in a sampled subspace."""
+        return self.problem if isinstance(self.problem, SampledProblem) else None
 
     @classmethod
     def build(
@@ -88,12 +97,13 @@ class GalerkinModel:
             model, new_residuals = cls._rebuilt(earlier, plan, plan.wanted)
             return model, np.where(plan.wanted, new_residuals, residuals)
         problem, fine = plan.problem, plan.problem.fine
-        # The same solves serve the Dirichlet data.
         load, everywhere = (
             fine.boundary_load(fine.dirichlet_values()),
-            np.ones(len(plan.layers), bool),
+            np.ones_like(plan.layers, bool),
         )
-        shares = _shares(fine.unknowns, load, everywhere)
+        shares = None
+        if not isinstance(problem, SampledProblem) and anywhere(fine.comm, load.any()):
+            shares = _shares(fine.unknowns, load, everywhere)  # the same solves serve them
         swept = problem.sweep(
             Request(
                 everywhere,
@@ -106,7 +116,7 @@ class GalerkinModel:
         with problem.options.report.phase("coarse"):
             coarse = CoarseSpace.assemble(fine.matrix, swept.basis, swept.coarse_rows)
         model = cls(problem, coarse, swept.layers, swept.regularizations, plan.target)
-        model._lift = Lift.of(load, _by_cell(swept.correctors))
+        model._lift = Lift.of(load, _by_cell(swept.correctors)) if shares else None
         return model, swept.residuals
 
     def _rebuilt(self, plan: Plan, is_stale: np.ndarray) -> tuple["GalerkinModel", np.ndarray]:
@@ -137,6 +147,49 @@ class GalerkinModel:
         """Ax, for a vector or for each row of an array."""
         return petsc.multiply(self.fine.matrix, x)
 
+    def improved(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """The Galerkin solution for a load, among the sums of x and the basis's functions."""
+        return x + self.coarse.apply(load - self.times(x))
+
+    def beside_basis(self, load: np.ndarray) -> np.ndarray:
+        """The smoother's solution, among the functions that are orthogonal to the basis."""
+        z = self.problem.smoother(load - self.times(self.coarse.apply(load)))
+        return z - self.coarse.apply(self.times(z))
+
+    @cached_property
+    def has_mass_term(self) -> bool:
+        """Whether some coarse cell has a mass term that rivals its stiffness, as M + τK has.
+
+        Then a constant in any component has, at most nodes, some share of the energy of the
+        cell's softest other function. A Robin term gives it energy only on the boundary.
+        """
+        unknowns, matrix = self.unknowns, self.fine.stiffness.by_cell
+        fields, diagonal = constant_fields(unknowns), matrix.diagonal()
+        cell = np.arange(len(unknowns.cells)).repeat(np.diff(unknowns.copy_starts))
+        energies, is_node = fields * (matrix @ fields.T).T, (fields != 0) & (unknowns.copied >= 0)
+
+        def is_anywhere(least: np.ndarray) -> bool:
+            votes = np.where(energies > least, 1, -1) * is_node
+            tallies = [np.bincount(cell, row, len(unknowns.cells)) for row in votes]
+            return anywhere(self.comm, (np.min(tallies, axis=0) > 0).any())
+
+        return is_anywhere(_ROUNDING * diagonal) and is_anywhere(
+            _HEAVY * diagonal / np.maximum(self._softness(), 1e-300)[cell]
+        )
+
+    def _softness(self) -> np.ndarray:
+        """For each owned coarse cell, the largest wᵀDw / wᵀAw among what the basis misses."""
+        if not self.sampled:
+            return self.problem.neumann.softness()
+        D = petsc.diagonal(self.fine.matrix)
+        largest, _ = linalg.power_iteration(
+            lambda x: self.beside_basis(D * x),
+            np.random.default_rng(self.comm.rank).normal(size=len(D)) / np.sqrt(D),
+            steps=4,
+            norm=lambda x: dot(self.comm, D * x, x) ** 0.5,
+        )
+        return np.full(len(self.unknowns.cells), largest)
+
     def solve(self, load: np.ndarray, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Galerkin solution on the unknowns, and the whole load, Dirichlet data included.
 
@@ -145,8 +198,8 @@ class GalerkinModel:
         if self.fine.is_homogeneous(dirichlet):
             return self.coarse.apply(load), load
         boundary_load = self.fine.boundary_load(dirichlet)
-        lift, load = self._lifted(boundary_load), load + boundary_load
-        return lift + self.coarse.apply(load - self.times(lift)), load
+        lift, load = self._lifted(boundary_load, dirichlet), load + boundary_load
+        return self.improved(lift, load), load
 
     def correctors(self, shares: Shares, layers: np.ndarray | None = None) -> Blocks:
         """For some cells' loads, the part of each solution that the basis cannot hold."""
@@ -155,7 +208,7 @@ class GalerkinModel:
         request = Request(wanted, layers, self.regularizations, shares, with_basis=False)
         return self.problem.sweep(request).correctors
 
-    def _lifted(self, load: np.ndarray) -> np.ndarray:
+    def _lifted(self, load: np.ndarray, dirichlet: np.ndarray) -> np.ndarray:
         """The lift of a boundary load, solving only the patches whose share is new."""
         old, unknowns = self._lift, self.unknowns
         if not anywhere(self.comm, load.any()):
@@ -165,13 +218,17 @@ class GalerkinModel:
             if not anywhere(self.comm, (abs(load - factor * old.load) > 1e-13 * abs(load)).any()):
                 return factor * old.values
 
+        if self.sampled:
+            self._lift = Lift(load, self.sampled.lift(load, dirichlet))
+            return self._lift.values
         differs = np.ones(len(load), dtype=bool) if old is None else load != old.load
         is_stale = (
             concatenate(self.comm, unknowns.by_owner(differs[None]))[:, 0] | self._stale_shares
         )
         shares = _by_cell(self.correctors(_shares(unknowns, load, is_stale)))
-        shares = shares if old is None else old.shares.replaced(is_stale, shares)
-        self._lift = Lift(load, shares, shares.combine(np.ones(shares.num_owned)))
+        self._lift = Lift.of(
+            load, old.shares.replaced(is_stale, shares) if old and old.shares else shares
+        )
         self._stale_shares = np.zeros_like(is_stale)
         return self._lift.values
 

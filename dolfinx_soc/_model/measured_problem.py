@@ -1,6 +1,7 @@
 """A fine problem with its measurements, and the solvers that need no basis."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_soc._fine import FineProblem, Measurements, Polynomials
+from dolfinx_soc._fine import FineProblem, Measurements, Numbering, Polynomials
 from dolfinx_soc._model.neumann import NeumannProblems
 from dolfinx_soc._model.schwarz import Schwarz
 from dolfinx_soc._patches import Method, Request, Swept, sweep_patches
@@ -39,14 +40,21 @@ class MeasuredProblem:
         problem.fine = fine
         return problem
 
+    @property
+    def numbering(self) -> Numbering:
+        """The unknowns in which patches are posed."""
+        return self.fine.unknowns
+
     def sweep(self, request: Request) -> Swept:
         """Solve some patches."""
         method, report = self.options.method, self.options.report
-        return sweep_patches(self.fine, self.measurements, method, report, request)
+        return sweep_patches(
+            self.fine.matrix, self.fine.order, self.measurements, method, report, request
+        )
 
     @cached_property
-    def schwarz(self) -> Schwarz:
-        """The solves on overlapping coarse cells."""
+    def smoother(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The fine level of the preconditioner: solves on overlapping coarse cells."""
         with self.options.report.phase("schwarz"):
             return Schwarz(self.fine.matrix, self.fine.unknowns)
 

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_soc._fine import FineProblem, Measurements, constant_fields
+from dolfinx_soc._fine import FineProblem, Measurements
 from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import Exchange, agreed, linalg, petsc
 
@@ -17,8 +17,6 @@ from dolfinx_soc._support import Exchange, agreed, linalg, petsc
 _SHIFT = 1e-13
 #: A few steps of the power method come within this factor of an eigenvalue.
 _MARGIN = 3
-#: In M + τK a constant has about ε / τ of that energy. From this share on, errors outlive a step.
-_HEAVY = 0.05
 
 
 class NeumannProblems:
@@ -47,11 +45,6 @@ class NeumannProblems:
         )
         self._route = Exchange(fine.comm, unknowns.ranges, unknowns.copied[members])
         self._cell = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
-        fields = constant_fields(unknowns)
-        self._is_component, self._constants = (
-            fields[:, members] != 0,
-            (fields * (matrix @ fields.T).T)[:, members],
-        )
         # The stiffer side of an interface takes more of its residual.
         self._diagonal = np.maximum(matrix.diagonal(), shifts)[members]
         self._shares = self._diagonal / self._route.fetch(self._route.reduce(self._diagonal))
@@ -69,26 +62,13 @@ class NeumannProblems:
 
     def at_most(self, residual: np.ndarray) -> np.ndarray:
         """With no solve, bounds for the owned sums of the energies and the solutions' squares."""
-        return self._worst_weights @ residual**2
+        return self.worst_weights @ residual**2
 
-    @cached_property
-    def has_mass_term(self) -> bool:
-        """Whether some owned cell has a mass term that rivals its stiffness, as M + τK has.
-
-        Then a constant in any component has, at most nodes, some share of the energy of the
-        cell's softest other function. A Robin term gives it energy only on the boundary.
-        """
-        is_heavy = self._constants * self._largest > _HEAVY * self._diagonal
-        cell, count = self._cell, len(self._factors.starts)
-        return bool(
-            np.all(
-                [
-                    2 * np.bincount(cell, heavy, count) > np.bincount(cell, nodes, count)
-                    for heavy, nodes in zip(is_heavy, self._is_component, strict=True)
-                ],
-                axis=0,
-            ).any()
-        )
+    def softness(self) -> np.ndarray:
+        """Each owned cell's largest wᵀDw / wᵀAw among functions with zero moments, from below."""
+        largest = np.zeros(len(self._factors.starts) - 1)
+        largest[self._cell] = self._largest
+        return largest
 
     @cached_property
     def _largest(self) -> np.ndarray:
@@ -107,7 +87,8 @@ class NeumannProblems:
         )[0]
 
     @cached_property
-    def _worst_weights(self) -> np.ndarray:
+    def worst_weights(self) -> np.ndarray:
+        """What `at_most` multiplies the squared residual by."""
         D, largest, least = (
             self._diagonal,
             _MARGIN * self._largest,

@@ -21,6 +21,9 @@ _CELLS_ACROSS, _SOLID_ACROSS, _NETWORK_ACROSS = {1: 16, 2: 8, 3: 7}, 5, 4
 #: Beyond this many coarse cells no smooth load gains, and the coarse solve starts to count. So
 #: their number then grows with this power of the nodes.
 _MANY, _GROWTH = 1024, 2 / 3
+#: A sampled cell costs the same whatever its size. So a large solid keeps to this many coarse
+#: cells, or `_SOLID_ACROSS` for vectors, until they have this many nodes across.
+_SAMPLED_ACROSS, _SAMPLED_NODES = 8, 12
 
 
 class Partition:
@@ -132,7 +135,9 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
     return partition
 
 
-def default_counts(V: fem.FunctionSpace, order: int) -> tuple[float, float]:
+def default_counts(
+    V: fem.FunctionSpace, order: int, may_sample: bool = False
+) -> tuple[float, float]:
     """How many coarse cells to take for an operator of order 2 * `order`, and to refine to.
 
     The first is less than the second for a slender part, a network, and a very large mesh.
@@ -153,6 +158,11 @@ def default_counts(V: fem.FunctionSpace, order: int) -> tuple[float, float]:
         boxes = _filled_boxes(mesh, across[int(np.clip(round(np.log2(filled)), 1, 3))])
         enough = boxes if 2 * boxes <= enough else enough
     usual = max(min(cheapest, _MANY * (cheapest / _MANY) ** _GROWTH), enough)
+    few = (_SOLID_ACROSS if elements.num_components(V) > 1 else _SAMPLED_ACROSS) ** 3
+    few = max(few, nodes / _SAMPLED_NODES**3)
+    # Twice as many boxes across make eight times as many in a solid, and four times in a shell.
+    if may_sample and dim == 3 and usual > few:
+        usual = few if _filled_boxes(mesh, 16) > 2**2.5 * _filled_boxes(mesh, 8) else usual
     return min(usual, finest), finest
 
 

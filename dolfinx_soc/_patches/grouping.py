@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import Measurements, Unknowns
+from dolfinx_soc._fine import Measurements, Numbering
 from dolfinx_soc._partition import Cells, owner_ranges
 from dolfinx_soc._patches.gather import patch_cells
 
@@ -27,7 +27,7 @@ class Group(NamedTuple):
     mine: np.ndarray  # the centres that this rank localizes
 
 
-def is_shared_by_ranks(unknowns: Unknowns) -> bool:
+def is_shared_by_ranks(unknowns: Numbering) -> bool:
     """Whether a problem is large enough to be split in two for the sake of a second rank."""
     return unknowns.comm.size > 1 and unknowns.offsets[-1] > _WORTH_SHARING
 

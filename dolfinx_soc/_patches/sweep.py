@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from petsc4py import PETSc
+
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, Pool, join
-from dolfinx_soc._fine import FineProblem, Measurements
+from dolfinx_soc._fine import Measurements
 from dolfinx_soc._patches.condensed import CondensedSolver
 from dolfinx_soc._patches.gather import Region
 from dolfinx_soc._patches.grouping import Group, lone_groups, shared_groups
@@ -32,15 +34,20 @@ _WORTH_RELEASING = 500e6
 
 
 def sweep_patches(
-    fine: FineProblem, measurements: Measurements, method: Method, report: Report, request: Request
+    matrix: PETSc.Mat,
+    order: int,
+    measurements: Measurements,
+    method: Method,
+    report: Report,
+    request: Request,
 ) -> Swept:
-    """Build the functions and the correctors of some coarse cells."""
+    """Build the functions and the correctors of some coarse cells, for an operator of order 2k."""
     with report.phase("gather"):
-        sweep = _Sweep(fine, measurements, method, request)
+        sweep = _Sweep(matrix, order, measurements, method, request)
     total = sum(len(group.mine) for group in sweep.groups)
     with report.phase("patches"), report.progress(total, "patch") as bar, _without_gc():
         regularizations, outcomes = sweep.common_regularizations(), []
-        with agreed(fine.comm):
+        with agreed(measurements.unknowns.comm):
             for number, group in enumerate(sweep.groups):
                 outcomes.append(sweep.build(number, regularizations))
                 bar.update(len(group.mine))
@@ -77,7 +84,12 @@ class _Sweep:
     """This rank's groups, and their functions so far."""
 
     def __init__(
-        self, fine: FineProblem, measurements: Measurements, method: Method, request: Request
+        self,
+        matrix: PETSc.Mat,
+        order: int,
+        measurements: Measurements,
+        method: Method,
+        request: Request,
     ):
         self._unknowns = unknowns = measurements.unknowns
         self._request, num_cells = request, len(request.wanted)
@@ -106,14 +118,14 @@ class _Sweep:
                 self._uses[cell].append(number)
 
         rows = request.loads.rows if request.loads else {}
-        self._region = region = Region(fine.matrix, measurements, sorted(self._uses), rows)
+        self._region = region = Region(matrix, measurements, sorted(self._uses), rows)
         self._solver: SaddleSolver | CondensedSolver
         if method.patch_solver == "saddle":
             self._solver = SaddleSolver(region, method.petsc_options)
         else:
             self._solver = CondensedSolver(region, unknowns.layout.bisector)
         # A function's values on its patch's edge leave about this much weighted residual there.
-        self._softness = 3 * min(2 / unknowns.nodes_across, 1) ** (2 * fine.order - 1)
+        self._softness = 3 * min(2 / unknowns.nodes_across, 1) ** (2 * order - 1)
         self._is_super = method.localization == "super"
         self._next_use = np.full(num_cells, np.inf)
         self._collectors = _Collector(), _Collector()

@@ -63,7 +63,9 @@ def _doubt(model: GalerkinModel, error: float) -> str | None:
         )
     if tol and error > tol:
         cause = "More layers do not lower it, or do not fit in memory"
-        if model.is_global:
+        if model.sampled:
+            cause = "More samples do not lower it"
+        elif model.is_global:
             cause = "The basis is global, so that is rounding"
         return (
             f"The basis has an error of {error:.1e} where `tol` is {tol:.1e}. {cause}. "

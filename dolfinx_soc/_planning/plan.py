@@ -5,13 +5,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import ufl
 
 from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, measure, require_room
-from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan
+from dolfinx_soc._host import elements, inspection
+from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
 from dolfinx_soc._patches import distances, is_shared_by_ranks
-from dolfinx_soc._planning.cost import Cost, cost_of
+from dolfinx_soc._planning.cost import Cost, cost_of, sampling_operations
 from dolfinx_soc._planning.probes import is_dependent
+from dolfinx_soc._sampling import expected_samples
 from dolfinx_soc._support import anywhere, memory
 
 #: Default targets. Eigenvalues and outputs have the square of this error, and `solve` iterates it
@@ -36,6 +39,8 @@ _MORE_REGULAR = 1e3
 _RESIDUAL_FLOOR = 2e-11
 #: The least by which a layer divides the error of the paper's functions.
 _DECAY = 2.5
+#: The share of the target that sampling may use up.
+_SAMPLING = 0.5
 
 
 def default_target(unknowns: Unknowns) -> float:
@@ -51,32 +56,45 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
         layers = 2 if _is_3d(unknowns) or (options.tol or 0) > _BEST_OF_TWO else 3
     everywhere = np.full(cells, min(layers, cells))
     require_room(unknowns, Polynomials(options.polynomials.degree))
-    local = cost_of(unknowns, options.polynomials.count(unknowns), everywhere)
-    cure = "Use fewer `layers`, a lower `degree`, a coarser mesh, or more machines"
-    memory.require(fine.comm, local.nbytes, "This compression", cure)
-
-    plan = Plan(_measured(fine, options), everywhere, target)
+    count = options.polynomials.count(unknowns)
+    if target and options.method.shares_solves and _sampling_pays(fine, count, everywhere, target):
+        fine_problem = _measured(fine, options)
+        problem: MeasuredProblem = SampledProblem(
+            fine, fine_problem.measurements, fine_problem.options, _SAMPLING * target
+        )
+        local = _cost(problem, everywhere)
+        _require_memory(fine, local)
+    else:
+        local = cost_of(unknowns, count, everywhere)
+        _require_memory(fine, local)
+        problem = _measured(fine, options)
+    plan = Plan(problem, everywhere, target)
     if target is None:
         return plan
-    whole = _global_cost(plan.problem, _AFFORDABLE * local.operations)
-    if whole is None:
-        # Where a second build is dearest, channels had better be measured at once.
-        return (_is_3d(unknowns) and _with_soft_modes(plan, 0.5)) or plan
-    # Where the upper bound is void it cannot vouch for a local basis, and every load would iterate.
-    if not _pays(plan.problem, local, whole) or anywhere(
-        fine.comm, plan.problem.neumann.is_singular()
-    ):
+    if (whole := _global_cost(problem, _AFFORDABLE * local.operations)) is None:
+        return plan
+    if not _pays(problem, local, whole) or _has_void_bound(problem):
         return _global(plan)
-    is_at_hand = whole.operations <= _AT_HAND * local.operations and not is_shared_by_ranks(
-        unknowns
-    )
-    return plan._replace(global_beyond=target) if is_at_hand and not options.tol else plan
+    is_at_hand = whole.operations <= _AT_HAND * local.operations
+    if is_at_hand and not options.tol and not is_shared_by_ranks(problem.numbering):
+        return plan._replace(global_beyond=target)
+    return plan
+
+
+def can_be_sampled(a: ufl.Form) -> bool:
+    """Whether algebraic multigrid is meant for a form: second order, and one continuous field."""
+    V = a.arguments()[0].ufl_function_space()
+    is_plain = elements.is_nodal(V) and not V.ufl_element().is_mixed
+    is_conforming = not elements.is_discontinuous(V) and not inspection.has_interior_facets(a)
+    return is_plain and is_conforming and inspection.operator_order(a) == 1
 
 
 def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | None:
-    """The first that applies: the global basis, a larger γ, soft modes, or more layers."""
+    """The first that applies: samples, the global basis, a larger γ, soft modes, or layers."""
     problem, tol = model.problem, model.options.tol
     plan, steadier = Plan(problem, model.layers, model.target), None
+    if model.is_global and model.sampled and model.target:
+        return plan._replace(problem=model.sampled.with_accuracy(_SAMPLING * model.target / error))
     if model.is_global:
         return None
     if model.regularizations is not None and is_dependent(model):
@@ -95,20 +113,47 @@ def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | 
     is_lost = error > POOR and (model.layers.max() > 2 or not tol)
     if whole and (not tol or is_lost or not grown.any() or not _pays(problem, larger, whole)):
         return _global(plan)
-    if other := steadier or (is_lost and _with_soft_modes(plan, 0)):
+    if other := steadier or (is_lost and _with_soft_modes(plan)):
         return other
     is_too_dear = is_super and larger.operations * grown.mean() > budget
     if not grown.any() or is_too_dear or memory.shortage(model.comm, larger.nbytes):
         return None
-    return plan._replace(layers=layers, wanted=grown)
+    return plan._replace(layers=layers, wanted=None if model.sampled else grown)
 
 
 def _is_3d(unknowns: Unknowns) -> bool:
     return round(unknowns.dimension) == 3
 
 
+def _require_memory(fine: FineProblem, cost: Cost) -> None:
+    cure = "Use fewer `layers`, a lower `degree`, a coarser mesh, or more machines"
+    memory.require(fine.comm, cost.nbytes, "This compression", cure)
+
+
+def _sampling_pays(fine: FineProblem, count: int, layers: np.ndarray, target: float) -> bool:
+    """Whether samples and patches in their span take less time than patches on the fine mesh."""
+    unknowns = fine.unknowns
+    if not can_be_sampled(fine.forms.a):
+        return False
+    size = elements.num_components(fine.V)
+    samples = expected_samples(unknowns.dimension, size, _SAMPLING * target)
+    plain, sampled = (
+        min(
+            cost_of(unknowns, count, x, most).operations for x in (layers, layers * 0 + len(layers))
+        )
+        for most in (np.inf, samples)
+    )
+    return sampled + sampling_operations(fine.matrix.getInfo()["nz_used"], samples) < plain
+
+
+def _has_void_bound(problem: MeasuredProblem) -> bool:
+    """Whether the upper bound cannot vouch for a local basis, so that every load would iterate."""
+    is_sampled = isinstance(problem, SampledProblem)
+    return not is_sampled and anywhere(problem.fine.comm, problem.neumann.is_singular())
+
+
 def _cost(problem: MeasuredProblem, layers: np.ndarray) -> Cost:
-    return cost_of(problem.fine.unknowns, problem.measurements.offsets[-1] / len(layers), layers)
+    return cost_of(problem.numbering, problem.measurements.offsets[-1] / len(layers), layers)
 
 
 def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
@@ -123,6 +168,7 @@ def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
 
 def _pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
     saved = (1 - local.coverage) * problem.measurements.offsets[-1]
+    saved *= problem.numbering.offsets[-1] / problem.fine.unknowns.offsets[-1]
     if _is_3d(problem.fine.unknowns) and saved < _STEP:
         return False
     return local.operations * local.coverage < _PAYS * whole.operations
@@ -133,14 +179,14 @@ def _global(plan: Plan) -> Plan:
     return plan._replace(layers=np.full(len(plan.layers), diameter))
 
 
-def _with_soft_modes(plan: Plan, least_share: float) -> Plan | None:
-    """With spectral enrichment, if it is allowed, fits, and adds to that share of the cells."""
+def _with_soft_modes(plan: Plan) -> Plan | None:
+    """With spectral enrichment, if it is allowed, fits, and adds a function."""
     fine, options, before = plan.problem.fine, plan.problem.options, plan.problem.measurements
-    if not options.may_enrich or before.num_modes.any():
+    if not options.may_enrich or before.num_modes.any() or isinstance(plan.problem, SampledProblem):
         return None
     with options.report.phase("modes"):
         problem = MeasuredProblem(fine, enriched(before, fine.stiffness), options)
-    if (problem.measurements.num_modes > 0).mean() <= least_share:
+    if not problem.measurements.num_modes.any():
         return None
     fits = not memory.shortage(fine.comm, _cost(problem, plan.layers).nbytes)
     return plan._replace(problem=problem) if fits else None

@@ -19,7 +19,7 @@ _SOUND = 1e4
 
 def localization_error(model: GalerkinModel, target: float) -> float:
     """The larger of the probes' relative errors: a bound below the target, or else an estimate."""
-    if model.is_global and not model.options.tol:
+    if model.is_global and not (model.options.tol or model.sampled):
         return 0.0
     fine, comm = model.fine, model.comm
     with model.options.report.phase("probe"):

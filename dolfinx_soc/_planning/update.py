@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from dolfinx_soc._fine import FineProblem, Measurements, enriched, measure
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Plan
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._planning.compression import checked
+from dolfinx_soc._planning.compression import checked, compressed
 from dolfinx_soc._support import concatenate, offsets_of, petsc
 
 #: While no more than this share of the patches changes, γ and the soft modes' number stay.
@@ -35,6 +35,8 @@ def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
         if not is_stale.any():
             return model.with_same_matrix(fine), 0
         fine.require_definite()
+    if model.sampled:  # every sample changes everywhere
+        return compressed(fine, options, None), len(is_stale)
     if not np.array_equal(measurements.offsets, model.measurements.offsets):
         is_stale[:] = True  # the functions are numbered anew
     gammas = model.regularizations if is_stale.mean() <= _SAME_MATERIAL else None

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.linalg import eigh
 
-from dolfinx_soc._errors import ErrorBounds, balanced, precondition
+from dolfinx_soc._errors import ErrorBounds, precondition
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._support import allreduce, dot, from_root, linalg, memory, petsc
 
@@ -37,7 +37,6 @@ class Resolution:
 
     def __init__(self, model: GalerkinModel, mass: PETSc.Mat):
         self._model, self._mass, self._estimate, self._is_sharp = model, mass, np.inf, False
-        self._neumann = model.problem.neumann
 
     @property
     def epsilon(self) -> float:
@@ -47,8 +46,13 @@ class Resolution:
     @cached_property
     def _softest(self) -> tuple[float, np.ndarray]:
         """The power method on the Neumann problems: that bound, and a function that is near it."""
-        neumann, mass, comm = self._neumann, self._mass, self._model.comm
-        start = np.random.default_rng(comm.rank).normal(size=self._model.unknowns.size)
+        model, mass, comm = self._model, self._mass, self._model.comm
+        start = np.random.default_rng(comm.rank).normal(size=model.unknowns.size)
+        if model.sampled:  # whose cells are too large to factor
+            self._is_sharp = True
+            self._estimate = _compression_estimate(model, mass, start, 0.0)
+            return self._estimate, start
+        neumann = model.problem.neumann
         size, x = linalg.power_iteration(
             lambda x: neumann.joined(neumann.solve(petsc.multiply(mass, x))[1]),
             start,
@@ -72,7 +76,7 @@ class Resolution:
 
     def doubt_of_modes(self, values: np.ndarray, modes: np.ndarray) -> str | None:
         """A warning's text, if a Galerkin eigenvalue may be 5% too high or a mode be missing."""
-        model, mass, neumann = self._model, self._mass, self._neumann
+        model, mass = self._model, self._mass
         epsilon = self.sharper(_MISSING / values[-1])
         if epsilon * values[-1] > _MISSING:
             return (
@@ -96,7 +100,12 @@ class Resolution:
         suspects = np.flatnonzero(
             (np.arange(len(values)) < _LOWEST) | (epsilon * values > _DOUBTFUL)
         )
-        crude = allreduce(model.comm, np.array([neumann.at_most(residual(i))[0] for i in suspects]))
+        weights = (
+            1 / petsc.diagonal(model.fine.matrix)
+            if model.sampled
+            else model.problem.neumann.worst_weights[0]
+        )
+        crude = allreduce(model.comm, np.array([weights @ residual(i) ** 2 for i in suspects]))
         if all(
             examined(i)[0] <= _OFF
             for i in suspects[np.argsort(-crude / allowed[suspects])[:_EXAMINED]]
@@ -150,12 +159,7 @@ def _compression_estimate(
     model: GalerkinModel, mass: PETSc.Mat, guess: np.ndarray, enough: float
 ) -> float:
     """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
-
-    def beside_basis(model: GalerkinModel, residual: np.ndarray) -> np.ndarray:
-        return balanced(
-            model, model.problem.schwarz(residual - model.times(model.coarse.apply(residual)))
-        )
-
+    beside_basis = GalerkinModel.beside_basis
     start, before = beside_basis(model, petsc.multiply(mass, guess[None])), np.inf
     for (value,), _, _ in islice(_lobpcg(model, mass, start, beside_basis, 0.0), 12):
         if value > 0.9 * before and 1.6 / value <= enough:  # it has slowed down, far from harm
@@ -166,7 +170,7 @@ def _compression_estimate(
 
 def _random_functions(model: GalerkinModel, mass: PETSc.Mat, count: int) -> np.ndarray:
     noise = np.random.default_rng(model.comm.rank).normal(size=(count, model.unknowns.size))
-    functions = model.problem.schwarz(petsc.multiply(mass, noise))
+    functions = model.problem.smoother(petsc.multiply(mass, noise))
     return functions / _energy_norms(model, functions)[:, None]
 
 

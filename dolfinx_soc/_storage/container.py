@@ -18,7 +18,7 @@ import numpy as np
 
 from dolfinx_soc._support import agreed, concatenate, offsets_of, require_same
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"DLFXSOC\n"
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the header
 _CHECKSUM = struct.Struct("<I")

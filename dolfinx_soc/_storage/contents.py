@@ -20,15 +20,19 @@ class Record(NamedTuple):
     unknowns: np.ndarray  # the keys of those that it owns
     signature: np.ndarray  # of their rows of the matrix
     functions: np.ndarray  # those that touch the cell
-    values: np.ndarray  # unknowns x functions
+    values: np.ndarray  # unknowns x functions; or if the basis is factored, coordinates x functions
     coarse_lengths: np.ndarray  # of the rows of K for the cell's own functions
     coarse_columns: np.ndarray
     coarse_values: np.ndarray
     mass_signature: np.ndarray  # as `signature`; empty with no mass form
+    entity_heights: np.ndarray  # these three are empty unless the basis is factored
+    entity_widths: np.ndarray
+    local_bases: np.ndarray
 
 
-TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8", "<f8")
-_ARRAYS_OF_VERSION_1 = 8
+TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8", "<f8", "<i4", "<i4", "<f8")
+#: The number of arrays in a record, by version.
+_ARRAYS = {1: 8, 2: 9, 3: len(TYPES)}
 
 #: Words in the names of PETSc's options that read, write or run something.
 _ACTS = re.compile(
@@ -46,6 +50,8 @@ class Contents:
         if reader.version == 1:
             self.header |= dict.fromkeys(("rotations", "mass", "may_add_modes"), False)
             self.header["modes"] = [0] * len(reader.sizes)
+        if reader.version < 3:
+            self.header["sampling"] = None
         for field, is_valid in _fields(len(reader.sizes)).items():
             if field not in self.header or not is_valid(self.header[field]):
                 raise corrupt(path, f"its field `{field}` is missing or makes no sense")
@@ -53,8 +59,11 @@ class Contents:
             raise corrupt(path, "its `epsilons` do not suit its `localization`")
         if self.header["rotations"] and self.header["degree"]:
             raise corrupt(path, "its `rotations` do not suit its `degree`")
+        is_factored = self.header["sampling"] is not None
+        if is_factored and not (self.header["target"] and self.header["epsilons"]):
+            raise corrupt(path, "its `sampling` does not suit its `target` or its `localization`")
         try:
-            width = _ARRAYS_OF_VERSION_1 if reader.version == 1 else len(TYPES)
+            width = _ARRAYS[reader.version]
             table = count_table(self.header.get("lengths"), width)
         except ValueError:
             raise corrupt(path, "its field `lengths` is missing or makes no sense") from None
@@ -65,7 +74,8 @@ class Contents:
             and lengths.fine_cells.all()
             and (lengths.signature == lengths.unknowns).all()
             and (lengths.mass_signature == lengths.unknowns * self.header["mass"]).all()
-            and (lengths.values == lengths.unknowns * lengths.functions).all()
+            and (is_factored or (lengths.values == lengths.unknowns * lengths.functions).all())
+            and (lengths.entity_heights == lengths.entity_widths * is_factored).all()
             and (lengths.coarse_columns == lengths.coarse_values).all()
         ):
             raise corrupt(path, "the lengths of its arrays do not add up")
@@ -81,10 +91,21 @@ class Contents:
             and len(np.unique(record.functions)) == len(record.functions)
             and (record.coarse_lengths >= 0).all()
             and record.coarse_lengths.sum(dtype=np.int64) == len(record.coarse_columns)
+            and (self.header["sampling"] is None or _has_sound_factors(record))
             and all(np.isfinite(array).all() for array in record if array.dtype.kind == "f")
         ):
             raise corrupt(self._path, f"record {cell} has an index or a value that makes no sense")
         return record
+
+
+def _has_sound_factors(record: Record) -> bool:
+    heights, widths = record.entity_heights.astype(int), record.entity_widths.astype(int)
+    return bool(
+        ((widths > 0) & (widths <= heights)).all()
+        and heights.sum() == len(record.unknowns)
+        and heights @ widths == len(record.local_bases)
+        and widths.sum() * len(record.functions) == len(record.values)
+    )
 
 
 def harmless_options(options: Mapping[str, str | None]) -> dict[str, str | None]:
@@ -141,6 +162,7 @@ def _fields(num_cells: int) -> dict[str, Callable[[Any], Any]]:
         ),
         "tol": lambda x: x is None or is_positive(x),
         "target": lambda x: x is None or is_positive(x),
+        "sampling": lambda x: x is None or (is_positive(x) and x < 1),
         "finest_cells": lambda x: x is None or is_positive(x),
         "layers": lambda x: is_list(x, is_count, num_cells),
         "epsilons": lambda x: x is None or is_list(x, is_positive, num_cells),

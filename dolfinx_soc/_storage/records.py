@@ -1,13 +1,13 @@
 """Saving and loading a model, one record per coarse cell. See ``docs/storage.md``."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_soc._basis import Block, Blocks, CoarseSpace, Pool
+from dolfinx_soc._basis import Blocks, CoarseSpace
 from dolfinx_soc._fine import (
     AssembledForm,
     FineProblem,
@@ -19,10 +19,11 @@ from dolfinx_soc._fine import (
     measure,
 )
 from dolfinx_soc._host import geometry
-from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options
+from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, SampledProblem
 from dolfinx_soc._partition import Partition, owner_ranges
 from dolfinx_soc._patches import Method
 from dolfinx_soc._storage import container
+from dolfinx_soc._storage.bases import factored_basis, stored_basis, stored_entities, whole_basis
 from dolfinx_soc._storage.contents import TYPES, Contents, Record, harmless_options
 from dolfinx_soc._storage.keys import Keys, fingerprint, match
 from dolfinx_soc._support import (
@@ -74,18 +75,17 @@ def save_model(model: GalerkinModel, path: Any) -> None:
 
     records = []
     for i, cell in enumerate(unknowns.cells):
-        rows, (functions, values) = unknowns.rows(cell), coarse.basis.blocks[cell]
+        rows = unknowns.rows(cell)
         own = coarse.rows.indptr[row_starts[cell] : row_starts[cell + 1] + 1]
         record = Record(
             fine_cells[cell_starts[i] : cell_starts[i + 1]],
             unknown_keys[rows],
             signature[rows],
-            functions,
-            values if (signs[rows] > 0).all() else signs[rows, None] * values,
-            np.diff(own),
-            coarse.rows.indices[own[0] : own[-1]],
-            coarse.rows.data[own[0] : own[-1]],
-            mass_signature[rows],
+            coarse_lengths=np.diff(own),
+            coarse_columns=coarse.rows.indices[own[0] : own[-1]],
+            coarse_values=coarse.rows.data[own[0] : own[-1]],
+            mass_signature=mass_signature[rows],
+            **stored_basis(coarse.basis, cell, signs[rows]),
         )
         records.append([np.ascontiguousarray(*pair) for pair in zip(record, TYPES, strict=True)])
     lengths = np.array([[array.size for array in record] for record in records], dtype=np.int64)
@@ -103,6 +103,7 @@ def save_model(model: GalerkinModel, path: Any) -> None:
         "petsc_options": {k: v if v is None else str(v) for k, v in method.petsc_options.items()},
         "tol": model.options.tol,
         "target": model.target,
+        "sampling": model.sampled and model.sampled.accuracy,
         "layers": model.layers.tolist(),
         "epsilons": None if model.regularizations is None else model.regularizations.tolist(),
         "lengths": concatenate(comm, lengths.reshape(-1, len(TYPES))).tolist(),
@@ -186,7 +187,13 @@ def load_model(
         shape=(np.diff(measurements.ranges)[comm.rank], measurements.ranges[-1]),
     )
     rows.sum_duplicates()
-    basis = Blocks(unknowns, measurements.offsets, _blocks(unknowns, records, stored_at, signs))
+    if header["sampling"] is None:
+        basis = whole_basis(unknowns, measurements.offsets, records, stored_at, signs)
+    else:
+        places = stored_entities(unknowns, records, stored_at)
+        require(places is not None, "its local bases do not fit its coarse cells")
+        assert places is not None
+        basis = factored_basis(unknowns, measurements.offsets, records, stored_at, places)
     require(_is_galerkin_matrix(rows, basis, fine), "its coarse matrix is not that of its basis")
 
     options = Options(
@@ -197,25 +204,16 @@ def load_model(
         header["may_add_modes"],
         header["finest_cells"],
     )
+    problem = MeasuredProblem(fine, measurements, options)
+    if header["sampling"] is not None:
+        problem = SampledProblem(fine, measurements, options, header["sampling"])
     return GalerkinModel(
-        MeasuredProblem(fine, measurements, options),
+        problem,
         CoarseSpace(basis, rows),
         np.array(header["layers"]),
         header["epsilons"] and np.array(header["epsilons"], dtype=float),
         header["target"],
     )
-
-
-def _blocks(
-    unknowns: Unknowns, records: list[Record], stored_at: np.ndarray, signs: np.ndarray
-) -> Iterator[tuple[int, Block]]:
-    """The basis in the present order of the unknowns. It uses up the records."""
-    pool = Pool()
-    for cell in unknowns.cells:
-        record, span = records.pop(0), unknowns.rows(cell)
-        values = record.values.reshape(len(record.unknowns), len(record.functions))
-        values = signs[span, None] * values[stored_at[span] - span.start]
-        yield cell, Block(record.functions, pool.copy(values))
 
 
 def _is_galerkin_matrix(rows: sp.csr_array, basis: Blocks, fine: FineProblem) -> bool:

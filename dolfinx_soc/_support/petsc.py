@@ -68,7 +68,9 @@ def index_set(indices: Any, comm: Any = PETSc.COMM_SELF) -> PETSc.IS:
     return PETSc.IS().createGeneral(np.asarray(indices, dtype=PETSc.IntType), comm=comm)
 
 
-def to_petsc(comm: MPI.Comm, rows: sp.csr_array, owned_columns: int) -> PETSc.Mat:
+def to_petsc(
+    comm: MPI.Comm, rows: sp.csr_array, owned_columns: int, block_size: int = 1
+) -> PETSc.Mat:
     """The distributed matrix of which `rows` are this rank's, with global columns."""
     require_32_bits(
         comm.allreduce(rows.nnz, MPI.MAX), "matrix entries on one rank", "Use more ranks"
@@ -80,7 +82,7 @@ def to_petsc(comm: MPI.Comm, rows: sp.csr_array, owned_columns: int) -> PETSc.Ma
         rows.data,
     )
     size = ((rows.shape[0], PETSc.DECIDE), (owned_columns, rows.shape[1]))
-    matrix = PETSc.Mat().createAIJ(size, csr=csr, comm=comm)
+    matrix = PETSc.Mat().createAIJ(size, block_size, csr=csr, comm=comm)
     matrix.assemble()
     return matrix
 

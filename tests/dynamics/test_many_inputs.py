@@ -11,7 +11,7 @@ from dolfinx_soc._host import compat
 
 import materials
 from exact import Exact, misfit
-from problems import problem
+from problems import always_sample, problem
 
 
 def tiles(V, count):
@@ -68,3 +68,15 @@ def test_a_whole_job_integrates_each_form_once(monkeypatch):
     model = p.compress(4, mass=m).reduced_model([point, *p.bcs], [point])
     assert model.transient(np.ones((2, 2)), 1e-2).outputs.all()
     assert sorted(integrated) == [(False, "between"), (False, "within"), (True, "within")]
+
+
+@pytest.mark.parametrize(("count", "dt"), [(100, 1e-2), (3, 1e-2), (3, 2e-5)])
+def test_a_sampled_operator_takes_few_inputs_and_many(monkeypatch, count, dt):
+    always_sample(monkeypatch)
+    p, rng = problem(n=36, squares=18, contrast=10), np.random.default_rng(0)
+    ports = [soc.point_load(p.V, point) for point in rng.uniform(0.1, 0.9, (count, 2))]
+    model, signals = p.compress(9).reduced_model(ports, ports), rng.random((20, count))
+    exact = Exact(p.a, materials.mass(p.V), p.bcs, ports, ports).first_order(signals, dt)
+    assert misfit(model.transient(signals, dt).outputs, exact) < 2e-3
+    if count == 100:  # their functions stay local
+        assert model._reduction._functions.total_bytes < 0.5 * 8 * count * 35**2

@@ -105,8 +105,8 @@ def test_damaged_files(folder):
         refuses(good[:i] + bytes([good[i] ^ 4]) + good[i + 1 :], "corrupt")
     refuses(good + b"\n", "corrupt")
     refuses(b"\x89HDF\r\n\x1a\n" + good, "not a file from dolfinx-soc")
-    preamble = good[:8] + struct.pack("<I", 3) + good[12:20]
-    refuses(preamble + struct.pack("<I", zlib.crc32(preamble)) + good[24:], "version 3.*Upgrade")
+    preamble = good[:8] + struct.pack("<I", 4) + good[12:20]
+    refuses(preamble + struct.pack("<I", zlib.crc32(preamble)) + good[24:], "version 4.*Upgrade")
 
 
 def test_load_says_what_differs(folder):

@@ -13,7 +13,7 @@ import dolfinx_soc as soc
 import materials
 from problems import comm, difference, problem
 
-TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8", "<f8")
+TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8", "<f8", "<i4", "<i4", "<f8")
 
 
 def take_apart(path):
@@ -39,7 +39,7 @@ def put_together(path, header, records):
     text = header if isinstance(header, bytes) else json.dumps(header).encode()
     comm.barrier()
     if comm.rank == 0:
-        preamble = b"DLFXSOC\n" + struct.pack("<IQ", 2, len(text))
+        preamble = b"DLFXSOC\n" + struct.pack("<IQ", 3, len(text))
         path.write_bytes(sealed(preamble) + sealed(text) + b"".join(bodies))
     comm.barrier()
 

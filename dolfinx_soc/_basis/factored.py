@@ -1,0 +1,146 @@
+"""A basis that is held as a product Ψ = PΦ, of local bases P and coefficients Φ.
+
+An *entity* is the unknowns that one set of coarse cells shares: an interior, a face, an edge or a
+corner. Each has a few functions of its own, and those of all entities are the columns of P.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._basis.blocks import Block, Blocks, Pool
+from dolfinx_soc._fine import Closure, Measurements, Numbering, Unknowns
+from dolfinx_soc._support import concatenate, fetch_items, offsets_of, owners_of, petsc
+
+
+class Subspace(Numbering):
+    """The span of P. Its coordinates are numbered as unknowns are, so patches can be posed in it.
+
+    Args:
+        unknowns: The rows of P.
+        bases: For each owned entity in turn, its unknowns x its functions.
+
+    Attributes:
+        functions: P, with a block for each entity.
+    """
+
+    def __init__(self, unknowns: Unknowns, bases: Sequence[np.ndarray]):
+        comm, entities, pool = unknowns.comm, unknowns.entities, Pool()
+        starts = offsets_of(concatenate(comm, np.array([b.shape[1] for b in bases], dtype=int)))
+        parts = (
+            (entity, Block(np.arange(*starts[entity : entity + 2], dtype=np.int32), pool.copy(b)))
+            for entity, b in zip(entities.cells, bases, strict=True)
+        )
+        self.unknowns, self.functions = unknowns, Blocks(entities, starts, parts)
+        self._first_entities = np.searchsorted(entities.offsets, unknowns.offsets)
+        super().__init__(comm, starts[self._first_entities], unknowns.cell_ranges)
+        self.layout, self.adjacency = unknowns.layout, unknowns.adjacency
+        self.nodes_across, self.closures = unknowns.nodes_across, {}
+        for cell, (closure, sharing) in unknowns.closures.items():
+            members, first = np.unique(owners_of(entities.offsets, closure), return_index=True)
+            widths = starts[members + 1] - starts[members]
+            numbers = np.arange(widths.sum()) + (starts[members] - offsets_of(widths)[:-1]).repeat(
+                widths
+            )
+            self.closures[cell] = Closure(numbers.astype(np.int32), sharing[first].repeat(widths))
+
+    def entities_of(self, cell: int) -> range:
+        """Those that a coarse cell owns."""
+        return range(*self._first_entities[cell : cell + 2])
+
+    def projected(self, matrix: PETSc.Mat) -> sp.csr_array:
+        """This rank's rows of PᵀBP, for a matrix B on the unknowns."""
+        return self.functions.galerkin(matrix, self.functions)
+
+    def measured(self, measurements: Measurements) -> Measurements:
+        """CP."""
+        entities, closures = self.unknowns.entities, self.unknowns.closures
+        members = {cell: np.sort(closure.unknowns) for cell, closure in closures.items()}
+        holders = {cell: np.unique(owners_of(entities.offsets, m)) for cell, m in members.items()}
+        needed = np.unique(np.concatenate([np.empty(0, int), *holders.values()]))
+        bases = fetch_items(self.comm, entities.cell_ranges, self.functions.blocks, needed)
+        moments = {}
+        for cell, fine in measurements.moments.items():
+            ascending = fine.rows[:, np.argsort(closures[cell].unknowns)]
+            rows = _times_blocks(ascending, [bases[entity].values for entity in holders[cell]])
+            moments[cell] = fine._replace(rows=rows, norms=np.linalg.norm(rows, axis=1))
+        return Measurements(self, moments, measurements.num_modes)
+
+    def restricted(self, cell: int, loads: np.ndarray) -> np.ndarray:
+        """Rows of loads on the unknowns that a coarse cell owns, in the subspace."""
+        return _times_blocks(loads, self.bases(cell))
+
+    def extended(self, cell: int, block: Block) -> Block:
+        """Some functions on the unknowns that a coarse cell owns, from their coefficients."""
+        values = _times_blocks(block.values.T, [basis.T for basis in self.bases(cell)])
+        return Block(block.functions, np.ascontiguousarray(values.T))
+
+    def bases(self, cell: int) -> list[np.ndarray]:
+        """The blocks of P for the entities that a coarse cell owns."""
+        return [self.functions.blocks[entity].values for entity in self.entities_of(cell)]
+
+
+def _times_blocks(rows: np.ndarray, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Some rows times a block-diagonal matrix."""
+    parts = np.split(rows, offsets_of([len(block) for block in blocks])[1:], axis=1)
+    products = (part @ block for part, block in zip(parts, blocks, strict=False))
+    return np.hstack([rows[:, :0], *products])
+
+
+class FactoredBlocks(Blocks):
+    """Ψ = PΦ. It serves as `Blocks` do, but multiplies a block out only when that is read.
+
+    Args:
+        subspace: P.
+        coefficients: Φ.
+    """
+
+    def __init__(self, subspace: Subspace, coefficients: Blocks):
+        super().__init__(subspace.unknowns, coefficients.offsets, ())
+        self.subspace, self.coefficients = subspace, coefficients
+        self.blocks = _MultipliedOut(subspace, coefficients.blocks)
+        self.total_bytes = subspace.functions.total_bytes + coefficients.total_bytes
+
+    def shapes(self) -> np.ndarray:
+        """The rows and columns that each owned block has once it is multiplied out."""
+        return np.column_stack(
+            [np.diff(self.unknowns.offsets)[self.unknowns.cells], self.coefficients.shapes()[:, 1]]
+        )
+
+    def project(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
+        """ΦᵀPᵀx."""
+        coordinates = self.subspace.functions.project(fine, positions)
+        return self.coefficients.project(np.ascontiguousarray(coordinates))
+
+    def combine(
+        self, coarse: np.ndarray, out: np.ndarray | None = None, positions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """PΦc."""
+        return self.subspace.functions.combine(self.coefficients.combine(coarse), out, positions)
+
+    def galerkin(self, matrix: PETSc.Mat, right: Blocks) -> sp.csr_array:
+        """With itself, this goes through PᵀBP."""
+        if right is not self:
+            return super().galerkin(matrix, right)
+        projected = petsc.to_petsc(self.comm, self.subspace.projected(matrix), self.subspace.size)
+        with petsc.destroying(projected):
+            return self.coefficients.galerkin(projected, self.coefficients)
+
+
+class _MultipliedOut(Mapping[int, Block]):
+    """The blocks of PΦ, each made when it is read."""
+
+    def __init__(self, subspace: Subspace, coefficients: Mapping[int, Block]):
+        self._subspace, self._coefficients = subspace, coefficients
+
+    def __getitem__(self, cell: int) -> Block:
+        return self._subspace.extended(cell, self._coefficients[cell])
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._coefficients)
+
+    def __len__(self) -> int:
+        return len(self._coefficients)

@@ -1,0 +1,89 @@
+"""How the entries of a distributed vector are grouped: in runs, and by coarse cell."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._partition import Layout
+from dolfinx_soc._support import concatenate
+
+
+class Runs:
+    """The entries of a distributed vector, in consecutive runs that are each one *cell*'s.
+
+    Args:
+        comm: The communicator.
+        offsets: Where each cell's entries start.
+        cell_ranges: Where each rank's cells start.
+
+    Attributes:
+        cells: This rank's.
+        ranges: Where each rank's entries start.
+    """
+
+    def __init__(self, comm: MPI.Comm, offsets: np.ndarray, cell_ranges: np.ndarray):
+        self.comm, self.offsets, self.cell_ranges = comm, offsets, cell_ranges
+        self.num_cells, self.ranges = len(offsets) - 1, offsets[cell_ranges]
+        self.cells = range(*cell_ranges[comm.rank : comm.rank + 2])
+        self.start = int(self.ranges[comm.rank])
+        self.size = int(self.ranges[comm.rank + 1]) - self.start
+
+    def rows(self, cell: int) -> slice:
+        """Where an owned cell's entries are in this rank's part of a vector."""
+        return slice(self.offsets[cell] - self.start, self.offsets[cell + 1] - self.start)
+
+    def owners(self) -> np.ndarray:
+        """The cell of each of this rank's entries."""
+        return np.repeat(self.cells, np.diff(self.offsets)[self.cells]).astype(np.int32)
+
+
+class Closure(NamedTuple):
+    """The unknowns of one coarse cell, and the number of coarse cells that share each."""
+
+    unknowns: np.ndarray
+    sharing: np.ndarray
+
+
+class Numbering(Runs):
+    """Unknowns that are numbered by coarse cell: all that the patch solvers know of a space.
+
+    Attributes:
+        layout: Where the coarse cells lie.
+        adjacency: The coarse cells that share a vertex, each cell with itself too.
+        closures: The closure of each owned coarse cell.
+        nodes_across: About the number of the mesh's nodes along a coarse cell.
+    """
+
+    layout: Layout
+    adjacency: sp.csr_array
+    closures: dict[int, Closure]
+    nodes_across: float
+
+    @cached_property
+    def dimension(self) -> float:
+        """That of the coarse graph: two layers around a cell hold 5ᵈ cells. A sheet's is 2."""
+        rows = self.adjacency[:: 1 + self.num_cells // 200]
+        largest = np.quantile(np.diff((rows @ self.adjacency).indptr), 0.9)
+        return float(np.clip(np.log(largest) / np.log(5), 1, 3))
+
+    @cached_property
+    def interface_sizes(self) -> np.ndarray:
+        """Each coarse cell's share of the unknowns that it has in common with others."""
+        shares = [(1 / sharing[sharing > 1]).sum() for _, sharing in self.closures.values()]
+        return concatenate(self.comm, np.round(shares, 6))
+
+
+def factor_bytes(unknowns: Numbering, count: int) -> float:
+    """The memory for a direct solve on so many coarse cells."""
+    interface = unknowns.interface_sizes.mean()
+    interiors = unknowns.offsets[-1] * count / unknowns.num_cells
+    return 8 * (fill_in(interface, unknowns.dimension, count) + interiors * interface)
+
+
+def fill_in(interface: float, dimension: float, count: float) -> float:
+    """The entries that nested dissection fills in, for so many cells with such an interface."""
+    return 3 * interface**2 * count ** max(1, 2 - 2 / dimension)

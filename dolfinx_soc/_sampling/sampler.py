@@ -1,0 +1,168 @@
+"""A randomized range finder on every interior, face, edge and corner of the coarse cells at once.
+
+The ideal space is the range of A⁻¹Cᵀ. On one such entity it has a numerical rank of a few dozen,
+and a solution for a random load Cᵀg is a random member of it. See Halko, Martinsson and Tropp,
+SIAM Review 53 (2011), and Buhr and Smetana, SIAM J. Sci. Comput. 40 (2018).
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy.linalg import svd
+
+from dolfinx_soc._basis import Subspace
+from dolfinx_soc._fine import Unknowns
+from dolfinx_soc._sampling.multigrid import Multigrid
+from dolfinx_soc._support import Report, agreed, allreduce, dot, memory, petsc
+
+#: Of the error that is allowed, these shares go to the solves, and to the truncation of samples.
+_SOLVING, _TRUNCATING = 0.4, 0.3
+#: After a failed test, the samples grow by this factor. They stop if it leaves this much error.
+_GROWTH, _NO_GAIN = 1.25, 0.95
+#: Each round of equilibration halves the logarithm of a row's imbalance, as seen by a few probes.
+_ROUNDS, _PROBES = 4, 3
+#: The copies of the samples that meet at the peak.
+_COPIES = 3
+
+
+def expected_samples(dimension: float, components: int, accuracy: float) -> int:
+    """An interior needs about its harmonic polynomials, with two degrees for each digit."""
+    degree = -2 * math.log10(accuracy)
+    return math.ceil(components * max((degree + 1) ** (round(dimension) - 1), 2 * degree + 1))
+
+
+def sampled_subspace(
+    matrix: PETSc.Mat,
+    unknowns: Unknowns,
+    sources: PETSc.Mat,
+    motions: np.ndarray,
+    multigrid: Multigrid,
+    accuracy: float,
+    report: Report,
+) -> Subspace:
+    """Local bases that hold the solutions for some loads. A fresh sample tests them.
+
+    Args:
+        matrix: A.
+        unknowns: Its rows.
+        sources: The loads, one per row, such as the measurements C.
+        motions: The fields that have next to no energy. Every entity holds them exactly.
+        multigrid: For A.
+        accuracy: The share of a solution's energy norm that may be missed.
+        report: For the log.
+    """
+    comm, root, size = unknowns.comm, petsc.diagonal(matrix) ** 0.5, unknowns.V.dofmap.index_map_bs
+    stream = _samples(matrix, sources, multigrid, _SOLVING * accuracy)
+    samples: list[np.ndarray] = []
+    count, before = expected_samples(unknowns.dimension, size, accuracy), np.inf
+    while True:
+        cure = "Pass a larger `tol`, or use more machines"
+        nbytes = 8.0 * unknowns.size * (_COPIES * count - len(samples))
+        memory.require(comm, nbytes, f"Sampling {count} solutions", cure)
+        with report.progress(count - len(samples), "sample") as bar:
+            for x in islice(stream, count - len(samples)):
+                samples.append(x)
+                bar.update()
+        allowed = (_TRUNCATING * accuracy) ** 2 * len(samples)
+        subspace = Subspace(unknowns, _local_bases(unknowns, samples, motions, root, allowed))
+        if (fresh := next(stream, None)) is None:  # the samples span all the solutions
+            return subspace
+        missed = fresh - subspace.functions.combine(subspace.functions.project(root**2 * fresh))
+        error = abs(dot(comm, missed, petsc.multiply(matrix, missed))) ** 0.5
+        report.info("%d samples: error %.1e, %d unknowns", count, error, subspace.offsets[-1])
+        if error <= accuracy or error > _NO_GAIN * before:
+            return subspace
+        samples.append(fresh)
+        count, before = max(math.ceil(_GROWTH * count), len(samples)), error
+
+
+def _samples(
+    matrix: PETSc.Mat, sources: PETSc.Mat, multigrid: Multigrid, tolerance: float
+) -> Iterator[np.ndarray]:
+    """Solutions for random combinations of the sources, orthonormal in energy.
+
+    Without orthogonality, a part's few softest modes would drown all else in every sample.
+    """
+    comm, rng = matrix.comm.tompi4py(), np.random.default_rng(0)
+    count, owned = sources.getSize()[0], slice(*sources.getOwnershipRange())
+    draws = (rng.normal(size=count)[owned] for _ in iter(int, 1))  # the same on any ranks
+    scale = _equilibrated(matrix, sources, multigrid, draws)
+    weights, moments = np.empty((2, 0, len(scale)))
+    for _ in range(count):
+        g = scale * next(draws)
+        g -= allreduce(comm, moments @ g) @ weights
+        x = multigrid.solve(petsc.multiply(sources, g, transpose=True), tolerance)
+        measured = petsc.multiply(sources, x)
+        if not (energy := dot(comm, g, measured)) > 0:
+            return
+        length = energy**0.5
+        weights, moments = np.vstack([weights, g / length]), np.vstack([moments, measured / length])
+        yield x / length
+
+
+def _equilibrated(
+    matrix: PETSc.Mat, sources: PETSc.Mat, multigrid: Multigrid, draws: Iterator[np.ndarray]
+) -> np.ndarray:
+    """Sizes S for the sources, so that the rows of SCA⁻¹CᵀS are about equally long.
+
+    Then stiff and soft cells count alike, and no floating inclusion outweighs its surroundings.
+    This is Ruiz's scaling, with lengths from random probes as in Bradley and Murray (2011).
+    """
+    squares = sources.copy()
+    with petsc.destroying(squares):
+        starts, columns, values = sources.getValuesCSR()
+        squares.setValuesCSR(starts, columns, values**2)
+        squares.assemble()
+        scale = petsc.multiply(squares, 1 / petsc.diagonal(matrix)) ** -0.5
+    for _ in range(_ROUNDS):
+        loads = petsc.multiply(sources, scale * np.array(list(islice(draws, _PROBES))), True)
+        scale /= ((scale * petsc.multiply(sources, multigrid(loads))) ** 2).mean(axis=0) ** 0.25
+    return scale
+
+
+def _local_bases(
+    unknowns: Unknowns,
+    samples: list[np.ndarray],
+    motions: np.ndarray,
+    root: np.ndarray,
+    allowed: float,
+) -> list[np.ndarray]:
+    """On each entity the motions and the samples' leading singular vectors, orthonormal in diag(A).
+
+    One threshold serves all entities. It is as high as it can be while the squared singular values
+    below it add up to no more than what is allowed.
+    """
+    entities, factors = unknowns.entities, []
+    with agreed(unknowns.comm):
+        for rows in map(entities.rows, entities.cells):
+            weighted = motions[:, rows] * root[rows]
+            lengths = np.linalg.norm(weighted, axis=1, keepdims=True)
+            _, sigma, exact = _svd(weighted / np.where(lengths > 0, lengths, 1))
+            exact = exact[sigma > 1e-10 * sigma[0]]
+            rest = np.array([x[rows] for x in samples]) * root[rows]
+            for _ in range(2):
+                rest -= (rest @ exact.T) @ exact
+            _, sigma, directions = _svd(rest)
+            factors.append(
+                (exact, sigma[: rest.shape[1] - len(exact)] ** 2, directions, root[rows])
+            )
+
+    thresholds = allowed * np.geomspace(1e-12, 1, 400)
+    squares = np.concatenate([np.empty(0), *(factor[1] for factor in factors)])
+    losses = np.bincount(np.searchsorted(thresholds, squares), squares, len(thresholds) + 1)
+    is_harmless = np.cumsum(allreduce(unknowns.comm, 1.0 * losses))[:-1] <= allowed
+    threshold = thresholds[is_harmless].max(initial=thresholds[0])
+    return [
+        (np.vstack([exact, directions[: (squares > threshold).sum()]]) / weights).T
+        for exact, squares, directions, weights in factors
+    ]
+
+
+def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of a wide matrix, through its transpose, which LAPACK reads in place."""
+    right, sigma, left = svd(matrix.T, False, check_finite=False, lapack_driver="gesvd")
+    return left.T, sigma, right.T

@@ -1,0 +1,87 @@
+"""A basis as the arrays of records, whole or in its factored form, and back."""
+
+import numpy as np
+
+from dolfinx_soc._basis import Block, Blocks, FactoredBlocks, Pool, Subspace
+from dolfinx_soc._fine import Unknowns
+from dolfinx_soc._storage.contents import Record
+from dolfinx_soc._support import offsets_of, owners_of
+
+
+def stored_basis(basis: Blocks, cell: int, signs: np.ndarray) -> dict[str, np.ndarray]:
+    """The fields of a record that hold the basis on one coarse cell."""
+    bases = []
+    if isinstance(basis, FactoredBlocks):  # whose elements have no signs
+        (functions, values), bases = basis.coefficients.blocks[cell], basis.subspace.bases(cell)
+    else:
+        functions, values = basis.blocks[cell]
+        values = values if (signs > 0).all() else signs[:, None] * values
+    heights, widths = np.array([local.shape for local in bases]).reshape(-1, 2).T
+    return {
+        "functions": functions,
+        "values": values,
+        "entity_heights": heights,
+        "entity_widths": widths,
+        "local_bases": np.concatenate([np.empty(0), *(local.ravel() for local in bases)]),
+    }
+
+
+def whole_basis(
+    unknowns: Unknowns,
+    offsets: np.ndarray,
+    records: list[Record],
+    stored_at: np.ndarray,
+    signs: np.ndarray,
+) -> Blocks:
+    """The basis in the present order of the unknowns. It uses up the records."""
+    pool, parts = Pool(), []
+    for cell in unknowns.cells:
+        record, span = records.pop(0), unknowns.rows(cell)
+        values = record.values.reshape(len(record.unknowns), len(record.functions))
+        values = signs[span, None] * values[stored_at[span] - span.start]
+        parts.append((cell, Block(record.functions, pool.copy(values))))
+    return Blocks(unknowns, offsets, parts)
+
+
+def stored_entities(
+    unknowns: Unknowns, records: list[Record], stored_at: np.ndarray
+) -> np.ndarray | None:
+    """For each of this rank's entities its place among the stored ones, if they are the same."""
+    heights = np.concatenate([np.empty(0, int), *(record.entity_heights for record in records)])
+    entities, stored = unknowns.entities, owners_of(offsets_of(heights), stored_at)
+    places = stored[entities.offsets[entities.cells] - entities.start]
+    is_same = len(places) == len(heights) and (
+        places.repeat(heights[places]).tolist() == stored.tolist()
+    )
+    return places if is_same else None
+
+
+def factored_basis(
+    unknowns: Unknowns,
+    offsets: np.ndarray,
+    records: list[Record],
+    stored_at: np.ndarray,
+    places: np.ndarray,
+) -> FactoredBlocks:
+    """The same for a factored one, whose entities have these places among the stored ones."""
+    bases, coefficients, entities = [], [], unknowns.entities
+    for record in records:
+        heights, widths = record.entity_heights.astype(int), record.entity_widths
+        parts = np.split(record.local_bases, np.cumsum(heights * widths))
+        bases += [part.reshape(h, w) for part, h, w in zip(parts, heights, widths, strict=False)]
+        values = record.values.reshape(widths.sum(), len(record.functions))
+        coefficients += np.split(values, np.cumsum(widths))[:-1]
+    starts = offsets_of([len(local) for local in bases])
+    subspace = Subspace(
+        unknowns,
+        [
+            bases[place][stored_at[entities.rows(entity)] - starts[place]]
+            for entity, place in zip(entities.cells, places, strict=True)
+        ],
+    )
+    blocks = []
+    for cell, record in zip(unknowns.cells, records, strict=True):
+        own = [coefficients[places[e - entities.cells.start]] for e in subspace.entities_of(cell)]
+        values = np.vstack([np.empty((0, len(record.functions))), *own])
+        blocks.append((cell, Block(record.functions, values)))
+    return FactoredBlocks(subspace, Blocks(subspace, offsets, blocks))
