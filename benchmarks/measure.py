@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import set_bc
+from large import large_problem, many_modes  # noqa: F401
 
 import dolfinx_soc as soc
 from dolfinx_soc._patches import patch_cells
@@ -75,16 +76,13 @@ def peers(kind: str, n: Any, coarse: int) -> dict[str, Any]:
     """The set-up and the cost per load, beside the peers'."""
     case = cases.make(kind, n, coarse)
     seconds, op = timed(case.compress, 2)
-    system, reference = System(case), fem.Function(case.V)
-    mumps, solver = system.mumps()
-    solver.solve(system.b, reference.x.petsc_vec)
+    system, reference = System(case), common.fine_solve(case.a, case.L, case.bcs)
     error = common.energy_error(case.a, op.solve(case.L, correct=False), reference)
     per_load = timed(lambda: op.apply(system.b, system.x), 20)[0]
     return {
         "assembly": system.assembly,
         "ours": ("dolfinx-soc", seconds - system.assembly, per_load, 0),
-        "mumps": mumps,
-        "gamg": system.gamg(error, reference),
+        "peers": system.all_peers(error, reference),
     }
 
 
@@ -218,8 +216,7 @@ def iteration(kind: str, n: int, coarse: int) -> dict[str, Any]:
             per_load,
             op.iterations,
         ),
-        "mumps": system.mumps()[0],
-        "gamg": system.gamg(1e-7, reference),
+        "peers": system.all_peers(1e-7, reference),
     }
 
 

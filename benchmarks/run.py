@@ -30,7 +30,7 @@ def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     if (
         args.small
         and len(arguments) == 3
-        and name not in ("chip_transient", "chip_tiles", "ordinary_problem")
+        and name not in ("chip_transient", "chip_tiles", "ordinary_problem", "large_problem")
     ):
         coarse = 20 if name == "update" else 3 if arguments[0] == "cube" else 5
         arguments = (arguments[0], 4 * coarse, coarse)
@@ -98,6 +98,34 @@ def ordinary() -> None:
     show("problem|unknowns|basis size|basis|its error|`solve`'s|fine solve, s|in fine solves", rows)
 
 
+def large() -> None:
+    """Compression and solves at a million unknowns, on one rank."""
+    problems = {f"diffusion {n}³": ("cube", n, None) for n in (64, 96, 128)}
+    problems |= {"tetrahedra 80³": ("tetrahedra", 80, None), "elasticity 48³": ("block", 48, None)}
+    problems |= {"SPE10": ("rock", 220, args.spe10)} if args.spe10 else {}
+    problems |= {"electrode 96³": ("electrode", 96, args.electrode)} if args.electrode else {}
+    rows, solves = [], []
+    for title, problem in {"small": ("cube", 12, None)}.items() if args.small else problems.items():
+        r = measure("large_problem", *problem)
+        sizes, errors = (
+            (r["unknowns"], r["size"], r["megabytes"]),
+            (f"{e:.0e}" for e in r["errors"]),
+        )
+        costs = r["compression"], r["compression"] / r["multigrid"], r["memory"]
+        rows.append((title, *sizes, *errors, *costs))
+        solves.append((title, *r["ours"], *r["theirs"]))
+    basis = "basis size|its MB|its error|`solve`'s"
+    show(f"case|unknowns|{basis}|compression, s|in multigrid solves|peak MB", rows)
+    show("case|`solve`, s|`estimate`, s|`rtol=1e-6`, s|multigrid to 1%, s|to 1e-6, s", solves)
+
+
+def modes() -> None:
+    """Many modes of a large solid, on one rank."""
+    results = measure("many_modes", *((24, 4) if args.small else (96, 300)))
+    rows = [(name, error, seconds, seconds / results[0][1]) for name, seconds, error in results]
+    show("solver|error|seconds|in our times", rows)
+
+
 def jobs() -> None:
     """Whole jobs, on one rank."""
     rows = []
@@ -161,12 +189,12 @@ def fields() -> None:
 
 
 def peers() -> None:
-    """The total cost of many loads, beside MUMPS and GAMG."""
+    """The total cost of many loads, beside MUMPS and multigrid."""
     figure, axes = _pyplot().subplots(2, 4, figsize=(12, 5.6), layout="constrained")
     rows, counts = [], np.logspace(0, 4)
     for ax, (title, case) in zip(axes.flat, chosen_cases().items(), strict=False):
         r = measure("peers", *case, ranks=args.ranks)
-        for name, set_up, per_load, steps in (r["ours"], r["mumps"], r["gamg"]):
+        for name, set_up, per_load, steps in (r["ours"], *r["peers"]):
             crossing = "" if name == r["ours"][0] else overtakes(r["ours"][1:3], (set_up, per_load))
             rows.append((title, name, set_up, 1e3 * per_load, steps or "", crossing))
             ax.loglog(counts, r["assembly"] + set_up + counts * per_load, label=name.split()[0])
@@ -226,7 +254,7 @@ def iteration() -> None:
         ("plate", 128, 16),
     ):
         r = measure("iteration", *case, ranks=args.ranks)
-        for name, set_up, per_load, steps in (r["ours"], r["mumps"], r["gamg"]):
+        for name, set_up, per_load, steps in (r["ours"], *r["peers"]):
             error = f"{r['error']:.0e}" if name == r["ours"][0] else ""
             rows.append((f"{case[0]} {case[1]}²", name, set_up, 1e3 * per_load, steps or "", error))
     show("case|solver|set-up, s|per load, ms|steps|error", rows)
@@ -283,6 +311,8 @@ ALL = (
     fields,
     table,
     ordinary,
+    large,
+    modes,
     peers,
     loads,
     corrected,

@@ -5,8 +5,8 @@
 
 The permeability spans seven orders of magnitude, in channels from layer 36 on. The pressure is
 1 at one end and 0 at the other, and nothing flows through the sides. There is no load, so all
-of the error is localization's. In the whole model, channels cross a coarse cell without touching,
-and `compress` measures each of them.
+of the error is localization's. The whole model is too large for direct solves on patches, so
+`compress` samples it with multigrid.
 
 The data are model 2 of the Tenth SPE Comparative Solution Project (Christie and Blunt, 2001,
 doi:10.2118/72469-PA): the published text file, or an .npz file with arrays `kx` and `kz` indexed
@@ -139,11 +139,10 @@ def one_layer(layer: np.ndarray, args: argparse.Namespace) -> None:
 def whole(kx: np.ndarray, kz: np.ndarray, args: argparse.Namespace) -> None:
     """Solve the whole model, beside multigrid, and draw its bottom layer and a vertical slice."""
     block = np.s_[-16:, :32, :16] if args.small else np.s_[:]
-    k, a, L, bcs = pressure_drop_3d(kx[block], kz[block])
-    cells = [round(n / 7.75) for n in kx[block].shape[::-1]]
+    _, a, L, bcs = pressure_drop_3d(kx[block], kz[block])
     fem.form([a, L])
     times = [time.perf_counter()]
-    op = soc.compress(a, soc.partition_box(k.function_space.mesh, cells), bcs=bcs)
+    op = soc.compress(a, bcs=bcs)
     times.append(time.perf_counter())
     peak = common.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
     p, summary = op.solve(L, correct=False), repr(op)

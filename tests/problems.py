@@ -114,7 +114,7 @@ def never_diagonalise(monkeypatch):
 
 def always_sample(monkeypatch):
     """Make small problems take the path of large ones in 3D."""
-    monkeypatch.setattr(plan, "sampling_operations", lambda *_: -np.inf)
+    monkeypatch.setattr(plan, "_sampling_pays", lambda *_: True)
 
 
 def porous(domain, pores):

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from petsc4py import PETSc
+
 import numpy as np
 
 from dolfinx_soc._fine import Numbering, fill_in
@@ -11,13 +13,15 @@ from dolfinx_soc._patches import GROUP_BYTES, patch_cells, sample_of
 _OVERHEAD = 5e6
 #: A group holds about this many patches' cells, counting those that its neighbours solve again.
 _GROUP = 8
-#: For each sample a coarse cell keeps about this many unknowns, one of them in its interior.
-_KEPT = 3
-#: A sample takes some eight cycles of multigrid. Each reads the matrix four times, and reading an
+#: For each sample a coarse cell keeps about this many unknowns, a third of them in its interior.
+_KEPT = 2.2
+#: A sample takes some seven cycles of multigrid. Each reads the matrix four times, and reading an
 #: entry takes as long as thirty operations.
-_PER_ENTRY = 1000
+_PER_ENTRY = 840
 #: Setting up multigrid, equilibrating and projecting take as long as this many samples.
 _SETTING_UP = 15
+#: For each entry of the matrix: a copy of it, and the coarser levels.
+_MULTIGRID_BYTES = 30
 
 
 class Cost(NamedTuple):
@@ -39,7 +43,7 @@ def cost_of(
         patch_cells(unknowns.adjacency, sample, reach).nnz / len(sample)
         for reach in (layers[sample], 2 * layers[sample] + 1)
     )
-    interface = min(unknowns.interface_sizes.mean(), (_KEPT - 1) * samples)
+    interface = min(unknowns.interface_sizes.mean(), 2 / 3 * _KEPT * samples)
     width, functions, columns = 2 * interface + per_cell, cells * per_cell, patch * per_cell
     group, is_local = min(cells, _GROUP * patch), patch < cells
 
@@ -66,6 +70,9 @@ def cost_of(
     return Cost(operations, patch / cells, nbytes)
 
 
-def sampling_operations(entries: float, samples: int) -> float:
-    """For so many samples, on a matrix with so many entries."""
-    return _PER_ENTRY * entries * (samples + _SETTING_UP)
+def with_sampling(patches: Cost, matrix: PETSc.Mat, samples: int) -> Cost:
+    """The cost of patches in a subspace, with that of sampling it."""
+    entries, share = matrix.getInfo()["nz_used"], matrix.getLocalSize()[0] / matrix.getSize()[0]
+    nbytes = share * (_MULTIGRID_BYTES * entries + 3 * 8 * samples * matrix.getSize()[0])
+    operations = _PER_ENTRY * entries * (samples + _SETTING_UP)
+    return Cost(patches.operations + operations, patches.coverage, patches.nbytes + nbytes)

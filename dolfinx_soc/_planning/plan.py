@@ -4,6 +4,8 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 
@@ -12,7 +14,7 @@ from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, meas
 from dolfinx_soc._host import elements, inspection
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
 from dolfinx_soc._patches import distances, is_shared_by_ranks
-from dolfinx_soc._planning.cost import Cost, cost_of, sampling_operations
+from dolfinx_soc._planning.cost import Cost, cost_of, with_sampling
 from dolfinx_soc._planning.probes import is_dependent
 from dolfinx_soc._sampling import expected_samples
 from dolfinx_soc._support import anywhere, memory
@@ -57,7 +59,8 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
     everywhere = np.full(cells, min(layers, cells))
     require_room(unknowns, Polynomials(options.polynomials.degree))
     count = options.polynomials.count(unknowns)
-    if target and options.method.shares_solves and _sampling_pays(fine, count, everywhere, target):
+    may_sample = options.method.shares_solves and can_be_sampled(fine.forms.a)
+    if target and may_sample and _sampling_pays(fine, count, everywhere, target):
         fine_problem = _measured(fine, options)
         problem: MeasuredProblem = SampledProblem(
             fine, fine_problem.measurements, fine_problem.options, _SAMPLING * target
@@ -131,19 +134,20 @@ def _require_memory(fine: FineProblem, cost: Cost) -> None:
 
 
 def _sampling_pays(fine: FineProblem, count: int, layers: np.ndarray, target: float) -> bool:
-    """Whether samples and patches in their span take less time than patches on the fine mesh."""
-    unknowns = fine.unknowns
-    if not can_be_sampled(fine.forms.a):
-        return False
-    size = elements.num_components(fine.V)
+    """Whether sampling beats fine patches, if a quarter of the memory is worth twice the time."""
+    unknowns, comm, size = fine.unknowns, fine.comm, elements.num_components(fine.V)
     samples = expected_samples(unknowns.dimension, size, _SAMPLING * target)
+
+    def price(cost: Cost) -> float:
+        fits = not memory.shortage(comm, cost.nbytes)
+        return cost.operations * comm.allreduce(cost.nbytes, MPI.MAX) ** 0.5 if fits else np.inf
+
     plain, sampled = (
-        min(
-            cost_of(unknowns, count, x, most).operations for x in (layers, layers * 0 + len(layers))
-        )
+        [cost_of(unknowns, count, x, most) for x in (layers, np.full_like(layers, len(layers)))]
         for most in (np.inf, samples)
     )
-    return sampled + sampling_operations(fine.matrix.getInfo()["nz_used"], samples) < plain
+    sampled = [with_sampling(cost, fine.matrix, samples) for cost in sampled]
+    return min(map(price, sampled)) < min(map(price, plain))
 
 
 def _has_void_bound(problem: MeasuredProblem) -> bool:

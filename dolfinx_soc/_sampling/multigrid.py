@@ -9,14 +9,15 @@ from dolfinx_soc._fine import Unknowns, factor_bytes
 from dolfinx_soc._support import Exchange, memory, not_definite, offsets_of, petsc
 
 #: The usual choices for 3D. Gauss-Seidel runs forwards on the way down and backwards on the way
-#: up, which is symmetric at half the cost of the default.
+#: up, which is symmetric at half the cost of the default. Flat hexahedra have couplings of half the
+#: strongest that are no sign of smoothness, so the threshold is well above that.
 _BOOMERAMG = {"pc_type": "hypre"} | {
     f"pc_hypre_boomeramg_{name}": value
     for name, value in {
         "coarsen_type": "HMIS",
         "interp_type": "ext+i",
         "P_max": 4,
-        "strong_threshold": 0.5,
+        "strong_threshold": 0.7,
         "agg_nl": 1,
         "no_CF": True,
         "relax_type_down": "l1-Gauss-Seidel",
@@ -76,8 +77,9 @@ class Multigrid:
         return petsc.solve(self._cycle, self._padded(residual))[self._rows]
 
     def solve(self, load: np.ndarray, tolerance: float) -> np.ndarray:
-        """The solution, with at most this relative error in energy."""
-        return self._iterated(load, tolerance * self.lowest**0.5)[0]
+        """The solution, with about this relative error in energy."""
+        # The error lies between √(r·Br) and its bound, and mostly below their geometric mean.
+        return self._iterated(load, tolerance * self.lowest**0.25)[0]
 
     def _iterated(self, load: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
         """CG's solution, and the least eigenvalue that it has met. That is 0 if CG has failed."""

@@ -31,7 +31,7 @@ _COPIES = 3
 
 def expected_samples(dimension: float, components: int, accuracy: float) -> int:
     """An interior needs about its harmonic polynomials, with two degrees for each digit."""
-    degree = -2 * math.log10(accuracy)
+    degree = 1 - 2 * math.log10(accuracy)
     return math.ceil(components * max((degree + 1) ** (round(dimension) - 1), 2 * degree + 1))
 
 
