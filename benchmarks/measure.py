@@ -283,7 +283,7 @@ def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
     owned, sizes = np.array(unknowns.cells, dtype=np.int32), np.diff(unknowns.offsets)
     groups = shared_groups(model.measurements, np.arange(len(sizes)), model.layers, 0 * sizes)
     spans = np.concatenate([group.cells for group in groups])
-    centres = np.concatenate([group.mine for group in groups])
+    centres = np.concatenate([group.centres for group in groups])
     touched = patch_cells(unknowns.adjacency, centres, model.layers[centres]).indices
     remote = spans[~np.isin(spans, owned)]
     functions = np.unique(np.concatenate([block.functions for block in blocks.blocks.values()]))

@@ -1,12 +1,24 @@
 """The coarse matrix K = ΨᵀAΨ, its factorisation, and the Galerkin solve."""
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis.blocks import Blocks
-from dolfinx_soc._support import add_rows, concatenate, not_definite, petsc
+from dolfinx_soc._support import (
+    add_rows,
+    agreed,
+    anywhere,
+    concatenate,
+    not_definite,
+    petsc,
+    stack_rows,
+)
+
+#: Up to so many entries in K every rank holds its factor, and a solve needs one message.
+_REPLICATED = 2_000_000
 
 
 class CoarseSpace:
@@ -32,12 +44,13 @@ class CoarseSpace:
         self.matrix = self.scaled(rows)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.shift = 0.0
-        while (solver := petsc.cholesky(self.matrix)) is None:
+        self._is_replicated = self.comm.size > 1 and self.comm.allreduce(rows.nnz) <= _REPLICATED
+        while (solver := self._factored()) is None:
             self.shift = max(100 * self.shift, 1e-13)
             if self.shift > 1e-8:
                 raise not_definite()
             self.matrix.shift(self.shift)
-        self.solver = solver
+        self._solver = solver
 
     @classmethod
     def assemble(cls, matrix: PETSc.Mat, basis: Blocks, rows: sp.csr_array | None) -> "CoarseSpace":
@@ -64,12 +77,31 @@ class CoarseSpace:
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """K⁻¹b, for a coarse vector or for each row of an array."""
+        return self.scale * self.solve_scaled(self.scale * load)
+
+    def solve_scaled(self, load: np.ndarray) -> np.ndarray:
+        """The same with `matrix`."""
         solve = petsc.solve if load.ndim == 1 else petsc.solve_many
-        return self.scale * solve(self.solver, self.scale * load)
+        if not self._is_replicated:
+            return solve(self._solver, load)
+        whole, ranges = np.empty((len(self._all_scales), *load.shape[:-1])), self.basis.ranges
+        counts = np.diff(ranges) * (whole.size // len(whole))
+        self.comm.Allgatherv(np.ascontiguousarray(load.T), [whole, counts])
+        return solve(self._solver, whole.T)[..., self.basis.owned]
 
     def apply(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""
         return self.basis.combine(self.solve(self.basis.project(load)), out)
+
+    def _factored(self) -> PETSc.PC | None:
+        if not self._is_replicated:
+            return petsc.cholesky(self.matrix)
+        whole = stack_rows(self.comm, petsc.to_scipy(self.matrix))
+        with agreed(self.comm):
+            matrix = petsc.to_petsc(MPI.COMM_SELF, whole, whole.shape[1])
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            solver = petsc.cholesky(matrix)
+        return None if anywhere(self.comm, solver is None) else solver
 
 
 def symmetrized(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:

@@ -38,7 +38,8 @@ class Subspace(Numbering):
         self._first_entities = np.searchsorted(entities.offsets, unknowns.offsets)
         super().__init__(comm, starts[self._first_entities], unknowns.cell_ranges)
         self.layout, self.adjacency = unknowns.layout, unknowns.adjacency
-        self.nodes_across, self.closures = unknowns.nodes_across, {}
+        self.nodes_across, self.num_fine = unknowns.nodes_across, unknowns.num_fine
+        self.closures = {}
         for cell, (closure, sharing) in unknowns.closures.items():
             members, first = np.unique(owners_of(entities.offsets, closure), return_index=True)
             widths = starts[members + 1] - starts[members]

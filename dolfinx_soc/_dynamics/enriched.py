@@ -47,7 +47,7 @@ class EnrichedSpace:
         memory.require(self._comm, nbytes, job, "Take fewer of those, or longer steps")
 
         border, gram = self._tested(extra.multiplied(stiffness), count)
-        solved = petsc.solve_many(coarse.solver, border[coarse.basis.owned].T)
+        solved = coarse.solve_scaled(border[coarse.basis.owned].T)
         self._Z = concatenate(self._comm, solved.T)
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
         gram -= border.T @ self._Z

@@ -56,12 +56,14 @@ class Numbering(Runs):
         adjacency: The coarse cells that share a vertex, each cell with itself too.
         closures: The closure of each owned coarse cell.
         nodes_across: About the number of the mesh's nodes along a coarse cell.
+        num_fine: The number of unknowns on the mesh itself.
     """
 
     layout: Layout
     adjacency: sp.csr_array
     closures: dict[int, Closure]
     nodes_across: float
+    num_fine: int
 
     @cached_property
     def dimension(self) -> float:

@@ -87,6 +87,7 @@ class Unknowns(Numbering):
         counts = np.diff(offsets_of(numbered.sum(axis=1))[pairs.indptr])
         super().__init__(comm, offsets_of(concatenate(comm, counts)), self.layout.ranges)
         nodes = index_map.size_global / partition.num_cells / len(elements.parts(V))
+        self.num_fine = int(self.offsets[-1])
         self.nodes_across = float(nodes ** (1 / V.mesh.topology.dim))
 
         number = np.full(numbered.shape, -1, dtype=PETSc.IntType)

@@ -1,6 +1,6 @@
 """Solving on patches of coarse cells, and localizing the solutions to basis functions."""
 
-from dolfinx_soc._patches.gather import distances, patch_cells
+from dolfinx_soc._patches.gather import covered, distances, patch_cells
 from dolfinx_soc._patches.grouping import GROUP_BYTES, is_shared_by_ranks
 from dolfinx_soc._patches.pilot import sample_of
 from dolfinx_soc._patches.request import Method, Request, Shares, Swept
@@ -12,6 +12,7 @@ __all__ = [
     "Request",
     "Shares",
     "Swept",
+    "covered",
     "distances",
     "is_shared_by_ranks",
     "patch_cells",

@@ -21,13 +21,30 @@ def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
     patches = sp.csr_array((np.ones(len(centres), bool), centres, np.arange(shape[0] + 1)), shape)
     frontier = patches
     for layer in range(layers.max(initial=0)):
-        growing = sp.diags_array(layers > layer, dtype=bool)
-        frontier = (growing @ frontier @ adjacency) > patches
+        if layer >= layers.min():
+            frontier = sp.diags_array(layers > layer, dtype=bool) @ frontier
+        frontier = (frontier @ adjacency) > patches
         if frontier.nnz == 0:
             break
         patches = patches + frontier
     patches.sort_indices()
     return patches
+
+
+def covered(adjacency: sp.csr_array, is_centre: np.ndarray, layers: int) -> np.ndarray:
+    """Whether each coarse cell is within so many layers of some centre."""
+    for _ in range(layers):
+        is_centre, before = adjacency @ is_centre, is_centre
+        if (is_centre == before).all():
+            break
+    return is_centre
+
+
+def spans_domain(adjacency: sp.csr_array, layers: np.ndarray) -> bool:
+    """Whether every patch is the whole domain."""
+    if layers.min() >= len(layers) or distances(adjacency, np.array([0])).max() > layers[0]:
+        return bool(layers.min() >= len(layers))
+    return bool((distances(adjacency).max(axis=1) <= layers).all())
 
 
 def distances(adjacency: sp.csr_array, sources: np.ndarray | None = None) -> np.ndarray:
@@ -97,6 +114,7 @@ class Region:
         fetched = fetch_items(unknowns.comm, unknowns.cell_ranges, owned, cells)
         closures = np.concatenate([np.empty(0, int), *(data[0] for data in fetched.values())])
         numbering, self.matrix = petsc.submatrix(matrix, closures, rings=1)
+        self.numbering = numbering
 
         self.weight = 1 / np.sqrt(self.matrix.diagonal())
         self.sharing = np.ones(len(numbering), dtype=np.int32)

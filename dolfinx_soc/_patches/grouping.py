@@ -1,7 +1,8 @@
 """Which coarse cells share a patch solve, and which rank does it.
 
-Neighbouring patches overlap so much that their union is cheaper to solve than they are. Groups
-follow from the coarse cells alone, but for a first split that only several ranks gain from.
+Neighbouring patches overlap so much that their union is cheaper to solve than they are. In a
+large problem each rank groups its own cells. In a small one the groups follow from the coarse cells
+alone, so that results do not depend on the ranks.
 """
 
 from typing import NamedTuple
@@ -15,8 +16,8 @@ from dolfinx_soc._patches.gather import patch_cells
 
 #: The most memory for a group's solutions on its interfaces.
 GROUP_BYTES = 350e6
-#: From this many unknowns, a second rank's share is worth up to this much more work in all.
-_WORTH_SHARING, _SHARING_COST = 30_000, 1.2
+#: From this many unknowns, speed counts for more than agreement between numbers of ranks.
+_WORTH_SHARING = 30_000
 
 
 class Group(NamedTuple):
@@ -24,19 +25,18 @@ class Group(NamedTuple):
 
     centres: np.ndarray
     cells: Cells  # the union of their patches
-    mine: np.ndarray  # the centres that this rank localizes
 
 
 def is_shared_by_ranks(unknowns: Numbering) -> bool:
-    """Whether a problem is large enough to be split in two for the sake of a second rank."""
-    return unknowns.comm.size > 1 and unknowns.offsets[-1] > _WORTH_SHARING
+    """Whether a problem is so large that each of several ranks groups its own cells."""
+    return unknowns.comm.size > 1 and unknowns.num_fine > _WORTH_SHARING
 
 
 def lone_groups(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> list[Group]:
     """A group for each centre."""
     spans = patch_cells(adjacency, centres, layers[centres])
     return [
-        Group(centre, tuple(spans.indices[begin:end].tolist()), centre)
+        Group(centre, tuple(spans.indices[begin:end].tolist()))
         for centre, begin, end in zip(
             centres[:, None], spans.indptr, spans.indptr[1:], strict=False
         )
@@ -54,6 +54,8 @@ def shared_groups(
     unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
     # The work of nested dissection grows with this power of the cells.
     comm, exponent = unknowns.comm, max(3 - 3 / round(unknowns.dimension), 1.5)
+    if is_shared := is_shared_by_ranks(unknowns):
+        centres = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
     spans = patch_cells(unknowns.adjacency, centres, layers[centres])
 
     def union(members: np.ndarray) -> np.ndarray:
@@ -64,30 +66,21 @@ def shared_groups(
 
     if len(centres) == 0:
         return []
-    groups, waiting = (
-        [],
-        [(centres, union(centres), _SHARING_COST if is_shared_by_ranks(unknowns) else 1)],
-    )
+    groups, waiting = [], [(centres, union(centres))]
     while waiting:
-        members, cells, allowed = waiting.pop()
+        members, cells = waiting.pop()
         if may_split and len(members) > 1:
             halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
             parts = [union(half) for half in halves]
             columns = counts[cells].sum() + loads[members].sum()
             is_too_large = 8 * unknowns.interface_sizes[cells].sum() * columns > GROUP_BYTES
-            is_cheaper = sum(map(work, halves, parts)) < allowed * work(members, cells)
+            is_cheaper = sum(map(work, halves, parts)) < work(members, cells)
             if is_cheaper or (is_too_large and min(map(len, parts)) < 0.9 * len(cells)):
-                waiting += [(halves[1], parts[1], 1), (halves[0], parts[0], 1)]
+                waiting += [(halves[1], parts[1]), (halves[0], parts[0])]
                 continue
-        groups.append(Group(members, tuple(cells.tolist()), members))
+        groups.append(Group(members, tuple(cells.tolist())))
 
-    if len(groups) >= comm.size:
-        ranges = owner_ranges(np.array([len(group.cells) for group in groups]), comm.size)
-        return groups[ranges[comm.rank] : ranges[comm.rank + 1]]
-    # Spare ranks repeat a group's solve, and share the rest of its work.
-    group = groups[comm.rank % len(groups)]
-    shares = np.array_split(
-        group.centres, len(range(comm.rank % len(groups), comm.size, len(groups)))
-    )
-    mine = shares[comm.rank // len(groups)]
-    return [group._replace(mine=mine)] if len(mine) else []
+    if is_shared:
+        return groups
+    ranges = owner_ranges(np.array([len(group.cells) for group in groups]), comm.size)
+    return groups[ranges[comm.rank] : ranges[comm.rank + 1]]

@@ -1,6 +1,6 @@
 """Patch solves as PETSc saddle-point systems: the plain reference."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -34,6 +34,9 @@ class SaddleSolver:
     def recover(self, cell: int, values: np.ndarray, out: np.ndarray) -> None:
         """Write functions on the unknowns that `cell` owns, which is what the rows are."""
         out[:] = values
+
+    def share(self, comm: MPI.Comm, requests: Sequence[tuple[int, int]]) -> None:
+        """Patches have nothing in common."""
 
     def forget(self, next_use: np.ndarray) -> None:
         """Nothing is kept between patches."""

@@ -11,11 +11,13 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Block, Blocks, Pool, join
+from dolfinx_soc._basis import Block
 from dolfinx_soc._fine import Measurements
+from dolfinx_soc._patches.collector import Collector
 from dolfinx_soc._patches.condensed import CondensedSolver
-from dolfinx_soc._patches.gather import Region
-from dolfinx_soc._patches.grouping import Group, lone_groups, shared_groups
+from dolfinx_soc._patches.gather import Region, spans_domain
+from dolfinx_soc._patches.global_basis import global_basis
+from dolfinx_soc._patches.grouping import Group, is_shared_by_ranks, lone_groups, shared_groups
 from dolfinx_soc._patches.localization import Localization
 from dolfinx_soc._patches.pilot import (
     LEAST_REGULARIZATION,
@@ -27,7 +29,16 @@ from dolfinx_soc._patches.pilot import (
 from dolfinx_soc._patches.request import Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
 from dolfinx_soc._patches.solved_group import SolvedGroup, TruncatedFunctions
-from dolfinx_soc._support import Report, agreed, allreduce, concatenate, deliver, memory, sum_rows
+from dolfinx_soc._support import (
+    Report,
+    agreed,
+    allreduce,
+    anywhere,
+    concatenate,
+    deliver,
+    memory,
+    sum_rows,
+)
 
 #: Below this size of a basis, handing freed memory back takes longer than it is worth.
 _WORTH_RELEASING = 500e6
@@ -42,20 +53,40 @@ def sweep_patches(
     request: Request,
 ) -> Swept:
     """Build the functions and the correctors of some coarse cells, for an operator of order 2k."""
+    is_whole = request.wanted.all() or not request.with_basis
+    if (
+        is_whole
+        and method.shares_solves
+        and spans_domain(measurements.unknowns.adjacency, request.layers)
+    ):
+        with report.phase("patches"), _without_gc():
+            swept = global_basis(matrix, measurements, request)
+    else:
+        swept = _in_groups(matrix, order, measurements, method, report, request)
+    if swept.basis.total_bytes > _WORTH_RELEASING:
+        memory.release()
+    return swept
+
+
+def _in_groups(
+    matrix: PETSc.Mat,
+    order: int,
+    measurements: Measurements,
+    method: Method,
+    report: Report,
+    request: Request,
+) -> Swept:
     with report.phase("gather"):
         sweep = _Sweep(matrix, order, measurements, method, request)
-    total = sum(len(group.mine) for group in sweep.groups)
+    total = sum(len(group.centres) for group in sweep.groups)
     with report.phase("patches"), report.progress(total, "patch") as bar, _without_gc():
+        sweep.share_cells()
         regularizations, outcomes = sweep.common_regularizations(), []
         with agreed(measurements.unknowns.comm):
             for number, group in enumerate(sweep.groups):
                 outcomes.append(sweep.build(number, regularizations))
-                bar.update(len(group.mine))
-        swept = sweep.finish(outcomes)
-    del sweep
-    if swept.basis.total_bytes > _WORTH_RELEASING:
-        memory.release()
-    return swept
+                bar.update(len(group.centres))
+        return sweep.finish(outcomes)
 
 
 @contextmanager
@@ -71,7 +102,7 @@ def _without_gc() -> Iterator[None]:
 
 
 class _Outcome(NamedTuple):
-    """What a group has given besides its functions, for each centre that this rank localizes."""
+    """What a group has given besides its functions, for each of its centres."""
 
     centres: np.ndarray
     layers: np.ndarray
@@ -117,8 +148,13 @@ class _Sweep:
             for cell in group.cells:
                 self._uses[cell].append(number)
 
-        rows = request.loads.rows if request.loads else {}
-        self._region = region = Region(matrix, measurements, sorted(self._uses), rows)
+        comm, foreign = unknowns.comm, {cell for cell in self._uses if cell not in unknowns.cells}
+        self._requests = deliver(comm, unknowns.cell_ranges, dict.fromkeys(foreign, comm.rank))
+        asked, rows = (
+            {cell for cell, _ in self._requests},
+            request.loads.rows if request.loads else {},
+        )
+        self._region = region = Region(matrix, measurements, sorted({*self._uses, *asked}), rows)
         self._solver: SaddleSolver | CondensedSolver
         if method.patch_solver == "saddle":
             self._solver = SaddleSolver(region, method.petsc_options)
@@ -128,17 +164,34 @@ class _Sweep:
         self._softness = 3 * min(2 / unknowns.nodes_across, 1) ** (2 * order - 1)
         self._is_super = method.localization == "super"
         self._next_use = np.full(num_cells, np.inf)
-        self._collectors = _Collector(), _Collector()
+        self._collectors = [
+            Collector(unknowns, self._solver.recover, foreign | asked) for _ in range(2)
+        ]
+        self._first: SolvedGroup | None = None
+
+    def share_cells(self) -> None:
+        """Let each rank do for its own cells what other ranks' patches need of them."""
+        self._solver.share(self._unknowns.comm, self._requests)
 
     def common_regularizations(self) -> np.ndarray | None:
-        """Each cell's γ, unless its group is to choose. Lone patches share a sample."""
-        if self._is_shared or not self._is_super or self._request.regularizations is not None:
+        """Each cell's γ, unless its group is to choose.
+
+        Lone patches share a sample, and so do ranks that have one group each.
+        """
+        if not self._is_super or self._request.regularizations is not None:
             return self._request.regularizations
+        comm = self._unknowns.comm
+        if self._is_shared and (
+            not is_shared_by_ranks(self._unknowns) or anywhere(comm, len(self.groups) > 1)
+        ):
+            return None
         attainable = [np.empty(0)]
-        with agreed(self._unknowns.comm):
-            for group in (group for group in self.groups if group.centres[0] in self._sample):
-                pilot = self._pilot(self._solved(group), group)
-                attainable += [patch.attainable_residuals() for patch in pilot]
+        with agreed(comm):
+            for group in self.groups:
+                if len(sample := np.intersect1d(group.centres, self._sample)):
+                    solved = self._solved(group)
+                    self._first = solved if self._is_shared else None
+                    attainable += [x.attainable_residuals() for x in self._pilot(solved, sample)]
         gamma = choose_regularization(
             [concatenate(self._unknowns.comm, np.concatenate(attainable))]
         )
@@ -147,35 +200,40 @@ class _Sweep:
     def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome:
         """Solve a group, and file its functions under the cells that they touch."""
         group, limit = self.groups[number], self._request.global_beyond
-        solved, layers = self._solved(group), self._request.layers[group.mine]
-        gammas = np.zeros(len(layers)) if regularizations is None else regularizations[group.mine]
+        solved, layers = self._first or self._solved(group), self._request.layers[group.centres]
+        self._first = None
+        gammas = (
+            np.zeros(len(layers)) if regularizations is None else regularizations[group.centres]
+        )
         if self._is_super and regularizations is None:
-            pilot, m = self._pilot(solved, group), solved.patch.num_measurements
+            centres = group.centres[np.diff(self._offsets[0])[group.centres] > 0]
+            size = int(np.clip(len(centres) // 12, PILOT_SIZE // 3, PILOT_SIZE))
+            pilot, m = self._pilot(solved, sample_of(centres, size)), solved.patch.num_measurements
             gammas[:] = choose_regularization([patch.attainable_residuals() for patch in pilot])
             if limit and expected_error(pilot, gammas[0], solved.theta[:m, :m]) > limit:
                 layers[:] = solved.diameter
 
         is_whole = np.array(
-            [solved.is_whole(*pair) for pair in zip(group.mine, layers, strict=True)]
+            [solved.is_whole(*pair) for pair in zip(group.centres, layers, strict=True)]
         )
         parts = [
-            self._truncated(solved, group.mine[i], layers[i], gammas[i])
+            self._truncated(solved, group.centres[i], layers[i], gammas[i])
             for i in np.flatnonzero(~is_whole)
         ]
         residuals, rows = np.zeros(len(layers)), None
         residuals[~is_whole] = [part.residual for part in parts]
         if is_whole.any():
-            parts.append(self._ideal(solved, group.mine[is_whole].tolist()))
+            parts.append(self._ideal(solved, group.centres[is_whole].tolist()))
             rows = self._coarse_rows(parts[-1]) if len(self.groups) == 1 else None
         self._file(solved.blocks(parts))
         self._forget(number)
-        return _Outcome(group.mine, layers, gammas, residuals, rows)
+        return _Outcome(group.centres, layers, gammas, residuals, rows)
 
     def finish(self, outcomes: list[_Outcome]) -> Swept:
         """Send each block to the owner of its cell."""
-        unknowns, comm, rank = self._unknowns, self._unknowns.comm, self._offsets[0][-1]
+        comm, rank = self._unknowns.comm, self._offsets[0][-1]
         basis, correctors = (
-            Blocks(unknowns, offsets, deliver(comm, unknowns.cell_ranges, collector.blocks))
+            collector.finish(offsets)
             for offsets, collector in zip(self._offsets, self._collectors, strict=True)
         )
         chosen, inverse, rows = np.zeros((3, len(self._next_use))), sp.coo_array((rank, rank)), None
@@ -195,17 +253,13 @@ class _Sweep:
             self._region, self._solver, group, self._unknowns.adjacency, self._softness
         )
 
-    def _pilot(self, solved: SolvedGroup, group: Group) -> list[Localization]:
-        """A sample of a group's patches, which is a twelfth of them within limits."""
-        centres, layers = (
-            group.centres[np.diff(self._offsets[0])[group.centres] > 0],
-            self._request.layers,
-        )
-        size = int(np.clip(len(centres) // 12, PILOT_SIZE // 3, PILOT_SIZE))
+    def _pilot(self, solved: SolvedGroup, sample: np.ndarray) -> list[Localization]:
+        """The patches of a sample of a group's centres, if they have functions and an edge."""
+        layers, counts = self._request.layers, np.diff(self._offsets[0])
         return [
             solved.localization([centre], solved.inside(centre, layers[centre]), with_own=True)[0]
-            for centre in sample_of(centres, size)
-            if not solved.is_whole(centre, layers[centre])
+            for centre in sample
+            if counts[centre] and not solved.is_whole(centre, layers[centre])
         ]
 
     def _truncated(
@@ -237,14 +291,13 @@ class _Sweep:
     def _file(self, blocks: Iterator[tuple[int, np.ndarray, np.ndarray]]) -> None:
         rank = self._offsets[0][-1]
         for cell, functions, rows in blocks:
-            height, is_last = len(self._region.cells[cell].own), len(self._uses[cell]) == 1
             for collector, is_its, first in zip(
                 self._collectors, (functions < rank, functions >= rank), (0, rank), strict=True
             ):
                 if is_its.any():
                     numbers = (functions[is_its] - first).astype(np.int32)
-                    out = collector.place(cell, numbers, height, is_last)
-                    self._solver.recover(cell, rows if is_its.all() else rows[:, is_its], out)
+                    part = Block(numbers, rows if is_its.all() else rows[:, is_its])
+                    collector.add(cell, part, is_last=len(self._uses[cell]) == 1)
 
     def _forget(self, number: int) -> None:
         """Let go of the cells that no later group needs."""
@@ -263,25 +316,3 @@ class _Sweep:
         spans = [range(own[centre], own[centre + 1]) for centre in centres]
         spans += [range(own[-1] + loads[centre], own[-1] + loads[centre + 1]) for centre in centres]
         return np.array([function for span in spans for function in span], dtype=np.int32)
-
-
-class _Collector:
-    """Holds a cell's blocks until the last has come."""
-
-    def __init__(self) -> None:
-        self._pool = Pool()
-        self._parts: dict[int, list[Block]] = defaultdict(list)
-        self.blocks: dict[int, Block] = {}
-
-    def place(self, cell: int, functions: np.ndarray, height: int, is_last: bool) -> np.ndarray:
-        """Where to write some functions' values. A cell's only block is never copied."""
-        if is_last and cell not in self._parts:
-            self.blocks[cell] = block = Block(functions, self._pool.empty(height, len(functions)))
-        else:
-            self._parts[cell].append(block := Block(functions, np.empty((height, len(functions)))))
-        return block.values
-
-    def close(self, cell: int) -> None:
-        if cell in self._parts:
-            functions, values = join(self._parts.pop(cell))
-            self.blocks[cell] = Block(functions, self._pool.copy(values))

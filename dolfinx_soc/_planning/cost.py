@@ -2,17 +2,20 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_soc._fine import Numbering, fill_in
-from dolfinx_soc._patches import GROUP_BYTES, patch_cells, sample_of
+from dolfinx_soc._patches import GROUP_BYTES, covered, is_shared_by_ranks, patch_cells, sample_of
 
 #: What a coarse cell costs besides its arithmetic, in operations that take as long.
 _OVERHEAD = 5e6
 #: A group holds about this many patches' cells, counting those that its neighbours solve again.
 _GROUP = 8
+#: The share of the global dissection that lies on one rank's way from its cells to the root.
+_TOP = 0.2
 #: For each sample a coarse cell keeps about this many unknowns, a third of them in its interior.
 _KEPT = 2.2
 #: A sample takes some seven cycles of multigrid. Each reads the matrix four times, and reading an
@@ -27,52 +30,71 @@ _MULTIGRID_BYTES = 30
 class Cost(NamedTuple):
     """Of building a basis."""
 
-    operations: float  # on all ranks together
+    operations: float  # on the busiest rank
     coverage: float  # the share of the domain that a function covers
     nbytes: float  # on this rank, at the peak
 
 
-def cost_of(
-    unknowns: Numbering, per_cell: float, layers: np.ndarray, samples: float = np.inf
-) -> Cost:
-    """For patches of these sizes, with so many functions on each cell; perhaps after sampling."""
-    cells, exponent = len(layers), 1 - 1 / unknowns.dimension
-    size = min(float(unknowns.offsets[-1]), _KEPT * samples * cells)
-    sample = np.sort(sample_of(np.arange(cells), 64))
+class Reach(NamedTuple):
+    """How many coarse cells some patches span."""
+
+    patch: float  # each, on average
+    coupled: float  # whose functions meet those of one cell
+    region: float  # in the groups of the busiest rank
+
+
+def reach_of(unknowns: Numbering, layers: np.ndarray | None) -> Reach:
+    """For patches of these sizes, or else for the global basis."""
+    cells, adjacency = unknowns.num_cells, unknowns.adjacency
+    if layers is None:
+        return Reach(cells, cells, cells)
+    sample, region = np.sort(sample_of(np.arange(cells), 64)), cells
     patch, coupled = (
-        patch_cells(unknowns.adjacency, sample, reach).nnz / len(sample)
+        patch_cells(adjacency, sample, reach).nnz / len(sample)
         for reach in (layers[sample], 2 * layers[sample] + 1)
     )
+    if is_shared_by_ranks(unknowns):
+        is_own = np.isin(np.arange(cells), unknowns.cells)
+        own = covered(adjacency, is_own, round(layers.mean())).sum()
+        region = unknowns.comm.allreduce(int(own), MPI.MAX)
+    return Reach(patch, coupled, region)
+
+
+def cost_of(unknowns: Numbering, per_cell: float, reach: Reach, samples: float = np.inf) -> Cost:
+    """For some patches, with so many functions on each cell; perhaps after so many samples."""
+    (patch, coupled, region), cells, dim = reach, unknowns.num_cells, unknowns.dimension
+    size = min(float(unknowns.offsets[-1]), _KEPT * samples * cells)
     interface = min(unknowns.interface_sizes.mean(), 2 / 3 * _KEPT * samples)
     width, functions, columns = 2 * interface + per_cell, cells * per_cell, patch * per_cell
-    group, is_local = min(cells, _GROUP * patch), patch < cells
+    group, is_local, share = min(region, _GROUP * patch), patch < cells, 1 / _ranks(unknowns)
+    dissected = 1 if is_local else share + (1 - share) * _TOP
 
-    condensing = size * width**2 + _OVERHEAD * cells
-    solving = (
-        2 * fill_in(interface, unknowns.dimension, cells) * group * per_cell
-        + 2 * size * width * columns
-    )
-    truncating = 4 * cells * interface * patch**exponent * columns**2 + 3 * size * columns**2
-    operations = (
-        condensing + solving + is_local * truncating + functions * (coupled * per_cell) ** 2
-    )
+    by_cell = size * width**2 + _OVERHEAD * cells + 2 * size * width * columns
+    by_cell += is_local * (4 * cells * interface * patch ** (1 - 1 / dim) + 3 * size) * columns**2
+    solving = 2 * fill_in(interface, dim, region) * group * per_cell
+    operations = share * by_cell + dissected * solving + functions * (coupled * per_cell) ** 2
 
     solutions = 8 * interface * group**2 * per_cell
     if is_local and solutions > GROUP_BYTES:
         group = max(patch, group * (GROUP_BYTES / solutions) ** 0.5)
     in_group = (
-        fill_in(interface, unknowns.dimension, group) + group * (size / cells + 2 * width) * width
+        fill_in(interface, dim, group) + group * (size / cells + 2 * width * is_local) * width
     )
     in_group += group * per_cell * (interface * group + 6 * group * per_cell)
     # The basis, the coarse matrix and its factor, and the cells' own matrices and factors.
     shared = size * columns + 10 * functions * coupled * per_cell + size * width
-    nbytes = 8 * (shared * len(unknowns.cells) / cells + in_group)
+    nbytes = 8 * (shared * len(unknowns.cells) / cells + dissected * in_group)
     return Cost(operations, patch / cells, nbytes)
 
 
-def with_sampling(patches: Cost, matrix: PETSc.Mat, samples: int) -> Cost:
+def _ranks(unknowns: Numbering) -> int:
+    """A small problem is planned alike on any number of ranks."""
+    return unknowns.comm.size if is_shared_by_ranks(unknowns) else 1
+
+
+def with_sampling(patches: Cost, unknowns: Numbering, matrix: PETSc.Mat, samples: int) -> Cost:
     """The cost of patches in a subspace, with that of sampling it."""
     entries, share = matrix.getInfo()["nz_used"], matrix.getLocalSize()[0] / matrix.getSize()[0]
     nbytes = share * (_MULTIGRID_BYTES * entries + 3 * 8 * samples * matrix.getSize()[0])
-    operations = _PER_ENTRY * entries * (samples + _SETTING_UP)
+    operations = _PER_ENTRY * entries * (samples + _SETTING_UP) / _ranks(unknowns)
     return Cost(patches.operations + operations, patches.coverage, patches.nbytes + nbytes)

@@ -14,7 +14,7 @@ from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, meas
 from dolfinx_soc._host import elements, inspection
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
 from dolfinx_soc._patches import distances, is_shared_by_ranks
-from dolfinx_soc._planning.cost import Cost, cost_of, with_sampling
+from dolfinx_soc._planning.cost import Cost, Reach, cost_of, reach_of, with_sampling
 from dolfinx_soc._planning.probes import is_dependent
 from dolfinx_soc._sampling import expected_samples
 from dolfinx_soc._support import anywhere, memory
@@ -41,8 +41,8 @@ _MORE_REGULAR = 1e3
 _RESIDUAL_FLOOR = 2e-11
 #: The least by which a layer divides the error of the paper's functions.
 _DECAY = 2.5
-#: The share of the target that sampling may use up.
-_SAMPLING = 0.5
+#: The share of the target that the samples' test may show. It is about twice their true error.
+_SAMPLING = 0.75
 
 
 def default_target(unknowns: Unknowns) -> float:
@@ -58,9 +58,9 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
         layers = 2 if _is_3d(unknowns) or (options.tol or 0) > _BEST_OF_TWO else 3
     everywhere = np.full(cells, min(layers, cells))
     require_room(unknowns, Polynomials(options.polynomials.degree))
-    count = options.polynomials.count(unknowns)
+    count, reach = options.polynomials.count(unknowns), reach_of(unknowns, everywhere)
     may_sample = options.method.shares_solves and can_be_sampled(fine.forms.a)
-    if target and may_sample and _sampling_pays(fine, count, everywhere, target):
+    if target and may_sample and _sampling_pays(fine, count, reach, target):
         fine_problem = _measured(fine, options)
         problem: MeasuredProblem = SampledProblem(
             fine, fine_problem.measurements, fine_problem.options, _SAMPLING * target
@@ -68,7 +68,7 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
         local = _cost(problem, everywhere)
         _require_memory(fine, local)
     else:
-        local = cost_of(unknowns, count, everywhere)
+        local = cost_of(unknowns, count, reach)
         _require_memory(fine, local)
         problem = _measured(fine, options)
     plan = Plan(problem, everywhere, target)
@@ -133,7 +133,7 @@ def _require_memory(fine: FineProblem, cost: Cost) -> None:
     memory.require(fine.comm, cost.nbytes, "This compression", cure)
 
 
-def _sampling_pays(fine: FineProblem, count: int, layers: np.ndarray, target: float) -> bool:
+def _sampling_pays(fine: FineProblem, count: int, reach: Reach, target: float) -> bool:
     """Whether sampling beats fine patches, if a quarter of the memory is worth twice the time."""
     unknowns, comm, size = fine.unknowns, fine.comm, elements.num_components(fine.V)
     samples = expected_samples(unknowns.dimension, size, _SAMPLING * target)
@@ -143,10 +143,10 @@ def _sampling_pays(fine: FineProblem, count: int, layers: np.ndarray, target: fl
         return cost.operations * comm.allreduce(cost.nbytes, MPI.MAX) ** 0.5 if fits else np.inf
 
     plain, sampled = (
-        [cost_of(unknowns, count, x, most) for x in (layers, np.full_like(layers, len(layers)))]
+        [cost_of(unknowns, count, x, most) for x in (reach, reach_of(unknowns, None))]
         for most in (np.inf, samples)
     )
-    sampled = [with_sampling(cost, fine.matrix, samples) for cost in sampled]
+    sampled = [with_sampling(cost, unknowns, fine.matrix, samples) for cost in sampled]
     return min(map(price, sampled)) < min(map(price, plain))
 
 
@@ -156,16 +156,17 @@ def _has_void_bound(problem: MeasuredProblem) -> bool:
     return not is_sampled and anywhere(problem.fine.comm, problem.neumann.is_singular())
 
 
-def _cost(problem: MeasuredProblem, layers: np.ndarray) -> Cost:
-    return cost_of(problem.numbering, problem.measurements.offsets[-1] / len(layers), layers)
+def _cost(problem: MeasuredProblem, layers: np.ndarray | None) -> Cost:
+    unknowns = problem.numbering
+    per_cell = problem.measurements.offsets[-1] / unknowns.num_cells
+    return cost_of(unknowns, per_cell, reach_of(unknowns, layers))
 
 
 def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
     """Unless it is over a budget, would fill half the memory, or is not the user's method."""
     if not problem.options.method.shares_solves:
         return None
-    cells = problem.fine.unknowns.partition.num_cells
-    cost = _cost(problem, np.full(cells, cells))
+    cost = _cost(problem, None)
     is_too_dear = cost.operations > budget or memory.shortage(problem.fine.comm, 2 * cost.nbytes)
     return None if is_too_dear else cost
 

@@ -48,7 +48,7 @@ def is_dependent(model: GalerkinModel) -> bool:
     coarse, comm = model.coarse, model.comm
     start = coarse.basis.ranges[comm.rank]
     inverse, _ = linalg.power_iteration(
-        lambda x: petsc.solve(coarse.solver, x),
+        coarse.solve_scaled,
         np.cos(np.arange(start, start + coarse.basis.num_owned) ** 2.0),
         steps=4,
         norm=lambda x: dot(comm, x, x) ** 0.5,

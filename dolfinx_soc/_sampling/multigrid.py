@@ -125,12 +125,11 @@ def _by_node(
     starts = offsets_of(comm.allgather(height))
     rows, lengths = petsc.to_scipy(matrix), np.zeros(height, dtype=int)
     lengths[places] = np.diff(rows.indptr)
-    used = np.flatnonzero(np.bincount(rows.indices))
-    numbers = np.zeros(rows.shape[1], dtype=PETSc.IntType)
-    numbers[used] = Exchange(comm, unknowns.ranges, used).fetch(places + starts[comm.rank])
-    rows = sp.csr_array(
-        (rows.data, numbers[rows.indices], offsets_of(lengths)), (height, starts[-1])
-    )
+    local, columns = rows.indices - unknowns.start, np.empty_like(rows.indices)
+    is_own, numbers = (local >= 0) & (local < unknowns.size), places + starts[comm.rank]
+    columns[is_own] = numbers[local[is_own]]
+    columns[~is_own] = Exchange(comm, unknowns.ranges, rows.indices[~is_own]).fetch(numbers)
+    rows = sp.csr_array((rows.data, columns, offsets_of(lengths)), (height, starts[-1]))
     if not lengths.all():
         typical = np.median(petsc.diagonal(matrix)) * (lengths == 0)
         rows = rows + sp.diags_array([typical], offsets=[starts[comm.rank]], shape=rows.shape)

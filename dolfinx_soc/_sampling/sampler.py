@@ -20,9 +20,9 @@ from dolfinx_soc._sampling.multigrid import Multigrid
 from dolfinx_soc._support import Report, agreed, allreduce, dot, memory, petsc
 
 #: Of the error that is allowed, these shares go to the solves, and to the truncation of samples.
-_SOLVING, _TRUNCATING = 0.4, 0.3
+_SOLVING, _TRUNCATING = 0.3, 0.2
 #: After a failed test, the samples grow by this factor. They stop if it leaves this much error.
-_GROWTH, _NO_GAIN = 1.25, 0.95
+_GROWTH, _NO_GAIN = 1.15, 0.95
 #: Each round of equilibration halves the logarithm of a row's imbalance, as seen by a few probes.
 _ROUNDS, _PROBES = 4, 3
 #: The copies of the samples that meet at the peak.

@@ -130,7 +130,7 @@ def _largest(
         ksp = solver.getST().getKSP()
         ksp.setType("preonly")
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Shell(lambda x: petsc.solve(coarse.solver, x)))
+        ksp.pc.setPythonContext(_Shell(coarse.solve_scaled))
         if known:
             solver.setDeflationSpace(list(known))
         _solve(solver, n)

@@ -27,7 +27,7 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as caught:
         error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    first = int(_reduced(comm, comm.size if error is None else comm.rank, MPI.MIN))
     if first == comm.size:
         return
     report = None
@@ -50,7 +50,14 @@ def from_root(comm: MPI.Comm, compute: Callable[..., T], *arguments: Any, **opti
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     """Whether the condition holds on some rank."""
-    return comm.allreduce(bool(condition), MPI.LOR)
+    return bool(_reduced(comm, bool(condition), MPI.MAX))
+
+
+def _reduced(comm: MPI.Comm, number: float, op: MPI.Op) -> float:
+    """A number reduced over the ranks, without the pickling that ``comm.allreduce`` does."""
+    buffer = np.array([number], dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, buffer, op)
+    return buffer.item()
 
 
 def require_same(comm: MPI.Comm, **arguments: Any) -> None:
@@ -87,12 +94,12 @@ def stack_rows(comm: MPI.Comm, rows: sp.csr_array) -> sp.csr_array:
 
 def _unlimited(comm: MPI.Comm, nbytes: int) -> MPI.Comm:
     """One that can gather these bytes from each rank. The plain one is faster for few."""
-    return pkl5.Intracomm(comm) if comm.allreduce(nbytes) > _MOST_BYTES else comm
+    return pkl5.Intracomm(comm) if _reduced(comm, nbytes, MPI.SUM) > _MOST_BYTES else comm
 
 
 def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
     """The inner product of two distributed arrays."""
-    return comm.allreduce(float(x @ y))
+    return _reduced(comm, x @ y, MPI.SUM)
 
 
 def offsets_of(counts: Any) -> np.ndarray:
@@ -119,9 +126,11 @@ class Exchange:
         self._sent = np.array([len(indices)])
         if comm.size > 1:
             owners = owners_of(ranges, indices)
-            self._order = np.argsort(owners, kind="stable")
+            # Short integers sort in linear time.
+            self._order = np.argsort(owners.astype(np.min_scalar_type(comm.size)), kind="stable")
             self._sent = np.bincount(owners, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
         self.targets = self.send(np.asarray(indices, dtype=np.int64)) - ranges[comm.rank]
 
     def send(self, values: np.ndarray) -> np.ndarray:
@@ -179,31 +188,41 @@ def fetch_items(
 
 def sum_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.sparray) -> sp.csr_array:
     """The owned rows of the sum of every rank's matrix. Explicit zeros are kept."""
-    matrix = sp.csr_array(matrix)
-    matrix.sum_duplicates()
+    # Adding up first sends less, but takes an entry for every rank's rows.
+    if comm.size == 1 or matrix.shape[0] <= matrix.nnz:
+        matrix = sp.csr_array(matrix)
+        matrix.sum_duplicates()
     if comm.size == 1:
         return matrix
-    slices = [matrix[ranges[p] : ranges[p + 1]].tocoo() for p in range(comm.size)]
-    parts = _swap(comm, slices)
-    data, rows, columns = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col")
+    entries = matrix.tocoo()
+    route, shape = (
+        Exchange(comm, ranges, entries.row),
+        (np.diff(ranges)[comm.rank], matrix.shape[1]),
     )
-    return sp.csr_array((data, (rows, columns)), shape=parts[0].shape)
+    index = np.int32 if max(matrix.shape) < 2**31 else np.int64
+    places = route.targets.astype(index), route.send(entries.col.astype(index, copy=False))
+    return sp.csr_array((route.send(entries.data), places), shape=shape)
 
 
 def add_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.csr_array) -> sp.csr_array:
     """As `sum_rows` in half the memory, but zeros may be dropped."""
     if comm.size == 1:
         return matrix
-    first, *others = _swap(comm, [matrix[ranges[p] : ranges[p + 1]] for p in range(comm.size)])
+    is_filled = np.diff(matrix.indptr[ranges]) > 0
+    is_filled[comm.rank] = True
+    slices = {p: matrix[ranges[p] : ranges[p + 1]] for p in np.flatnonzero(is_filled)}
+    first, *others = (part for _, part in deliver(comm, np.arange(comm.size + 1), slices))
     return sum(others, start=first)
 
 
-def _swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
-    """An all-to-all in which a rank's parcel to itself is not serialised."""
-    if comm.size == 1:
-        return parcels
-    others = [None if p == comm.rank else x for p, x in enumerate(parcels)]
-    received = pkl5.Intracomm(comm).alltoall(others)
+def _swap(comm: MPI.Comm, parcels: list[list[T]]) -> list[list[T]]:
+    """An all-to-all in which empty parcels are not sent, and a rank's own is not serialised."""
+    is_sent = np.array([len(parcel) > 0 and p != comm.rank for p, parcel in enumerate(parcels)])
+    comm.Alltoall(is_sent, is_coming := np.empty_like(is_sent))
+    pickling, received = pkl5.Intracomm(comm), [list[T]() for _ in parcels]
+    sending = [pickling.isend(parcels[p], p) for p in np.flatnonzero(is_sent)]
+    for p in np.flatnonzero(is_coming):
+        received[p] = pickling.recv(source=p, tag=0)
+    pkl5.Request.waitall(sending)
     received[comm.rank] = parcels[comm.rank]
     return received

@@ -1,0 +1,60 @@
+"""Collecting a sweep's functions by the coarse cell that they touch, on the rank that owns it."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_soc._basis import Block, Blocks, Pool, join
+from dolfinx_soc._fine import Numbering
+from dolfinx_soc._support import deliver
+
+#: Writes functions on a cell's own unknowns, from the rows that a patch solver gives for them.
+Recover = Callable[[int, np.ndarray, np.ndarray], None]
+
+
+class Collector:
+    """Holds a cell's blocks until the last has come.
+
+    Args:
+        unknowns: The rows.
+        recover: For owned cells.
+        shared: The cells that are in patches of ranks that do not own them. Their rows are fewer
+            than their values, and travel to the owner at the end.
+    """
+
+    def __init__(self, unknowns: Numbering, recover: Recover, shared: set[int]):
+        self._unknowns, self._recover, self._shared = unknowns, recover, shared
+        self._pool = Pool()
+        self._parts: dict[int, list[Block]] = defaultdict(list)
+        self._blocks: dict[int, Block] = {}
+
+    def add(self, cell: int, rows: Block, is_last: bool) -> None:
+        """Take some functions on a cell. A cell's only block is never copied."""
+        if cell in self._shared:
+            self._parts[cell].append(rows)
+        elif is_last and cell not in self._parts:
+            self._blocks[cell] = self._recovered(cell, rows, self._pool.empty)
+        else:
+            self._parts[cell].append(self._recovered(cell, rows, lambda *shape: np.empty(shape)))
+
+    def close(self, cell: int) -> None:
+        """No more of this rank's functions touch a cell."""
+        if cell in self._parts and cell not in self._shared:
+            functions, values = join(self._parts.pop(cell))
+            self._blocks[cell] = Block(functions, self._pool.copy(values))
+
+    def finish(self, offsets: np.ndarray) -> Blocks:
+        """All ranks' functions, whose numbers start at these offsets for each cell."""
+        unknowns, arrived = self._unknowns, defaultdict(list)
+        parcels = {cell: join(self._parts.pop(cell)) for cell in list(self._parts)}
+        for cell, rows in deliver(unknowns.comm, unknowns.cell_ranges, parcels):
+            arrived[cell].append(rows)
+        for cell in sorted(arrived):
+            self._blocks[cell] = self._recovered(cell, join(arrived.pop(cell)), self._pool.empty)
+        return Blocks(unknowns, offsets, self._blocks.items())
+
+    def _recovered(self, cell: int, rows: Block, empty: Callable[[int, int], np.ndarray]) -> Block:
+        begin, end = self._unknowns.offsets[cell : cell + 2]
+        self._recover(cell, rows.values, values := empty(end - begin, len(rows.functions)))
+        return Block(rows.functions, values)

@@ -1,0 +1,151 @@
+"""The C loops' cells, fronts and workspace, with the arrays that they point to.
+
+A *front* is what is left of some coarse cells once the unknowns that only they hold are
+eliminated. Its *variables* are the other unknowns, and the cells' multipliers.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from dolfinx_soc._native import Csr, library, pointer, require_success
+from dolfinx_soc._partition import Bisector, Cells
+from dolfinx_soc._patches.gather import PatchSolution, Region
+from dolfinx_soc._support import offsets_of
+
+
+class Workspace:
+    """Arrays with an entry for each variable, and the eliminations that use them.
+
+    Args:
+        sharing: For each unknown, the number of closures that have it.
+        weight: For each unknown, diag(A)^(-1/2).
+        num_variables: With the multipliers, which follow the unknowns.
+
+    Attributes:
+        num_inside: How many of those closures are in the patch.
+        num_holders: How many of the patch's cells have each variable in their front.
+    """
+
+    def __init__(self, sharing: np.ndarray, weight: np.ndarray, num_variables: int):
+        self._ffi, self._lib = library()
+        self._arrays = sharing, weight, *np.zeros((3, num_variables), dtype=np.int32)
+        self.num_inside, self.num_holders = self._arrays[2:4]
+        self.c = self._ffi.new("workspace *", [len(weight), *map(pointer, self._arrays)])
+
+    @contextmanager
+    def entered(self, cells: Sequence["CondensedCell"]) -> Iterator[int]:
+        """Mark some cells as a patch. Yields their number of variables."""
+        table = self._ffi.new("cell *[]", [cell.c for cell in cells])
+        yield self._lib.count_patch(table, len(table), 1, self.c)
+        self._lib.count_patch(table, len(table), -1, self.c)
+
+    def merged(self, children: Sequence[Any]) -> Any:
+        """The front of one or two others, which the caller must keep alive as long."""
+        front = self._ffi.new("front *", {"children": children, "num_children": len(children)})
+        front = self._ffi.gc(front, self._lib.release)
+        require_success(self._lib.merge(front, self.c))
+        return front
+
+    def dissected(
+        self,
+        cells: Cells,
+        bisector: Bisector,
+        front_of: Callable[[int], Any],
+        done: Callable[[int], None] = lambda _: None,
+    ) -> list[Any]:
+        """The fronts of nested dissection on some cells. The last is that of them all.
+
+        Each cell's own front is asked for just before it is merged, and then the cell is `done`.
+        """
+        halves = tuple(zip(cells)) if len(cells) <= 2 else bisector.halve(cells)
+        fronts, children = [], []
+        for half in halves:
+            if len(half) > 1:
+                fronts += self.dissected(half, bisector, front_of, done)
+            children.append(fronts[-1] if len(half) > 1 else front_of(half[0]))
+        fronts.append(self.merged(children))
+        for half in halves:
+            if len(half) == 1:
+                done(half[0])
+        return fronts
+
+    def substituted(
+        self,
+        root: Any,
+        cells: Sequence["CondensedCell"],
+        given: np.ndarray,
+        values: np.ndarray,
+        num_variables: int,
+        reach: int = 0,
+    ) -> PatchSolution:
+        """All of a front's variables, from columns of values for the given ones.
+
+        The rows are zero, the given ones, and then the front's own pivots. The residual has room
+        for `reach` rows.
+        """
+        (m, n), starts = values.shape, offsets_of([len(cell.variables) for cell in cells])
+        x, rows = np.empty((num_variables + 1, n)), np.empty(starts[-1], dtype=np.int32)
+        x[0], x[1 : m + 1] = 0, values
+        residual, outside = np.empty((reach, n)), np.empty(reach, dtype=np.int32)
+        table = self._ffi.new("cell *[]", [cell.c for cell in cells])
+        results = map(pointer, (x, rows, residual, outside))
+        count = self._lib.substitute(
+            root, table, len(cells), pointer(given), m, n, self.c, *results
+        )
+        require_success(self._lib.NO_MEMORY if count < 0 else self._lib.OK)
+        return PatchSolution(x, np.split(rows, starts[1:-1]), residual[:count], outside[:count])
+
+
+class CondensedCell:
+    """A coarse cell of a region, whose interior `condense` eliminates.
+
+    Attributes:
+        variables: Unknowns on its interface, and then its multipliers.
+        reach: The unknowns on which its functions can leave a residual.
+        extension: Takes values of the variables to the unknowns that it owns.
+        schur: The Schur complement on the variables.
+        response: The weighted residual on its reach that each variable causes.
+    """
+
+    def __init__(self, region: Region, number: int):
+        ffi, cell, matrix = library()[0], region.cells[number], region.matrix
+        begin, end, self._height = cell.own.start, cell.own.stop, len(cell.own)
+        columns = matrix.indices[matrix.indptr[begin] : matrix.indptr[end]]
+        # Interior unknowns are in one closure and couple to no later cell. Only one side of
+        # an interior-penalty coupling then joins the interface, which keeps it thin.
+        last_columns = matrix.indices[matrix.indptr[begin + 1 : end + 1] - 1]
+        on_interface = (region.sharing[begin:end] > 1) | (last_columns >= end)
+        parts = (
+            columns[(columns < begin) | (columns >= end)],
+            cell.closure[cell.closure < begin],
+            begin + np.flatnonzero(on_interface),
+        )
+        self.reach = reach = np.unique(np.concatenate(parts)).astype(np.int32)
+        multipliers = np.arange(len(cell.moments), dtype=np.int32) + cell.first_multiplier
+        self.variables = np.concatenate([reach[reach < end], multipliers])
+        self.nbytes = 8 * len(self.variables) * (self._height + len(self.variables) + len(reach))
+
+        front = {"num_rest": len(self.variables), "variables": pointer(self.variables)}
+        sizes = (begin, end, len(cell.closure), len(reach), len(multipliers))
+        self.c = ffi.new(
+            "cell *", [front, *sizes, *map(pointer, (cell.closure, reach, cell.moments))]
+        )
+        self.front = ffi.addressof(self.c, "front")
+
+    def condense(self, matrix: Csr, workspace: Workspace) -> "CondensedCell":
+        """Eliminate the interior."""
+        width = len(self.variables)
+        self.extension = np.zeros((self._height, width))
+        self.c.extension = pointer(self.extension)
+        self.hold(np.zeros((width, width)), np.zeros((len(self.reach), width)))
+        require_success(library()[1].condense(self.c, matrix.c, workspace.c))
+        return self
+
+    def hold(self, schur: np.ndarray, response: np.ndarray) -> "CondensedCell":
+        """Take what another rank's `condense` gave; or with empty arrays, let go of that."""
+        self.schur, self.response = schur, response
+        self.c.front.schur, self.c.response = pointer(schur), pointer(response)
+        return self
