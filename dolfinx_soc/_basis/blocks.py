@@ -94,18 +94,32 @@ class Blocks:
 
     def project(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
         """Ψᵀx, for a vector or for each row of an array, with the unknowns at some positions."""
-        plan, rows = self._plan, np.atleast_2d(fine)
-        coarse = np.zeros((plan.num_needed, len(rows)))
-        self._run(library()[1].project, rows, positions, coarse)
-        return plan.route.reduce(coarse[:, 0]) if fine.ndim == 1 else plan.route.reduce(coarse).T
+        coarse = self._plan.route.reduce(self.project_here(fine, positions))
+        return coarse[:, 0] if fine.ndim == 1 else coarse.T
 
     def combine(
         self, coarse: np.ndarray, out: np.ndarray | None = None, positions: np.ndarray | None = None
     ) -> np.ndarray:
         """Ψc, for a vector or for each row of an array, with the unknowns at some positions."""
-        columns = np.ascontiguousarray(self._plan.route.fetch(np.atleast_2d(coarse).T))
         out = np.empty((*coarse.shape[:-1], self.unknowns.size)) if out is None else out
-        self._run(library()[1].combine, np.atleast_2d(out), positions, columns)
+        return self.combine_here(self._plan.route.fetch(np.atleast_2d(coarse).T), out, positions)
+
+    @property
+    def needed(self) -> np.ndarray:
+        """The functions that touch this rank's unknowns."""
+        return self._plan.needed
+
+    def project_here(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
+        """This rank's part of Ψᵀx, with a row for each `needed` function. It sends nothing."""
+        coarse = np.zeros((len(self.needed), len(rows := np.atleast_2d(fine))))
+        self._run(library()[1].project, rows, positions, coarse)
+        return coarse
+
+    def combine_here(
+        self, coarse: np.ndarray, out: np.ndarray, positions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Ψc, from such rows of c."""
+        self._run(library()[1].combine, np.atleast_2d(out), positions, np.ascontiguousarray(coarse))
         return out
 
     def galerkin(self, matrix: PETSc.Mat, right: "Blocks") -> sp.csr_array:
@@ -211,7 +225,7 @@ class _Plan:
             _table(dict(enumerate(blocks)), len(blocks)),
             slots.astype(np.int32),
         )
-        self.route, self.num_needed = Exchange(basis.comm, basis.ranges, needed), len(needed)
+        self.route, self.needed = Exchange(basis.comm, basis.ranges, needed), needed
         self.identity = np.arange(basis.unknowns.size, dtype=np.int32)
         self.span = max((sum(block.values.shape) for block in blocks), default=0)
 

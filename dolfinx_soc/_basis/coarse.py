@@ -10,6 +10,7 @@ from dolfinx_soc._basis.blocks import Blocks
 from dolfinx_soc._support import (
     add_rows,
     agreed,
+    allreduce,
     anywhere,
     concatenate,
     not_definite,
@@ -91,7 +92,13 @@ class CoarseSpace:
 
     def apply(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""
-        return self.basis.combine(self.solve(self.basis.project(load)), out)
+        basis, scales = self.basis, self._all_scales[:, None]
+        if not self._is_replicated:
+            return basis.combine(self.solve(basis.project(load)), out)
+        whole = np.zeros((len(scales), len(np.atleast_2d(load))))
+        whole[basis.needed] = basis.project_here(load)
+        whole = scales * petsc.solve_many(self._solver, (scales * allreduce(self.comm, whole)).T).T
+        return basis.combine_here(whole[basis.needed], np.empty(load.shape) if out is None else out)
 
     def _factored(self) -> PETSc.PC | None:
         if not self._is_replicated:

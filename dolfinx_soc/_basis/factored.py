@@ -103,6 +103,7 @@ class FactoredBlocks(Blocks):
         super().__init__(subspace.unknowns, coefficients.offsets, ())
         self.subspace, self.coefficients = subspace, coefficients
         self.blocks = _MultipliedOut(subspace, coefficients.blocks)
+        self._plan = coefficients._plan  # noqa: SLF001 (which knows the functions' route)
         self.total_bytes = subspace.functions.total_bytes + coefficients.total_bytes
 
     def shapes(self) -> np.ndarray:
@@ -111,16 +112,18 @@ class FactoredBlocks(Blocks):
             [np.diff(self.unknowns.offsets)[self.unknowns.cells], self.coefficients.shapes()[:, 1]]
         )
 
-    def project(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
-        """ΦᵀPᵀx."""
-        coordinates = self.subspace.functions.project(fine, positions)
-        return self.coefficients.project(np.ascontiguousarray(coordinates))
+    def project_here(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
+        """ΦᵀPᵀx. No column of P reaches beyond its rank."""
+        coordinates = self.subspace.functions.project_here(fine, positions)
+        return self.coefficients.project_here(np.ascontiguousarray(coordinates.T))
 
-    def combine(
-        self, coarse: np.ndarray, out: np.ndarray | None = None, positions: np.ndarray | None = None
+    def combine_here(
+        self, coarse: np.ndarray, out: np.ndarray, positions: np.ndarray | None = None
     ) -> np.ndarray:
         """PΦc."""
-        return self.subspace.functions.combine(self.coefficients.combine(coarse), out, positions)
+        coordinates = np.empty((coarse.shape[1], self.subspace.size))
+        self.coefficients.combine_here(coarse, coordinates)
+        return self.subspace.functions.combine_here(coordinates.T, out, positions)
 
     def galerkin(self, matrix: PETSc.Mat, right: Blocks) -> sp.csr_array:
         """With itself, this goes through PᵀBP."""

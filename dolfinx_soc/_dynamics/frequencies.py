@@ -1,11 +1,13 @@
 """Frequency responses."""
 
+from itertools import islice
+
 import numpy as np
 
 from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.reduction import Reduction
 from dolfinx_soc._dynamics.system import Damping, System, scales_of, too_faint
-from dolfinx_soc._support import agreed, from_root, warn
+from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, warn
 
 #: A loss factor of the size of rounding, which keeps an undamped resonance finite. The response's
 #: imaginary part is then this over the distance from it, and shows a resonance from the second on.
@@ -26,14 +28,13 @@ def responses(
     order: int,
     damping: Damping,
 ) -> np.ndarray:
-    """Indexed [frequency, output, input]."""
+    """Indexed [frequency, output, input]. The ranks take the frequencies in turn."""
     comm, conditions = reduction.model.comm, reduction.conditions
     system, D, resonant = projection.system, projection.matrices.D, []
     with agreed(comm):
-        result = np.empty((len(omegas), *D.shape), complex)
-        for response, omega, stiffness, mass in zip(
-            result, omegas, *factors(omegas, order, damping), strict=True
-        ):
+        result = np.zeros((len(omegas), *D.shape), complex)
+        each = zip(result, omegas, *factors(omegas, order, damping), strict=True)
+        for response, omega, stiffness, mass in islice(each, comm.rank, None, comm.size):
             response[:] = system.response(stiffness + 1j * _TRACE, mass)[: len(D)]
             if stiffness.imag == mass.imag == 0:
                 if abs(response.imag).max(initial=0) > _RESONANT * abs(response).max(initial=0):
@@ -42,10 +43,11 @@ def responses(
                     response.imag = 0
             response[:, conditions] *= stiffness  # a support pulls through the damper too
             response += D
-    if resonant := comm.bcast(resonant):
+    result = allreduce(comm, result) if comm.size > 1 else result
+    if len(resonances := concatenate(comm, np.array(resonant))):
         warn(
-            f"ω = {resonant[0]:.6g} is a resonance, at which an undamped response is infinite. "
-            "Its value here is mere rounding. Pass `damping`, or move the frequency."
+            f"ω = {resonances.min():.6g} is a resonance, at which an undamped response is "
+            "infinite. Its value here is mere rounding. Pass `damping`, or move the frequency."
         )
     if order == 1 and result.size:
         peaks = [np.abs(response) for response in result[:: 1 + len(result) // 100]]

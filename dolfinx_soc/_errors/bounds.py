@@ -1,8 +1,8 @@
 """The error estimator: conjugate gradients on a residual, between two bounds.
 
 The energy of the CG iterate rises to that of the error, and so bounds it from below. The
-constrained Neumann problems on what is left of the residual bound the rest from above; or in a
-sampled model, multigrid does. Each caller iterates until its own question is answered.
+constrained Neumann problems on what is left of the residual bound the rest from above; or on
+large coarse cells, multigrid does. Each caller iterates until its own question is answered.
 """
 
 from collections.abc import Iterator
@@ -45,7 +45,7 @@ class ErrorBounds:
         use_smoother: bool = False,
     ):
         self._model, self._comm = model, model.comm
-        self._multigrid = model.sampled.smoother if model.sampled else None
+        self._multigrid = model.multigrid
         self._use_smoother = use_smoother or self._multigrid is not None
         self.correction, self.residual, self._found = np.zeros_like(residual), residual, 0.0
         if not is_galerkin:

@@ -11,6 +11,7 @@ from dolfinx_soc._fine import FineProblem, Unknowns, constant_fields
 from dolfinx_soc._model.measured_problem import MeasuredProblem
 from dolfinx_soc._model.sampled_problem import SampledProblem
 from dolfinx_soc._patches import Request, Shares
+from dolfinx_soc._sampling import Multigrid
 from dolfinx_soc._support import anywhere, concatenate, dot, linalg, offsets_of, petsc
 
 #: In M + τK a constant has about ε / τ of the energy of a coarse cell's softest other function.
@@ -18,6 +19,8 @@ from dolfinx_soc._support import anywhere, concatenate, dot, linalg, offsets_of,
 _HEAVY = 0.05
 #: Below this share of a diagonal entry, a row's sum is rounding.
 _ROUNDING = 1e-13
+#: With more nodes across a coarse cell, its factor takes longer to read than a cycle of multigrid.
+_FACTORED_ACROSS = 7
 
 
 class Lift(NamedTuple):
@@ -84,6 +87,12 @@ class GalerkinModel:
     def sampled(self) -> SampledProblem | None:
         """The problem, if its patches are posed in a sampled subspace."""
         return self.problem if isinstance(self.problem, SampledProblem) else None
+
+    @property
+    def multigrid(self) -> Multigrid | None:
+        """What bounds errors in place of the Neumann problems, where those are too large."""
+        is_large = self.unknowns.nodes_across > _FACTORED_ACROSS
+        return self.sampled.smoother if self.sampled and is_large else None
 
     @classmethod
     def build(
@@ -179,7 +188,7 @@ class GalerkinModel:
 
     def _softness(self) -> np.ndarray:
         """For each owned coarse cell, the largest wᵀDw / wᵀAw among what the basis misses."""
-        if not self.sampled:
+        if not self.multigrid:
             return self.problem.neumann.softness()
         D = petsc.diagonal(self.fine.matrix)
         largest, _ = linalg.power_iteration(

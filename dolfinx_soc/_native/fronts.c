@@ -125,8 +125,6 @@ VECTORISED static void assemble(front *f, mapping *pivots, mapping *rest) {
   }
 }
 
-void release_schur(front *f) { free(f->schur), f->schur = NULL; }
-
 /* Assemble a front from its children and eliminate its pivots. */
 int merge(front *f, const workspace *w) {
   if (find_variables(f, w) != OK) return NO_MEMORY;
@@ -147,7 +145,7 @@ int merge(front *f, const workspace *w) {
   assemble(f, pivots, rest);
   free(runs);
   for (int k = 0; k < f->num_children; k++)
-    if (f->children[k]->num_children) release_schur(f->children[k]);
+    if (f->children[k]->num_children) free(f->children[k]->schur), f->children[k]->schur = NULL;
   if (np == 0) return OK;
 
   if (cholesky(np, f->panel, height) != OK) return NOT_POSITIVE;

@@ -78,7 +78,7 @@ int condense(cell *c, const csr *A, const workspace *w);
 int count_patch(cell **cells, int num_cells, int step, const workspace *w);
 int merge(front *f, const workspace *w);
 void release(front *f);
-void release_schur(front *f);
+void free(void *);
 void read_theta(const front *root, const int *multipliers, int m, const workspace *w, double *theta);
 int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m, int n,
                const workspace *w, double *x, int *rows, double *residual, int *outside);

@@ -5,7 +5,11 @@ from collections.abc import Sequence
 from itertools import compress
 from operator import itemgetter
 
+from mpi4py import MPI
+
 import numpy as np
+
+from dolfinx_soc._support import concatenate
 
 Cells = tuple[int, ...]
 
@@ -44,6 +48,15 @@ class Bisector:
         if not below:  # concentric cells
             return above[: len(above) // 2], above[len(above) // 2 :]
         return below, above
+
+    def ordered_together(self, comm: MPI.Comm) -> np.ndarray:
+        """All the cells in `order`. Half of the ranks take each half of them, and so on."""
+        cells: Sequence[int] = range(len(self._axes[0]))
+        team = range(comm.size)
+        while len(team) > 1 and len(cells) > 1:
+            is_later = comm.rank >= team[middle := len(team) // 2]
+            cells, team = self.halve(cells)[is_later], team[middle:] if is_later else team[:middle]
+        return concatenate(comm, np.array(self.order(cells) if comm.rank == team[0] else [], int))
 
     def order(self, cells: Sequence[int]) -> list[int]:
         """The cells along a space-filling curve: any run of them is compact."""

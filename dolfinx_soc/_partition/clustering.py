@@ -5,6 +5,7 @@ on integer midpoints and break ties by position, so they give the same.
 """
 
 import math
+from typing import Any
 
 from mpi4py import MPI
 
@@ -16,7 +17,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfinx_soc._host import geometry
-from dolfinx_soc._support import Exchange, allreduce, concatenate, mix, offsets_of
+from dolfinx_soc._support import (
+    Exchange,
+    allreduce,
+    anywhere,
+    concatenate,
+    distinct,
+    mix,
+    offsets_of,
+)
 
 #: A group is cut into at most this many slices at once, along the edges of this many bins.
 _WAYS, _BINS = 4, 512
@@ -51,15 +60,16 @@ def grid_counts(sides: np.ndarray, n: np.ndarray | float) -> np.ndarray:
 
 
 def _per_group(
-    comm: MPI.Comm, groups: np.ndarray, n: int, values: np.ndarray, ufunc: np.ufunc = np.add
+    comm: MPI.Comm, groups: np.ndarray, n: int, values: Any, ufunc: np.ufunc = np.add
 ) -> np.ndarray:
     initial, op = {
         "add": (0, MPI.SUM),
         "minimum": (_HUGE, MPI.MIN),
         "maximum": (-1, MPI.MAX),
     }[ufunc.__name__]
-    result = np.full(n, initial, dtype=np.int64)
-    ufunc.at(result, groups, values)
+    result = np.full((len(values), n), initial, dtype=np.int64)
+    for row, x in zip(result, values, strict=True):
+        ufunc.at(row, groups, x)
     return allreduce(comm, result, op)
 
 
@@ -68,8 +78,8 @@ def _tiled(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.
     groups, parts = np.zeros(points.shape[1], dtype=np.int64), np.array([n])
     while parts.max() > 1:
         count, each = len(parts), np.arange(len(parts))
-        lower = np.array([_per_group(comm, groups, count, x, np.minimum) for x in points])
-        sides = np.array([_per_group(comm, groups, count, x, np.maximum) for x in points]) - lower
+        lower = _per_group(comm, groups, count, points, np.minimum)
+        sides = _per_group(comm, groups, count, points, np.maximum) - lower
         parts = np.where(sides.max(axis=0) > _ROUNDING, parts, 1)
         lengths = np.maximum(sides / units[:, None], 0)
         axis = (lengths * (1 - 1e-6 * np.arange(len(points)))[:, None]).argmax(axis=0)
@@ -92,14 +102,18 @@ def _rounded(
     total, n = comm.allreduce(len(groups)), comm.allreduce(int(groups.max(initial=0)), MPI.MAX) + 1
     stride = np.uint64(max(total // max(_SAMPLE * n, 3000), 1))
     is_sampled = mix(3 ** np.arange(len(points)) @ points) % stride == 0
-    sample, nearest = concatenate(comm, points.T[is_sampled]), concatenate(comm, groups[is_sampled])
-    if math.prod(len(np.unique(x)) for x in sample.T) <= 4 * total:
+    sample, nearest = points.T[is_sampled], groups[is_sampled]
+    # A grid has few distinct coordinates. If one rank has too many, the others' need not be seen.
+    lines = [distinct(x) for x in sample.T]
+    if not anywhere(comm, math.prod(map(len, lines)) > 4 * total) and (
+        math.prod(len(distinct(concatenate(comm, x))) for x in lines) <= 4 * total
+    ):
         return groups
     for step in range(_LLOYD_STEPS, -1, -1):
-        sizes = np.bincount(nearest)
-        centres = (
-            np.array([np.bincount(nearest, x)[sizes > 0] for x in sample.T]) / sizes[sizes > 0]
-        )
+        # Sums of integers, which are the same in any order.
+        sums = [np.bincount(nearest, x, n) for x in (np.ones(len(sample)), *sample.T)]
+        totals = allreduce(comm, np.array(sums, dtype=float))
+        centres = totals[1:, totals[0] > 0] / totals[0, totals[0] > 0]
         nearest = KDTree(centres.T / units).query((sample if step else points.T) / units)[1]
     return nearest
 
@@ -150,18 +164,22 @@ class Pieces:
         route = Exchange(comm, np.arange(comm.size + 1), keys % np.uint64(comm.size))
         across = route.send(local[cells[is_open]]).take(_sharing(route.send(keys)))
         links = np.hstack([local[np.array([first[~same], second[~same]])], across])
-        first, second = (concatenate(comm, side[links[0] != links[1]]) for side in links)
+        touching, facets = np.unique(
+            (links[0] * starts[-1] + links[1])[links[0] != links[1]], return_counts=True
+        )
+        touching, facets = concatenate(comm, np.column_stack([touching, facets])).T
+        first, second = np.divmod(touching, starts[-1])
         same = group_of[first] == group_of[second]
         count, merged = _components(starts[-1], first[same], second[same])
 
         # Number the pieces by position, which does not depend on the ranks.
         ones, points = np.ones_like(local), geometry.lattice_midpoints(mesh)
-        sums = [_per_group(comm, merged[local], count, x) for x in (*points, ones)]
-        merged = np.argsort(np.lexsort(sums))[merged]
-        self.of_cell = merged[local]
-        self.sizes = _per_group(comm, self.of_cell, count, ones)
+        sums = _per_group(comm, merged[local], count, (*points, ones))
+        order = np.lexsort(sums)
+        merged = np.argsort(order)[merged]
+        self.of_cell, self.sizes = merged[local], sums[-1, order]
         first, second = merged[first[~same]], merged[second[~same]]
-        contacts = sp.csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
+        contacts = sp.csr_array((1.0 * facets[~same], (first, second)), shape=(count, count))
         self.contacts = contacts + contacts.T
 
 
@@ -191,9 +209,10 @@ def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, 
 
 def _absorb_fragments(sizes: np.ndarray, contacts: sp.csr_array, n: int) -> np.ndarray:
     """Join the smallest pieces to the neighbour they touch most, until about `n` are left."""
+    smallest, left, target = _SMALLEST * sizes.sum() / n, len(sizes), np.arange(len(sizes))
+    if left <= n and sizes.min() >= smallest:
+        return target
     sizes, graph = sizes.copy(), sp.lil_array(contacts)
-    smallest, left = _SMALLEST * sizes.sum() / n, len(sizes)
-    target = np.arange(len(sizes))
     for piece in np.argsort(sizes, kind="stable"):
         if not graph.rows[piece] or (left <= n and sizes[piece] >= smallest):
             continue
@@ -204,6 +223,8 @@ def _absorb_fragments(sizes: np.ndarray, contacts: sp.csr_array, n: int) -> np.n
             if other != host:
                 graph[host, other] = graph[other, host] = graph[host, other] + facets
         sizes[host] += sizes[piece]
-        target[target == piece] = host
-        left -= 1
+        target[piece], left = host, left - 1
+        graph.rows[piece], graph.data[piece] = [], []
+    while (target != target[target]).any():  # a host may have joined another piece since
+        target = target[target]
     return target

@@ -38,7 +38,7 @@ def bounding_boxes(mesh: Mesh, labels: np.ndarray, num_cells: int) -> tuple[np.n
         x = mesh.geometry.x[:, axis].take(vertices)
         np.minimum.at(lower[axis], labels, x.min(axis=0))
         np.maximum.at(upper[axis], labels, x.max(axis=0))
-    lower, upper = allreduce(mesh.comm, lower, MPI.MIN), allreduce(mesh.comm, upper, MPI.MAX)
+    lower, upper = allreduce(mesh.comm, np.array([lower, -upper]), MPI.MIN) * [[[1]], [[-1]]]
     extents, longest = upper - lower, (upper - lower).max(axis=0)
     # Along the normal of a flat piece of surface the extent is only rounding.
     return (lower + upper) / 2, np.where(extents > 1e-8 * longest, extents, longest)

@@ -11,7 +11,7 @@ from dolfinx_soc._host import compat, elements, geometry
 from dolfinx_soc._partition import clustering
 from dolfinx_soc._partition.bisection import Bisector
 from dolfinx_soc._partition.layout import bounding_boxes
-from dolfinx_soc._support import agreed, allreduce, check, concatenate, require_same, warn
+from dolfinx_soc._support import agreed, allreduce, check, concatenate, distinct, require_same, warn
 
 #: By dimension, the nodes across a coarse cell at which a compression is cheapest.
 _NODES_ACROSS = {1: 16, 2: 16, 3: 6}
@@ -39,14 +39,14 @@ class Partition:
 
     def __init__(self, mesh: Mesh, groups: np.ndarray, is_ordered: bool = False):
         comm = mesh.comm
-        present = np.unique(concatenate(comm, np.unique(groups)))
+        present = distinct(concatenate(comm, distinct(groups)))
         groups = np.searchsorted(present, groups)
         self.mesh = mesh
         self.num_cells = len(present)
 
-        order = list(range(self.num_cells))
+        order = np.arange(self.num_cells)
         if not is_ordered:
-            order = Bisector(*bounding_boxes(mesh, groups, self.num_cells)).order(order)
+            order = Bisector(*bounding_boxes(mesh, groups, self.num_cells)).ordered_together(comm)
         self.labels = np.argsort(order).astype(np.int32)[groups]
 
     def tags(self) -> MeshTags:

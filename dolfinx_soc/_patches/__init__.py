@@ -1,6 +1,6 @@
 """Solving on patches of coarse cells, and localizing the solutions to basis functions."""
 
-from dolfinx_soc._patches.gather import covered, distances, patch_cells
+from dolfinx_soc._patches.gather import covered, eccentricities, patch_cells
 from dolfinx_soc._patches.grouping import GROUP_BYTES, is_shared_by_ranks
 from dolfinx_soc._patches.pilot import sample_of
 from dolfinx_soc._patches.request import Method, Request, Shares, Swept
@@ -13,7 +13,7 @@ __all__ = [
     "Shares",
     "Swept",
     "covered",
-    "distances",
+    "eccentricities",
     "is_shared_by_ranks",
     "patch_cells",
     "sample_of",

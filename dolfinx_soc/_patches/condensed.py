@@ -31,6 +31,7 @@ class CondensedSolver:
         self._workspace = Workspace(region.sharing, region.weight, region.num_variables)
         self._condensed: dict[int, CondensedCell] = {}
         self._extensions: dict[int, np.ndarray] = {}
+        self._foreign: set[int] = set()
 
     def share(self, comm: MPI.Comm, requests: Sequence[tuple[int, int]]) -> None:
         """Condense the owned cells that other ranks have asked for, and swap them."""
@@ -43,6 +44,7 @@ class CondensedSolver:
         for _, parcel in deliver(comm, np.arange(comm.size + 1), parcels):
             for number, *arrays in parcel:
                 self._condensed[number] = CondensedCell(self._region, number).hold(*arrays)
+                self._foreign.add(number)
 
     def factor(self, patch: Patch) -> FactoredPatch:
         """Eliminate all of a patch's unknowns."""
@@ -70,11 +72,11 @@ class CondensedSolver:
         return self._condensed[cell].reach
 
     def forget(self, next_use: np.ndarray) -> None:
-        """Drop the cells that have no next use, and those that would wait too long for theirs."""
+        """Drop the cells that have no next use, and own ones that would wait too long for it."""
         budget = _WAITING_BYTES
         for cell in sorted(self._condensed, key=next_use.__getitem__):
             budget -= self._condensed[cell].nbytes * (next_use[cell] > 0)
-            if budget < 0 or np.isinf(next_use[cell]):
+            if (budget < 0 and cell not in self._foreign) or np.isinf(next_use[cell]):
                 del self._condensed[cell]
 
     def _cell(self, number: int) -> CondensedCell:

@@ -6,6 +6,7 @@ eliminated. Its *variables* are the other unknowns, and the cells' multipliers.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,12 @@ class Workspace:
             root, table, len(cells), pointer(given), m, n, self.c, *results
         )
         require_success(self._lib.NO_MEMORY if count < 0 else self._lib.OK)
-        return PatchSolution(x, np.split(rows, starts[1:-1]), residual[:count], outside[:count])
+        return PatchSolution(
+            x,
+            [rows[begin:end] for begin, end in pairwise(starts.tolist())],
+            residual[:count],
+            outside[:count],
+        )
 
 
 class CondensedCell:
@@ -111,19 +117,9 @@ class CondensedCell:
     """
 
     def __init__(self, region: Region, number: int):
-        ffi, cell, matrix = library()[0], region.cells[number], region.matrix
+        ffi, cell = library()[0], region.cells[number]
         begin, end, self._height = cell.own.start, cell.own.stop, len(cell.own)
-        columns = matrix.indices[matrix.indptr[begin] : matrix.indptr[end]]
-        # Interior unknowns are in one closure and couple to no later cell. Only one side of
-        # an interior-penalty coupling then joins the interface, which keeps it thin.
-        last_columns = matrix.indices[matrix.indptr[begin + 1 : end + 1] - 1]
-        on_interface = (region.sharing[begin:end] > 1) | (last_columns >= end)
-        parts = (
-            columns[(columns < begin) | (columns >= end)],
-            cell.closure[cell.closure < begin],
-            begin + np.flatnonzero(on_interface),
-        )
-        self.reach = reach = np.unique(np.concatenate(parts)).astype(np.int32)
+        self.reach = reach = cell.reach
         multipliers = np.arange(len(cell.moments), dtype=np.int32) + cell.first_multiplier
         self.variables = np.concatenate([reach[reach < end], multipliers])
         self.nbytes = 8 * len(self.variables) * (self._height + len(self.variables) + len(reach))

@@ -1,8 +1,9 @@
 """The rows of A and C that a rank's patches need, in a numbering local to the rank."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -12,7 +13,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from dolfinx_soc._fine import Measurements, independent_rows, stacked
 from dolfinx_soc._partition import Cells
-from dolfinx_soc._support import cells_too_small, fetch_items, petsc
+from dolfinx_soc._support import Exchange, cells_too_small, distinct, fetch_items, offsets_of, petsc
 
 
 def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> sp.csr_array:
@@ -42,13 +43,30 @@ def covered(adjacency: sp.csr_array, is_centre: np.ndarray, layers: int) -> np.n
 
 def spans_domain(adjacency: sp.csr_array, layers: np.ndarray) -> bool:
     """Whether every patch is the whole domain."""
-    if layers.min() >= len(layers) or distances(adjacency, np.array([0])).max() > layers[0]:
-        return bool(layers.min() >= len(layers))
-    return bool((distances(adjacency).max(axis=1) <= layers).all())
+    if distances(adjacency, np.array([0])).max() > layers[0]:
+        return False
+    return bool((eccentricities(adjacency) <= layers).all())
 
 
-def distances(adjacency: sp.csr_array, sources: np.ndarray | None = None) -> np.ndarray:
-    """The layers from some cells, or all, to each. Separate parts are the cells' number apart."""
+def eccentricities(adjacency: sp.csr_array) -> np.ndarray:
+    """The largest of the `distances` from each cell. All cells' patches grow at once, as bits."""
+    size = adjacency.shape[0]
+    patches, layers = (
+        np.packbits(np.eye(size, size + -size % 64, dtype=bool), 1),
+        np.zeros(size, int),
+    )
+    patches = patches.view(np.uint64)
+    everything = np.bitwise_or.reduce(patches)
+    while (is_short := (patches != everything).any(axis=1)).any():
+        grown = np.bitwise_or.reduceat(patches[adjacency.indices], adjacency.indptr[:-1])
+        if (grown == patches).all():
+            return np.full(size, size)
+        patches, layers = grown, layers + is_short
+    return layers
+
+
+def distances(adjacency: sp.csr_array, sources: np.ndarray) -> np.ndarray:
+    """The layers from some cells to each. Separate parts are the cells' number apart."""
     lengths = shortest_path(adjacency, "D", unweighted=True, indices=sources)
     return np.minimum(lengths, adjacency.shape[0]).astype(int)
 
@@ -58,6 +76,7 @@ class Cell(NamedTuple):
 
     own: range  # the unknowns that it owns
     closure: np.ndarray
+    reach: np.ndarray  # the unknowns that its own couple to, but for its interior
     moments: np.ndarray  # multipliers x closure
     norms: np.ndarray  # of the measurements
     first_multiplier: int
@@ -95,8 +114,12 @@ class Region:
     Args:
         matrix: A.
         measurements: C.
-        cells: The coarse cells to fetch.
+        cells: The coarse cells to fetch, and the owned ones that other ranks fetch.
         loads: For some owned coarse cells, rows of loads on the unknowns that they own.
+        with_all_rows: Whether `matrix` is to have the rows of other ranks' cells too.
+
+    Attributes:
+        numbering: The global number of each unknown here.
     """
 
     def __init__(
@@ -105,32 +128,47 @@ class Region:
         measurements: Measurements,
         cells: Collection[int],
         loads: Mapping[int, np.ndarray],
+        with_all_rows: bool = False,
     ):
         unknowns, offsets = measurements.unknowns, measurements.unknowns.offsets
-        owned = {
+        fetch = partial(fetch_items, unknowns.comm, unknowns.cell_ranges, keys=cells)
+        items: dict[int, Any] = {
             cell: (*unknowns.closures[cell], moments, loads.get(cell))
             for cell, moments in measurements.moments.items()
+            if with_all_rows or cell in cells
         }
-        fetched = fetch_items(unknowns.comm, unknowns.cell_ranges, owned, cells)
-        closures = np.concatenate([np.empty(0, int), *(data[0] for data in fetched.values())])
-        numbering, self.matrix = petsc.submatrix(matrix, closures, rings=1)
-        self.numbering = numbering
-
-        self.weight = 1 / np.sqrt(self.matrix.diagonal())
+        items = fetch(items) if with_all_rows else items
+        closures = np.concatenate([np.empty(0, int), *(item[0] for item in items.values())])
+        near, self.matrix = petsc.submatrix(matrix, closures, rings=1)
+        for cell, item in items.items():
+            items[cell] = *item, _reach(self.matrix, near, offsets[cell : cell + 2], *item[:2])
+        fetched = items if with_all_rows else fetch(items)
+        far = [
+            x for cell, item in fetched.items() if cell not in items for x in (item[0], item[-1])
+        ]
+        self.numbering = numbering = distinct(near, *far) if far else near
+        if far:
+            self.matrix = _spread(self.matrix, np.searchsorted(numbering, near), len(numbering))
+        route = Exchange(unknowns.comm, unknowns.ranges, numbering)
+        self.weight = route.fetch(petsc.diagonal(matrix)) ** -0.5
         self.sharing = np.ones(len(numbering), dtype=np.int32)
         self.cells: dict[int, Cell] = {}
         self.num_variables = len(numbering)
         for cell in sorted(fetched):
-            closure, sharing, (moments, norms, _, is_thin), load = fetched[cell]
+            closure, sharing, (moments, norms, _, is_thin), load, reach = fetched[cell]
             ends = offsets[cell : cell + 2].astype(numbering.dtype)
             own = range(*np.searchsorted(numbering, ends))
-            closure = np.searchsorted(numbering, closure).astype(np.int32)
+            closure, reach = (
+                np.searchsorted(numbering, x).astype(np.int32) for x in (closure, reach)
+            )
             self.sharing[closure] = sharing
             if load is not None:
                 spread, is_own = np.zeros((len(load), len(closure))), closure >= own.start
                 spread[:, is_own] = load[:, closure[is_own] - own.start]
                 moments = np.vstack([moments, spread])
-            self.cells[cell] = Cell(own, closure, moments, norms, self.num_variables, is_thin)
+            self.cells[cell] = Cell(
+                own, closure, reach, moments, norms, self.num_variables, is_thin
+            )
             self.num_variables += len(moments)
         self._measurements = {
             cell: range(data.first_multiplier, data.first_multiplier + len(data.norms))
@@ -181,3 +219,31 @@ class Region:
         if any(not redundant.isdisjoint(self._measurements[cell]) for cell in centres):
             raise cells_too_small()
         return redundant
+
+
+def _reach(
+    matrix: sp.csr_array,
+    numbering: np.ndarray,
+    own: np.ndarray,
+    closure: np.ndarray,
+    sharing: np.ndarray,
+) -> np.ndarray:
+    """That of a cell, from a submatrix with some numbering. All else is numbered globally."""
+    begin, end = np.searchsorted(numbering, own.astype(numbering.dtype))
+    columns = matrix.indices[matrix.indptr[begin] : matrix.indptr[end]]
+    # Interior unknowns are in one closure and couple to no later cell. Only one side of an
+    # interior-penalty coupling then joins the interface, which keeps it thin.
+    couples_later = matrix.indices[matrix.indptr[begin + 1 : end + 1] - 1] >= end
+    beyond, joined = (
+        columns[(columns < begin) | (columns >= end)],
+        numbering[begin:end][couples_later],
+    )
+    return distinct(numbering[beyond], joined, closure[sharing > 1])
+
+
+def _spread(matrix: sp.csr_array, places: np.ndarray, size: int) -> sp.csr_array:
+    """A larger matrix, with the rows and columns of this one at some ascending places."""
+    lengths = np.zeros(size, dtype=int)
+    lengths[places] = np.diff(matrix.indptr)
+    columns, starts = places.astype(np.int32)[matrix.indices], offsets_of(lengths).astype(np.int32)
+    return sp.csr_array((matrix.data, columns, starts), (size, size))

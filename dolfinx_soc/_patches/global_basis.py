@@ -21,7 +21,7 @@ from dolfinx_soc._patches.gather import Region
 from dolfinx_soc._patches.localization import Localization
 from dolfinx_soc._patches.pilot import LEAST_REGULARIZATION
 from dolfinx_soc._patches.request import Request, Swept
-from dolfinx_soc._support import Exchange, agreed, deliver
+from dolfinx_soc._support import Exchange, agreed, deliver, distinct
 
 
 class _Remainder(NamedTuple):
@@ -141,7 +141,7 @@ class _Subdomain:
         cells, pool = list(self._cells.values()), Pool()
         if not cells:
             return
-        count = len(np.unique(np.concatenate([cell.variables for cell in cells])))
+        count = len(distinct(*(cell.variables for cell in cells)))
         with self._workspace.entered(cells):
             solution = self._workspace.substituted(
                 self._fronts[-1], cells, self._rest, values, count
@@ -160,7 +160,7 @@ class _Merge:
     """The front of two remainders, in a numbering of its own. Multipliers start at `first`."""
 
     def __init__(self, left: _Remainder, right: _Remainder, first: int):
-        self._names = names = np.union1d(left.variables, right.variables)
+        self._names = names = distinct(left.variables, right.variables)
         self._places = [np.searchsorted(names, x.variables).astype(np.int32) for x in (left, right)]
         self._weight = np.ones(np.searchsorted(names, first))
         ones = np.ones(len(self._weight), dtype=np.int32)
@@ -184,9 +184,7 @@ class _Merge:
         """The values on the two remainders, from those on its own."""
         count, front = len(self._names), self._front
         x = self._workspace.substituted(front, [], self._rest, values, count).values
-        rows = 1 + np.argsort(
-            np.r_[self._rest, _array(front.variables, front.num_pivots, np.int32)]
-        )
+        rows = 1 + np.argsort(np.r_[self._rest, _integers(front.variables, front.num_pivots)])
         return [x[rows[places]] for places in self._places]
 
 
@@ -195,14 +193,14 @@ def _remainder(
 ) -> tuple[_Remainder, np.ndarray]:
     """Move a front's Schur complement out of it. Also gives its variables in the workspace."""
     count = front.num_rest
-    rest = _array(front.variables + front.num_pivots, count, np.int32)
-    schur = _array(front.schur, count**2, np.float64).reshape(count, count)
-    library()[1].release_schur(front)
-    merged, holders = _array(front.num_merged, count, np.int32), workspace.num_holders[rest]
+    rest = _integers(front.variables + front.num_pivots, count)
+    ffi, lib = library()
+    owned, front.schur = ffi.gc(front.schur, lib.free), ffi.NULL
+    schur = np.frombuffer(ffi.buffer(owned, 8 * count**2)).reshape(count, count)
+    merged, holders = _integers(front.num_merged, count), workspace.num_holders[rest]
     return _Remainder(names[rest], merged, holders, weight[rest[rest < len(weight)]], schur), rest
 
 
-def _array(address: Any, count: int, dtype: type) -> np.ndarray:
+def _integers(address: Any, count: int) -> np.ndarray:
     """A copy of an array of the C loops."""
-    buffer = library()[0].buffer(address, count * np.dtype(dtype).itemsize)
-    return np.frombuffer(buffer, dtype).copy()
+    return np.frombuffer(library()[0].buffer(address, 4 * count), np.int32).copy()

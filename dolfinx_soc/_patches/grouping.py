@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from dolfinx_soc._fine import Measurements, Numbering
 from dolfinx_soc._partition import Cells, owner_ranges
 from dolfinx_soc._patches.gather import patch_cells
+from dolfinx_soc._support import distinct
 
 #: The most memory for a group's solutions on its interfaces.
 GROUP_BYTES = 350e6
@@ -59,7 +60,7 @@ def shared_groups(
     spans = patch_cells(unknowns.adjacency, centres, layers[centres])
 
     def union(members: np.ndarray) -> np.ndarray:
-        return np.unique(spans[np.searchsorted(centres, members)].indices)
+        return distinct(spans[np.searchsorted(centres, members)].indices)
 
     def work(members: np.ndarray, cells: np.ndarray) -> float:
         return len(cells) ** exponent * (1 + loads[members].sum() / max(counts[cells].sum(), 1))

@@ -154,9 +154,10 @@ class _Sweep:
             {cell for cell, _ in self._requests},
             request.loads.rows if request.loads else {},
         )
-        self._region = region = Region(matrix, measurements, sorted({*self._uses, *asked}), rows)
+        is_saddle = method.patch_solver == "saddle"
+        self._region = region = Region(matrix, measurements, {*self._uses, *asked}, rows, is_saddle)
         self._solver: SaddleSolver | CondensedSolver
-        if method.patch_solver == "saddle":
+        if is_saddle:
             self._solver = SaddleSolver(region, method.petsc_options)
         else:
             self._solver = CondensedSolver(region, unknowns.layout.bisector)
@@ -164,6 +165,7 @@ class _Sweep:
         self._softness = 3 * min(2 / unknowns.nodes_across, 1) ** (2 * order - 1)
         self._is_super = method.localization == "super"
         self._next_use = np.full(num_cells, np.inf)
+        self._next_use[list(self._uses)] = [uses[-1] for uses in self._uses.values()]
         self._collectors = [
             Collector(unknowns, self._solver.recover, foreign | asked) for _ in range(2)
         ]

@@ -13,7 +13,7 @@ from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, measure, require_room
 from dolfinx_soc._host import elements, inspection
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
-from dolfinx_soc._patches import distances, is_shared_by_ranks
+from dolfinx_soc._patches import eccentricities, is_shared_by_ranks
 from dolfinx_soc._planning.cost import Cost, Reach, cost_of, reach_of, with_sampling
 from dolfinx_soc._planning.probes import is_dependent
 from dolfinx_soc._sampling import expected_samples
@@ -43,6 +43,8 @@ _RESIDUAL_FLOOR = 2e-11
 _DECAY = 2.5
 #: The share of the target that the samples' test may show. It is about twice their true error.
 _SAMPLING = 0.75
+#: Sampling must win by this factor, since it gives up local updates and local correctors.
+_LESS_LOCAL = 1.3
 
 
 def default_target(unknowns: Unknowns) -> float:
@@ -65,7 +67,7 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
         problem: MeasuredProblem = SampledProblem(
             fine, fine_problem.measurements, fine_problem.options, _SAMPLING * target
         )
-        local = _cost(problem, everywhere)
+        local = cost_of(problem.numbering, count, reach)
         _require_memory(fine, local)
     else:
         local = cost_of(unknowns, count, reach)
@@ -147,7 +149,7 @@ def _sampling_pays(fine: FineProblem, count: int, reach: Reach, target: float) -
         for most in (np.inf, samples)
     )
     sampled = [with_sampling(cost, unknowns, fine.matrix, samples) for cost in sampled]
-    return min(map(price, sampled)) < min(map(price, plain))
+    return _LESS_LOCAL * min(map(price, sampled)) < min(map(price, plain))
 
 
 def _has_void_bound(problem: MeasuredProblem) -> bool:
@@ -180,7 +182,7 @@ def _pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
 
 
 def _global(plan: Plan) -> Plan:
-    diameter = distances(plan.problem.fine.unknowns.adjacency).max(initial=1)
+    diameter = eccentricities(plan.problem.fine.unknowns.adjacency).max(initial=1)
     return plan._replace(layers=np.full(len(plan.layers), diameter))
 
 

@@ -12,12 +12,12 @@ from itertools import islice
 from petsc4py import PETSc
 
 import numpy as np
-from scipy.linalg import svd
+from scipy.linalg import lapack
 
 from dolfinx_soc._basis import Subspace
 from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._sampling.multigrid import Multigrid
-from dolfinx_soc._support import Report, agreed, allreduce, dot, memory, petsc
+from dolfinx_soc._support import Report, agreed, allreduce, dot, memory, not_definite, petsc
 
 #: Of the error that is allowed, these shares go to the solves, and to the truncation of samples.
 _SOLVING, _TRUNCATING = 0.3, 0.2
@@ -141,12 +141,12 @@ def _local_bases(
         for rows in map(entities.rows, entities.cells):
             weighted = motions[:, rows] * root[rows]
             lengths = np.linalg.norm(weighted, axis=1, keepdims=True)
-            _, sigma, exact = _svd(weighted / np.where(lengths > 0, lengths, 1))
+            sigma, exact = _svd(weighted / np.where(lengths > 0, lengths, 1))
             exact = exact[sigma > 1e-10 * sigma[0]]
             rest = np.array([x[rows] for x in samples]) * root[rows]
             for _ in range(2):
                 rest -= (rest @ exact.T) @ exact
-            _, sigma, directions = _svd(rest)
+            sigma, directions = _svd(rest)
             factors.append(
                 (exact, sigma[: rest.shape[1] - len(exact)] ** 2, directions, root[rows])
             )
@@ -162,7 +162,9 @@ def _local_bases(
     ]
 
 
-def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of a wide matrix, through its transpose, which LAPACK reads in place."""
-    right, sigma, left = svd(matrix.T, False, check_finite=False, lapack_driver="gesvd")
-    return left.T, sigma, right.T
+def _svd(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The singular values of some rows, and the orthonormal rows that they belong to."""
+    directions, sigma, _, info = lapack.dgesvd(rows.T, full_matrices=False)
+    if info:
+        raise not_definite()  # only NaN stops it, which an indefinite matrix gives to CG
+    return sigma, directions.T

@@ -48,7 +48,7 @@ class Resolution:
         """The power method on the Neumann problems: that bound, and a function that is near it."""
         model, mass, comm = self._model, self._mass, self._model.comm
         start = np.random.default_rng(comm.rank).normal(size=model.unknowns.size)
-        if model.sampled:  # whose cells are too large to factor
+        if model.multigrid:  # whose cells are too large to factor
             self._is_sharp = True
             self._estimate = _compression_estimate(model, mass, start, 0.0)
             return self._estimate, start
@@ -102,7 +102,7 @@ class Resolution:
         )
         weights = (
             1 / petsc.diagonal(model.fine.matrix)
-            if model.sampled
+            if model.multigrid
             else model.problem.neumann.worst_weights[0]
         )
         crude = allreduce(model.comm, np.array([weights @ residual(i) ** 2 for i in suspects]))

@@ -62,6 +62,10 @@ def _reduced(comm: MPI.Comm, number: float, op: MPI.Op) -> float:
 
 def require_same(comm: MPI.Comm, **arguments: Any) -> None:
     """Refuse arguments that differ between ranks, which would end in a deadlock."""
+    # Equal text is the rule, and takes one short message to see.
+    code = zlib.crc32(repr(arguments).encode())
+    if not allreduce(comm, np.array([code, -code]), MPI.MAX).sum():
+        return
     gathered = comm.allgather(arguments)
     for name in arguments:
         if any(other.get(name) != gathered[0].get(name) for other in gathered):
@@ -105,6 +109,12 @@ def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
 def offsets_of(counts: Any) -> np.ndarray:
     """Where consecutive runs of these lengths start, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def distinct(*arrays: np.ndarray) -> np.ndarray:
+    """The integers in some arrays, ascending. ``np.unique`` hashes them, which is far slower."""
+    ascending = np.sort(np.concatenate(arrays))
+    return ascending[np.concatenate([[True], ascending[1:] != ascending[:-1]])[: len(ascending)]]
 
 
 def owners_of(ranges: np.ndarray, indices: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_soc._support.mpi import distinct
 from dolfinx_soc._support.refusals import require_32_bits
 
 _prefixes = count()
@@ -95,7 +96,7 @@ def to_scipy(matrix: PETSc.Mat) -> sp.csr_array:
 
 def submatrix(matrix: PETSc.Mat, indices: Any, rings: int) -> tuple[np.ndarray, sp.csr_array]:
     """Any rank's rows and columns, with rings of their neighbours: the sorted indices, and it."""
-    wanted = index_set(indices if rings else np.unique(indices))
+    wanted = index_set(indices if rings else distinct(indices))
     if rings:
         matrix.increaseOverlap(wanted, rings)
     wanted.sort()
