@@ -2,7 +2,6 @@
 
 import resource
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -90,9 +89,9 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     for _ in range(repeats):
         result = None  # free the earlier one first
         comm.barrier()
-        start = time.perf_counter()
+        start = MPI.Wtime()
         result = action()
-        best = min(best, comm.allreduce(time.perf_counter() - start, MPI.MAX))
+        best = min(best, comm.allreduce(MPI.Wtime() - start, MPI.MAX))
     return best, result
 
 
@@ -102,7 +101,13 @@ def in_turn(rounds: int, *actions: Callable[[], Any]) -> list[float]:
     return np.median(times, axis=0).tolist()
 
 
-def peak_megabytes() -> float:
-    """The most memory that any rank has held so far, libraries and mesh included."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6, MPI.MAX)
+def peak_megabytes(before: float = 0) -> float:
+    """The most memory that any rank has held so far, beyond what it had before."""
+    return comm.allreduce(own_peak_megabytes() - before, MPI.MAX)
+
+
+def own_peak_megabytes() -> float:
+    """This rank's, libraries and mesh included."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6

@@ -13,10 +13,9 @@ import numpy as np
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import set_bc
 from large import large_problem, many_modes  # noqa: F401
+from ranks import on_ranks  # noqa: F401
 
 import dolfinx_soc as soc
-from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._patches.grouping import shared_groups
 
 import cases
 import ordinary
@@ -274,41 +273,6 @@ def spe10(path: str) -> dict[str, Any]:
         error = common.energy_error(a, u, common.fine_solve(a, L, bcs))
         rows.append((layer, error, op.estimate(u, L), np.bincount(op.layers).tolist()))
     return {"rows": rows}
-
-
-def communication(kind: str, n: int, coarse: int) -> dict[str, Any]:
-    """What the busiest rank holds, fetches and sends, counted from the operator's own data."""
-    op = cases.make(kind, n, coarse).compress(layers=3)
-    model, unknowns, blocks = op._model, op._unknowns, op._blocks
-    owned, sizes = np.array(unknowns.cells, dtype=np.int32), np.diff(unknowns.offsets)
-    groups = shared_groups(model.measurements, np.arange(len(sizes)), model.layers, 0 * sizes)
-    spans = np.concatenate([group.cells for group in groups])
-    centres = np.concatenate([group.centres for group in groups])
-    touched = patch_cells(unknowns.adjacency, centres, model.layers[centres]).indices
-    remote = spans[~np.isin(spans, owned)]
-    functions = np.unique(np.concatenate([block.functions for block in blocks.blocks.values()]))
-    moved = unknowns.prolongation.getValuesCSR()[1] - unknowns.start
-    graph, layout = unknowns.adjacency, unknowns.layout
-    replicated = (
-        *(graph.data, graph.indices, graph.indptr, unknowns.offsets, model.measurements.offsets),
-        *(model.layers, model.regularizations, model.coarse._all_scales),
-        *(layout.centres, layout.extents, np.array(layout.bisector._axes)),
-    )
-    counts = {
-        "patches localized": len(centres),
-        "coarse cells in the groups solved": len(spans),
-        "basis held, MB": sum(block.values.nbytes for block in blocks.blocks.values()) / 1e6,
-        "coarse matrix entries held": model.coarse.rows.nnz,
-        "replicated, MB": sum(array.nbytes for array in replicated) / 1e6,
-        "other ranks' coarse cells fetched and condensed again": len(np.unique(remote)),
-        "matrix rows fetched": int(sizes[np.unique(remote)].sum()),
-        "basis sent to other ranks, MB": 8 * sizes[touched[~np.isin(touched, owned)]].sum() / 1e6,
-        "per load: fine values that change rank": int(
-            ((moved < 0) | (moved >= unknowns.size)).sum()
-        ),
-        "per load: coarse values that change rank": len(functions) - blocks.num_owned,
-    }
-    return {name: max(comm.allgather(float(value))) for name, value in counts.items()}
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -30,15 +31,21 @@ def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     if (
         args.small
         and len(arguments) == 3
-        and name not in ("chip_transient", "chip_tiles", "ordinary_problem", "large_problem")
+        and name
+        not in ("chip_transient", "chip_tiles", "ordinary_problem", "large_problem", "on_ranks")
     ):
         coarse = 20 if name == "update" else 3 if arguments[0] == "cube" else 5
         arguments = (arguments[0], 4 * coarse, coarse)
     launch = [HERE.parent / "scripts" / "launch", sys.executable, str(ranks)]
+    if args.launcher:
+        launch = [*shlex.split(args.launcher), str(ranks), sys.executable]
     command = [*launch, HERE / "measure.py", name, json.dumps(arguments)]
     environment = os.environ | {"TIME_LIMIT": "3600"}
     output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
-    return json.loads(output.stdout.split("RESULT ")[1].splitlines()[0])
+    result = output.stdout.split("RESULT ")[1].splitlines()[0]
+    if args.verbose:
+        print(name, arguments, ranks, result, file=sys.stderr, flush=True)
+    return json.loads(result)
 
 
 def show(header: str, rows: Sequence[Sequence[Any]]) -> None:
@@ -100,9 +107,9 @@ def ordinary() -> None:
 
 def large() -> None:
     """Compression and solves at a million unknowns, on one rank."""
-    problems = {f"diffusion {n}³": ("cube", n, None) for n in (64, 96, 128)}
-    problems |= {"tetrahedra 80³": ("tetrahedra", 80, None), "elasticity 48³": ("block", 48, None)}
-    problems |= {"SPE10": ("rock", 220, args.spe10)} if args.spe10 else {}
+    problems = {"SPE10": ("rock", 220, args.spe10)} if args.spe10 else {}
+    problems |= {"elasticity 48³": ("block", 48, None), "tetrahedra 80³": ("tetrahedra", 80, None)}
+    problems |= {f"diffusion {n}³": ("cube", n, None) for n in (64, 96, 128)}
     problems |= {"electrode 96³": ("electrode", 96, args.electrode)} if args.electrode else {}
     rows, solves = [], []
     for title, problem in {"small": ("cube", 12, None)}.items() if args.small else problems.items():
@@ -226,22 +233,20 @@ def corrected() -> None:
 
 
 def scaling() -> None:
-    """Growth with the problem and with the ranks."""
+    """Growth with the problem."""
     rows = []
-    for kind, n, coarse, ranks in (
-        ("diffusion", 320, 20, 1),
-        ("diffusion", 640, 40, 1),
-        ("diffusion", 1024, 64, 1),
-        ("diffusion", 1024, 64, 2),
-        ("cube", 48, 8, 1),
-        ("cube", 48, 8, 2),
+    for kind, n, coarse in (
+        ("diffusion", 320, 20),
+        ("diffusion", 640, 40),
+        ("diffusion", 1024, 64),
+        ("cube", 48, 8),
     ):
-        r, dim = measure("scaling", kind, n, coarse, ranks=ranks), 2 + (kind == "cube")
+        r, dim = measure("scaling", kind, n, coarse, ranks=args.ranks), 2 + (kind == "cube")
         power, each = "²³"[dim - 2], 1e6 * r["given"] / (n + 1) ** dim
         times = (r["given"], each, r["chosen"], r["layers"])
-        rows.append((f"{n}{power}, {coarse}{power}", ranks, *times, r["memory"]))
+        rows.append((f"{n}{power}, {coarse}{power}", *times, r["memory"]))
     titles = "layers given, s|µs per unknown|no options, s|its layers|peak MB per rank"
-    show(f"cells, coarse cells|ranks|{titles}", rows)
+    show(f"cells, coarse cells|{titles}", rows)
 
 
 def iteration() -> None:
@@ -298,11 +303,36 @@ def spe10() -> None:
     show("SPE10 layer|error|estimate / error|patches, by layers", rows)
 
 
-def communication() -> None:
-    """What is replicated and communicated."""
-    results = [measure("communication", "diffusion", 512, 32, ranks=ranks) for ranks in (1, 2, 3)]
-    rows = [(name, *(r[name] for r in results)) for name in results[0]]
-    show("on the busiest rank|1 rank|2 ranks|3 ranks", rows)
+def ranks() -> None:
+    """Compression and a smooth load on 1, 2, 4, ... ranks, up to `--ranks`."""
+    problems = {
+        "diffusion 512²": ("diffusion", 512, 3),
+        "diffusion 48³": ("cube", 48, 2),
+        "plate 192²": ("plate", 192, 2),
+        "diffusion 96³": ("cube", 96, 1),
+    }
+    most, rows, phases = args.ranks if args.ranks > 1 else os.cpu_count() or 1, [], []
+    counts = sorted({*(2**power for power in range(most.bit_length())), most})
+    for title, problem in (
+        {"small": ("diffusion", 32, 1)}.items() if args.small else problems.items()
+    ):
+        results = [
+            measure("on_ranks", *problem, ranks=n) for n in counts[: 2 if args.small else None]
+        ]
+        one = results[0]
+        for count, r in zip(counts, results, strict=False):
+            times = r["compression"], one["compression"] / r["compression"]
+            load, memory = (1e3 * r["load"], one["load"] / r["load"]), r["memory"]
+            rows.append(
+                (title, count, *times, *load, memory, memory / one["memory"], f"{r['error']:.0e}")
+            )
+        longest = sorted(r["phases"].items(), key=lambda phase: -phase[1])[:4]
+        phases.append(
+            (title, ", ".join(f"{name} {t / r['compression']:.0%}" for name, t in longest))
+        )
+    costs = "compression, s|speed-up|a load, ms|speed-up|added MB|against one rank"
+    show(f"case|ranks|{costs}|error", rows)
+    show(f"case|the longest phases on {most} ranks", phases)
 
 
 ALL = (
@@ -320,18 +350,20 @@ ALL = (
     iteration,
     storage,
     update,
-    communication,
+    ranks,
     spe10,
 )
 BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", default=["table"], help=f"from: all, {', '.join(BY_NAME)}")
 parser.add_argument("--ranks", type=int, default=1)
+parser.add_argument("--launcher", help="a command to start the ranks, such as 'srun -n'")
 parser.add_argument("--spe10", help="the path of the SPE10 data")
 parser.add_argument("--hotspot", help="a folder with HotSpot's ev6.flp and gcc.ptrace")
 parser.add_argument("--electrode", help="an .npz file whose array `phases` is 0 in the pores")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
 parser.add_argument("--small", action="store_true", help="tiny sizes, to check that it runs")
+parser.add_argument("--verbose", action="store_true", help="print each measurement as it ends")
 args = parser.parse_args()
 if unknown := set(args.names) - {"all", *BY_NAME}:
     parser.error(f"no benchmark is called {unknown.pop()}")

@@ -3,7 +3,6 @@
 import inspect
 import logging
 import threading
-import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -51,10 +50,10 @@ class Report:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Time the body, and show it in ``-log_view``."""
-        start = time.perf_counter()
+        start = MPI.Wtime()
         with PETSc.Log.Event(f"SOC {name}"):
             yield
-        elapsed = time.perf_counter() - start
+        elapsed = MPI.Wtime() - start
         self.seconds[name] += elapsed
         self.info("%s: %.3f s", name, elapsed)
 

@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 from scipy.linalg import eigh
 
 import dolfinx_soc as soc
+from dolfinx_soc._model import galerkin_model
 from dolfinx_soc._planning import plan
 from dolfinx_soc._sampling import multigrid
 
@@ -115,6 +116,26 @@ def test_periodic_cells(monkeypatch):
     monkeypatch.undo()
     plain = soc.compress(a, partition, periodic=(0, 1, 2))
     assert common.energy_error(a, op.solve(load), plain.solve(load, rtol=1e-8)) < 1e-2
+
+
+def test_small_cells_keep_their_neumann_bound(monkeypatch):
+    monkeypatch.setattr(galerkin_model, "_FACTORED_ACROSS", 7)
+    p = cube()
+    op, well = p.compress(3), soc.point_load(p.V, (0.3, 0.4, 0.5))
+    assert p.error(op.solve(p.L)) < 1e-2
+    assert common.energy_error(p.a, op.solve(well), op.solve(well, rtol=1e-8)) < 1e-2
+    assert "neumann" in vars(op._model.problem)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "is_sampled"), [(24, False), (64, True)])
+def test_the_plan_samples_only_large_solids(monkeypatch, n, is_sampled):
+    monkeypatch.undo()
+    p = problem("diffusion", "hexahedron", n, squares=n // 2)
+    op = soc.compress(p.a, bcs=p.bcs)
+    assert (op._model.sampled is not None) == is_sampled
+    assert op.estimate(op.solve(p.L, correct=False), p.L) < 2e-2
 
 
 def test_local_functions(monkeypatch):

@@ -86,6 +86,24 @@ def test_format_version_2_still_opens():
     assert common.energy_error(a, op.solve(L, correct=False), common.fine_solve(a, L, bcs)) < 1e-10
 
 
+def test_format_version_3_still_opens():
+    a, L, bcs = fixture_problem()
+    op = soc.load(ROOT / "tests" / "version3.soc", a, bcs=bcs)
+    assert op.rank == 9 and op._model.sampled
+    assert common.energy_error(a, op.solve(L, correct=False), common.fine_solve(a, L, bcs)) < 2e-3
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_earlier_files_update_and_are_saved_again(folder, version):
+    a, L, bcs = fixture_problem()
+    op = soc.load(ROOT / "tests" / f"version{version}.soc", a, bcs=bcs)
+    a.coefficients()[0].x.array[:] **= 2
+    assert op.update() == 9
+    op.save(folder / "op")
+    u = soc.load(folder / "op", a, bcs=bcs).solve(L, correct=False)
+    assert common.energy_error(a, u, common.fine_solve(a, L, bcs)) < 2e-3
+
+
 def test_damaged_files(folder):
     a, _, bcs = fixture_problem()
     good, path = (ROOT / "tests" / "version1.soc").read_bytes(), folder / "op"

@@ -11,7 +11,7 @@ import pytest
 import dolfinx_soc as soc
 
 import materials
-from problems import comm, difference, problem
+from problems import always_sample, comm, difference, problem
 
 TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8", "<f8", "<i4", "<i4", "<f8")
 
@@ -44,8 +44,10 @@ def put_together(path, header, records):
     comm.barrier()
 
 
-@pytest.fixture
-def saved(folder):
+@pytest.fixture(params=["whole", "factored"])
+def saved(folder, request, monkeypatch):
+    if request.param == "factored":
+        always_sample(monkeypatch)
     p, path = problem(n=9, squares=3), folder / "op"
     m = materials.mass(p.V, p.k)
     p.compress(3, mass=m).save(path)
@@ -125,6 +127,7 @@ def test_fuzzed_files_are_refused_or_right(saved):
     assert refused > (250 if comm.size == 1 else 20)
 
 
+@pytest.mark.parametrize("saved", ["whole"], indirect=True)
 def test_stored_options_cannot_write_or_import(saved, monkeypatch):
     p, path, load = saved
     monkeypatch.chdir(path.parent)
