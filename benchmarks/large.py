@@ -83,7 +83,7 @@ def many_modes(n: int, count: int) -> list[tuple[Any, ...]]:
     ours, (op, values) = timed(
         lambda: (op := soc.compress(case.a, bcs=case.bcs), op.eigenpairs(count)[0])
     )
-    _, modes = op.eigenpairs(round((1 + _GUARD) * count))
+    _, modes = op.eigenpairs(round((1 + _GUARD) * count), correct=False)
     start = np.array([modes.pop().x.array for _ in range(len(modes))])
     del op
 

@@ -29,6 +29,8 @@ DEMOS = {
     "matern_field": (r"holds (\S+)%", 80, 100),
     "random_flow": (r"median flow (\S+),", 0.9, 1.65),  # from the geometric mean to the mean
     "defects": (r"defect  3.* energy error (\S+)", 0, 1e-2),
+    "hamiltonian": (r"random potential.* error (\S+)", 0, 1e-2),
+    "pore_network": (r"relative error (\S+)", 0, 1e-3),
     "spe10": (r"energy error (\S+)", 0, 1e-6),
 }
 

@@ -18,6 +18,7 @@ from dolfinx_soc._fine import (
     Load,
     Loads,
     Measurements,
+    NullSpace,
     Unknowns,
     assemble_load,
     assemble_matrix,
@@ -71,6 +72,11 @@ class CompressedBase(ABC):
         """The compressed inverse in coarse coordinates, for a vector or for rows."""
 
     @property
+    def _null_space(self) -> NullSpace | None:
+        """What `apply` takes out of loads and solutions."""
+        return None
+
+    @property
     def function_space(self) -> fem.FunctionSpace:
         """The fine space."""
         return self._unknowns.V
@@ -119,6 +125,8 @@ class CompressedBase(ABC):
     def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
         """Set x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb, with no correction. Dirichlet entries are ignored, and zero in x.
 
+        For a singular form, it takes the part of b that balances.
+
         Args:
             b: A vector laid out as DOLFINx's, or a dense matrix with one in each column.
             x: The same kind of object. A ghosted vector's ghosts are updated.
@@ -130,16 +138,18 @@ class CompressedBase(ABC):
                 raise ValueError("`b` and `x` must have the same number of columns.")
         # Where no value changes rank, the passes read and write the user's arrays directly.
         positions = unknowns.dofs if loads.flags.contiguous and results.flags.contiguous else None
+        positions = None if (null := self._null_space) else positions
         for start in range(0, len(loads), BATCH):
             source, target = loads[start : start + BATCH], results[start : start + BATCH]
             work = source if positions is not None else unknowns.restrict(source)
-            coarse = self._blocks.project(work, positions)
+            coarse = self._blocks.project(null.balanced(work) if null else work, positions)
             require_finite_load(unknowns, coarse)
             if positions is not None:
                 self._blocks.combine(self._coarse_solve(coarse), target, positions)
                 target[:, unknowns.fixed] = 0
             else:
-                unknowns.extend(self._blocks.combine(self._coarse_solve(coarse), work), target)
+                self._blocks.combine(self._coarse_solve(coarse), work)
+                unknowns.extend(null.removed(work) if null else work, target)
         petsc.mark_written(x)
 
     @one_thread()

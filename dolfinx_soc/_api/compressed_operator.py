@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -22,10 +23,18 @@ from dolfinx_soc._errors import (
     estimate,
     refine,
 )
-from dolfinx_soc._fine import Load, Loads, Measurements, assemble_load, require_layout, values_of
+from dolfinx_soc._fine import (
+    Load,
+    Loads,
+    Measurements,
+    NullSpace,
+    assemble_load,
+    require_layout,
+    values_of,
+)
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import on_finer_cells, updated
-from dolfinx_soc._spectra import modes, sampling, spectrum
+from dolfinx_soc._spectra import modes, refusing_indefinite, sampling, spectrum, static_model
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import agreed, anywhere, check, one_thread, petsc, require_same, warn
 
@@ -59,7 +68,16 @@ class CompressedOperator(CompressedBase):
         return self._model.layers.copy()
 
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
-        return self._model.coarse.solve(load)
+        return self._static.coarse.solve(load)
+
+    @property
+    def _static(self) -> GalerkinModel:
+        """The model for solves, which is for the form without its shift."""
+        return self._cached("static", partial(static_model, self._model))
+
+    @property
+    def _null_space(self) -> NullSpace | None:
+        return self._static.null_space
 
     @one_thread()
     def solve(
@@ -85,10 +103,12 @@ class CompressedOperator(CompressedBase):
             u: A function to start from, and to write the solution into. `L` may depend on it.
 
         Returns:
-            `u` or a new function, with its ghosts current.
+            `u` or a new function, with its ghosts current. For a singular form it is orthogonal to
+            the null space, in the mass.
 
         Raises:
             RuntimeError: If the iteration to `rtol` does not converge.
+            ValueError: If the form is indefinite, or the load does not balance on a floating part.
 
         Warns:
             AccuracyWarning: If the error may be above 1%.
@@ -103,12 +123,13 @@ class CompressedOperator(CompressedBase):
         )
         if start is not None:
             start = self._unknowns.restrict(start) / self._unknowns.multiplicities()
-        model, load = self._model, assemble_load(self._unknowns, L)
+        model, load = self._static, assemble_load(self._unknowns, L)
         dirichlet, self.iterations = self._present_dirichlet_values(), 0
         if rtol is not None:
             x, load = model.solve(load, dirichlet)
             x = x if start is None else better_start(model, x, start, load)
-            refined = refine(model, x, load, dirichlet, rtol, max_iterations)
+            with refusing_indefinite(self._model):
+                refined = refine(model, x, load, dirichlet, rtol, max_iterations)
             if not refined.has_converged:
                 raise RuntimeError(
                     f"CG did not converge: after {refined.num_steps} steps the relative error is "
@@ -117,7 +138,8 @@ class CompressedOperator(CompressedBase):
                 )
             x, self.iterations = refined.x, refined.num_steps
         elif correct:
-            (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations, start)
+            with refusing_indefinite(self._model):
+                (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations, start)
         else:
             x, _ = model.solve(load, dirichlet)
         return self._unknowns.function(x, dirichlet, u)
@@ -133,16 +155,17 @@ class CompressedOperator(CompressedBase):
         with agreed(self._comm):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
-        model, dirichlet = self._model, self._present_dirichlet_values()
-        return [
-            self._unknowns.function(x, dirichlet)
-            for batch in self._assemble_loads(loads)
-            for x in (
-                corrected_solutions(model, batch, dirichlet, MOST_STEPS)
-                if correct
-                else model.solve(batch, dirichlet)[0]
-            )
-        ]
+        model, dirichlet = self._static, self._present_dirichlet_values()
+        with refusing_indefinite(self._model):
+            return [
+                self._unknowns.function(x, dirichlet)
+                for batch in self._assemble_loads(loads)
+                for x in (
+                    corrected_solutions(model, batch, dirichlet, MOST_STEPS)
+                    if correct
+                    else model.solve(batch, dirichlet)[0]
+                )
+            ]
 
     @one_thread()
     def estimate(self, u: fem.Function, L: Load) -> float:
@@ -156,7 +179,7 @@ class CompressedOperator(CompressedBase):
             u: Any function with the right Dirichlet values, such as the result of `solve`.
             L: Its load.
         """
-        model, unknowns = self._model, self._unknowns
+        model, unknowns = self._static, self._unknowns
         dirichlet = self._present_dirichlet_values()
         with agreed(self._comm):
             values = values_of(unknowns, u, "u")
@@ -168,7 +191,7 @@ class CompressedOperator(CompressedBase):
             ):
                 raise ValueError("`u` does not have the present Dirichlet values. Solve again.")
         x = unknowns.restrict(values) / unknowns.multiplicities()
-        load = assemble_load(unknowns, L) + model.fine.boundary_load(dirichlet)
+        load = model.admitted(assemble_load(unknowns, L)) + model.fine.boundary_load(dirichlet)
         return estimate(model, x, load, dirichlet)
 
     def precondition(self, solver: Any) -> None:
@@ -203,15 +226,18 @@ class CompressedOperator(CompressedBase):
         """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L², or in the mass norm.
 
         Its square root is the largest energy error over loads of unit norm. This is a
-        diagnostic: it factors the fine matrix.
+        diagnostic: it factors the fine matrix. Its reciprocal is the lowest eigenvalue among the
+        functions that the basis misses. A shift comes off that, and if nothing is left it is inf.
         """
         mass = self._model.fine.mass_matrix()
         with petsc.destroying(mass):
-            return spectrum.compression_error(self._model.coarse, self._model.fine.matrix, mass)
+            error = spectrum.compression_error(self._model.coarse, self._model.fine.matrix, mass)
+        left = 1 - self._model.fine.shift * error
+        return error / left if left > 0 else np.inf
 
     @one_thread()
     def eigenpairs(
-        self, n: int, *, rtol: float | None = None
+        self, n: int, *, rtol: float | None = None, correct: bool = True
     ) -> tuple[np.ndarray, list[fem.Function]]:
         """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in the mass.
 
@@ -221,16 +247,18 @@ class CompressedOperator(CompressedBase):
         Args:
             n: How many.
             rtol: If given, iterate to the fine eigenpairs, until the relative error is about this.
+            correct: Where a value may be 5% off or a mode may be missing, iterate until all are
+                within 1%. False gives the Galerkin values, and a warning there.
 
         Warns:
-            AccuracyWarning: Without `rtol`, if a value may be 5% off or a mode may be missing.
+            AccuracyWarning: If such a doubt is left: without `correct`, or if iterating fails.
         """
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
-            n = check.integer("n", n, 1)
-        require_same(self._comm, rtol=rtol)
+            n, correct = check.integer("n", n, 1), check.flag("correct", correct)
+        require_same(self._comm, rtol=rtol, correct=correct)
         if anywhere(self._comm, n > self.rank / _PER_MODE) and (finer := self._finer()):
-            return finer.eigenpairs(n, rtol=rtol)
+            return finer.eigenpairs(n, rtol=rtol, correct=correct)
         n, model, doubt = self._eigenpair_count(n), self._model, None
         self._warn_if_stale()
         mass = model.fine.mass_matrix()
@@ -241,11 +269,14 @@ class CompressedOperator(CompressedBase):
                 doubt = modes.Resolution(model, mass).doubt_of_modes(values, functions)
             else:
                 values, functions = modes.fine_eigenpairs(model, mass, functions, rtol)
-        if doubt and (finer := self._finer()):
-            return finer.eigenpairs(n)
+            if doubt and (finer := self._finer()):
+                return finer.eigenpairs(n, correct=correct)
+            if doubt and correct:
+                with suppress(ValueError, RuntimeError):  # too many for memory, or for the steps
+                    (values, functions), doubt = modes.fine_eigenpairs(model, mass, functions), None
         if doubt:
             warn(doubt)
-        return values, [self._unknowns.function(x) for x in functions]
+        return values - model.fine.shift, [self._unknowns.function(x) for x in functions]
 
     @one_thread()
     def reduced_model(
@@ -276,8 +307,9 @@ class CompressedOperator(CompressedBase):
             rng: A generator or a seed. Rank 0's decides the field.
         """
         noise = sampling.white_noise(self._comm, rng, self.rank)
-        root = self._cached("root", lambda: sampling.InverseRoot(self._model.coarse))
-        return self._unknowns.function(self._blocks.combine(root(noise)))
+        root = self._cached("root", lambda: sampling.InverseRoot(self._static.coarse))
+        x, null = self._blocks.combine(root(noise)), self._null_space
+        return self._unknowns.function(null.removed(x) if null else x)
 
     @one_thread()
     def update(self) -> int:

@@ -4,11 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_operator import CompressedOperator
-from dolfinx_soc._fine import FineProblem, Forms, Polynomials, rotations_are_free
+from dolfinx_soc._fine import FineProblem, Forms, Periodic, Polynomials, rotations_are_free
 from dolfinx_soc._host import Compiler, compat, elements, inspection
 from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
@@ -31,8 +33,9 @@ def compress(
     localization: Literal["super", "energy"] = "super",
     patch_solver: Literal["condensed", "saddle"] | None = None,
     petsc_options: Mapping[str, Any] | None = None,
-    periodic: Sequence[int] = (),
+    periodic: Sequence[int] | npt.ArrayLike = (),
     mass: ufl.Form | None = None,
+    shift: float | Literal["auto"] | None = None,
     entity_maps: Any = None,
     form_compiler_options: Mapping[str, Any] | None = None,
     jit_options: Mapping[str, Any] | None = None,
@@ -40,8 +43,9 @@ def compress(
     """Build a small basis of localized functions for a bilinear form.
 
     Args:
-        a: A symmetric positive definite form, on Lagrange or serendipity elements or a mixed
-            element of them. On discontinuous ones it has its own interior penalty.
+        a: A symmetric form, on Lagrange or serendipity elements or a mixed element of them. On
+            discontinuous ones it has its own interior penalty. Without `shift` it must be
+            positive definite.
         partition: The coarse cells. If left out, they are chosen for an error below 1%.
         bcs: Dirichlet conditions. Later changes of their values are followed.
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
@@ -54,10 +58,13 @@ def compress(
             "condensed", unless there are `petsc_options`.
         petsc_options: For the KSP of "saddle", which is MUMPS by default. A field split has the
             fields "0" (the unknowns) and "1" (the multipliers).
-        periodic: The axes along which the mesh's bounding box wraps around. A Dirichlet value
-            on one copy of a node holds for all its copies. Opposite faces need matching nodes.
+        periodic: The axes along which the mesh's bounding box wraps around; or for a cell that is
+            no box, the lattice vectors, one per row. Opposite faces need matching nodes. A
+            Dirichlet value on one copy of a node holds for all its copies.
         mass: A symmetric positive definite form, such as ``rho * inner(u, v) * dx``. It takes
             the place of L² in the measurements, the eigenpairs and the compression error.
+        shift: For a form that is singular or indefinite, "auto" or a number. The basis is built
+            for ``a + shift * mass``, and every result is for `a` itself.
         entity_maps: As for ``LinearProblem``, where a submesh and its parent meet in a form.
         form_compiler_options: As for ``LinearProblem``. Like the maps, they hold for loads too.
         jit_options: As for ``LinearProblem``.
@@ -74,7 +81,7 @@ def compress(
         V = a.arguments()[0].ufl_function_space()
         if partition is not None:
             require_partition(partition, V.mesh)
-        axes = _periodic_axes(a, periodic, V)
+        forms, axes = forms._replace(shift=_shift(shift)), _periodic(a, periodic, V)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = None if degree is None else check.integer("degree", degree, 0)
@@ -86,6 +93,7 @@ def compress(
         degree=degree,
         periodic=axes,
         mass=mass is None,
+        shift=forms.shift,
         localization=localization,
         patch_solver=method.patch_solver,
     )
@@ -129,7 +137,7 @@ def load(
         path: The file.
         a: The form that was compressed, with the coefficients that it had.
         bcs: Conditions on the same degrees of freedom. Their values may differ.
-        mass: The mass form that it was compressed with, if any.
+        mass: The mass form that it was compressed with, if any. A shift is in the file.
         petsc_options: For later patch solves. Of the stored ones, only those are honoured that
             choose a method or set a number.
         entity_maps: As for ``LinearProblem``, where a submesh and its parent meet in a form.
@@ -187,12 +195,34 @@ def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:
     return Method(localization, patch_solver, dict(petsc_options))
 
 
-def _periodic_axes(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> list[int]:
-    dim = V.mesh.geometry.dim
-    check.instance("periodic", periodic, (tuple, list, range), "a tuple of axes, such as (0, 1)")
-    axes = sorted({check.integer("periodic", axis, 0) for axis in periodic})
-    if axes and axes[-1] >= dim:
-        raise ValueError(f"`periodic` names axis {axes[-1]}, but the axes are 0 to {dim - 1}.")
+def _shift(shift: Any) -> Any:
+    if shift is None or (isinstance(shift, str) and shift == "auto"):
+        return shift
+    if isinstance(shift, str) or np.ndim(shift) or np.asarray(shift).dtype.kind not in "fiu":
+        raise TypeError(f'`shift` must be "auto" or a number, not {shift!r:.80}.')
+    return float(check.numbers("shift", shift))
+
+
+def _periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic:
+    dim, wanted = V.mesh.geometry.dim, "a tuple of axes, such as (0, 1), or lattice vectors in rows"
+    check.instance("periodic", periodic, (tuple, list, range, np.ndarray), wanted)
+    if np.ndim(periodic if isinstance(periodic, np.ndarray) else ()) == 0:
+        raise TypeError(f"`periodic` must be {wanted}, not one number.")
+    axes: list[Any]
+    if any(map(np.ndim, periodic)):
+        vectors = check.numbers("periodic", periodic)
+        if vectors.shape[1:] == (3,) and not vectors[:, dim:].any():
+            vectors = vectors[:, :dim]
+        if vectors.shape[1:] != (dim,) or np.linalg.matrix_rank(vectors) < len(vectors):
+            raise ValueError(
+                f"`periodic` needs independent lattice vectors of {dim} coordinates, one per row, "
+                f"not {vectors.tolist()!s:.200}."
+            )
+        axes = vectors.tolist()
+    else:
+        axes = sorted({check.integer("periodic", axis, 0) for axis in periodic})
+        if axes and axes[-1] >= dim:
+            raise ValueError(f"`periodic` names axis {axes[-1]}, but the axes are 0 to {dim - 1}.")
     if axes and inspection.has_interior_facets(a):
         raise ValueError(
             "Periodic conditions are not supported with interior-facet terms, which DOLFINx "

@@ -122,6 +122,14 @@ class Blocks:
         self._run(library()[1].combine, np.atleast_2d(out), positions, np.ascontiguousarray(coarse))
         return out
 
+    def squared_norms(self, weights: np.ndarray) -> np.ndarray:
+        """Those of the owned functions, with a weight for each unknown."""
+        squares = np.zeros(len(self.needed))
+        for cell, (functions, values) in self.blocks.items():
+            places = np.searchsorted(self.needed, functions)
+            squares[places] += weights[self.unknowns.rows(cell)] @ values**2
+        return self._plan.route.reduce(squares)
+
     def galerkin(self, matrix: PETSc.Mat, right: "Blocks") -> sp.csr_array:
         """This rank's rows of ΨᵀBΦ, for a matrix B on the unknowns and other functions Φ."""
         total = _BlockSum((self.ranges[-1], right.ranges[-1]))

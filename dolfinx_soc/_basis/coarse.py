@@ -90,15 +90,15 @@ class CoarseSpace:
         self.comm.Allgatherv(np.ascontiguousarray(load.T), [whole, counts])
         return solve(self._solver, whole.T)[..., self.basis.owned]
 
-    def apply(self, load: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    def apply(self, load: np.ndarray) -> np.ndarray:
         """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""
         basis, scales = self.basis, self._all_scales[:, None]
         if not self._is_replicated:
-            return basis.combine(self.solve(basis.project(load)), out)
+            return basis.combine(self.solve(basis.project(load)))
         whole = np.zeros((len(scales), len(np.atleast_2d(load))))
         whole[basis.needed] = basis.project_here(load)
         whole = scales * petsc.solve_many(self._solver, (scales * allreduce(self.comm, whole)).T).T
-        return basis.combine_here(whole[basis.needed], np.empty(load.shape) if out is None else out)
+        return basis.combine_here(whole[basis.needed], np.empty(load.shape))
 
     def _factored(self) -> PETSc.PC | None:
         if not self._is_replicated:

@@ -26,7 +26,7 @@ class IdealSpace:
     """
 
     def __init__(self, matrix: KernelMatrix, measurements: Measurements):
-        self.matrix, self.measurements, self.unknowns = matrix, measurements, measurements.unknowns
+        self.matrix, self.measurements, self.unknowns = matrix, measurements, matrix.unknowns
         self.comm = comm = self.unknowns.comm
         transposed = petsc.transposed(measurements.matrix)
         with petsc.destroying(transposed):

@@ -20,7 +20,7 @@ class KernelMatrix:
     """
 
     def __init__(self, traits: Traits, unknowns: Unknowns, tol: float | None, report: Report):
-        self._kernel, self._unknowns, self._report = traits.kernel, unknowns, report
+        self._kernel, self.unknowns, self._report = traits.kernel, unknowns, report
         comm, self._x = unknowns.comm, unknowns.restrict(elements.owned_nodes(unknowns.V))
         roughness = traits.roughness(comm, np.median(unknowns.layout.extents, axis=1))
         self.accuracy = min(float(np.clip(3e-3 * roughness, 1e-6, 1e-4)), max(tol or 1, 1e-13))
@@ -31,11 +31,11 @@ class KernelMatrix:
 
     def product(self, rows: sp.csr_array) -> KernelProduct:
         """With some columns, given by this rank's rows."""
-        columns = stack_rows(self._unknowns.comm, rows)
-        return KernelProduct(self._kernel, self._boxes, self._unknowns, columns, self._report)
+        columns = stack_rows(self.unknowns.comm, rows)
+        return KernelProduct(self._kernel, self._boxes, self.unknowns, columns, self._report)
 
     def diagonal(self) -> np.ndarray:
         """This rank's variances."""
-        with agreed(self._unknowns.comm):
+        with agreed(self.unknowns.comm):
             variances = paired(self._kernel, self._x, self._x)
         return variances

@@ -35,7 +35,9 @@ def responses(
         result = np.zeros((len(omegas), *D.shape), complex)
         each = zip(result, omegas, *factors(omegas, order, damping), strict=True)
         for response, omega, stiffness, mass in islice(each, comm.rank, None, comm.size):
-            response[:] = system.response(stiffness + 1j * _TRACE, mass)[: len(D)]
+            response[:] = system.response(
+                stiffness + 1j * _TRACE, mass + 1j * _TRACE * projection.shift
+            )[: len(D)]
             if stiffness.imag == mass.imag == 0:
                 if abs(response.imag).max(initial=0) > _RESONANT * abs(response).max(initial=0):
                     resonant.append(omega)

@@ -8,15 +8,26 @@ import scipy.sparse as sp
 from dolfinx_soc._dynamics.system import Damping, Run, Step
 from dolfinx_soc._spectra import spectrum
 
+#: An eigenvalue below this share of the shift is that of a rigid motion.
+_ZERO = 1e-8
+
 
 class ModalSystem:
-    """A `System` of modes of unit energy: q″ + (α + βλ) q′ + λ (q - b·s) = 0."""
+    """A `System` of modes of unit energy in K + σM: q″ + (α + βλ) q′ + λq = (λ + σ) b·s."""
 
     def __init__(
-        self, comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, B: np.ndarray, C: np.ndarray
+        self,
+        comm: MPI.Comm,
+        M: sp.csr_array,
+        K: sp.csr_array,
+        B: np.ndarray,
+        C: np.ndarray,
+        shift: float,
     ):
-        self._K = K
-        self._values, self._modes = spectrum.dense_eigenpairs(comm, M, K)
+        self._K = K + shift * M if shift else K
+        self._shifted, self._modes = spectrum.dense_eigenpairs(comm, M, self._K)
+        values = self._shifted - shift
+        self._values = np.where(abs(values) < _ZERO * shift, 0, values)
         self.statics, self.observer = self._modes.T @ B, C @ self._modes
         self.forces = self.statics
 
@@ -32,34 +43,46 @@ class ModalSystem:
         """The exact step."""
         values = self._values
         if order == 1:
-            kept, gain = np.exp(-dt * values), -np.expm1(-dt * values)
+            kept, gain = np.exp(-dt * values), self._shifted * _integral(-values, dt)
             return lambda state, rest: kept * state + gain * rest
 
         # Written to lose no digits, whether a mode rings, creeps or is critically damped.
         decay = damping.decay(values)
         gap = np.sqrt(decay**2 - values + 0j)
         fast = -decay - gap
-        slow = np.where(gap.real > 0, values / fast, gap - decay)
+        slow = np.where(gap.real > 0, values / np.where(fast == 0, 1, fast), gap - decay)
         z = np.where(gap == 0, 1e-30, 2 * gap * dt)
         impulse = np.exp(slow * dt) * dt * -np.expm1(-z) / z
         from_offset = np.array([np.expm1(slow * dt) - slow * impulse, -values * impulse]).real
         from_speed = np.array([impulse, np.expm1(fast * dt) + slow * impulse]).real
-        return lambda state, rest: state + from_offset * (state[0] - rest) + from_speed * state[1]
+        # A unit force moves a mode by the impulse's integral, which for a free one is dt² / 2.
+        is_free = abs(fast * dt) < 1e-5
+        moved = (impulse - _integral(slow, dt)) / np.where(is_free, 1, fast)
+        moved = np.where(is_free, dt**2 * (1 / 2 + (slow + fast) * dt / 6), moved)
+        from_rest = self._shifted * np.array([moved, impulse]).real
+        return lambda state, rest: (
+            state + from_offset * state[0] + from_speed * state[1] + from_rest * rest
+        )
 
     def response(self, stiffness: complex, mass: complex) -> np.ndarray:
         """C (stiffness K + mass M)⁻¹ B."""
-        gains = 1 / (stiffness + mass / self._values)
+        gains = self._shifted / (stiffness * self._values + mass)
         real, imaginary = ((self.observer * g) @ self.statics for g in (gains.real, gains.imag))
         return real + 1j * imaginary
 
     def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""
-        return np.sqrt(positions**2 @ (1 + shift / self._values))
+        return np.sqrt(positions**2 @ (1 + shift / self._shifted))
 
     def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
         """The same in the inverse."""
-        return np.sqrt(rows**2 @ (1 / (1 + shift / self._values)))
+        return np.sqrt(rows**2 @ (1 / (1 + shift / self._shifted)))
 
     def doubter(self, run: Run) -> np.ndarray:
         """Mode by mode."""
-        return self.observer * run.wrong_shares(self._values)
+        return self.observer * run.wrong_shares(abs(self._values))
+
+
+def _integral(rates: np.ndarray, dt: float) -> np.ndarray:
+    """That of exp(rate t) over a step."""
+    return np.where(rates == 0, dt, np.expm1(rates * dt) / np.where(rates == 0, 1, rates))

@@ -42,11 +42,18 @@ class PadeSystem:
     """A `System` in the model's own coordinates."""
 
     def __init__(
-        self, comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, B: np.ndarray, C: np.ndarray
+        self,
+        comm: MPI.Comm,
+        M: sp.csr_array,
+        K: sp.csr_array,
+        B: np.ndarray,
+        C: np.ndarray,
+        shift: float,
     ):
-        self._M, self._K, self.forces = M, K, B
+        self._M, self._K, self.forces, self._shift = M, K, B, shift
+        self._definite = K + shift * M if shift else K
         with agreed(comm):
-            self.statics, self.observer = factored(K).solve(B), C
+            self.statics, self.observer = factored(self._definite).solve(B), C
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
         """The same."""
@@ -61,7 +68,8 @@ class PadeSystem:
         M, K, (alpha, beta) = self._M, self._K, damping
         approximant, count = _scheme(dt, order, damping, epsilon)
         # The conserving one acts on the system without its decay, which is then applied exactly.
-        decay = alpha / 2 * (approximant is _CONSERVING)
+        # That needs a rest to decay to, which a shifted form may not have.
+        decay = alpha / 2 * (approximant is _CONSERVING and not self._shift)
         pole, weight, h = approximant.pole, approximant.weight, dt / count
         s, factor = pole / h - decay, 1 / (1 + (weight * decay / (decay - pole / h)).real)
         solve = factored(
@@ -71,11 +79,13 @@ class PadeSystem:
         def advance(state: np.ndarray, rest: np.ndarray) -> np.ndarray:
             state = state.copy()
             state[0] -= rest
+            # What the rest of K + σM lacks of one of K.
+            lack = self._shift * (M @ rest) if self._shift else 0.0
             for _ in range(count):
                 if order == 1:
-                    change = solve(K @ state[0] + 0j)[None]
+                    change = solve(K @ state[0] - lack + 0j)[None]
                 else:
-                    change = solve(K @ state[0] - s * (M @ state[1]))
+                    change = solve(K @ state[0] - lack - s * (M @ state[1]))
                     change = np.array([change, state[1] + s * change])
                 change += decay / s * (change - state)
                 state = factor * (state + (weight * change).real)
@@ -93,13 +103,17 @@ class PadeSystem:
     def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""
         return np.sqrt(
-            abs(np.einsum("ij,ij->i", positions, positions @ (self._K + shift * self._M)))
+            abs(np.einsum("ij,ij->i", positions, positions @ (self._definite + shift * self._M)))
         )
 
     def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
         """The same in the inverse."""
         return np.sqrt(
-            abs(np.einsum("ij,ji->i", rows, factored(self._K + shift * self._M).solve(rows.T)))
+            abs(
+                np.einsum(
+                    "ij,ji->i", rows, factored(self._definite + shift * self._M).solve(rows.T)
+                )
+            )
         )
 
     def doubter(self, run: Run) -> np.ndarray | None:

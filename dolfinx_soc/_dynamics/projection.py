@@ -47,6 +47,7 @@ class Projection:
     Attributes:
         lifts: For each Dirichlet input, the coefficients that make its lift orthogonal.
         forgetting: The time in which diffusion forgets what the space misses of an initial state.
+        shift: The multiple of M that makes K positive definite.
     """
 
     def __init__(
@@ -56,13 +57,20 @@ class Projection:
         matrices: Matrices,
         lifts: np.ndarray,
         forgetting: float,
+        shift: float,
     ):
-        self.forgetting = forgetting
+        self.forgetting, self.shift = forgetting, shift
         self._comm, self.space, self.matrices, self.lifts = comm, space, matrices, lifts
 
     def with_matrices(self, matrices: Matrices) -> "Projection":
         """Another system in the same space."""
-        return Projection(self._comm, self.space, matrices, self.lifts, self.forgetting)
+        return Projection(self._comm, self.space, matrices, self.lifts, self.forgetting, self.shift)
+
+    @property
+    def definite(self) -> sp.csr_array:
+        """K with that shift."""
+        M, K, *_ = self.matrices
+        return K + self.shift * M if self.shift else K
 
     @property
     def is_exact_in_time(self) -> bool:
@@ -75,7 +83,7 @@ class Projection:
         """Ready for steps and frequencies. With no output, it observes the inputs' work."""
         M, K, B, C, _ = self.matrices
         return (ModalSystem if self.is_exact_in_time else PadeSystem)(
-            self._comm, M, K, B, C if len(C) else B.T
+            self._comm, M, K, B, C if len(C) else B.T, self.shift
         )
 
 

@@ -14,15 +14,15 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Blocks, side_by_side
+from dolfinx_soc._basis import Blocks, blocks_of, numbered, side_by_side
 from dolfinx_soc._dynamics.enriched import EnrichedSpace
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
 from dolfinx_soc._dynamics.shifted import shifted_responses
 from dolfinx_soc._dynamics.static import solved, static_correctors
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._spectra import modes
-from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows
+from dolfinx_soc._spectra import modes, static_model
+from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows, warn
 
 #: Each rung is this many times the last. Between rungs a response is then 2% off in energy, and
 #: each further moment gains a digit. The rungs are powers of it, the same on any number of ranks.
@@ -38,6 +38,8 @@ _UNRESOLVED = 1.5e-2
 _FEW = 32
 #: The rest may be far larger than the motion around it, as a temperature in kelvin is.
 _AT_REST = 1e-6
+#: From this shift times ε, the slowest modes' rates may be 1% off.
+_LARGE = 0.3
 
 
 class _Effort(NamedTuple):
@@ -83,8 +85,9 @@ class Reduction:
 
         self.rest = np.zeros(unknowns.size)
         if not fine.is_homogeneous(ports.dirichlet):
-            plain = model.solve(self.rest, ports.dirichlet)
-            self.rest = solved(model, *plain, ports.dirichlet, _AT_REST)
+            static = static_model(model)
+            plain = static.solve(self.rest, ports.dirichlet)
+            self.rest = solved(static, *plain, ports.dirichlet, _AT_REST)
         at_rest = ports.loads.T @ (unknowns.extend(self.rest) + ports.dirichlet)
         self.outputs_at_rest = allreduce(self._comm, at_rest)[ports.outputs]
 
@@ -97,6 +100,17 @@ class Reduction:
         self._functions = static_correctors(
             model, self._loads[:, columns], ports.lifts[:, columns], self._effort.tolerance
         )
+        if fine.shift > 0:
+            # With its exact rigid motions, a free body drifts for as long as it should.
+            null = fine.null_space
+            motions = numbered(unknowns, null.size, blocks_of(unknowns, null.vectors))
+            self._functions = side_by_side([self._functions, motions])
+            if fine.shift * self.resolution.sharper(_LARGE / fine.shift) > _LARGE:
+                warn(
+                    f"The shift, {fine.shift:.3g}, is so large that the basis does not resolve the "
+                    "slowest modes, and the model may be far off. Compress with more coarse cells, "
+                    "or with a smaller `shift` if the form allows one."
+                )
         self._rungs: list[float] = []
         self._latest: tuple[object, Projection] | None = None
 
@@ -138,7 +152,7 @@ class Reduction:
 
     def state(self, projection: Projection, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients nearest to a field and perhaps its velocity, and the shares missed."""
-        unknowns, (M, K, *_) = self.model.unknowns, projection.matrices
+        unknowns, M, K = self.model.unknowns, projection.matrices.M, projection.definite
         moved = self._around_rest(fields)
         momenta, forces = (
             projection.space.project(sp.csr_array(unknowns.restrict(petsc.multiply(A, moved)).T))
@@ -217,11 +231,13 @@ class Reduction:
         B, C = loads[:, ports.inputs], loads.T[ports.outputs]
         inertia = space.project(self._inertia[:, columns])
         lifts = nearest(self._comm, M, space.K, inertia, loads[:, columns])
-        B[:, self.conditions] -= space.K @ lifts
+        shift = self.model.fine.shift
+        K = space.K - shift * M if shift else space.K
+        B[:, self.conditions] -= K @ lifts + shift * inertia
         D, direct = np.zeros((len(C), B.shape[1])), (ports.loads.T @ self._input_lifts).toarray()
         D[:, self.conditions] = allreduce(self._comm, direct)[ports.outputs] + C @ lifts
         forgetting = 1e-300 if has_initial else self.resolution.epsilon
-        return Projection(self._comm, space, Matrices(M, space.K, B, C, D), lifts, forgetting)
+        return Projection(self._comm, space, Matrices(M, K, B, C, D), lifts, forgetting, shift)
 
     def _around_rest(self, fields: np.ndarray) -> np.ndarray:
         """A field less the rest, and perhaps a velocity. Fixed values count only at inputs."""

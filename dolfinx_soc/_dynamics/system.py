@@ -64,7 +64,7 @@ class System(Protocol):
 
     Attributes:
         forces: B.
-        statics: K⁻¹B.
+        statics: (K + σM)⁻¹B, where σ is the operator's shift.
         observer: C.
     """
 
@@ -85,7 +85,7 @@ class System(Protocol):
         """C (stiffness K + mass M)⁻¹ B."""
 
     def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
-        """The norm of each row in K + shift M."""
+        """The norm of each row in K + σM + shift M."""
 
     def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
         """For each load or observer, its largest product with a position of length 1."""

@@ -38,7 +38,7 @@ def stepped(
     initial: np.ndarray,
 ) -> Stepped:
     """Step from some fields on the degrees of freedom, or with none from rest."""
-    comm, resolution, (M, K, B, C, D) = (
+    comm, resolution, (M, _, B, C, D) = (
         reduction.model.comm,
         reduction.resolution,
         projection.matrices,
@@ -53,7 +53,9 @@ def stepped(
     if damping.beta and len(conditions := reduction.conditions):
         # Through the damper βK, a jump of a support is a blow.
         before = reduction.signals_of(initial[0]) if len(initial) else np.zeros(len(conditions))
-        blows = system.enter(nearest(comm, M, K, damping.beta * B[:, conditions]).T)
+        blows = system.enter(
+            nearest(comm, M, projection.definite, damping.beta * B[:, conditions]).T
+        )
         kicks = np.diff(signals[:, conditions], axis=0, prepend=before[None]), blows
 
     noise = reduction.noise(dt)

@@ -16,7 +16,9 @@ from dolfinx_soc._fine.assembly import (
 from dolfinx_soc._fine.enrichment import enriched
 from dolfinx_soc._fine.independence import independent_rows, stacked
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
+from dolfinx_soc._fine.null_space import NullSpace
 from dolfinx_soc._fine.numbering import Closure, Numbering, Runs, factor_bytes, fill_in
+from dolfinx_soc._fine.periodic import Periodic
 from dolfinx_soc._fine.polynomials import (
     Polynomials,
     constant_fields,
@@ -34,7 +36,9 @@ __all__ = [
     "Load",
     "Loads",
     "Measurements",
+    "NullSpace",
     "Numbering",
+    "Periodic",
     "Polynomials",
     "Runs",
     "Unknowns",

@@ -1,5 +1,6 @@
 """A bilinear form as it was when assembled."""
 
+import copy
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -26,16 +27,16 @@ class AssembledForm:
     Args:
         unknowns: Of the form's space.
         form: The form.
-        earlier: The same form as assembled before, whose compiled code is reused.
+        compiled: The same, if it has been compiled.
 
     Attributes:
         by_cell: The form on each owned coarse cell alone, with free edges, on the `copies`. It is
             block-diagonal. Facet integrals between two coarse cells are left out.
     """
 
-    def __init__(self, unknowns: Unknowns, form: ufl.Form, earlier: "AssembledForm | None" = None):
+    def __init__(self, unknowns: Unknowns, form: ufl.Form, compiled: fem.Form | None = None):
         self.unknowns, self.form, comm, V = unknowns, form, unknowns.comm, unknowns.V
-        self.compiled: fem.Form = earlier.compiled if earlier else unknowns.compiler(form)
+        self.compiled: fem.Form = unknowns.compiler(form) if compiled is None else compiled
         self._assembled = SavedArrays(*self._data())
         self._copy_ranges = offsets_of(comm.allgather(len(unknowns.copied)))
 
@@ -47,13 +48,11 @@ class AssembledForm:
         dofmap, components = copy_of.astype(np.int32).take(pair_of), V.dofmap.index_map_bs
         numbers = np.add.outer(numbers * components, np.arange(components)).ravel()
         self.by_cell = self._at_owners(self.broken(dofmap, labels, "within"), numbers)
-        self._between: tuple[sp.csr_array, Exchange] | None = None
+        self.between: tuple[sp.csr_array, Exchange] | None = None
         if inspection.has_interior_facets(form):
             route = Exchange(comm, self._copy_ranges, numbers)
-            self._between = self.broken(dofmap, labels, "between"), route
-        require_finite_matrix(
-            comm, self.by_cell.data, self._between[0].data if self._between else 0
-        )
+            self.between = self.broken(dofmap, labels, "between"), route
+        require_finite_matrix(comm, self.by_cell.data, self.between[0].data if self.between else 0)
         # The parts do not tell periodic copies apart, or cover every way in which meshes can meet.
         self._is_sum = not (unknowns.periodic or unknowns.compiler.entity_maps)
         if not self._is_sum:
@@ -77,6 +76,25 @@ class AssembledForm:
         """The diagonal of `full`."""
         return petsc.diagonal(self.full)
 
+    def plus(self, factor: float, other: "AssembledForm") -> "AssembledForm":
+        """This, with a multiple of another form in its matrices."""
+        total = copy.copy(self)
+        for name in ("matrix", "full", "full_diagonal"):
+            vars(total).pop(name, None)
+        own, added = self.by_cell, other.by_cell
+        if np.array_equal(own.indptr, added.indptr) and np.array_equal(own.indices, added.indices):
+            data = own.data + factor * added.data
+            total.by_cell = sp.csr_array((data, own.indices, own.indptr), own.shape)
+        else:
+            total.by_cell = _added(own, factor * added).tocsr()
+        if joins := other.between:
+            own = self.between[0] if self.between else sp.csr_array(joins[0].shape)
+            total.between = _added(own, factor * joins[0]).tocsr(), joins[1]
+        if not self._is_sum:
+            total.full = self.full.copy()
+            total.full.axpy(factor, other.full, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return total
+
     def has_changed(self) -> bool:
         """Whether this rank's coefficients differ from those assembled, by more than rounding."""
         return self._assembled.differs_from(*self._data(), rtol=_ROUNDING)
@@ -98,12 +116,9 @@ class AssembledForm:
     def _summed(self, numbers: np.ndarray, ranges: np.ndarray) -> PETSc.Mat:
         """The parts added up, with each owned copy at its number. Those with -1 are left out."""
         comm, entries = self.unknowns.comm, _renumbered(self.by_cell, numbers, ranges[-1])
-        if self._between:
-            joins = _renumbered(self._between[0], self._between[1].fetch(numbers), ranges[-1])
-            data, rows, columns = (
-                np.r_[getattr(entries, x), getattr(joins, x)] for x in ("data", "row", "col")
-            )
-            entries = sp.coo_array((data, (rows, columns)), entries.shape)
+        if self.between:
+            joins = _renumbered(self.between[0], self.between[1].fetch(numbers), ranges[-1])
+            entries = _added(entries, joins)
         rows = sum_rows(comm, ranges, entries)
         return petsc.to_petsc(comm, rows, rows.shape[0])
 
@@ -127,6 +142,15 @@ class SavedArrays:
             or np.allclose(array, copy, rtol, atol, equal_nan=True)
             for copy, array in zip(self._copies, arrays, strict=True)
         )
+
+
+def _added(first: sp.sparray, second: sp.sparray) -> sp.coo_array:
+    """A sum that keeps its zeros, so that its pattern does not depend on the coefficients."""
+    terms = first.tocoo(), second.tocoo()
+    data, rows, columns = (
+        np.concatenate([getattr(term, name) for term in terms]) for name in ("data", "row", "col")
+    )
+    return sp.coo_array((data, (rows, columns)), first.shape)
 
 
 def _renumbered(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_array:

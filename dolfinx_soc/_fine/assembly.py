@@ -45,8 +45,12 @@ def mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
 
 def full_mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
     """The same on DOLFINx's degrees of freedom."""
-    u, v = ufl.TrialFunction(unknowns.V), ufl.TestFunction(unknowns.V)
-    return assemble_full(unknowns.comm, unknowns.compiler.own(ufl.inner(u, v) * ufl.dx))
+    return assemble_full(unknowns.comm, unknowns.compiler.own(plain_mass(unknowns.V)))
+
+
+def plain_mass(V: fem.FunctionSpace) -> ufl.Form:
+    """The same as a form."""
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 
 def num_arguments(form: ufl.Form | fem.Form) -> int:

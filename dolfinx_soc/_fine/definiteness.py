@@ -51,14 +51,15 @@ def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
                 "or replace it by a penalty."
             )
         raise not_definite()
-    lowest = _lowest_polynomial_energy(matrix, diagonal, unknowns, order)
+    grams = PartPolynomials(matrix, unknowns, order).grams(diagonal)
+    lowest = from_root(unknowns.comm, _lowest_quotient, grams)
     if lowest < -100 * _ROUNDING:
         raise not_definite()
     if lowest < _ROUNDING:
         raise ValueError(
             "The form is singular: a constant or a rigid motion has no energy, on the whole domain "
-            "or on a separate part. Add a Dirichlet condition there, or compress it with a shift, "
-            "as in a + shift * inner(u, v) * dx."
+            "or on a separate part. Add a Dirichlet condition there; or if it is meant to float, "
+            'pass shift="auto", or a larger `shift` than you did.'
         )
 
 
@@ -101,29 +102,53 @@ def _is_symmetric(matrix: PETSc.Mat, unknowns: Unknowns) -> bool:
     return not anywhere(unknowns.comm, (difference > 1e-10 * (root + np.abs(product))).any())
 
 
-def _lowest_polynomial_energy(
-    matrix: PETSc.Mat, diagonal: np.ndarray, unknowns: Unknowns, order: int
-) -> float:
-    """The least xᵀAx / xᵀdiag(A)x over the usual null spaces, on any connected part."""
-    degree = max(order - 1, int(elements.num_components(unknowns.V) > 1))
-    fields = polynomial_fields(unknowns, degree)
-    products, weighted = petsc.multiply(matrix, fields), fields * diagonal
+class PartPolynomials:
+    """The usual null spaces, on each set of unknowns that a matrix does not couple to the others.
 
-    num_parts, part_of = _connected_parts(matrix, unknowns)
-    grams = np.zeros((num_parts, 2, len(fields), len(fields)))
-    order_by_part = np.argsort(part_of, kind="stable")
-    for rows in np.split(order_by_part, np.flatnonzero(np.diff(part_of[order_by_part])) + 1):
-        if len(rows):
+    Attributes:
+        fields: One per row. Each stands for a field on every part.
+        of_unknown: The part of each owned unknown.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns, order: int):
+        self._matrix, self._comm = matrix, unknowns.comm
+        degree = max(order - 1, int(elements.num_components(unknowns.V) > 1))
+        self.fields = polynomial_fields(unknowns, degree)
+        self._count, self.of_unknown = _connected_parts(matrix, unknowns)
+        by_part = np.argsort(self.of_unknown, kind="stable")
+        runs = np.split(by_part, np.flatnonzero(np.diff(self.of_unknown[by_part])) + 1)
+        self._rows = {self.of_unknown[rows[0]]: rows for rows in runs if len(rows)}
+
+    def grams(self, weights: np.ndarray) -> np.ndarray:
+        """For each part, the fields' inner products in the matrix, and in some weights."""
+        fields = self.fields
+        products = petsc.multiply(self._matrix, fields), fields * weights
+        grams = np.zeros((self._count, 2, len(fields), len(fields)))
+        for part, rows in self._rows.items():
             x = fields.take(rows, axis=1)
-            grams[part_of[rows[0]]] = [x @ y.take(rows, axis=1).T for y in (products, weighted)]
-    return from_root(unknowns.comm, _lowest_quotient, allreduce(unknowns.comm, grams))
+            grams[part] = [x @ y.take(rows, axis=1).T for y in products]
+        return allreduce(self._comm, grams)
+
+    def combine(self, weights: np.ndarray) -> None:
+        """Replace the fields on each part by some combinations of them."""
+        for part, rows in self._rows.items():
+            self.fields[:, rows] = weights[part] @ self.fields[:, rows]
+
+
+def orthonormal_fields(grams: np.ndarray) -> np.ndarray:
+    """For each part, the combinations that are orthonormal, and then rows of zeros."""
+    combinations = np.zeros_like(grams)
+    for rows, gram in zip(combinations, grams, strict=True):
+        basis = linalg.orthonormal_combinations(gram, NEGLIGIBLE * gram.max())
+        rows[: len(basis)] = basis
+    return combinations
 
 
 def _lowest_quotient(grams: np.ndarray) -> float:
+    """The least xᵀAx / xᵀdiag(A)x over the fields of any part."""
     lowest = np.inf
-    for energy, weight in grams:
-        basis = linalg.orthonormal_combinations(weight, NEGLIGIBLE * weight.max())
-        if len(basis):
+    for energy, rows in zip(grams[:, 0], orthonormal_fields(grams[:, 1]), strict=True):
+        if len(basis := rows[rows.any(axis=1)]):
             lowest = min(lowest, eigvalsh(basis @ energy @ basis.T)[0])
     return lowest
 

@@ -1,6 +1,8 @@
-"""Identification of the nodes on opposite faces of the bounding box."""
+"""Identification of the nodes that a lattice's vectors take to each other."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -8,40 +10,71 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from dolfinx_soc._host import bounding_box, elements
-from dolfinx_soc._support import Exchange, agreed, anywhere, concatenate
+from dolfinx_soc._host import are_in_mesh, bounding_box, elements
+from dolfinx_soc._support import Exchange, allreduce, anywhere, concatenate
+
+#: The axes along which the bounding box wraps, or the lattice vectors.
+Periodic = Sequence[Any]
+#: Nodes match within this share of the mesh's size.
+_TOLERANCE = 4e-8
 
 
-def representatives(V: fem.FunctionSpace, axes: Sequence[int]) -> np.ndarray:
-    """For each local node, the global node that stands for it: its image on the lower faces."""
+def representatives(V: fem.FunctionSpace, periodic: Periodic) -> np.ndarray:
+    """For each local node, the global node that stands for it: the lowest of its copies."""
     comm, index_map = V.mesh.comm, V.dofmap.index_map
     owned = np.arange(*index_map.local_range, dtype=np.int64)
     nodes = np.concatenate([owned, index_map.ghosts])
-    if not axes:
+    if not periodic:
         return nodes
-
     lower, upper = bounding_box(V.mesh)
-    x = elements.local_nodes(V).T - lower
-    lengths = upper - lower
-    tolerance = 1e-8 * lengths.max()
-    wraps = np.isin(np.arange(len(lower)), axes)
-    on_lower, on_upper = wraps & (x < tolerance), wraps & (x > lengths - tolerance)
-    is_image, is_copy = on_lower.any(axis=1) & ~on_upper.any(axis=1), on_upper.any(axis=1)
-    is_image[len(owned) :] = False
-    # The part of a mixed element is one more coordinate.
+    lattice, size = np.array(periodic), (upper - lower).max()
+    lattice = np.diag(upper - lower)[lattice] if lattice.ndim == 1 else lattice
+    x, duals = elements.local_nodes(V).T, np.linalg.pinv(lattice)
+    fractions, slack = x @ duals, _TOLERANCE * size * np.linalg.norm(duals, axis=0)
+    ends = [sign * fractions for sign in (-1, 1)]
+    least, most = allreduce(comm, np.max(ends, axis=1, initial=-np.inf), MPI.MAX) * [[-1], [1]]
+    if ((most - least < 1 - slack) | (most - least > 3)).any():
+        raise _not_periodic("it does not span one period along each of the lattice vectors")
+
+    # Only these nodes can have a copy. The part of a mixed element is one more coordinate.
+    (near,) = (
+        ((fractions > least + 1 - slack) | (fractions < most - 1 + slack)).any(axis=1).nonzero()
+    )
     parts = elements.on_nodes(V, np.broadcast_to(elements.part_of_nodes(V), V.dofmap.list.shape))
-    x = np.column_stack([x - on_upper * lengths, parts * lengths.max()])
-    images, image_points = concatenate(comm, nodes[is_image]), concatenate(comm, x[is_image])
-    surplus = comm.allreduce(on_upper[: len(owned)].sum(0) - on_lower[: len(owned)].sum(0))
-    with agreed(comm):
-        distances, nearest = KDTree(image_points).query(x[is_copy])
-        if surplus.any() or (distances > 4 * tolerance).any():
-            raise ValueError(
-                "The mesh is not periodic: the nodes on opposite faces of its bounding box do "
-                "not match. Mesh both faces alike."
-            )
-    nodes[is_copy] = images[nearest]
+    points, is_owned = np.column_stack([x, parts * size])[near], near < len(owned)
+    names, tree = (
+        concatenate(comm, nodes[near[is_owned]]),
+        KDTree(concatenate(comm, points[is_owned])),
+    )
+    steps = [range(-count, count + 1) for count in (most - least + slack).astype(int)]
+    used, unmatched = [], [np.empty((0, x.shape[1]))]
+    # From the highest copy down, so that the lowest is the last to be written.
+    for step in filter(any, reversed(list(itertools.product(*steps)))):
+        moved = fractions[near] + step
+        (inside,) = ((moved > least - slack) & (moved < most + slack)).all(axis=1).nonzero()
+        copies = points[inside] + np.append(step @ lattice, 0)
+        distances, nearest = tree.query(copies, distance_upper_bound=_TOLERANCE * size)
+        has_copy = np.isfinite(distances)
+        used += [step] * bool(has_copy.any())
+        unmatched.append(copies[~has_copy & is_owned[inside], :-1])
+        if step < (0,) * len(step):
+            nodes[near[inside[has_copy]]] = names[nearest[has_copy]]
+
+    # Beyond a cell that is no box, a node's image may just be outside the mesh.
+    strays = concatenate(comm, np.concatenate(unmatched))
+    if len(strays) and (np.ndim(periodic) == 1 or are_in_mesh(V.mesh, strays).any()):
+        raise _not_periodic("the nodes on opposite faces do not match")
+    taken = concatenate(comm, np.reshape(used, (-1, len(lattice))))
+    if len(taken) == 0 or np.linalg.matrix_rank(taken) < len(lattice):
+        raise _not_periodic("along some direction no node has a copy")
     return nodes
+
+
+def _not_periodic(reason: str) -> ValueError:
+    return ValueError(
+        f"The mesh is not periodic: {reason}. Mesh opposite faces alike, and for a cell that is no "
+        "box pass its lattice vectors as `periodic`."
+    )
 
 
 class Pins:

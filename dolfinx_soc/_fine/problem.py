@@ -1,7 +1,9 @@
 """The user's forms and conditions, as they were when assembled."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 from petsc4py import PETSc
 
@@ -10,12 +12,18 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc._fine.assembled_form import AssembledForm, SavedArrays
-from dolfinx_soc._fine.assembly import full_mass_matrix, mass_matrix, to_unknowns
+from dolfinx_soc._fine.assembly import full_mass_matrix, mass_matrix, plain_mass, to_unknowns
 from dolfinx_soc._fine.definiteness import require_definite
+from dolfinx_soc._fine.null_space import NullSpace
+from dolfinx_soc._fine.periodic import Periodic
+from dolfinx_soc._fine.shift import automatic_shift
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import Compiler, compat, inspection
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._support import anywhere, dot, memory, petsc
+
+#: An automatic shift stays through an update while it is within this factor of the new choice.
+_STILL_GOOD = 8
 
 
 class Forms(NamedTuple):
@@ -25,6 +33,7 @@ class Forms(NamedTuple):
     mass: ufl.Form | None
     bcs: Sequence[fem.DirichletBC]
     compiler: Compiler
+    shift: float | Literal["auto"] | None = None
 
 
 class FineProblem:
@@ -33,19 +42,22 @@ class FineProblem:
     Args:
         forms: The forms and conditions.
         partition: The coarse cells.
-        periodic: The axes along which the bounding box wraps.
+        periodic: The axes along which the bounding box wraps, or the lattice vectors.
         earlier: The same problem at an earlier moment, from which to keep what still holds.
+        shift: The value that an automatic shift had when it was saved.
 
     Attributes:
         order: k, half the order of the operator.
+        stiffness: The form that is compressed: the user's, plus `shift` times the mass.
     """
 
     def __init__(
         self,
         forms: Forms,
         partition: Partition,
-        periodic: Sequence[int],
+        periodic: Periodic,
         earlier: "FineProblem | None" = None,
+        shift: float | None = None,
     ):
         self.forms, self.order = forms, inspection.operator_order(forms.a)
         self.V: Any = forms.a.arguments()[0].ufl_function_space()
@@ -64,12 +76,50 @@ class FineProblem:
             )
         else:
             self.unknowns = earlier.unknowns
-        before, mass = (earlier.stiffness, earlier.mass) if earlier else (None, None)
-        self.stiffness: AssembledForm = AssembledForm(self.unknowns, forms.a, before)
-        is_current = mass and mass.unknowns is self.unknowns and not mass.has_changed()
-        if forms.mass is not None and anywhere(self.comm, not is_current):
-            mass = AssembledForm(self.unknowns, forms.mass, mass)
-        self.mass: AssembledForm | None = mass
+        self.unshifted: AssembledForm = AssembledForm(
+            self.unknowns, forms.a, earlier.unshifted.compiled if earlier else None
+        )
+        self.inertia: AssembledForm | None = self._assembled_mass(
+            earlier.inertia if earlier else None
+        )
+        self.mass = None if forms.mass is None else self.inertia
+        self.stiffness, self.shift = self.unshifted, 0.0
+        if self.inertia and forms.shift is not None:
+            if forms.shift != "auto":
+                shift = forms.shift
+            elif shift is None:
+                floor, shift = automatic_shift(self.unshifted, self.inertia, self.order)
+                # The same shift keeps the patches that have not changed.
+                if (
+                    earlier
+                    and max(floor, shift / _STILL_GOOD) <= earlier.shift <= _STILL_GOOD * shift
+                ):
+                    shift = earlier.shift
+            self.stiffness, self.shift = self.unshifted.plus(shift, self.inertia), shift
+
+    def _assembled_mass(self, before: AssembledForm | None) -> AssembledForm | None:
+        """The mass form, or the one of L² if a shift needs it."""
+        unknowns, form = self.unknowns, self.forms.mass
+        if before is not None:
+            is_current = before.unknowns is unknowns and not before.has_changed()
+            is_stale = anywhere(self.comm, not is_current)
+            return AssembledForm(unknowns, before.form, before.compiled) if is_stale else before
+        if form is None and self.forms.shift is not None:
+            return AssembledForm(unknowns, form := plain_mass(self.V), unknowns.compiler.own(form))
+        return None if form is None else AssembledForm(unknowns, form)
+
+    def without_shift(self) -> "FineProblem":
+        """The problem of the user's form itself."""
+        problem = copy.copy(self)
+        problem.stiffness, problem.shift = self.unshifted, 0.0
+        return problem
+
+    @cached_property
+    def null_space(self) -> NullSpace:
+        """That of the user's form. Only a problem with a shift has one."""
+        assert self.inertia is not None
+        mass, weights = self.inertia.matrix, petsc.diagonal(self.matrix)
+        return NullSpace(self.unshifted.matrix, mass, weights, self.unknowns, self.order)
 
     @property
     def matrix(self) -> PETSc.Mat:
@@ -78,11 +128,11 @@ class FineProblem:
 
     def mass_matrix(self) -> PETSc.Mat:
         """M on the unknowns, for the caller to destroy. With no mass form it is that of L²."""
-        return self.mass.matrix.copy() if self.mass else mass_matrix(self.unknowns)
+        return self.inertia.matrix.copy() if self.inertia else mass_matrix(self.unknowns)
 
     def mass_matrices(self) -> tuple[PETSc.Mat, Callable[[], PETSc.Mat]]:
         """M on the unknowns for the caller to keep, and a way to it on DOLFINx's numbering."""
-        if mass := self.mass:
+        if mass := self.inertia:
             return mass.matrix, lambda: mass.full
         full = full_mass_matrix(self.unknowns)
         return to_unknowns(self.unknowns, full), lambda: full

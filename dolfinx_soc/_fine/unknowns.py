@@ -5,7 +5,6 @@ first coarse cell whose closure has it. Unknowns are numbered cell by cell, and 
 rank that has their owner. Dirichlet values and periodic copies are not unknowns.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -15,7 +14,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from dolfinx_soc._fine.numbering import Closure, Numbering, Runs
-from dolfinx_soc._fine.periodic import Pins, representatives
+from dolfinx_soc._fine.periodic import Periodic, Pins, representatives
 from dolfinx_soc._host import Compiler, elements
 from dolfinx_soc._partition import Layout, Partition
 from dolfinx_soc._support import (
@@ -38,7 +37,7 @@ class Unknowns(Numbering):
         V: The space.
         partition: Its mesh's coarse cells.
         is_fixed: Whether each owned degree of freedom has a Dirichlet value.
-        periodic: The axes along which the bounding box wraps.
+        periodic: The axes along which the bounding box wraps, or the lattice vectors.
         compiler: For forms on the space.
 
     Attributes:
@@ -56,7 +55,7 @@ class Unknowns(Numbering):
         V: fem.FunctionSpace,
         partition: Partition,
         is_fixed: np.ndarray,
-        periodic: Sequence[int],
+        periodic: Periodic,
         compiler: Compiler,
     ):
         self.V, self.partition, self.periodic = V, partition, tuple(periodic)

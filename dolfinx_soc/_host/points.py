@@ -76,14 +76,8 @@ def point_loads(V: fem.FunctionSpace, points: npt.ArrayLike, value: npt.ArrayLik
 
 def _located(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
     """All the cells that have a point share its force, which matters if V is discontinuous."""
-    mesh, least = V.mesh, np.full(len(points), np.inf)
-    with agreed(mesh.comm):
-        padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-        numbers, cells = _candidates(mesh, padded)
-        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[cells]] - padded[numbers, None]
-        references, distances = _pull_back(mesh, corners)
-        np.minimum.at(least, numbers, distances)
-    least = allreduce(mesh.comm, least, MPI.MIN)
+    mesh = V.mesh
+    numbers, cells, references, distances, least = _nearest(mesh, points)
     if len(outside := np.flatnonzero(least > _NEAR)):
         others = f" So are {len(outside) - 1} more." if len(outside) > 1 else ""
         raise ValueError(
@@ -95,6 +89,23 @@ def _located(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
     numbers, shapes = numbers[has_it], elements.shape_values(V, references[has_it])
     sharers = allreduce(mesh.comm, np.bincount(numbers, minlength=len(points)))
     return CellLoads(cells[has_it], numbers, shapes / sharers[numbers, None])
+
+
+def are_in_mesh(mesh: Mesh, points: np.ndarray) -> np.ndarray:
+    """Whether each of some points, which every rank has, is in a cell or on its edge."""
+    return _nearest(mesh, points)[-1] <= _NEAR
+
+
+def _nearest(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The `_candidates`, what `_pull_back` gives for them, and each point's least distance."""
+    least = np.full(len(points), np.inf)
+    with agreed(mesh.comm):
+        padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        numbers, cells = _candidates(mesh, padded)
+        corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[cells]] - padded[numbers, None]
+        references, distances = _pull_back(mesh, corners)
+        np.minimum.at(least, numbers, distances)
+    return numbers, cells, references, distances, allreduce(mesh.comm, least, MPI.MIN)
 
 
 def _candidates(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

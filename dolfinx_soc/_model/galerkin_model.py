@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_soc._basis import Block, Blocks, CoarseSpace
-from dolfinx_soc._fine import FineProblem, Unknowns, constant_fields
+from dolfinx_soc._fine import FineProblem, NullSpace, Unknowns, constant_fields
 from dolfinx_soc._model.measured_problem import MeasuredProblem
 from dolfinx_soc._model.sampled_problem import SampledProblem
 from dolfinx_soc._patches import Request, Shares
@@ -60,6 +60,8 @@ class GalerkinModel:
     Attributes:
         is_global: Whether every function spans the domain, so that there is no localization error.
     """
+
+    null_space: NullSpace | None = None
 
     def __init__(
         self,
@@ -167,10 +169,13 @@ class GalerkinModel:
 
     @cached_property
     def has_mass_term(self) -> bool:
-        """Whether some coarse cell has a mass term that rivals its stiffness, as M + τK has.
+        """Whether some coarse cell has a mass term that rivals its stiffness, as M + τK has."""
+        return self.is_heavy(_HEAVY)
 
-        Then a constant in any component has, at most nodes, some share of the energy of the
-        cell's softest other function. A Robin term gives it energy only on the boundary.
+    def is_heavy(self, share: float) -> bool:
+        """Whether in some coarse cell a constant has this share of the softest function's energy.
+
+        It must have at most nodes, and in every component. A Robin term acts only on the boundary.
         """
         unknowns, matrix = self.unknowns, self.fine.stiffness.by_cell
         fields, diagonal = constant_fields(unknowns), matrix.diagonal()
@@ -183,7 +188,7 @@ class GalerkinModel:
             return anywhere(self.comm, (np.min(tallies, axis=0) > 0).any())
 
         return is_anywhere(_ROUNDING * diagonal) and is_anywhere(
-            _HEAVY * diagonal / np.maximum(self._softness(), 1e-300)[cell]
+            share * diagonal / np.maximum(self._softness(), 1e-300)[cell]
         )
 
     def _softness(self) -> np.ndarray:
@@ -199,15 +204,20 @@ class GalerkinModel:
         )
         return np.full(len(self.unknowns.cells), largest)
 
+    def admitted(self, load: np.ndarray) -> np.ndarray:
+        """A load as it is to be solved for. A definite form takes any."""
+        return load
+
     def solve(self, load: np.ndarray, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Galerkin solution on the unknowns, and the whole load, Dirichlet data included.
 
         The load is a vector, or each row of an array.
         """
+        load = self.admitted(load)
         if self.fine.is_homogeneous(dirichlet):
             return self.coarse.apply(load), load
         boundary_load = self.fine.boundary_load(dirichlet)
-        lift, load = self._lifted(boundary_load, dirichlet), load + boundary_load
+        lift, load = self.lift(boundary_load, dirichlet), load + boundary_load
         return self.improved(lift, load), load
 
     def correctors(self, shares: Shares, layers: np.ndarray | None = None) -> Blocks:
@@ -217,7 +227,7 @@ class GalerkinModel:
         request = Request(wanted, layers, self.regularizations, shares, with_basis=False)
         return self.problem.sweep(request).correctors
 
-    def _lifted(self, load: np.ndarray, dirichlet: np.ndarray) -> np.ndarray:
+    def lift(self, load: np.ndarray, dirichlet: np.ndarray) -> np.ndarray:
         """The lift of a boundary load, solving only the patches whose share is new."""
         old, unknowns = self._lift, self.unknowns
         if not anywhere(self.comm, load.any()):

@@ -210,6 +210,8 @@ def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, 
 def _absorb_fragments(sizes: np.ndarray, contacts: sp.csr_array, n: int) -> np.ndarray:
     """Join the smallest pieces to the neighbour they touch most, until about `n` are left."""
     smallest, left, target = _SMALLEST * sizes.sum() / n, len(sizes), np.arange(len(sizes))
+    # A small island has to be a cluster, and is not to take one from the rest.
+    left -= (np.bincount(connected_components(contacts, directed=False)[1], sizes) < smallest).sum()
     if left <= n and sizes.min() >= smallest:
         return target
     sizes, graph = sizes.copy(), sp.lil_array(contacts)

@@ -120,7 +120,8 @@ class _Subdomain:
         """Eliminate all that no other rank holds."""
         workspace, region, matrix = self._workspace, self._region, Csr(self._region.matrix)
         if not self._cells:
-            return _Remainder(*np.empty((4, 0), np.int32), np.empty((0, 0)))
+            nothing = np.empty(0, np.int32)
+            return _Remainder(nothing, nothing, nothing, np.empty(0), np.empty((0, 0)))
 
         def front_of(number: int) -> Any:
             return self._cells[number].condense(matrix, workspace).front

@@ -83,5 +83,7 @@ def shared_groups(
 
     if is_shared:
         return groups
+    if len(groups) <= comm.size:
+        return groups[comm.rank : comm.rank + 1]
     ranges = owner_ranges(np.array([len(group.cells) for group in groups]), comm.size)
     return groups[ranges[comm.rank] : ranges[comm.rank + 1]]

@@ -52,7 +52,8 @@ class Multigrid:
     """
 
     def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns, motions: np.ndarray):
-        self._matrix, self._rows = matrix, slice(None)
+        self._matrix = matrix
+        self._rows: slice | np.ndarray = slice(None)
         if unknowns.V.dofmap.index_map_bs > 1:
             self._matrix, self._rows = _by_node(matrix, unknowns, motions)
         has_hypre = len(motions) == 1 and PETSc.Sys.hasExternalPackage("hypre")

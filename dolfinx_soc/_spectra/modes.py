@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.linalg import eigh
 
-from dolfinx_soc._errors import ErrorBounds, precondition
+from dolfinx_soc._errors import PROMISED, ErrorBounds, precondition
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._support import allreduce, dot, from_root, linalg, memory, petsc
 
@@ -29,6 +29,8 @@ _MARGIN = 1.3
 _LOWEST, _EXAMINED = 8, 3
 #: Steps on single modes that a warning may spend to tell close errors apart.
 _SPARE = 64
+#: By this error in the functions, a mode that the start lacked has shown itself.
+_LOOSEST = 1e-5
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
 
 
@@ -65,7 +67,8 @@ class Resolution:
         """A warning's text, if (K - shift M)⁻¹ may be 5% off at some frequency."""
         # Near a resonance, an eigenvalue's error counts against the width of the peak.
         widths = np.clip(np.abs(np.angle(shifts)), _NARROWEST, 1)
-        enough = np.sqrt(_OFF * widths / _SHIFTING) / np.maximum(np.abs(shifts), 1e-200)
+        reach = np.abs(shifts) + max(self._model.fine.shift, 0)
+        enough = np.sqrt(_OFF * widths / _SHIFTING) / np.maximum(reach, 1e-200)
         if (is_beyond := self.sharper(enough.min(initial=np.inf)) > enough).any():
             return (
                 f"From ω = {np.abs(omegas[is_beyond]).min():.3g} the response may be more than "
@@ -75,13 +78,21 @@ class Resolution:
         return None
 
     def doubt_of_modes(self, values: np.ndarray, modes: np.ndarray) -> str | None:
-        """A warning's text, if a Galerkin eigenvalue may be 5% too high or a mode be missing."""
-        model, mass = self._model, self._mass
+        """A warning's text, if a Galerkin eigenvalue may be 5% too high or a mode be missing.
+
+        The values are those of the shifted form, and errors count against the user's. Those may
+        be small differences of large energies, so with a shift the limit is 1%.
+        """
+        model, mass, shift = self._model, self._mass, self._model.fine.shift
+        scales, zeros = np.abs(values - shift), model.fine.null_space.size if shift > 0 else 0
+        # An eigenvalue that is zero is judged by the next.
+        scales = np.maximum(scales, np.sort(scales)[zeros] if zeros < len(values) else shift)
+        off = (PROMISED if shift else _OFF) * np.minimum(scales / values, 1)
         epsilon = self.sharper(_MISSING / values[-1])
         if epsilon * values[-1] > _MISSING:
             return (
                 f"A mode may be missing, and any of these eigenvalues may be far too high: the "
-                f"basis holds modes only up to about {_MISSING / epsilon:.3g}. {_CURE}."
+                f"basis holds modes only up to about {_MISSING / epsilon - shift:.3g}. {_CURE}."
             )
 
         def residual(i: Any) -> np.ndarray:
@@ -96,9 +107,10 @@ class Resolution:
             inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
             return _MARGIN * square**2 / max(square - inertia, 0.1 * square) / values[i], error
 
-        allowed = _OFF * values * (1 - epsilon * values)
+        allowed = off * values * (1 - epsilon * values)
         suspects = np.flatnonzero(
-            (np.arange(len(values)) < _LOWEST) | (epsilon * values > _DOUBTFUL)
+            (np.arange(len(values)) < _LOWEST + zeros)
+            | (epsilon * values > _DOUBTFUL * np.sqrt(off / _OFF))
         )
         weights = (
             1 / petsc.diagonal(model.fine.matrix)
@@ -107,7 +119,7 @@ class Resolution:
         )
         crude = allreduce(model.comm, np.array([weights @ residual(i) ** 2 for i in suspects]))
         if all(
-            examined(i)[0] <= _OFF
+            examined(i)[0] <= off[i]
             for i in suspects[np.argsort(-crude / allowed[suspects])[:_EXAMINED]]
         ):
             return None
@@ -115,7 +127,7 @@ class Resolution:
         space = np.vstack([modes, *(examined(i)[1] for i in suspects)])
         steps = _lobpcg(model, mass, space, precondition, 0.0, len(values))
         better = [ritz for ritz, *_ in islice(steps, 1 + min(_SPARE // len(values), 4))][-1]
-        worst = int(np.argmax(excess := values / better - 1))
+        worst = int(np.argmax(excess := (values - better) / (scales if shift else better)))
         return (
             f"Eigenvalue {worst + 1} is the furthest off, and is at least "
             f"{np.floor(1e3 * excess[worst]) / 10:g}% too high. {_CURE} or `layers`."
@@ -132,7 +144,7 @@ class Resolution:
 
 
 def fine_eigenpairs(
-    model: GalerkinModel, mass: PETSc.Mat, modes: np.ndarray, rtol: float
+    model: GalerkinModel, mass: PETSc.Mat, modes: np.ndarray, rtol: float = _LOOSEST
 ) -> tuple[np.ndarray, np.ndarray]:
     """Iterate from the Galerkin modes until each has a relative energy error of about `rtol`."""
     n, size = len(modes), model.unknowns.offsets[-1]
@@ -142,7 +154,7 @@ def fine_eigenpairs(
     start = _random_functions(model, mass, width)
     # A trace of every mode, since the basis may be exactly orthogonal to one that it lacks.
     start[:n] = modes / _energy_norms(model, modes)[:, None] + 0.03 * start[:n]
-    aim, errors = min(rtol, 1e-5), []
+    aim, errors = min(rtol, _LOOSEST), []
     for values, vectors, left in islice(_lobpcg(model, mass, start, precondition, aim), 500):
         errors.append(left[:n].max())
         # Rounding may stop the functions short of `rtol`. Values have the square of their error.

@@ -51,7 +51,7 @@ class Contents:
             self.header |= dict.fromkeys(("rotations", "mass", "may_add_modes"), False)
             self.header["modes"] = [0] * len(reader.sizes)
         if reader.version < 3:
-            self.header["sampling"] = None
+            self.header |= {"sampling": None, "shift": None, "automatic_shift": False}
         for field, is_valid in _fields(len(reader.sizes)).items():
             if field not in self.header or not is_valid(self.header[field]):
                 raise corrupt(path, f"its field `{field}` is missing or makes no sense")
@@ -139,6 +139,12 @@ def _fields(num_cells: int) -> dict[str, Callable[[Any], Any]]:
     def is_list(x: Any, is_entry: Callable[[Any], Any], *sizes: int) -> bool:
         return isinstance(x, list) and len(x) in sizes and all(map(is_entry, x))
 
+    def is_lattice(x: Any) -> bool:
+        if not is_list(x, lambda row: is_list(row, is_number, 1, 2, 3), 1, 2, 3):
+            return False
+        is_table = len(set(map(len, x))) == 1
+        return is_table and np.linalg.matrix_rank(np.array(x, dtype=float)) == len(x)
+
     def is_key(x: Any) -> bool:
         return isinstance(x, str) and bool(re.fullmatch("[0-9a-f]{16}", x))
 
@@ -154,7 +160,11 @@ def _fields(num_cells: int) -> dict[str, Callable[[Any], Any]]:
         "mass": lambda x: isinstance(x, bool),
         "may_add_modes": lambda x: isinstance(x, bool),
         "modes": lambda x: is_list(x, is_count, num_cells),
-        "periodic": lambda x: is_list(x, is_count, 0, 1, 2, 3) and x == sorted(set(x)),
+        "periodic": lambda x: (
+            (is_list(x, is_count, 0, 1, 2, 3) and x == sorted(set(x))) or is_lattice(x)
+        ),
+        "shift": lambda x: x is None or is_number(x),
+        "automatic_shift": lambda x: isinstance(x, bool),
         "localization": lambda x: x in ("super", "energy"),
         "patch_solver": lambda x: x in ("condensed", "saddle"),
         "petsc_options": lambda x: (

@@ -98,6 +98,8 @@ def save_model(model: GalerkinModel, path: Any) -> None:
         "modes": model.measurements.num_modes.tolist(),
         "mass": mass is not None,
         "periodic": list(unknowns.periodic),
+        "shift": None if model.fine.forms.shift is None else model.fine.shift,
+        "automatic_shift": model.fine.forms.shift == "auto",
         "localization": method.localization,
         "patch_solver": method.patch_solver,
         "petsc_options": {k: v if v is None else str(v) for k, v in method.petsc_options.items()},
@@ -143,11 +145,18 @@ def load_model(
     labels = match(comm, joined("fine_cells"), owners, keys.cells)
     require((labels >= 0).all(), "its cells are not those of its mesh")
     dim = V.mesh.geometry.dim
-    require(max(header["periodic"], default=0) < dim, "it names an axis that its mesh lacks")
+    periodic, shift = header["periodic"], header["shift"]
+    require(
+        all(len(x) == dim if isinstance(x, list) else x < dim for x in periodic),
+        "it names an axis that its mesh lacks",
+    )
     require(
         not header["rotations"] or V.dofmap.index_map_bs == dim, "it has no place for rotations"
     )
-    fine = FineProblem(forms, Partition(V.mesh, labels, is_ordered=True), header["periodic"])
+    forms = forms._replace(
+        shift="auto" if header["automatic_shift"] and shift is not None else shift
+    )
+    fine = FineProblem(forms, Partition(V.mesh, labels, is_ordered=True), periodic, shift=shift)
     unknowns = fine.unknowns
     unknown_keys, stored_keys = _unknown_keys(unknowns, keys), joined("unknowns")
     require(

@@ -220,7 +220,7 @@ def add_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.csr_array) -> sp.csr
         return matrix
     is_filled = np.diff(matrix.indptr[ranges]) > 0
     is_filled[comm.rank] = True
-    slices = {p: matrix[ranges[p] : ranges[p + 1]] for p in np.flatnonzero(is_filled)}
+    slices = {p: matrix[ranges[p] : ranges[p + 1]] for p in np.flatnonzero(is_filled).tolist()}
     first, *others = (part for _, part in deliver(comm, np.arange(comm.size + 1), slices))
     return sum(others, start=first)
 
@@ -230,8 +230,8 @@ def _swap(comm: MPI.Comm, parcels: list[list[T]]) -> list[list[T]]:
     is_sent = np.array([len(parcel) > 0 and p != comm.rank for p, parcel in enumerate(parcels)])
     comm.Alltoall(is_sent, is_coming := np.empty_like(is_sent))
     pickling, received = pkl5.Intracomm(comm), [list[T]() for _ in parcels]
-    sending = [pickling.isend(parcels[p], p) for p in np.flatnonzero(is_sent)]
-    for p in np.flatnonzero(is_coming):
+    sending = [pickling.isend(parcels[p], p) for p in np.flatnonzero(is_sent).tolist()]
+    for p in np.flatnonzero(is_coming).tolist():
         received[p] = pickling.recv(source=p, tag=0)
     pkl5.Request.waitall(sending)
     received[comm.rank] = parcels[comm.rank]

@@ -9,7 +9,8 @@ def not_definite() -> ValueError:
         "The form is not positive definite, or is singular to within rounding. Check that its "
         "coefficients are positive everywhere, that every part of the domain is held by a boundary "
         "condition, and that a form of order 4 or more has interior-penalty terms (divergence_form "
-        "adds them)."
+        "adds them). If it is meant to be singular or indefinite, as a free body or a Hamiltonian "
+        'is, pass shift="auto", or a larger `shift` than you did.'
     )
 
 

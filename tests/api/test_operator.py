@@ -44,7 +44,7 @@ def test_apply_error_and_eigenpairs_against_dense_algebra(layers):
     missed = M[inner] @ (np.linalg.inv(A[inner]) - compressed[inner]) @ M[inner]
     assert op.error() == pytest.approx(eigvalsh(missed, M[inner])[-1], rel=1e-4)
 
-    values, functions = op.eigenpairs(op.rank)
+    values, functions = op.eigenpairs(op.rank, correct=False)
     assert values == pytest.approx(eigvalsh(Psi.T @ A @ Psi, Psi.T @ M @ Psi), rel=1e-8)
     assert (values > eigvalsh(A[inner], M[inner])[: op.rank]).all()
     modes = np.array([whole(f) for f in functions])

@@ -155,7 +155,7 @@ def test_a_small_default_is_refined_for_more_modes_and_higher_frequencies(folder
     assert op.eigenpairs(14)[0] == pytest.approx(exact[:14], rel=0.05)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", soc.AccuracyWarning)
-        assert (op.eigenpairs(40)[0] > exact).all()
+        assert (op.eigenpairs(40, correct=False)[0] > exact).all()
     assert op.rank == 32
 
     points, omegas, damping = [soc.point_load(V, (5.3, 0.3))], np.array([3.0]), (0.3, 0)

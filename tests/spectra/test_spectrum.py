@@ -68,7 +68,8 @@ def test_a_missing_mode_warns_and_rtol_finds_it():
     op = soc.compress(a, partition, bcs=clamp, mass=m, degree=0)
     assert op.rank == 36
     with pytest.warns(soc.AccuracyWarning, match="mode may be missing.*`rtol`"):
-        op.eigenpairs(6)
+        op.eigenpairs(6, correct=False)
+    assert op.eigenpairs(6)[0] == pytest.approx(fine_eigenvalues(a, m, clamp, 6), rel=1e-2)
     assert op.eigenpairs(6, rtol=1e-3)[0] == pytest.approx(
         fine_eigenvalues(a, m, clamp, 6), rel=1e-3
     )
@@ -115,6 +116,6 @@ def test_no_eigenvalue_is_silently_wrong(seed):
     for n in (1, 2, 4, 7, 11, 16):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            error = (op.eigenpairs(n)[0] / exact[:n] - 1).max()
+            error = (op.eigenpairs(n, correct=False)[0] / exact[:n] - 1).max()
         assert error > 2e-3 if caught else error < 0.05
     assert op.eigenpairs(16, rtol=1e-8)[0] == pytest.approx(exact, rel=1e-7)

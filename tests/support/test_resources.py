@@ -68,7 +68,7 @@ def test_progress_bar_and_petsc_events():
         "sys.stderr = Terminal(); problem().compress(4, layers=2); print(sys.stderr.getvalue())"
     )
     output = run("-c", script, ranks=2)
-    assert output.count("0/8 [00:00<") == 1
+    assert output.count("0/16 [00:00<") == 1
     assert all(f"SOC {phase}" in output for phase in ("assemble", "gather", "patches", "coarse"))
 
 

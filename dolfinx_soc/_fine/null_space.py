@@ -1,0 +1,115 @@
+"""The *floating parts* of a singular form, and the constants or rigid motions that move them."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh
+from scipy.sparse.linalg import splu
+
+from dolfinx_soc._fine.definiteness import PartPolynomials, orthonormal_fields
+from dolfinx_soc._fine.unknowns import Unknowns
+from dolfinx_soc._host import elements
+from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, offsets_of, petsc
+
+#: Below this share of the diagonal's energy, a motion has none.
+_NO_ENERGY = 1e-14
+#: A load balances if its parts cancel to this share, which allows for quadrature and interpolation.
+_BALANCED = 1e-3
+
+
+class NullSpace:
+    """The polynomials without energy on each connected part.
+
+    Args:
+        matrix: A.
+        mass: M.
+        weights: The diagonal of a definite matrix of A's size.
+        unknowns: Their rows.
+        order: k, for an operator of order 2k.
+
+    Attributes:
+        vectors: N, with this rank's rows and a column for each motion of each floating part.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        mass: PETSc.Mat,
+        weights: np.ndarray,
+        unknowns: Unknowns,
+        order: int,
+    ):
+        self._unknowns, comm = unknowns, unknowns.comm
+        parts = PartPolynomials(matrix, unknowns, order)
+        # On a small or slender part the monomials are nearly dependent, and rounding in their
+        # energies would hide its motions. So the energies are taken of orthonormal ones.
+        parts.combine(from_root(comm, orthonormal_fields, parts.grams(weights)[:, 1]))
+        counts, motions = from_root(comm, _motions, parts.grams(weights))
+        parts.combine(motions)
+        numbers, rows = np.nonzero(np.arange(len(parts.fields))[:, None] < counts[parts.of_unknown])
+        starts = offsets_of(counts)
+        self.size, self._parts = int(starts[-1]), np.arange(len(counts)).repeat(counts)
+        entries = parts.fields[numbers, rows], (rows, starts[parts.of_unknown[rows]] + numbers)
+        self.vectors = sp.csr_array(entries, shape=(unknowns.size, self.size))
+        if self.size:
+            self._momenta = petsc.multiply_columns(mass, self.vectors)
+            gram = sum(comm.allgather(self.vectors.T @ self._momenta))
+            with agreed(comm):
+                self._solve = splu(sp.csc_array(gram)).solve
+
+    def removed(self, x: np.ndarray) -> np.ndarray:
+        """A function, or each row of an array, made orthogonal to N in the mass."""
+        return self._less(x, self._momenta, self.vectors) if self.size else x
+
+    def balanced(self, load: np.ndarray) -> np.ndarray:
+        """A load, or each row of an array, less the inertia of the motion that it would cause."""
+        return self._less(load, self.vectors, self._momenta) if self.size else load
+
+    def require_balanced(self, load: np.ndarray) -> None:
+        """Refuse a load, or rows of them, that would move a floating part."""
+        if not self.size:
+            return
+        rows = np.atleast_2d(load).T
+        sums = np.array([self.vectors.T @ rows, abs(self.vectors).T @ abs(rows)])
+        net, gross = np.sqrt(self._by_part(allreduce(self._unknowns.comm, sums) ** 2))
+        # What is left on an unloaded part may be another part's rounding.
+        shares = (net / (gross + 1e-10 * gross.max(axis=0) + 1e-300)).max(axis=1)
+        if (count := (shares > _BALANCED).sum()) > 0:
+            others = f" Nor does it on {count - 1} more." if count > 1 else ""
+            raise ValueError(
+                f"The load does not balance on the floating part {self._place(shares.argmax())}: "
+                f"{shares.max():.1%} of it is left over, so there is no static solution.{others} "
+                "Is a boundary condition missing there? If not, make the load and its moments add "
+                "up to zero on that part."
+            )
+
+    def _less(self, x: np.ndarray, tests: sp.csr_array, directions: sp.csr_array) -> np.ndarray:
+        return x - (directions @ self._solve(allreduce(self._unknowns.comm, tests.T @ x.T))).T
+
+    def _by_part(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, np.unique(self._parts, return_index=True)[1], axis=1)
+
+    def _place(self, number: int) -> str:
+        """Where one of the floating parts lies."""
+        unknowns, V = self._unknowns, self._unknowns.V
+        is_moved = unknowns.extend(
+            abs(self.vectors) @ (self._parts == np.unique(self._parts)[number])
+        )
+        x = elements.owned_nodes(V).T[is_moved.reshape(-1, V.dofmap.index_map_bs).any(axis=1)]
+        corners = concatenate(unknowns.comm, np.array([x.min(0), x.max(0)]) if len(x) else x)
+        lower, upper = (
+            ", ".join(f"{c:.4g}" for c in end) for end in (corners.min(0), corners.max(0))
+        )
+        return f"between ({lower}) and ({upper})"
+
+
+def _motions(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each part, the number of its fields' combinations without energy, and those."""
+    counts, motions = np.zeros(len(grams), dtype=int), np.zeros_like(grams[:, 0])
+    for part, (energy, weight) in enumerate(grams):
+        if size := np.count_nonzero(weight.diagonal()):
+            values, vectors = eigh(energy[:size, :size], weight[:size, :size])
+            counts[part] = (is_free := abs(values) < _NO_ENERGY).sum()
+            motions[part, : counts[part], :size] = vectors.T[is_free]
+    return counts, motions

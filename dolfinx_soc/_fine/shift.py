@@ -1,0 +1,102 @@
+"""Choosing the shift s that makes A + sM positive definite, in any units.
+
+It has two terms. A *floor* makes the form positive on each coarse cell alone, and so on the whole.
+To that comes about the lowest eigenvalue above zero that the whole domain would have. A larger
+shift would hide that mode's energy, and a smaller one would only cost digits.
+"""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigvalsh, qr
+from scipy.sparse.linalg import splu
+
+from dolfinx_soc._fine.assembled_form import AssembledForm
+from dolfinx_soc._fine.definiteness import require_definite_mass
+from dolfinx_soc._fine.polynomials import Polynomials
+from dolfinx_soc._host import elements
+from dolfinx_soc._native import BandFactors
+from dolfinx_soc._support import agreed, allreduce, anywhere, concatenate
+
+#: The first floor that is tried, against the diagonals' ratio. It is just above rounding.
+_LEAST_FLOOR = 1e-11
+#: The coarse cells that are factored at once, and those on which the spectrum is looked at.
+_BATCH, _SAMPLE = 16, 6
+#: The most that is added to the floor, against a cell's first eigenvalue beyond its rigid motions.
+_MOST = 0.02
+
+
+def automatic_shift(
+    stiffness: AssembledForm, mass: AssembledForm, order: int
+) -> tuple[float, float]:
+    """The least shift that is safe and the best one, for an operator of order 2k."""
+    unknowns = stiffness.unknowns
+    comm, A, M = unknowns.comm, stiffness.by_cell, mass.by_cell
+    if anywhere(comm, (M.diagonal() <= 0).any()):
+        require_definite_mass(mass.matrix, M, unknowns)
+    free = np.flatnonzero((unknowns.copied >= 0) & (M.diagonal() > 0))
+    starts, ratios = (
+        np.searchsorted(free, unknowns.copy_starts),
+        abs(A.diagonal()[free]) / M.diagonal()[free],
+    )
+    logarithms = np.log2(ratios[ratios > 0])
+    total, count = allreduce(comm, np.array([logarithms.sum(), len(logarithms)]))
+    floor = _LEAST_FLOOR * (typical := 2.0 ** round(total / max(count, 1)))
+    with agreed(comm):
+        for first in range(0, len(starts) - 1, _BATCH):
+            ends = starts[first : first + _BATCH + 1]
+            members = free[ends[0] : ends[-1]]
+            floor = _raised(floor, A[members][:, members], M[members][:, members], ends - ends[0])
+    floor = comm.allreduce(floor, MPI.MAX)
+
+    is_vector = elements.num_components(unknowns.V) > 1
+    rigid, gaps = Polynomials(max(order - 1, 0), is_vector).count(unknowns), []
+    # The larger cells, since a small island has no say in the lowest modes.
+    sizes = concatenate(comm, np.diff(starts))
+    large = np.flatnonzero((sizes >= sizes @ sizes / max(2 * sizes.sum(), 1)) & (sizes > rigid + 2))
+    with agreed(comm):
+        for cell in np.intersect1d(large[:: 1 + len(large) // _SAMPLE], unknowns.cells):
+            members = free[slice(*starts[cell - unknowns.cells.start :][:2])]
+            values = _lowest_values(
+                A[members][:, members], M[members][:, members], floor, rigid + 2
+            )
+            gaps.append(values[rigid] - values[0])
+    positive = concatenate(comm, np.array([gap for gap in gaps if gap > 0]))
+    gap = np.quantile(positive, 0.25) if len(positive) else typical
+    across = max(len(large), 1) ** (1 / unknowns.dimension)
+    is_thin = is_vector and round(unknowns.dimension) < unknowns.V.mesh.geometry.dim
+    power = 2 * max(order, 2 if is_thin else 1)  # a rod or a sheet bends, as a plate does
+    # A power of two is the same on any number of ranks.
+    margin = 2.0 ** math.floor(math.log2(gap * min(across**-power, _MOST)))
+    return 1.125 * floor, 1.125 * floor + margin
+
+
+def _raised(floor: float, A: sp.csr_array, M: sp.csr_array, starts: np.ndarray) -> float:
+    """A floor, doubled until some cells' matrices can be factored."""
+    for _ in range(200):
+        try:
+            BandFactors(sp.csr_array(A + floor * M), np.arange(A.shape[0]), starts)
+        except ValueError:
+            floor *= 2
+        else:
+            return floor
+    raise ValueError(
+        "No shift makes the form positive on each coarse cell, since the mass form is not. Pass a "
+        "number as `shift`."
+    )
+
+
+def _lowest_values(A: sp.csr_array, M: sp.csr_array, floor: float, count: int) -> np.ndarray:
+    """Some of one cell's eigenvalues, from above, by subspace iteration."""
+    shifted = sp.csc_array(A + 2 * floor * M)
+    solve = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+    X, root = (
+        np.random.default_rng(0).normal(size=(A.shape[0], count)),
+        M.diagonal()[:, None] ** 0.5,
+    )
+    for _ in range(5):
+        X = qr(root * solve(M @ X), mode="economic")[0] / root
+    return eigvalsh(X.T @ (A @ X), X.T @ (M @ X))
