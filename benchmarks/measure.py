@@ -20,7 +20,7 @@ import dolfinx_soc as soc
 import cases
 import ordinary
 from cases import comm, common, in_turn, materials, timed
-from jobs import chip_tiles, chip_transient, lowest_modes, plate_sweep  # noqa: F401
+from jobs import chip_tiles, chip_transient, heat_steps, lowest_modes, plate_sweep  # noqa: F401
 from peers import System
 
 LAYERS = {"diffusion": 3, "plate": 3, "cube": 2}

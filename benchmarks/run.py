@@ -128,7 +128,15 @@ def large() -> None:
 
 def modes() -> None:
     """Many modes of a large solid, on one rank."""
-    results = measure("many_modes", *((24, 4) if args.small else (96, 300)))
+    _show_job(measure("many_modes", *((24, 4) if args.small else (96, 300))))
+
+
+def heat() -> None:
+    """A time loop around `LinearProblem`, on one rank."""
+    _show_job(measure("heat_steps", *((24, 4) if args.small else (256, 100))))
+
+
+def _show_job(results: list[Any]) -> None:
     rows = [(name, error, seconds, seconds / results[0][1]) for name, seconds, error in results]
     show("solver|error|seconds|in our times", rows)
 
@@ -343,6 +351,7 @@ ALL = (
     ordinary,
     large,
     modes,
+    heat,
     peers,
     loads,
     corrected,

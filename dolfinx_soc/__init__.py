@@ -25,6 +25,7 @@ from mpi4py import MPI as _MPI  # noqa: F401
 from dolfinx_soc._api import (
     CompressedKernel,
     CompressedOperator,
+    LinearProblem,
     ReducedModel,
     compress,
     compress_kernel,
@@ -41,6 +42,7 @@ __all__ = [
     "AccuracyWarning",
     "CompressedKernel",
     "CompressedOperator",
+    "LinearProblem",
     "Partition",
     "ReducedModel",
     "compress",

@@ -4,12 +4,14 @@ from dolfinx_soc._api.compressed_base import CompressedBase, layers_around
 from dolfinx_soc._api.compressed_kernel import CompressedKernel, compress_kernel
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._api.entry_points import compress, load
+from dolfinx_soc._api.linear_problem import LinearProblem
 from dolfinx_soc._api.reduced_model import ReducedModel
 
 __all__ = [
     "CompressedBase",
     "CompressedKernel",
     "CompressedOperator",
+    "LinearProblem",
     "ReducedModel",
     "compress",
     "compress_kernel",

@@ -211,7 +211,9 @@ class CompressedBase(ABC):
         distances = shortest_path(self._unknowns.adjacency, unweighted=True, indices=centre)
         return np.where(distances <= self.layers[centre], distances, -1).astype(int)
 
-    def _assemble_loads(self, loads: Loads) -> Iterator[np.ndarray]:
+    def _assemble_loads(
+        self, loads: Loads, dirichlet: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
         """The loads on the unknowns, a batch of rows at a time."""
         unknowns = self._unknowns
         with agreed(self._comm):
@@ -232,7 +234,7 @@ class CompressedBase(ABC):
                         columns[i][:, [j]].toarray()[:, 0] for j in range(columns[i].shape[1])
                     )
                 else:
-                    yield assemble_load(unknowns, item)
+                    yield assemble_load(unknowns, item, dirichlet)
 
         waiting = rows()
         while batch := list(islice(waiting, BATCH)):

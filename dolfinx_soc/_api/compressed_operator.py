@@ -12,12 +12,12 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_base import CompressedBase
+from dolfinx_soc._api.preconditioning import DIRECT_RTOL, Preconditioner, put_into_newton
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._dynamics import assemble_ports
 from dolfinx_soc._errors import (
     MOST_STEPS,
-    Preconditioner,
     better_start,
     corrected_solutions,
     estimate,
@@ -123,8 +123,8 @@ class CompressedOperator(CompressedBase):
         )
         if start is not None:
             start = self._unknowns.restrict(start) / self._unknowns.multiplicities()
-        model, load = self._static, assemble_load(self._unknowns, L)
         dirichlet, self.iterations = self._present_dirichlet_values(), 0
+        model, load = self._static, assemble_load(self._unknowns, L, dirichlet)
         if rtol is not None:
             x, load = model.solve(load, dirichlet)
             x = x if start is None else better_start(model, x, start, load)
@@ -159,7 +159,7 @@ class CompressedOperator(CompressedBase):
         with refusing_indefinite(self._model):
             return [
                 self._unknowns.function(x, dirichlet)
-                for batch in self._assemble_loads(loads)
+                for batch in self._assemble_loads(loads, dirichlet)
                 for x in (
                     corrected_solutions(model, batch, dirichlet, MOST_STEPS)
                     if correct
@@ -191,35 +191,46 @@ class CompressedOperator(CompressedBase):
             ):
                 raise ValueError("`u` does not have the present Dirichlet values. Solve again.")
         x = unknowns.restrict(values) / unknowns.multiplicities()
-        load = model.admitted(assemble_load(unknowns, L)) + model.fine.boundary_load(dirichlet)
+        load = model.admitted(assemble_load(unknowns, L, dirichlet)) + model.fine.boundary_load(
+            dirichlet
+        )
         return estimate(model, x, load, dirichlet)
 
     def precondition(self, solver: Any) -> None:
-        """Make this operator the coarse level of a solver's two-level Schwarz preconditioner.
+        """Make this operator the coarse level of a solver's two-level preconditioner.
+
+        The preconditioner follows the solver's matrix, whenever that changes. It keeps the basis
+        for as long as that is cheaper than a new one, and leaves this operator as it is.
 
         Args:
-            solver: A ``PETSc.KSP``, or a ``LinearProblem``, for the same space and Dirichlet
-                conditions. Its matrix may differ from the one compressed. A KSP of type
+            solver: A ``PETSc.KSP``, a ``PETSc.SNES``, or DOLFINx's ``LinearProblem`` or
+                ``NonlinearProblem``, for the same space and Dirichlet conditions. A KSP of type
                 "preonly", which would stop after one application, becomes "cg" with rtol 1e-10.
+                Newton's method takes CG too, and falls back on the linear solver that it had
+                wherever a Jacobian is indefinite or not symmetric.
         """
-        ksp = getattr(solver, "solver", solver)
+        solver = getattr(solver, "solver", solver)
+        ksp = solver.getKSP() if isinstance(solver, PETSc.SNES) else solver
         with agreed(self._comm):
-            check.instance("solver", ksp, PETSc.KSP, "a PETSc.KSP or a LinearProblem")
+            check.instance("solver", ksp, PETSc.KSP, "a KSP, a SNES, or a problem that has one")
             if self._unknowns.periodic:
                 raise ValueError(
                     "A periodic operator cannot precondition DOLFINx's matrix, which is not "
                     "periodic. Use solve(L, rtol=...)."
                 )
-            matrix = ksp.getOperators()[0]
-            if matrix.getType() is not None:
+            matrix = solver.getJacobian()[0] if ksp is not solver else ksp.getOperators()[0]
+            if matrix and matrix.getType() is not None:
                 require_layout(self._unknowns, "solver's matrix", matrix)
+        preconditioner = Preconditioner(lambda: self._model)
+        if ksp is not solver:
+            return put_into_newton(solver, preconditioner)
         if ksp.getType() == "preonly":  # its owner expects the accuracy of a direct solve
-            ksp.setTolerances(rtol=1e-10)
+            ksp.setTolerances(rtol=DIRECT_RTOL)
             ksp.setErrorIfNotConverged(True)
         if ksp.getType() in (None, "preonly"):
             ksp.setType("cg")
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(Preconditioner(lambda: self._model))
+        ksp.pc.setPythonContext(preconditioner)
 
     @one_thread()
     def error(self) -> float:
@@ -356,3 +367,8 @@ class CompressedOperator(CompressedBase):
                 "The form's coefficients have changed, or its mesh has moved, since it was "
                 "compressed, and this result is for the old ones. Call update() first."
             )
+
+
+def model_of(operator: CompressedOperator, for_solves: bool = False) -> GalerkinModel:
+    """For `LinearProblem`. As a method it would be public."""
+    return operator._static if for_solves else operator._model  # noqa: SLF001

@@ -43,9 +43,9 @@ def compress(
     """Build a small basis of localized functions for a bilinear form.
 
     Args:
-        a: A symmetric form, on Lagrange or serendipity elements or a mixed element of them. On
-            discontinuous ones it has its own interior penalty. Without `shift` it must be
-            positive definite.
+        a: A symmetric form, on Lagrange, serendipity or Crouzeix-Raviart elements, or a mixed
+            element of them. On discontinuous ones it has its own interior penalty. Without
+            `shift` it must be positive definite.
         partition: The coarse cells. If left out, they are chosen for an error below 1%.
         bcs: Dirichlet conditions. Later changes of their values are followed.
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
@@ -61,8 +61,9 @@ def compress(
         periodic: The axes along which the mesh's bounding box wraps around; or for a cell that is
             no box, the lattice vectors, one per row. Opposite faces need matching nodes. A
             Dirichlet value on one copy of a node holds for all its copies.
-        mass: A symmetric positive definite form, such as ``rho * inner(u, v) * dx``. It takes
-            the place of L² in the measurements, the eigenpairs and the compression error.
+        mass: A symmetric form, such as ``rho * inner(u, v) * dx``. It takes the place of L² in the
+            eigenpairs, reduced models and the compression error. It may be semidefinite, as one is
+            that leaves out rotations or has only gradients. If not, it weights the measurements.
         shift: For a form that is singular or indefinite, "auto" or a number. The basis is built
             for ``a + shift * mass``, and every result is for `a` itself.
         entity_maps: As for ``LinearProblem``, where a submesh and its parent meet in a form.
@@ -77,7 +78,9 @@ def compress(
     """
     comm = check.communicator(a, partition)
     with agreed(comm):
-        forms = _forms(a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options))
+        forms = checked_forms(
+            a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options)
+        )
         V = a.arguments()[0].ufl_function_space()
         if partition is not None:
             require_partition(partition, V.mesh)
@@ -150,7 +153,9 @@ def load(
     """
     comm = check.communicator(a)
     with agreed(comm):
-        forms = _forms(a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options))
+        forms = checked_forms(
+            a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options)
+        )
         _method("super", None, petsc_options)
     require_same(comm, mass=mass is None)
     compile_once(comm, jit_options)
@@ -159,7 +164,8 @@ def load(
         return CompressedOperator(load_model(path, forms, petsc_options, report))
 
 
-def _forms(a: Any, mass: Any, bcs: Any, compiler: Compiler) -> Forms:
+def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler) -> Forms:
+    """The forms and conditions, if they are such as we take. Call it inside `agreed`."""
     if compiler.entity_maps is not None and not compat.are_entity_maps(compiler.entity_maps):
         raise TypeError(
             "`entity_maps` must be a list of the maps that create_submesh returns, or in DOLFINx "

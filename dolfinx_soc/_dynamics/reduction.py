@@ -198,7 +198,8 @@ class Reduction:
         if top < lowest:
             return []
         # Ten times the fastest degree of freedom's rate is beyond every mode, and acts as a step.
-        rates = petsc.diagonal(self.model.fine.matrix) / petsc.diagonal(self._mass)
+        masses = petsc.diagonal(self._mass)
+        rates = petsc.diagonal(self.model.fine.matrix)[masses > 0] / masses[masses > 0]
         top = min(top, 10 * _PER_STEP * self._comm.allreduce(rates.max(initial=0), MPI.MAX))
         first, last = (round(math.log(shift, _RATIO)) for shift in (lowest, top))
         return [float(_RATIO) ** power for power in range(first, last + 1)]

@@ -94,7 +94,9 @@ class _Patch:
             matrix, self._mass = (A.createSubMatrix(inner, inner) for A in (shifted, mass))
             self._leaking = shifted.createSubMatrix(outer, inner)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._diagonal, self._rim_masses = petsc.diagonal(matrix), shift * petsc.diagonal(mass)[rim]
+        self._diagonal, masses = petsc.diagonal(matrix), shift * petsc.diagonal(mass)[rim]
+        # Where there is no mass, a trace of the stiffness holds what leaks.
+        self._rim_masses = np.where(masses > 0, masses, _LEAK * petsc.diagonal(shifted)[rim])
         if (factor := petsc.cholesky(matrix)) is None:
             raise not_definite()
         self._factor = factor

@@ -18,7 +18,7 @@ _SAMPLING = 50
 _DIGIT = 10
 #: The error for an operator like M + τK. A user's time loop adds it up over the steps, and divides
 #: it by τ to find a velocity. Such an operator is well conditioned, so the digits are cheap.
-_TIME_STEP = 1e-8
+TIME_STEP = 1e-8
 
 
 def corrected_solutions(
@@ -36,7 +36,7 @@ def corrected_solutions(
         return _corrected(model, xs, whole_loads, loads, dirichlet, max_iterations)
     for x, load in zip(xs, whole_loads, strict=True):
         bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True, use_smoother=True)
-        refined = iterate(model, x, bounds, load, dirichlet, _TIME_STEP, max_iterations)
+        refined = iterate(model, x, bounds, load, dirichlet, TIME_STEP, max_iterations)
         if not refined.has_converged:  # the steps have run out, which may yet keep the promise
             refined = iterate(model, x, bounds, load, dirichlet, PROMISED, max_iterations)
         x[:] = _checked(refined)

@@ -11,8 +11,10 @@ from dolfinx_soc._fine.assembly import (
     num_arguments,
     require_finite_load,
     require_layout,
+    to_unknowns,
     values_of,
 )
+from dolfinx_soc._fine.definiteness import is_symmetric
 from dolfinx_soc._fine.enrichment import enriched
 from dolfinx_soc._fine.independence import independent_rows, stacked
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
@@ -50,6 +52,7 @@ __all__ = [
     "fill_in",
     "fixed_mask",
     "independent_rows",
+    "is_symmetric",
     "load_columns",
     "mass_matrix",
     "measure",
@@ -60,5 +63,6 @@ __all__ = [
     "rigid_motions",
     "rotations_are_free",
     "stacked",
+    "to_unknowns",
     "values_of",
 ]

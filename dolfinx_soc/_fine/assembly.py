@@ -15,7 +15,7 @@ from dolfinx.fem import petsc as fem_petsc
 
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import compat, inspection
-from dolfinx_soc._support import agreed, anywhere, check, petsc, require_same
+from dolfinx_soc._support import agreed, allreduce, anywhere, check, petsc, require_same
 
 Load: TypeAlias = ufl.Form | fem.Form | PETSc.Vec | la.Vector
 #: A matrix has a load in each column.
@@ -58,18 +58,27 @@ def num_arguments(form: ufl.Form | fem.Form) -> int:
     return len(form.arguments()) if isinstance(form, ufl.Form) else form.rank
 
 
-def assemble_load(unknowns: Unknowns, L: Load) -> np.ndarray:
-    """A linear form, or a vector assembled from one, on the unknowns."""
-    return unknowns.restrict(assemble_on_dofs(unknowns, L))
+def assemble_load(unknowns: Unknowns, L: Load, dirichlet: np.ndarray | None = None) -> np.ndarray:
+    """A linear form, or a vector assembled from one, on the unknowns.
+
+    A vector that already holds some Dirichlet values, if those are given, is refused.
+    """
+    values = assemble_on_dofs(unknowns, L)
+    if dirichlet is not None and isinstance(L, PETSc.Vec | la.Vector):
+        given, found = dirichlet[unknowns.fixed], values[unknowns.fixed]
+        counts = allreduce(unknowns.comm, np.array([given.any(), (found != given).any()], int))
+        if counts[0] and not counts[1]:
+            raise ValueError(
+                "The load vector already has its Dirichlet values set, and would be lifted twice. "
+                "Pass it without apply_lifting and set_bc, or pass the form."
+            )
+    return unknowns.restrict(values)
 
 
 def assemble_on_dofs(unknowns: Unknowns, L: Load) -> np.ndarray:
     """The same on DOLFINx's owned degrees of freedom, fixed ones too."""
     V, size = unknowns.V, unknowns.num_dofs
-    is_zero = isinstance(L, ufl.ZeroBaseForm) or (
-        isinstance(L, ufl.Form)
-        and all(isinstance(i.integrand(), ufl.classes.Zero) for i in L.integrals())
-    )
+    is_zero = inspection.is_zero(L)
     with agreed(unknowns.comm):
         if isinstance(L, PETSc.Vec):
             require_layout(unknowns, "load", L)
@@ -114,7 +123,9 @@ def load_columns(unknowns: Unknowns, loads: Load | PETSc.Mat) -> sp.csc_array:
     return columns
 
 
-def values_of(unknowns: Unknowns, u: fem.Function, name: str) -> np.ndarray:
+def values_of(
+    unknowns: Unknowns, u: fem.Function, name: str, must_be_finite: bool = True
+) -> np.ndarray:
     """A user's function on the owned degrees of freedom. Call it inside `agreed`."""
     check.instance(name, u, fem.Function, "a dolfinx.fem.Function")
     if not compat.is_same_space(u.function_space, unknowns.V):
@@ -124,7 +135,7 @@ def values_of(unknowns: Unknowns, u: fem.Function, name: str) -> np.ndarray:
     values = u.x.array[: unknowns.num_dofs]
     if values.dtype != np.float64:
         raise TypeError(f"`{name}` has the scalar type {values.dtype}. Use float64.")
-    if not np.isfinite(values).all():
+    if must_be_finite and not np.isfinite(values).all():
         raise ValueError(f"`{name}` is not finite. Look for NaN or inf in it.")
     return values
 

@@ -6,6 +6,7 @@ probe of the finished basis catch the rest.
 
 from contextlib import suppress
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.linalg import eigvalsh
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_soc._fine.independence import NEGLIGIBLE
-from dolfinx_soc._fine.polynomials import polynomial_fields
+from dolfinx_soc._fine.polynomials import constant_fields, polynomial_fields
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements
 from dolfinx_soc._native import BandFactors
@@ -38,7 +39,7 @@ _ROUNDING = 1e-15
 def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
     """Refuse a matrix that is not symmetric, or is not positive on simple functions."""
     diagonal = petsc.diagonal(matrix)
-    if not _is_symmetric(matrix, unknowns):
+    if not is_symmetric(matrix, unknowns):
         raise ValueError(
             "The form is not symmetric. Only self-adjoint operators can be compressed: "
             "remove terms such as advection, or move them to the load."
@@ -63,34 +64,57 @@ def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
         )
 
 
-def require_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Unknowns) -> None:
-    """Refuse a mass matrix that is not symmetric positive definite."""
-    if not _is_symmetric(matrix, unknowns):
+def is_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Unknowns) -> bool:
+    """Whether a mass matrix is definite. One that is not even semidefinite is refused."""
+    if not is_symmetric(matrix, unknowns):
         raise ValueError(
             "The mass form is not symmetric. Write it as, say, rho * inner(u, v) * dx."
         )
-    # Positive on each coarse cell is enough, and spares factoring the whole.
-    with suppress(ValueError):
-        with agreed(unknowns.comm):
-            lowered = sp.csr_array(by_cell - sp.diags_array(1e-10 * by_cell.diagonal()))
-            BandFactors(lowered, np.arange(len(unknowns.copied)), unknowns.copy_starts)
-        return
-    lowered, diagonal = matrix.copy(), matrix.getDiagonal()
-    with petsc.destroying(lowered, diagonal):
-        factor = None
-        if diagonal.min()[1] > 0:
-            diagonal.scale(1 - 1e-12)
-            lowered.setDiagonal(diagonal)
-            factor = petsc.cholesky(lowered)
-    if factor is None:
-        raise ValueError(
-            "The mass form is not positive definite. Make its density positive everywhere, in "
-            "voids too, however small, and integrate it exactly."
-        )
-    factor.destroy()
+    diagonal = petsc.diagonal(matrix)
+    if not anywhere(unknowns.comm, (diagonal <= 0).any()):
+        # Positive on each coarse cell is enough, and spares factoring the whole.
+        with suppress(ValueError):
+            with agreed(unknowns.comm):
+                lowered = sp.csr_array(by_cell - sp.diags_array(1e-10 * by_cell.diagonal()))
+                BandFactors(lowered, np.arange(len(unknowns.copied)), unknowns.copy_starts)
+            return True
+        if not _has_free_constant(by_cell, unknowns) and _can_factor(
+            matrix, (1 - 1e-12) * diagonal
+        ):
+            return True
+    largest = unknowns.comm.allreduce(diagonal.max(initial=0), MPI.MAX)
+    if largest > 0 and _can_factor(matrix, (1 + 1e-10) * diagonal + 1e-30 * largest):
+        return False
+    raise ValueError(
+        "The mass form is not positive: it gives some function a negative square, or all of them "
+        "none. Make its density positive or zero everywhere, and integrate it exactly."
+    )
 
 
-def _is_symmetric(matrix: PETSc.Mat, unknowns: Unknowns) -> bool:
+def _has_free_constant(by_cell: sp.csr_array, unknowns: Unknowns) -> bool:
+    """Whether some coarse cell's constant has no mass, as in a form with only gradients."""
+    fields = constant_fields(unknowns)
+    masses, scales = fields * (by_cell @ fields.T).T, fields**2 * by_cell.diagonal()
+    net, gross = (np.add.reduceat(x, unknowns.copy_starts[:-1], axis=1) for x in (masses, scales))
+    return anywhere(unknowns.comm, (net <= 1e-10 * gross).any())
+
+
+def _can_factor(matrix: PETSc.Mat, diagonal: np.ndarray) -> bool:
+    """Whether a matrix is positive definite with another diagonal."""
+    rows, (start, _) = petsc.to_scipy(matrix), matrix.getOwnershipRange()
+    rows = rows + sp.diags_array(
+        [diagonal - rows.diagonal(start)], offsets=[start], shape=rows.shape
+    )
+    changed = petsc.to_petsc(matrix.comm.tompi4py(), sp.csr_array(rows), len(diagonal))
+    changed.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    with petsc.destroying(changed):
+        if (factor := petsc.cholesky(changed)) is not None:
+            factor.destroy()
+    return factor is not None
+
+
+def is_symmetric(matrix: PETSc.Mat, unknowns: Unknowns) -> bool:
+    """Whether it is, on a random vector and to within rounding."""
     # By each row's largest entry, since terms of both signs can cancel on the diagonal.
     starts, _, values = matrix.getValuesCSR()
     largest = np.maximum.reduceat(np.r_[np.abs(values), 0], starts[:-1])

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._fine.assembled_form import AssembledForm
-from dolfinx_soc._fine.definiteness import require_definite_mass
+from dolfinx_soc._fine.definiteness import is_definite_mass
 from dolfinx_soc._fine.independence import (
     NEGLIGIBLE,
     dependent_measurements,
@@ -70,12 +70,11 @@ class Measurements:
 def measure(
     unknowns: Unknowns, polynomials: Polynomials, mass: AssembledForm | None
 ) -> Measurements:
-    """The moments against some polynomials, weighted by a mass form if there is one."""
+    """The moments against some polynomials, weighted by a mass form if there is a definite one."""
     require_room(unknowns, polynomials)
     masses = None
     if mass is not None:
-        masses = mass.by_cell
-        require_definite_mass(mass.matrix, masses, unknowns)
+        masses = mass.by_cell if is_definite_mass(mass.matrix, mass.by_cell, unknowns) else None
     components, starts = elements.num_components(unknowns.V), unknowns.copy_starts
     moments, thin = {}, {}
     integrated = list(integrate(unknowns, polynomials, masses))

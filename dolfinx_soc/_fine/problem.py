@@ -108,6 +108,13 @@ class FineProblem:
             return AssembledForm(unknowns, form := plain_mass(self.V), unknowns.compiler.own(form))
         return None if form is None else AssembledForm(unknowns, form)
 
+    def with_matrix(self, matrix: PETSc.Mat) -> "FineProblem":
+        """As much of a problem as a preconditioner needs, for a matrix that has no form."""
+        problem = copy.copy(self)
+        problem.stiffness = copy.copy(self.stiffness)
+        problem.stiffness.matrix = matrix
+        return problem
+
     def without_shift(self) -> "FineProblem":
         """The problem of the user's form itself."""
         problem = copy.copy(self)

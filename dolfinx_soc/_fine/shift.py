@@ -15,7 +15,6 @@ from scipy.linalg import eigvalsh, qr
 from scipy.sparse.linalg import splu
 
 from dolfinx_soc._fine.assembled_form import AssembledForm
-from dolfinx_soc._fine.definiteness import require_definite_mass
 from dolfinx_soc._fine.polynomials import Polynomials
 from dolfinx_soc._host import elements
 from dolfinx_soc._native import BandFactors
@@ -36,8 +35,8 @@ def automatic_shift(
     unknowns = stiffness.unknowns
     comm, A, M = unknowns.comm, stiffness.by_cell, mass.by_cell
     if anywhere(comm, (M.diagonal() <= 0).any()):
-        require_definite_mass(mass.matrix, M, unknowns)
-    free = np.flatnonzero((unknowns.copied >= 0) & (M.diagonal() > 0))
+        raise _no_shift()
+    free = np.flatnonzero(unknowns.copied >= 0)
     starts, ratios = (
         np.searchsorted(free, unknowns.copy_starts),
         abs(A.diagonal()[free]) / M.diagonal()[free],
@@ -83,9 +82,13 @@ def _raised(floor: float, A: sp.csr_array, M: sp.csr_array, starts: np.ndarray) 
             floor *= 2
         else:
             return floor
-    raise ValueError(
-        "No shift makes the form positive on each coarse cell, since the mass form is not. Pass a "
-        "number as `shift`."
+    raise _no_shift()
+
+
+def _no_shift() -> ValueError:
+    return ValueError(
+        'The mass form is not positive definite, which shift="auto" needs. Give it a density in '
+        "every component and everywhere, or pass a number as `shift`."
     )
 
 

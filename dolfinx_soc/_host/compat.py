@@ -80,7 +80,10 @@ def assemble_broken(
         first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
         for number, i in enumerate(range(first, last)):
             width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
-            entities = compiled.domains(kind, ufcx.form_integral_ids[i] if is_old else number)
+            if kind.name == "vertex":  # which the compiled form does not give back
+                entities = _vertices(source, domain, ufcx.form_integral_ids[i])
+            else:
+                entities = compiled.domains(kind, ufcx.form_integral_ids[i] if is_old else number)
             entities = entities.reshape(-1, width)
             sides = labels[entities[:, ::2]]
             is_cut = sides[:, 0] != sides[:, -1]
@@ -104,6 +107,17 @@ def assemble_broken(
             domain,
         )
     )
+
+
+def _vertices(source: ufl.Form, domain: Any, tag: int) -> np.ndarray:
+    """The pairs of a cell and its local vertex that a vertex integral has. A tag of -1 is all."""
+    kind, topology = fem.IntegralType.vertex, domain.topology
+    if tag < 0:
+        owned = np.arange(topology.index_map(0).size_local, dtype=np.int32)
+        return np.array(cpp.fem.compute_integration_domains(kind, topology, owned), np.int32)
+    (data,) = source.subdomain_data().values()
+    found = dict(fem.forms.get_integration_domains(kind, data["vertex"][0], [tag]))
+    return np.array(found.get(tag, []), np.int32)
 
 
 def _assembled(form: Any) -> sp.csr_array:

@@ -20,10 +20,14 @@ from dolfinx_soc._host import compat, elements
 from dolfinx_soc._support import check
 
 _half_orders: dict[str, int] = {}
+MULTI_POINT = (
+    "Multi-point constraints are not supported, since they tie together nodes that no patch holds. "
+    "For periodic conditions pass `periodic`, and impose others by a penalty in the form."
+)
 
 
 def require_supported(V: fem.FunctionSpace) -> None:
-    """Refuse all but Lagrange and serendipity elements, and mixed ones, in real float64."""
+    """Refuse all but Lagrange-like elements, and mixed ones, in real float64."""
     check.instance("V", V, fem.FunctionSpace, "a dolfinx.fem.FunctionSpace")
     _require_float64("PETSc", PETSc.ScalarType)
     _require_float64("the mesh", V.mesh.geometry.x.dtype)
@@ -32,8 +36,8 @@ def require_supported(V: fem.FunctionSpace) -> None:
     for leaf in elements.leaves(V.ufl_element()):
         if reason := _obstacle(leaf):
             raise ValueError(
-                f"The element {leaf} is not supported: {reason}. Use Lagrange or serendipity "
-                "elements, or a mixed element of them."
+                f"The element {leaf} is not supported: {reason}. Use Lagrange, serendipity or "
+                "Crouzeix-Raviart elements, or a mixed element of them."
             )
 
 
@@ -47,7 +51,7 @@ def _obstacle(leaf: Any) -> str | None:
     if (
         leaf.is_quadrature
         or getattr(leaf, "is_real", False)
-        or leaf.element_family not in (families.P, families.serendipity, families.DPC)
+        or leaf.element_family not in (families.P, families.serendipity, families.DPC, families.CR)
     ):
         return "its family is not one of ours"
     scalar = (leaf.sub_elements[0] if leaf.sub_elements else leaf).basix_element
@@ -62,6 +66,13 @@ def _obstacle(leaf: Any) -> str | None:
 
 def space_of(a: ufl.Form, entity_maps: Any) -> fem.FunctionSpace:
     """The space of a bilinear form that we can assemble."""
+    if isinstance(a, list | tuple) or (
+        isinstance(a, ufl.Form) and any(v.part() is not None for v in a.arguments())
+    ):
+        raise TypeError(
+            "Blocked forms are not supported, since the basis couples all the fields on one space. "
+            "Write the problem as one form on a mixed element."
+        )
     check.instance("a", a, ufl.Form, "a bilinear UFL form (not a compiled one)")
     if len(a.arguments()) != 2:
         raise ValueError(
@@ -121,6 +132,11 @@ def require_form_on(V: fem.FunctionSpace, form: Any, name: str, entity_maps: Any
 def conditions_on(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC, ...]:
     """The Dirichlet conditions, which must be on this space."""
     bcs = () if bcs is None else (bcs,) if isinstance(bcs, fem.DirichletBC) else bcs
+    if any(
+        type(item).__name__ == "MultiPointConstraint"
+        for item in (bcs if isinstance(bcs, Sequence) else [bcs])
+    ):
+        raise TypeError(MULTI_POINT)
     check.instance("bcs", bcs, Sequence, "a list of dolfinx.fem.DirichletBC")
     for bc in bcs:
         check.instance("bcs", bc, fem.DirichletBC, "a list of dolfinx.fem.DirichletBC")
@@ -130,6 +146,14 @@ def conditions_on(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC, ...]
                 "Set it on the space of the form, or on one of its components."
             )
     return tuple(bcs)
+
+
+def is_zero(L: Any) -> bool:
+    """Whether a load is a form that UFL has reduced to nothing."""
+    return isinstance(L, ufl.ZeroBaseForm) or (
+        isinstance(L, ufl.Form)
+        and all(isinstance(i.integrand(), ufl.classes.Zero) for i in L.integrals())
+    )
 
 
 def has_interior_facets(form: ufl.Form) -> bool:

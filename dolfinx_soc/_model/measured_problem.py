@@ -40,6 +40,10 @@ class MeasuredProblem:
         problem.fine = fine
         return problem
 
+    def with_other_matrix(self, fine: FineProblem) -> "MeasuredProblem":
+        """The same measurements for another matrix, with none of the factorisations."""
+        return MeasuredProblem(fine, self.measurements, self.options)
+
     @property
     def numbering(self) -> Numbering:
         """The unknowns in which patches are posed."""

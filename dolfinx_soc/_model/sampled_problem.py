@@ -32,6 +32,10 @@ class SampledProblem(MeasuredProblem):
         super().__init__(fine, measurements, options)
         self.accuracy = accuracy
 
+    def with_other_matrix(self, fine: FineProblem) -> "SampledProblem":
+        """The same measurements for another matrix, with its own multigrid."""
+        return SampledProblem(fine, self.measurements, self.options, self.accuracy)
+
     def with_accuracy(self, share: float) -> "SampledProblem":
         """This problem, to be sampled again with a share of the error."""
         problem = SampledProblem(self.fine, self.measurements, self.options, share * self.accuracy)

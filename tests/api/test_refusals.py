@@ -133,7 +133,6 @@ def test_bad_mass_forms(p):
         ("mass form is from another", on_last(materials.mass(problem().V), m)),
         ("mass form is not symmetric", m + u.dx(0) * v * ufl.dx),
         ("mass form is not positive", -m),
-        ("mass form is not positive", u * v * ufl.ds),
         ("mass form is not positive", u * v * ufl.dx(degree=0) - 1e-5 * m),
     ]:
         with refuses(cause):
@@ -239,7 +238,7 @@ def test_interior_facets_need_ghost_cells(p):
             soc.compress(*arguments, bcs=common.fixed_boundary(V))
 
 
-@pytest.mark.parametrize("family", ["RT", "N1curl", "CR", "mixed", "enriched"])
+@pytest.mark.parametrize("family", ["RT", "N1curl", "mixed", "enriched"])
 def test_unsupported_elements(p, family):
     linear = basix.ufl.element("Lagrange", "triangle", 1)
     element = {

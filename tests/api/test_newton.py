@@ -1,0 +1,74 @@
+"""A preconditioner that follows its solver's matrix."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+
+import dolfinx_soc as soc
+
+import common
+import materials
+from problems import comm, difference, problem
+
+has_snes = pytest.mark.skipif(
+    not hasattr(petsc.NonlinearProblem, "solve"),
+    reason="this DOLFINx's NonlinearProblem has no SNES",
+)
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+def newton(F, u, bcs, op=None, **options):
+    """The solution, and the mean number of linear steps in one of Newton's."""
+    u.x.array[:] = 0
+    settings = LU | {"snes_linesearch_type": "none", "snes_rtol": 1e-10} | options
+    nonlinear = petsc.NonlinearProblem(
+        F, u, bcs=bcs, petsc_options=settings, petsc_options_prefix="newton_"
+    )
+    if op:
+        op().precondition(nonlinear)
+    nonlinear.solve()
+    snes = nonlinear.solver
+    assert snes.getConvergedReason() > 0
+    return u.copy(), snes.getLinearSolveIterations() / snes.getIterationNumber()
+
+
+def test_a_changed_matrix_is_followed():
+    p = problem(n=48, contrast=10)
+    linear, op = common.linear_problem(p.a, p.L, p.bcs), p.compress(8)
+    op.precondition(linear)
+    linear.solve()
+    before, steps = linear.solver.getIterationNumber(), []
+    p.k.x.array[:] = materials.checkerboard(p.V.mesh, 24, 1e5, seed=1).x.array
+    for _ in range(6 if comm.size == 1 else 1):
+        assert p.error(linear.solve()) < 1e-7
+        steps.append(linear.solver.getIterationNumber())
+    assert steps[0] < 8 * before
+    assert steps[-1] < 2 * before or comm.size > 1  # the basis has been renewed
+    with pytest.warns(soc.AccuracyWarning, match="update"):
+        op.solve(p.L)
+
+
+@has_snes
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_nonlinear_diffusion(is_symmetric):
+    p = problem(contrast=10)
+    u, v = fem.Function(p.V), ufl.TestFunction(p.V)
+    k = p.k * (1 + (ufl.grad(u) ** 2 if is_symmetric else 100 * u**2))
+    F = k * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx - 30 * p.L
+    ours, steps = newton(F, u, p.bcs, lambda: p.compress(6))
+    assert difference(ours, newton(F, u, p.bcs)[0]) < 1e-8
+    assert 10 < steps < 40 if is_symmetric else steps < 10
+
+
+@has_snes
+def test_a_beam_that_bends_through_indefinite_jacobians():
+    beam = mesh.create_rectangle(comm, [(0, 0), (20, 1)], (40, 4), mesh.CellType.quadrilateral)
+    V = fem.functionspace(beam, ("Lagrange", 1, (2,)))
+    u, bcs = fem.Function(V), common.fixed_boundary(V, lambda x: x[0] < 1e-9)
+    volume = ufl.ln(ufl.det(gradient := ufl.Identity(2) + ufl.grad(u)))
+    F = ufl.derivative((gradient**2 / 2 - volume + volume**2 + 5e-5 * u[1]) * ufl.dx(degree=2), u)
+    ours, _ = newton(F, u, bcs, lambda: soc.compress(ufl.derivative(F, u), bcs=bcs), snes_rtol=1e-7)
+    assert difference(ours, newton(F, u, bcs, snes_rtol=1e-7)[0]) < 1e-6
+    assert np.isfinite(ours.x.array).all()
