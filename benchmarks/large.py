@@ -96,7 +96,7 @@ def many_modes(n: int, count: int) -> list[tuple[Any, ...]]:
     assembly, (K, M) = timed(matrices)
     set_up, solver = timed(lambda: solver_with(K, BOOMERAMG | {"ksp_type": "cg", "ksp_rtol": 0.03}))
     exact, part = _improved(K, M, solver, start)[:count], min(_TIMED, count)
-    for tolerance in (1.0, 0.5, 0.25, 0.1):  # the loosest that reaches the accuracy
+    for tolerance in (2.0, 1.0, 0.5, 0.25):  # the loosest that reaches the accuracy
         seconds, theirs = timed(lambda t=tolerance: _lobpcg(K, M, solver.pc, part, t))
         if (their_error := np.abs(theirs / exact[:part] - 1).max()) < 0.03:
             break

@@ -1,6 +1,7 @@
 """One problem on some number of ranks, timed by ``MPI.Wtime``."""
 
 import gc
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,14 +21,17 @@ def on_ranks(kind: str, n: int, turns: int) -> dict[str, Any]:
     b = fem.assemble_vector(fem.form(case.L))
     b.scatter_reverse(la.InsertMode.add)
     gc.collect()
-    before, runs = _resident_from_now(), []
+    before, runs, wall = _resident_from_now(), [], np.inf
     for _ in range(turns):
         op = None  # free the earlier one first
+        start = time.perf_counter()
         seconds, op = timed(lambda: soc.compress(case.a, bcs=case.bcs))
+        wall = min(wall, time.perf_counter() - start)
         runs.append((seconds, dict(op._report.seconds), cases.peak_megabytes(before)))
     seconds, phases, _ = min(runs, key=lambda run: run[0])
     return {
         "compression": seconds,
+        "wall clock": wall,
         "phases": phases,
         "memory": runs[0][2],
         "load": np.median([timed(lambda: op.solve(b))[0] for _ in range(9)]),

@@ -349,7 +349,12 @@ class CompressedOperator(CompressedBase):
 
     def _finer(self) -> "CompressedOperator | None":
         """This on finer coarse cells, for modes that a default partition is too coarse for."""
-        model = self._refiner()()
+        if self._model.sampled:
+            # Eigenvalues have the square of the localization error, and a check of their own. At
+            # this size, that is worth sparing a remedy.
+            model = self._cached("for modes", partial(on_finer_cells, self._model, False))
+        else:
+            model = self._refiner()()
         return CompressedOperator(model) if model else None
 
     def _refiner(self) -> Callable[[], GalerkinModel | None]:

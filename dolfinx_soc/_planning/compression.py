@@ -23,7 +23,7 @@ def compressed(fine: FineProblem, options: Options, layers: int | None) -> Galer
     return checked(*GalerkinModel.build(first_plan(fine, options, layers)))
 
 
-def on_finer_cells(model: GalerkinModel) -> GalerkinModel | None:
+def on_finer_cells(model: GalerkinModel, is_checked: bool = True) -> GalerkinModel | None:
     """The model on the finest default partition, if it took a coarser default and is current."""
     fine, options = model.fine, model.options
     if options.finest_cells is None or fine.is_stale():
@@ -31,7 +31,8 @@ def on_finer_cells(model: GalerkinModel) -> GalerkinModel | None:
     partition = even_partition(fine.V.mesh, options.finest_cells)
     finer = FineProblem(fine.forms, partition, model.unknowns.periodic)
     layers = int(model.layers.max()) if model.target is None else None
-    return compressed(finer, replace(options, finest_cells=None), layers)
+    built = GalerkinModel.build(first_plan(finer, replace(options, finest_cells=None), layers))
+    return checked(*built) if is_checked else built[0]
 
 
 def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
