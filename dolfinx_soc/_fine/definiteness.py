@@ -102,9 +102,7 @@ def _has_free_constant(by_cell: sp.csr_array, unknowns: Unknowns) -> bool:
 def _can_factor(matrix: PETSc.Mat, diagonal: np.ndarray) -> bool:
     """Whether a matrix is positive definite with another diagonal."""
     rows, (start, _) = petsc.to_scipy(matrix), matrix.getOwnershipRange()
-    rows = rows + sp.diags_array(
-        [diagonal - rows.diagonal(start)], offsets=[start], shape=rows.shape
-    )
+    rows = petsc.plus_diagonal(rows, start, diagonal - petsc.diagonal(matrix))
     changed = petsc.to_petsc(matrix.comm.tompi4py(), sp.csr_array(rows), len(diagonal))
     changed.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     with petsc.destroying(changed):

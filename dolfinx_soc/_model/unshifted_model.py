@@ -37,7 +37,7 @@ class UnshiftedModel(GalerkinModel):
         rows = symmetrized(basis, basis.galerkin(self._fine.matrix, basis)) / 2
         if self.null_space.size:
             trace = _TRACE * basis.squared_norms(petsc.diagonal(shifted.fine.matrix))
-            rows = rows + sp.diags_array([trace], offsets=[basis.owned.start], shape=rows.shape)
+            rows = petsc.plus_diagonal(rows, basis.owned.start, trace)
         coarse = _DeflatedSpace(basis, sp.csr_array(rows), self.null_space)
         # Even with the user's layers, the basis does not solve any load of A exactly.
         target = shifted.target or np.inf

@@ -55,6 +55,7 @@ def shared_groups(
     unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
     # The work of nested dissection grows with this power of the cells.
     comm, exponent = unknowns.comm, max(3 - 3 / round(unknowns.dimension), 1.5)
+    interfaces = unknowns.interface_sizes  # which ranks with no centre must help to find
     if is_shared := is_shared_by_ranks(unknowns):
         centres = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
     spans = patch_cells(unknowns.adjacency, centres, layers[centres])
@@ -74,7 +75,7 @@ def shared_groups(
             halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
             parts = [union(half) for half in halves]
             columns = counts[cells].sum() + loads[members].sum()
-            is_too_large = 8 * unknowns.interface_sizes[cells].sum() * columns > GROUP_BYTES
+            is_too_large = 8 * interfaces[cells].sum() * columns > GROUP_BYTES
             is_cheaper = sum(map(work, halves, parts)) < work(members, cells)
             if is_cheaper or (is_too_large and min(map(len, parts)) < 0.9 * len(cells)):
                 waiting += [(halves[1], parts[1]), (halves[0], parts[0])]

@@ -133,7 +133,7 @@ def _by_node(
     rows = sp.csr_array((rows.data, columns, offsets_of(lengths)), (height, starts[-1]))
     if not lengths.all():
         typical = np.median(petsc.diagonal(matrix)) * (lengths == 0)
-        rows = rows + sp.diags_array([typical], offsets=[starts[comm.rank]], shape=rows.shape)
+        rows = petsc.plus_diagonal(rows, starts[comm.rank], typical)
     blocked = petsc.to_petsc(comm, sp.csr_array(rows), height, size)
     blocked.setOption(PETSc.Mat.Option.SPD, True)
 

@@ -112,6 +112,12 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
         return vector.array_r.copy()
 
 
+def plus_diagonal(rows: sp.csr_array, start: int, values: np.ndarray) -> sp.csr_array:
+    """A rank's rows of a square matrix, from `start` on, with values added to their diagonal."""
+    entries = values, start + np.arange(len(values)), np.arange(len(values) + 1)
+    return sp.csr_array(rows + sp.csr_array(entries, shape=rows.shape))
+
+
 def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
     """A matrix product that does not hold on to its factors."""
     result = left.matMult(right)

@@ -12,7 +12,7 @@ from dolfinx_soc._basis import coarse
 from dolfinx_soc._patches import eccentricities, fronts, gather, grouping
 
 import materials
-from problems import change, comm, dense, difference, free_dofs, problem
+from problems import always_sample, change, comm, dense, difference, free_dofs, problem
 
 
 @pytest.mark.quick
@@ -70,6 +70,33 @@ def test_the_global_basis_is_the_papers(kind, cells):
         < 1e-7 * np.abs(dense(op.basis)).max()
     )
     assert p.error(op.solve(p.L, correct=False)) < 1e-8
+
+
+def test_ranks_that_have_nothing_to_do_take_part(monkeypatch, folder):
+    monkeypatch.setattr(grouping, "_WORTH_SHARING", 0)
+    p = problem(n=24, squares=12)
+    p.compress(8, layers=2).save(folder / "op")
+    op = soc.load(folder / "op", p.a, bcs=p.bcs)
+    change(p, [(0.02, 0.02)], 0.03, 2)
+    assert 0 < op.update() < 20
+    assert p.error(op.solve(p.L)) < 2e-2
+
+    p, dipole = (
+        problem("elasticity", n=8, squares=4),
+        [((0.2, 0.2), (1, 1)), ((0.7, 0.7), (-1, -1))],
+    )
+    one_cell, (pull, push) = (
+        soc.partition_box(p.V.mesh, (1, 1)),
+        (soc.point_load(p.V, *x) for x in dipole),
+    )
+    for is_sampled in (False, True):
+        if is_sampled:
+            always_sample(monkeypatch)
+        soc.compress(p.a, one_cell, shift="auto").save(folder / "op")
+        free = soc.load(folder / "op", p.a)
+        assert free.estimate(free.solve(pull + push), pull + push) < 1e-2
+        ours = soc.LinearProblem(p.a, p.L, bcs=p.bcs, partition=one_cell, mass=p.a)
+        assert p.error(ours.solve()) < 1e-5
 
 
 def test_a_large_plate_differs_between_ranks_by_its_localization_error(monkeypatch):
