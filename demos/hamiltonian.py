@@ -32,13 +32,15 @@ def fine_energies(a: ufl.Form, count: int, below: float) -> np.ndarray:
     solver = SLEPc.EPS().create(H.comm)
     solver.setOperators(H, M)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    solver.setDimensions(2 * count)
+    # Krylov's method finds the second copy of a repeated eigenvalue only through rounding.
+    solver.setDimensions(4 * count)
+    solver.setTolerances(1e-13)
     solver.setTarget(below)
     solver.getST().setType("sinvert")
     solver.getST().getKSP().pc.setType("cholesky")
     solver.getST().getKSP().pc.setFactorSolverType("mumps")
     solver.solve()
-    return np.sort([solver.getEigenvalue(i).real for i in range(2 * count)])[:count]
+    return np.sort([solver.getEigenvalue(i).real for i in range(4 * count)])[:count]
 
 
 args = common.options(__doc__).parse_args()

@@ -112,8 +112,9 @@ def put_into_newton(snes: PETSc.SNES, preconditioner: Preconditioner) -> None:
 
 
 def _differs(model: GalerkinModel, matrix: PETSc.Mat) -> bool:
-    """Whether a matrix on the degrees of freedom is not the model's, beyond rounding."""
+    """Whether a matrix on the degrees of freedom is not that of the model's form, beyond rounding."""
     unknowns, root = model.unknowns, petsc.diagonal(model.fine.matrix) ** 0.5
     x = np.random.default_rng(model.comm.rank).uniform(1, 2, unknowns.size) / root
-    change = unknowns.restrict(petsc.multiply(matrix, unknowns.extend(x))) - model.times(x)
+    change = unknowns.restrict(petsc.multiply(matrix, unknowns.extend(x)))
+    change -= petsc.multiply(model.fine.unshifted.matrix, x)
     return anywhere(model.comm, (abs(change) > 1e-10 * root).any())
