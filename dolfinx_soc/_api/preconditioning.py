@@ -112,7 +112,7 @@ def put_into_newton(snes: PETSc.SNES, preconditioner: Preconditioner) -> None:
 
 
 def _differs(model: GalerkinModel, matrix: PETSc.Mat) -> bool:
-    """Whether a matrix on the degrees of freedom is not that of the model's form, beyond rounding."""
+    """Whether a matrix on the degrees of freedom is not the form's, beyond rounding."""
     unknowns, root = model.unknowns, petsc.diagonal(model.fine.matrix) ** 0.5
     x = np.random.default_rng(model.comm.rank).uniform(1, 2, unknowns.size) / root
     change = unknowns.restrict(petsc.multiply(matrix, unknowns.extend(x)))

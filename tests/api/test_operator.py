@@ -138,7 +138,7 @@ def test_public_names():
             *("compress", "compress_kernel", "load", "divergence_form", "matern"),
             *("partition_box", "partition_graph", "partition_tags", "point_load"),
             *("AccuracyWarning", "CompressedKernel", "CompressedOperator", "Partition"),
-            *("ReducedModel", "point_loads", "region_loads"),
+            *("ReducedModel", "point_loads", "region_loads", "LinearProblem"),
         }
     )
     assert plot.__all__ == ["basis_function", "decay", "error", "partition", "solution"]

@@ -45,7 +45,7 @@ KERNELS = {
 def test_single_entries_are_right(name):
     V, kernel = fem.functionspace(unit_mesh("quadrilateral", 64), ("Lagrange", 1)), KERNELS[name]
     matrix = soc.compress_kernel(kernel, V, soc.partition_graph(V.mesh, 7), layers=1)._matrix
-    x, unknowns = matrix._x, matrix._unknowns
+    x, unknowns = matrix._x, matrix.unknowns
     everywhere = np.concatenate(comm.allgather(x.T)).T
     chosen = np.random.default_rng(0).choice(everywhere.shape[1], 40, replace=False)
     columns = sp.eye_array(everywhere.shape[1], format="csr")[:, chosen]

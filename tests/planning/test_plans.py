@@ -103,7 +103,9 @@ def test_the_worst_eigenvalue_is_the_one_that_is_named(seed):
     wells.x.array[:] = 6000 * np.log(wells.x.array)
     a = materials.diffusion(V, 1.0) + materials.mass(V, wells)
     with pytest.warns(soc.AccuracyWarning, match="furthest off") as caught:
-        values, _ = soc.compress(a, soc.partition_box(V.mesh, (10, 10))).eigenpairs(6)
+        values, _ = soc.compress(a, soc.partition_box(V.mesh, (10, 10))).eigenpairs(
+            6, correct=False
+        )
     errors = 100 * (values / fine_eigenvalues(a, materials.mass(V), [], 6) - 1)
     number, percent = re.search(r"value (\d) .* least (\S+)%", str(caught[0].message)).groups()
     assert errors[int(number) - 1] > 0.95 * errors.max()
