@@ -188,7 +188,7 @@ class ReducedModel:
         changed = self._changed_projection()
         shape = len(omegas), *self._shape(changed)
         job = "A response for {} frequencies, {} outputs and {} inputs".format(*shape)
-        nbytes = 16.0 * (shape[0] * min(self._comm.size, 2) + 4) * (shape[1] * shape[2] + 8)
+        nbytes = 16.0 * (shape[0] + 4) * (shape[1] * shape[2] + 8)
         memory.require(self._comm, nbytes, job, "Ask for fewer frequencies at a time")
 
         stiffness, mass = frequencies.factors(omegas, order, rayleigh)
