@@ -34,7 +34,7 @@ from dolfinx_soc._fine import (
 )
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import on_finer_cells, updated
-from dolfinx_soc._spectra import modes, refusing_indefinite, sampling, spectrum, static_model
+from dolfinx_soc._spectra import modes, sampling, spectrum, static_model
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import agreed, anywhere, check, one_thread, petsc, require_same, warn
 
@@ -128,18 +128,12 @@ class CompressedOperator(CompressedBase):
         if rtol is not None:
             x, load = model.solve(load, dirichlet)
             x = x if start is None else better_start(model, x, start, load)
-            with refusing_indefinite(self._model):
-                refined = refine(model, x, load, dirichlet, rtol, max_iterations)
+            refined = refine(model, x, load, dirichlet, rtol, max_iterations)
             if not refined.has_converged:
-                raise RuntimeError(
-                    f"CG did not converge: after {refined.num_steps} steps the relative error is "
-                    f"about {refined.error:.1e}. Raise `rtol` or `max_iterations`, or compress "
-                    "with more layers."
-                )
+                raise refined.failure("Raise `rtol` or `max_iterations`")
             x, self.iterations = refined.x, refined.num_steps
         elif correct:
-            with refusing_indefinite(self._model):
-                (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations, start)
+            (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations, start)
         else:
             x, _ = model.solve(load, dirichlet)
         return self._unknowns.function(x, dirichlet, u)
@@ -156,16 +150,15 @@ class CompressedOperator(CompressedBase):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
         model, dirichlet = self._static, self._present_dirichlet_values()
-        with refusing_indefinite(self._model):
-            return [
-                self._unknowns.function(x, dirichlet)
-                for batch in self._assemble_loads(loads, dirichlet)
-                for x in (
-                    corrected_solutions(model, batch, dirichlet, MOST_STEPS)
-                    if correct
-                    else model.solve(batch, dirichlet)[0]
-                )
-            ]
+        return [
+            self._unknowns.function(x, dirichlet)
+            for batch in self._assemble_loads(loads, dirichlet)
+            for x in (
+                corrected_solutions(model, batch, dirichlet, MOST_STEPS)
+                if correct
+                else model.solve(batch, dirichlet)[0]
+            )
+        ]
 
     @one_thread()
     def estimate(self, u: fem.Function, L: Load) -> float:

@@ -106,7 +106,7 @@ def compress(
     finest = None
     if partition is None:
         with report.phase("partition"):
-            may_sample = layers is None and method.shares_solves and can_be_sampled(a)
+            may_sample = layers is None and can_be_sampled(a, method)
             usual, most = default_counts(V, inspection.operator_order(a), may_sample)
             partition, finest = even_partition(V.mesh, usual), most if most > usual else None
     with report.phase("assemble"):

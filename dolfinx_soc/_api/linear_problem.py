@@ -23,7 +23,7 @@ from dolfinx_soc._fine import Load, assemble_load, num_arguments, values_of
 from dolfinx_soc._host import Compiler, inspection
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import Follower, on_old_basis
-from dolfinx_soc._spectra import refusing_indefinite, static_model
+from dolfinx_soc._spectra import static_model
 from dolfinx_soc._support import agreed, allreduce, anywhere, check, from_root, linalg, one_thread
 
 #: The last solutions, among which the next one is first looked for (Fischer's projection).
@@ -88,7 +88,7 @@ class LinearProblem:
         # Scripts often set their coefficients only after this, so the first solve compresses.
         self._compress = partial(compress, a, bcs=bcs, **options)
         self._operator: CompressedOperator | None = None
-        self._outdated: tuple[GalerkinModel, GalerkinModel] | None = None
+        self._outdated: GalerkinModel | None = None
         self._follower, self._history = Follower(), deque[np.ndarray](maxlen=_HISTORY)
 
     @property
@@ -114,53 +114,47 @@ class LinearProblem:
             RuntimeError: If the iteration does not converge.
         """
         if outdated := self._on_old_basis():
-            aim, steps = self._rtol or _WITHOUT_BOUND, self._follower.steps_left
-            refined = self._solved(*outdated, aim, steps)
+            refined = self._solved(
+                outdated, self._rtol or _WITHOUT_BOUND, self._follower.steps_left
+            )
             self._follower.record(refined.num_steps, is_current=False)
             if refined.has_converged:
-                return self._kept(outdated[1], refined.x)
-        operator = self.operator
-        models = model_of(operator), model_of(operator, for_solves=True)
-        refined = self._solved(*models, self._rtol, MOST_STEPS)
+                return self._kept(outdated, refined.x)
+        model = model_of(self.operator, for_solves=True)
+        refined = self._solved(model, self._rtol, MOST_STEPS)
         if not refined.has_converged and not refined.error <= (self._enough or 0):
-            raise RuntimeError(
-                f"CG did not converge: after {refined.num_steps} steps the relative error is "
-                f"about {refined.error:.1e}. Raise `rtol`, or pass more `layers`."
-            )
+            raise refined.failure("Raise `rtol`")
         self._follower.record(refined.num_steps, is_current=True)
-        return self._kept(models[1], refined.x)
+        return self._kept(model, refined.x)
 
-    def _on_old_basis(self) -> tuple[GalerkinModel, GalerkinModel] | None:
-        """For changed coefficients, if the basis may stay: the model, and that for solves."""
+    def _on_old_basis(self) -> GalerkinModel | None:
+        """The model for changed coefficients, if the basis may stay."""
         if self._operator is None or self._follower.is_worn_out:
             return None
         model = model_of(self._operator)
         if not model.fine.is_stale() or anywhere(model.comm, model.fine.has_moved()):
             return None
-        if self._outdated is None or self._outdated[0].fine.is_stale():
+        if self._outdated is None or self._outdated.fine.is_stale():
             self._outdated = None  # its memory is needed
             fine = model.fine.reassembled()
             fine.require_definite()
-            self._outdated = (other := on_old_basis(model, fine)), static_model(other)
+            self._outdated = static_model(on_old_basis(model, fine))
         return self._outdated
 
-    def _solved(
-        self, shifted: GalerkinModel, model: GalerkinModel, rtol: float | None, steps: int
-    ) -> Refined:
+    def _solved(self, model: GalerkinModel, rtol: float | None, steps: int) -> Refined:
         with agreed(model.comm):
             values_of(model.unknowns, self._u, "u", must_be_finite=False)
         dirichlet = model.fine.dirichlet_values()
         load = model.admitted(assemble_load(model.unknowns, self._L, dirichlet))
         whole = load + model.fine.boundary_load(dirichlet)
         start = self._start(model, whole)
-        with refusing_indefinite(shifted):
-            if rtol is None:
-                (x,) = corrected_solutions(model, load[None], dirichlet, steps, start)
-                return Refined(x, 0, 0.0, has_converged=True)
-            # A time loop adds up the errors of its steps.
-            rtol = min(rtol, TIME_STEP) if self._history and model.has_mass_term else rtol
-            x = model.improved(np.zeros_like(whole) if start is None else start, whole)
-            return refine(model, x, whole, dirichlet, rtol, steps)
+        if rtol is None:
+            (x,) = corrected_solutions(model, load[None], dirichlet, steps, start)
+            return Refined(x, 0, 0.0, has_converged=True)
+        # A time loop adds up the errors of its steps.
+        rtol = min(rtol, TIME_STEP) if self._history and model.has_mass_term else rtol
+        x = model.improved(np.zeros_like(whole) if start is None else start, whole)
+        return refine(model, x, whole, dirichlet, rtol, steps)
 
     def _start(self, model: GalerkinModel, load: np.ndarray) -> np.ndarray | None:
         """The Galerkin solution among the last solutions, through their differences."""
@@ -170,9 +164,7 @@ class LinearProblem:
         for first in range(1, len(rows)):  # successive solutions are nearly dependent
             rows[first:] = np.diff(rows[first - 1 :], axis=0)
         products = allreduce(model.comm, rows @ np.vstack([model.times(rows), load]).T)
-        scale = np.where(products.diagonal() > 0, products.diagonal(), np.inf) ** -0.5
-        gram = scale[:, None] * products[:, :-1] * scale
-        basis = from_root(model.comm, linalg.orthonormal_combinations, gram, 1e-10) * scale
+        basis = from_root(model.comm, linalg.orthonormal_directions, products[:, :-1])
         return (basis @ products[:, -1]) @ basis @ rows
 
     def _kept(self, model: GalerkinModel, x: np.ndarray) -> fem.Function:

@@ -8,9 +8,6 @@ import scipy.sparse as sp
 from dolfinx_soc._dynamics.system import Damping, Run, Step
 from dolfinx_soc._spectra import spectrum
 
-#: An eigenvalue below this share of the shift is that of a rigid motion.
-_ZERO = 1e-8
-
 
 class ModalSystem:
     """A `System` of modes of unit energy in K + σM: q″ + (α + βλ) q′ + λq = (λ + σ) b·s."""
@@ -27,7 +24,7 @@ class ModalSystem:
         self._K = K + shift * M if shift else K
         self._shifted, self._modes = spectrum.dense_eigenpairs(comm, M, self._K)
         values = self._shifted - shift
-        self._values = np.where(abs(values) < _ZERO * shift, 0, values)
+        self._values = np.where(abs(values) < spectrum.ZERO * shift, 0, values)
         self.statics, self.observer = self._modes.T @ B, C @ self._modes
         self.forces = self.statics
 

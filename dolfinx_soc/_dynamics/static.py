@@ -95,8 +95,10 @@ def _from_patches(
     counts = concatenate(model.comm, counts)
     nbytes += 64.0 * counts.max() ** 2
     memory.require(model.comm, nbytes, f"A model with {is_wanted.sum()} ports", "Take fewer")
-    correctors = model.correctors(Shares(offsets_of(counts), rows), layers)
-    for cell, (functions, values) in correctors.blocks.items():
+    blocks = model.correctors(Shares(offsets_of(counts), rows), layers).blocks
+    for cell in list(blocks):
+        # Each block makes room for its sum. A sampled model's exist only while they are read.
+        functions, values = blocks.pop(cell) if isinstance(blocks, dict) else blocks[cell]
         loads, which = np.unique(load_of[functions], return_inverse=True)
         adding = sp.csr_array(
             (np.ones(len(which)), which, np.arange(len(which) + 1)), (len(which), len(loads))

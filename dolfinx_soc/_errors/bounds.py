@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._support import allreduce, dot, not_definite
+from dolfinx_soc._support import allreduce, dot
 
 #: The Neumann solutions come free with the upper bound, and are the search directions while a step
 #: finds this share of what that bound allows. At high contrast Schwarz needs far fewer steps.
@@ -132,24 +132,24 @@ class ErrorBounds:
     @cached_property
     def _smoothed(self) -> tuple[np.ndarray, np.ndarray]:
         """The squared norms of the preconditioned residual, and it."""
-        z = self._balanced(self._model.problem.smoother(self.residual))
-        return abs(allreduce(self._comm, np.array([self.residual @ z, z @ z]))), z
-
-    def _balanced(self, z: np.ndarray) -> np.ndarray:
         # The residual is included, or rounding would let the basis's part of it grow.
-        return self._model.improved(z, self.residual)
+        z = self._model.improved(self._model.problem.smoother(self.residual), self.residual)
+        return abs(allreduce(self._comm, np.array([self.residual @ z, z @ z]))), z
 
     def _step(self) -> bool:
         neumann = None if self._use_smoother else self._model.problem.neumann
         weight = self.guess[0]
         if not weight > 0:
             return False
-        z = self._balanced(neumann.joined(self._neumann[2])) if neumann else self._smoothed[1]
+        if neumann:
+            z = self._model.improved(neumann.joined(self._neumann[2]), self.residual)
+        else:
+            z = self._smoothed[1]
         self._direction = direction = z + (weight / self._previous) * self._direction
         product = self._model.times(direction)
         curvature = dot(self._comm, direction, product)
         if curvature < 0:
-            raise not_definite()
+            raise self._model.refusal()
         length = dot(self._comm, self.residual, direction) / curvature if curvature else 0.0
         self.correction = self.correction + length * direction
         self.residual = self.residual - length * product

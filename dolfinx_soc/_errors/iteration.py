@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_soc._errors.bounds import ErrorBounds
 from dolfinx_soc._errors.reference_norms import ReferenceNorms
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._support import dot
+from dolfinx_soc._support import allreduce, dot, petsc
 
 #: The relative error that a solution does not exceed without a word.
 PROMISED = 1e-2
@@ -18,6 +18,8 @@ MOST_STEPS = 1000
 #: CG overlooks soft modes for a while, but not for this many more digits. So it may stop there,
 #: although the upper bound is still far off, as it is for elements with hourglass modes.
 _PAST_DOUBT = 1e-6
+#: Rounding is noise, which has little in the soft modes. This much of it in a residual is harmless.
+_DRIFT = 1e-4
 #: An error this many times larger in the values than in energy shows a penalty, not a material.
 _BLIND = 300
 
@@ -29,6 +31,13 @@ class Refined(NamedTuple):
     num_steps: int
     error: float  # relative, about
     has_converged: bool
+
+    def failure(self, cure: str) -> RuntimeError:
+        """What to raise if that is not good enough."""
+        return RuntimeError(
+            f"CG did not converge: after {self.num_steps} steps the relative error is about "
+            f"{self.error:.1e}. {cure}, or compress with more `layers`."
+        )
 
 
 def iterate(
@@ -62,17 +71,20 @@ def refine(
     rtol: float,
     max_iterations: int,
 ) -> Refined:
-    """Iterate to the fine solution.
+    """Iterate from a Galerkin solution to the fine one.
 
-    CG's recurrence keeps falling after the true residual has stopped. So the true one has to
-    confirm it, to within a digit, and CG restarts from that one while it gains.
+    CG's recurrence keeps falling after the true residual has stopped. Where the two differ, the
+    true one has to confirm it, to within a digit, and CG restarts from that one while it gains.
     """
-    bounds = ErrorBounds(model, load - model.times(x), use_smoother=True)
+    bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True, use_smoother=True)
     count, before, limit = 0, np.inf, max(rtol, PROMISED)
     while True:
-        x, steps, *_ = iterate(model, x, bounds, load, dirichlet, rtol, max_iterations - count)
-        bounds = ErrorBounds(model, load - model.times(x), use_smoother=True)
-        count, norms = count + steps, ReferenceNorms(model, x + bounds.correction, dirichlet)
+        refined = iterate(model, x, bounds, load, dirichlet, rtol, max_iterations - count)
+        x, count, residual = refined.x, count + refined.num_steps, load - model.times(refined.x)
+        if refined.has_converged and _agree(model, bounds.residual, residual):
+            return refined._replace(num_steps=count)
+        bounds = ErrorBounds(model, residual, use_smoother=True)
+        norms = ReferenceNorms(model, x + bounds.correction, dirichlet)
         in_energy, in_values = norms.relative(bounds.guess)
         error = max(in_energy, in_values)
         is_enough = error <= min(10 * rtol, limit)
@@ -84,6 +96,13 @@ def refine(
         least = in_values * norms.spread / norms.size if norms.lacks_energy() else in_energy
         is_enough = least <= 10 * rtol and error <= limit
     return Refined(x + bounds.correction, count, error, is_enough)
+
+
+def _agree(model: GalerkinModel, recurred: np.ndarray, true: np.ndarray) -> bool:
+    """Whether two residuals differ by no more than a trace, with each row in its own units."""
+    weights = 1 / petsc.diagonal(model.fine.matrix)
+    drift, size = allreduce(model.comm, np.array([true - recurred, true]) ** 2 @ weights)
+    return bool(drift < _DRIFT**2 * size)
 
 
 def estimate(model: GalerkinModel, x: np.ndarray, load: np.ndarray, dirichlet: np.ndarray) -> float:

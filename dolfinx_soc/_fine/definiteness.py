@@ -103,7 +103,7 @@ def _can_factor(matrix: PETSc.Mat, diagonal: np.ndarray) -> bool:
     """Whether a matrix is positive definite with another diagonal."""
     rows, (start, _) = petsc.to_scipy(matrix), matrix.getOwnershipRange()
     rows = petsc.plus_diagonal(rows, start, diagonal - petsc.diagonal(matrix))
-    changed = petsc.to_petsc(matrix.comm.tompi4py(), sp.csr_array(rows), len(diagonal))
+    changed = petsc.to_petsc(matrix.comm.tompi4py(), rows, len(diagonal))
     changed.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     with petsc.destroying(changed):
         if (factor := petsc.cholesky(changed)) is not None:

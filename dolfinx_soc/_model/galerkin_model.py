@@ -12,7 +12,7 @@ from dolfinx_soc._model.measured_problem import MeasuredProblem
 from dolfinx_soc._model.sampled_problem import SampledProblem
 from dolfinx_soc._patches import Request, Shares
 from dolfinx_soc._sampling import Multigrid
-from dolfinx_soc._support import anywhere, concatenate, dot, linalg, offsets_of, petsc
+from dolfinx_soc._support import anywhere, concatenate, dot, linalg, not_definite, offsets_of, petsc
 
 #: In M + τK a constant has about ε / τ of the energy of a coarse cell's softest other function.
 #: From this share on, errors outlive a step.
@@ -203,6 +203,10 @@ class GalerkinModel:
             norm=lambda x: dot(self.comm, D * x, x) ** 0.5,
         )
         return np.full(len(self.unknowns.cells), largest)
+
+    def refusal(self) -> ValueError:
+        """What to raise where a solve meets a direction of negative energy."""
+        return not_definite()
 
     def admitted(self, load: np.ndarray) -> np.ndarray:
         """A load as it is to be solved for. A definite form takes any."""

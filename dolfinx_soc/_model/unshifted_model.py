@@ -38,7 +38,10 @@ class UnshiftedModel(GalerkinModel):
         if self.null_space.size:
             trace = _TRACE * basis.squared_norms(petsc.diagonal(shifted.fine.matrix))
             rows = petsc.plus_diagonal(rows, basis.owned.start, trace)
-        coarse = _DeflatedSpace(basis, sp.csr_array(rows), self.null_space)
+        try:
+            coarse = _DeflatedSpace(basis, sp.csr_array(rows), self.null_space)
+        except ValueError:  # it has no Cholesky factor
+            raise self.refusal() from None
         # Even with the user's layers, the basis does not solve any load of A exactly.
         target = shifted.target or np.inf
         super().__init__(shifted.problem, coarse, shifted.layers, shifted.regularizations, target)
@@ -57,6 +60,13 @@ class UnshiftedModel(GalerkinModel):
     def improved(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
         """As for any model."""
         return super().improved(self.null_space.removed(x), load)
+
+    def refusal(self) -> ValueError:
+        """A + sM is definite, so a larger shift would be no cure."""
+        return ValueError(
+            "The form is indefinite: it has a negative eigenvalue, so no static solution minimises "
+            "its energy. Ask for its eigenpairs or a reduced model, or solve with a direct solver."
+        )
 
     def admitted(self, load: np.ndarray) -> np.ndarray:
         """A load that balances, without what quadrature has left over. Others are refused."""

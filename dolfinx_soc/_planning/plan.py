@@ -13,7 +13,7 @@ from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, measure, require_room
 from dolfinx_soc._host import elements, inspection
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
-from dolfinx_soc._patches import eccentricities, is_shared_by_ranks
+from dolfinx_soc._patches import Method, eccentricities, is_shared_by_ranks
 from dolfinx_soc._planning.cost import Cost, Reach, cost_of, reach_of, with_sampling
 from dolfinx_soc._planning.probes import is_dependent
 from dolfinx_soc._sampling import expected_samples
@@ -61,7 +61,7 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
     everywhere = np.full(cells, min(layers, cells))
     require_room(unknowns, Polynomials(options.polynomials.degree))
     count, reach = options.polynomials.count(unknowns), reach_of(unknowns, everywhere)
-    may_sample = options.method.shares_solves and can_be_sampled(fine.forms.a)
+    may_sample = can_be_sampled(fine.forms.a, options.method)
     if target and may_sample and _sampling_pays(fine, count, reach, target):
         fine_problem = _measured(fine, options)
         problem: MeasuredProblem = SampledProblem(
@@ -86,12 +86,12 @@ def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
     return plan
 
 
-def can_be_sampled(a: ufl.Form) -> bool:
+def can_be_sampled(a: ufl.Form, method: Method) -> bool:
     """Whether algebraic multigrid is meant for a form: second order, and one continuous field."""
     V = a.arguments()[0].ufl_function_space()
     is_plain = elements.is_nodal(V) and not V.ufl_element().is_mixed
     is_conforming = not elements.is_discontinuous(V) and not inspection.has_interior_facets(a)
-    return is_plain and is_conforming and inspection.operator_order(a) == 1
+    return method.shares_solves and is_plain and is_conforming and inspection.operator_order(a) == 1
 
 
 def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | None:

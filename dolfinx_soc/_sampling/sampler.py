@@ -110,7 +110,7 @@ def _equilibrated(
     """Sizes S for the sources, so that the rows of SCA⁻¹CᵀS are about equally long.
 
     Then stiff and soft cells count alike, and no floating inclusion outweighs its surroundings.
-    This is Ruiz's scaling, with lengths from random probes as in Bradley and Murray (2011).
+    This is Ruiz's scaling, with lengths from random probes (Bradley and Murray, arXiv:1110.2805).
     """
     squares = sources.copy()
     with petsc.destroying(squares):

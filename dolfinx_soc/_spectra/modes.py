@@ -226,7 +226,5 @@ def _orthonormal(model: GalerkinModel, rows: np.ndarray, known: np.ndarray) -> n
     for _ in range(2):
         rows = rows - allreduce(model.comm, rows @ products.T) @ known
         gram = allreduce(model.comm, rows @ model.times(rows).T)
-        scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
-        scaled = scale[:, None] * gram * scale
-        rows = from_root(model.comm, linalg.orthonormal_combinations, scaled, 1e-10) * scale @ rows
+        rows = from_root(model.comm, linalg.orthonormal_directions, gram) @ rows
     return rows

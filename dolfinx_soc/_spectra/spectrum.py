@@ -14,6 +14,8 @@ from dolfinx_soc._basis import CoarseSpace
 from dolfinx_soc._support import dot, from_root, linalg, memory, not_definite, petsc, stack_rows
 
 Action = Callable[[np.ndarray], np.ndarray]
+#: An eigenvalue below this share of the shift is that of a rigid motion.
+ZERO = 1e-8
 
 
 def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: float) -> float:

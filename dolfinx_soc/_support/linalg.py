@@ -46,6 +46,12 @@ def orthonormal_combinations(
     return rows
 
 
+def orthonormal_directions(gram: np.ndarray) -> np.ndarray:
+    """The same for members of any length. Those within an angle of 1e-5 of the others are left."""
+    scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
+    return orthonormal_combinations(scale[:, None] * gram * scale, 1e-10) * scale
+
+
 def power_iteration(
     apply: Callable[[np.ndarray], np.ndarray],
     start: np.ndarray,
