@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix, assemble_vector, set_bc
+from dolfinx.fem.petsc import assemble_vector, set_bc
 from scipy.linalg import eigh, solve_triangular
 from slepc4py import SLEPc
 
@@ -20,6 +20,7 @@ import dolfinx_soc as soc
 
 import cases
 from cases import chip, comm, common, floorplans, materials, timed
+from peers import matrix_of
 
 #: MUMPS's numbers for AMF, PORD and METIS.
 ORDERINGS = (2, 4, 5)
@@ -42,7 +43,7 @@ def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ..
 
     def assembled() -> tuple[PETSc.Mat, PETSc.Mat, np.ndarray]:
         vectors = [fem.assemble_vector(fem.form(L)).array.copy() for L in loads]
-        return _matrix(a), _matrix(m), np.array(vectors)
+        return matrix_of(a), matrix_of(m), np.array(vectors)
 
     def krylov(moments: int, shift: float) -> np.ndarray:
         K, M, B = assembled()
@@ -92,7 +93,7 @@ def chip_tiles(n: int, count: int, steps: int) -> dict[str, Any]:
 
     seconds, y = timed(ours)
     result = {"ours": seconds, "memory": cases.peak_megabytes()}
-    assembly, (K, M, loads) = timed(lambda: (_matrix(a), _matrix(m), chip.tiles(a, count)))
+    assembly, (K, M, loads) = timed(lambda: (matrix_of(a), matrix_of(m), chip.tiles(a, count)))
     B = sp.csr_array(loads.getValuesCSR()[::-1], shape=loads.getSize()).T
     ordering = min((timed(lambda o=o: _factor(K, o))[0], o) for o in ORDERINGS)[1]
     exact = _exact_steps(K, M, B, watts[:_CHECKED], ordering)
@@ -163,7 +164,7 @@ def plate_sweep(n: int, highest: int) -> list[tuple[Any, ...]]:
     )
     (mine, y), (theirs, z) = _best_in_turn(ours, lambda: swept(*modal(count)))
     # A complex factorisation costs at least a real one, which is all that this PETSc has.
-    K = _matrix(case.a, case.bcs)
+    K = matrix_of(case.a, case.bcs)
     real = min(timed(lambda o=o: _refactor(K, o))[1] for o in ORDERINGS)
     return [
         ("dolfinx-soc", mine, f"{error(y):.2%}"),
@@ -210,7 +211,7 @@ def heat_steps(n: int, steps: int) -> list[tuple[Any, ...]]:
         return u.x.array.copy()
 
     def factored_once() -> Any:
-        factor, x = _factor(_matrix(a, case.bcs), ORDERINGS[0]), fem.Function(case.V)
+        factor, x = _factor(matrix_of(a, case.bcs), ORDERINGS[0]), fem.Function(case.V)
 
         def solve() -> fem.Function:
             set_bc(b := assemble_vector(load), case.bcs)
@@ -235,13 +236,6 @@ def heat_steps(n: int, steps: int) -> list[tuple[Any, ...]]:
 def _best_in_turn(*actions: Any) -> list[tuple[float, Any]]:
     rounds = [[timed(action) for action in actions] for _ in range(2)]
     return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
-
-
-def _matrix(form: ufl.Form, bcs: Sequence[fem.DirichletBC] = (), diagonal: float = 1) -> PETSc.Mat:
-    A = assemble_matrix(fem.form(form), list(bcs), diagonal)
-    A.assemble()
-    A.setOption(PETSc.Mat.Option.SPD, True)
-    return A
 
 
 def _use_mumps(pc: PETSc.PC, ordering: int) -> None:
@@ -344,8 +338,8 @@ def _slepc(
     a: ufl.Form, m: ufl.Form, bcs: Sequence[fem.DirichletBC], count: int, tol: float
 ) -> tuple[np.ndarray, list[np.ndarray], SLEPc.EPS]:
     """Krylov-Schur with shift and invert: values, vectors of unit mass, and the solver."""
-    K, solver = _matrix(a, bcs), SLEPc.EPS().create(comm)
-    solver.setOperators(K, _matrix(m, bcs, 0))
+    K, solver = matrix_of(a, bcs), SLEPc.EPS().create(comm)
+    solver.setOperators(K, matrix_of(m, bcs, 0))
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setDimensions(count, int(1.7 * count) + 10)  # about the fewest that need no restart
     solver.setTolerances(tol)

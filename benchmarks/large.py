@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix, assemble_vector
+from dolfinx.fem.petsc import assemble_vector
 from scipy.linalg import eigh
 from slepc4py import SLEPc
 
@@ -20,7 +20,7 @@ import dolfinx_soc as soc
 import cases
 import ordinary
 from cases import comm, common, materials, spe10, timed
-from peers import BOOMERAMG, System, multigrid_settings, set_near_null_space, solver_with
+from peers import BOOMERAMG, System, matrix_of, multigrid_settings, set_near_null_space, solver_with
 
 #: Modes beyond the wanted ones, which keep the reference's highest accurate.
 _GUARD = 0.1
@@ -87,16 +87,10 @@ def many_modes(n: int, count: int) -> list[tuple[Any, ...]]:
     start = np.array([modes.pop().x.array for _ in range(len(modes))])
     del op
 
-    def matrices() -> list[PETSc.Mat]:
-        pair = [assemble_matrix(fem.form(f), case.bcs, d) for f, d in ((case.a, 1.0), (m, 0.0))]
-        for matrix in pair:
-            matrix.assemble()
-        return pair
-
-    assembly, (K, M) = timed(matrices)
+    assembly, (K, M) = timed(lambda: (matrix_of(case.a, case.bcs), matrix_of(m, case.bcs, 0)))
     set_up, solver = timed(lambda: solver_with(K, BOOMERAMG | {"ksp_type": "cg", "ksp_rtol": 0.03}))
     exact, part = _improved(K, M, solver, start)[:count], min(_TIMED, count)
-    for tolerance in (2.0, 1.0, 0.5, 0.25):  # the loosest that reaches the accuracy
+    for tolerance in (1.0, 0.5, 0.25):  # the loosest that reaches the accuracy
         seconds, theirs = timed(lambda t=tolerance: _lobpcg(K, M, solver.pc, part, t))
         if (their_error := np.abs(theirs / exact[:part] - 1).max()) < 0.03:
             break

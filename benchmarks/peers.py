@@ -1,12 +1,14 @@
 """MUMPS, GAMG and BoomerAMG, each with the best of several settings."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI  # noqa: F401 (before PETSc)
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector, set_bc
 
@@ -65,7 +67,7 @@ class System:
 
     def __init__(self, case: Case):
         self.case = case
-        self.assembly, self.A = timed(self._assemble, 2)
+        self.assembly, self.A = timed(lambda: matrix_of(case.a, case.bcs), 2)
         self.b = assemble_vector(fem.form(case.L))
         apply_lifting(self.b, [fem.form(case.a)], [case.bcs])
         self.b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -115,11 +117,15 @@ class System:
         kinds = [GAMGS, BOOMERAMGS] if HAS_HYPRE else [GAMGS]
         return [self.mumps()[0], *(self.multigrid(error, reference, kind) for kind in kinds)]
 
-    def _assemble(self) -> PETSc.Mat:
-        A = assemble_matrix(fem.form(self.case.a), bcs=self.case.bcs)
-        A.assemble()
-        A.setOption(PETSc.Mat.Option.SPD, True)
-        return A
+
+def matrix_of(
+    form: ufl.Form, bcs: Sequence[fem.DirichletBC] = (), diagonal: float = 1
+) -> PETSc.Mat:
+    """A form's matrix as DOLFINx assembles it, marked as positive definite."""
+    A = assemble_matrix(fem.form(form), list(bcs), diagonal)
+    A.assemble()
+    A.setOption(PETSc.Mat.Option.SPD, True)
+    return A
 
 
 def solver_with(A: PETSc.Mat, settings: dict[str, Any]) -> PETSc.KSP:

@@ -342,10 +342,8 @@ class CompressedOperator(CompressedBase):
 
     def _finer(self) -> "CompressedOperator | None":
         """This on finer coarse cells, for modes that a default partition is too coarse for."""
-        if self._model.sampled:
-            # Eigenvalues have the square of the localization error, and a check of their own. At
-            # this size, that is worth sparing a remedy.
-            model = self._cached("for modes", partial(on_finer_cells, self._model, False))
+        if self._model.sampled:  # at this size, a basis that reduced models could share is dear
+            model = self._cached("for modes", partial(on_finer_cells, self._model, for_modes=True))
         else:
             model = self._refiner()()
         return CompressedOperator(model) if model else None

@@ -16,6 +16,9 @@ from dolfinx_soc._support import warn
 _ROUNDING = 1e-2
 #: A `tol` is given up after this many remedies in a row that leave this share of the error.
 _TRIES, _NO_GAIN = 2, 0.8
+#: The target of a basis that serves only for eigenvalues. They have its square as their error,
+#: which is a tenth of the 5% that they may have.
+_FOR_MODES = 0.07
 
 
 def compressed(fine: FineProblem, options: Options, layers: int | None) -> GalerkinModel:
@@ -23,16 +26,21 @@ def compressed(fine: FineProblem, options: Options, layers: int | None) -> Galer
     return checked(*GalerkinModel.build(first_plan(fine, options, layers)))
 
 
-def on_finer_cells(model: GalerkinModel, is_checked: bool = True) -> GalerkinModel | None:
-    """The model on the finest default partition, if it took a coarser default and is current."""
+def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinModel | None:
+    """The model on the finest default partition, if it took a coarser default and is current.
+
+    One that is only `for_modes` is not probed or mended: eigenvalues have a check of their own.
+    """
     fine, options = model.fine, model.options
     if options.finest_cells is None or fine.is_stale():
         return None
     partition = even_partition(fine.V.mesh, options.finest_cells)
     finer = FineProblem(fine.forms, partition, model.unknowns.periodic)
     layers = int(model.layers.max()) if model.target is None else None
-    built = GalerkinModel.build(first_plan(finer, replace(options, finest_cells=None), layers))
-    return checked(*built) if is_checked else built[0]
+    # With a shift, an eigenvalue may be a small difference of large energies.
+    target = _FOR_MODES if for_modes and not fine.shift else None
+    plan = first_plan(finer, replace(options, finest_cells=None), layers, target)
+    return GalerkinModel.build(plan)[0] if for_modes else checked(*GalerkinModel.build(plan))
 
 
 def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:

@@ -52,10 +52,15 @@ def default_target(unknowns: Unknowns) -> float:
     return _TARGET_IN_3D if _is_3d(unknowns) else _TARGET
 
 
-def first_plan(fine: FineProblem, options: Options, layers: int | None) -> Plan:
-    """The user's layers; or else few, or the global basis where localizing does not pay."""
+def first_plan(
+    fine: FineProblem, options: Options, layers: int | None, target: float | None = None
+) -> Plan:
+    """The user's layers; or else few, or the global basis where localizing does not pay.
+
+    A `target` takes the place of the default one.
+    """
     unknowns, cells = fine.unknowns, fine.unknowns.partition.num_cells
-    target = None if layers is not None else options.tol or default_target(unknowns)
+    target = None if layers is not None else options.tol or target or default_target(unknowns)
     if layers is None:
         layers = 2 if _is_3d(unknowns) or (options.tol or 0) > _BEST_OF_TWO else 3
     everywhere = np.full(cells, min(layers, cells))

@@ -16,6 +16,9 @@ from dolfinx_soc._support import dot, from_root, linalg, memory, not_definite, p
 Action = Callable[[np.ndarray], np.ndarray]
 #: An eigenvalue below this share of the shift is that of a rigid motion.
 ZERO = 1e-8
+#: Lanczos takes four steps for an eigenvalue. Each spends as long on an entry of the matrix as
+#: LAPACK spends on 25 operations.
+_PER_ENTRY = 100
 
 
 def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: float) -> float:
@@ -97,7 +100,9 @@ def lowest_eigenpairs(
     """The lowest eigenvalues of the Galerkin problem, and coefficients of unit mass."""
     coarse_mass = coarse.scaled(coarse.basis.galerkin(mass, coarse.basis))
     comm, ranges = coarse.comm, coarse.basis.ranges
-    if ranges[-1] < 100 + 12 * n:
+    # LAPACK's work is the cube of the size. Lanczos reads the matrices, and its own vectors.
+    size, entries = int(ranges[-1]), comm.allreduce(coarse.rows.nnz)
+    if size < 100 + 12 * n or size**3 < _PER_ENTRY * n * entries:
         with petsc.destroying(coarse_mass):
             M, K = (stack_rows(comm, petsc.to_scipy(A)) for A in (coarse_mass, coarse.matrix))
         values, modes = dense_eigenpairs(comm, M, K, n)

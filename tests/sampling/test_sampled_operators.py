@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 
 import dolfinx_soc as soc
 from dolfinx_soc._model import galerkin_model
+from dolfinx_soc._partition import partition
 from dolfinx_soc._planning import plan
 from dolfinx_soc._sampling import multigrid
 
@@ -88,6 +89,18 @@ def test_a_mass_form_and_its_modes():
     assert basis_error(op, p.a, p.k * ufl.TestFunction(p.V) * ufl.dx, p.bcs) < 1e-2
     assert op.eigenpairs(3)[0] == pytest.approx(exact, rel=1e-2)
     assert op.eigenpairs(3, rtol=1e-6)[0] == pytest.approx(exact, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_many_modes_come_from_finer_cells(monkeypatch):
+    monkeypatch.setattr(partition, "_SAMPLED_ACROSS", 2)
+    p = problem("diffusion", "hexahedron", 24, contrast=1)
+    op = soc.compress(p.a, bcs=p.bcs)
+    values, modes = op.eigenpairs(11, correct=False)
+    line = 6 * 24**2 * (1 - (c := np.cos(np.pi * np.arange(1, 6) / 24))) / (2 + c)
+    exact = np.sort(np.add.outer(np.add.outer(line, line), line).ravel())[:11]
+    assert op.rank == 8 < len(modes)
+    assert values == pytest.approx(exact, rel=0.02)
 
 
 @pytest.mark.parametrize("on_rollers", [True, False])
