@@ -146,13 +146,9 @@ def _held(V: fem.FunctionSpace, where: Any, value: float = 0.0) -> list[fem.Diri
 
 
 def _graph(links: np.ndarray, x: np.ndarray) -> mesh.Mesh:
-    """A mesh of intervals, any number of which may meet at a vertex."""
+    """The mesh of some links, without the points that they leave out."""
     used, cells = np.unique(links, return_inverse=True)
-    element = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(x.shape[1],)))
-    cells = cells.reshape(-1, 2).astype(np.int64)
-    return mesh.create_mesh(
-        MPI.COMM_SELF, cells=cells, x=x[used], e=element, max_facet_to_cell_links=None
-    )
+    return common.graph_mesh(cells.reshape(-1, 2), x[used], MPI.COMM_SELF)
 
 
 IMAGES = {"section": section, "electrode": electrode}

@@ -88,7 +88,7 @@ def table() -> None:
         rows.append((title, *sizes, errors["ours"], seconds["fine"], costs["ours"], r["memory"]))
         ways = ("unpartitioned", "layers given")
         others.append((title, *(column.get(way, "") for way in ways for column in (errors, costs))))
-    show("case|unknowns|rank|error|fine solve, s|compression, in fine solves|peak MB", rows)
+    show("case|unknowns|basis size|error|fine solve, s|compression, in fine solves|peak MB", rows)
     show("case|no partition: error|fine solves|layers given: error|fine solves", others)
 
 
@@ -253,7 +253,7 @@ def scaling() -> None:
         power, each = "²³"[dim - 2], 1e6 * r["given"] / (n + 1) ** dim
         times = (r["given"], each, r["chosen"], r["layers"])
         rows.append((f"{n}{power}, {coarse}{power}", *times, r["memory"]))
-    titles = "layers given, s|µs per unknown|no options, s|its layers|peak MB per rank"
+    titles = "layers given, s|µs per unknown|no options, s|its layers|peak MB"
     show(f"cells, coarse cells|{titles}", rows)
 
 
@@ -338,9 +338,9 @@ def ranks() -> None:
         phases.append(
             (title, ", ".join(f"{name} {t / r['compression']:.0%}" for name, t in longest))
         )
-    costs = "compression, s|speed-up|a load, ms|speed-up|added MB|against one rank"
-    show(f"case|ranks|{costs}|error", rows)
-    show(f"case|the longest phases on {most} ranks", phases)
+    costs = "compression, s|speed-up|a load, ms|speed-up|added MB|against one process"
+    show(f"case|processes|{costs}|error", rows)
+    show(f"case|the longest phases on {most} processes", phases)
 
 
 ALL = (

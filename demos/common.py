@@ -192,6 +192,19 @@ def mesh_from_arrays(cells: np.ndarray, x: np.ndarray, communicator: MPI.Comm = 
     return mesh.create_mesh(communicator, cells=cells, x=x, e=element)
 
 
+def graph_mesh(links: np.ndarray, x: np.ndarray, communicator: MPI.Comm) -> mesh.Mesh:
+    """A mesh of intervals, any number of which may meet at a vertex. Every rank passes it whole."""
+    options = {"e": ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(x.shape[1],)))}
+    if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
+        options["max_facet_to_cell_links"] = None
+    else:  # DOLFINx 0.9 would tear apart the junctions between ranks
+        communicator = MPI.COMM_SELF
+    share = slice(None if communicator.rank == 0 else 0)
+    return mesh.create_mesh(
+        communicator, cells=links[share].astype(np.int64), x=x[share], **options
+    )
+
+
 def read_gmsh(path: Path, refinements: int = 0, communicator: MPI.Comm = comm) -> mesh.Mesh:
     """The tetrahedra of a Gmsh file, or else its triangles, refined."""
     import meshio

@@ -7,17 +7,15 @@ the graph. Some throats are blocked, which cuts clusters of pores off from the r
 No pressure is fixed anywhere, so every cluster floats, and `shift="auto"` lets `compress` take the
 form. Fluid is injected at one pore and drawn at another. That load balances, and the pressure has
 mean zero on each cluster. It is compared with a direct solve on the connected pores.
-"""
 
-import inspect
+DOLFINx 0.9 cannot spread such a mesh over processes, so there each process solves the whole.
+"""
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import scipy.sparse as sp
-import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import spsolve
 
@@ -34,15 +32,6 @@ def network(n: int) -> tuple[np.ndarray, np.ndarray]:
     throats = np.vstack([np.c_[g[:-1].ravel(), g[1:].ravel()] for g in (grid, grid.T)])
     used, throats = np.unique(throats[rng.random(len(throats)) < 0.65], return_inverse=True)
     return pores[used], throats.reshape(-1, 2)
-
-
-def interval_mesh(pores: np.ndarray, throats: np.ndarray) -> mesh.Mesh:
-    """A mesh in which any number of intervals may meet at a vertex. Rank 0 passes it all."""
-    options = {"e": ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(2,)))}
-    if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
-        options["max_facet_to_cell_links"] = None
-    share = slice(None if common.comm.rank == 0 else 0)
-    return mesh.create_mesh(MPI.COMM_WORLD, cells=throats[share], x=pores[share], **options)
 
 
 def conductivity(x: np.ndarray) -> np.ndarray:
@@ -62,7 +51,7 @@ inlet, outlet = (
     connected[np.linalg.norm(pores[connected] - n * x, axis=1).argmin()] for x in (0.2, 0.8)
 )
 
-V = fem.functionspace(interval_mesh(pores, throats), ("Lagrange", 1))
+V = fem.functionspace(common.graph_mesh(throats, pores, MPI.COMM_WORLD), ("Lagrange", 1))
 op = soc.compress(materials.diffusion(V, materials.cellwise(V.mesh, conductivity)), shift="auto")
 wells = soc.point_load(V, pores[inlet]) - soc.point_load(V, pores[outlet])
 p = op.solve(wells)
@@ -76,7 +65,7 @@ common.say(f"pressure drop {drop:.5g}, relative error {abs(drop / exact - 1):.1e
 
 owned = V.dofmap.index_map.size_local
 local = np.column_stack([V.tabulate_dof_coordinates()[:, :2], p.x.array])[:owned]
-x, y, pressure = np.concatenate(common.comm.allgather(local)).T
+x, y, pressure = np.concatenate(V.mesh.comm.allgather(local)).T
 figure, ax = common.panels(1, 1, 6, 5)
 limit = np.quantile(abs(pressure), 0.995)
 dots = ax.scatter(

@@ -191,8 +191,9 @@ def half_order(form: ufl.Form) -> int:
 def _require_float64(what: str, dtype: Any) -> None:
     if np.dtype(dtype) != np.float64:
         raise TypeError(
-            f"The scalar type of {what}, {np.dtype(dtype)}, is not supported. "
-            "Use real float64 throughout, with a real build of DOLFINx."
+            f"The scalar type of {what}, {np.dtype(dtype)}, is not supported: the basis minimises "
+            "a real energy, and its patch solves need double precision. Use float64 throughout, "
+            "with a real build of DOLFINx. A reduced model's `harmonic` gives complex responses."
         )
 
 

@@ -257,7 +257,10 @@ def test_unsupported_scalar_types(p, monkeypatch):
     imaginary = fem.Function(p.k.function_space, dtype=np.complex128)
     with refuses("complex128, is not supported", TypeError):
         compress(p, on_last(materials.diffusion(p.V, imaginary), p.a))
-    with monkeypatch.context() as patch, refuses("PETSc, complex128.*real build", TypeError):
+    with (
+        monkeypatch.context() as patch,
+        refuses("PETSc, complex128.*energy.*real build", TypeError),
+    ):
         patch.setattr(inspection.PETSc, "ScalarType", np.complex128)
         compress(p)
 

@@ -1,6 +1,5 @@
 """What a compression decides with no options, how often it builds, and what it then says."""
 
-import inspect
 import re
 import warnings
 
@@ -33,11 +32,6 @@ def builds(monkeypatch):
 
 
 def made(name, scale, data=None):
-    if (
-        name in ("frame", "network")
-        and "max_facet_to_cell_links" not in inspect.signature(mesh.create_mesh).parameters
-    ):
-        pytest.skip("this DOLFINx has no meshes that branch")
     options = {"path": data("electrode/electrode.npz")} if name in ordinary.IMAGES else {}
     return ordinary.PROBLEMS[name](scale=scale, **options)
 
