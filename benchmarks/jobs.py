@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -225,7 +226,7 @@ def heat_steps(n: int, steps: int) -> list[tuple[Any, ...]]:
         "DOLFINx's `LinearProblem` with MUMPS": lambda: common.linear_problem(a, L, case.bcs).solve,
         "MUMPS, factored once": factored_once,
     }
-    runs = [timed(lambda make=make: looped(make)) for make in ways.values()]
+    runs = _best_in_turn(*(partial(looped, make) for make in ways.values()))
     exact = runs[1][1]
     return [
         (name, seconds, f"{np.abs(values - exact).max() / exact.max():.0e}")
