@@ -26,7 +26,7 @@ args = common.options(__doc__).parse_args()
 cells, n = 9, 54 if args.small else 144
 domain = mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
 V = fem.functionspace(domain, ("Lagrange", 1))
-k = materials.checkerboard(domain, n // 3, 100)
+k = materials.checkerboard(domain, n // 3, 200)
 a, v, bcs = materials.diffusion(V, k), ufl.TestFunction(V), common.fixed_boundary(V)
 partition = soc.partition_box(domain, (cells, cells))
 op = soc.compress(a, partition, bcs=bcs, layers=2)
@@ -40,7 +40,7 @@ labels = partition.labels[middle.x.array[: len(partition.labels)] > 0]
 own = MPI.COMM_WORLD.allreduce(int(labels.max(initial=0)), MPI.MAX)
 
 figure, axes = common.panels(1, 3, 4.0, 3.4)
-plot.solution(k, axes[0], log=True, label="k")
+plot.solution(k, axes[0], log=True, label="coefficient")
 plot.solution(common.fine_solve(a, middle * v * ufl.dx, bcs), axes[1])
 plot.basis_function(op, own, axes[2])
 titles = (

@@ -18,8 +18,9 @@ MOST_STEPS = 1000
 #: CG overlooks soft modes for a while, but not for this many more digits. So it may stop there,
 #: although the upper bound is still far off, as it is for elements with hourglass modes.
 _PAST_DOUBT = 1e-6
-#: Rounding is noise, which has little in the soft modes. This much of it in a residual is harmless.
-_DRIFT = 1e-4
+#: This share of a residual causes at most ten times the residual's own error, for any condition
+#: number up to 1e14.
+_DRIFT = 1e-6
 #: An error this many times larger in the values than in energy shows a penalty, not a material.
 _BLIND = 300
 
