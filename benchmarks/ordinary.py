@@ -148,7 +148,7 @@ def _held(V: fem.FunctionSpace, where: Any, value: float = 0.0) -> list[fem.Diri
 def _graph(links: np.ndarray, x: np.ndarray) -> mesh.Mesh:
     """The mesh of some links, without the points that they leave out."""
     used, cells = np.unique(links, return_inverse=True)
-    return common.graph_mesh(cells.reshape(-1, 2), x[used], MPI.COMM_SELF)
+    return common.mesh_from_arrays(cells.reshape(-1, 2), x[used], MPI.COMM_SELF)
 
 
 IMAGES = {"section": section, "electrode": electrode}

@@ -183,26 +183,18 @@ def bounds(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mesh_from_arrays(cells: np.ndarray, x: np.ndarray, communicator: MPI.Comm = comm) -> mesh.Mesh:
-    """Distribute rank 0's triangles or tetrahedra."""
-    shape = {3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
-    element = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],)))
+    """Distribute rank 0's triangles, tetrahedra, or intervals that may branch."""
+    shape = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
+    options = {"e": ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],)))}
+    if shape == "interval":
+        if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
+            options["max_facet_to_cell_links"] = None
+        else:  # DOLFINx 0.9 would tear the junctions between ranks, so each keeps what it passes
+            communicator = MPI.COMM_SELF
     if communicator.rank > 0:
         cells, x = cells[:0], x[:0]
     cells, x = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(x, np.float64)
-    return mesh.create_mesh(communicator, cells=cells, x=x, e=element)
-
-
-def graph_mesh(links: np.ndarray, x: np.ndarray, communicator: MPI.Comm) -> mesh.Mesh:
-    """A mesh of intervals, any number of which may meet at a vertex. Every rank passes it whole."""
-    options = {"e": ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(x.shape[1],)))}
-    if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
-        options["max_facet_to_cell_links"] = None
-    else:  # DOLFINx 0.9 would tear apart the junctions between ranks
-        communicator = MPI.COMM_SELF
-    share = slice(None if communicator.rank == 0 else 0)
-    return mesh.create_mesh(
-        communicator, cells=links[share].astype(np.int64), x=x[share], **options
-    )
+    return mesh.create_mesh(communicator, cells=cells, x=x, **options)
 
 
 def read_gmsh(path: Path, refinements: int = 0, communicator: MPI.Comm = comm) -> mesh.Mesh:

@@ -51,7 +51,7 @@ inlet, outlet = (
     connected[np.linalg.norm(pores[connected] - n * x, axis=1).argmin()] for x in (0.2, 0.8)
 )
 
-V = fem.functionspace(common.graph_mesh(throats, pores, MPI.COMM_WORLD), ("Lagrange", 1))
+V = fem.functionspace(common.mesh_from_arrays(throats, pores, MPI.COMM_WORLD), ("Lagrange", 1))
 op = soc.compress(materials.diffusion(V, materials.cellwise(V.mesh, conductivity)), shift="auto")
 wells = soc.point_load(V, pores[inlet]) - soc.point_load(V, pores[outlet])
 p = op.solve(wells)

@@ -126,6 +126,12 @@ def porous(domain, pores):
     )
 
 
+def cube_eigenvalues(n, count):
+    """The lowest of -Δ on a unit cube of n³ Q1 cells, with its faces held, in closed form."""
+    line = 6 * n**2 * (1 - (c := np.cos(np.pi * np.arange(1, n) / n))) / (2 + c)
+    return np.sort(np.add.outer(np.add.outer(line, line), line).ravel())[:count]
+
+
 def fine_eigenvalues(a, m, bcs, n, shift=0.0):
     """By SLEPc, with shift and invert."""
     A, M = (assemble_matrix(fem.form(f), bcs, d) for f, d in ((a, 1.0), (m, 0.0)))

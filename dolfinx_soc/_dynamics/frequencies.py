@@ -12,8 +12,6 @@ from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, warn
 #: A loss factor of the size of rounding, which keeps an undamped resonance finite. The response's
 #: imaginary part is then this over the distance from it, and shows a resonance from the second on.
 _TRACE, _RESONANT = 1e-15, 1e-3
-#: The ranks' responses are joined in so many pieces, which spares a second copy of them all.
-_PIECES = 16
 
 
 def factors(omegas: np.ndarray, order: int, damping: Damping) -> tuple[np.ndarray, np.ndarray]:
@@ -47,8 +45,7 @@ def responses(
                     response.imag = 0
             response[:, conditions] *= stiffness  # a support pulls through the damper too
             response += D
-    for part in np.array_split(result, _PIECES) if comm.size > 1 else ():
-        part[:] = allreduce(comm, part)
+    result = allreduce(comm, result, overwrite=True)
     if len(resonances := concatenate(comm, np.array(resonant))):
         warn(
             f"ω = {resonances.min():.6g} is a resonance, at which an undamped response is "

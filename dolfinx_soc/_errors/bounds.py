@@ -132,19 +132,19 @@ class ErrorBounds:
     @cached_property
     def _smoothed(self) -> tuple[np.ndarray, np.ndarray]:
         """The squared norms of the preconditioned residual, and it."""
-        # The residual is included, or rounding would let the basis's part of it grow.
-        z = self._model.improved(self._model.problem.smoother(self.residual), self.residual)
+        z = self._balanced(self._model.problem.smoother(self.residual))
         return abs(allreduce(self._comm, np.array([self.residual @ z, z @ z]))), z
+
+    def _balanced(self, z: np.ndarray) -> np.ndarray:
+        # The residual is included, or rounding would let the basis's part of it grow.
+        return self._model.improved(z, self.residual)
 
     def _step(self) -> bool:
         neumann = None if self._use_smoother else self._model.problem.neumann
         weight = self.guess[0]
         if not weight > 0:
             return False
-        if neumann:
-            z = self._model.improved(neumann.joined(self._neumann[2]), self.residual)
-        else:
-            z = self._smoothed[1]
+        z = self._balanced(neumann.joined(self._neumann[2])) if neumann else self._smoothed[1]
         self._direction = direction = z + (weight / self._previous) * self._direction
         product = self._model.times(direction)
         curvature = dot(self._comm, direction, product)

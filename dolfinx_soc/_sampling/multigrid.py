@@ -134,7 +134,7 @@ def _by_node(
     if not lengths.all():
         typical = np.median(petsc.diagonal(matrix)) * (lengths == 0)
         rows = petsc.plus_diagonal(rows, starts[comm.rank], typical)
-    blocked = petsc.to_petsc(comm, sp.csr_array(rows), height, size)
+    blocked = petsc.to_petsc(comm, rows, height, size)
     blocked.setOption(PETSc.Mat.Option.SPD, True)
 
     vectors: list[PETSc.Vec] = []

@@ -77,9 +77,11 @@ def checksum(*arrays: np.ndarray) -> list[tuple[tuple[int, ...], int]]:
     return [(array.shape, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays]
 
 
-def allreduce(comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
-    """Reduce an array elementwise over the ranks."""
-    result = np.array(values, order="C")
+def allreduce(
+    comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM, overwrite: bool = False
+) -> np.ndarray:
+    """Reduce an array elementwise over the ranks. To `overwrite` it spares a copy."""
+    result = (np.asarray if overwrite else np.array)(values, order="C")
     flat, step = result.reshape(-1), _MOST_BYTES // result.itemsize
     for start in range(0, max(len(flat), 1), step):
         comm.Allreduce(MPI.IN_PLACE, flat[start : start + step], op)

@@ -19,6 +19,7 @@ from problems import (
     assembled,
     change,
     comm,
+    cube_eigenvalues,
     dense,
     difference,
     fine_eigenvalues,
@@ -97,8 +98,7 @@ def test_many_modes_come_from_finer_cells(monkeypatch):
     p = problem("diffusion", "hexahedron", 24, contrast=1)
     op = soc.compress(p.a, bcs=p.bcs)
     values, modes = op.eigenpairs(11, correct=False)
-    line = 6 * 24**2 * (1 - (c := np.cos(np.pi * np.arange(1, 6) / 24))) / (2 + c)
-    exact = np.sort(np.add.outer(np.add.outer(line, line), line).ravel())[:11]
+    exact = cube_eigenvalues(24, 11)
     assert op.rank == 8 < len(modes)
     assert values == pytest.approx(exact, rel=0.02)
 

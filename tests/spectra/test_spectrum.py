@@ -12,6 +12,7 @@ import common
 import materials
 from problems import (
     comm,
+    cube_eigenvalues,
     dense,
     fine_eigenvalues,
     ignore_accuracy,
@@ -27,8 +28,7 @@ pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
 def test_repeated_eigenvalues_are_all_found():
     p = problem(cell="hexahedron", n=14, contrast=1)
     values, _ = p.compress(7, layers=2).eigenpairs(17)
-    line = 6 * 14**2 * (1 - (c := np.cos(np.pi * np.arange(1, 5) / 14))) / (2 + c)
-    exact = np.sort(np.add.outer(np.add.outer(line, line), line).ravel())[:17]
+    exact = cube_eigenvalues(14, 17)
     assert values == pytest.approx(exact, rel=0.01)  # multiplicities 1, 3, 3, 3, 1, 6
 
 
