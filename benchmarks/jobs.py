@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_vector, set_bc
 from scipy.linalg import eigh, solve_triangular
 from slepc4py import SLEPc
 
@@ -192,45 +190,6 @@ def lowest_modes(n: int, count: int) -> list[tuple[Any, ...]]:
             ("dolfinx-soc", mine, y),
             ("SLEPc, shift and invert", theirs, z),
         )
-    ]
-
-
-def heat_steps(n: int, steps: int) -> list[tuple[Any, ...]]:
-    """A script's own loop of implicit Euler steps, with only its solver changed."""
-    case = cases.make("diffusion", n, 0)
-    u = fem.Function(case.V)
-    a, L = (
-        materials.mass(case.V) + 1e-4 * case.a,
-        u * ufl.TestFunction(case.V) * ufl.dx + 1e-4 * case.L,
-    )
-    load = fem.form([a, L])[1]
-
-    def looped(make: Any) -> np.ndarray:
-        u.x.array[:], solve = 0, make()
-        for _ in range(steps):
-            u.x.array[:] = solve().x.array
-        return u.x.array.copy()
-
-    def factored_once() -> Any:
-        factor, x = _factor(matrix_of(a, case.bcs), ORDERINGS[0]), fem.Function(case.V)
-
-        def solve() -> fem.Function:
-            set_bc(b := assemble_vector(load), case.bcs)
-            factor.apply(b, x.x.petsc_vec)
-            return x
-
-        return solve
-
-    ways = {
-        "dolfinx-soc's `LinearProblem`": lambda: soc.LinearProblem(a, L, bcs=case.bcs).solve,
-        "DOLFINx's `LinearProblem` with MUMPS": lambda: common.linear_problem(a, L, case.bcs).solve,
-        "MUMPS, factored once": factored_once,
-    }
-    runs = _best_in_turn(*(partial(looped, make) for make in ways.values()))
-    exact = runs[1][1]
-    return [
-        (name, seconds, f"{np.abs(values - exact).max() / exact.max():.0e}")
-        for name, (seconds, values) in zip(ways, runs, strict=True)
     ]
 
 

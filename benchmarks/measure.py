@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import set_bc
 from large import large_problem, many_modes  # noqa: F401
+from off_basis import off_basis  # noqa: F401
 from ranks import on_ranks  # noqa: F401
 
 import dolfinx_soc as soc
@@ -20,7 +21,7 @@ import dolfinx_soc as soc
 import cases
 import ordinary
 from cases import comm, common, in_turn, materials, timed
-from jobs import chip_tiles, chip_transient, heat_steps, lowest_modes, plate_sweep  # noqa: F401
+from jobs import chip_tiles, chip_transient, lowest_modes, plate_sweep  # noqa: F401
 from peers import System
 
 LAYERS = {"diffusion": 3, "plate": 3, "cube": 2}
@@ -136,11 +137,12 @@ def corrected(kind: str, n: int, coarse: int) -> dict[str, Any]:
         return common.energy_error(case.a, op.solve(load), exact)
 
     errors = [error(load) for load in (system.b, points.pop(), noise)]
-    smooth, point, rough, unit = in_turn(
+    smooth, point, rough, tight, unit = in_turn(
         21,
         lambda: op.solve(system.b),
         lambda: op.solve(points.pop()),
         lambda: op.solve(noise),
+        lambda: op.solve(system.b, rtol=1e-9),
         lambda: solver.solve(system.b, system.x),
     )
     many, again = in_turn(
@@ -156,6 +158,7 @@ def corrected(kind: str, n: int, coarse: int) -> dict[str, Any]:
             ("smooth", smooth, unit, errors[0]),
             ("a point at a new place", point, unit, errors[1]),
             ("noise", rough, unit, errors[2]),
+            ("smooth, with `rtol=1e-9`", tight, unit, None),
             ("64 points at once, each", many / 64, again, None),
         ],
     }

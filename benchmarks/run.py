@@ -131,9 +131,20 @@ def modes() -> None:
     _show_job(measure("many_modes", *((24, 4) if args.small else (96, 300))))
 
 
-def heat() -> None:
-    """A time loop around `LinearProblem`, on one rank."""
-    _show_job(measure("heat_steps", *((24, 4) if args.small else (256, 100))))
+def off_basis() -> None:
+    """Jobs that the basis does not help, on one rank."""
+    rows = []
+    for name, peer in (
+        ("heat", "MUMPS, factored once"),
+        ("heat in a solid", "BoomerAMG, set up once"),
+        ("growing steps", "DOLFINx's class with MUMPS"),
+        ("new media", "DOLFINx's class with MUMPS"),
+        ("point sources", "MUMPS, factored once"),
+        ("hydrogen", "SciPy's `eigsh`"),
+    ):
+        ours, theirs, difference = measure("off_basis", name, args.small)
+        rows.append((name, peer, f"{difference:.0e}", ours, theirs, f"{ours / theirs:.2f}"))
+    show("job|peer|difference|our seconds|its seconds|ours, in its times", rows)
 
 
 def _show_job(results: list[Any]) -> None:
@@ -351,7 +362,7 @@ ALL = (
     ordinary,
     large,
     modes,
-    heat,
+    off_basis,
     peers,
     loads,
     corrected,

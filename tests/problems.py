@@ -18,7 +18,7 @@ from slepc4py import SLEPc
 
 import dolfinx_soc as soc
 from dolfinx_soc._dynamics import Projection
-from dolfinx_soc._model import galerkin_model
+from dolfinx_soc._model import sampled_problem
 from dolfinx_soc._planning import plan
 
 import common
@@ -116,7 +116,7 @@ def never_diagonalise(monkeypatch):
 def always_sample(monkeypatch):
     """Make small problems take the path of large ones in 3D."""
     monkeypatch.setattr(plan, "_sampling_pays", lambda *_: True)
-    monkeypatch.setattr(galerkin_model, "_FACTORED_ACROSS", 0)
+    monkeypatch.setattr(sampled_problem, "_FACTORED_ACROSS", 0)
 
 
 def porous(domain, pores):

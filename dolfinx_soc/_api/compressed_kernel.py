@@ -19,7 +19,6 @@ from dolfinx_soc._covariance import (
     captured_variance,
     partition_for,
 )
-from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import (
     Load,
     Loads,
@@ -33,6 +32,7 @@ from dolfinx_soc._fine import (
 from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._planning import POOR
 from dolfinx_soc._spectra import sampling, spectrum
 from dolfinx_soc._support import (
     Report,

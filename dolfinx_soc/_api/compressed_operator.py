@@ -12,17 +12,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_base import CompressedBase
-from dolfinx_soc._api.preconditioning import DIRECT_RTOL, Preconditioner, put_into_newton
+from dolfinx_soc._api.preconditioning import Follower, put_into_ksp, put_into_newton
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._dynamics import assemble_ports
-from dolfinx_soc._errors import (
-    MOST_STEPS,
-    better_start,
-    corrected_solutions,
-    estimate,
-    refine,
-)
+from dolfinx_soc._errors import estimate, solve_as_promised, solve_to_accuracy
 from dolfinx_soc._fine import (
     Load,
     Loads,
@@ -34,9 +28,18 @@ from dolfinx_soc._fine import (
 )
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import on_finer_cells, updated
-from dolfinx_soc._spectra import modes, sampling, spectrum, static_model
+from dolfinx_soc._solvers import MOST_STEPS, Accuracy
+from dolfinx_soc._spectra import fine_eigenpairs, modes, sampling, spectrum, static_model
 from dolfinx_soc._storage import save_model
-from dolfinx_soc._support import agreed, anywhere, check, one_thread, petsc, require_same, warn
+from dolfinx_soc._support import (
+    NotEnoughMemoryError,
+    agreed,
+    anywhere,
+    check,
+    one_thread,
+    require_same,
+    warn,
+)
 
 #: A basis resolves about one mode for so many of its functions.
 _PER_MODE = 3
@@ -46,7 +49,8 @@ class CompressedOperator(CompressedBase):
     """A localized basis with its factored Galerkin matrix. Made by `compress` or `load`.
 
     Attributes:
-        iterations: The number of CG steps in the last `solve`; zero without `rtol`.
+        iterations: The number of CG steps in the last `solve`; zero without `rtol`. A solve with
+            a factor of the fine matrix counts as one.
     """
 
     def __init__(self, model: GalerkinModel):
@@ -122,25 +126,26 @@ class CompressedOperator(CompressedBase):
             self._comm, rtol=rtol, max_iterations=max_iterations, correct=correct, u=u is None
         )
         if start is not None:
-            start = self._unknowns.restrict(start) / self._unknowns.multiplicities()
-        dirichlet, self.iterations = self._present_dirichlet_values(), 0
+            start = self._unknowns.pick(start)
+        self.iterations = 0
+        dirichlet = self._present_dirichlet_values()
         model, load = self._static, assemble_load(self._unknowns, L, dirichlet)
+        lifting = model.fine.lifting(dirichlet)
         if rtol is not None:
-            x, load = model.solve(load, dirichlet)
-            x = x if start is None else better_start(model, x, start, load)
-            refined = refine(model, x, load, dirichlet, rtol, max_iterations)
-            if not refined.has_converged:
-                raise refined.failure("Raise `rtol` or `max_iterations`")
-            x, self.iterations = refined.x, refined.num_steps
+            accuracy = Accuracy(rtol, rtol, max_iterations)
+            solution = solve_to_accuracy(model, load, lifting, accuracy, start)
+            if not solution.is_accurate:
+                raise RuntimeError(solution.failure("Raise `rtol` or `max_iterations`"))
+            x, self.iterations = solution.x, solution.num_steps
         elif correct:
-            (x,) = corrected_solutions(model, load[None], dirichlet, max_iterations, start)
+            (x,) = solve_as_promised(model, load[None], lifting, max_iterations, start)
         else:
-            x, _ = model.solve(load, dirichlet)
+            x = model.solve(model.admitted(load), lifting)
         return self._unknowns.function(x, dirichlet, u)
 
     @one_thread()
     def solve_many(self, loads: Loads, *, correct: bool = True) -> list[fem.Function]:
-        """Solve for many loads, as `solve` does. They share passes over the basis, and patches.
+        """Solve for many loads, as `solve` does. They share passes over the basis and a factor.
 
         Args:
             loads: A list of loads, or a matrix with one in each column, or a list with both.
@@ -150,13 +155,14 @@ class CompressedOperator(CompressedBase):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
         model, dirichlet = self._static, self._present_dirichlet_values()
+        lifting = model.fine.lifting(dirichlet)
         return [
             self._unknowns.function(x, dirichlet)
             for batch in self._assemble_loads(loads, dirichlet)
             for x in (
-                corrected_solutions(model, batch, dirichlet, MOST_STEPS)
+                solve_as_promised(model, batch, lifting)
                 if correct
-                else model.solve(batch, dirichlet)[0]
+                else model.solve(model.admitted(batch), lifting)
             )
         ]
 
@@ -164,9 +170,8 @@ class CompressedOperator(CompressedBase):
     def estimate(self, u: fem.Function, L: Load) -> float:
         """Estimate a solution's energy error relative to the fine solution's energy.
 
-        It takes a few CG steps on the residual, and factors no fine matrix. The estimate
-        approaches the error from below. Where a penalty makes the energy blind to the interior,
-        it is the relative error of the nodal values.
+        It solves for the residual on the fine mesh, and so is right to about 1% of itself. Where a
+        penalty makes the energy blind to the interior, it is the error of the nodal values.
 
         Args:
             u: Any function with the right Dirichlet values, such as the result of `solve`.
@@ -183,11 +188,8 @@ class CompressedOperator(CompressedBase):
                 atol=1e-10 * np.abs(values).max(initial=0),
             ):
                 raise ValueError("`u` does not have the present Dirichlet values. Solve again.")
-        x = unknowns.restrict(values) / unknowns.multiplicities()
-        load = model.admitted(assemble_load(unknowns, L, dirichlet)) + model.fine.boundary_load(
-            dirichlet
-        )
-        return estimate(model, x, load, dirichlet)
+        load = model.admitted(assemble_load(unknowns, L, dirichlet))
+        return estimate(model.solver, unknowns.pick(values), load, model.fine.lifting(dirichlet))
 
     def precondition(self, solver: Any) -> None:
         """Make this operator the coarse level of a solver's two-level preconditioner.
@@ -199,8 +201,8 @@ class CompressedOperator(CompressedBase):
             solver: A ``PETSc.KSP``, a ``PETSc.SNES``, or DOLFINx's ``LinearProblem`` or
                 ``NonlinearProblem``, for the same space and Dirichlet conditions. A KSP of type
                 "preonly", which would stop after one application, becomes "cg" with rtol 1e-10.
-                Newton's method takes CG too, and falls back on the linear solver that it had
-                wherever a Jacobian is indefinite or not symmetric.
+                Newton's method takes CG too. Both fall back on the solver that they had wherever
+                a matrix is indefinite or not symmetric, and log that.
         """
         solver = getattr(solver, "solver", solver)
         ksp = solver.getKSP() if isinstance(solver, PETSc.SNES) else solver
@@ -214,29 +216,20 @@ class CompressedOperator(CompressedBase):
             matrix = solver.getJacobian()[0] if ksp is not solver else ksp.getOperators()[0]
             if matrix and matrix.getType() is not None:
                 require_layout(self._unknowns, "solver's matrix", matrix)
-        preconditioner = Preconditioner(lambda: self._model)
-        if ksp is not solver:
-            return put_into_newton(solver, preconditioner)
-        if ksp.getType() == "preonly":  # its owner expects the accuracy of a direct solve
-            ksp.setTolerances(rtol=DIRECT_RTOL)
-            ksp.setErrorIfNotConverged(True)
-        if ksp.getType() in (None, "preonly"):
-            ksp.setType("cg")
-        ksp.pc.setType("python")
-        ksp.pc.setPythonContext(preconditioner)
+        put_into = put_into_ksp if ksp is solver else put_into_newton
+        put_into(solver, Follower(lambda: self._model))
 
     @one_thread()
     def error(self) -> float:
         """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L², or in the mass norm.
 
         Its square root is the largest energy error over loads of unit norm. This is a
-        diagnostic: it factors the fine matrix. Its reciprocal is the lowest eigenvalue among the
+        diagnostic: it takes many fine solves. Its reciprocal is the lowest eigenvalue among the
         functions that the basis misses. A shift comes off that, and if nothing is left it is inf.
         """
-        mass = self._model.fine.mass_matrix()
-        with petsc.destroying(mass):
-            error = spectrum.compression_error(self._model.coarse, self._model.fine.matrix, mass)
-        left = 1 - self._model.fine.shift * error
+        model = self._model
+        error = spectrum.compression_error(model.coarse, model.solver, model.fine.mass_matrix)
+        left = 1 - model.fine.shift * error
         return error / left if left > 0 else np.inf
 
     @one_thread()
@@ -265,19 +258,19 @@ class CompressedOperator(CompressedBase):
             return finer.eigenpairs(n, rtol=rtol, correct=correct)
         n, model, doubt = self._eigenpair_count(n), self._model, None
         self._warn_if_stale()
-        mass = model.fine.mass_matrix()
-        with petsc.destroying(mass):
-            values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
-            functions = self._blocks.combine(coefficients)
-            if rtol is None:
-                doubt = modes.Resolution(model, mass).doubt_of_modes(values, functions)
-            else:
-                values, functions = modes.fine_eigenpairs(model, mass, functions, rtol)
-            if doubt and (finer := self._finer()):
-                return finer.eigenpairs(n, correct=correct)
-            if doubt and correct:
-                with suppress(ValueError, RuntimeError):  # too many for memory, or for the steps
-                    (values, functions), doubt = modes.fine_eigenpairs(model, mass, functions), None
+        mass = model.fine.mass_matrix
+        values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
+        functions = self._blocks.combine(coefficients)
+        if rtol is None:
+            doubt = modes.Resolution(model, mass).doubt_of_modes(values, functions)
+        else:
+            values, functions = fine_eigenpairs(model, values, functions, rtol)
+        if doubt and (finer := self._finer()):
+            return finer.eigenpairs(n, correct=correct)
+        if doubt and correct:
+            with suppress(NotEnoughMemoryError, RuntimeError):  # too many, or too slow
+                values, functions = fine_eigenpairs(model, values, functions)
+                doubt = None
         if doubt:
             warn(doubt)
         return values - model.fine.shift, [self._unknowns.function(x) for x in functions]
@@ -342,7 +335,7 @@ class CompressedOperator(CompressedBase):
 
     def _finer(self) -> "CompressedOperator | None":
         """This on finer coarse cells, for modes that a default partition is too coarse for."""
-        if self._model.sampled:  # at this size, a basis that reduced models could share is dear
+        if not self._model.problem.is_local:  # then a basis that reduced models could share is dear
             model = self._cached("for modes", partial(on_finer_cells, self._model, for_modes=True))
         else:
             model = self._refiner()()

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._fine import FineProblem, Forms, Periodic, Polynomials, rotations_are_free
-from dolfinx_soc._host import Compiler, compat, elements, inspection
+from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, default_counts, even_partition, require_partition
@@ -116,7 +116,8 @@ def compress(
         is_free = degree is None and fine.order == 1 and localization == "super"
         if is_free:
             polynomials = Polynomials(0, rotations_are_free(fine.stiffness))
-    options = Options(polynomials, method, report, tol, is_free and layers is None, finest)
+    is_fixed = layers is not None
+    options = Options(polynomials, method, report, tol, is_fixed, is_free and not is_fixed, finest)
     operator = CompressedOperator(compressed(fine, options, layers))
     report.info("%r", operator)
     return operator
@@ -166,13 +167,7 @@ def load(
 
 def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler) -> Forms:
     """The forms and conditions, if they are such as we take. Call it inside `agreed`."""
-    if compiler.entity_maps is not None and not compat.are_entity_maps(compiler.entity_maps):
-        raise TypeError(
-            "`entity_maps` must be a list of the maps that create_submesh returns, or in DOLFINx "
-            "0.9 a dict from meshes to arrays."
-        )
-    for name in ("form_compiler_options", "jit_options"):
-        check.instance(name, getattr(compiler, name), (Mapping, type(None)), "a dict")
+    compiler.require_valid()
     V = inspection.space_of(a, compiler.entity_maps)
     petsc.require_mumps()
     if mass is not None:

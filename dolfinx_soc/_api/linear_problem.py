@@ -1,172 +1,260 @@
 """A stand-in for DOLFINx's ``LinearProblem``."""
 
-from collections import deque
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from inspect import signature
+from itertools import count
 from typing import Any
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
 
-from dolfinx_soc._api.compressed_operator import CompressedOperator, model_of
-from dolfinx_soc._api.entry_points import checked_forms, compress
-from dolfinx_soc._errors import (
-    MOST_STEPS,
-    TIME_STEP,
-    Refined,
-    corrected_solutions,
-    refine,
-)
-from dolfinx_soc._fine import Load, assemble_load, num_arguments, values_of
-from dolfinx_soc._host import Compiler, inspection
-from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._planning import Follower, on_old_basis
-from dolfinx_soc._spectra import static_model
-from dolfinx_soc._support import agreed, allreduce, anywhere, check, from_root, linalg, one_thread
+from dolfinx_soc._api.compressed_operator import CompressedOperator
+from dolfinx_soc._api.entry_points import compress
+from dolfinx_soc._api.repeated_solves import DEFAULT_RTOL, RepeatedSolves
+from dolfinx_soc._fine import AssembledSystem, Load, num_arguments, values_of
+from dolfinx_soc._host import Compiler, compat, inspection
+from dolfinx_soc._solvers import PROMISED, Solution
+from dolfinx_soc._support import NotDefiniteError, Report, agreed, check, one_thread, petsc
 
-#: The last solutions, among which the next one is first looked for (Fischer's projection).
-_HISTORY = 4
-#: On an outdated basis no bound vouches for 1%, and CG goes on to this error.
-_WITHOUT_BOUND = 1e-4
-#: A `ksp_rtol` may ask for more than rounding allows, and is then met with this error.
-_DEFAULT = 1e-6
+_numbers = count()
 
 
-class LinearProblem:
-    """Solves a = L as ``dolfinx.fem.petsc.LinearProblem`` does, with a compressed operator.
+class SolveError(RuntimeError, ValueError):
+    """A solve has failed, whether the solver or the form is to blame."""
 
-    Each solve starts from the last few solutions. If the coefficients of `a` change, the basis
-    stays as a preconditioner, and is updated once that is cheaper. Every call is collective.
+
+class LinearProblem(fem_petsc.LinearProblem):
+    """DOLFINx's ``LinearProblem``, which picks its own solver for a definite form.
+
+    It assembles and factors only when a coefficient, the mesh or `bcs` has changed. It compresses
+    only where that pays, or where `operator`, ``rtol=None`` or an argument of `compress` asks for
+    it. Any other form is solved with the `petsc_options`. Every call is collective.
 
     Args:
-        a: A form that `compress` takes.
-        L: A linear form, or any load that `CompressedOperator.solve` takes.
-        rtol: The relative error against the fine solution. None gives the 1% of
-            `CompressedOperator.solve`, which is enough for displacements but not for stresses.
-        bcs: Dirichlet conditions.
+        a: A bilinear form, or blocks of them.
+        L: Its linear form, or any load that `CompressedOperator.solve` takes.
+        bcs: Dirichlet conditions. Each solve reads them anew, from the attribute of this name.
         u: The function to write the solution into.
-        petsc_options: A ``ksp_rtol`` among them replaces `rtol`. The choice of solver is ignored.
-        petsc_options_prefix: Ignored.
-        P: Ignored.
-        kind: Ignored.
+        petsc_options: For a form that is not symmetric and positive definite. For one that is, a
+            ``ksp_rtol`` replaces `rtol`, but beside ``preonly`` it only tightens it.
+        form_compiler_options: As for DOLFINx's class.
+        jit_options: Likewise.
+        rtol: The relative error against the fine solution, as far as rounding allows. None gives
+            the 1% of `CompressedOperator.solve`, which is enough for displacements but not for
+            stresses.
+        petsc_options_prefix: As for DOLFINx's class, but it may be left out.
+        P: Likewise.
+        kind: Likewise.
+        entity_maps: Likewise.
         **options: Any other argument of `compress`.
     """
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: Load,
-        *,
-        rtol: float | None = _DEFAULT,
+        a: ufl.Form | Sequence[Sequence[ufl.Form]],
+        L: Load | Sequence[ufl.Form],
         bcs: Sequence[fem.DirichletBC] | None = None,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        *,
+        rtol: float | None = DEFAULT_RTOL,
         petsc_options_prefix: str | None = None,
-        P: ufl.Form | None = None,
-        kind: str | None = None,
+        P: ufl.Form | Sequence[Sequence[ufl.Form]] | None = None,
+        kind: str | Sequence[Sequence[str]] | None = None,
+        entity_maps: Any = None,
         **options: Any,
     ):
-        compiler = Compiler(*(options.get(name) for name in Compiler._fields))
-        with agreed(check.communicator(a)):
-            if "mpc" in options:
-                raise TypeError(inspection.MULTI_POINT)
-            signature(compress).bind(a, **options)
-            checked_forms(a, options.get("mass"), bcs, compiler)
-            V = a.arguments()[0].ufl_function_space()
-            check.instance("petsc_options", petsc_options, (Mapping, type(None)), "a dict")
-            given = {key.lstrip("-"): value for key, value in (petsc_options or {}).items()}
-            self._rtol = self._enough = None if rtol is None else check.tolerance("rtol", rtol)
-            if "ksp_rtol" in given:
-                self._rtol = check.tolerance("ksp_rtol", max(float(given["ksp_rtol"]), 1e-15))
-                self._enough = max(self._rtol, _DEFAULT)
-            if is_form := isinstance(L, ufl.Form) and not L.empty() and num_arguments(L) == 1:
-                inspection.require_form_on(V, L, "load", compiler.entity_maps)
-        self._L = compiler(L) if is_form and not inspection.is_zero(L) else L
-        self._u = fem.Function(V) if u is None else u
-        # Scripts often set their coefficients only after this, so the first solve compresses.
-        self._compress = partial(compress, a, bcs=bcs, **options)
-        self._operator: CompressedOperator | None = None
-        self._outdated: GalerkinModel | None = None
-        self._follower, self._history = Follower(), deque[np.ndarray](maxlen=_HISTORY)
+        if "mpc" in options:
+            raise TypeError(inspection.MULTI_POINT)
+        signature(compress).bind(a, **options)
+        check.instance("petsc_options", petsc_options, (Mapping, type(None)), "a dict")
+        self._options = {key.lstrip("-"): value for key, value in (petsc_options or {}).items()}
+        rtol = _tolerance(rtol, self._options)
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        self._compress = partial(compress, a, **compiler._asdict(), **options)
+        self._repeated: RepeatedSolves | None = None
+        self._is_basis_needed = bool(np.size(options.get("periodic", ()))) or (
+            options.get("shift") is not None
+        )
+        self._skipped = self._to_skip = 0
+        prefix = petsc_options_prefix or f"soc_problem{next(_numbers)}_"
+        arguments = {"bcs": bcs, "u": u, "P": P, "kind": kind, "petsc_options_prefix": prefix}
+        V = _plain_space(a, u)
+        if V is None:
+            if options:
+                self._compress(bcs=bcs)  # which says why it cannot
+            arguments |= compiler._asdict() | {"petsc_options": self._options}
+            super().__init__(a, L, **compat.linear_problem_arguments(arguments))
+            return
 
-    @property
-    def u(self) -> fem.Function:
-        """The solution."""
-        return self._u
+        with agreed(V.mesh.comm):
+            conditions = inspection.conditions_on(V, bcs)
+            _require_forms(V, a, L, compiler)
+        is_form = isinstance(L, ufl.Form | fem.Form) and not inspection.is_zero(L)
+        is_form = is_form and num_arguments(L) == 1
+        self._load: Any = compiler(L) if is_form else L
+        zero = fem.Constant(V.mesh, np.zeros(V.value_shape))
+        shown = self._load if is_form else compiler(ufl.inner(zero, ufl.TestFunction(V)) * ufl.dx)
+        arguments |= {
+            "bcs": bcs if isinstance(bcs, Sequence) else list(conditions),
+            "u": fem.Function(V) if u is None else u,
+            "P": P and compiler(P),
+            "kind": None,
+        }
+        super().__init__(compiler(a), shown, **compat.linear_problem_arguments(arguments))
+        self._prefix = prefix
+        self.solver.setOptionsPrefix(prefix)
+        # A definite form does not need them, and so they may name what this PETSc lacks.
+        with suppress(PETSc.Error), petsc.options(self._options, prefix):
+            self._options_are_set = False
+            self.solver.setFromOptions()
+            self._options_are_set = True
+        self._system = AssembledSystem(V, self.a, self.A, self.b, compiler)
+        is_basis_wanted = rtol is None or bool(options)
+        self._repeated = RepeatedSolves(
+            a, self._system, rtol, self._compress, is_basis_wanted, self._is_basis_needed
+        )
+
+    def __del__(self) -> None:
+        if repeated := getattr(self, "_repeated", None):
+            repeated.release()
+        if hasattr(self, "_solver"):  # unless an argument was refused
+            super().__del__()
 
     @property
     def operator(self) -> CompressedOperator:
-        """The compressed operator, for the present coefficients."""
-        if self._operator is None:
-            self._operator = self._compress()
-        elif model_of(self._operator).fine.is_stale():
-            self._operator.update()
-        self._outdated = None
-        return self._operator
+        """The compressed operator, for the present coefficients and conditions."""
+        if self._repeated is None:
+            return self._compress(bcs=self.bcs)
+        self._follow(self._repeated)
+        return self._repeated.operator()
 
-    @one_thread()
-    def solve(self) -> fem.Function:
-        """Solve with the present coefficients and Dirichlet values, and return `u`.
+    def solve(self) -> Any:
+        """Solve with the present coefficients and conditions, and return `u`.
 
         Raises:
-            RuntimeError: If the iteration does not converge.
+            RuntimeError: If the solver fails, or there is no solution.
         """
-        if outdated := self._on_old_basis():
-            refined = self._solved(
-                outdated, self._rtol or _WITHOUT_BOUND, self._follower.steps_left
-            )
-            self._follower.record(refined.num_steps, is_current=False)
-            if refined.has_converged:
-                return self._kept(outdated, refined.x)
-        model = model_of(self.operator, for_solves=True)
-        refined = self._solved(model, self._rtol, MOST_STEPS)
-        if not refined.has_converged and not refined.error <= (self._enough or 0):
-            raise refined.failure("Raise `rtol`")
-        self._follower.record(refined.num_steps, is_current=True)
-        return self._kept(model, refined.x)
+        if self._repeated is None:
+            super().solve()
+            self._require_solved()
+            return self.u
+        self._follow(self._repeated)
+        load = self._system.assemble_load(self._load)
+        if solution := self._solve_if_definite(self._repeated, load):
+            self._write(solution.x)
+            self.solver.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
+            self.solver.setIterationNumber(solution.num_steps)
+        else:
+            self._solve_with_options()
+        return self.u
 
-    def _on_old_basis(self) -> GalerkinModel | None:
-        """The model for changed coefficients, if the basis may stay."""
-        if self._operator is None or self._follower.is_worn_out:
+    def _follow(self, repeated: RepeatedSolves) -> None:
+        system = self._system
+        with agreed(system.comm):
+            values_of(system, self.u, "u", must_be_finite=False)
+            bcs = inspection.conditions_on(system.V, self.bcs)
+        repeated.follow(bcs)
+
+    def _solve_if_definite(self, repeated: RepeatedSolves, load: np.ndarray) -> Solution | None:
+        if self._skipped < self._to_skip:
+            self._skipped += 1
             return None
-        model = model_of(self._operator)
-        if not model.fine.is_stale() or anywhere(model.comm, model.fine.has_moved()):
-            return None
-        if self._outdated is None or self._outdated.fine.is_stale():
-            self._outdated = None  # its memory is needed
-            fine = model.fine.reassembled()
-            fine.require_definite()
-            self._outdated = static_model(on_old_basis(model, fine))
-        return self._outdated
+        try:
+            if self._is_basis_needed or not self.A.getNullSpace():
+                with one_thread():
+                    solution = repeated.solve(load)
+                if solution.is_accurate:
+                    self._to_skip = 0
+                    return solution
+                if self._is_basis_needed:
+                    raise SolveError(solution.failure("Use a coarser mesh, or a lower contrast"))
+        except NotDefiniteError:
+            if self._is_basis_needed:
+                raise
+        if not self._to_skip:
+            Report(self._system.comm).info("the form is not definite, so `petsc_options` solve it")
+        repeated.release()
+        # A direct solver is as good as ours, so ever fewer attempts are wasted on such forms.
+        self._skipped, self._to_skip = 0, 2 * self._to_skip + 1 if self._is_direct() else 0
+        return None
 
-    def _solved(self, model: GalerkinModel, rtol: float | None, steps: int) -> Refined:
-        with agreed(model.comm):
-            values_of(model.unknowns, self._u, "u", must_be_finite=False)
-        dirichlet = model.fine.dirichlet_values()
-        load = model.admitted(assemble_load(model.unknowns, self._L, dirichlet))
-        whole = load + model.fine.boundary_load(dirichlet)
-        start = self._start(model, whole)
-        if rtol is None:
-            (x,) = corrected_solutions(model, load[None], dirichlet, steps, start)
-            return Refined(x, 0, 0.0, has_converged=True)
-        # A time loop adds up the errors of its steps.
-        rtol = min(rtol, TIME_STEP) if self._history and model.has_mass_term else rtol
-        x = model.improved(np.zeros_like(whole) if start is None else start, whole)
-        return refine(model, x, whole, dirichlet, rtol, steps)
+    def _solve_with_options(self) -> None:
+        if (P := getattr(self, "P_mat", None)) is not None:
+            P.zeroEntries()
+            fem_petsc.assemble_matrix(P, self.preconditioner, bcs=self.bcs)  # type: ignore
+            P.assemble()
+        with petsc.options(self._options, self._prefix):
+            if not self._options_are_set:
+                self.solver.setFromOptions()
+            self.solver.solve(self.b, self._x)
+        self._require_solved()
+        self._write(self._x.array_r.copy())
 
-    def _start(self, model: GalerkinModel, load: np.ndarray) -> np.ndarray | None:
-        """The Galerkin solution among the last solutions, through their differences."""
-        if not self._history:
-            return None
-        rows = np.array(self._history)
-        for first in range(1, len(rows)):  # successive solutions are nearly dependent
-            rows[first:] = np.diff(rows[first - 1 :], axis=0)
-        products = allreduce(model.comm, rows @ np.vstack([model.times(rows), load]).T)
-        basis = from_root(model.comm, linalg.orthonormal_directions, products[:, :-1])
-        return (basis @ products[:, -1]) @ basis @ rows
+    def _write(self, values: np.ndarray) -> None:
+        u: Any = self.u
+        u.x.array[: len(values)] = values
+        u.x.scatter_forward()
+        with self._x.localForm() as local:
+            local.array_w[:] = u.x.array
 
-    def _kept(self, model: GalerkinModel, x: np.ndarray) -> fem.Function:
-        self._history.append(x)
-        return model.unknowns.function(x, model.fine.dirichlet_values(), self._u)
+    def _is_direct(self) -> bool:
+        return self.solver.getType() == "preonly" and self.solver.pc.getType() in ("lu", "cholesky")
+
+    def _require_solved(self) -> None:
+        cure = (
+            "If the form is meant to be definite, check that its coefficients are positive and "
+            "that a boundary condition holds every part. If not, choose other `petsc_options`, "
+            "such as an LU factor from MUMPS."
+        )
+        reason = self.solver.getConvergedReason()
+        if reason < 0 or not np.isfinite(self._x.norm()):
+            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+            outcome = names[reason] if reason < 0 else "a solution that is not finite"
+            raise SolveError(f"The solver did not converge: PETSc gives {outcome}. {cure}")
+        if self._is_direct() and not self.A.getNullSpace() and not getattr(self, "P_mat", None):
+            with petsc.destroying(residual := self.b.duplicate()):
+                self.A.mult(self._x, residual)
+                residual.axpy(-1, self.b)
+                if residual.norm() > PROMISED * self.b.norm():
+                    raise SolveError(f"The form is singular: no solution fits this load. {cure}")
+
+
+def _tolerance(rtol: float | None, options: Mapping[str, Any]) -> float | None:
+    rtol = None if rtol is None else check.tolerance("rtol", rtol)
+    if "ksp_rtol" not in options:
+        return rtol
+    given = max(float(options["ksp_rtol"]), 1e-15)
+    if options.get("ksp_type") == "preonly":  # for which PETSc ignores it
+        given = min(given, rtol or DEFAULT_RTOL)
+    return check.tolerance("ksp_rtol", given)
+
+
+def _plain_space(a: Any, u: Any) -> fem.FunctionSpace | None:
+    """The space of a form that may be definite: one real square matrix, in double precision."""
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        return None
+    if isinstance(a, fem.Form) and isinstance(u, fem.Function):
+        spaces = [u.function_space, *a.function_spaces]
+    elif isinstance(a, ufl.Form) and all(v.part() is None for v in a.arguments()):
+        if len(a.arguments()) != 2:
+            inspection.space_of(a, None)  # which refuses it
+        spaces = [v.ufl_function_space() for v in a.arguments()]
+    else:
+        return None
+    return spaces[0] if all(compat.is_same_space(spaces[0], V) for V in spaces) else None
+
+
+def _require_forms(V: fem.FunctionSpace, a: Any, L: Any, compiler: Compiler) -> None:
+    compiler.require_valid()
+    inspection.require_form_on(V, a, "form", compiler.entity_maps)
+    if isinstance(L, ufl.Form) and not L.empty() and num_arguments(L) == 1:
+        inspection.require_form_on(V, L, "load", compiler.entity_maps)

@@ -1,26 +1,39 @@
 """An operator inside PETSc's solvers, where it follows the matrix that they are given."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_soc._errors import precondition
+from dolfinx_soc._basis import CoarseSpace
 from dolfinx_soc._fine import is_symmetric, to_unknowns
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._planning import Follower, on_old_basis, updated
-from dolfinx_soc._support import anywhere, one_thread, petsc
+from dolfinx_soc._planning import updated
+from dolfinx_soc._solvers import Preconditioner
+from dolfinx_soc._support import (
+    NotDefiniteError,
+    NotEnoughMemoryError,
+    anywhere,
+    one_thread,
+    petsc,
+)
 
 #: What the owner of a direct solver expects.
-DIRECT_RTOL = 1e-10
+_DIRECT_RTOL = 1e-10
 #: CG that takes more steps in one of Newton's is given up for the user's own solver.
 _MOST_STEPS = 300
+#: A compression takes about as long as this many CG steps.
+_STEPS_PER_COMPRESSION = 100
+_UNSUITED = "the matrix is not symmetric and positive definite"
 
 
-class Preconditioner:
+class Follower:
     """The context of a PETSc Python preconditioner on DOLFINx's degrees of freedom.
+
+    It keeps an outdated basis until the extra steps add up to a compression. Whatever changes
+    come, that wastes at most as much again as the best choice would have.
 
     Args:
         current_model: Gives the operator's. It is never changed from here.
@@ -31,9 +44,16 @@ class Preconditioner:
     """
 
     def __init__(self, current_model: Callable[[], GalerkinModel]):
-        self._current_model, self._follower = current_model, Follower()
-        self._source = self._basis = self._model = current_model()
-        self._fixed_diagonal, self._steps, self.is_suited = np.empty(0), 0, True
+        self.is_suited = True
+        self._current_model = current_model
+        self._source = self._basis = current_model()
+        self._for_other_matrix: Preconditioner | None = None
+        self._fixed_diagonal = np.empty(0)
+        self._steps = self._usual_steps = self._extra_steps = 0
+
+    def log(self, message: str) -> None:
+        """Tell the user, through the operator's log."""
+        self._source.options.report.info(message)
 
     @one_thread()
     def setUp(self, pc: PETSc.PC) -> None:
@@ -41,40 +61,100 @@ class Preconditioner:
         matrix, current = pc.getOperators()[1], self._current_model()
         diagonal = petsc.diagonal(matrix)[current.unknowns.fixed]
         self._fixed_diagonal = np.where(diagonal == 0, 1, diagonal)
-        self._follower.record(self._steps, self._model is self._basis)
+        if self._for_other_matrix:
+            self._extra_steps += max(self._steps - self._usual_steps, 0)
+        else:
+            self._usual_steps = max(self._steps, self._usual_steps)
+            self._extra_steps = 0
+        self._steps = 0
         if current is not self._source:
             self._source = self._basis = current
-        if self._follower.is_worn_out and self._basis.fine.is_stale():
-            self._follower.record(0, is_current=True)
-            with suppress(ValueError):  # the form is indefinite for now
-                self._basis = updated(self._basis)[0]
-        self._model, self._steps, self.is_suited = self._basis, 0, True
+        if self._extra_steps >= _STEPS_PER_COMPRESSION and self._basis.fine.is_stale():
+            self._renew_basis()
+        self._for_other_matrix = None
+        self.is_suited = True
         if "aij" in matrix.getType() and _differs(self._basis, matrix):
-            unknowns, self.is_suited = self._basis.unknowns, False
-            fine = self._basis.fine.with_matrix(to_unknowns(unknowns, matrix))
-            with suppress(ValueError):
-                if is_symmetric(fine.matrix, unknowns):
-                    model = on_old_basis(self._basis, fine)
-                    model.problem.smoother  # noqa: B018 (its factors may show it indefinite)
-                    self._model, self.is_suited = model, True
+            self._for_other_matrix = _on_old_basis(self._basis, matrix)
+            self.is_suited = self._for_other_matrix is not None
 
     @one_thread()
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = M⁻¹x."""
         if self._current_model() is not self._source:
             self.setUp(pc)
-        unknowns, self._steps = self._model.unknowns, self._steps + 1
-        result = unknowns.extend(precondition(self._model, unknowns.restrict(x.array_r)))
+        self._steps += 1
+        unknowns = self._basis.unknowns
+        precondition = self._for_other_matrix or self._basis.smoother
+        result = unknowns.extend(precondition(unknowns.restrict(x.array_r)))
         result[unknowns.fixed] = x.array_r[unknowns.fixed] / self._fixed_diagonal
         y.array_w[:] = result
 
     applyTranspose = apply
 
+    def _renew_basis(self) -> None:
+        self._extra_steps = 0
+        try:
+            self._basis, _ = updated(self._basis)
+        except NotDefiniteError:
+            self.log("the basis is not renewed, since the form is not definite for now")
+        except NotEnoughMemoryError:
+            self.log("the basis is not renewed, since a second one does not fit in memory")
+
+
+class WithReserve:
+    """The same for a plain KSP, which gets its former solver back for a matrix that is not suited.
+
+    Args:
+        follower: The preconditioner.
+        former_type: Of the KSP.
+        former: Its preconditioner. An iteration that had no factor keeps ours in its place.
+    """
+
+    def __init__(self, follower: Follower, former_type: str | None, former: PETSc.PC):
+        self.former_type = former_type
+        self.former = former
+        self._follower = follower
+        self._has_reserve = former_type == "preonly" or former.getType() in ("lu", "cholesky")
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Follow the solver's matrix."""
+        self._follower.setUp(pc)
+        if self._follower.is_suited:
+            return
+        solver = "its former solver" if self._has_reserve else "the operator's own matrix"
+        self._follower.log(f"{_UNSUITED}: falling back on {solver}")
+        if self._has_reserve:
+            self.former.setOperators(*pc.getOperators())
+            self.former.setUp()
+            pc.setFailedReason(self.former.getFailedReason())
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Where CG was our choice, take it only for a matrix that is suited."""
+        if self.former_type in (None, "preonly") and ksp.getType() in ("cg", "gmres"):
+            wanted = "cg" if self._follower.is_suited else "gmres"
+            if ksp.getType() != wanted:
+                ksp.setType(wanted)
+                ksp.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M⁻¹x."""
+        if self._has_reserve and not self._follower.is_suited:
+            self.former.apply(x, y)
+        else:
+            self._follower.apply(pc, x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M⁻ᵀx."""
+        if self._has_reserve and not self._follower.is_suited:
+            self.former.applyTranspose(x, y)
+        else:
+            self._follower.apply(pc, x, y)
+
 
 class NewtonStep:
     """The context of a PETSc Python KSP: preconditioned CG, or where that fails, another solver."""
 
-    def __init__(self, preconditioner: Preconditioner, fallback: PETSc.KSP):
+    def __init__(self, preconditioner: Follower, fallback: PETSc.KSP):
         self._preconditioner, self._fallback = preconditioner, fallback
         self._cg = PETSc.KSP().create(fallback.comm)
         self._cg.setType("cg")
@@ -90,6 +170,8 @@ class NewtonStep:
         if self._preconditioner.is_suited:
             solver.solve(b, x)
         if not self._preconditioner.is_suited or solver.getConvergedReason() < 0:
+            cause = "CG has failed" if self._preconditioner.is_suited else _UNSUITED
+            self._preconditioner.log(f"{cause}: falling back on Newton's former solver")
             solver = self._fallback
             solver.setOperators(*ksp.getOperators())
             x.zeroEntries()
@@ -98,17 +180,48 @@ class NewtonStep:
         ksp.setConvergedReason(solver.getConvergedReason())
 
 
-def put_into_newton(snes: PETSc.SNES, preconditioner: Preconditioner) -> None:
+def put_into_ksp(ksp: PETSc.KSP, preconditioner: Follower) -> None:
+    """Give a linear solver the preconditioner, and keep its present one in reserve."""
+    former_type, former = ksp.getType(), ksp.getPC()
+    if former.getType() == "python" and isinstance(ours := former.getPythonContext(), WithReserve):
+        former_type, former = ours.former_type, ours.former
+    if former_type == "preonly":  # its owner expects the accuracy of a direct solve
+        ksp.setTolerances(rtol=_DIRECT_RTOL)
+        ksp.setErrorIfNotConverged(True)
+    pc = PETSc.PC().create(ksp.comm)
+    if (matrices := ksp.getOperators())[0].getType():
+        pc.setOperators(*matrices)
+    pc.setType("python")
+    pc.setPythonContext(WithReserve(preconditioner, former_type, former))
+    ksp.setPC(pc)
+    if former_type in (None, "preonly"):
+        ksp.setType("cg")
+
+
+def put_into_newton(snes: PETSc.SNES, preconditioner: Follower) -> None:
     """Give Newton's method a linear solver that keeps its present one in reserve."""
     fallback, ksp = snes.getKSP(), PETSc.KSP().create(snes.comm)
     rtol, atol, *_ = fallback.getTolerances()
     ksp.setType("python")
     ksp.setPythonContext(NewtonStep(preconditioner, fallback))
     ksp.pc.setType("none")
-    ksp.setTolerances(DIRECT_RTOL if fallback.getType() in (None, "preonly") else rtol, atol)
+    ksp.setTolerances(_DIRECT_RTOL if fallback.getType() in (None, "preonly") else rtol, atol)
     if (matrices := snes.getJacobian()[:2])[0]:
         ksp.setOperators(*matrices)
     snes.setKSP(ksp)
+
+
+def _on_old_basis(model: GalerkinModel, full: PETSc.Mat) -> Preconditioner | None:
+    """The two-level method for a matrix on the degrees of freedom, unless that is not suited."""
+    matrix = to_unknowns(model.unknowns, full)
+    if not is_symmetric(matrix, model.unknowns):
+        return None
+    system = replace(model.system, matrix=matrix)
+    try:
+        coarse = CoarseSpace.assemble(matrix, model.coarse.basis, None)
+        return Preconditioner(system, model.problem.smoother_for(system), coarse.apply)
+    except NotDefiniteError:
+        return None
 
 
 def _differs(model: GalerkinModel, matrix: PETSc.Mat) -> bool:

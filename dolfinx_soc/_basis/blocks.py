@@ -53,7 +53,7 @@ def join(blocks: list[Block]) -> Block:
 
 
 class Blocks:
-    """The matrix Ψ whose columns are the functions. It is never changed in place.
+    """The matrix Ψ whose columns are the functions. Only `drain` changes it, and uses it up.
 
     Args:
         unknowns: The numbering of the rows.
@@ -80,6 +80,16 @@ class Blocks:
     def shapes(self) -> np.ndarray:
         """The rows and columns of each owned block."""
         return np.array([b.values.shape for b in self.blocks.values()], dtype=int).reshape(-1, 2)
+
+    def factors(self, cell: int) -> tuple[Block, list[np.ndarray]]:
+        """An owned cell's block as it is held, and the local bases that it is to be put in."""
+        return self.blocks[cell], []
+
+    def drain(self) -> Iterator[tuple[int, Block]]:
+        """Hand over the owned blocks one by one, so that each makes room for what it becomes."""
+        blocks, self.blocks = dict(self.blocks), {}
+        for cell in list(blocks):
+            yield cell, blocks.pop(cell)
 
     def replaced(self, is_stale: np.ndarray, fresh: "Blocks") -> "Blocks":
         """These functions without the stale ones, and the fresh ones."""

@@ -112,6 +112,14 @@ class FactoredBlocks(Blocks):
             [np.diff(self.unknowns.offsets)[self.unknowns.cells], self.coefficients.shapes()[:, 1]]
         )
 
+    def drain(self) -> Iterator[tuple[int, Block]]:
+        """Its blocks exist only while they are read."""
+        return iter(self.blocks.items())
+
+    def factors(self, cell: int) -> tuple[Block, list[np.ndarray]]:
+        """The cell's blocks of Φ and of P."""
+        return self.coefficients.blocks[cell], self.subspace.bases(cell)
+
     def project_here(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
         """ΦᵀPᵀx. No column of P reaches beyond its rank."""
         coordinates = self.subspace.functions.project_here(fine, positions)

@@ -19,7 +19,7 @@ from dolfinx_soc._dynamics.enriched import EnrichedSpace
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
 from dolfinx_soc._dynamics.shifted import shifted_responses
-from dolfinx_soc._dynamics.static import solved, static_correctors
+from dolfinx_soc._dynamics.static import static_correctors, static_response
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._spectra import modes, static_model
 from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows, warn
@@ -70,7 +70,7 @@ class Reduction:
     def __init__(self, model: GalerkinModel, ports: Ports):
         self.model, self.ports, self._comm = model, ports, model.comm
         fine, unknowns = model.fine, model.unknowns
-        self._mass, self._full_mass = fine.mass_matrices()
+        self._mass = fine.mass_matrix
         self.resolution = modes.Resolution(model, self._mass)
         self.conditions = np.flatnonzero(ports.is_condition[ports.inputs])
         # A port's response at the shift s is that to its load, plus s times its inertia.
@@ -79,15 +79,15 @@ class Reduction:
         if len(self.conditions):
             forces, self._inertia = (
                 unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.lifts))
-                for matrix in (fine.stiffness.full, self._full_mass())
+                for matrix in (fine.stiffness.full, fine.full_mass_matrix)
             )
             self._loads = self._loads + forces
 
         self.rest = np.zeros(unknowns.size)
         if not fine.is_homogeneous(ports.dirichlet):
             static = static_model(model)
-            plain = static.solve(self.rest, ports.dirichlet)
-            self.rest = solved(static, *plain, ports.dirichlet, _AT_REST)
+            lifting = static.fine.lifting(ports.dirichlet)
+            self.rest = static_response(static, self.rest, lifting, _AT_REST)
         at_rest = ports.loads.T @ (unknowns.extend(self.rest) + ports.dirichlet)
         self.outputs_at_rest = allreduce(self._comm, at_rest)[ports.outputs]
 
@@ -156,10 +156,10 @@ class Reduction:
         moved = self._around_rest(fields)
         momenta, forces = (
             projection.space.project(sp.csr_array(unknowns.restrict(petsc.multiply(A, moved)).T))
-            for A in (self._full_mass(), self.model.fine.stiffness.full)
+            for A in (self.model.fine.full_mass_matrix, self.model.fine.stiffness.full)
         )
         state = nearest(self._comm, M, K, momenta, forces).T
-        lost = unknowns.restrict(moved) / unknowns.multiplicities()
+        lost = unknowns.pick(moved)
         whole = np.array([self._length(x) for x in lost])
         # A field that is nearly at rest is judged by its own size.
         whole[0] = max(whole[0], 0.1 * self._length(self.rest))
@@ -214,7 +214,7 @@ class Reduction:
         """An initial state u is the input Mu, applied as an impulse."""
         unknowns, nothing = self.model.unknowns, sp.csc_array((len(field), 1))
         momentum = unknowns.restrict(
-            petsc.multiply(self._full_mass(), self._around_rest(field[None]))
+            petsc.multiply(self.model.fine.full_mass_matrix, self._around_rest(field[None]))
         )
         load = sp.csr_array(momentum.T)
         functions = [self._responses(load, 0 * load, shift) for shift in self._rungs]
@@ -243,7 +243,7 @@ class Reduction:
     def _around_rest(self, fields: np.ndarray) -> np.ndarray:
         """A field less the rest, and perhaps a velocity. Fixed values count only at inputs."""
         unknowns = self.model.unknowns
-        x = unknowns.restrict(fields) / unknowns.multiplicities()
+        x = unknowns.pick(fields)
         x[0] -= self.rest
         return unknowns.extend(x) + fields * (abs(self._input_lifts).sum(axis=1) > 0)
 

@@ -1,18 +1,24 @@
 """What the basis misses of loads' static responses: their correctors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered
-from dolfinx_soc._errors import MOST_STEPS, ErrorBounds, iterate, worth_a_sweep
+from dolfinx_soc._errors import solve_to_accuracy
+from dolfinx_soc._fine import Lifting
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import Shares, patch_cells
+from dolfinx_soc._solvers import PROMISED, Accuracy
 from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc, warn
 
 #: Where a load has to be iterated on, this much more accuracy is cheap.
 _BETTER = 20
+#: In sweeps of the whole domain: a function that spans the mesh, and one more load in every cell.
+_WHOLE_MESH, _SHARES = 0.2, 0.3
+#: Where patches are not local a sweep samples anew, which costs as much as so many fine solves.
+_SAMPLING = 50
 
 
 def static_correctors(
@@ -30,7 +36,7 @@ def static_correctors(
     shares = dict(blocks_of(unknowns, loads))
     cells = cells_of(model, shares, count)
     centres = dict(enumerate(np.split(cells.indices, cells.indptr[1:-1])[:count]))
-    swept = np.isin(np.arange(count), worth_a_sweep(model, centres))
+    swept = np.isin(np.arange(count), _worth_a_sweep(model, centres))
     parts: list[tuple[int, Block]] = []
     # Unlike the basis's, a corrector's error is not amplified, so two layers may do.
     for most in sorted({min(2, model.layers.max()), model.layers.max()}) if swept.any() else ():
@@ -48,25 +54,25 @@ def static_correctors(
     rows = np.empty((unknowns.size, len(others)))
     for row, i in zip(rows.T, others, strict=True):
         load, lift = (matrix[:, [i]].toarray()[:, 0] for matrix in (columns, lifts))
-        plain = model.coarse.apply(load)
-        row[:] = solved(model, plain, load, lift, tolerance / _BETTER) - plain
+        lifting = model.fine.lifting(lift)
+        row[:] = static_response(model, load - lifting.load, lifting, tolerance / _BETTER)
+        row -= model.coarse.apply(load)
     numbers = others.astype(np.int32)
     parts += [(cell, Block(numbers, rows[unknowns.rows(cell)])) for cell in unknowns.cells]
     return numbered(unknowns, count, (part for part in parts if len(part[1].functions)))
 
 
-def solved(
-    model: GalerkinModel, x: np.ndarray, load: np.ndarray, dirichlet: np.ndarray, aim: float
+def static_response(
+    model: GalerkinModel, load: np.ndarray, lifting: Lifting, aim: float
 ) -> np.ndarray:
-    """A Galerkin solution, iterated until its relative error is about `aim`."""
-    bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True)
-    refined = iterate(model, x, bounds, load, dirichlet, aim, MOST_STEPS)
-    if not refined.has_converged:
+    """The fine solution, with a relative error of about `aim`."""
+    solution = solve_to_accuracy(model, load, lifting, Accuracy(aim, max(aim, PROMISED)))
+    if not solution.is_accurate:
         warn(
-            f"The model may be {refined.error:.1e} off at rest: {refined.num_steps} CG steps did "
-            "not settle a static response. Compress with more `layers` or a lower contrast."
+            f"The model may be {solution.errors[-1]:.1e} off at rest: {solution.num_steps} "
+            "CG steps did not settle a static response. Use more `layers` or a lower contrast."
         )
-    return refined.x
+    return solution.x
 
 
 def cells_of(model: GalerkinModel, shares: dict[int, Block], count: int) -> sp.csr_array:
@@ -76,6 +82,25 @@ def cells_of(model: GalerkinModel, shares: dict[int, Block], count: int) -> sp.c
     return sp.csr_array(
         (np.ones(len(loads), dtype=bool), (loads, cells)), (count, len(model.layers))
     )
+
+
+def _worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> list[int]:
+    """The loads, given by their cells, for which correctors on shared patches beat fine solves."""
+    is_local, size = model.problem.is_local, len(model.layers)
+    fine_solve = _WHOLE_MESH if is_local else 1 / _SAMPLING
+    order = sorted((i for i in centres if len(centres[i])), key=lambda i: len(centres[i]))
+    is_centre = np.zeros(size, dtype=bool)
+    is_covered = np.full(size, not is_local)
+    shares, savings = 0, [0.0]
+    for count, i in enumerate(order, 1):
+        if _SHARES * len(centres[i]) > fine_solve * size:
+            break
+        if len(new := centres[i][~is_centre[centres[i]]]):
+            is_centre[new] = True
+            is_covered[patch_cells(model.unknowns.adjacency, new, model.layers[new]).indices] = True
+        shares += len(centres[i])
+        savings.append(fine_solve * count - is_covered.mean() - _SHARES * shares / size)
+    return sorted(order[: int(np.argmax(savings))])
 
 
 def _from_patches(
@@ -95,10 +120,9 @@ def _from_patches(
     counts = concatenate(model.comm, counts)
     nbytes += 64.0 * counts.max() ** 2
     memory.require(model.comm, nbytes, f"A model with {is_wanted.sum()} ports", "Take fewer")
-    blocks = model.correctors(Shares(offsets_of(counts), rows), layers).blocks
-    for cell in list(blocks):
-        # Each block makes room for its sum. A sampled model's exist only while they are read.
-        functions, values = blocks.pop(cell) if isinstance(blocks, dict) else blocks[cell]
+    for cell, (functions, values) in model.correctors(
+        Shares(offsets_of(counts), rows), layers
+    ).drain():
         loads, which = np.unique(load_of[functions], return_inverse=True)
         adding = sp.csr_array(
             (np.ones(len(which)), which, np.arange(len(which) + 1)), (len(which), len(loads))
@@ -116,5 +140,4 @@ def _error_of_a_mixture(
     load, x = loads @ weights, correctors.combine(weights[correctors.owned])
     x = model.improved(x, load)
     energy = abs(dot(model.comm, x, load)) ** 0.5
-    bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True)
-    return bounds.compared_with(limit * energy) / energy
+    return model.error_bounds(load - model.times(x)).compared_with(limit * energy) / energy

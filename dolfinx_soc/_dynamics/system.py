@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dolfinx_soc._errors import PROMISED
+from dolfinx_soc._solvers import PROMISED
 
 #: Takes a state, and the rest position for the step's signals, to the next state. A state has a
 #: row for the position and, for order 2, one for the velocity.

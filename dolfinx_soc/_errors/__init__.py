@@ -1,35 +1,6 @@
-"""Bounding the error of a solution, and removing it by correctors or by iteration."""
+"""Keeping the promise for a solution's error, and estimating the error of any function."""
 
-from dolfinx_soc._errors.bounds import ErrorBounds
-from dolfinx_soc._errors.correction import (
-    TIME_STEP,
-    better_start,
-    corrected_solutions,
-    worth_a_sweep,
-)
-from dolfinx_soc._errors.iteration import (
-    MOST_STEPS,
-    POOR,
-    PROMISED,
-    Refined,
-    estimate,
-    iterate,
-    refine,
-)
-from dolfinx_soc._errors.preconditioner import precondition
+from dolfinx_soc._errors.correction import solve_as_promised, solve_to_accuracy
+from dolfinx_soc._errors.estimation import estimate
 
-__all__ = [
-    "MOST_STEPS",
-    "POOR",
-    "PROMISED",
-    "TIME_STEP",
-    "ErrorBounds",
-    "Refined",
-    "better_start",
-    "corrected_solutions",
-    "estimate",
-    "iterate",
-    "precondition",
-    "refine",
-    "worth_a_sweep",
-]
+__all__ = ["estimate", "solve_as_promised", "solve_to_accuracy"]

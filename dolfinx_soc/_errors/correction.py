@@ -1,150 +1,119 @@
-"""Finding what the basis misses of a load, and adding it."""
-
-from collections.abc import Mapping
+"""Solving in the basis where a cheap bound vouches for that, and on the fine mesh where not."""
 
 import numpy as np
 
-from dolfinx_soc._errors.bounds import ErrorBounds
-from dolfinx_soc._errors.iteration import POOR, PROMISED, Refined, iterate
-from dolfinx_soc._errors.reference_norms import ReferenceNorms
+from dolfinx_soc._fine import Lifting
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._patches import Shares, patch_cells
-from dolfinx_soc._support import concatenate, dot, offsets_of, warn
+from dolfinx_soc._solvers import (
+    MOST_STEPS,
+    PROMISED,
+    TIME_STEP,
+    Accuracy,
+    ReferenceNorms,
+    Solution,
+    converge,
+)
+from dolfinx_soc._support import allreduce, warn
 
-#: In sweeps of the whole domain: iterating on one load, and one more load in every cell.
-_ITERATING, _SHARES = 0.2, 0.3
-#: A sampled model's sweep samples anew, which costs as much as iterating on this many loads.
-_SAMPLING = 50
+#: A load is rough if its error may be this many times what is promised. For such a load, a digit
+#: more than the promise is cheap.
 _DIGIT = 10
-#: The error for an operator like M + τK. A user's time loop adds it up over the steps, and divides
-#: it by τ to find a velocity. Such an operator is well conditioned, so the digits are cheap.
-TIME_STEP = 1e-8
+#: A load that the basis just misses gets so many steps of CG without the fine solver.
+_BRIEF = 3
 
 
-def corrected_solutions(
+def solve_as_promised(
     model: GalerkinModel,
     loads: np.ndarray,
-    dirichlet: np.ndarray,
-    max_iterations: int,
-    start: np.ndarray | None = None,
+    lifting: Lifting,
+    max_steps: int = MOST_STEPS,
+    guess: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The solution for each row of loads, within 1% or with a warning. One row may have a start."""
-    xs, whole_loads = model.solve(loads, dirichlet)
-    if start is not None:
-        xs[0] = better_start(model, xs[0], start, whole_loads[0])
-    if not model.has_mass_term:
-        return _corrected(model, xs, whole_loads, loads, dirichlet, max_iterations)
-    for x, load in zip(xs, whole_loads, strict=True):
-        bounds = ErrorBounds(model, load - model.times(x), is_galerkin=True, use_smoother=True)
-        refined = iterate(model, x, bounds, load, dirichlet, TIME_STEP, max_iterations)
-        if not refined.has_converged:  # the steps have run out, which may yet keep the promise
-            refined = iterate(model, x, bounds, load, dirichlet, PROMISED, max_iterations)
-        x[:] = _checked(refined)
+    """The solution for each row of loads, within 1% or with a warning."""
+    loads = model.admitted(loads)
+    aim = TIME_STEP if model.needs_fine_solves else PROMISED / _DIGIT
+    xs = np.empty_like(loads)
+    is_done = np.zeros(len(loads), dtype=bool)
+    starts = None
+    if not model.needs_fine_solves and not model.lacks_lift(lifting):
+        xs = starts = model.solve(loads, lifting)
+        if guess is not None:
+            xs[0] = _better_start(model, xs[0], guess, loads[0] + lifting.load)
+        pairs = zip(xs, loads, strict=True)
+        is_done[:] = [_finish_in_basis(model, x, load, lifting, max_steps) for x, load in pairs]
+
+    left = np.flatnonzero(~is_done)
+    accuracy = Accuracy(aim, PROMISED, max_steps)
+    solutions = model.solver.solve(
+        loads[left], accuracy, lifting, lambda i: guess if starts is None else starts[left[i]]
+    )
+    for i, solution in zip(left, solutions, strict=True):
+        xs[i] = solution.x
+        if not solution.is_accurate:
+            warn(
+                f"The solution's error may be above {PROMISED:.0%}: {solution.num_steps} CG steps "
+                "did not settle it. Raise `max_iterations`, or compress with more `layers` or a "
+                "lower contrast."
+            )
     return xs
 
 
-def better_start(
+def solve_to_accuracy(
+    model: GalerkinModel,
+    load: np.ndarray,
+    lifting: Lifting,
+    accuracy: Accuracy,
+    guess: np.ndarray | None = None,
+) -> Solution:
+    """The fine solution for one load."""
+    load = model.admitted(load)
+
+    def start(_: int) -> np.ndarray:
+        x = model.coarse.apply(load + lifting.load)
+        return x if guess is None else _better_start(model, x, guess, load + lifting.load)
+
+    return model.solver.solve(load[None], accuracy, lifting, start)[0]
+
+
+def _better_start(
     model: GalerkinModel, plain: np.ndarray, guess: np.ndarray, load: np.ndarray
 ) -> np.ndarray:
     """Of the Galerkin solutions from nothing and from a guess, the one with less error."""
     x = model.improved(guess, load)
-    gain = dot(model.comm, x - plain, 2 * load - model.times(x + plain))
+    gain = allreduce(model.comm, (x - plain) @ (2 * load - model.times(x + plain)))
     return x if gain > 0 else plain
 
 
-def _checked(refined: Refined) -> np.ndarray:
-    if not refined.has_converged:
-        warn(
-            f"The solution's error may be above {PROMISED:.0%}: {refined.num_steps} CG steps "
-            "did not settle it. Raise `max_iterations`, or compress with more `layers` or a "
-            "lower contrast."
-        )
-    return refined.x
+def _finish_in_basis(
+    model: GalerkinModel, x: np.ndarray, load: np.ndarray, lifting: Lifting, max_steps: int
+) -> bool:
+    """Whether a Galerkin solution keeps the promise, perhaps after a few steps in place."""
+    system, whole = model.system, load + lifting.load
+    product = system.times(x)
+    residual = whole - product
+    allowed = ReferenceNorms(system, x, product, lifting).allowed(PROMISED)
+    if model.problem.estimator.passes_at_once(system, residual, allowed):
+        return True
+    # Layers that the user fixed are the user's choice of speed over accuracy.
+    if model.may_leave_localization_error:
+        unmeasured = model.problem.unmeasured(load)
+        if model.error_bounds(unmeasured, is_brief=True).lacks_at_most(allowed):
+            return True
+    if _jacobi_energy(model, residual) > _DIGIT**2 * allowed[0]:
+        return False
+    bounds = model.error_bounds(residual, is_brief=True)
+    if bounds.lacks_at_most(allowed):
+        return True
+    if bounds.guess[0] > _DIGIT**2 * allowed[0]:
+        return False
+    accuracy = Accuracy(PROMISED, PROMISED, min(_BRIEF, max_steps))
+    solution = converge(bounds, x, whole, lifting, accuracy)
+    x[:] = solution.x
+    return solution.is_accurate
 
 
-def _corrected(
-    model: GalerkinModel,
-    xs: np.ndarray,
-    whole_loads: np.ndarray,
-    loads: np.ndarray,
-    dirichlet: np.ndarray,
-    max_iterations: int,
-) -> np.ndarray:
-    """Correct Galerkin solutions in place. The whole loads include the Dirichlet data."""
-    rough, parts = {}, {}
-    for i, (x, load, whole) in enumerate(zip(xs, loads, whole_loads, strict=True)):
-        product = model.times(x)
-        allowed = ReferenceNorms(model, x, dirichlet, product).allowed(PROMISED)
-        bounds = ErrorBounds(model, whole - product, is_galerkin=True)
-        if bounds.lacks_at_most(allowed):
-            continue
-        if model.sampled:  # a few steps of multigrid cost less than any patch
-            x[:] = _checked(iterate(model, x, bounds, whole, dirichlet, PROMISED, max_iterations))
-            continue
-        # Layers that the user fixed are the user's choice of speed over accuracy.
-        if model.target is None:
-            unmeasured = ErrorBounds(model, model.problem.unmeasured(load), is_galerkin=True)
-            if unmeasured.lacks_at_most(allowed):
-                continue
-        rough[i] = bounds, bounds.lacks_at_most(_DIGIT**2 * allowed)
-        parts[i] = load * model.problem.neumann.unknowns_of(_is_harmful(model, bounds, allowed[0]))
-
-    centres = {
-        i: np.flatnonzero(concatenate(model.comm, model.unknowns.by_owner(part[None] != 0)))
-        for i, part in parts.items()
-    }
-    if rows := worth_a_sweep(model, centres):
-        xs[rows] += _correctors(model, np.array([parts[i] for i in rows]))
-        xs[rows] = model.improved(xs[rows], whole_loads[rows])
-        for i in rows:
-            residual = whole_loads[i] - model.times(xs[i])
-            rough[i] = ErrorBounds(model, residual, is_galerkin=True), True
-    is_sound = model.is_global or (model.target or np.inf) <= POOR
-    for i in list(rough):
-        bounds, is_near = rough.pop(i)
-        # A load that the basis just misses stops at the promise. For others a digit more is cheap.
-        aim = PROMISED if i in rows or (is_near and is_sound) else PROMISED / _DIGIT
-        xs[i] = _checked(
-            iterate(model, xs[i], bounds, whole_loads[i], dirichlet, aim, max_iterations)
-        )
-    return xs
-
-
-def _is_harmful(model: GalerkinModel, bounds: ErrorBounds, allowed: float) -> np.ndarray:
-    """The owned cells to correct, so that the others cause just half the error that is allowed."""
-    energies = concatenate(model.comm, bounds.cell_energies)
-    ascending = np.sort(energies)
-    harmless = ascending[np.cumsum(ascending) <= allowed / 4].max(initial=0)
-    return energies[model.unknowns.cells] > 1.001 * harmless
-
-
-def worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> list[int]:
-    """The loads, given by their cells, for which correctors that share patches beat iterating."""
-    unknowns, size = model.unknowns, len(model.layers)
-    iterating = 1 / _SAMPLING if model.sampled else _ITERATING
-    order = sorted((i for i in centres if len(centres[i])), key=lambda i: len(centres[i]))
-    (is_centre, is_covered), shares, savings = np.zeros((2, size), dtype=bool), 0, [0.0]
-    is_covered |= model.sampled is not None
-    for count, i in enumerate(order, 1):
-        if _SHARES * len(centres[i]) > iterating * size:
-            break
-        if len(new := centres[i][~is_centre[centres[i]]]):
-            is_centre[new] = True
-            is_covered[patch_cells(unknowns.adjacency, new, model.layers[new]).indices] = True
-        shares += len(centres[i])
-        savings.append(iterating * count - is_covered.mean() - _SHARES * shares / size)
-    return sorted(order[: int(np.argmax(savings))])
-
-
-def _correctors(model: GalerkinModel, loads: np.ndarray) -> np.ndarray:
-    """The corrector of each row, from one sweep in which the loads share cells and patches."""
-    unknowns = model.unknowns
-    is_loaded = unknowns.by_owner(loads != 0)
-    counts = concatenate(model.comm, is_loaded.sum(axis=1))
-    rows = {
-        cell: loads[:, unknowns.rows(cell)][is_loaded[cell - unknowns.cells.start]]
-        for cell in unknowns.cells
-        if counts[cell]
-    }
-    shares = model.correctors(Shares(offsets_of(counts), rows))
-    return shares.combine(1.0 * np.equal.outer(np.arange(len(loads)), np.nonzero(is_loaded)[1]))
+def _jacobi_energy(model: GalerkinModel, residual: np.ndarray) -> float:
+    """A lower bound for the energy of an error: what one step of Jacobi's method finds."""
+    z = residual / model.system.diagonal
+    slope, curvature = allreduce(model.comm, np.array([residual @ z, z @ model.times(z)]))
+    return slope**2 / curvature if curvature > 0 else 0.0

@@ -1,6 +1,7 @@
 """The fine problem as arrays: the unknowns by coarse cell, A, loads and the measurements C."""
 
 from dolfinx_soc._fine.assembled_form import AssembledForm
+from dolfinx_soc._fine.assembled_system import AssembledSystem, are_same
 from dolfinx_soc._fine.assembly import (
     Load,
     Loads,
@@ -27,14 +28,16 @@ from dolfinx_soc._fine.polynomials import (
     rigid_motions,
     rotations_are_free,
 )
-from dolfinx_soc._fine.problem import FineProblem, Forms, fixed_mask
+from dolfinx_soc._fine.problem import FineProblem, Forms, Lifting, fixed_mask
 from dolfinx_soc._fine.unknowns import Unknowns
 
 __all__ = [
     "AssembledForm",
+    "AssembledSystem",
     "Closure",
     "FineProblem",
     "Forms",
+    "Lifting",
     "Load",
     "Loads",
     "Measurements",
@@ -44,6 +47,7 @@ __all__ = [
     "Polynomials",
     "Runs",
     "Unknowns",
+    "are_same",
     "assemble_load",
     "assemble_matrix",
     "constant_fields",

@@ -1,6 +1,8 @@
 """A bilinear form as it was when assembled."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -71,15 +73,10 @@ class AssembledForm:
         ranges = offsets_of(self.unknowns.comm.allgather(self.unknowns.num_dofs))
         return self._summed(self.unknowns.copied_dofs(), ranges)
 
-    @cached_property
-    def full_diagonal(self) -> np.ndarray:
-        """The diagonal of `full`."""
-        return petsc.diagonal(self.full)
-
     def plus(self, factor: float, other: "AssembledForm") -> "AssembledForm":
         """This, with a multiple of another form in its matrices."""
         total = copy.copy(self)
-        for name in ("matrix", "full", "full_diagonal"):
+        for name in ("matrix", "full"):
             vars(total).pop(name, None)
         own, added = self.by_cell, other.by_cell
         if np.array_equal(own.indptr, added.indptr) and np.array_equal(own.indices, added.indices):
@@ -135,11 +132,23 @@ class SavedArrays:
     def __init__(self, *arrays: np.ndarray):
         self._copies = [np.array(array) for array in arrays]
 
+    @contextmanager
+    def restored(self, *arrays: np.ndarray) -> Iterator[None]:
+        """Give the arrays their saved values for a while."""
+        present = [array.copy() for array in arrays]
+        try:
+            for array, saved in zip(arrays, self._copies, strict=True):
+                array[:] = saved
+            yield
+        finally:
+            for array, values in zip(arrays, present, strict=True):
+                array[:] = values
+
     def differs_from(self, *arrays: np.ndarray, rtol: float = 0, atol: float = 0) -> bool:
         """Whether any entry has changed by more than this."""
         return not all(
             np.array_equal(copy.view(np.int64), np.asarray(array).view(np.int64))
-            or np.allclose(array, copy, rtol, atol, equal_nan=True)
+            or (bool(rtol or atol) and np.allclose(array, copy, rtol, atol, equal_nan=True))
             for copy, array in zip(self._copies, arrays, strict=True)
         )
 

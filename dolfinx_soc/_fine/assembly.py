@@ -1,7 +1,7 @@
 """Forms and vectors of DOLFINx, assembled and moved to the unknowns."""
 
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,12 +14,22 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import compat, inspection
+from dolfinx_soc._host import Compiler, compat, inspection
 from dolfinx_soc._support import agreed, allreduce, anywhere, check, petsc, require_same
 
 Load: TypeAlias = ufl.Form | fem.Form | PETSc.Vec | la.Vector
 #: A matrix has a load in each column.
 Loads: TypeAlias = Iterable[Load | PETSc.Mat] | PETSc.Mat
+
+
+class Dofs(Protocol):
+    """A space's owned degrees of freedom, of which some have Dirichlet values."""
+
+    V: fem.FunctionSpace
+    comm: MPI.Comm
+    compiler: Compiler
+    num_dofs: int
+    fixed: np.ndarray
 
 
 def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:
@@ -64,32 +74,39 @@ def assemble_load(unknowns: Unknowns, L: Load, dirichlet: np.ndarray | None = No
     A vector that already holds some Dirichlet values, if those are given, is refused.
     """
     values = assemble_on_dofs(unknowns, L)
-    if dirichlet is not None and isinstance(L, PETSc.Vec | la.Vector):
-        given, found = dirichlet[unknowns.fixed], values[unknowns.fixed]
-        counts = allreduce(unknowns.comm, np.array([given.any(), (found != given).any()], int))
-        if counts[0] and not counts[1]:
-            raise ValueError(
-                "The load vector already has its Dirichlet values set, and would be lifted twice. "
-                "Pass it without apply_lifting and set_bc, or pass the form."
-            )
+    if dirichlet is not None:
+        require_unlifted(unknowns, L, values, dirichlet)
     return unknowns.restrict(values)
 
 
-def assemble_on_dofs(unknowns: Unknowns, L: Load) -> np.ndarray:
-    """The same on DOLFINx's owned degrees of freedom, fixed ones too."""
-    V, size = unknowns.V, unknowns.num_dofs
+def require_unlifted(dofs: Dofs, L: Load, values: np.ndarray, dirichlet: np.ndarray) -> None:
+    """Refuse a vector whose values are the Dirichlet values, where those are not all zero."""
+    if not isinstance(L, PETSc.Vec | la.Vector):
+        return
+    given, found = dirichlet[dofs.fixed], values[dofs.fixed]
+    counts = allreduce(dofs.comm, np.array([given.any(), (found != given).any()], int))
+    if counts[0] and not counts[1]:
+        raise ValueError(
+            "The load vector already has its Dirichlet values set, and would be lifted twice. "
+            "Pass it without apply_lifting and set_bc, or pass the form."
+        )
+
+
+def assemble_on_dofs(dofs: Dofs, L: Load) -> np.ndarray:
+    """A load on DOLFINx's owned degrees of freedom, fixed ones too."""
+    V, size = dofs.V, dofs.num_dofs
     is_zero = inspection.is_zero(L)
-    with agreed(unknowns.comm):
+    with agreed(dofs.comm):
         if isinstance(L, PETSc.Vec):
-            require_layout(unknowns, "load", L)
+            require_layout(dofs, "load", L)
         elif isinstance(L, la.Vector):
-            _require_native_layout(unknowns, L)
+            _require_native_layout(dofs, L)
         elif not is_zero:
             check.instance("L", L, (ufl.Form, fem.Form), "a linear form or a vector")
             if num_arguments(L) != 1:
                 raise ValueError("The load is not a linear form. Write it with one test function.")
-            inspection.require_form_on(V, L, "load", unknowns.compiler.entity_maps)
-    require_same(unknowns.comm, L=(type(L).__name__, is_zero))
+            inspection.require_form_on(V, L, "load", dofs.compiler.entity_maps)
+    require_same(dofs.comm, L=(type(L).__name__, is_zero))
     if isinstance(L, PETSc.Vec):
         values = L.array_r
     elif isinstance(L, la.Vector):
@@ -97,11 +114,11 @@ def assemble_on_dofs(unknowns: Unknowns, L: Load) -> np.ndarray:
     elif is_zero:
         values = np.zeros(size)
     else:
-        vector = fem.assemble_vector(unknowns.compiler(L))
+        vector = fem.assemble_vector(dofs.compiler(L))
         vector.scatter_reverse(la.InsertMode.add)
         values = vector.array[:size]
-    if anywhere(unknowns.comm, not np.isfinite(values).all()):
-        require_finite_load(unknowns, unknowns.restrict(values))
+    if anywhere(dofs.comm, not np.isfinite(values).all()):
+        require_finite_load(dofs, np.delete(values, dofs.fixed))
         return np.where(np.isfinite(values), values, 0)  # only where the solution is given
     return values
 
@@ -123,16 +140,14 @@ def load_columns(unknowns: Unknowns, loads: Load | PETSc.Mat) -> sp.csc_array:
     return columns
 
 
-def values_of(
-    unknowns: Unknowns, u: fem.Function, name: str, must_be_finite: bool = True
-) -> np.ndarray:
+def values_of(dofs: Dofs, u: fem.Function, name: str, must_be_finite: bool = True) -> np.ndarray:
     """A user's function on the owned degrees of freedom. Call it inside `agreed`."""
     check.instance(name, u, fem.Function, "a dolfinx.fem.Function")
-    if not compat.is_same_space(u.function_space, unknowns.V):
+    if not compat.is_same_space(u.function_space, dofs.V):
         raise ValueError(
             f"`{name}` is from another mesh or function space. Interpolate it into the operator's."
         )
-    values = u.x.array[: unknowns.num_dofs]
+    values = u.x.array[: dofs.num_dofs]
     if values.dtype != np.float64:
         raise TypeError(f"`{name}` has the scalar type {values.dtype}. Use float64.")
     if must_be_finite and not np.isfinite(values).all():
@@ -140,18 +155,18 @@ def values_of(
     return values
 
 
-def require_finite_load(unknowns: Unknowns, load: np.ndarray) -> None:
+def require_finite_load(dofs: Dofs, load: np.ndarray) -> None:
     """Refuse NaN and inf, on every rank."""
-    if anywhere(unknowns.comm, not np.isfinite(load).all()):
+    if anywhere(dofs.comm, not np.isfinite(load).all()):
         raise ValueError("The load is not finite. Look for NaN, inf or a division by zero in it.")
 
 
-def require_layout(unknowns: Unknowns, name: str, x: PETSc.Vec | PETSc.Mat) -> None:
+def require_layout(dofs: Dofs, name: str, x: PETSc.Vec | PETSc.Mat) -> None:
     """Refuse a vector, or a block of them, that is not distributed as the space is."""
     if not x.handle:
         raise ValueError(f"The {name} has been destroyed. Keep the Function that owns it alive.")
     sizes = x.getSizes() if isinstance(x, PETSc.Vec) else x.getSizes()[0]
-    expected = unknowns.prolongation.getSizes()[0]
+    expected = _layout(dofs)
     if sizes != expected:
         raise ValueError(
             f"The {name} is from another mesh or function space: its local and global sizes are "
@@ -159,14 +174,25 @@ def require_layout(unknowns: Unknowns, name: str, x: PETSc.Vec | PETSc.Mat) -> N
         )
 
 
-def _require_native_layout(unknowns: Unknowns, x: la.Vector) -> None:
+def _require_native_layout(dofs: Dofs, x: la.Vector) -> None:
     sizes = tuple(x.block_size * n for n in (x.index_map.size_local, x.index_map.size_global))
-    if sizes != unknowns.prolongation.getSizes()[0]:
+    if sizes != _layout(dofs):
         raise ValueError(
             "The load is from another mesh or function space. Create it from the operator's space."
         )
     if x.array.dtype != np.float64:
         raise TypeError(f"The load's scalar type, {x.array.dtype}, is not supported. Use float64.")
+
+
+def _layout(dofs: Dofs) -> tuple[int, int]:
+    """Their local and global numbers."""
+    return dofs.num_dofs, dofs.V.dofmap.index_map.size_global * dofs.V.dofmap.index_map_bs
+
+
+def require_finite_values(comm: MPI.Comm, dirichlet: np.ndarray) -> None:
+    """Refuse NaN and inf among Dirichlet values, on every rank."""
+    if anywhere(comm, not np.isfinite(dirichlet).all()):
+        raise ValueError("The Dirichlet values are not finite. Look for NaN or inf in them.")
 
 
 def assemble_full(comm: MPI.Comm, compiled: fem.Form) -> PETSc.Mat:

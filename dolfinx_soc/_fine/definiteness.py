@@ -21,6 +21,7 @@ from dolfinx_soc._host import elements
 from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import (
     Exchange,
+    NotDefiniteError,
     agreed,
     allreduce,
     anywhere,
@@ -40,13 +41,13 @@ def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
     """Refuse a matrix that is not symmetric, or is not positive on simple functions."""
     diagonal = petsc.diagonal(matrix)
     if not is_symmetric(matrix, unknowns):
-        raise ValueError(
+        raise NotDefiniteError(
             "The form is not symmetric. Only self-adjoint operators can be compressed: "
             "remove terms such as advection, or move them to the load."
         )
     if anywhere(unknowns.comm, (diagonal <= 0).any()):
         if unknowns.V.ufl_element().is_mixed:
-            raise ValueError(
+            raise NotDefiniteError(
                 "The form is not positive definite, and looks like a saddle-point problem. Those "
                 "are not supported, since the basis minimises an energy. Eliminate the multiplier, "
                 "or replace it by a penalty."
@@ -57,7 +58,7 @@ def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
     if lowest < -100 * _ROUNDING:
         raise not_definite()
     if lowest < _ROUNDING:
-        raise ValueError(
+        raise NotDefiniteError(
             "The form is singular: a constant or a rigid motion has no energy, on the whole domain "
             "or on a separate part. Add a Dirichlet condition there; or if it is meant to float, "
             'pass shift="auto", or a larger `shift` than you did.'
@@ -135,7 +136,7 @@ class PartPolynomials:
     def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns, order: int):
         self._matrix, self._comm = matrix, unknowns.comm
         degree = max(order - 1, int(elements.num_components(unknowns.V) > 1))
-        self.fields = polynomial_fields(unknowns, degree)
+        self.fields = unknowns.pick(polynomial_fields(unknowns.V, degree))
         self._count, self.of_unknown = _connected_parts(matrix, unknowns)
         by_part = np.argsort(self.of_unknown, kind="stable")
         runs = np.split(by_part, np.flatnonzero(np.diff(self.of_unknown[by_part])) + 1)

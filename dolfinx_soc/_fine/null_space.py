@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import eigh
+from scipy.linalg import eigh, qr
 from scipy.sparse.linalg import splu
 
 from dolfinx_soc._fine.definiteness import PartPolynomials, orthonormal_fields
@@ -66,10 +66,10 @@ class NullSpace:
         """A load, or each row of an array, less the inertia of the motion that it would cause."""
         return self._less(load, self.vectors, self._momenta) if self.size else load
 
-    def require_balanced(self, load: np.ndarray) -> None:
-        """Refuse a load, or rows of them, that would move a floating part."""
+    def admitted(self, load: np.ndarray) -> np.ndarray:
+        """The same, but a load that would move a floating part is refused."""
         if not self.size:
-            return
+            return load
         rows = np.atleast_2d(load).T
         sums = np.array([self.vectors.T @ rows, abs(self.vectors).T @ abs(rows)])
         net, gross = np.sqrt(self._by_part(allreduce(self._unknowns.comm, sums) ** 2))
@@ -83,6 +83,29 @@ class NullSpace:
                 "Is a boundary condition missing there? If not, make the load and its moments add "
                 "up to zero on that part."
             )
+        return self.balanced(load)
+
+    def supports(self, weights: np.ndarray) -> np.ndarray:
+        """Whether each owned row is one of the fewest that, if held, leave no motion free.
+
+        They are far apart, and lie where the weights are large.
+        """
+        unknowns = self._unknowns
+        vectors = sp.csc_array(sp.diags_array(np.sqrt(weights)) @ self.vectors)
+        parts = np.split(np.arange(self.size), np.flatnonzero(np.diff(self._parts)) + 1)
+        candidates = []
+        for columns in parts:
+            block = vectors[:, columns]
+            rows = np.unique(block.indices)
+            values = sp.csr_array(block)[rows].toarray()
+            best = _pivots(values)
+            candidates.append((rows[best] + unknowns.start, values[best]))
+        is_held = np.zeros(unknowns.size, dtype=bool)
+        for of_ranks in zip(*unknowns.comm.allgather(candidates), strict=True):
+            rows, values = (np.concatenate(x) for x in zip(*of_ranks, strict=True))
+            chosen = rows[_pivots(values)] - unknowns.start
+            is_held[chosen[(chosen >= 0) & (chosen < unknowns.size)]] = True
+        return is_held
 
     def _less(self, x: np.ndarray, tests: sp.csr_array, directions: sp.csr_array) -> np.ndarray:
         return x - (directions @ self._solve(allreduce(self._unknowns.comm, tests.T @ x.T))).T
@@ -102,6 +125,13 @@ class NullSpace:
             ", ".join(f"{c:.4g}" for c in end) for end in (corners.min(0), corners.max(0))
         )
         return f"between ({lower}) and ({upper})"
+
+
+def _pivots(rows: np.ndarray) -> np.ndarray:
+    """The rows that span the largest volume, about, and no more than there are columns."""
+    return (
+        qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]] if len(rows) else np.empty(0, int)
+    )
 
 
 def _motions(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 import scipy.sparse as sp
+from dolfinx import fem
 
 from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.unknowns import Unknowns
@@ -115,9 +116,9 @@ def constant_fields(unknowns: Unknowns) -> np.ndarray:
     return elements.in_each_component(V, ones, parts)
 
 
-def polynomial_fields(unknowns: Unknowns, degree: int) -> np.ndarray:
-    """The monomials up to a degree in each component, on the unknowns, one per row."""
-    V, (lower, upper) = unknowns.V, geometry.bounding_box(unknowns.V.mesh)
+def polynomial_fields(V: fem.FunctionSpace, degree: int) -> np.ndarray:
+    """The monomials up to a degree in each component, on the owned degrees of freedom."""
+    lower, upper = geometry.bounding_box(V.mesh)
 
     def monomials(x: np.ndarray) -> np.ndarray:
         return geometry.monomials(((x.T - (lower + upper) / 2) / (upper - lower).max()).T, degree)
@@ -125,16 +126,13 @@ def polynomial_fields(unknowns: Unknowns, degree: int) -> np.ndarray:
     values = np.ones((1, V.dofmap.index_map.size_local))
     if degree > 0 or not elements.is_nodal(V):
         values = elements.owned_values(V, monomials)
-    fields = elements.in_each_component(V, values, elements.owned_parts(V))
-    return unknowns.restrict(fields) / unknowns.multiplicities()
+    return elements.in_each_component(V, values, elements.owned_parts(V))
 
 
-def rigid_motions(unknowns: Unknowns, with_rotations: bool) -> np.ndarray:
-    """The constant in each component, and perhaps the rotations, on the unknowns."""
-    fields = polynomial_fields(unknowns, int(with_rotations))
-    return (
-        _rigid_motions(np.ones(unknowns.V.mesh.geometry.dim)) @ fields if with_rotations else fields
-    )
+def rigid_motions(V: fem.FunctionSpace, with_rotations: bool) -> np.ndarray:
+    """The constant in each component, and perhaps the rotations, likewise."""
+    fields = polynomial_fields(V, int(with_rotations))
+    return _rigid_motions(np.ones(V.mesh.geometry.dim)) @ fields if with_rotations else fields
 
 
 def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, np.ndarray]:

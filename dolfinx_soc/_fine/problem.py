@@ -1,7 +1,7 @@
 """The user's forms and conditions, as they were when assembled."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -12,7 +12,12 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc._fine.assembled_form import AssembledForm, SavedArrays
-from dolfinx_soc._fine.assembly import full_mass_matrix, mass_matrix, plain_mass, to_unknowns
+from dolfinx_soc._fine.assembly import (
+    full_mass_matrix,
+    plain_mass,
+    require_finite_values,
+    to_unknowns,
+)
 from dolfinx_soc._fine.definiteness import require_definite
 from dolfinx_soc._fine.null_space import NullSpace
 from dolfinx_soc._fine.periodic import Periodic
@@ -34,6 +39,14 @@ class Forms(NamedTuple):
     bcs: Sequence[fem.DirichletBC]
     compiler: Compiler
     shift: float | Literal["auto"] | None = None
+
+
+class Lifting(NamedTuple):
+    """What Dirichlet values g add to a problem on its free rows."""
+
+    values: np.ndarray | None = None  # g, on the owned degrees of freedom
+    load: np.ndarray | float = 0.0  # -Ag
+    energy: float = 0.0  # g·Ag
 
 
 class FineProblem:
@@ -108,13 +121,6 @@ class FineProblem:
             return AssembledForm(unknowns, form := plain_mass(self.V), unknowns.compiler.own(form))
         return None if form is None else AssembledForm(unknowns, form)
 
-    def with_matrix(self, matrix: PETSc.Mat) -> "FineProblem":
-        """As much of a problem as a preconditioner needs, for a matrix that has no form."""
-        problem = copy.copy(self)
-        problem.stiffness = copy.copy(self.stiffness)
-        problem.stiffness.matrix = matrix
-        return problem
-
     def without_shift(self) -> "FineProblem":
         """The problem of the user's form itself."""
         problem = copy.copy(self)
@@ -133,16 +139,24 @@ class FineProblem:
         """A: the matrix on the unknowns."""
         return self.stiffness.matrix
 
+    @property
     def mass_matrix(self) -> PETSc.Mat:
-        """M on the unknowns, for the caller to destroy. With no mass form it is that of L²."""
-        return self.inertia.matrix.copy() if self.inertia else mass_matrix(self.unknowns)
+        """M on the unknowns. With no mass form it is that of L², on the mesh as it was."""
+        return self.inertia.matrix if self.inertia else self._plain_mass
 
-    def mass_matrices(self) -> tuple[PETSc.Mat, Callable[[], PETSc.Mat]]:
-        """M on the unknowns for the caller to keep, and a way to it on DOLFINx's numbering."""
-        if mass := self.inertia:
-            return mass.matrix, lambda: mass.full
-        full = full_mass_matrix(self.unknowns)
-        return to_unknowns(self.unknowns, full), lambda: full
+    @cached_property
+    def full_mass_matrix(self) -> PETSc.Mat:
+        """The same on DOLFINx's degrees of freedom."""
+        return self.inertia.full if self.inertia else self._assemble_plain_mass()
+
+    @cached_property
+    def _plain_mass(self) -> PETSc.Mat:
+        with petsc.destroying(full := self._assemble_plain_mass()):
+            return to_unknowns(self.unknowns, full)
+
+    def _assemble_plain_mass(self) -> PETSc.Mat:
+        with self._geometry.restored(self.V.mesh.geometry.x):
+            return full_mass_matrix(self.unknowns)
 
     def require_definite(self) -> None:
         """Refuse a matrix that is seen not to be symmetric positive definite."""
@@ -169,8 +183,7 @@ class FineProblem:
         values = np.zeros(_num_local(self.V))
         for bc in self.forms.bcs:
             bc.set(values, alpha=float(only is None or any(bc is other for other in only)))
-        if anywhere(self.comm, not np.isfinite(values[self.unknowns.fixed]).all()):
-            raise ValueError("The Dirichlet values are not finite. Look for NaN or inf in them.")
+        require_finite_values(self.comm, values[self.unknowns.fixed])
         values, pins = values[: self.unknowns.num_dofs], self.unknowns.pins
         return pins.spread(values) if pins else values
 
@@ -178,22 +191,13 @@ class FineProblem:
         """Whether all the Dirichlet values are zero."""
         return not anywhere(self.comm, dirichlet[self.unknowns.fixed].any())
 
-    def boundary_load(self, dirichlet: np.ndarray) -> np.ndarray:
-        """The load on the unknowns that stands for Dirichlet values."""
-        if self.is_homogeneous(dirichlet):
-            return np.zeros(self.unknowns.size)
-        return -self.unknowns.restrict(petsc.multiply(self.stiffness.full, dirichlet))
-
-    def energy_norm(self, x: np.ndarray, dirichlet: np.ndarray | None = None) -> float:
-        """The energy norm of a function, but no less than rounding leaves of a constant's."""
+    def lifting(self, dirichlet: np.ndarray | None) -> Lifting:
+        """The load on the unknowns that stands for Dirichlet values, and their own energy."""
         if dirichlet is None or self.is_homogeneous(dirichlet):
-            matrix, diagonal = self.matrix, petsc.diagonal(self.matrix)
-        else:
-            matrix, diagonal = self.stiffness.full, self.stiffness.full_diagonal
-            x = self.unknowns.extend(x) + dirichlet
-        rounding = 1e-16 * dot(self.comm, x * diagonal, x)
-        energy = dot(self.comm, x, petsc.multiply(matrix, x))
-        return float(np.sqrt(max(energy, rounding)))
+            return Lifting(dirichlet)
+        forces = petsc.multiply(self.stiffness.full, dirichlet)
+        energy = dot(self.comm, dirichlet, forces)
+        return Lifting(dirichlet, -self.unknowns.restrict(forces), energy)
 
 
 def fixed_mask(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:

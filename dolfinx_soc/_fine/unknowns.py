@@ -209,6 +209,11 @@ class Unknowns(Numbering):
         """The number of degrees of freedom that each unknown stands for."""
         return self.restrict(np.ones(self.num_dofs))
 
+    def pick(self, values: np.ndarray) -> np.ndarray:
+        """Take a field, or rows of them, from the owned degrees of freedom to the unknowns."""
+        totals = self.restrict(values)
+        return totals / self.multiplicities() if self.periodic else totals
+
     def function(
         self, x: np.ndarray, fixed_values: np.ndarray | None = None, u: fem.Function | None = None
     ) -> fem.Function:

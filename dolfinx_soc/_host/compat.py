@@ -1,6 +1,7 @@
 """Everything that differs between DOLFINx versions, or reaches below its Python layer."""
 
 import copy
+import inspect
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import cpp, fem
+from dolfinx.fem import petsc as fem_petsc
 from dolfinx.mesh import Mesh, MeshTags
 
 #: Of a form: its cell integrals, all its integrals within labels, or those on facets between two.
@@ -159,6 +161,22 @@ def are_entity_maps(candidate: Any) -> bool:
 def _links(entity_map: Any, mesh: Any) -> bool:
     ends = _native(entity_map).topology, _native(entity_map).sub_topology
     return any(end is _native(mesh).topology for end in ends)
+
+
+def linear_problem_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are given, and that this DOLFINx's ``LinearProblem`` has."""
+    known = inspect.signature(fem_petsc.LinearProblem.__init__).parameters
+    return {key: value for key, value in arguments.items() if key in known and value is not None}
+
+
+def data_of(form: fem.Form, V: fem.FunctionSpace) -> list[np.ndarray]:
+    """All the values that a compiled form's matrix on a space depends on."""
+    meshes = [V.mesh] if is_same_mesh(form.mesh, V.mesh) else [V.mesh, form.mesh]
+    return [
+        fem.pack_constants(form),
+        *(mesh.geometry.x for mesh in meshes),
+        *(function.x.array for function in form._cpp_object.coefficients),
+    ]
 
 
 def constrained_dofs(bc: fem.DirichletBC) -> np.ndarray:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
+from dolfinx_soc._host import compat
+from dolfinx_soc._support import check
+
 
 class Compiler(NamedTuple):
     """The arguments that `LinearProblem` passes on to ``fem.form``."""
@@ -24,6 +27,16 @@ class Compiler(NamedTuple):
             jit_options=dict(self.jit_options or {}),
             entity_maps=self.entity_maps,
         )
+
+    def require_valid(self) -> None:
+        """Refuse arguments of the wrong type."""
+        if self.entity_maps is not None and not compat.are_entity_maps(self.entity_maps):
+            raise TypeError(
+                "`entity_maps` must be a list of the maps that create_submesh returns, or in "
+                "DOLFINx 0.9 a dict from meshes to arrays."
+            )
+        for name in ("form_compiler_options", "jit_options"):
+            check.instance(name, getattr(self, name), (Mapping, type(None)), "a dict")
 
     def own(self, form: ufl.Form) -> fem.Form:
         """One of our own forms, which the user's choice of quadrature is not to change."""

@@ -106,6 +106,13 @@ def owned_nodes(V: fem.FunctionSpace) -> np.ndarray:
     return local_nodes(V)[:, : V.dofmap.index_map.size_local]
 
 
+def owned_places(V: fem.FunctionSpace) -> np.ndarray:
+    """For any element, a vertex of some cell of each owned node, one row per axis."""
+    vertices = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=int)
+    vertices[V.dofmap.list] = geometry.cell_vertices(V.mesh, len(V.dofmap.list))[:, :1]
+    return V.mesh.geometry.x[vertices[: V.dofmap.index_map.size_local]].T
+
+
 def local_nodes(V: fem.FunctionSpace) -> np.ndarray:
     """The same with the ghosts."""
     if not V.ufl_element().is_mixed and is_nodal(V):

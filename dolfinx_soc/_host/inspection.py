@@ -41,6 +41,15 @@ def require_supported(V: fem.FunctionSpace) -> None:
             )
 
 
+def is_supported(V: fem.FunctionSpace) -> bool:
+    """Whether `require_supported` takes a space."""
+    try:
+        require_supported(V)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def _obstacle(leaf: Any) -> str | None:
     if leaf.sobolev_space.name in ("HDiv", "HCurl"):
         return (

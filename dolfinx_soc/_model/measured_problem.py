@@ -1,4 +1,7 @@
-"""A fine problem with its measurements, and the solvers that need no basis."""
+"""A fine problem with its measurements, and the space in which its patches are posed.
+
+Here that is the fine space itself. `SampledProblem` is the other kind, with the same interface.
+"""
 
 import copy
 from collections.abc import Callable
@@ -9,11 +12,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_soc._fine import FineProblem, Measurements, Numbering, Polynomials
+from dolfinx_soc._basis import Blocks, CoarseSpace
+from dolfinx_soc._fine import FineProblem, Lifting, Measurements, Numbering, Polynomials
+from dolfinx_soc._model.estimators import Estimator, NeumannEstimator
+from dolfinx_soc._model.lifts import Lift, cells_where, shares_of
 from dolfinx_soc._model.neumann import NeumannProblems
-from dolfinx_soc._model.schwarz import Schwarz
-from dolfinx_soc._patches import Method, Request, Swept, sweep_patches
-from dolfinx_soc._support import Report, agreed, petsc
+from dolfinx_soc._patches import Method, Request, Shares, Swept, sweep_patches
+from dolfinx_soc._solvers import FineSolver, Rows, Schwarz, System, Workload
+from dolfinx_soc._support import Report, agreed, anywhere, petsc
 
 
 @dataclass(frozen=True)
@@ -24,15 +30,28 @@ class Options:
     method: Method
     report: Report
     tol: float | None
+    has_fixed_layers: bool  # the user's, in place of chosen ones
     may_enrich: bool  # the measurements, with soft modes
     finest_cells: float | None = None  # the finest default partition, if a coarser one was taken
 
 
 class MeasuredProblem:
-    """A and C. Models that differ only in their basis share one, with its factorisations."""
+    """A and C. Models that differ only in their basis share one, with its factorisations.
+
+    Attributes:
+        is_local: Whether a patch depends on the matrix in its own cells alone, and holds any load
+            there. Only then can single patches be rebuilt, or get further measurements.
+        accuracy: The share of a solution's energy norm that the patches' space may miss, if any.
+    """
+
+    is_local = True
+    accuracy: float | None = None
 
     def __init__(self, fine: FineProblem, measurements: Measurements, options: Options):
-        self.fine, self.measurements, self.options = fine, measurements, options
+        self.fine = fine
+        self.measurements = measurements
+        self.options = options
+        self.system = System(fine.matrix, Rows.of(fine, options.polynomials.with_rotations))
 
     def with_same_matrix(self, fine: FineProblem) -> "MeasuredProblem":
         """This, for a problem that differs at most in its Dirichlet rows."""
@@ -40,9 +59,9 @@ class MeasuredProblem:
         problem.fine = fine
         return problem
 
-    def with_other_matrix(self, fine: FineProblem) -> "MeasuredProblem":
-        """The same measurements for another matrix, with none of the factorisations."""
-        return MeasuredProblem(fine, self.measurements, self.options)
+    def with_accuracy(self, share: float) -> "MeasuredProblem | None":
+        """This problem in a space that misses a share of what this one does, if that misses any."""
+        return None
 
     @property
     def numbering(self) -> Numbering:
@@ -56,15 +75,49 @@ class MeasuredProblem:
             self.fine.matrix, self.fine.order, self.measurements, method, report, request
         )
 
-    @cached_property
-    def smoother(self) -> Callable[[np.ndarray], np.ndarray]:
-        """The fine level of the preconditioner: solves on overlapping coarse cells."""
+    def shares_beside_basis(self, load: np.ndarray) -> Shares | None:
+        """A load's shares, if it has any and the basis's own patch solves can serve them."""
+        return shares_of(self.fine.unknowns, load) if anywhere(self.fine.comm, load.any()) else None
+
+    def lift(
+        self, lifting: Lifting, earlier: Lift | None, correctors: Callable[[Shares], Blocks]
+    ) -> Lift:
+        """The lift of some Dirichlet values, solving only the patches whose share is new."""
+        unknowns, load = self.fine.unknowns, np.asarray(lifting.load)
+        if earlier is None:
+            return Lift.of(load, correctors(shares_of(unknowns, load)))
+        is_stale = cells_where(unknowns, load != earlier.load) | earlier.is_stale
+        fresh = correctors(shares_of(unknowns, load, is_stale))
+        return Lift.of(load, fresh, earlier._replace(is_stale=is_stale))
+
+    def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
+        """For A, or for A without its shift, with a basis as its coarse level."""
+        return FineSolver(system, self.options.report, Workload.MANY, lambda: coarse.apply)
+
+    def smooth(self, residual: np.ndarray) -> np.ndarray:
+        """The fine level of the cheap two-level method: solves on overlapping coarse cells."""
+        return self._schwarz(residual)
+
+    def smoother_for(self, system: System) -> Callable[[np.ndarray], np.ndarray]:
+        """One of the same kind, for another matrix on the unknowns."""
         with self.options.report.phase("schwarz"):
-            return Schwarz(self.fine.matrix, self.fine.unknowns)
+            return Schwarz(system.matrix, self.fine.unknowns)
+
+    @property
+    def estimator(self) -> Estimator:
+        """What bounds the errors of Galerkin solutions."""
+        return NeumannEstimator(lambda: self._neumann)
+
+    def lacks_bound(self) -> bool:
+        """Whether a Neumann problem is singular, so that nothing vouches for a local basis."""
+        return anywhere(self.fine.comm, self._neumann.is_singular())
 
     @cached_property
-    def neumann(self) -> NeumannProblems:
-        """The solves that bound errors."""
+    def _schwarz(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self.smoother_for(self.system)
+
+    @cached_property
+    def _neumann(self) -> NeumannProblems:
         with self.options.report.phase("bound"):
             return NeumannProblems(self.fine, self.measurements)
 

@@ -103,10 +103,3 @@ class NeumannProblems:
     def joined(self, solutions: np.ndarray) -> np.ndarray:
         """The solutions as one function on the unknowns."""
         return self._route.reduce(self._shares * solutions)
-
-    def unknowns_of(self, is_chosen: np.ndarray) -> np.ndarray:
-        """Whether each owned unknown is in the closure of a cell that its owner has chosen."""
-        return (
-            self._route.reduce(np.repeat(is_chosen, np.diff(self._factors.starts)).astype(float))
-            > 0
-        )

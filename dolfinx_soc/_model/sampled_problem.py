@@ -1,5 +1,7 @@
 """A measured problem with its patches in a sampled subspace, and multigrid as its smoother."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,12 +10,18 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import FactoredBlocks, Subspace, symmetrized
-from dolfinx_soc._fine import FineProblem, Measurements, Numbering, rigid_motions, stacked
+from dolfinx_soc._basis import Blocks, CoarseSpace, FactoredBlocks, Subspace, symmetrized
+from dolfinx_soc._fine import FineProblem, Lifting, Measurements, Numbering, rigid_motions, stacked
+from dolfinx_soc._model.estimators import Estimator, MultigridEstimator
+from dolfinx_soc._model.lifts import Lift
 from dolfinx_soc._model.measured_problem import MeasuredProblem, Options
 from dolfinx_soc._patches import Request, Shares, Swept, sweep_patches
-from dolfinx_soc._sampling import Multigrid, sampled_subspace
-from dolfinx_soc._support import dot, petsc
+from dolfinx_soc._sampling import sampled_subspace
+from dolfinx_soc._solvers import Accuracy, FineSolver, System, Workload
+from dolfinx_soc._support import petsc
+
+#: With more nodes across a coarse cell, its factor takes longer to read than a cycle of multigrid.
+_FACTORED_ACROSS = 7
 
 
 class SampledProblem(MeasuredProblem):
@@ -26,27 +34,22 @@ class SampledProblem(MeasuredProblem):
         accuracy: The share of a solution's energy norm that P may miss.
     """
 
+    is_local = False  # every sample depends on the whole matrix
+    accuracy: float
+
     def __init__(
         self, fine: FineProblem, measurements: Measurements, options: Options, accuracy: float
     ):
         super().__init__(fine, measurements, options)
         self.accuracy = accuracy
-
-    def with_other_matrix(self, fine: FineProblem) -> "SampledProblem":
-        """The same measurements for another matrix, with its own multigrid."""
-        return SampledProblem(fine, self.measurements, self.options, self.accuracy)
+        self._sampler = FineSolver(self.system, options.report, Workload.SAMPLES)
 
     def with_accuracy(self, share: float) -> "SampledProblem":
         """This problem, to be sampled again with a share of the error."""
-        problem = SampledProblem(self.fine, self.measurements, self.options, share * self.accuracy)
-        problem.smoother = self.smoother
+        problem = copy.copy(self)
+        problem.accuracy = share * self.accuracy
+        vars(problem).pop("_subspace", None)
         return problem
-
-    @cached_property
-    def smoother(self) -> Multigrid:
-        """A cycle of multigrid, which costs far less than exact solves on large coarse cells."""
-        with self.options.report.phase("multigrid"):
-            return Multigrid(self.fine.matrix, self.fine.unknowns, self._motions)
 
     @property
     def numbering(self) -> Numbering:
@@ -75,30 +78,59 @@ class SampledProblem(MeasuredProblem):
             correctors=FactoredBlocks(subspace, swept.correctors),
         )
 
-    def lift(self, load: np.ndarray, dirichlet: np.ndarray) -> np.ndarray:
-        """The solution for Dirichlet data and their load, more accurate than a sample."""
-        fine, aim = self.fine, self.accuracy / 10
-        x = self.smoother.solve(load, aim)
-        # On the unknowns alone it falls to zero at the boundary, and so has far too much energy.
-        error = aim * abs(dot(fine.comm, x, load)) ** 0.5
-        while (share := aim * fine.energy_norm(x, dirichlet) / error) < 0.5:
-            x += self.smoother.solve(load - petsc.multiply(fine.matrix, x), max(share, aim))
-            error *= max(share, aim)
-        return x
+    def shares_beside_basis(self, load: np.ndarray) -> Shares | None:
+        """None, since the samples do not hold them."""
+        return None
+
+    def lift(
+        self, lifting: Lifting, earlier: Lift | None, correctors: Callable[[Shares], Blocks]
+    ) -> Lift:
+        """The whole solution for some Dirichlet values, more accurate than a sample."""
+        load = np.asarray(lifting.load)
+        accuracy = Accuracy(self.accuracy / 10, self.accuracy)
+        return Lift(load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].x)
+
+    def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
+        """It shares the samples' multigrid."""
+        report, sampler = self.options.report, self._sampler
+        return FineSolver(
+            system,
+            report,
+            Workload.MANY,
+            lambda: coarse.apply,
+            lambda: sampler.calibrated().smoother,
+        )
+
+    def smooth(self, residual: np.ndarray) -> np.ndarray:
+        """A cycle of multigrid, which costs far less than exact solves on large coarse cells."""
+        return self._sampler.calibrated().smooth(residual)
+
+    def smoother_for(self, system: System) -> Callable[[np.ndarray], np.ndarray]:
+        """Its own multigrid."""
+        return FineSolver(system, self.options.report, Workload.SAMPLES).calibrated().smoother
+
+    @property
+    def estimator(self) -> Estimator:
+        """Multigrid, where the Neumann problems are too large."""
+        if self.fine.unknowns.nodes_across > _FACTORED_ACROSS:
+            return MultigridEstimator(self._sampler.calibrated().lowest)
+        return super().estimator
+
+    def lacks_bound(self) -> bool:
+        """It is not asked, since factoring the Neumann problems may cost more than sampling."""
+        return False
 
     @cached_property
     def _subspace(self) -> Subspace:
         return self._sampled(self.measurements.matrix)
 
-    @property
-    def _motions(self) -> np.ndarray:
-        return rigid_motions(self.fine.unknowns, self.options.polynomials.with_rotations)
-
     def _sampled(self, sources: PETSc.Mat) -> Subspace:
-        fine, multigrid, report = self.fine, self.smoother, self.options.report
+        unknowns, report = self.fine.unknowns, self.options.report
+        motions = unknowns.pick(rigid_motions(unknowns.V, self.options.polynomials.with_rotations))
+        self._sampler.calibrated()
         with report.phase("sample"):
             return sampled_subspace(
-                fine.matrix, fine.unknowns, sources, self._motions, multigrid, self.accuracy, report
+                self._sampler, unknowns, sources, motions, self.accuracy, report
             )
 
     def _with_loads(self, loads: Shares) -> PETSc.Mat:

@@ -1,7 +1,7 @@
 """Static solves for a form A itself, in the basis that was built for A + sM.
 
-The coarse matrix is A's own. The smoother, the bounds and the correctors stay those of A + sM,
-which differ from A's by about sε. Where that is not small, solutions are iterated to eight digits.
+The coarse matrix and the fine solver are A's own. The cheap bound stays that of A + sM. Where it
+does not hold for A, every load goes to the fine solver.
 """
 
 from functools import cached_property
@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Blocks, CoarseSpace, symmetrized
-from dolfinx_soc._fine import FineProblem, NullSpace
+from dolfinx_soc._fine import FineProblem, Lifting, NullSpace
 from dolfinx_soc._model.galerkin_model import GalerkinModel
-from dolfinx_soc._support import dot, linalg, petsc
+from dolfinx_soc._solvers import System
+from dolfinx_soc._support import NotDefiniteError, dot, linalg, petsc
 
 #: Rounding may leave a rigid motion minus this share of the diagonal's energy, which is put back.
 _TRACE = 1e-15
@@ -40,57 +41,77 @@ class UnshiftedModel(GalerkinModel):
             rows = petsc.plus_diagonal(rows, basis.owned.start, trace)
         try:
             coarse = _DeflatedSpace(basis, sp.csr_array(rows), self.null_space)
-        except ValueError:  # it has no Cholesky factor
-            raise self.refusal() from None
+        except NotDefiniteError:
+            raise indefinite() from None
+        super().__init__(
+            shifted.problem, coarse, shifted.layers, shifted.regularizations, shifted.target
+        )
         # Even with the user's layers, the basis does not solve any load of A exactly.
-        target = shifted.target or np.inf
-        super().__init__(shifted.problem, coarse, shifted.layers, shifted.regularizations, target)
-        self._require_no_mechanism()
+        self.may_leave_localization_error = False
+        self._system = System(self._fine.matrix, shifted.system.rows, self.null_space, indefinite)
+        self._slowest_rate = self._find_slowest_rate()
 
     @property
     def fine(self) -> FineProblem:
         """The fine problem of A."""
         return self._fine
 
+    @property
+    def system(self) -> System:
+        """A, with its null space."""
+        return self._system
+
     @cached_property
-    def has_mass_term(self) -> bool:
-        """Whether A has one, or the shift is so large that the bounds cannot be trusted."""
-        return super().has_mass_term or self._shifted.is_heavy(_TOO_LARGE)
+    def needs_fine_solves(self) -> bool:
+        """Also where the bound for A + sM says little of A.
+
+        An error that is small in the energy of A + sM may be s / λ times larger in that of A, for
+        A's lowest eigenvalue λ above zero. That is tiny behind a seal, or in a slender body.
+        """
+        share = _TOO_LARGE * min(1, self._slowest_rate / abs(self._shifted.fine.shift))
+        return super().needs_fine_solves or self._shifted.is_dominated_by_mass(share)
 
     def improved(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
         """As for any model."""
         return super().improved(self.null_space.removed(x), load)
 
-    def refusal(self) -> ValueError:
-        """A + sM is definite, so a larger shift would be no cure."""
-        return ValueError(
-            "The form is indefinite: it has a negative eigenvalue, so no static solution minimises "
-            "its energy. Ask for its eigenpairs or a reduced model, or solve with a direct solver."
-        )
-
     def admitted(self, load: np.ndarray) -> np.ndarray:
         """A load that balances, without what quadrature has left over. Others are refused."""
-        self.null_space.require_balanced(load)
-        return self.null_space.balanced(load)
+        return self.null_space.admitted(load)
 
-    def lift(self, load: np.ndarray, dirichlet: np.ndarray) -> np.ndarray:
+    def lift(self, lifting: Lifting) -> np.ndarray:
         """That for A + sM, which differs by a smooth load."""
-        return self._shifted.lift(self._shifted.fine.boundary_load(dirichlet), dirichlet)
+        return self._shifted.lift(self._shifted.fine.lifting(lifting.values))
 
-    def _require_no_mechanism(self) -> None:
-        comm, diagonal = self.comm, petsc.diagonal(self._shifted.fine.matrix)
+    def lacks_lift(self, lifting: Lifting) -> bool:
+        """Likewise."""
+        return self._shifted.lacks_lift(self._shifted.fine.lifting(lifting.values))
+
+    def _find_slowest_rate(self) -> float:
+        """About the basis's lowest eigenvalue above zero. A mechanism is refused."""
+        comm, diagonal = self.comm, self._shifted.system.diagonal
         _, x = linalg.power_iteration(
             lambda x: self.coarse.apply(diagonal * x),
             np.random.default_rng(comm.rank).normal(size=len(diagonal)),
             steps=3,
             norm=lambda x: dot(comm, x, diagonal * x) ** 0.5,
         )
-        if dot(comm, x, self.times(x)) < _NO_ENERGY * dot(comm, x, diagonal * x):
-            raise ValueError(
+        energy = dot(comm, x, self.times(x))
+        if energy < _NO_ENERGY * dot(comm, x, diagonal * x):
+            raise NotDefiniteError(
                 "The form is singular beyond the constants and rigid motions of its parts, as a "
                 "hinge or a mechanism is, so a static solution is not determined. Hold that motion "
                 "with a boundary condition. Eigenpairs and reduced models need none."
             )
+        return energy / (dot(comm, x, petsc.multiply(self._fine.mass_matrix, x)) + 1e-300)
+
+
+def indefinite() -> NotDefiniteError:
+    """The refusal of A where A + sM is definite, so that a larger shift would be no cure."""
+    return NotDefiniteError(
+        "The form is indefinite: it has a negative eigenvalue, so no static solution minimises "
+        "its energy. Ask for its eigenpairs or a reduced model, or solve with a direct solver."
+    )
 
 
 class _DeflatedSpace(CoarseSpace):

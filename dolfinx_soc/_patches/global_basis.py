@@ -74,7 +74,7 @@ def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request
     )
     ((_, inverse),), everywhere = deliver(comm, ranks, rows), np.ones(unknowns.num_cells)
     gammas, coarse_rows = LEAST_REGULARIZATION * everywhere, sp.csr_array(inverse) if size else None
-    return Swept(basis, correctors, request.layers, gammas, 0 * everywhere, coarse_rows)
+    return Swept(basis, correctors, gammas, 0 * everywhere, coarse_rows)
 
 
 def _weights(

@@ -41,8 +41,6 @@ class Request:
         regularizations: Its γ. Without them, a pilot sample chooses γ for "super".
         loads: Those of the wanted cells that are to get correctors.
         with_basis: Whether to build the wanted cells' basis functions.
-        global_beyond: If given, all cells share one solve. That gives the global basis, in place
-            of the patches, if the pilot sample expects a larger error than this of them.
     """
 
     wanted: np.ndarray
@@ -50,7 +48,6 @@ class Request:
     regularizations: np.ndarray | None = None
     loads: Shares | None = None
     with_basis: bool = True
-    global_beyond: float | None = None
 
 
 class Swept(NamedTuple):
@@ -58,7 +55,6 @@ class Swept(NamedTuple):
 
     basis: Blocks
     correctors: Blocks
-    layers: np.ndarray
     regularizations: np.ndarray | None
     residuals: np.ndarray  # the largest among the cell's functions, relative to their energy
-    coarse_rows: sp.csr_array | None  # this rank's of ΨᵀAΨ, if no function was cut off
+    coarse_rows: sp.csr_array | None  # this rank's of ΨᵀAΨ, if it is known

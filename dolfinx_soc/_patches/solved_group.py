@@ -74,11 +74,6 @@ class SolvedGroup:
         """Whether a centre's patch has no edge, so that its functions are the ideal ones."""
         return self.is_closed and bool(self.inside(centre, layers).all())
 
-    @property
-    def diameter(self) -> int:
-        """The layers with which every patch is the whole group."""
-        return int(self._distances.max(initial=1))
-
     def localization(
         self,
         centres: np.ndarray | list[int],

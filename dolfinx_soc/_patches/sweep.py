@@ -9,7 +9,6 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block
 from dolfinx_soc._fine import Measurements
@@ -23,7 +22,6 @@ from dolfinx_soc._patches.pilot import (
     LEAST_REGULARIZATION,
     PILOT_SIZE,
     choose_regularization,
-    expected_error,
     sample_of,
 )
 from dolfinx_soc._patches.request import Method, Request, Swept
@@ -37,7 +35,6 @@ from dolfinx_soc._support import (
     concatenate,
     deliver,
     memory,
-    sum_rows,
 )
 
 #: Below this size of a basis, handing freed memory back takes longer than it is worth.
@@ -105,10 +102,8 @@ class _Outcome(NamedTuple):
     """What a group has given besides its functions, for each of its centres."""
 
     centres: np.ndarray
-    layers: np.ndarray
     regularizations: np.ndarray
     residuals: np.ndarray
-    coarse_rows: sp.coo_array | None  # if its functions are those of the global basis
 
 
 class _Sweep:
@@ -137,9 +132,7 @@ class _Sweep:
         if self._is_shared or (
             request.layers.min() >= num_cells and method.patch_solver == "condensed"
         ):
-            self.groups = shared_groups(
-                measurements, centres, request.layers, loads, request.global_beyond is None
-            )
+            self.groups = shared_groups(measurements, centres, request.layers, loads)
         else:
             owned = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
             self.groups = lone_groups(unknowns.adjacency, owned, request.layers)
@@ -201,7 +194,7 @@ class _Sweep:
 
     def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome:
         """Solve a group, and file its functions under the cells that they touch."""
-        group, limit = self.groups[number], self._request.global_beyond
+        group = self.groups[number]
         solved, layers = self._first or self._solved(group), self._request.layers[group.centres]
         self._first = None
         gammas = (
@@ -210,10 +203,8 @@ class _Sweep:
         if self._is_super and regularizations is None:
             centres = group.centres[np.diff(self._offsets[0])[group.centres] > 0]
             size = int(np.clip(len(centres) // 12, PILOT_SIZE // 3, PILOT_SIZE))
-            pilot, m = self._pilot(solved, sample_of(centres, size)), solved.patch.num_measurements
+            pilot = self._pilot(solved, sample_of(centres, size))
             gammas[:] = choose_regularization([patch.attainable_residuals() for patch in pilot])
-            if limit and expected_error(pilot, gammas[0], solved.theta[:m, :m]) > limit:
-                layers[:] = solved.diameter
 
         is_whole = np.array(
             [solved.is_whole(*pair) for pair in zip(group.centres, layers, strict=True)]
@@ -222,33 +213,27 @@ class _Sweep:
             self._truncated(solved, group.centres[i], layers[i], gammas[i])
             for i in np.flatnonzero(~is_whole)
         ]
-        residuals, rows = np.zeros(len(layers)), None
+        residuals = np.zeros(len(layers))
         residuals[~is_whole] = [part.residual for part in parts]
         if is_whole.any():
             parts.append(self._ideal(solved, group.centres[is_whole].tolist()))
-            rows = self._coarse_rows(parts[-1]) if len(self.groups) == 1 else None
         self._file(solved.blocks(parts))
         self._forget(number)
-        return _Outcome(group.centres, layers, gammas, residuals, rows)
+        return _Outcome(group.centres, gammas, residuals)
 
     def finish(self, outcomes: list[_Outcome]) -> Swept:
         """Send each block to the owner of its cell."""
-        comm, rank = self._unknowns.comm, self._offsets[0][-1]
         basis, correctors = (
             collector.finish(offsets)
             for offsets, collector in zip(self._offsets, self._collectors, strict=True)
         )
-        chosen, inverse, rows = np.zeros((3, len(self._next_use))), sp.coo_array((rank, rank)), None
+        chosen = np.zeros((2, len(self._next_use)))
         for outcome in outcomes:
-            chosen[:, outcome.centres] = outcome.layers, outcome.regularizations, outcome.residuals
-            inverse = inverse if outcome.coarse_rows is None else outcome.coarse_rows
-        if comm.allreduce(inverse.nnz) == rank**2 > 0:
-            rows = sum_rows(comm, basis.ranges, inverse)
-        layers, gammas, residuals = allreduce(comm, chosen)
+            chosen[:, outcome.centres] = outcome.regularizations, outcome.residuals
+        gammas, residuals = allreduce(self._unknowns.comm, chosen)
         # A cell with no function of its own may yet need a corrector.
-        layers = np.where(layers > 0, layers, self._request.layers).astype(int)
         gammas = np.where(gammas > 0, gammas, gammas.max(initial=LEAST_REGULARIZATION))
-        return Swept(basis, correctors, layers, gammas if self._is_super else None, residuals, rows)
+        return Swept(basis, correctors, gammas if self._is_super else None, residuals, None)
 
     def _solved(self, group: Group) -> SolvedGroup:
         return SolvedGroup(
@@ -280,15 +265,6 @@ class _Sweep:
         patch, columns = solved.localization(centres, everywhere, self._request.with_basis)
         weights, _ = patch.weights(None)
         return TruncatedFunctions(self._functions(centres), columns, weights, everywhere, 0.0)
-
-    def _coarse_rows(self, ideal: TruncatedFunctions) -> sp.coo_array | None:
-        """The weights of functions that span the domain are Θ⁻¹, which is the coarse matrix."""
-        rank = self._offsets[0][-1]
-        own = ideal.functions[ideal.functions < rank]
-        if len(ideal.columns) - len(ideal.functions) + len(own) != rank:
-            return None
-        places = own.repeat(rank), np.tile(ideal.columns[:rank], len(own))
-        return sp.coo_array((ideal.weights[:rank, : len(own)].T.ravel(), places), (rank, rank))
 
     def _file(self, blocks: Iterator[tuple[int, np.ndarray, np.ndarray]]) -> None:
         rank = self._offsets[0][-1]

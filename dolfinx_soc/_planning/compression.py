@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import FineProblem
 from dolfinx_soc._model import GalerkinModel, Options
 from dolfinx_soc._partition import even_partition
-from dolfinx_soc._planning.plan import default_target, first_plan, remedy
+from dolfinx_soc._planning.plan import POOR, default_target, first_plan, remedy
 from dolfinx_soc._planning.probes import is_dependent, localization_error, rounding_error
 from dolfinx_soc._support import warn
 
@@ -36,7 +35,7 @@ def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinMod
         return None
     partition = even_partition(fine.V.mesh, options.finest_cells)
     finer = FineProblem(fine.forms, partition, model.unknowns.periodic)
-    layers = int(model.layers.max()) if model.target is None else None
+    layers = int(model.layers.max()) if options.has_fixed_layers else None
     # With a shift, an eigenvalue may be a small difference of large energies.
     target = _FOR_MODES if for_modes and not fine.shift else None
     plan = first_plan(finer, replace(options, finest_cells=None), layers, target)
@@ -46,8 +45,9 @@ def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinMod
 def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
     """Probe a model whose patches have these residuals, mend it if need be, and warn."""
     tol, target = model.options.tol, model.target
-    if target is None:  # the layers are the user's, and only a dependent basis can be mended
-        target = default_target(model.unknowns) if is_dependent(model) else POOR
+    has_fixed_layers = model.options.has_fixed_layers
+    if has_fixed_layers and is_dependent(model):  # which is all that can be mended then
+        target = default_target(model.unknowns)
     error, stalls = localization_error(model, target), 0
     while error > target and stalls < _TRIES and (plan := remedy(model, residuals, error)):
         other, residuals = GalerkinModel.build(plan, model, residuals)
@@ -59,7 +59,7 @@ def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
     if doubt := _doubt(model, error):
         warn(doubt)
     # What could not be reached is not tried for again after an update.
-    return model.with_target(model.target and max(target, error))
+    return model if has_fixed_layers else model.with_target(max(target, error))
 
 
 def _doubt(model: GalerkinModel, error: float) -> str | None:
@@ -72,7 +72,7 @@ def _doubt(model: GalerkinModel, error: float) -> str | None:
         )
     if tol and error > tol:
         cause = "More layers do not lower it, or do not fit in memory"
-        if model.sampled:
+        if model.problem.accuracy:
             cause = "More samples do not lower it"
         elif model.is_global:
             cause = "The basis is global, so that is rounding"
@@ -83,7 +83,7 @@ def _doubt(model: GalerkinModel, error: float) -> str | None:
     if tol or error <= POOR:
         return None
     cure = "`solve` iterates that away, but other results have it. For a better basis pass `tol`"
-    if model.target is None:
+    if model.options.has_fixed_layers:
         cure = "Compress with more `layers`, or leave `layers` out to have them chosen"
     return (
         f"The basis is {'nearly dependent' if is_dependent(model) else 'poor'}: localization "

@@ -9,16 +9,19 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_soc._errors import POOR
 from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, measure, require_room
-from dolfinx_soc._host import elements, inspection
+from dolfinx_soc._host import elements
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
-from dolfinx_soc._patches import Method, eccentricities, is_shared_by_ranks
+from dolfinx_soc._patches import Method, eccentricities
 from dolfinx_soc._planning.cost import Cost, Reach, cost_of, reach_of, with_sampling
 from dolfinx_soc._planning.probes import is_dependent
 from dolfinx_soc._sampling import expected_samples
-from dolfinx_soc._support import anywhere, memory
+from dolfinx_soc._solvers import suits_multigrid
+from dolfinx_soc._support import memory
 
+#: A basis with this localization error is poor: the upper bound, which neglects it, is unsafe.
+#: It is the target for layers that the user has fixed.
+POOR = 0.03
 #: Default targets. Eigenvalues and outputs have the square of this error, and `solve` iterates it
 #: away. Three layers reach the first. In 3D they cost ten times as much as two, which reach half
 #: the second.
@@ -31,9 +34,8 @@ _PAYS = 0.55
 #: Two layers leave most loads a CG step to take, which reads this many numbers per unknown. So in
 #: 3D, localizing must save more than that.
 _STEP = 300
-#: How many times the work of the local basis the global one may take: for a plan that holds both in
-#: one solve, and for a remedy.
-_AT_HAND, _AFFORDABLE = 2, 5
+#: How many times the work of the local basis the global one may take.
+_AFFORDABLE = 5
 #: A basis is nearly dependent if the pilot's residuals were some 30 times too small, and γ is
 #: their square.
 _MORE_REGULAR = 1e3
@@ -60,14 +62,14 @@ def first_plan(
     A `target` takes the place of the default one.
     """
     unknowns, cells = fine.unknowns, fine.unknowns.partition.num_cells
-    target = None if layers is not None else options.tol or target or default_target(unknowns)
+    target = POOR if options.has_fixed_layers else options.tol or target or default_target(unknowns)
     if layers is None:
         layers = 2 if _is_3d(unknowns) or (options.tol or 0) > _BEST_OF_TWO else 3
     everywhere = np.full(cells, min(layers, cells))
     require_room(unknowns, Polynomials(options.polynomials.degree))
     count, reach = options.polynomials.count(unknowns), reach_of(unknowns, everywhere)
-    may_sample = can_be_sampled(fine.forms.a, options.method)
-    if target and may_sample and _sampling_pays(fine, count, reach, target):
+    may_sample = not options.has_fixed_layers and can_be_sampled(fine.forms.a, options.method)
+    if may_sample and _sampling_pays(fine, count, reach, target):
         fine_problem = _measured(fine, options)
         problem: MeasuredProblem = SampledProblem(
             fine, fine_problem.measurements, fine_problem.options, _SAMPLING * target
@@ -79,37 +81,28 @@ def first_plan(
         _require_memory(fine, local)
         problem = _measured(fine, options)
     plan = Plan(problem, everywhere, target)
-    if target is None:
+    if options.has_fixed_layers:
         return plan
     if (whole := _global_cost(problem, _AFFORDABLE * local.operations)) is None:
         return plan
-    if not _pays(problem, local, whole) or _has_void_bound(problem):
-        return _global(plan)
-    is_at_hand = whole.operations <= _AT_HAND * local.operations
-    if is_at_hand and not options.tol and not is_shared_by_ranks(problem.numbering):
-        return plan._replace(global_beyond=target)
-    return plan
+    return plan if _pays(problem, local, whole) and not problem.lacks_bound() else _global(plan)
 
 
 def can_be_sampled(a: ufl.Form, method: Method) -> bool:
-    """Whether algebraic multigrid is meant for a form: second order, and one continuous field."""
-    V = a.arguments()[0].ufl_function_space()
-    is_plain = elements.is_nodal(V) and not V.ufl_element().is_mixed
-    is_conforming = not elements.is_discontinuous(V) and not inspection.has_interior_facets(a)
-    return method.shares_solves and is_plain and is_conforming and inspection.operator_order(a) == 1
+    """Whether a form's patches may be posed in a subspace that multigrid samples."""
+    return method.shares_solves and suits_multigrid(a)
 
 
 def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | None:
     """The first that applies: samples, the global basis, a larger γ, soft modes, or layers."""
     problem, tol = model.problem, model.options.tol
     plan, steadier = Plan(problem, model.layers, model.target), None
-    if model.is_global and model.sampled and model.target:
-        return plan._replace(problem=model.sampled.with_accuracy(_SAMPLING * model.target / error))
     if model.is_global:
-        return None
+        finer = problem.with_accuracy(_SAMPLING * model.target / error)
+        return plan._replace(problem=finer) if finer else None
     if model.regularizations is not None and is_dependent(model):
         steadier = plan._replace(regularizations=_MORE_REGULAR * model.regularizations)
-    if model.target is None:
+    if model.options.has_fixed_layers:
         return steadier
 
     is_super = model.options.method.localization == "super"
@@ -128,7 +121,7 @@ def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | 
     is_too_dear = is_super and larger.operations * grown.mean() > budget
     if not grown.any() or is_too_dear or memory.shortage(model.comm, larger.nbytes):
         return None
-    return plan._replace(layers=layers, wanted=None if model.sampled else grown)
+    return plan._replace(layers=layers, wanted=grown if problem.is_local else None)
 
 
 def _is_3d(unknowns: Unknowns) -> bool:
@@ -155,12 +148,6 @@ def _sampling_pays(fine: FineProblem, count: int, reach: Reach, target: float) -
     )
     sampled = [with_sampling(cost, unknowns, fine.matrix, samples) for cost in sampled]
     return _LESS_LOCAL * min(map(price, sampled)) < min(map(price, plain))
-
-
-def _has_void_bound(problem: MeasuredProblem) -> bool:
-    """Whether the upper bound cannot vouch for a local basis, so that every load would iterate."""
-    is_sampled = isinstance(problem, SampledProblem)
-    return not is_sampled and anywhere(problem.fine.comm, problem.neumann.is_singular())
 
 
 def _cost(problem: MeasuredProblem, layers: np.ndarray | None) -> Cost:
@@ -194,7 +181,7 @@ def _global(plan: Plan) -> Plan:
 def _with_soft_modes(plan: Plan) -> Plan | None:
     """With spectral enrichment, if it is allowed, fits, and adds a function."""
     fine, options, before = plan.problem.fine, plan.problem.options, plan.problem.measurements
-    if not options.may_enrich or before.num_modes.any() or isinstance(plan.problem, SampledProblem):
+    if not options.may_enrich or before.num_modes.any() or not plan.problem.is_local:
         return None
     with options.report.phase("modes"):
         problem = MeasuredProblem(fine, enriched(before, fine.stiffness), options)

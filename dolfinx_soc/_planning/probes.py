@@ -6,10 +6,11 @@ So whatever error is left on them is due to localization.
 
 import numpy as np
 
-from dolfinx_soc._errors import ErrorBounds
+from dolfinx_soc._fine import Lifting
 from dolfinx_soc._host import geometry
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._support import dot, linalg, petsc
+from dolfinx_soc._solvers import ReferenceNorms
+from dolfinx_soc._support import dot, linalg
 
 #: The load is exp(slope · x) on each cell, with the longest side as 1. It has no symmetry.
 _SLOPE = np.array([1.0, 0.7, 0.5])
@@ -19,21 +20,24 @@ _SOUND = 1e4
 
 def localization_error(model: GalerkinModel, target: float) -> float:
     """The larger of the probes' relative errors: a bound below the target, or else an estimate."""
-    if model.is_global and not (model.options.tol or model.sampled):
+    if model.is_global and not (model.options.tol or model.problem.accuracy):
         return 0.0
-    fine, comm = model.fine, model.comm
+    fine, system = model.fine, model.system
+
+    def error_of(x: np.ndarray, load: np.ndarray, lifting: Lifting, least: float = 0.0) -> float:
+        product = system.times(x)
+        norm = max(ReferenceNorms(system, x, product, lifting).energy, least)
+        return model.error_bounds(load + lifting.load - product).compared_with(target * norm) / norm
+
     with model.options.report.phase("probe"):
         load, x, softness = _stepped_solution(model)
-        probes = [(load - model.times(x), fine.energy_norm(x))]
+        error = error_of(x, load, Lifting())
         if not fine.is_homogeneous(dirichlet := fine.dirichlet_values()):
-            x, load = model.solve(0 * load, dirichlet)
+            lifting = fine.lifting(dirichlet)
+            x = model.solve(0 * load, lifting)
             # Data that move the body rigidly count as a deformation of the same size.
-            least = np.sqrt(softness * dot(comm, x, petsc.diagonal(fine.matrix) * x))
-            probes.append((load - model.times(x), max(fine.energy_norm(x, dirichlet), least)))
-        error = max(
-            ErrorBounds(model, residual, is_galerkin=True).compared_with(target * norm) / norm
-            for residual, norm in probes
-        )
+            least = np.sqrt(softness * dot(model.comm, x, system.diagonal * x))
+            error = max(error, error_of(x, 0 * load, lifting, least))
     model.options.report.info("up to %d layers: error %.1e", model.layers.max(), error)
     return error
 
@@ -65,5 +69,5 @@ def _stepped_solution(model: GalerkinModel) -> tuple[np.ndarray, np.ndarray, flo
     ).max()
     load = model.measurements.piecewise_constant_load(np.exp(centres @ _SLOPE[: len(lower)]))
     x = model.coarse.apply(load)
-    on_diagonal = dot(model.comm, x, petsc.diagonal(model.fine.matrix) * x)
+    on_diagonal = dot(model.comm, x, model.system.diagonal * x)
     return load, x, abs(dot(model.comm, x, load)) / on_diagonal

@@ -35,7 +35,7 @@ def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
         if not is_stale.any():
             return model.with_same_matrix(fine), 0
         fine.require_definite()
-    if model.sampled:  # every sample changes everywhere
+    if not model.problem.is_local:
         return compressed(fine, options, None), len(is_stale)
     if not np.array_equal(measurements.offsets, model.measurements.offsets):
         is_stale[:] = True  # the functions are numbered anew

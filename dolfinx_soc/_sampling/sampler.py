@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from dolfinx_soc._basis import Subspace
 from dolfinx_soc._fine import Unknowns
-from dolfinx_soc._sampling.multigrid import Multigrid
+from dolfinx_soc._solvers import FineSolver
 from dolfinx_soc._support import Report, agreed, allreduce, dot, memory, not_definite, petsc
 
 #: Of the error that is allowed, these shares go to the solves, and to the truncation of samples.
@@ -36,27 +36,25 @@ def expected_samples(dimension: float, components: int, accuracy: float) -> int:
 
 
 def sampled_subspace(
-    matrix: PETSc.Mat,
+    solver: FineSolver,
     unknowns: Unknowns,
     sources: PETSc.Mat,
     motions: np.ndarray,
-    multigrid: Multigrid,
     accuracy: float,
     report: Report,
 ) -> Subspace:
     """Local bases that hold the solutions for some loads. A fresh sample tests them.
 
     Args:
-        matrix: A.
+        solver: For A.
         unknowns: Its rows.
         sources: The loads, one per row, such as the measurements C.
         motions: The fields that have next to no energy. Every entity holds them exactly.
-        multigrid: For A.
         accuracy: The share of a solution's energy norm that may be missed.
         report: For the log.
     """
-    comm, root, size = unknowns.comm, petsc.diagonal(matrix) ** 0.5, unknowns.V.dofmap.index_map_bs
-    stream = _samples(matrix, sources, multigrid, _SOLVING * accuracy)
+    comm, root, size = unknowns.comm, solver.system.diagonal**0.5, unknowns.V.dofmap.index_map_bs
+    stream = _samples(solver, sources, _SOLVING * accuracy)
     samples: list[np.ndarray] = []
     count, before = expected_samples(unknowns.dimension, size, accuracy), np.inf
     while True:
@@ -72,7 +70,7 @@ def sampled_subspace(
         if (fresh := next(stream, None)) is None:  # the samples span all the solutions
             return subspace
         missed = fresh - subspace.functions.combine(subspace.functions.project(root**2 * fresh))
-        error = abs(dot(comm, missed, petsc.multiply(matrix, missed))) ** 0.5
+        error = abs(dot(comm, missed, solver.system.times(missed))) ** 0.5
         report.info("%d samples: error %.1e, %d unknowns", count, error, subspace.offsets[-1])
         if error <= accuracy or error > _NO_GAIN * before:
             return subspace
@@ -80,22 +78,20 @@ def sampled_subspace(
         count, before = max(math.ceil(_GROWTH * count), len(samples)), error
 
 
-def _samples(
-    matrix: PETSc.Mat, sources: PETSc.Mat, multigrid: Multigrid, tolerance: float
-) -> Iterator[np.ndarray]:
+def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterator[np.ndarray]:
     """Solutions for random combinations of the sources, orthonormal in energy.
 
     Without orthogonality, a part's few softest modes would drown all else in every sample.
     """
-    comm, rng = matrix.comm.tompi4py(), np.random.default_rng(0)
+    comm, rng = solver.system.comm, np.random.default_rng(0)
     count, owned = sources.getSize()[0], slice(*sources.getOwnershipRange())
     draws = (rng.normal(size=count)[owned] for _ in iter(int, 1))  # the same on any ranks
-    scale = _equilibrated(matrix, sources, multigrid, draws)
+    scale = _equilibrated(solver, sources, draws)
     weights, moments = np.empty((2, 0, len(scale)))
     for _ in range(count):
         g = scale * next(draws)
         g -= allreduce(comm, moments @ g) @ weights
-        x = multigrid.solve(petsc.multiply(sources, g, transpose=True), tolerance)
+        x = solver.approximate(petsc.multiply(sources, g, transpose=True), tolerance)
         measured = petsc.multiply(sources, x)
         if not (energy := dot(comm, g, measured)) > 0:
             return
@@ -105,7 +101,7 @@ def _samples(
 
 
 def _equilibrated(
-    matrix: PETSc.Mat, sources: PETSc.Mat, multigrid: Multigrid, draws: Iterator[np.ndarray]
+    solver: FineSolver, sources: PETSc.Mat, draws: Iterator[np.ndarray]
 ) -> np.ndarray:
     """Sizes S for the sources, so that the rows of SCA⁻¹CᵀS are about equally long.
 
@@ -117,10 +113,11 @@ def _equilibrated(
         starts, columns, values = sources.getValuesCSR()
         squares.setValuesCSR(starts, columns, values**2)
         squares.assemble()
-        scale = petsc.multiply(squares, 1 / petsc.diagonal(matrix)) ** -0.5
+        scale = petsc.multiply(squares, 1 / solver.system.diagonal) ** -0.5
     for _ in range(_ROUNDS):
         loads = petsc.multiply(sources, scale * np.array(list(islice(draws, _PROBES))), True)
-        scale /= ((scale * petsc.multiply(sources, multigrid(loads))) ** 2).mean(axis=0) ** 0.25
+        responses = solver.preconditioner(loads)
+        scale /= ((scale * petsc.multiply(sources, responses)) ** 2).mean(axis=0) ** 0.25
     return scale
 
 

@@ -1,6 +1,5 @@
-"""How far the basis's eigenpairs are from the fine ones, and iterating to those."""
+"""How far the basis's eigenpairs are from the fine ones."""
 
-from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-from scipy.linalg import eigh
 
-from dolfinx_soc._errors import PROMISED, ErrorBounds, precondition
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._support import allreduce, dot, from_root, linalg, memory, petsc
+from dolfinx_soc._solvers import PROMISED
+from dolfinx_soc._spectra.lobpcg import lobpcg
+from dolfinx_soc._support import allreduce, dot, petsc
 
 #: The relative error of an eigenvalue that is worth a warning.
 _OFF = 0.05
@@ -20,8 +19,6 @@ _OFF = 0.05
 _DOUBTFUL, _MISSING = 0.35, 0.9
 #: An eigenvalue is too high by about this times (ελ)². No peak counts as narrower than 4%.
 _SHIFTING, _NARROWEST = 0.1, 0.04
-#: The fine vectors that LOBPCG holds at its peak, for each that it iterates.
-_LOBPCG_VECTORS = 16
 #: Eight steps of the power method come within this factor of the compression error. Modes that
 #: mix with their neighbours add about as much to an eigenvalue's error.
 _MARGIN = 1.3
@@ -29,8 +26,6 @@ _MARGIN = 1.3
 _LOWEST, _EXAMINED = 8, 3
 #: Steps on single modes that a warning may spend to tell close errors apart.
 _SPARE = 64
-#: By this error in the functions, a mode that the start lacked has shown itself.
-_LOOSEST = 1e-5
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
 
 
@@ -47,21 +42,15 @@ class Resolution:
 
     @cached_property
     def _softest(self) -> tuple[float, np.ndarray]:
-        """The power method on the Neumann problems: that bound, and a function that is near it."""
-        model, mass, comm = self._model, self._mass, self._model.comm
-        start = np.random.default_rng(comm.rank).normal(size=model.unknowns.size)
-        if model.multigrid:  # whose cells are too large to factor
-            self._is_sharp = True
-            self._estimate = _compression_estimate(model, mass, start, 0.0)
-            return self._estimate, start
-        neumann = model.problem.neumann
-        size, x = linalg.power_iteration(
-            lambda x: neumann.joined(neumann.solve(petsc.multiply(mass, x))[1]),
-            start,
-            steps=7,
-            norm=lambda x: dot(comm, x, petsc.multiply(mass, x)) ** 0.5,
-        )
-        return _MARGIN * size + 1e-300, x
+        """That bound, and a function that is near it."""
+        model, mass = self._model, self._mass
+        start = np.random.default_rng(model.comm.rank).normal(size=model.unknowns.size)
+        size, x = model.problem.estimator.softest_function(model.system, mass, start)
+        if size < np.inf:
+            return _MARGIN * size + 1e-300, x
+        self._is_sharp = True
+        self._estimate = _compression_estimate(model, mass, x, 0.0)
+        return self._estimate, x
 
     def doubt_of_responses(self, omegas: np.ndarray, shifts: np.ndarray) -> str | None:
         """A warning's text, if (K - shift M)⁻¹ may be 5% off at some frequency."""
@@ -100,7 +89,7 @@ class Resolution:
 
         def examined(i: Any) -> tuple[float, np.ndarray]:
             """About a value's relative error, or zero if that is surely small; its mode's error."""
-            bounds = ErrorBounds(model, residual(i), is_galerkin=True)
+            bounds = model.error_bounds(residual(i))
             square, error = bounds.compared_with(allowed[i] ** 0.5) ** 2, bounds.correction
             if square <= allowed[i]:
                 return 0.0, error
@@ -112,11 +101,7 @@ class Resolution:
             (np.arange(len(values)) < _LOWEST + zeros)
             | (epsilon * values > _DOUBTFUL * np.sqrt(off / _OFF))
         )
-        weights = (
-            1 / petsc.diagonal(model.fine.matrix)
-            if model.multigrid
-            else model.problem.neumann.worst_weights[0]
-        )
+        weights = model.problem.estimator.weights(model.system)
         crude = allreduce(model.comm, np.array([weights @ residual(i) ** 2 for i in suspects]))
         if all(
             examined(i)[0] <= off[i]
@@ -125,7 +110,7 @@ class Resolution:
             return None
         # Corrected modes may change places, so only their Ritz values tell which value is worst.
         space = np.vstack([modes, *(examined(i)[1] for i in suspects)])
-        steps = _lobpcg(model, mass, space, precondition, 0.0, len(values))
+        steps = lobpcg(model.system, mass, space, model.smoother, count=len(values))
         better = [ritz for ritz, *_ in islice(steps, 1 + min(_SPARE // len(values), 4))][-1]
         worst = int(np.argmax(excess := (values - better) / (scales if shift else better)))
         return (
@@ -143,88 +128,14 @@ class Resolution:
         return min(self.epsilon, self._estimate)
 
 
-def fine_eigenpairs(
-    model: GalerkinModel, mass: PETSc.Mat, modes: np.ndarray, rtol: float = _LOOSEST
-) -> tuple[np.ndarray, np.ndarray]:
-    """Iterate from the Galerkin modes until each has a relative energy error of about `rtol`."""
-    n, size = len(modes), model.unknowns.offsets[-1]
-    width = min(n + 3 + n // 8, size)
-    nbytes = 8.0 * width * (_LOBPCG_VECTORS * model.unknowns.size + 50 * width)
-    memory.require(model.comm, nbytes, f"Iterating {n} eigenpairs", "Ask for fewer")
-    start = _random_functions(model, mass, width)
-    # A trace of every mode, since the basis may be exactly orthogonal to one that it lacks.
-    start[:n] = modes / _energy_norms(model, modes)[:, None] + 0.03 * start[:n]
-    aim, errors = min(rtol, _LOOSEST), []
-    for values, vectors, left in islice(_lobpcg(model, mass, start, precondition, aim), 500):
-        errors.append(left[:n].max())
-        # Rounding may stop the functions short of `rtol`. Values have the square of their error.
-        has_stalled = len(errors) > 10 and min(errors[-10:]) > min(errors[:-10]) / 2
-        if errors[-1] <= aim or (has_stalled and errors[-1] ** 2 <= aim / 100):
-            return values[:n], vectors[:n] * np.sqrt(values[:n, None])
-    raise RuntimeError(
-        f"The eigenpairs did not converge: the relative error is about {errors[-1]:.1e}. Raise "
-        "`rtol`, or compress with more coarse cells."
-    )
-
-
 def _compression_estimate(
     model: GalerkinModel, mass: PETSc.Mat, guess: np.ndarray, enough: float
 ) -> float:
     """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
-    beside_basis = GalerkinModel.beside_basis
-    start, before = beside_basis(model, petsc.multiply(mass, guess[None])), np.inf
-    for (value,), _, _ in islice(_lobpcg(model, mass, start, beside_basis, 0.0), 12):
+    beside_basis = model.smoother.deflated
+    start, before = beside_basis(petsc.multiply(mass, guess[None])), np.inf
+    for (value,), _, _ in islice(lobpcg(model.system, mass, start, beside_basis), 12):
         if value > 0.9 * before and 1.6 / value <= enough:  # it has slowed down, far from harm
             return 1.6 / value
         before = value
     return 1.1 / value
-
-
-def _random_functions(model: GalerkinModel, mass: PETSc.Mat, count: int) -> np.ndarray:
-    noise = np.random.default_rng(model.comm.rank).normal(size=(count, model.unknowns.size))
-    functions = model.problem.smoother(petsc.multiply(mass, noise))
-    return functions / _energy_norms(model, functions)[:, None]
-
-
-def _energy_norms(model: GalerkinModel, rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(allreduce(model.comm, np.einsum("ij,ij->i", rows, model.times(rows))))
-
-
-def _lobpcg(
-    model: GalerkinModel,
-    mass: PETSc.Mat,
-    start: np.ndarray,
-    preconditioned: Callable[[GalerkinModel, np.ndarray], np.ndarray],
-    aim: float,
-    count: int | None = None,
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Knyazev's iteration. Yields values, functions of unit energy, and their energy errors.
-
-    It keeps `count` of them, or as many as it starts from. SLEPc's judges residuals in the
-    Euclidean norm, which means little at high contrast.
-    """
-    comm, X = model.comm, _orthonormal(model, start, start[:0])
-    X, search = np.split(X, [count or len(X)])
-    while True:
-        space = np.vstack([X, _orthonormal(model, search, X)])
-        grams = [
-            allreduce(comm, space @ petsc.multiply(B, space).T) for B in (mass, model.fine.matrix)
-        ]
-        inverses, weights = from_root(comm, eigh, *grams)
-        values, weights = 1 / inverses[::-1][: len(X)], weights[:, ::-1][:, : len(X)].T
-        X, change = weights @ space, weights[:, len(X) :] @ space[len(X) :]
-        residuals = values[:, None] * petsc.multiply(mass, X) - model.times(X)
-        directions = preconditioned(model, residuals)
-        errors = np.sqrt(np.abs(allreduce(comm, np.einsum("ij,ij->i", residuals, directions))))
-        yield values, X, errors
-        search = np.vstack([directions[errors > aim / 10], change[errors > aim / 10]])
-
-
-def _orthonormal(model: GalerkinModel, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """What rows add to some orthonormal ones, made orthonormal in energy."""
-    products = model.times(known)
-    for _ in range(2):
-        rows = rows - allreduce(model.comm, rows @ products.T) @ known
-        gram = allreduce(model.comm, rows @ model.times(rows).T)
-        rows = from_root(model.comm, linalg.orthonormal_directions, gram) @ rows
-    return rows

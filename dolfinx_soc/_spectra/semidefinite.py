@@ -2,8 +2,9 @@
 
 from dolfinx_soc._fine import constant_fields
 from dolfinx_soc._model import GalerkinModel, UnshiftedModel
-from dolfinx_soc._spectra import modes, spectrum
-from dolfinx_soc._support import anywhere, petsc
+from dolfinx_soc._spectra import spectrum
+from dolfinx_soc._spectra.fine_modes import fine_eigenpairs
+from dolfinx_soc._support import anywhere
 
 #: A negative energy below this share of a diagonal entry is rounding.
 _ROUNDING = 1e-12
@@ -15,7 +16,7 @@ def static_model(model: GalerkinModel) -> GalerkinModel:
         return model
     unshifted, zero = UnshiftedModel(model), spectrum.ZERO * abs(model.fine.shift)
     if _has_well(unshifted) and _lowest_eigenvalue(model) < -zero:
-        raise unshifted.refusal()
+        raise unshifted.system.refusal()
     return unshifted
 
 
@@ -28,7 +29,7 @@ def _has_well(model: GalerkinModel) -> bool:
 
 
 def _lowest_eigenvalue(model: GalerkinModel) -> float:
-    mass = model.fine.mass_matrix()
-    with petsc.destroying(mass):
-        start = model.coarse.basis.combine(spectrum.lowest_eigenpairs(model.coarse, mass, 1)[1])
-        return modes.fine_eigenpairs(model, mass, start)[0][0] - model.fine.shift
+    mass = model.fine.mass_matrix
+    values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, 1)
+    start = model.coarse.basis.combine(coefficients)
+    return fine_eigenpairs(model, values, start)[0][0] - model.fine.shift

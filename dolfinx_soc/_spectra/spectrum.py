@@ -11,7 +11,8 @@ from scipy.linalg import eigh
 from slepc4py import SLEPc
 
 from dolfinx_soc._basis import CoarseSpace
-from dolfinx_soc._support import dot, from_root, linalg, memory, not_definite, petsc, stack_rows
+from dolfinx_soc._solvers import Accuracy, FineSolver
+from dolfinx_soc._support import dot, from_root, linalg, memory, petsc, stack_rows
 
 Action = Callable[[np.ndarray], np.ndarray]
 #: An eigenvalue below this share of the shift is that of a rigid motion.
@@ -19,6 +20,8 @@ ZERO = 1e-8
 #: Lanczos takes four steps for an eigenvalue. Each spends as long on an entry of the matrix as
 #: LAPACK spends on 25 operations.
 _PER_ENTRY = 100
+#: Solves for an eigensolver that is to find four digits.
+_FOR_NORMS = Accuracy(1e-8, 1.0)
 
 
 def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: float) -> float:
@@ -57,22 +60,22 @@ def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: flo
         return float(abs(solver.getEigenvalue(0).real) * size)
 
 
-def compression_error(coarse: CoarseSpace, matrix: PETSc.Mat, mass: PETSc.Mat) -> float:
-    """‖A⁻¹ - ΨK⁻¹Ψᵀ‖ in the mass norm. It factors the fine matrix."""
-    factor = petsc.cholesky(matrix)
-    if factor is None:
-        raise not_definite()
+def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) -> float:
+    """‖A⁻¹ - ΨK⁻¹Ψᵀ‖ in the mass norm."""
+    system = solver.system
+
+    def solve(load: np.ndarray) -> np.ndarray:
+        return solver.solve(load[None], _FOR_NORMS)[0].x
 
     def missed(load: np.ndarray) -> np.ndarray:
         # Projected on both sides, so that no large terms have to cancel.
-        x = petsc.solve(factor, load - petsc.multiply(matrix, coarse.apply(load)))
-        return x - coarse.apply(petsc.multiply(matrix, x))
+        x = solve(load - system.times(coarse.apply(load)))
+        return x - coarse.apply(system.times(x))
 
-    with petsc.destroying(factor):
-        ones = np.ones(mass.getLocalSize()[0])
-        load = petsc.multiply(mass, ones)
-        typical = dot(coarse.comm, load, petsc.solve(factor, load)) / dot(coarse.comm, load, ones)
-        return operator_norm(coarse.comm, mass, missed, 1e-18 * typical)
+    ones = np.ones(mass.getLocalSize()[0])
+    load = petsc.multiply(mass, ones)
+    typical = dot(coarse.comm, load, solve(load)) / dot(coarse.comm, load, ones)
+    return operator_norm(coarse.comm, mass, missed, 1e-18 * typical)
 
 
 def dense_eigenpairs(

@@ -10,12 +10,9 @@ from dolfinx_soc._support import offsets_of, owners_of
 
 def stored_basis(basis: Blocks, cell: int, signs: np.ndarray) -> dict[str, np.ndarray]:
     """The fields of a record that hold the basis on one coarse cell."""
-    bases = []
-    if isinstance(basis, FactoredBlocks):  # whose elements have no signs
-        (functions, values), bases = basis.coefficients.blocks[cell], basis.subspace.bases(cell)
-    else:
-        functions, values = basis.blocks[cell]
-        values = values if (signs > 0).all() else signs[:, None] * values
+    (functions, values), bases = basis.factors(cell)
+    if (signs < 0).any():  # a factored basis has only elements without signs
+        values = signs[:, None] * values
     heights, widths = np.array([local.shape for local in bases]).reshape(-1, 2).T
     return {
         "functions": functions,

@@ -22,6 +22,7 @@ from dolfinx_soc._host import geometry
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, SampledProblem
 from dolfinx_soc._partition import Partition, owner_ranges
 from dolfinx_soc._patches import Method
+from dolfinx_soc._planning import POOR
 from dolfinx_soc._storage import container
 from dolfinx_soc._storage.bases import factored_basis, stored_basis, stored_entities, whole_basis
 from dolfinx_soc._storage.contents import TYPES, Contents, Record, harmless_options
@@ -104,8 +105,8 @@ def save_model(model: GalerkinModel, path: Any) -> None:
         "patch_solver": method.patch_solver,
         "petsc_options": {k: v if v is None else str(v) for k, v in method.petsc_options.items()},
         "tol": model.options.tol,
-        "target": model.target,
-        "sampling": model.sampled and model.sampled.accuracy,
+        "target": None if model.options.has_fixed_layers else model.target,
+        "sampling": model.problem.accuracy,
         "layers": model.layers.tolist(),
         "epsilons": None if model.regularizations is None else model.regularizations.tolist(),
         "lengths": concatenate(comm, lengths.reshape(-1, len(TYPES))).tolist(),
@@ -210,6 +211,7 @@ def load_model(
         _method(header, petsc_options),
         report,
         header["tol"],
+        header["target"] is None,
         header["may_add_modes"],
         header["finest_cells"],
     )
@@ -221,7 +223,7 @@ def load_model(
         CoarseSpace(basis, rows),
         np.array(header["layers"]),
         header["epsilons"] and np.array(header["epsilons"], dtype=float),
-        header["target"],
+        header["target"] or POOR,
     )
 
 
@@ -288,7 +290,7 @@ def _signature(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A matrix times a vector that the keys decide, and the size of each row's terms."""
     unknowns = form.unknowns
-    scale = np.sqrt(np.abs(unknowns.restrict(form.full_diagonal)))
+    scale = np.sqrt(np.abs(unknowns.restrict(petsc.diagonal(form.full))))
     z = (1 + mix(unknown_keys) / 2.0**64) / np.where(scale > 0, scale, 1)
     product = unknowns.restrict(petsc.multiply(form.full, unknowns.extend(signs * z)))
     return signs * product, scale

@@ -21,13 +21,21 @@ from dolfinx_soc._support.mpi import (
     stack_rows,
     sum_rows,
 )
-from dolfinx_soc._support.refusals import cells_too_small, not_definite, require_32_bits
+from dolfinx_soc._support.refusals import (
+    NotDefiniteError,
+    NotEnoughMemoryError,
+    cells_too_small,
+    not_definite,
+    require_32_bits,
+)
 from dolfinx_soc._support.report import AccuracyWarning, Report, warn
 from dolfinx_soc._support.threads import one_thread
 
 __all__ = [
     "AccuracyWarning",
     "Exchange",
+    "NotDefiniteError",
+    "NotEnoughMemoryError",
     "Report",
     "add_rows",
     "agreed",

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
+from dolfinx_soc._support.refusals import NotEnoughMemoryError
+
 
 class Limit(NamedTuple):
     """A bound on memory. The ranks of one machine that have the same `name` share it."""
@@ -25,7 +27,7 @@ class Limit(NamedTuple):
 def require(comm: MPI.Comm, nbytes: float, job: str, cure: str) -> None:
     """Refuse a job, on every rank, unless each has room for its bytes."""
     if figures := shortage(comm, nbytes):
-        raise ValueError(f"{job} needs {figures}. {cure}.")
+        raise NotEnoughMemoryError(f"{job} needs {figures}. {cure}.")
 
 
 def shortage(comm: MPI.Comm, nbytes: float) -> str | None:

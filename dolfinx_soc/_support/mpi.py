@@ -14,6 +14,8 @@ from mpi4py.util import pkl5
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_soc._support import refusals
+
 T = TypeVar("T")
 #: Before MPI 4 a count has 32 bits. Larger messages go in pieces, or through `pkl5`.
 _MOST_BYTES = 2**30
@@ -32,8 +34,9 @@ def agreed(comm: MPI.Comm) -> Iterator[None]:
         return
     report = None
     if error is not None:
-        # Built-in types are the ones that every rank can rebuild from a message.
-        kind = next(c for c in type(error).__mro__ if c.__module__ == "builtins")
+        # Built-in types and our own are the ones that every rank can rebuild from a message.
+        modules = ("builtins", refusals.__name__)
+        kind = next(c for c in type(error).__mro__ if c.__module__ in modules)
         report = (ValueError if issubclass(kind, UnicodeError) else kind, str(error))
     kind, message = comm.bcast(report, root=first)
     raise error if comm.rank == first and error is not None else kind(message)

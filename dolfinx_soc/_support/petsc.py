@@ -14,6 +14,8 @@ import scipy.sparse as sp
 from dolfinx_soc._support.mpi import distinct
 from dolfinx_soc._support.refusals import require_32_bits
 
+#: Values of MUMPS's ICNTL(7).
+MINIMUM_FILL_ORDERING, AUTOMATIC_ORDERING = 2, 7
 _prefixes = count()
 _communicators: list[MPI.Comm] = []
 
@@ -51,17 +53,22 @@ def destroying(*objects: Any) -> Iterator[None]:
 
 
 @contextmanager
-def options(values: Mapping[str, Any]) -> Iterator[str]:
-    """Hold values in PETSc's options database, under the fresh prefix that this yields."""
-    prefix = f"soc{next(_prefixes)}_"
+def options(values: Mapping[str, Any], prefix: str | None = None) -> Iterator[str]:
+    """Hold values in PETSc's options database, under a prefix or a fresh one, which this yields.
+
+    What the user has set under that prefix stays.
+    """
+    prefix = prefix or f"soc{next(_prefixes)}_"
     database = PETSc.Options(prefix)
+    named = {key.lstrip("-"): value for key, value in values.items()}
+    added = {key: value for key, value in named.items() if not database.hasName(key)}
     try:
-        for key, value in values.items():
-            database[key.lstrip("-")] = value
+        for key, value in added.items():
+            database[key] = value
         yield prefix
     finally:
-        for key in values:
-            database.delValue(key.lstrip("-"))
+        for key in added:
+            database.delValue(key)
 
 
 def index_set(indices: Any, comm: Any = PETSc.COMM_SELF) -> PETSc.IS:
@@ -207,7 +214,12 @@ def _through(
     return out
 
 
-def cholesky(matrix: PETSc.Mat, spare_percent: int = 100) -> PETSc.PC | None:
+def cholesky(
+    matrix: PETSc.Mat,
+    prefix: str | None = None,
+    ordering: int = AUTOMATIC_ORDERING,
+    spare_percent: int = 100,
+) -> PETSc.PC | None:
     """Factor with MUMPS. Returns None if the matrix is not positive definite."""
     solver = PETSc.PC().create(matrix.comm)
     solver.setOperators(matrix)
@@ -215,18 +227,23 @@ def cholesky(matrix: PETSc.Mat, spare_percent: int = 100) -> PETSc.PC | None:
     solver.setFactorSolverType("mumps")
     # ICNTL(13): ScaLAPACK on the root would not count negative pivots.
     # ICNTL(20): MUMPS's distributed right-hand side is unsafe with some MPI libraries.
-    controls = {13: 1, 14: spare_percent, 20: 0}
+    controls = {7: ordering, 13: 1, 14: spare_percent, 20: 0}
     settings = {f"mat_mumps_icntl_{number}": value for number, value in controls.items()}
-    with options(settings) as prefix:
-        solver.setOptionsPrefix(prefix)
+    with options(settings, prefix) as chosen:
+        solver.setOptionsPrefix(chosen)
         solver.setUp()
-    factor = solver.getFactorMatrix()
-    status, negative_pivots = factor.getMumpsInfog(1), factor.getMumpsInfog(12)
-    if status >= 0 and negative_pivots == 0:
+    if is_factored(solver):
         return solver
+    status = solver.getFactorMatrix().getMumpsInfog(1)
     solver.destroy()
     if status in (-8, -9, -17, -20) and spare_percent < 5000:  # its work space was too small
-        return cholesky(matrix, 4 * spare_percent)
+        return cholesky(matrix, prefix, ordering, 4 * spare_percent)
     if status < 0 and status != -10:  # -10 is "numerically singular"
         raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}; see its manual for the cause.")
     return None
+
+
+def is_factored(solver: PETSc.PC) -> bool:
+    """Whether MUMPS has succeeded, and met no negative pivot."""
+    factor = solver.getFactorMatrix()
+    return factor.getMumpsInfog(1) >= 0 and factor.getMumpsInfog(12) == 0

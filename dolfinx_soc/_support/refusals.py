@@ -3,9 +3,17 @@
 LARGEST_INDEX = 2**31 - 1
 
 
-def not_definite() -> ValueError:
+class NotDefiniteError(ValueError):
+    """A matrix is not symmetric and positive definite."""
+
+
+class NotEnoughMemoryError(ValueError):
+    """A job is refused before it starts, since it would not fit."""
+
+
+def not_definite() -> NotDefiniteError:
     """A factorisation or an iteration has met a direction without positive energy."""
-    return ValueError(
+    return NotDefiniteError(
         "The form is not positive definite, or is singular to within rounding. Check that its "
         "coefficients are positive everywhere, that every part of the domain is held by a boundary "
         "condition, and that a form of order 4 or more has interior-penalty terms (divergence_form "

@@ -8,7 +8,7 @@ import pytest
 from dolfinx import fem, mesh
 
 import dolfinx_soc as soc
-from dolfinx_soc._errors import ErrorBounds, correction
+from dolfinx_soc._errors import correction
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._planning import plan
 
@@ -115,18 +115,18 @@ def test_the_bounds_enclose_the_error_and_close_in(kind, contrast):
     op, fine = p.compress(4, layers=4), common.fine_solve(p.a, p.L, p.bcs)
     model = op._model
     x = model.unknowns.restrict(fine.x.petsc_vec.array_r)
-    load, norm = model.times(x), model.fine.energy_norm(x)
-    error = norm * p.error(op.solve(p.L, correct=False))
-    bounds = ErrorBounds(model, load - model.times(model.coarse.apply(load)), is_galerkin=True)
+    load = model.times(x)
+    error = comm.allreduce(x @ load) ** 0.5 * p.error(op.solve(p.L, correct=False))
+    bounds = model.error_bounds(load - model.times(model.coarse.apply(load)))
     for _, state in zip(range(25), bounds, strict=False):
         assert state.lower * (1 - 1e-6) <= error <= state.upper * (1 + 1e-6)
     assert bounds.lower > 0.99 * bounds.upper
 
 
 def test_a_load_that_the_basis_just_misses_stops_at_one_percent(monkeypatch):
-    steps, iterate = [], correction.iterate
+    steps, iterate = [], correction.converge
     monkeypatch.setattr(
-        correction, "iterate", lambda *a: (r := iterate(*a), steps.append(r.num_steps))[0]
+        correction, "converge", lambda *a: (r := iterate(*a), steps.append(r.num_steps))[0]
     )
     p = problem(n=60, squares=30, contrast=10)
     op = p.compress(5)

@@ -10,7 +10,7 @@ import dolfinx_soc as soc
 from dolfinx_soc._model import galerkin_model
 from dolfinx_soc._partition import partition
 from dolfinx_soc._planning import plan
-from dolfinx_soc._sampling import multigrid
+from dolfinx_soc._solvers import fine_solver, multigrid
 
 import common
 import materials
@@ -44,7 +44,7 @@ def constant_load(V):
 
 
 def basis_error(op, a, L, bcs=()):
-    assert op._model.sampled
+    assert op._model.problem.accuracy
     return common.energy_error(a, op.solve(L, correct=False), common.fine_solve(a, L, bcs))
 
 
@@ -117,7 +117,7 @@ def test_elasticity(on_rollers):
         ]
     op = soc.compress(p.a, soc.partition_box(p.V.mesh, (2, 2, 2)), bcs=bcs, tol=2e-2)
     assert basis_error(op, p.a, constant_load(p.V), bcs) < 1e-2
-    assert 0.03 < op._model.problem.smoother.lowest < 1  # so it is multigrid, and a good one
+    assert 0.03 < op._model.problem.estimator.lowest < 1  # so it is multigrid, and a good one
 
 
 def test_periodic_cells(monkeypatch):
@@ -147,7 +147,7 @@ def test_the_plan_samples_only_large_solids(monkeypatch, n, is_sampled):
     monkeypatch.undo()
     p = problem("diffusion", "hexahedron", n, squares=n // 2)
     op = soc.compress(p.a, bcs=p.bcs)
-    assert (op._model.sampled is not None) == is_sampled
+    assert (op._model.problem.accuracy is not None) == is_sampled
     assert op.estimate(op.solve(p.L, correct=False), p.L) < 2e-2
 
 
@@ -183,12 +183,12 @@ def test_a_time_step_is_solved_to_eight_digits():
 @pytest.mark.parametrize("fallback", ["MUMPS", "GAMG"])
 def test_where_multigrid_stalls_or_hypre_is_absent(monkeypatch, fallback):
     if fallback == "MUMPS":
-        monkeypatch.setattr(multigrid, "_STALLED", 3)
+        monkeypatch.setattr(fine_solver, "_LONGEST_TRIAL", 3)
     else:
         monkeypatch.setattr(multigrid, "_BOOMERAMG", multigrid._GAMG)
     p = cube()
     op = p.compress(3)
-    assert (op._model.problem.smoother.lowest == 1) == (fallback == "MUMPS")
+    assert (op._model.problem.estimator.lowest == 1) == (fallback == "MUMPS")
     assert basis_error(op, p.a, constant_load(p.V), p.bcs) < 1e-2
     assert p.error(op.solve(p.L, rtol=1e-8)) < 1e-7
 
@@ -246,4 +246,4 @@ def test_saving_and_updating(folder):
     "options", [{"layers": 1}, {"localization": "energy"}, {"patch_solver": "saddle"}]
 )
 def test_some_options_keep_the_fine_patches(options):
-    assert not cube(n=8).compress(2, **options)._model.sampled
+    assert not cube(n=8).compress(2, **options)._model.problem.accuracy

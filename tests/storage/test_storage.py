@@ -89,7 +89,7 @@ def test_format_version_2_still_opens():
 def test_format_version_3_still_opens():
     a, L, bcs = fixture_problem()
     op = soc.load(ROOT / "tests" / "version3.soc", a, bcs=bcs)
-    assert op.rank == 9 and op._model.sampled
+    assert op.rank == 9 and op._model.problem.accuracy
     assert common.energy_error(a, op.solve(L, correct=False), common.fine_solve(a, L, bcs)) < 2e-3
 
 

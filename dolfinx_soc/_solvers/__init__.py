@@ -1,0 +1,33 @@
+"""Solving on the fine mesh: one interface, with a factor, multigrid or Schwarz behind it."""
+
+from dolfinx_soc._solvers.conjugate_gradients import ErrorBounds, Preconditioner
+from dolfinx_soc._solvers.convergence import (
+    MOST_STEPS,
+    PROMISED,
+    TIME_STEP,
+    Accuracy,
+    Solution,
+    converge,
+)
+from dolfinx_soc._solvers.fine_solver import FineSolver, Workload
+from dolfinx_soc._solvers.reference_norms import ReferenceNorms
+from dolfinx_soc._solvers.schwarz import Schwarz
+from dolfinx_soc._solvers.system import Rows, System, suits_multigrid
+
+__all__ = [
+    "MOST_STEPS",
+    "PROMISED",
+    "TIME_STEP",
+    "Accuracy",
+    "ErrorBounds",
+    "FineSolver",
+    "Preconditioner",
+    "ReferenceNorms",
+    "Rows",
+    "Schwarz",
+    "Solution",
+    "System",
+    "Workload",
+    "converge",
+    "suits_multigrid",
+]

@@ -1,0 +1,211 @@
+"""Conjugate gradients (CG) on the residual of a solution, between two bounds for its error.
+
+For Ae = r the energy of the iterate rises to that of e, and so bounds it from below. With a
+preconditioner B, what is left of r causes at most the energy r·Br / λ, where λ is the least
+eigenvalue of BA. See Strakoš and Tichý, BIT 45 (2005).
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from dolfinx_soc._solvers.system import System
+from dolfinx_soc._support import allreduce, dot
+
+#: Takes a residual, or each row of an array, to an approximate solution.
+Inverse = Callable[[np.ndarray], np.ndarray]
+
+#: Bounds in this ratio are as sharp as any caller needs.
+_SHARP = 0.9
+#: CG may pause for a few steps before it finds a soft mode. No estimate is worth more than these.
+_FEWEST_STEPS, _MOST_STEPS = 6, 300
+#: Noise has a part in every mode. By this reduction, CG has met those that B is poor for.
+_TRIAL = 1e-7
+
+
+class Preconditioner:
+    """A smoother, balanced by a coarse level (Mandel, Commun. Numer. Methods Eng. 9, 1993).
+
+    Args:
+        system: A.
+        smoother: The fine level.
+        coarse: The Galerkin solution in a coarse space, if there is one.
+        lowest: λ, if it is known. Zero bounds nothing.
+    """
+
+    def __init__(
+        self, system: System, smoother: Inverse, coarse: Inverse | None = None, lowest: float = 0.0
+    ):
+        self.system = system
+        self.smoother = smoother
+        self.coarse = coarse
+        self.lowest = lowest
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        """Br, for a vector or for each row of an array. B is symmetric."""
+        if self.coarse is None:
+            return self.smooth(residual)
+        z = self.coarse(residual)
+        return self.balance(z + self.smooth(residual - self.system.times(z)), residual)
+
+    def smooth(self, residual: np.ndarray) -> np.ndarray:
+        """The fine level alone."""
+        return self.system.on_range(self.smoother, residual)
+
+    def balance(self, z: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """The Galerkin solution among the sums of z and the coarse functions."""
+        return z if self.coarse is None else z + self.coarse(residual - self.system.times(z))
+
+    def deflated(self, load: np.ndarray) -> np.ndarray:
+        """The smoother's solution, among the functions that are orthogonal to the coarse ones."""
+        assert self.coarse is not None
+        z = self.smooth(load - self.system.times(self.coarse(load)))
+        return z - self.coarse(self.system.times(z))
+
+    def calibrate(self, max_steps: int) -> int:
+        """Measure λ by a solve for noise, unless that needs more steps. Returns those taken."""
+        system = self.system
+        noise = np.random.default_rng(system.comm.rank).normal(size=len(system.diagonal))
+        load = noise * system.diagonal**0.5
+        bounds = ErrorBounds(self, system.null_space.balanced(load) if system.null_space else load)
+        if bounds.reduce_by(_TRIAL, max_steps):
+            self.lowest = bounds.least_ritz_value()
+        return bounds.num_steps
+
+
+class ErrorBounds:
+    """The error e for which Ae is some residual. Iterating over this object takes CG steps.
+
+    Args:
+        preconditioner: B, with A.
+        residual: Ae.
+        is_galerkin: Whether the coarse level does not see the residual.
+
+    Attributes:
+        correction: The iterate, which tends to e.
+        residual: What it leaves of the residual.
+        num_steps: So far.
+    """
+
+    def __init__(
+        self, preconditioner: Preconditioner, residual: np.ndarray, is_galerkin: bool = False
+    ):
+        self.preconditioner = preconditioner
+        self.system = system = preconditioner.system
+        self.correction = np.zeros_like(residual)
+        self.residual = residual
+        self.num_steps = 0
+        self._found = 0.0  # the energy of the iterate
+        if preconditioner.coarse and not is_galerkin:
+            self.correction = preconditioner.coarse(residual)
+            self.residual = residual - system.times(self.correction)
+            self._found = abs(dot(system.comm, self.correction, residual))
+        self._direction: np.ndarray | float = 0.0
+        self._previous_weight = np.inf
+        self._lengths: list[float] = []
+        self._ratios: list[float] = []
+
+    def __iter__(self) -> Iterator["ErrorBounds"]:
+        """Yield the present state, and the one after each step until the residual is zero."""
+        yield self
+        while self.guess[0] > 0 and self._step():
+            yield self
+
+    @property
+    def lower(self) -> float:
+        """The energy norm of the iterate, which is below that of e."""
+        return self._found**0.5
+
+    @property
+    def upper(self) -> float:
+        """An energy norm that e does not exceed."""
+        return float(np.sqrt(self._found + self._at_most[0]))
+
+    @property
+    def guess(self) -> np.ndarray:
+        """About the squared energy and Euclidean norms of what the iterate lacks."""
+        return self._preconditioned[0]
+
+    def lacks_at_most(self, squares: np.ndarray) -> bool:
+        """Whether what the iterate lacks surely has no larger squared norms, as in `guess`."""
+        return bool((self._at_most <= squares).all())
+
+    def compared_with(self, limit: float) -> float:
+        """The upper bound once it is below a limit, or else the lower one once it has settled."""
+        history = []
+        for _ in self:
+            if self.upper <= limit:
+                return self.upper
+            if self.lower >= _SHARP * self.upper or self.num_steps >= _MOST_STEPS:
+                break
+            history.append((self._found, dot(self.system.comm, self.correction, self.correction)))
+            if self.num_steps >= _FEWEST_STEPS:
+                # The later half of the steps must add little, in energy and in the values.
+                found, size = history[(self.num_steps + 1) // 2]
+                if found > _SHARP * self._found and size > history[-1][1] / 2:
+                    break
+        return self.lower
+
+    def reduce_by(self, factor: float, max_steps: int) -> bool:
+        """Step until √(r·Br) has fallen by a factor. Returns whether so many steps were enough."""
+        enough = factor**2 * self.guess[0]
+        for _ in self:
+            if self.guess[0] <= enough or self.num_steps >= max_steps:
+                break
+        return bool(self.guess[0] <= enough)
+
+    def least_ritz_value(self) -> float:
+        """The least eigenvalue of BA that the steps have met, from Lanczos's matrix, or 1."""
+        lengths, ratios = np.abs(self._lengths), np.array(self._ratios[1:])
+        if not len(lengths):
+            return 1.0
+        diagonal = 1 / lengths
+        diagonal[1:] += ratios / lengths[:-1]
+        values = eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) / lengths[:-1])
+        return float(np.clip(values[0], 0, 1))
+
+    def restarted(self, residual: np.ndarray) -> "ErrorBounds":
+        """The same bounds for another residual."""
+        return ErrorBounds(self.preconditioner, residual)
+
+    @property
+    def _at_most(self) -> np.ndarray:
+        """Bounds for the squared norms that `guess` estimates."""
+        lowest = self.preconditioner.lowest
+        return self.guess / np.array([lowest, lowest**2]) if lowest else np.full(2, np.inf)
+
+    @cached_property
+    def _preconditioned(self) -> tuple[np.ndarray, np.ndarray]:
+        """The squared norms of the preconditioned residual, and it."""
+        # The residual is included, or rounding would let its coarse part grow.
+        z = self.preconditioner.balance(self.preconditioner.smooth(self.residual), self.residual)
+        return abs(allreduce(self.system.comm, np.array([self.residual @ z, z @ z]))), z
+
+    def _step(self) -> bool:
+        """Take the next step. Returns whether there was a direction to take."""
+        return self._step_along(self._preconditioned[1]) > 0
+
+    def _step_along(self, z: np.ndarray) -> float:
+        """Minimise along z, made conjugate to the last direction. Returns the energy found."""
+        weight = self.guess[0]
+        ratio = weight / self._previous_weight
+        direction = z + ratio * self._direction
+        product = self.system.times(direction)
+        sums = np.array([direction @ product, direction @ self.residual])
+        curvature, slope = allreduce(self.system.comm, sums)
+        if curvature < 0:
+            raise self.system.refusal()
+        length = slope / curvature if curvature else 0.0
+        self.correction = self.correction + length * direction
+        self.residual = self.residual - length * product
+        self._found += length * slope
+        self._direction = direction
+        self._previous_weight = weight
+        self.num_steps += 1
+        if length:
+            self._lengths.append(length)
+            self._ratios.append(ratio)
+        vars(self).pop("_preconditioned", None)
+        return length * slope

@@ -1,0 +1,110 @@
+"""The one driver of CG: it steps on the error of a solution until that is small enough."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_soc._fine import Lifting
+from dolfinx_soc._solvers.conjugate_gradients import ErrorBounds
+from dolfinx_soc._solvers.reference_norms import ReferenceNorms
+from dolfinx_soc._solvers.system import System
+from dolfinx_soc._support import allreduce
+
+#: The relative error that a solution does not exceed without a word.
+PROMISED = 1e-2
+#: The error for an operator like M + τK. A user's time loop adds it up over the steps, and divides
+#: it by τ to find a velocity. Such an operator is well conditioned, so the digits are cheap.
+TIME_STEP = 1e-8
+#: Some forty times the steps that a benchmark needs for nine digits.
+MOST_STEPS = 1000
+#: CG overlooks soft modes for a while, but not for this many digits. So it may stop there with no
+#: upper bound, or with one that is still far off, as it is for elements with hourglass modes.
+PAST_DOUBT = 1e-8
+#: This share of a residual causes at most ten times the residual's own error, for any condition
+#: number up to 1e14.
+_DRIFT = 1e-6
+#: The true residual has to confirm CG's recurrence to within this factor.
+_DIGIT = 10
+
+
+class Accuracy(NamedTuple):
+    """What a solve is asked for. Errors are relative, in energy and in the values."""
+
+    aim: float
+    enough: float  # where rounding or the steps stop it short of the aim
+    max_steps: int = MOST_STEPS
+
+
+class Solution(NamedTuple):
+    """The outcome of a solve."""
+
+    x: np.ndarray
+    errors: list[float]  # about the relative error at the start, and after each step
+    is_accurate: bool
+
+    @property
+    def num_steps(self) -> int:
+        """Of CG. A solve with a factor counts as one."""
+        return len(self.errors) - 1
+
+    def failure(self, cure: str) -> str:
+        """What to say if it is not accurate."""
+        return (
+            f"CG did not converge: after {self.num_steps} steps the relative error is about "
+            f"{self.errors[-1]:.1e}. {cure}."
+        )
+
+
+def converge(
+    bounds: ErrorBounds, x: np.ndarray, load: np.ndarray, lifting: Lifting, accuracy: Accuracy
+) -> Solution:
+    """Step on the error of x until it is about the aim, and by the upper bound no more than 1%.
+
+    CG's recurrence keeps falling after the true residual has stopped. Where the two differ, the
+    true one has to confirm it, and CG restarts from that one while it gains.
+
+    Args:
+        bounds: For the residual of x.
+        x: The start.
+        load: With that of the lifting.
+        lifting: Of the Dirichlet values.
+        accuracy: When to stop.
+    """
+    system = bounds.system
+    aim, enough, max_steps = accuracy
+    limit = max(aim, PROMISED)
+    errors: list[float] = []
+    before = np.inf
+    while True:
+        for _ in bounds:
+            norms = ReferenceNorms(system, x + bounds.correction, load - bounds.residual, lifting)
+            errors.append(max(norms.relative(bounds.guess)))
+            is_safe = errors[-1] <= max(aim, enough) and (
+                errors[-1] <= PAST_DOUBT or bounds.lacks_at_most(norms.allowed(limit))
+            )
+            if (is_safe and errors[-1] <= aim) or len(errors) > max_steps:
+                break
+        x = x + bounds.correction
+        if not is_safe or not bounds.num_steps:
+            return Solution(x, errors, is_safe)
+        residual = load - system.times(x)
+        if _agree(system, bounds.residual, residual):
+            return Solution(x, errors, True)
+
+        bounds = bounds.restarted(residual)
+        norms = ReferenceNorms(system, x + bounds.correction, load - bounds.residual, lifting)
+        in_energy, in_values = norms.relative(bounds.guess)
+        errors[-1] = error = max(in_energy, in_values)
+        if error <= min(_DIGIT * aim, limit) or len(errors) > max_steps or not error < before / 2:
+            # Rounding may take the values' spread but not the energy, or the other way round.
+            least = in_values * norms.spread / norms.size if norms.lacks_energy() else in_energy
+            is_accurate = min(least, error) <= _DIGIT * enough and error <= limit
+            return Solution(x + bounds.correction, errors, is_accurate)
+        before = errors.pop()
+
+
+def _agree(system: System, recurred: np.ndarray, true: np.ndarray) -> bool:
+    """Whether two residuals differ by no more than a trace, with each row in its own units."""
+    squares = np.array([true - recurred, true]) ** 2
+    drift, size = allreduce(system.comm, squares @ (1 / system.diagonal))
+    return bool(drift < _DRIFT**2 * size)

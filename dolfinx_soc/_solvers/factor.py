@@ -1,0 +1,86 @@
+"""MUMPS's Cholesky factor of a fine matrix, and what it would cost."""
+
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_soc._host import elements
+from dolfinx_soc._solvers.system import System
+from dolfinx_soc._support import allreduce, petsc
+
+#: Of the options that reach the fine solver.
+PREFIX = "soc_fine_"
+#: Nested dissection of a box whose two least cross-sections have s ≤ t rows takes about this
+#: times s²t operations, and fills in this times st entries.
+_DISSECTION = 10
+#: Without the largest separators, a factor has this times log₂(rows) entries for each of A's.
+_FILL = 0.4
+_BYTES_PER_ENTRY = 12
+
+
+class FactorCost(NamedTuple):
+    """An estimate that takes far less time than MUMPS's own analysis."""
+
+    operations: float  # for the largest separators, which matter only in a solid
+    entries: float
+    nbytes: float  # on each rank
+
+    @classmethod
+    def of(cls, system: System) -> "FactorCost":
+        """The cost for a matrix."""
+        size, _ = system.matrix.getSize()
+        entries = _FILL * math.log2(size + 2) * system.num_entries
+        operations = 0.0
+        if system.rows.V.mesh.topology.dim == 3:
+            least, middle, _ = np.sort(_cross_sections(system))
+            operations = _DISSECTION * least**2 * middle
+            entries += _DISSECTION * least * middle
+        return cls(operations, entries, _BYTES_PER_ENTRY * entries / system.comm.size)
+
+
+class Factor:
+    """The inverse of a fine matrix. Its analysis is kept for new values of the same entries."""
+
+    def __init__(self, system: System):
+        matrix = system.definite_matrix()
+        # In the plane, nested dissection takes longer to find than the whole factorisation does.
+        is_plain = system.rows.V.mesh.topology.dim < 3 and system.comm.size == 1
+        ordering = petsc.MINIMUM_FILL_ORDERING if is_plain else petsc.AUTOMATIC_ORDERING
+        # MUMPS then spares the search for pivots, but still counts those that are negative.
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        try:
+            solver = petsc.cholesky(matrix, PREFIX, ordering)
+        finally:
+            matrix.setOption(PETSc.Mat.Option.SPD, False)
+        if solver is None:
+            raise system.refusal()
+        self._solver = solver
+
+    def __call__(self, loads: np.ndarray) -> np.ndarray:
+        """Solve for a vector, or for each row of an array."""
+        return (petsc.solve if loads.ndim == 1 else petsc.solve_many)(self._solver, loads)
+
+    def refactor(self, matrix: PETSc.Mat) -> bool:
+        """Follow new values in the matrix that was factored. Returns whether that has worked."""
+        if self._solver.getOperators()[0] != matrix:
+            return False
+        self._solver.setUp()
+        return petsc.is_factored(self._solver)
+
+    def destroy(self) -> None:
+        """Give back its memory and its communicators."""
+        self._solver.destroy()
+
+
+def _cross_sections(system: System) -> np.ndarray:
+    """For each axis, the rows that a plane through the middle cuts off from a neighbour."""
+    V, comm = system.rows.V, system.comm
+    points = system.rows.pick(elements.owned_places(V).repeat(V.dofmap.index_map_bs, axis=1))
+    middle = allreduce(comm, points.sum(axis=1)) / max(system.matrix.getSize()[0], 1)
+    is_beyond = points > middle[:, None]
+    weights = np.random.default_rng(comm.rank).uniform(1, 2, points.shape[1])
+    is_cut = (system.times(is_beyond * weights) != 0) & ~is_beyond
+    return allreduce(comm, is_cut.sum(axis=1).astype(float))

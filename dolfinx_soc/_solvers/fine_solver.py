@@ -1,0 +1,269 @@
+"""The one way to solve on the fine mesh. What is behind it is chosen at first need."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_soc._fine import Lifting
+from dolfinx_soc._solvers.conjugate_gradients import ErrorBounds, Inverse, Preconditioner
+from dolfinx_soc._solvers.convergence import MOST_STEPS, PAST_DOUBT, Accuracy, Solution, converge
+from dolfinx_soc._solvers.factor import Factor, FactorCost
+from dolfinx_soc._solvers.multigrid import Multigrid
+from dolfinx_soc._solvers.reference_norms import ReferenceNorms
+from dolfinx_soc._solvers.schwarz import Schwarz
+from dolfinx_soc._solvers.system import System, suits_multigrid
+from dolfinx_soc._support import Report, allreduce, memory
+
+#: Times, in the operations that a dense factorisation does meanwhile: a step of CG and a
+#: compression, for each entry of A; and a back-substitution, for each entry of the factor.
+_STEP, _COMPRESSION, _SUBSTITUTION = 100, 1e5, 50
+#: No iteration is given up before these steps, and no trial takes more than those.
+_FEWEST_STEPS, _LONGEST_TRIAL = 50, 250
+#: Rounding in a factor is mended in so many steps, or not at all.
+_REFINEMENTS = 8
+#: The solves whose spare digits add up to those of a trial.
+_UNCALIBRATED = 3
+#: A factor that is not needed must fit this many times.
+_MARGIN = 2
+
+
+class Workload(Enum):
+    """The solves to come. Its value is the steps of multigrid that a factor may cost at once."""
+
+    FEW = 15
+    MANY = 200
+    SAMPLES = -1  # in a compression, which is to stay far smaller than a factor
+
+
+class FineSolver:
+    """Solves with a fine matrix: by a factor where that is cheap, or else by multigrid or Schwarz.
+
+    An iteration gives way to a factor once it has lost as much time as that takes. Whatever the
+    loads to come, it then costs at most twice the better choice.
+
+    Args:
+        system: The matrix.
+        report: For the log.
+        workload: What it is for.
+        coarse: Builds a coarse level, which only an iteration uses. Schwarz needs one.
+        multigrid: Gives a cycle for this matrix or one like it, if there is one to share.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        report: Report,
+        workload: Workload,
+        coarse: Callable[[], Inverse] | None = None,
+        multigrid: Callable[[], Inverse] | None = None,
+    ):
+        self.system = system
+        self._report = report
+        self._workload = workload
+        self._coarse = coarse
+        self._multigrid = multigrid
+        self._factor: Factor | None = None
+        self._iteration: Preconditioner | None = None
+        self._is_calibrated = False
+        self._has_stalled = False
+        self._num_solves = 0  # by iteration, with this matrix
+        self._lost = 0.0  # what the iteration has taken beyond back-substitutions
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        """The best approximate inverse at hand."""
+        if self._factor is None and self._iteration is None:
+            self._set_up()
+        if self._factor is None:
+            assert self._iteration is not None
+            return self._iteration
+        return Preconditioner(self.system, self._factor, lowest=1.0)
+
+    def calibrated(self) -> Preconditioner:
+        """The same, with the eigenvalue that bounds its errors. A stall leaves that at zero."""
+        preconditioner = self.preconditioner
+        if self._factor is None and not self._is_calibrated:
+            self._is_calibrated = True
+            steps = min(self._patience(), _LONGEST_TRIAL)
+            preconditioner.calibrate(steps)
+            is_needed = self._workload is Workload.SAMPLES or steps < _LONGEST_TRIAL
+            if not preconditioner.lowest and is_needed:
+                self._give_way(has_stalled=True)
+        return self.preconditioner
+
+    def solve(
+        self,
+        loads: np.ndarray,
+        accuracy: Accuracy,
+        lifting: Lifting = Lifting(),  # noqa: B008 (it cannot change)
+        start: Callable[[int], np.ndarray | None] | None = None,
+    ) -> list[Solution]:
+        """Solve for each row of loads.
+
+        Args:
+            loads: Without that of the lifting.
+            accuracy: What they are to reach.
+            lifting: Of the Dirichlet values.
+            start: Gives a guess for a row, if an iteration asks for one.
+
+        Raises:
+            NotDefiniteError: If the matrix turns out not to be.
+        """
+        loads = loads + lifting.load
+        is_loaded = allreduce(self.system.comm, loads.any(axis=1).astype(float)) > 0
+        solutions = {int(i): Solution(loads[i], [0.0], True) for i in np.flatnonzero(~is_loaded)}
+        waiting = np.flatnonzero(is_loaded).tolist()
+        while waiting and (preconditioner := self._iterating_with(accuracy)):
+            i = waiting[0]
+            if solution := self._iterate(
+                preconditioner, loads[i], start and start(i), lifting, accuracy
+            ):
+                solutions[waiting.pop(0)] = solution
+        if waiting:
+            left = loads if len(waiting) == len(loads) else loads[waiting]
+            solutions |= zip(waiting, self._substitute(left, lifting, accuracy), strict=True)
+        return [solutions[i] for i in range(len(loads))]
+
+    def approximate(self, load: np.ndarray, tolerance: float) -> np.ndarray:
+        """A solution with about this relative error in energy, and no bound."""
+        preconditioner = self.calibrated()
+        if self._factor is not None:
+            return preconditioner(load)
+        bounds = ErrorBounds(preconditioner, load)
+        # The error lies between √(r·Br) and its bound, and mostly below their geometric mean.
+        if bounds.reduce_by(tolerance * preconditioner.lowest**0.25, _LONGEST_TRIAL):
+            return bounds.correction
+        self._give_way(has_stalled=True)
+        return self.preconditioner(load)
+
+    def follow(self) -> None:
+        """Take up new values in the same entries of the matrix."""
+        self.system = replace(self.system)  # without its cached diagonal
+        self._iteration = self._multigrid = None
+        self._is_calibrated = False
+        self._num_solves = 0
+        self._lost = 0.0
+        if factor := self._factor:
+            self._factor = None
+            if self._prefers_factor and factor.refactor(self.system.matrix):
+                self._factor = factor
+            else:
+                factor.destroy()
+
+    def destroy(self) -> None:
+        """Give back the memory of what is behind it, which is built anew if it is needed."""
+        if self._factor:
+            self._factor.destroy()
+        self._factor = self._iteration = None
+        self._is_calibrated = False
+
+    def _set_up(self) -> None:
+        system, unknowns = self.system, self.system.rows.unknowns
+        if self._prefers_factor:
+            return self._factorize("A factor of the fine matrix")
+        coarse = self._coarse and self._coarse()
+        if self._multigrid:
+            smoother = self._multigrid()
+        elif suits_multigrid(system.rows.a):
+            with self._report.phase("multigrid"):
+                smoother = Multigrid(system)
+        elif coarse and unknowns:
+            with self._report.phase("schwarz"):
+                smoother = Schwarz(system.definite_matrix(), unknowns)
+        else:
+            return self._factorize("A factor of the fine matrix")
+        self._iteration = Preconditioner(system, smoother, coarse)
+
+    @property
+    def _prefers_factor(self) -> bool:
+        return self._has_stalled or self._is_factor_cheap
+
+    @cached_property
+    def _is_factor_cheap(self) -> bool:
+        if self._workload is Workload.SAMPLES:
+            return False
+        per_entry = self._cost.operations / self.system.num_entries
+        if per_entry > _STEP * self._workload.value:
+            can_iterate = suits_multigrid(self.system.rows.a)
+            if can_iterate or (self._coarse and per_entry > _COMPRESSION):
+                return False
+        return self._factor_fits
+
+    @cached_property
+    def _cost(self) -> FactorCost:
+        return FactorCost.of(self.system)
+
+    @cached_property
+    def _factor_fits(self) -> bool:
+        return not memory.shortage(self.system.comm, _MARGIN * self._cost.nbytes)
+
+    def _patience(self) -> int:
+        """The steps after which one run of CG would have paid for a factor."""
+        steps = self._cost.operations / (_STEP * self.system.num_entries)
+        return int(np.clip(steps, _FEWEST_STEPS, MOST_STEPS)) if self._factor_fits else MOST_STEPS
+
+    def _factorize(self, job: str) -> None:
+        cure = "Use a coarser mesh, a lower contrast, or more machines"
+        memory.require(self.system.comm, self._cost.nbytes, job, cure)
+        with self._report.phase("factor"):
+            self._factor = Factor(self.system)
+
+    def _give_way(self, has_stalled: bool) -> None:
+        reason = "stalls on this form" if has_stalled else "has cost as much as a factor"
+        self._report.info("the iteration %s, so the fine matrix is factored", reason)
+        self._factorize(f"The iteration {reason}, and a direct solver in its place")
+        self._iteration = None
+        self._has_stalled = has_stalled
+
+    def _iterating_with(self, accuracy: Accuracy) -> Preconditioner | None:
+        """The preconditioner for the next load, unless a factor is to solve it."""
+        # With no bound CG goes on past doubt, which for the first few loads is less than a trial.
+        is_early = self._workload is Workload.FEW and self._num_solves < _UNCALIBRATED
+        is_trial_due = accuracy.aim > PAST_DOUBT and not is_early
+        preconditioner = self.calibrated() if is_trial_due else self.preconditioner
+        has_lost = self._workload is not Workload.SAMPLES and self._factor is None and self._lost
+        if has_lost and self._lost > self._cost.operations and self._factor_fits:
+            self._give_way(has_stalled=False)
+        return None if self._factor else preconditioner
+
+    def _iterate(
+        self,
+        preconditioner: Preconditioner,
+        load: np.ndarray,
+        start: np.ndarray | None,
+        lifting: Lifting,
+        accuracy: Accuracy,
+    ) -> Solution | None:
+        """Returns None where it has given way to a factor."""
+        x = np.zeros_like(load) if start is None else start
+        bounds = ErrorBounds(preconditioner, load if start is None else load - self.system.times(x))
+        patience = self._patience()
+        limited = accuracy._replace(max_steps=min(accuracy.max_steps, patience))
+        solution = converge(bounds, x, load, lifting, limited if self._factor_fits else accuracy)
+        self._num_solves += 1
+        spent = solution.num_steps * _STEP * self.system.num_entries
+        self._lost += max(spent - _SUBSTITUTION * self._cost.entries, 0)
+        if solution.num_steps < patience or not self._factor_fits:
+            return solution
+        self._give_way(has_stalled=True)
+        return None
+
+    def _substitute(
+        self, loads: np.ndarray, lifting: Lifting, accuracy: Accuracy
+    ) -> list[Solution]:
+        """Solve with the factor, and measure the error only where rounding may be too much."""
+        system, preconditioner = self.system, self.preconditioner
+        solutions = []
+        for x, load in zip(preconditioner(loads), loads, strict=True):
+            rounding = ReferenceNorms(system, x, load, lifting).rounding
+            solution = Solution(x, [rounding], True)
+            if not rounding <= accuracy.enough:
+                bounds = ErrorBounds(preconditioner, load - system.times(x))
+                steps = min(accuracy.max_steps - 1, _REFINEMENTS)
+                refinement = Accuracy(accuracy.enough, accuracy.enough, steps)
+                solution = converge(bounds, x, load, lifting, refinement)
+            solutions.append(solution._replace(errors=[1.0, *solution.errors]))
+        return solutions
