@@ -20,6 +20,7 @@ import dolfinx_soc as soc
 from dolfinx_soc._dynamics import Projection
 from dolfinx_soc._model import sampled_problem
 from dolfinx_soc._planning import plan
+from dolfinx_soc._solvers import fine_solver
 
 import common
 import materials
@@ -117,6 +118,14 @@ def always_sample(monkeypatch):
     """Make small problems take the path of large ones in 3D."""
     monkeypatch.setattr(plan, "_sampling_pays", lambda *_: True)
     monkeypatch.setattr(sampled_problem, "_FACTORED_ACROSS", 0)
+
+
+def use_solver(monkeypatch, name):
+    """Make small problems take the fine solver of large ones: "multigrid" or "schwarz"."""
+    if name != "factor":
+        monkeypatch.setattr(fine_solver.FineSolver, "_factor_fits", False)
+    if name == "schwarz":
+        monkeypatch.setattr(fine_solver, "suits_multigrid", lambda a: False)
 
 
 def porous(domain, pores):

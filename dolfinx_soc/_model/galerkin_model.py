@@ -29,6 +29,7 @@ class Plan(NamedTuple):
     target: float  # for the localization error
     wanted: np.ndarray | None = None  # if only some patches are to be built
     regularizations: np.ndarray | None = None
+    give_up_beyond: float | None = None
 
 
 class GalerkinModel:
@@ -87,7 +88,14 @@ class GalerkinModel:
         load = np.zeros(fine.unknowns.size) + fine.lifting(fine.dirichlet_values()).load
         shares = problem.shares_beside_basis(load)
         everywhere = np.ones_like(plan.layers, bool)
-        swept = problem.sweep(Request(everywhere, plan.layers, plan.regularizations, shares))
+        request = Request(
+            everywhere,
+            plan.layers,
+            plan.regularizations,
+            shares,
+            give_up_beyond=plan.give_up_beyond,
+        )
+        swept = problem.sweep(request)
         with problem.options.report.phase("coarse"):
             coarse = CoarseSpace.assemble(fine.matrix, swept.basis, swept.coarse_rows)
         lifts = LiftCache(fine.comm, Lift.of(load, swept.correctors) if shares else None)

@@ -3,11 +3,12 @@
 from dolfinx_soc._patches.gather import covered, eccentricities, patch_cells
 from dolfinx_soc._patches.grouping import GROUP_BYTES, is_shared_by_ranks
 from dolfinx_soc._patches.pilot import sample_of
-from dolfinx_soc._patches.request import Method, Request, Shares, Swept
+from dolfinx_soc._patches.request import ForecastMissError, Method, Request, Shares, Swept
 from dolfinx_soc._patches.sweep import sweep_patches
 
 __all__ = [
     "GROUP_BYTES",
+    "ForecastMissError",
     "Method",
     "Request",
     "Shares",

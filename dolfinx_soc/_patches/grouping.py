@@ -49,6 +49,7 @@ def shared_groups(
     centres: np.ndarray,
     layers: np.ndarray,
     loads: np.ndarray,
+    may_split: bool = True,
 ) -> list[Group]:
     """This rank's groups, from every rank's centres, which have so many loads each."""
     unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
@@ -70,7 +71,7 @@ def shared_groups(
     groups, waiting = [], [(centres, union(centres))]
     while waiting:
         members, cells = waiting.pop()
-        if len(members) > 1:
+        if may_split and len(members) > 1:
             halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
             parts = [union(half) for half in halves]
             columns = counts[cells].sum() + loads[members].sum()

@@ -1,8 +1,12 @@
-"""What a pilot sample of patches tells before any function is built: the choice of γ."""
+"""What a pilot sample of patches tells before any function is built: γ, and the error to expect."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import lapack
+
+from dolfinx_soc._patches.localization import Localization, jittered_cholesky
+from dolfinx_soc._support import linalg
 
 #: Patches in a sample: enough for a quantile, and few beside those that follow.
 PILOT_SIZE = 24
@@ -10,6 +14,9 @@ PILOT_SIZE = 24
 LEAST_REGULARIZATION = 3e-18
 #: This share of the functions is to stay apart, with γ this many times their squared residual.
 _QUANTILE, _MARGIN = 0.9, 2.5
+#: The error is mostly 0.3 to 10 times residual × amplification, from rods to rock. The forecast
+#: leans low, since the check catches what it lets through.
+_OPTIMISM = 0.5
 
 
 def sample_of(cells: np.ndarray, size: int) -> np.ndarray:
@@ -24,3 +31,18 @@ def choose_regularization(attainable: Sequence[np.ndarray]) -> float:
     residuals = np.concatenate([np.empty(0), *attainable])
     typical = float(np.quantile(residuals, _QUANTILE)) if len(residuals) else 0.0
     return max(_MARGIN * typical**2, LEAST_REGULARIZATION)
+
+
+def expected_error(sample: Sequence[Localization], gamma: float, theta: np.ndarray) -> float:
+    """About the localization error of a basis with such patches.
+
+    A solution is a sum of functions whose energies nearly cancel, while their residuals do not.
+    The whole domain's Θ tells by how much: a thousandfold in a part that bends.
+    """
+    if not sample:
+        return 0.0
+    residuals = np.array([patch.weights(gamma)[1].max(initial=0) for patch in sample])
+    sizes = np.sqrt(lapack.dpotri(jittered_cholesky(theta), lower=1)[0].diagonal())
+    start = np.cos(np.arange(len(sizes)) ** 2.0)
+    squared, _ = linalg.power_iteration(lambda x: sizes * (theta @ (sizes * x)), start, steps=6)
+    return _OPTIMISM * float(np.sqrt(np.mean(residuals**2) * squared))

@@ -41,6 +41,8 @@ class Request:
         regularizations: Its γ. Without them, a pilot sample chooses γ for "super".
         loads: Those of the wanted cells that are to get correctors.
         with_basis: Whether to build the wanted cells' basis functions.
+        give_up_beyond: If given, all cells share one solve. No function is built if its pilot
+            sample forecasts a larger localization error than this.
     """
 
     wanted: np.ndarray
@@ -48,6 +50,11 @@ class Request:
     regularizations: np.ndarray | None = None
     loads: Shares | None = None
     with_basis: bool = True
+    give_up_beyond: float | None = None
+
+
+class ForecastMissError(Exception):
+    """A sweep has given up, on every rank, as its request allowed."""
 
 
 class Swept(NamedTuple):

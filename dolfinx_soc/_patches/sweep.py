@@ -22,9 +22,10 @@ from dolfinx_soc._patches.pilot import (
     LEAST_REGULARIZATION,
     PILOT_SIZE,
     choose_regularization,
+    expected_error,
     sample_of,
 )
-from dolfinx_soc._patches.request import Method, Request, Swept
+from dolfinx_soc._patches.request import ForecastMissError, Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
 from dolfinx_soc._patches.solved_group import SolvedGroup, TruncatedFunctions
 from dolfinx_soc._support import (
@@ -83,7 +84,9 @@ def _in_groups(
             for number, group in enumerate(sweep.groups):
                 outcomes.append(sweep.build(number, regularizations))
                 bar.update(len(group.centres))
-        return sweep.finish(outcomes)
+        if anywhere(measurements.unknowns.comm, not all(outcomes)):
+            raise ForecastMissError
+        return sweep.finish([outcome for outcome in outcomes if outcome])
 
 
 @contextmanager
@@ -132,7 +135,8 @@ class _Sweep:
         if self._is_shared or (
             request.layers.min() >= num_cells and method.patch_solver == "condensed"
         ):
-            self.groups = shared_groups(measurements, centres, request.layers, loads)
+            may_split = request.give_up_beyond is None
+            self.groups = shared_groups(measurements, centres, request.layers, loads, may_split)
         else:
             owned = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
             self.groups = lone_groups(unknowns.adjacency, owned, request.layers)
@@ -192,8 +196,8 @@ class _Sweep:
         )
         return np.full(len(self._next_use), gamma)
 
-    def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome:
-        """Solve a group, and file its functions under the cells that they touch."""
+    def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome | None:
+        """Solve a group, and file its functions under the cells that they touch; or give up."""
         group = self.groups[number]
         solved, layers = self._first or self._solved(group), self._request.layers[group.centres]
         self._first = None
@@ -205,6 +209,9 @@ class _Sweep:
             size = int(np.clip(len(centres) // 12, PILOT_SIZE // 3, PILOT_SIZE))
             pilot = self._pilot(solved, sample_of(centres, size))
             gammas[:] = choose_regularization([patch.attainable_residuals() for patch in pilot])
+            limit, count = self._request.give_up_beyond, solved.patch.num_measurements
+            if limit and expected_error(pilot, gammas[0], solved.theta[:count, :count]) > limit:
+                return None
 
         is_whole = np.array(
             [solved.is_whole(*pair) for pair in zip(group.centres, layers, strict=True)]

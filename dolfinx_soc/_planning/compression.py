@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_soc._fine import FineProblem
 from dolfinx_soc._model import GalerkinModel, Options
 from dolfinx_soc._partition import even_partition
-from dolfinx_soc._planning.plan import POOR, default_target, first_plan, remedy
+from dolfinx_soc._planning.plan import POOR, build_first, default_target, first_plan, remedy
 from dolfinx_soc._planning.probes import is_dependent, localization_error, rounding_error
 from dolfinx_soc._support import warn
 
@@ -22,7 +22,7 @@ _FOR_MODES = 0.07
 
 def compressed(fine: FineProblem, options: Options, layers: int | None) -> GalerkinModel:
     """The model with the user's layers, or with chosen ones."""
-    return checked(*GalerkinModel.build(first_plan(fine, options, layers)))
+    return checked(*build_first(first_plan(fine, options, layers)))
 
 
 def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinModel | None:
@@ -39,7 +39,7 @@ def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinMod
     # With a shift, an eigenvalue may be a small difference of large energies.
     target = _FOR_MODES if for_modes and not fine.shift else None
     plan = first_plan(finer, replace(options, finest_cells=None), layers, target)
-    return GalerkinModel.build(plan)[0] if for_modes else checked(*GalerkinModel.build(plan))
+    return build_first(plan)[0] if for_modes else checked(*build_first(plan))
 
 
 def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:

@@ -12,7 +12,7 @@ import ufl
 from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, measure, require_room
 from dolfinx_soc._host import elements
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
-from dolfinx_soc._patches import Method, eccentricities
+from dolfinx_soc._patches import ForecastMissError, Method, eccentricities, is_shared_by_ranks
 from dolfinx_soc._planning.cost import Cost, Reach, cost_of, reach_of, with_sampling
 from dolfinx_soc._planning.probes import is_dependent
 from dolfinx_soc._sampling import expected_samples
@@ -34,8 +34,9 @@ _PAYS = 0.55
 #: Two layers leave most loads a CG step to take, which reads this many numbers per unknown. So in
 #: 3D, localizing must save more than that.
 _STEP = 300
-#: How many times the work of the local basis the global one may take.
-_AFFORDABLE = 5
+#: How many times the work of the local basis the global one may take: for a forecast to choose
+#: between them, and for a remedy.
+_AT_HAND, _AFFORDABLE = 2, 5
 #: A basis is nearly dependent if the pilot's residuals were some 30 times too small, and γ is
 #: their square.
 _MORE_REGULAR = 1e3
@@ -85,7 +86,19 @@ def first_plan(
         return plan
     if (whole := _global_cost(problem, _AFFORDABLE * local.operations)) is None:
         return plan
-    return plan if _pays(problem, local, whole) and not problem.lacks_bound() else _global(plan)
+    if not _pays(problem, local, whole) or problem.lacks_bound():
+        return _global(plan)
+    is_at_hand = whole.operations <= _AT_HAND * local.operations
+    if is_at_hand and not options.tol and not is_shared_by_ranks(problem.numbering):
+        return plan._replace(give_up_beyond=target)
+    return plan
+
+
+def build_first(plan: Plan) -> tuple[GalerkinModel, np.ndarray]:
+    """Carry out a first plan, or build the global basis if its pilot sample forecasts a miss."""
+    with suppress(ForecastMissError):
+        return GalerkinModel.build(plan)
+    return GalerkinModel.build(_global(plan._replace(give_up_beyond=None)))
 
 
 def can_be_sampled(a: ufl.Form, method: Method) -> bool:

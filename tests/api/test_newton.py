@@ -1,5 +1,7 @@
 """A preconditioner that follows its solver's matrix."""
 
+import logging
+
 import numpy as np
 import pytest
 import ufl
@@ -48,6 +50,20 @@ def test_a_changed_matrix_is_followed():
     assert steps[-1] < 2 * before or comm.size > 1  # the basis has been renewed
     with pytest.warns(soc.AccuracyWarning, match="update"):
         op.solve(p.L)
+
+
+@pytest.mark.parametrize("settings", [LU, {"ksp_type": "gmres", "pc_type": "jacobi"}])
+def test_a_solver_keeps_working_while_its_matrix_is_not_symmetric(caplog, settings):
+    p, speeds = problem(contrast=10), (0, 10, 0, 30)
+    wind = fem.Constant(p.V.mesh, 0.0)
+    a = p.a + wind * ufl.TrialFunction(p.V).dx(0) * ufl.TestFunction(p.V) * ufl.dx
+    ours = common.linear_problem(a, p.L, p.bcs, settings | {"ksp_rtol": 1e-10})
+    theirs = common.linear_problem(a, p.L, p.bcs, LU)
+    p.compress(6).precondition(ours)
+    with caplog.at_level(logging.INFO, "dolfinx_soc"):
+        for wind.value in speeds:
+            assert difference(ours.solve(), theirs.solve()) < 1e-7
+    assert caplog.text.count("falling back") == 2 * (comm.rank == 0)
 
 
 @has_snes

@@ -11,7 +11,16 @@ import dolfinx_soc as soc
 import common
 import materials
 from exact import Exact, misfit
-from problems import assembled, comm, difference, never_diagonalise, problem, unit_mesh, whole
+from problems import (
+    assembled,
+    comm,
+    difference,
+    never_diagonalise,
+    problem,
+    unit_mesh,
+    use_solver,
+    whole,
+)
 
 
 def rectangle(sides, cells):
@@ -267,7 +276,8 @@ def test_a_users_own_loop_does_not_drift(is_wave, dt):
     assert np.abs(whole(past) - exact).max() < 1e-3 * np.abs(exact).max()
 
 
-def test_solve_starts_from_u_and_writes_into_it():
+def test_solve_starts_from_u_and_writes_into_it(monkeypatch):
+    use_solver(monkeypatch, "schwarz")
     p = problem()
     p.bcs[0].g.x.array[:] = 1e-3
     op, u, point = p.compress(8), fem.Function(p.V), soc.point_load(p.V, (0.3, 0.4))

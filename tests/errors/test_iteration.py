@@ -12,7 +12,7 @@ from dolfinx_soc._patches import sweep
 
 import common
 import materials
-from problems import comm, ignore_accuracy, problem, unit_mesh
+from problems import comm, ignore_accuracy, problem, unit_mesh, use_solver
 
 
 def test_default_layers_lose_little_against_the_global_basis():
@@ -80,13 +80,14 @@ def test_the_estimate_is_sharp(contrast):
     p = problem(cell="triangle", n=60, squares=30, contrast=contrast)
     for layers in (1, 2, 3, 4):
         op = p.compress(10, layers=layers)
-        u = op.solve(p.L)
-        assert 0.8 < op.estimate(u, p.L) / p.error(u) < 1.05
+        u = op.solve(p.L, correct=False)
+        assert op.estimate(u, p.L) == pytest.approx(p.error(u), rel=0.01)
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("kind", "cells", "contrast"), [("diffusion", 8, 1000), ("plate", 4, 10)])
-def test_iteration_counts_are_small_and_flat(kind, cells, contrast):
+def test_iteration_counts_are_small_and_flat(monkeypatch, kind, cells, contrast):
+    use_solver(monkeypatch, "schwarz")
     counts = []
     for coarse in (4, 16):
         p = problem(kind, n=coarse * cells, squares=coarse * cells // 2, contrast=contrast)
@@ -126,7 +127,8 @@ def test_a_zero_load_needs_no_steps():
     assert np.allclose(op.solve(zero, rtol=1e-9).x.array, 3, rtol=1e-9)
 
 
-def test_failure_to_converge_raises():
+def test_failure_to_converge_raises(monkeypatch):
+    use_solver(monkeypatch, "schwarz")
     p = problem()
     with pytest.raises(RuntimeError, match="did not converge: after 2 steps"):
         p.compress(4).solve(p.L, rtol=1e-12, max_iterations=2)

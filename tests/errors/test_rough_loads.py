@@ -13,7 +13,16 @@ import dolfinx_soc as soc
 
 import common
 import materials
-from problems import assembled, by_position, comm, difference, porous, problem, unit_mesh
+from problems import (
+    assembled,
+    by_position,
+    comm,
+    difference,
+    porous,
+    problem,
+    unit_mesh,
+    use_solver,
+)
 
 
 class Square:
@@ -195,7 +204,8 @@ def test_fixed_layers_keep_their_own_error_and_no_other():
     assert common.energy_error(p.a, op.solve(point), exact) < p.error(op.solve(p.L))
 
 
-def test_a_correction_that_is_cut_short_warns():
+def test_a_correction_that_is_cut_short_warns(monkeypatch):
+    use_solver(monkeypatch, "schwarz")
     p = problem(contrast=1e4)
     with pytest.warns(soc.AccuracyWarning, match="may be above 1%.*max_iterations"):
         p.compress(4).solve(p.k * ufl.TestFunction(p.V).dx(0) * ufl.dx, max_iterations=1)

@@ -54,8 +54,12 @@ def test_a_pilot_sample_chooses_the_global_basis_before_any_function_is_built(bu
     op = soc.compress(
         a, soc.partition_box(a.arguments()[0].ufl_function_space().mesh, (12, 12)), bcs=bcs
     )
-    assert [built.layers.max() for built in builds] == [3]
+    assert [(built.layers.max(), built.give_up_beyond) for built in builds] == [
+        (3, 2e-3),
+        (11, None),
+    ]
     assert op.layers.min() == 11
+    assert "schwarz" not in repr(op)  # which probing so poor a basis would have needed
 
 
 @pytest.mark.parametrize(("kind", "n", "coarse"), [("diffusion", 64, 8), ("elasticity", 64, 16)])

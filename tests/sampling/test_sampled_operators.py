@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from scipy.linalg import eigh
 
 import dolfinx_soc as soc
-from dolfinx_soc._model import galerkin_model
+from dolfinx_soc._model import sampled_problem
 from dolfinx_soc._partition import partition
 from dolfinx_soc._planning import plan
 from dolfinx_soc._solvers import fine_solver, multigrid
@@ -132,7 +132,7 @@ def test_periodic_cells(monkeypatch):
 
 
 def test_small_cells_keep_their_neumann_bound(monkeypatch):
-    monkeypatch.setattr(galerkin_model, "_FACTORED_ACROSS", 7)
+    monkeypatch.setattr(sampled_problem, "_FACTORED_ACROSS", 7)
     p = cube()
     op, well = p.compress(3), soc.point_load(p.V, (0.3, 0.4, 0.5))
     assert p.error(op.solve(p.L)) < 1e-2

@@ -95,8 +95,8 @@ def test_a_dropped_operator_frees_its_matrices():
     op = p.compress(4)
     stiffness = op._model.fine.stiffness
     assert stiffness.full.getRefCount() == stiffness.matrix.getRefCount() == 1
-    full, schwarz = copy.copy(stiffness.full), op._model.problem.smoother
-    alive = [weakref.ref(item) for item in (stiffness, schwarz, op._unknowns)]
-    del op, stiffness, schwarz
+    full, solver = copy.copy(stiffness.full), op._model.solver
+    alive = [weakref.ref(item) for item in (stiffness, solver, op._unknowns)]
+    del op, stiffness, solver
     assert [reference() for reference in alive] == [None] * 3
     assert full.getRefCount() == 1

@@ -1,0 +1,113 @@
+"""Whatever is behind the fine solver, every caller gets the fine solution."""
+
+import logging
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfinx_soc as soc
+from dolfinx_soc._solvers import FineSolver, fine_solver
+from dolfinx_soc._solvers.factor import FactorCost
+
+import common
+import materials
+from problems import assembled, comm, fine_eigenvalues, problem, use_solver
+
+
+def noise(p):
+    b = assembled(p.L)
+    b.array[:] = np.random.default_rng(comm.rank).normal(size=b.local_size)
+    return b
+
+
+@pytest.mark.parametrize(
+    ("solver", "kind"),
+    [
+        ("factor", "diffusion"),
+        pytest.param("multigrid", "diffusion", marks=pytest.mark.quick),
+        pytest.param("schwarz", "plate", marks=pytest.mark.quick),
+        ("multigrid", "elasticity"),
+        ("schwarz", "elasticity"),
+        ("factor", "plate"),
+    ],
+)
+def test_solves_estimates_and_modes(monkeypatch, solver, kind):
+    use_solver(monkeypatch, solver)
+    p = problem(kind, n=24, squares=12, unit=1e-15)
+    p.bcs[0].g.x.array[:] = 1e13 * p.V.tabulate_dof_coordinates()[:, 0].repeat(p.V.dofmap.bs)
+    p = p._replace(L=p.L + ufl.inner(p.L.coefficients()[0], ufl.TestFunction(p.V)) * ufl.ds)
+    op = p.compress(4)
+    assert p.error(op.solve(p.L)) < 1e-2
+    assert p.error(op.solve(p.L, rtol=1e-9)) < 1e-7
+    assert (op.iterations == 1) == (solver == "factor")
+    assert solver in repr(op)
+    plain = op.solve(p.L, correct=False)
+    assert op.estimate(plain, p.L) == pytest.approx(p.error(plain), rel=0.01)
+    exact = fine_eigenvalues(1e15 * p.a, materials.mass(p.V), p.bcs, 3)
+    assert 1e15 * op.eigenpairs(3, rtol=1e-6)[0] == pytest.approx(exact, rel=1e-8)
+
+
+def test_a_smooth_load_makes_no_factor_and_rough_ones_share_one(caplog):
+    p = problem(n=64)
+    p.bcs[0].g.x.array[:] = 1e-3
+    with caplog.at_level(logging.INFO, "dolfinx_soc"):
+        op = p.compress(8)
+        op.solve(p.L)
+        p.bcs[0].g.x.array[:] *= 2
+        op.solve(p.L)
+        assert "factor" not in repr(op)
+        op.solve_many([noise(p), soc.point_load(p.V, (0.3, 0.4))])
+        op.estimate(op.solve(p.L, rtol=1e-9), p.L)
+    assert caplog.text.count("factor:") == (comm.rank == 0)
+
+
+@pytest.mark.parametrize("kind", ["diffusion", "elasticity"])
+def test_a_solid_iterates_until_a_factor_would_have_paid(monkeypatch, kind):
+    monkeypatch.setattr(FineSolver, "_is_factor_cheap", False)
+    p = problem(kind, "hexahedron", n=10, squares=5)
+    op, steps = p.compress(2), []
+    for _ in range(4):
+        assert p.error(op.solve(p.L, rtol=1e-9)) < 1e-7
+        steps.append(op.iterations)
+    assert steps[0] > 5 and steps[-1] == 1
+
+
+def test_an_iteration_that_stalls_gives_way_to_a_factor(monkeypatch):
+    monkeypatch.setattr(FineSolver, "_is_factor_cheap", False)
+    monkeypatch.setattr(fine_solver, "_FEWEST_STEPS", 2)
+    p = problem()
+    linear = soc.LinearProblem(p.a, p.L, bcs=p.bcs)
+    for _ in range(2):
+        assert p.error(linear.solve()) < 1e-10
+        p.k.x.array[:] **= 2
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("cell", "n"), [("hexahedron", 20), ("triangle", 128)])
+def test_the_cost_of_a_factor_is_about_that_which_mumps_counts(cell, n):
+    p = problem(cell=cell, n=n, squares=4)
+    system = p.compress(3, layers=3)._model.system
+    linear = common.linear_problem(p.a, p.L, p.bcs)
+    linear.solve()
+    entries = linear.solver.pc.getFactorMatrix().getMumpsInfog(29)
+    assert 0.5 < FactorCost.of(system).entries / entries < 2.5
+
+
+def test_an_accuracy_that_rounding_forbids_is_refused():
+    p = problem("plate", n=24, squares=12)
+    with pytest.raises(RuntimeError, match=r"did not converge.*Raise `rtol`"):
+        p.compress(4).solve(p.L, rtol=1e-15)
+
+
+def test_new_dirichlet_values_at_each_solve_take_no_patches():
+    p = problem()
+    x = p.V.tabulate_dof_coordinates()[:, 0]
+    p.bcs[0].g.x.array[:] = x
+    op = p.compress(8)
+    seconds = op._report.seconds["patches"]
+    for power in (2, 3):
+        p.bcs[0].g.x.array[:] = x**power
+        assert p.error(op.solve(fem.form(p.L))) < 1e-2
+    assert op._report.seconds["patches"] == seconds
