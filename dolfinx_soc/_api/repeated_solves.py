@@ -78,6 +78,7 @@ class RepeatedSolves:
         self._reassembled: FineProblem | None = None
         self._history = deque[np.ndarray](maxlen=_HISTORY)
         self._extra_steps = 0.0
+        self._has_iterated = False  # which it has not while a factor takes one step
 
     def follow(self, bcs: tuple[fem.DirichletBC, ...]) -> None:
         """Take up the present coefficients and conditions."""
@@ -205,7 +206,7 @@ class RepeatedSolves:
     ) -> Solution:
         lifting = lifting or self._system.lifting
         aim = self._rtol or DEFAULT_RTOL
-        if self._history and self._system.has_mass_term:  # a time loop adds up its errors
+        if self._has_iterated and self._system.has_mass_term:  # a time loop adds up its errors
             aim = min(aim, TIME_STEP)
         accuracy = Accuracy(aim, max(aim, PROMISED))
         (solution,) = solver.solve(
@@ -214,6 +215,7 @@ class RepeatedSolves:
             lifting,
             lambda _: self._start(solver.system, load + lifting.load, pick),
         )
+        self._has_iterated = self._has_iterated or solution.num_steps > 1
         return solution
 
     def _start(

@@ -173,7 +173,7 @@ def data_of(form: fem.Form, V: fem.FunctionSpace) -> list[np.ndarray]:
     """All the values that a compiled form's matrix on a space depends on."""
     meshes = [V.mesh] if is_same_mesh(form.mesh, V.mesh) else [V.mesh, form.mesh]
     return [
-        fem.pack_constants(form),
+        cpp.fem.pack_constants(form._cpp_object),
         *(mesh.geometry.x for mesh in meshes),
         *(function.x.array for function in form._cpp_object.coefficients),
     ]
