@@ -170,8 +170,9 @@ class CompressedOperator(CompressedBase):
     def estimate(self, u: fem.Function, L: Load) -> float:
         """Estimate a solution's energy error relative to the fine solution's energy.
 
-        It solves for the residual on the fine mesh, and so is right to about 1% of itself. Where a
-        penalty makes the energy blind to the interior, it is the error of the nodal values.
+        It solves for the residual on the fine mesh. Where that iterates, the estimate is up to a
+        tenth too low. Where a penalty makes the energy blind to the interior, it is the relative
+        error of the nodal values.
 
         Args:
             u: Any function with the right Dirichlet values, such as the result of `solve`.

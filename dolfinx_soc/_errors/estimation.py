@@ -3,11 +3,9 @@
 import numpy as np
 
 from dolfinx_soc._fine import Lifting
-from dolfinx_soc._solvers import Accuracy, FineSolver, ReferenceNorms
+from dolfinx_soc._solvers import FineSolver, ReferenceNorms
 from dolfinx_soc._support import dot
 
-#: With this relative error in the error, its norm is right to half a percent.
-_ACCURACY = Accuracy(0.1, 1.0)
 #: An error this many times larger in the values than in energy shows a penalty, not a material.
 _BLIND = 300
 
@@ -18,7 +16,7 @@ def estimate(solver: FineSolver, x: np.ndarray, load: np.ndarray, lifting: Lifti
     residual = whole - system.times(x)
     if system.null_space:
         residual = system.null_space.balanced(residual)
-    error = solver.solve(residual[None], _ACCURACY)[0].x
+    error = solver.settle(residual)
     norms = ReferenceNorms(system, x + error, whole, lifting)
     in_energy = abs(dot(system.comm, error, residual)) ** 0.5 / norms.energy
     in_values = dot(system.comm, error, error) ** 0.5 / norms.size

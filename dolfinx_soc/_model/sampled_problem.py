@@ -87,19 +87,15 @@ class SampledProblem(MeasuredProblem):
     ) -> Lift:
         """The whole solution for some Dirichlet values, more accurate than a sample."""
         load = np.asarray(lifting.load)
-        accuracy = Accuracy(self.accuracy / 10, self.accuracy)
+        # As for a sample, the error is about the geometric mean of CG's estimate and its bound.
+        aim = self.accuracy / 10 * self._sampler.calibrated().lowest ** 0.25
+        accuracy = Accuracy(aim, self.accuracy)
         return Lift(load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].x)
 
     def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
         """It shares the samples' multigrid."""
-        report, sampler = self.options.report, self._sampler
-        return FineSolver(
-            system,
-            report,
-            Workload.MANY,
-            lambda: coarse.apply,
-            lambda: sampler.calibrated().smoother,
-        )
+        report, cycle = self.options.report, self._sampler.calibrated
+        return FineSolver(system, report, Workload.MANY, lambda: coarse.apply, cycle)
 
     def smooth(self, residual: np.ndarray) -> np.ndarray:
         """A cycle of multigrid, which costs far less than exact solves on large coarse cells."""

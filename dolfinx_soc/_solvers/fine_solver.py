@@ -49,7 +49,7 @@ class FineSolver:
         report: For the log.
         workload: What it is for.
         coarse: Builds a coarse level, which only an iteration uses. Schwarz needs one.
-        multigrid: Gives a cycle for this matrix or one like it, if there is one to share.
+        multigrid: Gives a calibrated cycle for this matrix or one like it, if there is one to share.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class FineSolver:
         report: Report,
         workload: Workload,
         coarse: Callable[[], Inverse] | None = None,
-        multigrid: Callable[[], Inverse] | None = None,
+        multigrid: Callable[[], Preconditioner] | None = None,
     ):
         self.system = system
         self._report = report
@@ -139,6 +139,15 @@ class FineSolver:
         self._give_way(has_stalled=True)
         return self.preconditioner(load)
 
+    def settle(self, load: np.ndarray) -> np.ndarray:
+        """A solution whose norm is about right. An iteration approaches that from below."""
+        preconditioner = self.preconditioner
+        if self._factor is not None:
+            return preconditioner(load)
+        bounds = ErrorBounds(preconditioner, load)
+        bounds.compared_with(0.0)
+        return bounds.correction
+
     def follow(self) -> None:
         """Take up new values in the same entries of the matrix."""
         self.system = replace(self.system)  # without its cached diagonal
@@ -165,8 +174,12 @@ class FineSolver:
         if self._prefers_factor:
             return self._factorize("A factor of the fine matrix")
         coarse = self._coarse and self._coarse()
+        lowest = 0.0
         if self._multigrid:
-            smoother = self._multigrid()
+            shared = self._multigrid()
+            smoother = shared.smoother
+            self._is_calibrated = shared.system.matrix == system.matrix
+            lowest = shared.lowest * self._is_calibrated
         elif suits_multigrid(system.rows.a):
             with self._report.phase("multigrid"):
                 smoother = Multigrid(system)
@@ -175,7 +188,7 @@ class FineSolver:
                 smoother = Schwarz(system.definite_matrix(), unknowns)
         else:
             return self._factorize("A factor of the fine matrix")
-        self._iteration = Preconditioner(system, smoother, coarse)
+        self._iteration = Preconditioner(system, smoother, coarse, lowest)
 
     @property
     def _prefers_factor(self) -> bool:

@@ -44,7 +44,7 @@ def test_solves_estimates_and_modes(monkeypatch, solver, kind):
     assert (op.iterations == 1) == (solver == "factor")
     assert solver in repr(op)
     plain = op.solve(p.L, correct=False)
-    assert op.estimate(plain, p.L) == pytest.approx(p.error(plain), rel=0.01)
+    assert op.estimate(plain, p.L) == pytest.approx(p.error(plain), rel=0.1)
     exact = fine_eigenvalues(1e15 * p.a, materials.mass(p.V), p.bcs, 3)
     assert 1e15 * op.eigenpairs(3, rtol=1e-6)[0] == pytest.approx(exact, rel=1e-8)
 
