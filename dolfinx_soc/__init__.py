@@ -26,13 +26,16 @@ from dolfinx_soc._api import (
     CompressedKernel,
     CompressedOperator,
     LinearProblem,
+    ParametricModel,
     ReducedModel,
     compress,
     compress_kernel,
     load,
+    parametric,
 )
 from dolfinx_soc._covariance import matern
 from dolfinx_soc._host import divergence_form, point_load, point_loads, region_loads
+from dolfinx_soc._parametric import Parameter
 from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
 from dolfinx_soc._support import AccuracyWarning
 
@@ -43,6 +46,8 @@ __all__ = [
     "CompressedKernel",
     "CompressedOperator",
     "LinearProblem",
+    "Parameter",
+    "ParametricModel",
     "Partition",
     "ReducedModel",
     "compress",
@@ -50,6 +55,7 @@ __all__ = [
     "divergence_form",
     "load",
     "matern",
+    "parametric",
     "partition_box",
     "partition_graph",
     "partition_tags",

@@ -4,21 +4,25 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_operator import CompressedOperator
-from dolfinx_soc._fine import FineProblem, Forms, Periodic, Polynomials, rotations_are_free
-from dolfinx_soc._host import Compiler, elements, inspection
+from dolfinx_soc._api.form_arguments import checked_forms, checked_periodic
+from dolfinx_soc._api.parametric_model import ParametricModel
+from dolfinx_soc._fine import FineProblem, Polynomials, rotations_are_free
+from dolfinx_soc._host import Compiler, inspection
 from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, default_counts, even_partition, require_partition
 from dolfinx_soc._patches import Method
 from dolfinx_soc._planning import can_be_sampled, compressed
-from dolfinx_soc._storage import load_model
-from dolfinx_soc._support import Report, agreed, check, one_thread, petsc, require_same
+from dolfinx_soc._storage import is_parametric, load_model, load_parametric
+from dolfinx_soc._support import Report, agreed, check, one_thread, require_same
 
 
 @one_thread()
@@ -84,7 +88,7 @@ def compress(
         V = a.arguments()[0].ufl_function_space()
         if partition is not None:
             require_partition(partition, V.mesh)
-        forms, axes = forms._replace(shift=_shift(shift)), _periodic(a, periodic, V)
+        forms, axes = forms._replace(shift=_shift(shift)), checked_periodic(a, periodic, V)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = None if degree is None else check.integer("degree", degree, 0)
@@ -126,7 +130,7 @@ def compress(
 @one_thread()
 def load(
     path: str | os.PathLike[str],
-    a: ufl.Form,
+    a: ufl.Form | None = None,
     bcs: Sequence[fem.DirichletBC] | None = None,
     *,
     mass: ufl.Form | None = None,
@@ -134,8 +138,11 @@ def load(
     entity_maps: Any = None,
     form_compiler_options: Mapping[str, Any] | None = None,
     jit_options: Mapping[str, Any] | None = None,
-) -> CompressedOperator:
-    """Read an operator that `CompressedOperator.save` wrote, on any number of ranks.
+) -> Any:
+    """Read an operator or a parametric model, as its `save` wrote it.
+
+    An operator is read collectively, on any number of ranks, and needs its form. A parametric model
+    needs only the path, and any process may read it alone.
 
     Args:
         path: The file.
@@ -154,6 +161,16 @@ def load(
     """
     comm = check.communicator(a)
     with agreed(comm):
+        if has_parameters := is_parametric(path):
+            compile_once(MPI.COMM_SELF, jit_options)
+            model = ParametricModel(load_parametric(path))
+        elif a is None:
+            raise TypeError(f"{path} holds an operator, which needs its form. Pass that as `a`.")
+    require_same(comm, path=has_parameters)
+    if has_parameters:
+        return model
+    assert a is not None
+    with agreed(comm):
         forms = checked_forms(
             a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options)
         )
@@ -163,21 +180,6 @@ def load(
     report = Report(comm)
     with report.phase("load"):
         return CompressedOperator(load_model(path, forms, petsc_options, report))
-
-
-def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler) -> Forms:
-    """The forms and conditions, if they are such as we take. Call it inside `agreed`."""
-    compiler.require_valid()
-    V = inspection.space_of(a, compiler.entity_maps)
-    petsc.require_mumps()
-    if mass is not None:
-        check.instance("mass", mass, ufl.Form, "a bilinear UFL form (not a compiled one)")
-        if len(mass.arguments()) != 2:
-            raise ValueError(
-                "The mass form is not bilinear. Write it as, say, rho * inner(u, v) * dx."
-            )
-        inspection.require_form_on(V, mass, "mass form", compiler.entity_maps)
-    return Forms(a, mass, inspection.conditions_on(V, bcs), compiler)
 
 
 def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:
@@ -202,36 +204,3 @@ def _shift(shift: Any) -> Any:
     if isinstance(shift, str) or np.ndim(shift) or np.asarray(shift).dtype.kind not in "fiu":
         raise TypeError(f'`shift` must be "auto" or a number, not {shift!r:.80}.')
     return float(check.numbers("shift", shift))
-
-
-def _periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic:
-    dim, wanted = V.mesh.geometry.dim, "a tuple of axes, such as (0, 1), or lattice vectors in rows"
-    check.instance("periodic", periodic, (tuple, list, range, np.ndarray), wanted)
-    if np.ndim(periodic if isinstance(periodic, np.ndarray) else ()) == 0:
-        raise TypeError(f"`periodic` must be {wanted}, not one number.")
-    axes: list[Any]
-    if any(map(np.ndim, periodic)):
-        vectors = check.numbers("periodic", periodic)
-        if vectors.shape[1:] == (3,) and not vectors[:, dim:].any():
-            vectors = vectors[:, :dim]
-        if vectors.shape[1:] != (dim,) or np.linalg.matrix_rank(vectors) < len(vectors):
-            raise ValueError(
-                f"`periodic` needs independent lattice vectors of {dim} coordinates, one per row, "
-                f"not {vectors.tolist()!s:.200}."
-            )
-        axes = vectors.tolist()
-    else:
-        axes = sorted({check.integer("periodic", axis, 0) for axis in periodic})
-        if axes and axes[-1] >= dim:
-            raise ValueError(f"`periodic` names axis {axes[-1]}, but the axes are 0 to {dim - 1}.")
-    if axes and inspection.has_interior_facets(a):
-        raise ValueError(
-            "Periodic conditions are not supported with interior-facet terms, which DOLFINx "
-            "cannot assemble across the seam. Use a second-order form."
-        )
-    if axes and (elements.is_discontinuous(V) or elements.has_signs(V)):
-        raise ValueError(
-            "Periodic conditions are not supported for discontinuous elements, or serendipity "
-            "ones above degree 2. Use continuous Lagrange elements."
-        )
-    return axes

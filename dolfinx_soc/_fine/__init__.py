@@ -1,21 +1,25 @@
 """The fine problem as arrays: the unknowns by coarse cell, A, loads and the measurements C."""
 
-from dolfinx_soc._fine.assembled_form import AssembledForm
+from dolfinx_soc._fine.assembled_form import AssembledForm, distinct_pairs
 from dolfinx_soc._fine.assembled_system import AssembledSystem, are_same
 from dolfinx_soc._fine.assembly import (
     Load,
     Loads,
     assemble_load,
     assemble_matrix,
+    assemble_on_dofs,
     load_columns,
     mass_matrix,
     num_arguments,
+    plain_mass,
     require_finite_load,
+    require_finite_matrix,
     require_layout,
+    require_unlifted,
     to_unknowns,
     values_of,
 )
-from dolfinx_soc._fine.definiteness import is_symmetric
+from dolfinx_soc._fine.definiteness import is_symmetric, require_definite
 from dolfinx_soc._fine.enrichment import enriched
 from dolfinx_soc._fine.independence import independent_rows, stacked
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
@@ -25,10 +29,11 @@ from dolfinx_soc._fine.periodic import Periodic
 from dolfinx_soc._fine.polynomials import (
     Polynomials,
     constant_fields,
+    polynomial_fields,
     rigid_motions,
     rotations_are_free,
 )
-from dolfinx_soc._fine.problem import FineProblem, Forms, Lifting, fixed_mask
+from dolfinx_soc._fine.problem import FineProblem, Forms, Lifting, dirichlet_values, fixed_mask
 from dolfinx_soc._fine.unknowns import Unknowns
 
 __all__ = [
@@ -50,7 +55,10 @@ __all__ = [
     "are_same",
     "assemble_load",
     "assemble_matrix",
+    "assemble_on_dofs",
     "constant_fields",
+    "dirichlet_values",
+    "distinct_pairs",
     "enriched",
     "factor_bytes",
     "fill_in",
@@ -61,9 +69,14 @@ __all__ = [
     "mass_matrix",
     "measure",
     "num_arguments",
+    "plain_mass",
+    "polynomial_fields",
+    "require_definite",
     "require_finite_load",
+    "require_finite_matrix",
     "require_layout",
     "require_room",
+    "require_unlifted",
     "rigid_motions",
     "rotations_are_free",
     "stacked",

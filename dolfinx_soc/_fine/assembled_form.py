@@ -42,10 +42,8 @@ class AssembledForm:
         self._assembled = SavedArrays(*self._data())
         self._copy_ranges = offsets_of(comm.allgather(len(unknowns.copied)))
 
-        cell_map, labels = V.mesh.topology.index_map(V.mesh.topology.dim), unknowns.partition.labels
-        to_ghosts = Exchange(comm, offsets_of(comm.allgather(len(labels))), cell_map.ghosts)
-        labels = np.concatenate([labels, to_ghosts.fetch(labels)])
-        cells, nodes, pair_of = _distinct_pairs(labels, V.dofmap.list)
+        labels = unknowns.labels_with_ghosts()
+        cells, nodes, pair_of = distinct_pairs(labels, V.dofmap.list)
         numbers, copy_of = np.unique(unknowns.copied_nodes(cells, nodes), return_inverse=True)
         dofmap, components = copy_of.astype(np.int32).take(pair_of), V.dofmap.index_map_bs
         numbers = np.add.outer(numbers * components, np.arange(components)).ravel()
@@ -173,7 +171,7 @@ def _renumbered(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_
     return sp.coo_array((data, (rows, columns)), shape=(size, size))
 
 
-def _distinct_pairs(labels: np.ndarray, dofmap: np.ndarray) -> tuple[np.ndarray, ...]:
+def distinct_pairs(labels: np.ndarray, dofmap: np.ndarray) -> tuple[np.ndarray, ...]:
     """The labels and nodes of the pairs that occur, and the pair of each entry of the dofmap."""
     size = int(dofmap.max(initial=-1)) + 1
     # Most nodes have one label, and need no sorting.

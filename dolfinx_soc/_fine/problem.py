@@ -176,16 +176,8 @@ class FineProblem:
         return anywhere(self.comm, any(changes) or self.has_moved())
 
     def dirichlet_values(self, only: Sequence[fem.DirichletBC] | None = None) -> np.ndarray:
-        """The present Dirichlet values on the owned degrees of freedom, and zero elsewhere.
-
-        With `only` some conditions, the others give zero. Where they overlap, the last one holds.
-        """
-        values = np.zeros(_num_local(self.V))
-        for bc in self.forms.bcs:
-            bc.set(values, alpha=float(only is None or any(bc is other for other in only)))
-        require_finite_values(self.comm, values[self.unknowns.fixed])
-        values, pins = values[: self.unknowns.num_dofs], self.unknowns.pins
-        return pins.spread(values) if pins else values
+        """Those of the conditions as they are now."""
+        return dirichlet_values(self.unknowns, self.forms.bcs, only)
 
     def is_homogeneous(self, dirichlet: np.ndarray) -> bool:
         """Whether all the Dirichlet values are zero."""
@@ -198,6 +190,23 @@ class FineProblem:
         forces = petsc.multiply(self.stiffness.full, dirichlet)
         energy = dot(self.comm, dirichlet, forces)
         return Lifting(dirichlet, -self.unknowns.restrict(forces), energy)
+
+
+def dirichlet_values(
+    unknowns: Unknowns,
+    bcs: Sequence[fem.DirichletBC],
+    only: Sequence[fem.DirichletBC] | None = None,
+) -> np.ndarray:
+    """The present Dirichlet values on the owned degrees of freedom, and zero elsewhere.
+
+    With `only` some conditions, the others give zero. Where they overlap, the last one holds.
+    """
+    values = np.zeros(_num_local(unknowns.V))
+    for bc in bcs:
+        bc.set(values, alpha=float(only is None or any(bc is other for other in only)))
+    require_finite_values(unknowns.comm, values[unknowns.fixed])
+    values = values[: unknowns.num_dofs]
+    return unknowns.pins.spread(values) if unknowns.pins else values
 
 
 def fixed_mask(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:

@@ -121,6 +121,13 @@ class Unknowns(Numbering):
             )
         self.prolongation = self._prolongation(to_image.fetch(number_of_node).ravel(), is_fixed)
 
+    def labels_with_ghosts(self) -> np.ndarray:
+        """The coarse cell of each of this rank's fine cells, ghosts too."""
+        topology, labels = self.V.mesh.topology, self.partition.labels
+        ranges = offsets_of(self.comm.allgather(len(labels)))
+        to_ghosts = Exchange(self.comm, ranges, topology.index_map(topology.dim).ghosts)
+        return np.concatenate([labels, to_ghosts.fetch(labels)])
+
     def sum_over_cells(self, values: np.ndarray) -> sp.csr_array:
         """Add up values given per owned fine cell and node, by owned coarse cell and node."""
         nodes = self._nodes.astype(PETSc.IntType)[self.V.dofmap.list[: len(values)]]

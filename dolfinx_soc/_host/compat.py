@@ -46,7 +46,9 @@ def assemble_broken(
     labels: np.ndarray,
     part: Part,
 ) -> sp.csr_array:
-    """This rank's integrals of a bilinear form, with the mesh cut apart between labels.
+    """This rank's integrals of a form, with the mesh cut apart between labels.
+
+    A linear form gives one column, with its zeros.
 
     It reuses the compiled integrals, which a new form would have to compile again.
 
@@ -98,7 +100,7 @@ def assemble_broken(
             )
     return _assembled(
         cpp.fem.Form_float64(
-            [space, space],
+            [space] * form.rank,
             integrals,
             compiled.coefficients,
             [_native(constant) for constant in source.constants()],
@@ -123,6 +125,10 @@ def _vertices(source: ufl.Form, domain: Any, tag: int) -> np.ndarray:
 
 
 def _assembled(form: Any) -> sp.csr_array:
+    if form.rank == 1:
+        values = fem.assemble_vector(fem.Form(form)).array.copy()
+        rows = np.arange(len(values) + 1)
+        return sp.csr_array((values, 0 * rows[1:], rows), shape=(len(values), 1))
     matrix = fem.assemble_matrix(fem.Form(form))
     height = len(matrix.indptr) - 1
     blocks = matrix.data.reshape(-1, *matrix.block_size)
@@ -172,11 +178,13 @@ def linear_problem_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def data_of(form: fem.Form, V: fem.FunctionSpace) -> list[np.ndarray]:
     """All the values that a compiled form's matrix on a space depends on."""
     meshes = [V.mesh] if is_same_mesh(form.mesh, V.mesh) else [V.mesh, form.mesh]
-    return [
-        cpp.fem.pack_constants(form._cpp_object),
-        *(mesh.geometry.x for mesh in meshes),
-        *(function.x.array for function in form._cpp_object.coefficients),
-    ]
+    return [*coefficients_of(form), *(mesh.geometry.x for mesh in meshes)]
+
+
+def coefficients_of(form: fem.Form) -> list[np.ndarray]:
+    """The values of a compiled form's constants and functions."""
+    compiled = form._cpp_object
+    return [cpp.fem.pack_constants(compiled), *(f.x.array for f in compiled.coefficients)]
 
 
 def constrained_dofs(bc: fem.DirichletBC) -> np.ndarray:

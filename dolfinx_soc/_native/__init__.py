@@ -1,6 +1,21 @@
 """The loops that are too fine-grained for NumPy, in C, and their loader."""
 
 from dolfinx_soc._native.band_factors import BandFactors
-from dolfinx_soc._native.loader import Csr, compile_once, library, pointer, require_success
+from dolfinx_soc._native.loader import (
+    Csr,
+    compile_once,
+    library,
+    pointer,
+    require_success,
+    run_tape,
+)
 
-__all__ = ["BandFactors", "Csr", "compile_once", "library", "pointer", "require_success"]
+__all__ = [
+    "BandFactors",
+    "Csr",
+    "compile_once",
+    "library",
+    "pointer",
+    "require_success",
+    "run_tape",
+]

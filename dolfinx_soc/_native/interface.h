@@ -65,7 +65,45 @@ typedef struct {
   double *constraints; /* for each submatrix in turn, its constraints x its members */
 } bands;
 
-enum { OK, NOT_POSITIVE, NO_MEMORY };
+/* Functions of the parameters. Its values are those, the numbers, and then each step's result. */
+typedef struct {
+  int num_parameters, num_numbers, num_steps;
+  const double *numbers;
+  const int *steps; /* for each, an operation and the places of two operands */
+} tape;
+
+/* Files hold these numbers. */
+enum { ADD, MULTIPLY, DIVIDE, POWER, MINIMUM, MAXIMUM, ATAN2, LESS, WHERE, ABS, SQRT, EXP, LN,
+       COS, SIN, TAN, COSH, SINH, TANH, ACOS, ASIN, ATAN, ERF };
+
+/* A front of a parametric model: the sum of some blocks, or of what two children have left. */
+typedef struct {
+  int num_pivots, num_rest, first_pivot, children[2], first_block, num_blocks;
+  int64_t entries, rest; /* where it starts in the system's `blocks`, and in its `variables` */
+  int64_t panel, schur;  /* where those are in the work array, as in a `front` */
+} small_front;
+
+typedef struct {
+  int count, num_entries;
+  const int *indices; /* for each entry, its variable, its port and its factor */
+  const double *entries;
+} small_ports;
+
+typedef struct {
+  tape tape;
+  const double *low, *high;
+  int size, largest, num_fronts;
+  const small_front *fronts; /* children first */
+  const int *variables;      /* each front's rest */
+  const int *places, *runs;  /* their rows in its parent, and how many of those follow each other */
+  const int *terms;          /* for each block, twice its factor, and one more if it is of the mass */
+  const double *blocks;      /* lower triangles, column by column */
+  small_ports inputs, outputs;
+  int64_t values, solutions, scratch; /* in the work array */
+} small_system;
+
+/* The last is a flag beside the others: some parameter is outside its bounds. */
+enum { OK, NOT_POSITIVE, NO_MEMORY, NOT_FINITE, OUTSIDE };
 
 void bind_blas(void **routines);
 
@@ -93,3 +131,10 @@ int coupled_functions(const csr *A, int begin, int end, const int64_t *offsets, 
                       const block *blocks, int *slot, int *functions);
 void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,
                    const block *blocks, int *slot, const int *functions, int width, double *product);
+
+void run_tape(const tape *t, const double *mu, double *values);
+int solve_small(const small_system *s, const double *mu, double shift, int width,
+                const double *lifted, double *work, double *x, double *scratch);
+int evaluate_small(const small_system *s, const double *mu, int count, double *work, double *y);
+int differentiate_small(const small_system *s, const double *mu, int count, const double *weights,
+                        double *work, double *extra, double *result);

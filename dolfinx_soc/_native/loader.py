@@ -24,7 +24,17 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from dolfinx_soc._support import agreed, not_definite
 
-_SOURCES = ("interface.h", "blas.c", "cholesky.c", "bands.c", "condense.c", "fronts.c", "blocks.c")
+_SOURCES = (
+    "interface.h",
+    "blas.c",
+    "cholesky.c",
+    "bands.c",
+    "condense.c",
+    "fronts.c",
+    "blocks.c",
+    "tape.c",
+    "small_system.c",
+)
 _INCLUDES = "".join(
     f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string")
 )
@@ -98,6 +108,15 @@ def require_success(status: int) -> None:
         raise not_definite()
     if status == lib.NO_MEMORY:
         raise MemoryError("A patch does not fit in memory. Use fewer layers or more coarse cells.")
+
+
+def run_tape(numbers: np.ndarray, steps: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    """The values of a tape for some parameters."""
+    ffi, lib = library()
+    tape = ffi.new("tape *", (len(mu), len(numbers), len(steps), pointer(numbers), pointer(steps)))
+    values = np.empty(len(mu) + len(numbers) + len(steps))
+    lib.run_tape(tape, pointer(np.ascontiguousarray(mu)), pointer(values))
+    return values
 
 
 class Csr:

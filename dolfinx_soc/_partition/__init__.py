@@ -1,6 +1,7 @@
 """Coarse cells: how they are made, ordered and shared among the ranks."""
 
 from dolfinx_soc._partition.bisection import Bisector, Cells
+from dolfinx_soc._partition.clustering import Pieces
 from dolfinx_soc._partition.layout import Layout, owner_ranges
 from dolfinx_soc._partition.partition import (
     Partition,
@@ -17,6 +18,7 @@ __all__ = [
     "Cells",
     "Layout",
     "Partition",
+    "Pieces",
     "default_counts",
     "even_partition",
     "owner_ranges",

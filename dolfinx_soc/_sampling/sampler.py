@@ -6,9 +6,10 @@ SIAM Review 53 (2011), and Buhr and Smetana, SIAM J. Sci. Comput. 40 (2018).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -66,7 +67,9 @@ def sampled_subspace(
                 samples.append(x)
                 bar.update()
         allowed = (_TRUNCATING * accuracy) ** 2 * len(samples)
-        subspace = Subspace(unknowns, _local_bases(unknowns, samples, motions, root, allowed))
+        entities = map(unknowns.entities.rows, unknowns.entities.cells)
+        pieces = ((rows, np.array([x[rows] for x in samples])) for rows in entities)
+        subspace = Subspace(unknowns, local_bases(comm, pieces, motions, root, allowed))
         if (fresh := next(stream, None)) is None:  # the samples span all the solutions
             return subspace
         missed = fresh - subspace.functions.combine(subspace.functions.project(root**2 * fresh))
@@ -121,9 +124,9 @@ def _equilibrated(
     return scale
 
 
-def _local_bases(
-    unknowns: Unknowns,
-    samples: list[np.ndarray],
+def local_bases(
+    comm: MPI.Comm,
+    samples: Iterable[tuple[slice | np.ndarray, np.ndarray]],
     motions: np.ndarray,
     root: np.ndarray,
     allowed: float,
@@ -132,26 +135,32 @@ def _local_bases(
 
     One threshold serves all entities. It is as high as it can be while the squared singular values
     below it add up to no more than what is allowed.
+
+    Args:
+        comm: The communicator.
+        samples: For each owned entity, its unknowns and a row of values there for each sample.
+        motions: The fields that every entity holds exactly.
+        root: Of diag(A).
+        allowed: The sum of the squared norms that the samples may lose.
     """
-    entities, factors = unknowns.entities, []
-    with agreed(unknowns.comm):
-        for rows in map(entities.rows, entities.cells):
+    factors = []
+    with agreed(comm):
+        for rows, values in samples:
             weighted = motions[:, rows] * root[rows]
             lengths = np.linalg.norm(weighted, axis=1, keepdims=True)
             sigma, exact = _svd(weighted / np.where(lengths > 0, lengths, 1))
             exact = exact[sigma > 1e-10 * sigma[0]]
-            rest = np.array([x[rows] for x in samples]) * root[rows]
+            rest = values * root[rows]
             for _ in range(2):
                 rest -= (rest @ exact.T) @ exact
             sigma, directions = _svd(rest)
-            factors.append(
-                (exact, sigma[: rest.shape[1] - len(exact)] ** 2, directions, root[rows])
-            )
+            squares = sigma[: rest.shape[1] - len(exact)] ** 2
+            factors.append((exact, squares, directions, root[rows]))
 
     thresholds = allowed * np.geomspace(1e-12, 1, 400)
     squares = np.concatenate([np.empty(0), *(factor[1] for factor in factors)])
     losses = np.bincount(np.searchsorted(thresholds, squares), squares, len(thresholds) + 1)
-    is_harmless = np.cumsum(allreduce(unknowns.comm, 1.0 * losses))[:-1] <= allowed
+    is_harmless = np.cumsum(allreduce(comm, 1.0 * losses))[:-1] <= allowed
     threshold = thresholds[is_harmless].max(initial=thresholds[0])
     return [
         (np.vstack([exact, directions[: (squares > threshold).sum()]]) / weights).T

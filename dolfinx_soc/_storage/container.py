@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from mpi4py import MPI
 
@@ -18,12 +18,19 @@ import numpy as np
 
 from dolfinx_soc._support import agreed, concatenate, offsets_of, require_same
 
-VERSION = 3
-_MAGIC = b"DLFXSOC\n"
+
+class Format(NamedTuple):
+    """A kind of file, and its newest version."""
+
+    magic: bytes
+    version: int
+
+
+OPERATOR, PARAMETRIC = Format(b"DLFXSOC\n", 3), Format(b"DLFXPAR\n", 1)
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the header
 _CHECKSUM = struct.Struct("<I")
 _LARGEST_WRITE = 2**30
-_CURE = "Restore it from a copy, or compress again."
+_CURE = "Restore it from a copy, or build it again."
 
 
 def corrupt(path: Any, reason: str) -> ValueError:
@@ -41,7 +48,11 @@ def checked_path(comm: MPI.Comm, path: Any) -> Path:
 
 
 def write(
-    comm: MPI.Comm, path: Path, header: Mapping[str, Any], records: Sequence[Sequence[np.ndarray]]
+    comm: MPI.Comm,
+    path: Path,
+    header: Mapping[str, Any],
+    records: Sequence[Sequence[np.ndarray]],
+    kind: Format = OPERATOR,
 ) -> None:
     """Write a header and every rank's records, each a run of arrays, in rank order."""
     table = np.zeros((len(records), 2), dtype=np.int64)
@@ -51,7 +62,7 @@ def write(
     before = sum(comm.allgather(int(table[:, 0].sum()))[: comm.rank])
     text = json.dumps({**header, "records": concatenate(comm, table).tolist()}).encode()
     text = comm.bcast(text)
-    head = _sealed(_PREAMBLE.pack(_MAGIC, VERSION, len(text))) + _sealed(text)
+    head = _sealed(_PREAMBLE.pack(*kind, len(text))) + _sealed(text)
 
     path = Path(os.path.realpath(path))
     partial = path.with_name(f"{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
@@ -60,8 +71,10 @@ def write(
             if not path.parent.is_dir():
                 raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
             if path.exists() and not path.is_file():
-                kind = IsADirectoryError if path.is_dir() else OSError
-                raise kind(f"{path} is not a regular file, and is left alone. Choose another name.")
+                error = IsADirectoryError if path.is_dir() else OSError
+                raise error(
+                    f"{path} is not a regular file, and is left alone. Choose another name."
+                )
             if comm.rank == 0:
                 partial.touch(0o600 if path.exists() else 0o666, exist_ok=False)
                 partial.write_bytes(head)
@@ -125,9 +138,9 @@ def _as_os_error(path: Path) -> Iterator[None]:
 class Reader:
     """An open file whose header and length have been checked. Use it inside `agreed`."""
 
-    def __init__(self, file: BinaryIO):
+    def __init__(self, file: BinaryIO, kind: Format = OPERATOR):
         self._file, self._length = file, os.fstat(file.fileno()).st_size
-        if not _MAGIC.startswith(file.read(len(_MAGIC))):
+        if not kind.magic.startswith(file.read(len(kind.magic))):
             raise ValueError(
                 f"{file.name} is not a file from dolfinx-soc, or its start is corrupt. {_CURE}"
             )
@@ -135,10 +148,10 @@ class Reader:
         self.version = version
         if version == 0:
             raise corrupt(file.name, "there is no format version 0")
-        if version > VERSION:
+        if version > kind.version:
             raise ValueError(
                 f"{file.name} has format version {version}, which is newer than the version "
-                f"{VERSION} that this release reads. Upgrade dolfinx-soc."
+                f"{kind.version} that this release reads. Upgrade dolfinx-soc."
             )
         text = self._unsealed(file.tell(), length).tobytes()
         try:

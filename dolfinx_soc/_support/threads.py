@@ -6,21 +6,27 @@ core, OpenBLAS makes a compression on two ranks fifty times slower.
 
 import functools
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 
 @functools.cache
-def _controller() -> Any:
+def _libraries() -> list[Any]:
     try:
         from threadpoolctl import ThreadpoolController
     except ImportError:  # a checkout that runs on a system's packages, without being installed
-        return None
-    return ThreadpoolController()
+        return []
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Limit BLAS to one thread, and restore the user's setting afterwards. Also a decorator."""
-    with _controller().limit(limits=1, user_api="blas") if _controller() else nullcontext():
+    threaded = [(blas, count) for blas in _libraries() if (count := blas.num_threads or 1) > 1]
+    try:
+        for blas, _ in threaded:
+            blas.set_num_threads(1)
         yield
+    finally:
+        for blas, count in threaded:
+            blas.set_num_threads(count)

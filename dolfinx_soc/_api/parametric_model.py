@@ -1,0 +1,262 @@
+"""A small model of a form, for any parameters."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem, la
+
+from dolfinx_soc._api.form_arguments import checked_forms, checked_periodic
+from dolfinx_soc._fine import Load, Loads
+from dolfinx_soc._host import Compiler
+from dolfinx_soc._native import compile_once
+from dolfinx_soc._parametric import (
+    Coefficients,
+    Fields,
+    Parameter,
+    SmallSolver,
+    build,
+    stationary_model,
+)
+from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._storage import Stored, flatten, save_parametric, unflatten
+from dolfinx_soc._support import Report, agreed, check, checksum, one_thread, require_same
+
+
+@one_thread()
+def parametric(
+    a: ufl.Form,
+    parameters: Sequence[Parameter],
+    inputs: Load | Loads,
+    outputs: Loads = (),
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = (),
+    tol: float = 1e-2,
+    mass: ufl.Form | None = None,
+    dt: float | None = None,
+    partition: Partition | None = None,
+    periodic: Sequence[int] | npt.ArrayLike = (),
+    entity_maps: Any = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
+) -> "ParametricModel":
+    """Build a small model that solves a form for any parameters within their ranges.
+
+    It takes some dozens of fine solves, and leaves the coefficients as they were.
+
+    Args:
+        a: A form that `compress` takes with no `shift`. It must be a sum of products, each of a
+            function of the parameters and a part without them.
+        parameters: The coefficients that vary.
+        inputs: A load, or what `CompressedOperator.solve_many` takes. UFL forms may hold parameters.
+        outputs: Linear forms, vectors or matrices, likewise. A `point_load` probes a value.
+        bcs: Dirichlet conditions. Their present values count in every input's solution.
+        tol: The relative error in energy, as tested on random parameters.
+        mass: For a model in time, the capacity. It may hold parameters. The default is that of L².
+        dt: For a model in time, the shortest step. See `ParametricModel.at`.
+        partition: The coarse cells. By default they follow the regions.
+        periodic: As for `compress`.
+        entity_maps: Likewise.
+        form_compiler_options: Likewise.
+        jit_options: Likewise.
+
+    Raises:
+        ValueError, TypeError: On every rank, with the cause and the cure.
+
+    Warns:
+        AccuracyWarning: If `tol` is not reached.
+
+    Example:
+        >>> k = fem.Constant(domain, 1.0)
+        >>> form = k * ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx + w * v * ufl.dx
+        >>> model = soc.parametric(form, [soc.Parameter(k, 0.1, 10)], v * ufl.dx, [v * ufl.dx])
+        >>> model([2.0]).round(6)
+        array([1.])
+    """
+    comm = check.communicator(a, partition)
+    with agreed(comm):
+        forms = checked_forms(
+            a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options)
+        )
+        V = a.arguments()[0].ufl_function_space()
+        if partition is not None:
+            require_partition(partition, V.mesh)
+        axes, tol = checked_periodic(a, periodic, V), check.tolerance("tol", tol)
+        dt = None if dt is None else check.positive("dt", dt)
+        if mass is not None and dt is None:
+            raise ValueError("`mass` is for a model in time. Pass its shortest step as `dt` too.")
+        is_bare = _is_one_load(inputs)
+        ports = (
+            [inputs] if is_bare else check.loads("inputs", inputs),
+            [outputs] if _is_one_load(outputs) else check.loads("outputs", outputs),
+        )
+    require_same(
+        comm,
+        partition=partition and partition.num_cells,
+        periodic=axes,
+        tol=tol,
+        dt=dt,
+        mass=mass is None,
+        inputs=(is_bare, [type(load).__name__ for load in ports[0]]),
+        outputs=[type(load).__name__ for load in ports[1]],
+    )
+    compile_once(comm, jit_options)
+    coefficients, report = Coefficients(V.mesh, parameters), Report(comm)
+    trained, fields = build(forms, coefficients, ports, partition, axes, tol, dt, report)
+    stored = Stored(trained.space.projected, trained.error, not is_bare, trained.time_scales)
+    model = ParametricModel(stored, trained.solver, fields)
+    report.info("%r", model)
+    return model
+
+
+class ParametricModel:
+    """A form's solutions and outputs as functions of its parameters. Made by `parametric` or `load`.
+
+    The argument `mu` is a flat array of all the parameters, in the order of their list. Outputs and
+    derivatives need no communication, so that any process may ask for them alone. For those, rows
+    of `mu` are a batch, and give a leading axis. Where `inputs` was one bare load, the inputs' axis
+    is left out. A model that was loaded or unpickled has no mesh, and so no fields or estimates.
+
+    Attributes:
+        error: The worst relative error in energy, on parameters that it was not built from.
+    """
+
+    def __init__(
+        self, stored: Stored, solver: SmallSolver | None = None, fields: Fields | None = None
+    ):
+        if solver is None:
+            compile_once(MPI.COMM_SELF, None)
+        self._stored = stored
+        self._solver = solver or SmallSolver(stored.projected)
+        self._fields = fields
+        self._ranges = stored.projected.ranges
+        self._size = len(self._ranges.low)
+        counts = stored.projected.outputs.count, stored.projected.inputs.count
+        self._shape = counts if stored.has_input_axis else counts[:1]
+        self.error = stored.error
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest values of `mu`."""
+        return self._ranges.low.copy(), self._ranges.high.copy()
+
+    @property
+    def nominal(self) -> np.ndarray:
+        """The values that the coefficients had when the model was built."""
+        return self._ranges.nominal.copy()
+
+    def __call__(self, mu: npt.ArrayLike) -> np.ndarray:
+        """The outputs, with the axes (outputs, inputs).
+
+        Raises:
+            ValueError: If the form is not definite for these parameters.
+
+        Warns:
+            AccuracyWarning: If they are outside the bounds.
+        """
+        return self._solver.outputs(self._checked(mu), self._shape)
+
+    def jacobian(self, mu: npt.ArrayLike) -> np.ndarray:
+        """The exact derivative of ``model(mu)``, with a last axis for the parameters."""
+        return self._solver.derivatives(self._checked(mu), None, self._shape)
+
+    def gradient(self, mu: npt.ArrayLike, weights: npt.ArrayLike) -> np.ndarray:
+        """The derivative of ``(weights * model(mu)).sum()``, for the price of one more solve.
+
+        For a batch it has a row for each, and `weights` may have a leading axis too.
+        """
+        mu, given = self._checked(mu), _doubles("weights", weights)
+        shape = mu.shape[:-1] + self._shape
+        if given.shape != shape:
+            try:
+                given = np.ascontiguousarray(np.broadcast_to(given, shape))
+            except ValueError:
+                raise ValueError(
+                    f"`weights` must have the shape of the outputs, {shape}, not {given.shape}."
+                ) from None
+        return self._solver.derivatives(mu, given, ())
+
+    @one_thread()
+    def solve(self, mu: npt.ArrayLike) -> Any:
+        """A list with the field for each input, or one field for a bare load. It is collective."""
+        fields, _, coefficients = self._solved("solve", mu)
+        functions = fields.functions(coefficients)
+        return functions if self._stored.has_input_axis else functions[0]
+
+    @one_thread()
+    def estimate(self, mu: npt.ArrayLike) -> float:
+        """The worst relative error in energy of those fields, for a fine solve. It is collective."""
+        fields, mu, coefficients = self._solved("estimate", mu)
+        return fields.error(mu, coefficients)
+
+    def to_pymor(self) -> Any:
+        """The model as pyMOR's ``StationaryModel``, with a term for each factor.
+
+        Its parameters have the names of ours. With several inputs it has one more, "inputs", which
+        holds their weights in its one right-hand side.
+        """
+        return stationary_model(self._stored.projected)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which any process can `load` alone.
+
+        It is collective, unless the model has no mesh. An earlier file at `path` is replaced only
+        once the new one is complete.
+        """
+        save_parametric(self._fields.comm if self._fields else MPI.COMM_SELF, self._stored, path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickle, flatten(self._stored)
+
+    def __repr__(self) -> str:
+        projected, ranges = self._stored.projected, self._ranges
+        pairs = zip(ranges.names, ranges.sizes, strict=True)
+        names = ", ".join(name if size == 1 else f"{name}[{size}]" for name, size in pairs)
+        return (
+            f"<ParametricModel of {names}: {projected.size - 1} functions, {projected.inputs.count} "
+            f"inputs, {projected.outputs.count} outputs, error {self.error:.1e}>"
+        )
+
+    def _checked(self, mu: Any) -> np.ndarray:
+        array = _doubles("mu", mu)
+        if array.shape[-1] != self._size or array.ndim > 2:
+            raise ValueError(
+                f"`mu` needs the model's {self._size} parameters, or rows of them, and not the "
+                f"shape {np.shape(mu)}."
+            )
+        return array
+
+    def _solved(self, call: str, given: Any) -> tuple[Fields, np.ndarray, np.ndarray]:
+        """The mesh's part of the model, the parameters, and each input's coefficients."""
+        if (fields := self._fields) is None:
+            raise ValueError(
+                f"A loaded model has no mesh, which `{call}` needs. Build it with `parametric`."
+            )
+        with agreed(fields.comm):
+            if (mu := self._checked(given)).ndim > 1:
+                raise ValueError(f"`{call}` takes one `mu` at a time. Call it for each row.")
+            coefficients = self._solver.coefficients(mu)
+        require_same(fields.comm, mu=checksum(mu))
+        return fields, mu, coefficients
+
+
+def unpickle(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ParametricModel:
+    """Pickles name this function, so it must stay where it is."""
+    return ParametricModel(unflatten(header, arrays))
+
+
+def _doubles(name: str, value: Any) -> np.ndarray:
+    """A contiguous array. One that is so already is not searched for NaN, which C does sooner."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return np.ascontiguousarray(value)
+    return np.ascontiguousarray(check.numbers(name, value))
+
+
+def _is_one_load(value: Any) -> bool:
+    return isinstance(value, ufl.BaseForm | fem.Form | PETSc.Vec | la.Vector)

@@ -1,0 +1,290 @@
+/* A parametric model's small system: the sum of its terms, and a multifrontal Cholesky solve.
+
+   Vectors come `width` at a time, with one row for each variable. The last variable is the
+   weight of the Dirichlet values, which is given. */
+
+static inline size_t triangle(int n) { return (size_t)n * (n + 1) / 2; }
+
+/* Where column j of a front is, indexed by the front's rows. */
+static inline double *column_of(const small_front *f, double *panel, double *schur, int j) {
+  int p = f->num_pivots;
+  return j < p ? panel + (size_t)j * (p + f->num_rest) : schur + (size_t)(j - p) * f->num_rest - p;
+}
+
+static inline double weight_of(const small_system *s, const double *values, double shift, int block) {
+  int term = s->terms[block];
+  return term % 2 ? (shift ? shift * values[term / 2] : 0) : values[term / 2];
+}
+
+VECTORISED static int sum_front(const small_system *s, const small_front *f, const double *values,
+                                double shift, double *work) {
+  int size = f->num_pivots + f->num_rest;
+  double *panel = work + f->panel, *schur = work + f->schur;
+  memset(panel, 0, (size_t)size * f->num_pivots * sizeof(double));
+  for (int j = 0; j < f->num_rest; j++)
+    memset(schur + (size_t)j * (f->num_rest + 1), 0, (f->num_rest - j) * sizeof(double));
+  for (int b = 0; b < f->num_blocks; b++) {
+    const double *entries = s->blocks + f->entries + b * triangle(size);
+    double weight = weight_of(s, values, shift, f->first_block + b);
+    if (!isfinite(weight)) return NOT_FINITE;
+    for (int j = 0; j < size && weight != 0; entries += size - j, j++)
+      axpy(size - j, weight, entries, column_of(f, panel, schur, j) + j);
+  }
+  for (int c = 0; c < 2 && f->children[c] >= 0; c++) {
+    const small_front *child = s->fronts + f->children[c];
+    const int *places = s->places + child->rest, *runs = s->runs + child->rest;
+    int n = child->num_rest;
+    for (int j = 0; j < n; j++) {
+      const double *source = work + child->schur + (size_t)j * n;
+      double *target = column_of(f, panel, schur, places[j]);
+      for (int i = j; i < n; i += runs[i]) axpy(runs[i], 1, source + i, target + places[i]);
+    }
+  }
+  return OK;
+}
+
+static int factor_small(const small_system *s, const double *values, double shift, double *work) {
+  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+    int p = f->num_pivots, size = p + f->num_rest;
+    double *panel = work + f->panel;
+    if (sum_front(s, f, values, shift, work) != OK) return NOT_FINITE;
+    if (p == 0) continue;
+    if (cholesky(p, panel, size) != OK) return NOT_POSITIVE;
+    solve_right('T', f->num_rest, p, panel, size, panel + p, size);
+    downdate(f->num_rest, p, panel + p, size, work + f->schur, f->num_rest);
+  }
+  return OK;
+}
+
+/* x = L^-1 x and x = L^-T x for one vector, which BLAS would take longer to call than to do. */
+VECTORISED static void forward_one(int n, const double *l, size_t ld, double *x) {
+  if (n <= DIAGONAL_BLOCK) {
+    for (int j = n - 1; j >= 0; j--) {
+      axpy(n - j - 1, x[j], l + j * ld + j + 1, x + j + 1);
+      x[j] *= l[j * ld + j];
+    }
+    return;
+  }
+  int h = leading_half(n);
+  forward_one(h, l, ld, x);
+  for (int j = 0; j < h; j++) axpy(n - h, -x[j], l + j * ld + h, x + h);
+  forward_one(n - h, l + h * ld + h, ld, x + h);
+}
+
+VECTORISED static void backward_one(int n, const double *l, size_t ld, double *x) {
+  if (n <= DIAGONAL_BLOCK) {
+    for (int j = 0; j < n; j++) x[j] = dot(n - j, l + j * ld + j, x + j);
+    return;
+  }
+  int h = leading_half(n);
+  backward_one(n - h, l + h * ld + h, ld, x + h);
+  for (int j = 0; j < h; j++) x[j] -= dot(n - h, l + j * ld + h, x + h);
+  backward_one(h, l, ld, x);
+}
+
+/* The last variable of each vector is its entry of `lifted`, or with none one number for all. */
+VECTORISED static void substitute_small(const small_system *s, const double *work, int width,
+                                        const double *lifted, double otherwise, double *x,
+                                        double *scratch) {
+  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+    int p = f->num_pivots, r = f->num_rest, size = p + r;
+    const double *panel = work + f->panel;
+    double *own = x + (size_t)f->first_pivot * width;
+    if (p == 0) continue;
+    if (width == 1) {
+      forward_one(p, panel, size, own);
+      memset(scratch, 0, r * sizeof(double));
+      for (int j = 0; j < p; j++) axpy(r, own[j], panel + (size_t)j * size + p, scratch);
+    } else {
+      solve_right('T', width, p, panel, size, own, width);
+      gemm('N', 'T', width, r, p, 1, own, width, panel + p, size, 0, scratch, width);
+    }
+    for (int i = 0; i < r; i++)
+      axpy(width, -1, scratch + (size_t)i * width, x + (size_t)s->variables[f->rest + i] * width);
+  }
+  for (int k = 0; k < width; k++) x[(size_t)(s->size - 1) * width + k] = lifted ? lifted[k] : otherwise;
+  for (const small_front *f = s->fronts + s->num_fronts - 1; f >= s->fronts; f--) {
+    int p = f->num_pivots, r = f->num_rest, size = p + r;
+    const double *panel = work + f->panel;
+    double *own = x + (size_t)f->first_pivot * width;
+    if (p == 0) continue;
+    for (int i = 0; i < r; i++)
+      for (int k = 0; k < width; k++)
+        scratch[(size_t)i * width + k] = x[(size_t)s->variables[f->rest + i] * width + k];
+    if (width == 1) {
+      for (int j = 0; j < p; j++) own[j] -= dot(r, panel + (size_t)j * size + p, scratch);
+      backward_one(p, panel, size, own);
+    } else {
+      gemm('N', 'N', width, p, r, -1, scratch, width, panel + p, size, 1, own, width);
+      solve_right('N', width, p, panel, size, own, width);
+    }
+  }
+}
+
+/* Set x to the ports' vectors; or with weights, one row for each port, to their mixtures. */
+static int spread_ports(const small_system *s, const small_ports *ports, const double *values,
+                        const double *weights, int width, double *x) {
+  double total = 0;
+  memset(x, 0, (size_t)s->size * width * sizeof(double));
+  for (int e = 0; e < ports->num_entries; e++) {
+    const int *index = ports->indices + 3 * e;
+    double entry = values[index[2]] * ports->entries[e], *row = x + (size_t)index[0] * width;
+    total += 0 * entry;
+    if (weights) axpy(width, entry, weights + (size_t)index[1] * width, row);
+    else row[index[1]] += entry;
+  }
+  return total == 0 ? OK : NOT_FINITE;
+}
+
+static int factor_for(const small_system *s, const double *mu, double shift, double *work) {
+  int flag = 0;
+  for (int i = 0; i < s->tape.num_parameters; i++) {
+    if (!isfinite(mu[i])) return NOT_FINITE;
+    if (mu[i] < s->low[i] || mu[i] > s->high[i]) flag = OUTSIDE;
+  }
+  run_tape(&s->tape, mu, work + s->values);
+  return flag | factor_small(s, work + s->values, shift, work);
+}
+
+/* Solve with K + shift M for some loads, in place. */
+int solve_small(const small_system *s, const double *mu, double shift, int width,
+                const double *lifted, double *work, double *x, double *scratch) {
+  int status = factor_for(s, mu, shift, work);
+  if (!(status & ~OUTSIDE)) substitute_small(s, work, width, lifted, 0, x, scratch);
+  return status;
+}
+
+/* Leave the inputs' solutions in the work array. */
+static int solve_inputs(const small_system *s, const double *mu, double *work) {
+  double *x = work + s->solutions;
+  int status = factor_for(s, mu, 0, work);
+  if (status & ~OUTSIDE) return status;
+  if (spread_ports(s, &s->inputs, work + s->values, NULL, s->inputs.count, x) != OK) return NOT_FINITE;
+  substitute_small(s, work, s->inputs.count, NULL, 1, x, work + s->scratch);
+  return status;
+}
+
+int evaluate_small(const small_system *s, const double *mu, int count, double *work, double *y) {
+  const double *values = work + s->values, *x = work + s->solutions;
+  size_t width = s->inputs.count, size = width * s->outputs.count;
+  int flags = 0;
+  for (int row = 0; row < count; row++, mu += s->tape.num_parameters, y += size) {
+    if ((flags |= solve_inputs(s, mu, work)) & ~OUTSIDE) return flags;
+    memset(y, 0, size * sizeof(double));
+    for (int e = 0; e < s->outputs.num_entries; e++) {
+      const int *index = s->outputs.indices + 3 * e;
+      double entry = values[index[2]] * s->outputs.entries[e];
+      axpy(width, entry, x + index[0] * width, y + index[1] * width);
+    }
+    for (size_t k = 0; k < size; k++)
+      if (!isfinite(y[k])) return NOT_FINITE;
+  }
+  return flags;
+}
+
+/* A front's rows of some vectors, side by side. */
+static void gather_front(const small_system *s, const small_front *f, const double *x, size_t width,
+                         double *out) {
+  memcpy(out, x + f->first_pivot * width, f->num_pivots * width * sizeof(double));
+  out += f->num_pivots * width;
+  for (int i = 0; i < f->num_rest; i++)
+    for (size_t k = 0; k < width; k++) out[i * width + k] = x[s->variables[f->rest + i] * width + k];
+}
+
+/* Subtract z·Kx from the derivative by each term's factor, summed over the vectors. */
+VECTORISED static void contract_summed(const small_system *s, const small_front *f, int width,
+                                       const double *z, const double *x, double *scratch,
+                                       double *derivatives) {
+  int size = f->num_pivots + f->num_rest;
+  double *square = scratch + triangle(size), *packed = scratch;
+  if (width > 1) gemm('T', 'N', size, size, width, 1, z, width, x, width, 0, square, size);
+  for (int j = 0; j < size; packed += size - j, j++) {
+    if (width == 1)
+      for (int i = j; i < size; i++) packed[i - j] = z[i] * x[j] + z[j] * x[i];
+    else
+      for (int i = j; i < size; i++)
+        packed[i - j] = square[(size_t)j * size + i] + square[(size_t)i * size + j];
+    packed[0] /= 2;
+  }
+  for (int b = 0; b < f->num_blocks; b++) {
+    int term = s->terms[f->first_block + b];
+    const double *entries = s->blocks + f->entries + b * triangle(size);
+    if (term % 2 == 0) derivatives[term / 2] -= dot(triangle(size), entries, scratch);
+  }
+}
+
+/* The same for each pair of an adjoint and a solution. */
+static void contract_pairs(const small_system *s, const small_front *f, const double *z,
+                           const double *x, double *scratch, double *derivatives) {
+  int size = f->num_pivots + f->num_rest, m = s->outputs.count, n = s->inputs.count;
+  double *square = scratch, *product = scratch + (size_t)size * size;
+  for (int b = 0; b < f->num_blocks; b++) {
+    int term = s->terms[f->first_block + b];
+    const double *entry = s->blocks + f->entries + b * triangle(size);
+    if (term % 2) continue;
+    for (size_t j = 0; j < (size_t)size; j++)
+      for (size_t i = j; i < (size_t)size; i++)
+        square[j * size + i] = square[i * size + j] = *entry++;
+    gemm('N', 'N', n, size, size, 1, x, n, square, size, 0, product, n);
+    gemm('N', 'T', n, m, size, -1, product, n, z, m, 1, derivatives + (size_t)term / 2 * m * n, n);
+  }
+}
+
+/* With K z = C, the derivative of y = C·x is C'·x + z·(B' - K'x). */
+static void add_port_terms(const small_system *s, const double *weights, const double *z,
+                           const double *x, double *derivatives) {
+  size_t m = s->outputs.count, n = s->inputs.count;
+  for (int e = 0; e < s->inputs.num_entries; e++) {
+    const int *index = s->inputs.indices + 3 * e;
+    double entry = s->inputs.entries[e];
+    if (weights) derivatives[index[2]] += entry * z[index[0] * n + index[1]];
+    for (size_t o = 0; o < m && !weights; o++)
+      derivatives[(index[2] * m + o) * n + index[1]] += entry * z[index[0] * m + o];
+  }
+  for (int e = 0; e < s->outputs.num_entries; e++) {
+    const int *index = s->outputs.indices + 3 * e;
+    const double *row = x + index[0] * n;
+    double entry = s->outputs.entries[e];
+    if (weights) derivatives[index[2]] += entry * dot(n, weights + index[1] * n, row);
+    else axpy(n, entry, row, derivatives + (index[2] * m + index[1]) * n);
+  }
+}
+
+static int differentiate(const small_system *s, const double *mu, const double *weights,
+                         double *work, double *extra, double *result) {
+  const tape *t = &s->tape;
+  const double *values = work + s->values, *x = work + s->solutions;
+  size_t n = s->inputs.count, width = weights ? s->inputs.count : s->outputs.count;
+  size_t pairs = weights ? 1 : width * n, count = t->num_parameters + t->num_numbers + t->num_steps;
+  double *z = extra, *derivatives = z + s->size * width, *own_z = derivatives + count * pairs;
+  double *own_x = own_z + s->largest * width, *scratch = own_x + s->largest * n;
+  int flags = solve_inputs(s, mu, work);
+  if (flags & ~OUTSIDE) return flags;
+  if (spread_ports(s, &s->outputs, values, weights, width, z) != OK) return NOT_FINITE;
+  substitute_small(s, work, width, NULL, 0, z, own_z);
+  memset(derivatives, 0, count * pairs * sizeof(double));
+  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+    if (f->num_blocks == 0) continue;
+    gather_front(s, f, z, width, own_z);
+    gather_front(s, f, x, n, own_x);
+    if (weights) contract_summed(s, f, n, own_z, own_x, scratch, derivatives);
+    else contract_pairs(s, f, own_z, own_x, scratch, derivatives);
+  }
+  add_port_terms(s, weights, z, x, derivatives);
+  reverse_tape(t, values, derivatives, pairs);
+  for (size_t k = 0; k < pairs; k++)
+    for (int i = 0; i < t->num_parameters; i++)
+      if (!isfinite(*result++ = derivatives[i * pairs + k])) return NOT_FINITE;
+  return flags;
+}
+
+/* The derivatives of all the outputs; or with weights, of their sum. */
+int differentiate_small(const small_system *s, const double *mu, int count, const double *weights,
+                        double *work, double *extra, double *result) {
+  size_t pairs = (size_t)s->outputs.count * s->inputs.count, size = s->tape.num_parameters;
+  int flags = 0;
+  for (int row = 0; row < count && !(flags & ~OUTSIDE); row++)
+    flags |= differentiate(s, mu + row * size, weights ? weights + row * pairs : NULL, work, extra,
+                           result + row * size * (weights ? 1 : pairs));
+  return flags;
+}

@@ -1,0 +1,24 @@
+"""Models for any parameters: separating a form, sampling it, reducing it, and evaluating it."""
+
+from dolfinx_soc._parametric.building import build
+from dolfinx_soc._parametric.factors import OPERATIONS, Tape
+from dolfinx_soc._parametric.fields import Fields
+from dolfinx_soc._parametric.parameters import Coefficients, Parameter, Ranges
+from dolfinx_soc._parametric.projected import Element, Projected, SmallPorts
+from dolfinx_soc._parametric.small_solver import SmallSolver
+from dolfinx_soc._parametric.stationary_model import stationary_model
+
+__all__ = [
+    "OPERATIONS",
+    "Coefficients",
+    "Element",
+    "Fields",
+    "Parameter",
+    "Projected",
+    "Ranges",
+    "SmallPorts",
+    "SmallSolver",
+    "Tape",
+    "build",
+    "stationary_model",
+]

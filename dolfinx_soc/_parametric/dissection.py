@@ -1,0 +1,77 @@
+"""The fronts of a multifrontal factorisation (Duff and Reid, ACM Trans. Math. Softw. 9, 1983)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_soc._partition import Bisector
+from dolfinx_soc._support import distinct
+
+
+class Front(NamedTuple):
+    """An element, or what two fronts have left. Its variables are numbered as they are eliminated."""
+
+    element: int  # or -1
+    children: tuple[int, int]  # or -1 twice
+    first_pivot: int
+    num_pivots: int
+    rest: np.ndarray  # ascending, and so with the lifting last
+    slot: int  # fronts with the same one are never waiting at once
+
+
+def bisection(bisector: Bisector, count: int) -> np.ndarray:
+    """The merges of a nested dissection of so many coarse cells."""
+    merges: list[list[int]] = []
+
+    def join(cells: Sequence[int]) -> int:
+        if len(cells) == 1:
+            return cells[0]
+        merges.append([join(half) for half in bisector.halve(cells)])
+        return count + len(merges) - 1
+
+    join(range(count))
+    return np.array(merges, dtype=np.int32).reshape(-1, 2)
+
+
+def fronts_of(
+    functions: Sequence[np.ndarray], merges: np.ndarray, size: int
+) -> tuple[list[Front], np.ndarray]:
+    """The fronts, children first, and each function's variable. The lifting's is the last."""
+    holders = np.bincount(np.concatenate(functions), minlength=size)
+    holders[0] = -1  # so that it is never eliminated
+    variable, merged = np.full(size, size - 1), np.zeros(size, dtype=int)
+    fronts: list[Front] = []
+    waiting: list[
+        tuple[int, np.ndarray]
+    ] = []  # fronts, with how many elements hold each of the rest
+    eliminated = 0
+    for node in _children_first(merges, len(functions)):
+        if node < len(functions):
+            members, children = functions[node], (-1, -1)
+            merged[members] = 1
+        else:
+            (first, counts), (second, others) = waiting[-2:]
+            children, members = (first, second), distinct(fronts[first].rest, fronts[second].rest)
+            merged[members] = 0
+            merged[fronts[first].rest] += counts
+            merged[fronts[second].rest] += others
+        is_pivot = merged[members] == holders[members]
+        pivots, rest = members[is_pivot], members[~is_pivot]
+        variable[pivots] = eliminated + np.arange(len(pivots))
+        busy = {fronts[index].slot for index, _ in waiting}
+        slot = min(set(range(len(busy) + 1)) - busy)
+        element = node if node < len(functions) else -1
+        fronts.append(Front(element, children, eliminated, len(pivots), rest, slot))
+        waiting[len(waiting) - 2 * (element < 0) :] = [(len(fronts) - 1, merged[rest])]
+        eliminated += len(pivots)
+    return [front._replace(rest=np.sort(variable[front.rest])) for front in fronts], variable
+
+
+def _children_first(merges: np.ndarray, count: int) -> list[int]:
+    order, stack = [], [count + len(merges) - 1]
+    while stack:
+        order.append(node := stack.pop())
+        if node >= count:
+            stack += merges[node - count].tolist()
+    return order[::-1]

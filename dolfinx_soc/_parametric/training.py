@@ -1,0 +1,205 @@
+"""Building a model in rounds: reduce the samples, test on fresh ones, and add those."""
+
+import math
+from itertools import count
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from tqdm import tqdm
+
+from dolfinx_soc._parametric.samples import MIXTURES, Sample, Sampler
+from dolfinx_soc._parametric.small_solver import SmallSolver
+from dolfinx_soc._parametric.spaces import Reducer, Space
+from dolfinx_soc._support import Report, allreduce, memory, warn
+
+#: The parameters that the first space is built from, and the fewest that test one.
+_FIRST, _FRESH = 16, 8
+#: After a test that is this many times off, the samples grow by that factor.
+_FAR, _GROWTH = 3, 1.5
+#: Whole solutions serve while the matrix's parameters, times the inputs, are no more than the
+#: first, and until they are as many as the second.
+_FEW_PARAMETERS, _MOST_FUNCTIONS = 12, 200
+#: At first a space leaves out this share of `tol`, in a norm that overstates it.
+_CUT = 0.7
+#: The samples themselves may be off by this share of `tol`, or the next cut is closer.
+_IN_SAMPLE = 0.5
+#: Outputs may be off by this share of `tol`, beside the largest. Each may be off by `tol` beside
+#: its own peak, unless that is below this share of what the field's peak would give it.
+_OUTPUTS, _FAINTEST = 0.3, 1e-3
+#: The errors' logarithms, extrapolated by so many standard deviations, stay within so many `tol`.
+_DEVIATIONS, _TAIL = 2.5, 2
+#: Training ends after so many rounds in a row that leave this share of the error.
+_TRIES, _NO_GAIN = 3, 0.9
+#: The copies of the samples that meet at the peak.
+_COPIES = 3
+
+
+class Errors(NamedTuple):
+    """Those of a model on some samples."""
+
+    energy: np.ndarray  # the worst for each sample
+    outputs: (
+        np.ndarray
+    )  # the worst for each output, beside the one that it may have at a `tol` of 1
+
+    def excess(self, tol: float) -> float:
+        """By what factor they miss a tolerance."""
+        logarithms = np.log(np.maximum(self.energy / tol, 0.1))
+        tail = np.exp(logarithms.mean() + _DEVIATIONS * logarithms.std()) / _TAIL
+        return float(max(self.energy.max() / tol, self.outputs.max(initial=0) / tol, tail))
+
+
+class Trained(NamedTuple):
+    """A space, with the worst error on parameters that it was not built from."""
+
+    space: Space
+    solver: SmallSolver
+    error: float
+    time_scales: tuple[float, float] | None = None
+
+
+class Trainer:
+    """Draws the parameters, the same on every rank, and decides when a model is done.
+
+    Args:
+        sampler: Solves the fine problems.
+        reducer: Builds the spaces.
+        tol: The relative error in energy to reach.
+        shifts: For a model in time, the least and the largest s of the matrices K + sM.
+    """
+
+    def __init__(
+        self, sampler: Sampler, reducer: Reducer, tol: float, shifts: tuple[float, float] | None
+    ):
+        self._sampler = sampler
+        self._family = sampler.family
+        self._reducer = reducer
+        self._tol = tol
+        self._shifts = shifts
+        self._rng = np.random.default_rng(0)
+        self._numbers = count()
+        self._faint = np.zeros(self._family.outputs.count, dtype=bool)  # outputs that are sampled
+
+    def train(self, num_varying: int, report: Report) -> Trained:
+        """For a matrix that depends on so many parameters."""
+        family, tol = self._family, self._tol
+        is_global = (
+            num_varying * family.inputs.count <= _FEW_PARAMETERS or family.unknowns.num_cells == 1
+        )
+        cut, best, stalls = _CUT, np.inf, 0
+        with report.progress(_FIRST + _FRESH, "sample") as bar:
+            samples = self._draw(_FIRST, bar, report)
+            while True:
+                reduce = self._reducer.global_space if is_global else self._reducer.local_space
+                with report.phase("reduce"):
+                    space = reduce(samples, (cut * tol) ** 2 * len(samples))
+                    solver = SmallSolver(space.projected)
+                fresh = self._draw(_FRESH, bar, report)
+                with report.phase("test"):
+                    errors = self._errors(space, solver, fresh)
+                excess, size = errors.excess(tol), space.projected.size - 1
+                message = "%d samples, %d functions: error %.1e, and %.1e in the outputs"
+                report.info(
+                    message, len(samples), size, errors.energy.max(), errors.outputs.max(initial=0)
+                )
+                stalls = stalls + 1 if excess > _NO_GAIN * best else 0
+                best = min(best, excess)
+                more = math.ceil((_GROWTH - 1) * len(samples)) - _FRESH if excess > _FAR else 0
+                is_full = self._shortage(len(samples) + 2 * _FRESH + max(more, 0), samples[-1])
+                if excess <= 1 or stalls >= _TRIES or is_full:
+                    break
+                in_sample = self._errors(space, solver, samples[-_FRESH // 2 :]).energy.max()
+                cut *= (
+                    np.clip(0.8 * _IN_SAMPLE * tol / in_sample, 0.1, 1)
+                    if in_sample > _IN_SAMPLE * tol
+                    else 1
+                )
+                if errors.energy.max() <= _FAR * tol:
+                    self._faint |= errors.outputs > np.maximum(tol, 2 * errors.energy.max())
+                    cut *= 0.7 if stalls else 1
+                if is_global and size > _MOST_FUNCTIONS and family.unknowns.num_cells > 1:
+                    is_global, cut, best = False, _CUT, np.inf
+                del space, solver  # their memory is needed
+                bar.total += _FRESH + max(more, 0)
+                samples += fresh + self._draw(more, bar, report)
+        self._sampler.release()
+        self._warn_if_missed(errors, "do not fit in memory" if is_full else "do not lower it")
+        return Trained(space, solver, float(errors.energy.max()))
+
+    def _warn_if_missed(self, errors: Errors, cause: str) -> None:
+        energy, outputs = errors.energy.max(), errors.outputs.max(initial=0)
+        if max(energy, outputs) > self._tol:
+            what = "The model" if energy > self._tol else f"Output {errors.outputs.argmax()}"
+            warn(
+                f"{what} has an error of {energy if energy > self._tol else outputs:.1e} where `tol` "
+                f"is {self._tol:.1e}. More samples {cause}. Pass a larger `tol`, or narrow the ranges."
+            )
+
+    def _shortage(self, count: int, like: Sample) -> bool:
+        nbytes = _COPIES * count * like.solutions.nbytes
+        return memory.shortage(self._family.comm, nbytes) is not None
+
+    def _draw(self, count: int, bar: tqdm, report: Report) -> list[Sample]:
+        samples = []
+        with report.phase("sample"):
+            for _ in range(count):
+                number = next(self._numbers)
+                mu, shift = self._parameters(number), self._shift(number)
+                mixtures = self._mixtures(np.ones(self._family.inputs.count, dtype=bool))
+                samples.append(
+                    self._sampler.sample(mu, shift, mixtures, self._mixtures(self._faint))
+                )
+                bar.update()
+        return samples
+
+    def _parameters(self, number: int) -> np.ndarray:
+        """The two ends; and then with half of them at an end, as a design's often are, or all."""
+        ranges = self._family.ranges
+        shares = self._rng.random(len(ranges.low))
+        if number < 2:
+            return ranges.at(float(number))
+        # A few parameters have so few corners that fresh ones would repeat the samples'.
+        is_corner = number % 4 == 3 and 2 ** min(len(shares), 30) > 4 * number
+        return ranges.at(np.rint(shares) if is_corner else np.clip(2 * shares - 0.5, 0, 1))
+
+    def _shift(self, number: int) -> float:
+        """Every fourth sample is static. The others cover the shifts evenly, by their logarithms."""
+        if self._shifts is None or number % 4 == 0:
+            return 0.0
+        least, largest = self._shifts
+        return float(least * (largest / least) ** (number * 0.6180339887 % 1))
+
+    def _mixtures(self, is_wanted: np.ndarray) -> np.ndarray:
+        """Rows of signs, in one of which each wanted port is."""
+        wanted = self._rng.permutation(np.flatnonzero(is_wanted))
+        mixtures = np.zeros((min(len(wanted), MIXTURES), len(is_wanted)))
+        mixtures[np.arange(len(wanted)) % MIXTURES, wanted] = self._rng.choice([-1, 1], len(wanted))
+        return mixtures
+
+    def _errors(self, space: Space, solver: SmallSolver, samples: list[Sample]) -> Errors:
+        family, lift, comm = self._family, self._sampler.lift, self._family.comm
+        energy, peaks = [], np.zeros((3, family.outputs.count))
+        for mu, shift, mixtures, lifted, solutions, _ in samples:
+            values, solutions = family.values(mu), solutions[: len(mixtures)]
+            loads = space.projected.inputs.matrix(values, space.projected.size) @ mixtures.T
+            coefficients = solver.solve(mu, shift, loads, lifted)
+            coefficients[0] = 0
+            gaps = solutions - space.combine(coefficients)
+            products = family.system(family.weights(mu, shift)).times(gaps)
+            energy.append(
+                np.sqrt(np.abs(allreduce(comm, np.einsum("ij,ij->i", gaps, products))).max())
+            )
+            sums, fields = family.outputs.sums(values), solutions + np.outer(lifted, lift)
+            probes = family.outputs.columns @ sums
+            outputs = allreduce(comm, fields @ probes) + np.outer(
+                lifted, family.outputs.on_lifting @ sums
+            )
+            highest = allreduce(comm, np.abs(fields).max(initial=0), MPI.MAX)
+            reach = highest * allreduce(comm, abs(probes).sum(axis=0))
+            found = np.abs([allreduce(comm, gaps @ probes), outputs]).max(axis=1)
+            peaks = np.maximum(peaks, [*found, reach])
+        wrong, own, reach = peaks
+        allowed = np.maximum(np.minimum(own, _OUTPUTS * own.max(initial=0)), _FAINTEST * reach)
+        return Errors(np.array(energy), wrong / (allowed + 1e-300))
