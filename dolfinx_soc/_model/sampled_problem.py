@@ -87,8 +87,8 @@ class SampledProblem(MeasuredProblem):
     ) -> Lift:
         """The whole solution for some Dirichlet values, more accurate than a sample."""
         load = np.asarray(lifting.load)
-        # As for a sample, the error is about the geometric mean of CG's estimate and its bound.
-        aim = self.accuracy / 10 * self._sampler.calibrated().lowest ** 0.25
+        # It is made once, so its upper bound is to reach that, and not only its estimate.
+        aim = self.accuracy / 10 * self._sampler.calibrated().lowest ** 0.5
         accuracy = Accuracy(aim, self.accuracy)
         return Lift(load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].x)
 

@@ -12,10 +12,14 @@ from tqdm import tqdm
 from dolfinx_soc._parametric.samples import MIXTURES, Sample, Sampler
 from dolfinx_soc._parametric.small_solver import SmallSolver
 from dolfinx_soc._parametric.spaces import Reducer, Space
+from dolfinx_soc._host import elements
+from dolfinx_soc._sampling import expected_samples
 from dolfinx_soc._support import Report, allreduce, memory, warn
 
 #: The parameters that the first space is built from, and the fewest that test one.
 _FIRST, _FRESH = 16, 8
+#: Local spaces start from this many times the samples that an interior needs for one coefficient.
+_OVERSAMPLING = 2.5
 #: After a test that is this many times off, the samples grow by that factor.
 _FAR, _GROWTH = 3, 1.5
 #: Whole solutions serve while the matrix's parameters, times the inputs, are no more than the
@@ -89,8 +93,9 @@ class Trainer:
             num_varying * family.inputs.count <= _FEW_PARAMETERS or family.unknowns.num_cells == 1
         )
         cut, best, stalls = _CUT, np.inf, 0
-        with report.progress(_FIRST + _FRESH, "sample") as bar:
-            samples = self._draw(_FIRST, bar, report)
+        first = _FIRST if is_global else max(self._first_for_local_spaces(), _FIRST)
+        with report.progress(first + _FRESH, "sample") as bar:
+            samples = self._draw(first, bar, report)
             while True:
                 reduce = self._reducer.global_space if is_global else self._reducer.local_space
                 with report.phase("reduce"):
@@ -127,6 +132,12 @@ class Trainer:
         self._sampler.release()
         self._warn_if_missed(errors, "do not fit in memory" if is_full else "do not lower it")
         return Trained(space, solver, float(errors.energy.max()))
+
+    def _first_for_local_spaces(self) -> int:
+        unknowns = self._family.unknowns
+        components = elements.num_components(unknowns.V)
+        expected = expected_samples(unknowns.dimension, components, max(self._tol, 1e-4))
+        return math.ceil(_OVERSAMPLING * expected)
 
     def _warn_if_missed(self, errors: Errors, cause: str) -> None:
         energy, outputs = errors.energy.max(), errors.outputs.max(initial=0)
