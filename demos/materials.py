@@ -1,6 +1,6 @@
 """Rough coefficients, and the operators that the demos build from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,3 +83,33 @@ def elasticity(V: fem.FunctionSpace, modulus: Any, poisson: float = 0.3) -> ufl.
     shear = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
     bulk = poisson / (1 - 2 * poisson) * ufl.div(u) * ufl.div(v)
     return modulus / (1 + poisson) * (shear + bulk) * ufl.dx
+
+
+def tags(domain: mesh.Mesh, label: Callable[[np.ndarray], np.ndarray]) -> mesh.MeshTags:
+    """Cell tags: the whole part of a function of the midpoints. A negative one is no tag."""
+    dim = domain.topology.dim
+    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
+    labels = np.floor(label(mesh.compute_midpoints(domain, dim, cells).T)).astype(np.int32)
+    return mesh.meshtags(domain, dim, cells[labels >= 0], labels[labels >= 0])
+
+
+def blocks(domain: mesh.Mesh, across: int) -> mesh.MeshTags:
+    """Tags for so many blocks along each side of a unit square or cube. They go along x first."""
+    dim = domain.topology.dim
+    return tags(domain, lambda x: across ** np.arange(dim) @ np.floor(across * x[:dim]))
+
+
+def assign(parameters: Sequence[soc.Parameter], mu: Sequence[float]) -> None:
+    """Give the coefficients the values of a model's parameters, for a fine solve."""
+    left = np.asarray(mu, dtype=float)
+    for parameter in parameters:
+        coefficient, regions = parameter.coefficient, parameter.regions
+        if regions is None:
+            own, left = np.split(left, [coefficient.value.size])
+            coefficient.value = own.reshape(coefficient.value.shape)
+            continue
+        comm = coefficient.function_space.mesh.comm
+        present = np.unique(np.concatenate(comm.allgather(np.unique(regions.values))))
+        own, left = np.split(left, [len(present)])
+        coefficient.x.array[regions.indices] = own[np.searchsorted(present, regions.values)]
+        coefficient.x.scatter_forward()

@@ -15,7 +15,7 @@ from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._api.preconditioning import Follower, put_into_ksp, put_into_newton
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
-from dolfinx_soc._dynamics import assemble_ports
+from dolfinx_soc._dynamics import OperatorDynamics, assemble_ports
 from dolfinx_soc._errors import estimate, solve_as_promised, solve_to_accuracy
 from dolfinx_soc._fine import (
     Load,
@@ -295,7 +295,8 @@ class CompressedOperator(CompressedBase):
         with agreed(self._comm):
             lists = check.loads("inputs", inputs), check.loads("outputs", outputs)
         self._warn_if_stale()
-        return ReducedModel(self._model, assemble_ports(self._model.fine, *lists), self._refiner())
+        ports = assemble_ports(self._model.fine, *lists)
+        return ReducedModel(OperatorDynamics(self._model, ports, self._refiner()))
 
     @one_thread()
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_soc._api.form_arguments import checked_forms, checked_periodic
+from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._fine import Load, Loads
 from dolfinx_soc._host import Compiler
 from dolfinx_soc._native import compile_once
@@ -20,6 +21,7 @@ from dolfinx_soc._parametric import (
     Coefficients,
     Fields,
     Parameter,
+    ParametricDynamics,
     SmallSolver,
     build,
     stationary_model,
@@ -54,7 +56,7 @@ def parametric(
         a: A form that `compress` takes with no `shift`. It must be a sum of products, each of a
             function of the parameters and a part without them.
         parameters: The coefficients that vary.
-        inputs: A load, or what `CompressedOperator.solve_many` takes. UFL forms may hold parameters.
+        inputs: A load, or what `CompressedOperator.solve_many` takes. A UFL form may hold them.
         outputs: Linear forms, vectors or matrices, likewise. A `point_load` probes a value.
         bcs: Dirichlet conditions. Their present values count in every input's solution.
         tol: The relative error in energy, as tested on random parameters.
@@ -116,7 +118,7 @@ def parametric(
 
 
 class ParametricModel:
-    """A form's solutions and outputs as functions of its parameters. Made by `parametric` or `load`.
+    """A form's solutions and outputs, for any parameters. Made by `parametric` or `load`.
 
     The argument `mu` is a flat array of all the parameters, in the order of their list. Outputs and
     derivatives need no communication, so that any process may ask for them alone. For those, rows
@@ -137,7 +139,7 @@ class ParametricModel:
         self._fields = fields
         self._ranges = stored.projected.ranges
         self._size = len(self._ranges.low)
-        counts = stored.projected.outputs.count, stored.projected.inputs.count
+        counts = stored.projected.outputs.number, stored.projected.inputs.number
         self._shape = counts if stored.has_input_axis else counts[:1]
         self.error = stored.error
 
@@ -191,9 +193,26 @@ class ParametricModel:
 
     @one_thread()
     def estimate(self, mu: npt.ArrayLike) -> float:
-        """The worst relative error in energy of those fields, for a fine solve. It is collective."""
+        """The worst relative error in energy of those fields, by a fine solve. It is collective."""
         fields, mu, coefficients = self._solved("estimate", mu)
         return fields.error(mu, coefficients)
+
+    @one_thread()
+    def at(self, mu: npt.ArrayLike) -> ReducedModel:
+        """The system M c′ + K c = B s for some parameters, for steps from the model's `dt` up.
+
+        The Dirichlet values count once, as its state of rest. It was tested when the model was
+        built, so its runs need no communication. Only `initial` and `function` are collective.
+        """
+        if (scales := self._stored.time_scales) is None:
+            raise ValueError(
+                "This model is for steady states. Pass the shortest step to `parametric` as `dt`."
+            )
+        if (mu := self._checked(mu)).ndim > 1:
+            raise ValueError("`at` takes one `mu` at a time. Call it for each row.")
+        return ReducedModel(
+            ParametricDynamics(self._solver, self._fields, mu.copy(), scales, self.error)
+        )
 
     def to_pymor(self) -> Any:
         """The model as pyMOR's ``StationaryModel``, with a term for each factor.
@@ -219,8 +238,9 @@ class ParametricModel:
         pairs = zip(ranges.names, ranges.sizes, strict=True)
         names = ", ".join(name if size == 1 else f"{name}[{size}]" for name, size in pairs)
         return (
-            f"<ParametricModel of {names}: {projected.size - 1} functions, {projected.inputs.count} "
-            f"inputs, {projected.outputs.count} outputs, error {self.error:.1e}>"
+            f"<ParametricModel of {names}: {projected.size - 1} functions, "
+            f"{projected.inputs.number} inputs, {projected.outputs.number} outputs, "
+            f"error {self.error:.1e}>"
         )
 
     def _checked(self, mu: Any) -> np.ndarray:

@@ -9,17 +9,8 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from dolfinx_soc._api import model_arguments as arguments
-from dolfinx_soc._dynamics import (
-    Matrices,
-    Ports,
-    Projection,
-    Reduction,
-    frequencies,
-    stepped,
-)
-from dolfinx_soc._fine import values_of
+from dolfinx_soc._dynamics import Dynamics, Matrices, Projection, Steps
 from dolfinx_soc._host import pymor_models
-from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._support import (
     agreed,
     anywhere,
@@ -28,7 +19,6 @@ from dolfinx_soc._support import (
     memory,
     one_thread,
     require_same,
-    warn,
 )
 
 
@@ -61,11 +51,14 @@ def _matrix(name: str, meaning: str) -> Any:
 
 
 class ReducedModel:
-    """The system M c′ + K c = B s, y = C c + D s. Made by `CompressedOperator.reduced_model`.
+    """The system M c′ + K c = B s, y = C c + D s.
+
+    It is made by `CompressedOperator.reduced_model`, or by `ParametricModel.at`.
 
     The matrices are whole on every rank, and describe the motion around the rest that the fixed
     Dirichlet values cause. They hold the functions for every time scale, which are built when one
-    of them is first read. If you change one, later calls follow it. Every call is collective.
+    of them is first read. If you change one, later calls follow it. Every call on an
+    operator's model is collective.
     """
 
     M = _matrix("M", "The mass matrix, sparse.")
@@ -74,12 +67,9 @@ class ReducedModel:
     C = _matrix("C", "One row per output.")
     D = _matrix("D", "The feedthrough, which is zero but for Dirichlet inputs.")
 
-    def __init__(
-        self, model: GalerkinModel, ports: Ports, finer: Callable[[], GalerkinModel | None]
-    ):
-        self._comm, self._finer = model.comm, finer
-        with model.options.report.phase("reduce"):
-            self._reduction = Reduction(model, ports)
+    def __init__(self, dynamics: Dynamics):
+        self._dynamics = dynamics
+        self._comm = dynamics.comm
         self._public: dict[str, Any] = {}
         self._size = 0
         self._as_built: list[Any] = []
@@ -111,13 +101,12 @@ class ReducedModel:
         Warns:
             AccuracyWarning: If the run has waves, or an initial state, that the basis cannot hold.
         """
-        changed, unknowns = self._changed_projection(), self._reduction.model.unknowns
+        changed = self._changed_projection()
         with agreed(self._comm):
             signals = arguments.signals(signals, self._shape(changed)[1])
             dt, rayleigh = check.positive("dt", dt), arguments.damping(order, damping)
-            fields = np.array(
-                [values_of(unknowns, u, "initial") for u in arguments.initial(order, initial)]
-            )
+            self._dynamics.require_order(order)
+            fields = arguments.initial(order, initial)
         require_same(
             self._comm,
             signals=checksum(signals),
@@ -126,23 +115,7 @@ class ReducedModel:
             initial=len(fields),
             damping=rayleigh,
         )
-        projection = None
-        for is_careful in (False, True):
-            reduction, before = self._reduction, projection
-            if changed or order == 2:
-                projection = changed or reduction.for_frequencies(0)
-            else:
-                projection = reduction.for_steps(dt, fields, is_careful)
-            if projection is before:
-                break
-            outputs, field, doubt = stepped(
-                reduction, projection, signals, dt, order, rayleigh, fields
-            )
-            # A doubt may go with more functions: for short times, or from finer coarse cells.
-            if not doubt or changed or (order == 2 and not self._has_refined()):
-                break
-        if doubt:
-            warn(doubt)
+        stepped = self._dynamics.transient(Steps(signals, dt, order, rayleigh, fields), changed)
 
         @one_thread()
         def function(index: Any) -> fem.Function:
@@ -152,9 +125,9 @@ class ReducedModel:
                         f"`index` must be below the number of steps, {len(signals)}, not {index}."
                     )
             require_same(self._comm, index=int(index))
-            return reduction.model.unknowns.function(*field(index % len(signals)))
+            return stepped.function(int(index) % len(signals))
 
-        return Transient(outputs, function)
+        return Transient(stepped.outputs, function)
 
     @one_thread()
     def harmonic(
@@ -184,23 +157,14 @@ class ReducedModel:
         with agreed(self._comm):
             omegas = arguments.frequencies(omegas)
             rayleigh = arguments.damping(order, damping, len(omegas))
+            self._dynamics.require_order(order)
         require_same(self._comm, omegas=checksum(omegas), damping=checksum(*rayleigh), order=order)
         changed = self._changed_projection()
         shape = len(omegas), *self._shape(changed)
         job = "A response for {} frequencies, {} outputs and {} inputs".format(*shape)
         nbytes = 16.0 * (shape[0] + 4) * (shape[1] * shape[2] + 8)
         memory.require(self._comm, nbytes, job, "Ask for fewer frequencies at a time")
-
-        stiffness, mass = frequencies.factors(omegas, order, rayleigh)
-        while order == 2 and (
-            doubt := self._reduction.resolution.doubt_of_responses(omegas, -mass / stiffness)
-        ):
-            if changed or not self._has_refined():
-                warn(doubt)
-                break
-        reduction, highest = self._reduction, np.abs(omegas).max(initial=0) * (order == 1)
-        projection = changed or reduction.for_frequencies(highest)
-        return frequencies.responses(reduction, projection, omegas, order, rayleigh)
+        return self._dynamics.harmonic(omegas, order, rayleigh, changed)
 
     def to_pymor(self, order: int = 1, damping: tuple[float, float] = (0, 0)) -> Any:
         """The system as pyMOR's ``LTIModel``, or for order 2 its ``SecondOrderModel``.
@@ -210,10 +174,11 @@ class ReducedModel:
         """
         with agreed(self._comm):
             (alpha, beta), models = arguments.damping(order, damping), pymor_models()
+            self._dynamics.require_order(order)
         _public_matrices(self)
         M, K, B, C, D = self._checked_matrices()
         rate = None
-        if beta and len(conditions := self._reduction.conditions):
+        if beta and len(conditions := self._dynamics.conditions):
             # A second copy of the system takes the supports, whose damper acts as β C c′ does.
             supports = B * np.isin(np.arange(B.shape[1]), conditions)
             M, K, B = (
@@ -231,34 +196,25 @@ class ReducedModel:
     def __repr__(self) -> str:
         outputs, inputs = self._shape(None)
         return (
-            f"<ReducedModel: {self._reduction.size} functions, {inputs} inputs, {outputs} outputs>"
+            f"<ReducedModel: {self._dynamics.size} functions, {inputs} inputs, {outputs} outputs>"
         )
 
     def _shape(self, changed: Projection | None) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
-        ports = self._reduction.ports
-        return changed.matrices.D.shape if changed else (len(ports.outputs), len(ports.inputs))
-
-    def _has_refined(self) -> bool:
-        """Move to a finer default partition, if there is one. Matrices that were read stay."""
-        finer, self._finer = None if self._public else self._finer(), lambda: None
-        if finer:
-            self._reduction = Reduction(finer, self._reduction.ports)
-        return finer is not None
+        return changed.matrices.D.shape if changed else self._dynamics.shape
 
     @one_thread()
     def _public_matrices(self) -> dict[str, Any]:
         if not self._public:
-            self._has_refined()  # since they may be used for any frequency
-            matrices = self._reduction.for_all_times().matrices
+            self._whole = self._dynamics.whole()
+            matrices = self._whole.matrices
             self._public = {name: A.copy() for name, A in matrices._asdict().items()}
             self._size = len(matrices.B)
             self._as_built = self._checked_matrices().checksums()
         return self._public
 
     def _checked_matrices(self) -> Matrices:
-        reduction = self._reduction
-        is_tied = reduction.outputs_at_rest.any() or len(reduction.conditions)
+        is_tied = self._dynamics.outputs_at_rest.any() or len(self._dynamics.conditions)
         with agreed(self._comm):
             return arguments.matrices(
                 self._public, self._size, self._shape(None) if is_tied else None
@@ -275,7 +231,7 @@ class ReducedModel:
         if anywhere(self._comm, self._changed is None or checksums != self._changed[0]):
             with agreed(self._comm):
                 arguments.require_symmetric(matrices)
-            self._changed = checksums, self._reduction.for_all_times().with_matrices(matrices)
+            self._changed = checksums, self._whole.with_matrices(matrices)
         return self._changed[1] if self._changed else None
 
 

@@ -1,19 +1,24 @@
 """Motion in coarse coordinates: the basis enriched for some inputs, time steps, frequencies."""
 
 from dolfinx_soc._dynamics import frequencies
-from dolfinx_soc._dynamics.ports import Ports, assemble_ports
-from dolfinx_soc._dynamics.projection import Matrices, Projection
-from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.system import Damping
-from dolfinx_soc._dynamics.transients import stepped
+from dolfinx_soc._dynamics.interface import Dynamics, Stepped, Steps
+from dolfinx_soc._dynamics.operator_dynamics import OperatorDynamics
+from dolfinx_soc._dynamics.ports import assemble_ports
+from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
+from dolfinx_soc._dynamics.system import Damping, Trajectory, scales_of, too_faint
 
 __all__ = [
     "Damping",
+    "Dynamics",
     "Matrices",
-    "Ports",
+    "OperatorDynamics",
     "Projection",
-    "Reduction",
+    "Stepped",
+    "Steps",
+    "Trajectory",
     "assemble_ports",
     "frequencies",
-    "stepped",
+    "nearest",
+    "scales_of",
+    "too_faint",
 ]

@@ -2,10 +2,11 @@
 
 from itertools import islice
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_soc._dynamics.projection import Projection
-from dolfinx_soc._dynamics.reduction import Reduction
 from dolfinx_soc._dynamics.system import Damping, System, scales_of, too_faint
 from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, warn
 
@@ -22,14 +23,14 @@ def factors(omegas: np.ndarray, order: int, damping: Damping) -> tuple[np.ndarra
 
 
 def responses(
-    reduction: Reduction,
+    comm: MPI.Comm,
     projection: Projection,
+    conditions: np.ndarray,
     omegas: np.ndarray,
     order: int,
     damping: Damping,
 ) -> np.ndarray:
     """Indexed [frequency, output, input]. The ranks take the frequencies in turn."""
-    comm, conditions = reduction.model.comm, reduction.conditions
     system, D, resonant = projection.system, projection.matrices.D, []
     with agreed(comm):
         result = np.zeros((len(omegas), *D.shape), complex)
@@ -51,12 +52,18 @@ def responses(
             f"ω = {resonances.min():.6g} is a resonance, at which an undamped response is "
             "infinite. Its value here is mere rounding. Pass `damping`, or move the frequency."
         )
-    if order == 1 and result.size:
-        peaks = [np.abs(response) for response in result[:: 1 + len(result) // 100]]
-        share = from_root(comm, _faintness, system, np.abs(omegas).min(), np.array(peaks))
-        if doubt := too_faint(reduction.noise() * share):
-            warn(doubt)
     return result
+
+
+def warn_if_faint(
+    comm: MPI.Comm, projection: Projection, omegas: np.ndarray, result: np.ndarray, noise: float
+) -> None:
+    """Warn of first-order responses that are lost in a model's noise."""
+    if result.size:
+        peaks = np.abs(result[:: 1 + len(result) // 100])
+        share = from_root(comm, _faintness, projection.system, np.abs(omegas).min(), peaks)
+        if doubt := too_faint(noise * share):
+            warn(doubt)
 
 
 def _faintness(system: System, omega: float, peaks: np.ndarray) -> float:

@@ -12,7 +12,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._dynamics.enriched import EnrichedSpace
 from dolfinx_soc._dynamics.modal import ModalSystem
 from dolfinx_soc._dynamics.pade import PadeSystem, factored
 from dolfinx_soc._dynamics.system import System
@@ -53,14 +52,15 @@ class Projection:
     def __init__(
         self,
         comm: MPI.Comm,
-        space: EnrichedSpace,
+        space: Any,
         matrices: Matrices,
-        lifts: np.ndarray,
-        forgetting: float,
-        shift: float,
+        lifts: np.ndarray | None = None,
+        forgetting: float = 0.0,
+        shift: float = 0.0,
     ):
         self.forgetting, self.shift = forgetting, shift
-        self._comm, self.space, self.matrices, self.lifts = comm, space, matrices, lifts
+        self._comm, self.space, self.matrices = comm, space, matrices
+        self.lifts = np.empty((len(matrices.B), 0)) if lifts is None else lifts
 
     def with_matrices(self, matrices: Matrices) -> "Projection":
         """Another system in the same space."""

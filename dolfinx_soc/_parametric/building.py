@@ -13,6 +13,7 @@ from dolfinx_soc._fine import (
     Unknowns,
     dirichlet_values,
     fixed_mask,
+    plain_mass,
     polynomial_fields,
     rigid_motions,
 )
@@ -41,7 +42,7 @@ def build(
 ) -> tuple[Trained, Fields]:
     """Separate, sample, reduce and test."""
     V: Any = forms.a.arguments()[0].ufl_function_space()
-    matrices = [forms.a] if forms.mass is None else [forms.a, forms.mass]
+    matrices = [forms.a] if dt is None else [forms.a, forms.mass or plain_mass(V)]
     _require_held(coefficients, [*matrices, *ports[0], *ports[1]])
     with report.phase("partition"):
         partition = partition or coarse_cells(V, coefficients)
@@ -55,11 +56,12 @@ def build(
         family = Family(
             unknowns, coefficients, matrices, ports, dirichlet_values(unknowns, forms.bcs)
         )
-    if not family.inputs.count:
+    if not family.inputs.number:
         raise ValueError("There are no `inputs`. For Dirichlet values alone, pass a load of zero.")
     order = inspection.operator_order(forms.a)
     sampler = Sampler(family, order, tol, dt is not None, report)
-    trainer = Trainer(sampler, Reducer(sampler, _motions(unknowns, order)), tol, None)
+    scales = None if dt is None else sampler.time_scales(dt)
+    trainer = Trainer(sampler, Reducer(sampler, _motions(unknowns, order)), tol, scales)
     sizes = zip(coefficients.first_variables, coefficients.ranges.sizes, strict=True)
     num_varying = sum(size for c, size in sizes if any(holds(form, c) for form in matrices))
     trained = trainer.train(num_varying + (dt is not None), report)
@@ -100,11 +102,11 @@ def _require_fixed(
         with coefficients.assigned(mu):
             data = [x.copy() for load in compiled for x in compat.coefficients_of(load)]
             seen.append((dirichlet_values(unknowns, forms.bcs), np.concatenate([[], *data])))
-    values, data = (not np.array_equal(*pair, equal_nan=True) for pair in zip(*seen, strict=True))
-    if anywhere(unknowns.comm, values):
+    (values, data_at_low), (other_values, data_at_high) = seen
+    if anywhere(unknowns.comm, not np.array_equal(values, other_values)):
         raise ValueError(
             "A Dirichlet value holds a parameter, which is not supported. Impose it by a penalty "
             "or a Robin term in the forms."
         )
-    if anywhere(unknowns.comm, data):
+    if anywhere(unknowns.comm, not np.array_equal(data_at_low, data_at_high, equal_nan=True)):
         raise ValueError("A compiled form holds a parameter. Pass the UFL form in its place.")

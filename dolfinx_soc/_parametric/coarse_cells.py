@@ -11,7 +11,7 @@ from dolfinx_soc._support import allreduce, concatenate, distinct
 
 #: With no regions to follow there are so many coarse cells, and fewer regions than those are cut.
 _USUAL, _FEWEST = 64, 16
-#: The nodes across a coarse cell below which it is not worth making, and below which it gains nothing.
+#: The fewest nodes across a coarse cell that we choose, and across a region that is to be one.
 _SMALL, _SMALLEST = 8, 3
 
 

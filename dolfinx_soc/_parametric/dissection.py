@@ -10,7 +10,7 @@ from dolfinx_soc._support import distinct
 
 
 class Front(NamedTuple):
-    """An element, or what two fronts have left. Its variables are numbered as they are eliminated."""
+    """An element, or what two fronts have left. Variables are numbered as they are eliminated."""
 
     element: int  # or -1
     children: tuple[int, int]  # or -1 twice

@@ -40,7 +40,7 @@ class CellTerms(NamedTuple):
 class FinePorts(NamedTuple):
     """Inputs or outputs. Each is a sum of some columns times their factors."""
 
-    count: int
+    number: int
     ports: np.ndarray  # of each column
     factors: np.ndarray
     columns: sp.csr_array  # this rank's unknowns
@@ -49,7 +49,7 @@ class FinePorts(NamedTuple):
     def sums(self, values: np.ndarray) -> sp.csr_array:
         """What takes the columns to the ports, for the values of a tape."""
         places = np.arange(len(self.ports)), self.ports
-        return sp.csr_array((values[self.factors], places), (len(self.ports), self.count))
+        return sp.csr_array((values[self.factors], places), (len(self.ports), self.number))
 
     def matrix(self, values: np.ndarray) -> sp.csr_array:
         """One column for each port, likewise."""
@@ -100,6 +100,10 @@ class Family:
     def weights(self, mu: np.ndarray, shift: float = 0.0) -> np.ndarray:
         """Those of the terms in K + shift M."""
         return np.outer(np.nan_to_num(self.values(mu)), [1, shift]).ravel()
+
+    def mass_weights(self, mu: np.ndarray) -> np.ndarray:
+        """Those of the terms in M."""
+        return np.outer(np.nan_to_num(self.values(mu)), [0, 1]).ravel()
 
     def system(self, weights: np.ndarray) -> System:
         """The sum of the terms. Its matrix is always the same object, with new values."""
@@ -175,11 +179,11 @@ class Family:
             owned = np.arange(*unknowns.offsets[cell : cell + 2], dtype=np.int32)
             closure, present = distinct(np.array([LIFTING], np.int32), rows, owned), distinct(terms)
             rows = np.searchsorted(present, terms) * len(closure) + np.searchsorted(closure, rows)
-            entries = (
+            triplets = (
                 values,
                 (rows.astype(np.int32), np.searchsorted(closure, columns).astype(np.int32)),
             )
-            stacked = sp.csr_array(entries, (len(present) * len(closure), len(closure)))
+            stacked = sp.csr_array(triplets, (len(present) * len(closure), len(closure)))
             gathered[cell] = CellTerms(closure, present, stacked)
         return gathered
 
@@ -201,8 +205,8 @@ class Family:
         own, coupled = lifted[rows[lifted] == LIFTING], lifted[rows[lifted] != LIFTING]
         energies = np.bincount(self._terms[own], self._values[own], count)
         self._energies = allreduce(self.comm, energies.astype(float))
-        entries = self._values[coupled], (rows[coupled], self._terms[coupled])
-        coupling = sp.coo_array(entries, (unknowns.num_fine, count))
+        places = rows[coupled], self._terms[coupled]
+        coupling = sp.coo_array((self._values[coupled], places), (unknowns.num_fine, count))
         self._coupling = sum_rows(self.comm, unknowns.ranges, coupling)
         self._matrix = PETSc.Mat().create(self.comm)
         self._matrix.setSizes(2 * [(unknowns.size, unknowns.num_fine)])

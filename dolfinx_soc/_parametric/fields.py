@@ -6,11 +6,14 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._errors import estimate
+from dolfinx_soc._fine import values_of
 from dolfinx_soc._parametric.samples import Sampler
 from dolfinx_soc._parametric.spaces import Space
-from dolfinx_soc._support import NotDefiniteError, anywhere, memory
+from dolfinx_soc._support import NotDefiniteError, agreed, allreduce, anywhere, memory
 
 _BATCH = 32
+#: A motion below this share of the state of rest is judged by that.
+_AT_REST = 1e-3
 
 
 class Fields:
@@ -45,6 +48,36 @@ class Fields:
             )
         except NotDefiniteError:
             raise self._sampler.refusal(mu) from None
+
+    def less(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
+        """A user's initial field on the unknowns, less one of the space."""
+        unknowns = self.family.unknowns
+        with agreed(self.comm):
+            values = values_of(unknowns, u, "initial")
+        return unknowns.pick(values) - self.space.combine(coefficients[:, None])[0]
+
+    def momenta(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """ΦᵀMx, on every rank."""
+        family, total = self.family, np.zeros(self.space.projected.size)
+        product = family.system(family.mass_weights(mu)).times(x)
+        for cell, (functions, values) in zip(family.unknowns.cells, self.space.blocks, strict=True):
+            total[functions] += product[family.unknowns.rows(cell)] @ values
+        return allreduce(self.comm, total)
+
+    def share_missed(
+        self,
+        mu: np.ndarray,
+        shift: float,
+        x: np.ndarray,
+        coefficients: np.ndarray,
+        rest: np.ndarray,
+    ) -> float:
+        """What some coefficients miss of a motion x around the rest, in K + shift M."""
+        nearest, resting = self.space.combine(np.column_stack([coefficients, rest]))
+        rows = np.array([x - nearest, x, _AT_REST * resting])
+        products = self.family.system(self.family.weights(mu, shift)).times(rows)
+        missed, *sizes = np.abs(allreduce(self.comm, np.einsum("ij,ij->i", rows, products)))
+        return float(np.sqrt(missed / (max(sizes) + 1e-300)))
 
     def _rows(self, coefficients: np.ndarray) -> Iterator[np.ndarray]:
         for start in range(0, coefficients.shape[1], _BATCH):

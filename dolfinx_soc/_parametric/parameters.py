@@ -91,7 +91,7 @@ class Ranges(NamedTuple):
     nominal: np.ndarray
 
     def at(self, shares: np.ndarray | float) -> np.ndarray:
-        """The parameters at shares of their ranges, which are logarithmic where they are positive."""
+        """The parameters at shares of their ranges, as `interpolate` takes those."""
         return interpolate(self.low, self.high, shares)
 
     def label(self, index: int) -> str:
@@ -168,7 +168,7 @@ class Coefficients:
         saved = [array.copy() for array in arrays]
         try:
             for array, (_, places), start in zip(arrays, self._places, self._starts, strict=False):
-                array.flat[places >= 0] = mu[start + places[places >= 0]]
+                np.put(array, np.flatnonzero(places >= 0), mu[start + places[places >= 0]])
             yield
         finally:
             for array, values in zip(arrays, saved, strict=True):

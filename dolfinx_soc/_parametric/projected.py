@@ -16,22 +16,15 @@ from dolfinx_soc._parametric.parameters import Ranges
 class Element(NamedTuple):
     """A coarse cell's part of the matrix."""
 
-    functions: np.ndarray
+    functions: np.ndarray  # ascending
     terms: np.ndarray  # numbered as a `Family` does
     blocks: np.ndarray  # a row for each term, with the entries at ``np.triu_indices``
-
-    def square(self, weights: np.ndarray) -> np.ndarray:
-        """The sum of its blocks, given one weight for each."""
-        upper = np.triu_indices(len(self.functions))
-        matrix = np.empty((len(self.functions),) * 2)
-        matrix[upper] = matrix[upper[::-1]] = weights @ self.blocks
-        return matrix
 
 
 class SmallPorts(NamedTuple):
     """Inputs or outputs."""
 
-    count: int
+    number: int
     indices: np.ndarray  # a row for each entry: its function, its port, and its factor
     entries: np.ndarray
 
@@ -39,7 +32,7 @@ class SmallPorts(NamedTuple):
         """One column for each port, for the values of a tape."""
         functions, ports, factors = self.indices.T
         entries = self.entries * values[factors], (functions, ports)
-        return sp.coo_array(entries, (size, self.count)).toarray()
+        return sp.coo_array(entries, (size, self.number)).toarray()
 
 
 class Projected(NamedTuple):
@@ -62,18 +55,38 @@ class Projected(NamedTuple):
         """Those of the tape."""
         return run_tape(*self.tape, mu)
 
-    def term(self, number: int) -> sp.csr_array:
-        """One of the matrix's."""
-        return self.matrix(1.0 * (np.arange(self._num_terms()) == number))
 
-    def _num_terms(self) -> int:
-        return 2 * (len(self.ranges.low) + len(self.tape.numbers) + len(self.tape.steps))
+class TermSums:
+    """Sums of a projected family's matrix terms, as sparse matrices."""
 
-    def matrix(self, weights: np.ndarray) -> sp.csr_array:
-        """The sum of the terms, with the lifting's row and column."""
-        used = [element for element in self.elements if weights[element.terms].any()]
-        rows = [np.empty(0, int), *(e.functions.repeat(len(e.functions)) for e in used)]
-        columns = [np.empty(0, int), *(np.tile(e.functions, len(e.functions)) for e in used)]
-        values = [np.empty(0), *(e.square(weights[e.terms]).ravel() for e in used)]
-        places = np.concatenate(rows), np.concatenate(columns)
-        return sp.csr_array((np.concatenate(values), places), (self.size, self.size))
+    def __init__(self, projected: Projected):
+        size, places, terms = projected.size, [], []
+        for element in projected.elements:
+            rows, columns = element.functions[np.array(np.triu_indices(len(element.functions)))]
+            places.append(np.tile(rows.astype(np.int64) * size + columns, len(element.terms)))
+            terms.append(element.terms.repeat(len(rows)))
+        present, entries = np.unique(np.concatenate(places), return_inverse=True)
+        values = np.concatenate([element.blocks.ravel() for element in projected.elements])
+        self.terms, which = np.unique(np.concatenate(terms), return_inverse=True)
+        self._sums = sp.csr_array((values, (entries, which)), (len(present), len(self.terms)))
+        # The pattern, whose values say where in the triangle each entry is.
+        upper = sp.csr_array((1 + np.arange(len(present)), np.divmod(present, size)), (size, size))
+        self._whole = sp.csr_array(upper + sp.triu(upper, 1).T)
+        self._free = sp.csr_array(self._whole[1:, 1:])
+
+    def term(self, index: int) -> sp.csr_array:
+        """One of `terms`, with the lifting's row and column."""
+        matrix = self._filled(self._whole, 1.0 * (np.arange(len(self.terms)) == index))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def matrices(self, values: np.ndarray) -> list[sp.csr_array]:
+        """K and M without the lifting, for the values of a tape."""
+        factors, is_mass = np.divmod(self.terms, 2)
+        return [
+            self._filled(self._free, np.where(is_mass == i, values[factors], 0)) for i in (0, 1)
+        ]
+
+    def _filled(self, pattern: sp.csr_array, weights: np.ndarray) -> sp.csr_array:
+        data = (self._sums @ weights)[pattern.data - 1]
+        return sp.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)

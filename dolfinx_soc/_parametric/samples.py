@@ -8,13 +8,25 @@ import scipy.sparse as sp
 from dolfinx_soc._fine import Lifting, is_symmetric, require_definite
 from dolfinx_soc._parametric.family import Family
 from dolfinx_soc._solvers import Accuracy, FineSolver, ReferenceNorms, System, Workload
-from dolfinx_soc._support import NotDefiniteError, Report, allreduce, anywhere, dot
+from dolfinx_soc._support import NotDefiniteError, Report, allreduce, anywhere, dot, linalg
 
 #: With more inputs than this, each solution is for a mixture of them.
 MIXTURES = 8
 _BATCH = 32
 #: A sample's own error, beside the model's `tol`. One that is this far off shows a singular form.
 _SAMPLE_ERROR, _SINGULAR = 1e-2, 1e-2
+
+
+class TimeScales(NamedTuple):
+    """Those that a model in time is built for."""
+
+    step: float  # the shortest
+    slowest: float  # about the time in which the slowest mode decays, for the middle parameters
+
+    @property
+    def shifts(self) -> tuple[float, float]:
+        """The least and the largest s for which K + sM matters. Faster motion ends in a step."""
+        return 1 / (3 * max(self.slowest, self.step)), 9 / self.step
 
 
 class Sample(NamedTuple):
@@ -63,8 +75,8 @@ class Sampler:
         if not self._is_homogeneous:
             load = np.asarray(family.lifting(self.middle).load)
             (self.lift,) = self._solve(mu, self._solver_at(mu, system), load[None])
-        self._gains = np.ones(family.inputs.count)
-        if family.inputs.count > MIXTURES:
+        self._gains = np.ones(family.inputs.number)
+        if family.inputs.number > MIXTURES:
             self._gains = self._find_gains(system)
 
     def sample(
@@ -102,6 +114,30 @@ class Sampler:
         return Sample(
             mu, shift, scales[:, None] * mixtures, scales * lifted, solutions, system.diagonal
         )
+
+    def time_scales(self, dt: float) -> TimeScales:
+        """For a shortest step. A mass that is not positive is refused."""
+        family, comm = self.family, self._comm
+        for mu in family.ranges.at(np.array([[0.0], [1.0], [0.5]])):
+            system = family.system(family.mass_weights(mu))
+            if (
+                not is_symmetric(system.matrix, family.unknowns)
+                or anywhere(comm, (system.diagonal < 0).any())
+                or not anywhere(comm, system.diagonal.any())
+            ):
+                raise ValueError(
+                    "The mass form is not symmetric and positive for all parameters. Write it as, "
+                    "say, c * inner(u, v) * dx, with a capacity c that stays positive."
+                )
+        masses = system.diagonal
+        solver = self._solver_at(self._mu, family.system(self.middle))
+        slowest, _ = linalg.power_iteration(
+            lambda x: self._solve(self._mu, solver, (masses * x)[None])[0],
+            np.ones(len(masses)),
+            steps=3,
+            norm=lambda x: dot(comm, x, masses * x) ** 0.5,
+        )
+        return TimeScales(dt, float(f"{slowest:.3g}"))
 
     def solver_for(self, system: System) -> FineSolver:
         """The fine solver, for the family's present matrix."""
@@ -141,14 +177,14 @@ class Sampler:
             raise self.refusal(mu) from None
 
     def _find_gains(self, system: System) -> np.ndarray:
-        """Each input's energy over what Jacobi's method finds of it, which is little if it is smooth."""
+        """Each input's energy over what Jacobi's method finds, which is little if it is smooth."""
         inputs = self.family.inputs.matrix(self.family.values(self._mu)).tocsc()
         solver, energies = self._solver_at(self._mu, system), []
         for start in range(0, inputs.shape[1], _BATCH):
             loads = inputs[:, start : start + _BATCH].T.toarray()
             energies += list(np.einsum("ij,ij->i", loads, self._solve(self._mu, solver, loads)))
-        energies = allreduce(self._comm, np.array(energies))
-        return np.maximum(energies / (_jacobi_energies(system, inputs) + 1e-300), 1)
+        totals = allreduce(self._comm, np.array(energies))
+        return np.maximum(totals / (_jacobi_energies(system, inputs) + 1e-300), 1)
 
     def _lifting(self, system: System, weights: np.ndarray) -> Lifting:
         """That of the Dirichlet values together with their lift."""

@@ -22,6 +22,9 @@ from dolfinx_soc._parametric.factors import ONE, ZERO, Factor, combine, evaluate
 
 #: A factor is a combination of others if they leave this share of its values.
 _DEPENDENT = 1e-9
+#: A number below this, in a sum, is taken for a guard against 0 / 0. The terms' check has the last
+#: word on that.
+_GUARD = 1e-25
 _OPERATIONS = {
     classes.Sum: "add",
     classes.Product: "multiply",
@@ -53,6 +56,10 @@ class _Parts(NamedTuple):
     @property
     def is_fixed(self) -> bool:
         return self.summand == ZERO
+
+    @property
+    def is_guard(self) -> bool:
+        return self.is_uniform and self.is_fixed and abs(self.factors[0][1]) < _GUARD
 
 
 _FIXED = _Parts([ONE], False, ZERO)
@@ -91,7 +98,7 @@ class Separator:
         return self._independent(found)
 
     def interpolation(self, factors: Sequence[Factor]) -> tuple[np.ndarray, np.ndarray]:
-        """Points that tell the factors apart, and the weights of a form's values there in each term.
+        """Points that tell the factors apart, and the weights of the form there in each term.
 
         Earlier points are preferred.
         """
@@ -113,9 +120,9 @@ class Separator:
             if isinstance(node, classes.Restricted) and self._has_regions(node):
                 raise self._refusal(node, "On a facet between two regions it has two values")
             return operands[0]
-        if all(part.is_uniform for part in operands):
-            if factor := _uniform(node, [part.factors[0] for part in operands]):
-                return _Parts.uniform(factor)
+        is_uniform = all(part.is_uniform for part in operands)
+        if is_uniform and (factor := _uniform(node, [part.factors[0] for part in operands])):
+            return _Parts.uniform(factor)
         if all(part.is_fixed for part in operands):
             return _FIXED
         if (factors := self._factors_of(node, operands)) is None:
@@ -140,7 +147,7 @@ class Separator:
         """Those of an expression that varies both in space and with the parameters."""
         first, last = operands[0], operands[-1]
         if isinstance(node, classes.Sum):
-            return first.factors + last.factors
+            return [f for part in operands if not part.is_guard for f in part.factors]
         if isinstance(node, classes.Product):
             return _products(first.factors, last.factors)
         if isinstance(node, classes.Division) and len(last.factors) == 1:
@@ -208,8 +215,8 @@ class Separator:
                 basis = np.vstack([basis, left / np.linalg.norm(left)])
         if len(kept) == len(table):
             raise ValueError(
-                f"The form has {len(kept)} or more terms that depend on the parameters in different "
-                "ways. Give it fewer products of sums of them."
+                f"The form has {len(kept)} or more terms that depend on the parameters in "
+                "different ways. Give it fewer products of sums of them."
             )
         return kept or [ONE]
 

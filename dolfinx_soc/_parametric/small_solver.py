@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -11,7 +12,7 @@ import numpy as np
 
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._parametric.dissection import Front, fronts_of
-from dolfinx_soc._parametric.projected import Projected, SmallPorts
+from dolfinx_soc._parametric.projected import Projected, SmallPorts, TermSums
 from dolfinx_soc._support import NotDefiniteError, memory, offsets_of, one_thread, warn
 
 #: Parameters may lie this share of their size outside their bounds, as exp(log(x)) does.
@@ -35,7 +36,7 @@ class SmallSolver:
         self._local = threading.local()
         self._c = c = ffi.new("small_system *")
         ranges, tape = projected.ranges, projected.tape
-        self._shape = projected.outputs.count, projected.inputs.count
+        self._shape = projected.outputs.number, projected.inputs.number
         self._num_values = len(ranges.low) + len(tape.numbers) + len(tape.steps)
         c.size = projected.size
         c.tape = (
@@ -53,9 +54,14 @@ class SmallSolver:
         self._lay_out(fronts)
         self._is_threaded = max(c.largest, *self._shape) > _UNTHREADED
 
+    @cached_property
+    def sums(self) -> TermSums:
+        """The same matrices in SciPy's form."""
+        return TermSums(self.projected)
+
     def outputs(self, mu: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """For μ or for each row of it, in a shape that has room for (outputs, inputs)."""
-        y = _empty(mu.shape[:-1] + shape, "These outputs")
+        y = _empty(mu.shape[:-1] + shape, "This batch of outputs")
         count = len(mu) if mu.ndim > 1 else 1
         self._call(
             self._lib.evaluate_small, mu, count, self._work(), self._from_buffer(self._doubles, y)
@@ -69,7 +75,7 @@ class SmallSolver:
         outputs, inputs = self._shape
         if not outputs:
             return np.zeros((*mu.shape[:-1], *shape, mu.shape[-1]))
-        result = _empty((*mu.shape[:-1], *shape, mu.shape[-1]), "These derivatives")
+        result = _empty((*mu.shape[:-1], *shape, mu.shape[-1]), "This derivative")
         if weights is None:
             given, extra = self._null, self._room_for_derivatives(outputs, outputs * inputs)
         else:
@@ -142,7 +148,7 @@ class SmallSolver:
         needed = (
             (size + largest) * width + self._num_values * pairs + 2 * largest * (inputs + largest)
         )
-        return pointer(_empty((needed,), "These derivatives"))
+        return pointer(_empty((needed,), "This derivative"))
 
     def _keep(self, array: np.ndarray) -> Any:
         self._arrays.append(np.ascontiguousarray(array))
@@ -151,7 +157,7 @@ class SmallSolver:
     def _ports(self, ports: SmallPorts) -> tuple[Any, ...]:
         indices = np.column_stack([self._variable[ports.indices[:, 0]], ports.indices[:, 1:]])
         return (
-            ports.count,
+            ports.number,
             len(indices),
             self._keep(indices.astype(np.int32)),
             self._keep(ports.entries),

@@ -94,7 +94,7 @@ class Reducer:
         return self._space(len(functions), [Element(functions, present, total)], merges, blocks)
 
     def local_space(self, samples: Sequence[Sample], allowed: float) -> Space:
-        """The samples' leading directions on each interface, extended into the cells, and bubbles."""
+        """The samples' leading directions on each interface, extended inwards, and bubbles."""
         family, comm = self._family, self._comm
         solutions = np.vstack([sample.solutions for sample in samples]).T
         # A sample counts by the stiffness that its own parameters gave the entity.
@@ -146,7 +146,7 @@ class Reducer:
     def _interface_functions(
         self, solutions: np.ndarray, weights: np.ndarray, allowed: float
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        """For each owned unknown its first function and their number, and their values; the size."""
+        """For each owned unknown its first function and their number; their values; the size."""
         rows, is_interface = self._entities
         interfaces = np.flatnonzero(is_interface)
         root = self._sampler.middle_diagonal**0.5
@@ -236,7 +236,7 @@ class Reducer:
         indices = np.column_stack(
             [entries.row, ports.ports[entries.col], ports.factors[entries.col]]
         )
-        return SmallPorts(ports.count, indices.astype(np.int32), entries.data)
+        return SmallPorts(ports.number, indices.astype(np.int32), entries.data)
 
 
 def _count(labels: np.ndarray) -> int:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dolfinx_soc._host import pymor_models
 from dolfinx_soc._native import run_tape
 from dolfinx_soc._parametric.factors import Tape
-from dolfinx_soc._parametric.projected import Projected, SmallPorts
+from dolfinx_soc._parametric.projected import Projected, SmallPorts, TermSums
 
 #: The parameter that weights the inputs, since pyMOR's model has one right-hand side.
 _INPUTS = "inputs"
@@ -20,11 +20,11 @@ def stationary_model(projected: Projected) -> Any:
     """With a term for each factor. Its first unknown is the Dirichlet values' weight, if any."""
     pymor_models()
     basic = import_module("pymor.basic")
-    ranges, size, count = projected.ranges, projected.size, projected.inputs.count
+    ranges, size, count = projected.ranges, projected.size, projected.inputs.number
     parameters = dict(zip(ranges.names, ranges.sizes, strict=True))
     tape = _LastValues(projected.tape, ranges.names)
-    terms = np.unique(np.concatenate([element.terms for element in projected.elements]))
-    stiffness = {int(t) // 2: projected.term(t) for t in terms[terms % 2 == 0]}
+    sums = TermSums(projected)
+    stiffness = {int(t) // 2: sums.term(i) for i, t in enumerate(sums.terms) if t % 2 == 0}
     loads = [
         (place, None, -A[:, [0]].toarray())
         for place, A in stiffness.items()
@@ -79,7 +79,7 @@ def _by_factor(ports: SmallPorts, size: int) -> dict[int, sp.csc_array]:
     chosen = {int(place): factors == place for place in np.unique(factors)}
     return {
         place: sp.csc_array(
-            (ports.entries[own], (functions[own], columns[own])), (size, ports.count)
+            (ports.entries[own], (functions[own], columns[own])), (size, ports.number)
         )
         for place, own in chosen.items()
     }

@@ -1,7 +1,7 @@
 """Building a model in rounds: reduce the samples, test on fresh ones, and add those."""
 
+import itertools
 import math
-from itertools import count
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 from tqdm import tqdm
 
-from dolfinx_soc._parametric.samples import MIXTURES, Sample, Sampler
+from dolfinx_soc._host import elements
+from dolfinx_soc._parametric.samples import MIXTURES, Sample, Sampler, TimeScales
 from dolfinx_soc._parametric.small_solver import SmallSolver
 from dolfinx_soc._parametric.spaces import Reducer, Space
-from dolfinx_soc._host import elements
 from dolfinx_soc._sampling import expected_samples
 from dolfinx_soc._support import Report, allreduce, memory, warn
 
@@ -20,8 +20,8 @@ from dolfinx_soc._support import Report, allreduce, memory, warn
 _FIRST, _FRESH = 16, 8
 #: Local spaces start from this many times the samples that an interior needs for one coefficient.
 _OVERSAMPLING = 2.5
-#: After a test that is this many times off, the samples grow by that factor.
-_FAR, _GROWTH = 3, 1.5
+#: The samples grow by these factors: the second after a test that is so many times off.
+_SLOW_GROWTH, _FAST_GROWTH, _FAR = 1.15, 1.5, 3
 #: Whole solutions serve while the matrix's parameters, times the inputs, are no more than the
 #: first, and until they are as many as the second.
 _FEW_PARAMETERS, _MOST_FUNCTIONS = 12, 200
@@ -31,11 +31,13 @@ _CUT = 0.7
 _IN_SAMPLE = 0.5
 #: Outputs may be off by this share of `tol`, beside the largest. Each may be off by `tol` beside
 #: its own peak, unless that is below this share of what the field's peak would give it.
-_OUTPUTS, _FAINTEST = 0.3, 1e-3
+_OUTPUTS, _FAINTEST = 0.3, 1e-4
+#: An output below this share is zero, as by a symmetry, and is judged by the field's peak.
+_ZERO = 1e-9
 #: The errors' logarithms, extrapolated by so many standard deviations, stay within so many `tol`.
 _DEVIATIONS, _TAIL = 2.5, 2
 #: Training ends after so many rounds in a row that leave this share of the error.
-_TRIES, _NO_GAIN = 3, 0.9
+_TRIES, _NO_GAIN = 4, 0.9
 #: The copies of the samples that meet at the peak.
 _COPIES = 3
 
@@ -61,7 +63,7 @@ class Trained(NamedTuple):
     space: Space
     solver: SmallSolver
     error: float
-    time_scales: tuple[float, float] | None = None
+    time_scales: TimeScales | None
 
 
 class Trainer:
@@ -71,67 +73,63 @@ class Trainer:
         sampler: Solves the fine problems.
         reducer: Builds the spaces.
         tol: The relative error in energy to reach.
-        shifts: For a model in time, the least and the largest s of the matrices K + sM.
+        scales: For a model in time.
     """
 
-    def __init__(
-        self, sampler: Sampler, reducer: Reducer, tol: float, shifts: tuple[float, float] | None
-    ):
+    def __init__(self, sampler: Sampler, reducer: Reducer, tol: float, scales: TimeScales | None):
         self._sampler = sampler
         self._family = sampler.family
         self._reducer = reducer
         self._tol = tol
-        self._shifts = shifts
+        self._scales = scales
         self._rng = np.random.default_rng(0)
-        self._numbers = count()
-        self._faint = np.zeros(self._family.outputs.count, dtype=bool)  # outputs that are sampled
+        self._numbers = itertools.count()
+        self._faint = np.zeros(self._family.outputs.number, dtype=bool)  # outputs that are sampled
 
     def train(self, num_varying: int, report: Report) -> Trained:
         """For a matrix that depends on so many parameters."""
         family, tol = self._family, self._tol
-        is_global = (
-            num_varying * family.inputs.count <= _FEW_PARAMETERS or family.unknowns.num_cells == 1
-        )
+        can_be_local = family.unknowns.num_cells > 1
+        is_local = can_be_local and num_varying * family.inputs.number > _FEW_PARAMETERS
+        count = max(self._first_for_local_spaces(), _FIRST) if is_local else _FIRST
         cut, best, stalls = _CUT, np.inf, 0
-        first = _FIRST if is_global else max(self._first_for_local_spaces(), _FIRST)
-        with report.progress(first + _FRESH, "sample") as bar:
-            samples = self._draw(first, bar, report)
+        samples: list[Sample] = []
+        with report.progress(0, "sample") as bar:
             while True:
-                reduce = self._reducer.global_space if is_global else self._reducer.local_space
+                bar.total = count + _FRESH
+                samples += self._draw(count - len(samples), bar, report)
+                reduce = self._reducer.local_space if is_local else self._reducer.global_space
                 with report.phase("reduce"):
-                    space = reduce(samples, (cut * tol) ** 2 * len(samples))
+                    space = reduce(samples, (cut * tol) ** 2 * count)
                     solver = SmallSolver(space.projected)
                 fresh = self._draw(_FRESH, bar, report)
                 with report.phase("test"):
                     errors = self._errors(space, solver, fresh)
                 excess, size = errors.excess(tol), space.projected.size - 1
-                message = "%d samples, %d functions: error %.1e, and %.1e in the outputs"
-                report.info(
-                    message, len(samples), size, errors.energy.max(), errors.outputs.max(initial=0)
-                )
+                report.info("%d samples, %d functions: %.2f of `tol`", count, size, excess)
                 stalls = stalls + 1 if excess > _NO_GAIN * best else 0
                 best = min(best, excess)
-                more = math.ceil((_GROWTH - 1) * len(samples)) - _FRESH if excess > _FAR else 0
-                is_full = self._shortage(len(samples) + 2 * _FRESH + max(more, 0), samples[-1])
+                growth = _FAST_GROWTH if excess > _FAR or stalls > 1 else _SLOW_GROWTH
+                count = max(math.ceil(growth * count), count + _FRESH)
+                is_full = self._shortage(count + _FRESH, samples[-1])
                 if excess <= 1 or stalls >= _TRIES or is_full:
                     break
-                in_sample = self._errors(space, solver, samples[-_FRESH // 2 :]).energy.max()
-                cut *= (
-                    np.clip(0.8 * _IN_SAMPLE * tol / in_sample, 0.1, 1)
-                    if in_sample > _IN_SAMPLE * tol
-                    else 1
-                )
+                cut *= self._closer_cut(self._errors(space, solver, samples[-_FRESH // 2 :]))
                 if errors.energy.max() <= _FAR * tol:
-                    self._faint |= errors.outputs > np.maximum(tol, 2 * errors.energy.max())
-                    cut *= 0.7 if stalls else 1
-                if is_global and size > _MOST_FUNCTIONS and family.unknowns.num_cells > 1:
-                    is_global, cut, best = False, _CUT, np.inf
+                    self._faint |= errors.outputs > max(tol, 2 * errors.energy.max())
+                    cut *= _CUT if stalls else 1
+                if can_be_local and not is_local and size > _MOST_FUNCTIONS:
+                    is_local, cut, best = True, _CUT, np.inf
+                samples += fresh
                 del space, solver  # their memory is needed
-                bar.total += _FRESH + max(more, 0)
-                samples += fresh + self._draw(more, bar, report)
         self._sampler.release()
         self._warn_if_missed(errors, "do not fit in memory" if is_full else "do not lower it")
-        return Trained(space, solver, float(errors.energy.max()))
+        return Trained(space, solver, float(errors.energy.max()), self._scales)
+
+    def _closer_cut(self, in_sample: Errors) -> float:
+        """The factor that leaves most of `tol` for what the samples have not seen."""
+        excess = in_sample.energy.max() / (_IN_SAMPLE * self._tol)
+        return max(0.8 / excess, 0.1) if excess > 1 else 1.0
 
     def _first_for_local_spaces(self) -> int:
         unknowns = self._family.unknowns
@@ -143,9 +141,10 @@ class Trainer:
         energy, outputs = errors.energy.max(), errors.outputs.max(initial=0)
         if max(energy, outputs) > self._tol:
             what = "The model" if energy > self._tol else f"Output {errors.outputs.argmax()}"
+            error = energy if energy > self._tol else outputs
             warn(
-                f"{what} has an error of {energy if energy > self._tol else outputs:.1e} where `tol` "
-                f"is {self._tol:.1e}. More samples {cause}. Pass a larger `tol`, or narrow the ranges."
+                f"{what} has an error of {error:.1e} where `tol` is {self._tol:.1e}. More samples "
+                f"{cause}. Pass a larger `tol`, or narrow the ranges."
             )
 
     def _shortage(self, count: int, like: Sample) -> bool:
@@ -158,7 +157,7 @@ class Trainer:
             for _ in range(count):
                 number = next(self._numbers)
                 mu, shift = self._parameters(number), self._shift(number)
-                mixtures = self._mixtures(np.ones(self._family.inputs.count, dtype=bool))
+                mixtures = self._mixtures(np.ones(self._family.inputs.number, dtype=bool))
                 samples.append(
                     self._sampler.sample(mu, shift, mixtures, self._mixtures(self._faint))
                 )
@@ -176,10 +175,10 @@ class Trainer:
         return ranges.at(np.rint(shares) if is_corner else np.clip(2 * shares - 0.5, 0, 1))
 
     def _shift(self, number: int) -> float:
-        """Every fourth sample is static. The others cover the shifts evenly, by their logarithms."""
-        if self._shifts is None or number % 4 == 0:
+        """Every fourth sample is static. The others cover the shifts' logarithms evenly."""
+        if self._scales is None or number % 4 == 0:
             return 0.0
-        least, largest = self._shifts
+        least, largest = self._scales.shifts
         return float(least * (largest / least) ** (number * 0.6180339887 % 1))
 
     def _mixtures(self, is_wanted: np.ndarray) -> np.ndarray:
@@ -191,7 +190,7 @@ class Trainer:
 
     def _errors(self, space: Space, solver: SmallSolver, samples: list[Sample]) -> Errors:
         family, lift, comm = self._family, self._sampler.lift, self._family.comm
-        energy, peaks = [], np.zeros((3, family.outputs.count))
+        energy, peaks = [], np.zeros((3, family.outputs.number))
         for mu, shift, mixtures, lifted, solutions, _ in samples:
             values, solutions = family.values(mu), solutions[: len(mixtures)]
             loads = space.projected.inputs.matrix(values, space.projected.size) @ mixtures.T
@@ -213,4 +212,5 @@ class Trainer:
             peaks = np.maximum(peaks, [*found, reach])
         wrong, own, reach = peaks
         allowed = np.maximum(np.minimum(own, _OUTPUTS * own.max(initial=0)), _FAINTEST * reach)
+        allowed = np.where(own > _ZERO * reach, allowed, _OUTPUTS * reach)
         return Errors(np.array(energy), wrong / (allowed + 1e-300))

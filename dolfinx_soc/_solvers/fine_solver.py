@@ -49,7 +49,7 @@ class FineSolver:
         report: For the log.
         workload: What it is for.
         coarse: Builds a coarse level, which only an iteration uses. Schwarz needs one.
-        multigrid: Gives a calibrated cycle for this matrix or one like it, if there is one to share.
+        multigrid: Gives a calibrated cycle for this matrix or one like it, if one is at hand.
     """
 
     def __init__(

@@ -7,7 +7,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_soc._parametric import OPERATIONS, Element, Projected, Ranges, SmallPorts, Tape
+from dolfinx_soc._parametric import (
+    OPERATIONS,
+    Element,
+    Projected,
+    Ranges,
+    SmallPorts,
+    Tape,
+    TimeScales,
+)
 from dolfinx_soc._storage import container
 from dolfinx_soc._support import offsets_of
 
@@ -34,7 +42,7 @@ class Stored(NamedTuple):
     projected: Projected
     error: float
     has_input_axis: bool
-    time_scales: tuple[float, float] | None  # the shortest step, and about the longest time
+    time_scales: TimeScales | None
 
 
 def save_parametric(comm: MPI.Comm, stored: Stored, path: Any) -> None:
@@ -95,8 +103,8 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "names": ranges.names,
         "sizes": [int(count) for count in ranges.sizes],
         "functions": size,
-        "inputs": inputs.count,
-        "outputs": outputs.count,
+        "inputs": inputs.number,
+        "outputs": outputs.number,
         "has_input_axis": stored.has_input_axis,
         "error": stored.error,
         "time_scales": stored.time_scales and list(stored.time_scales),
@@ -136,13 +144,13 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
         _require(
             len(some.indices) == len(some.entries) and np.isfinite(some.entries).all(), "ports"
         )
-        _require(_are_below(some.indices, np.array([size, some.count, num_values])), "ports")
+        _require(_are_below(some.indices, np.array([size, some.number, num_values])), "ports")
         ports.append(some)
     projected = Projected(
         Ranges(list(names), sizes, low, high, nominal), tape, size, elements, merges, *ports
     )
     return Stored(
-        projected, float(header["error"]), header["has_input_axis"], times and tuple(times)
+        projected, float(header["error"]), header["has_input_axis"], times and TimeScales(*times)
     )
 
 

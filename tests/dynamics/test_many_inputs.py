@@ -52,7 +52,7 @@ def test_an_inputs_functions_do_not_grow_with_the_mesh(dt):
         inputs = soc.point_loads(p.V, np.random.default_rng(0).uniform(0.4, 0.6, (40, 2)))
         model = p.compress(coarse).reduced_model(inputs, inputs)
         model.transient(np.ones((2, 40)), dt)
-        return model._reduction._functions.total_bytes
+        return model._dynamics._reduction._functions.total_bytes
 
     assert numbers_held(32) < 1.3 * numbers_held(16)
 
@@ -79,4 +79,4 @@ def test_a_sampled_operator_takes_few_inputs_and_many(monkeypatch, count, dt):
     exact = Exact(p.a, materials.mass(p.V), p.bcs, ports, ports).first_order(signals, dt)
     assert misfit(model.transient(signals, dt).outputs, exact) < 2e-3
     if count == 100:  # their functions stay local
-        assert model._reduction._functions.total_bytes < 0.5 * 8 * count * 35**2
+        assert model._dynamics._reduction._functions.total_bytes < 0.5 * 8 * count * 35**2
