@@ -25,7 +25,7 @@ lint:
 		&& "$$python" -m mypy && "$$python" -c 'from importlinter.cli import lint_imports_command as run; run()' --no-cache
 
 benchmark:
-	@$(call with,$(if $(filter fields all,$(BENCHMARKS)),benchmarks,plot)) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
+	@$(call with,$(if $(filter fields greedy all,$(BENCHMARKS)),benchmarks,plot)) TIME_LIMIT=0 scripts/launch "$$python" 1 benchmarks/run.py $(BENCHMARKS) $(ARGUMENTS)
 
 docs:
 	@$(call with,docs) pages=$$(mktemp -d) && trap 'rm -r "$$pages"' EXIT \

@@ -46,10 +46,10 @@ def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ..
 
     def krylov(moments: int, shift: float) -> np.ndarray:
         K, M, B = assembled()
-        return _diagonalised_transient(*_krylov(K, M, B, moments, shift, ordering), watts)
+        return diagonalised_transient(*krylov_model(K, M, B, moments, shift, ordering), watts)
 
     assembly, (K, M, B) = timed(assembled)
-    set_up, ordering = min((timed(lambda o=o: _factor(K, o))[0], o) for o in ORDERINGS)
+    set_up, ordering = min((timed(lambda o=o: cholesky_factor(K, o))[0], o) for o in ORDERINGS)
     exact = krylov(8, 0)
     moments, shift = next(
         (moments, shift)
@@ -59,7 +59,11 @@ def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ..
     )
     (mine, y), (theirs, z) = _best_in_turn(ours, lambda: krylov(moments, shift))
 
-    factor, (x, b), spread = _factor(K + M / chip.DT, ordering), K.createVecs(), sp.csr_array(B)
+    factor, (x, b), spread = (
+        cholesky_factor(K + M / chip.DT, ordering),
+        K.createVecs(),
+        sp.csr_array(B),
+    )
 
     def march() -> None:
         for row in watts[:100]:
@@ -94,7 +98,7 @@ def chip_tiles(n: int, count: int, steps: int) -> dict[str, Any]:
     result = {"ours": seconds, "memory": cases.peak_megabytes()}
     assembly, (K, M, loads) = timed(lambda: (matrix_of(a), matrix_of(m), chip.tiles(a, count)))
     B = sp.csr_array(loads.getValuesCSR()[::-1], shape=loads.getSize()).T
-    ordering = min((timed(lambda o=o: _factor(K, o))[0], o) for o in ORDERINGS)[1]
+    ordering = min((timed(lambda o=o: cholesky_factor(K, o))[0], o) for o in ORDERINGS)[1]
     exact = _exact_steps(K, M, B, watts[:_CHECKED], ordering)
     result["error"] = np.abs(y - exact).max()
     # The peer holds its basis twice, and some blocks of it. It is left out where that cannot fit.
@@ -102,12 +106,12 @@ def chip_tiles(n: int, count: int, steps: int) -> dict[str, Any]:
         if 8 * (2 * moments + 4) * np.prod(B.shape) > 12e9:
             break
         seconds, reduced = timed(
-            lambda k=moments, s=shift: _krylov(K, M, B.toarray("C"), k, s, ordering)
+            lambda k=moments, s=shift: krylov_model(K, M, B.toarray("C"), k, s, ordering)
         )
         if (
-            error := np.abs(_diagonalised_transient(*reduced, watts[:_CHECKED]) - exact).max()
+            error := np.abs(diagonalised_transient(*reduced, watts[:_CHECKED]) - exact).max()
         ) <= 0.05:
-            seconds += assembly + timed(lambda r=reduced: _diagonalised_transient(*r, watts))[0]
+            seconds += assembly + timed(lambda r=reduced: diagonalised_transient(*r, watts))[0]
             return result | {"theirs": seconds, "their error": error, "moments": moments}
     return result
 
@@ -206,7 +210,8 @@ def _use_mumps(pc: PETSc.PC, ordering: int) -> None:
     pc.getFactorMatrix().setMumpsIcntl(14, 100)
 
 
-def _factor(A: PETSc.Mat, ordering: int) -> PETSc.PC:
+def cholesky_factor(A: PETSc.Mat, ordering: int) -> PETSc.PC:
+    """MUMPS's."""
     pc = PETSc.PC().create(comm)
     pc.setOperators(A)
     _use_mumps(pc, ordering)
@@ -216,19 +221,25 @@ def _factor(A: PETSc.Mat, ordering: int) -> PETSc.PC:
 
 def _refactor(A: PETSc.Mat, ordering: int) -> float:
     """The time of a factorisation whose pattern has been analysed."""
-    pc = _factor(A, ordering)
+    pc = cholesky_factor(A, ordering)
     A.scale(2)
     return timed(pc.setUp)[0]
 
 
-def _krylov(
-    K: PETSc.Mat, M: PETSc.Mat, B: np.ndarray, moments: int, shift: float, ordering: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Block Arnoldi in the mass inner product: the reduced M, K and B."""
+def krylov_model(
+    K: PETSc.Mat,
+    M: PETSc.Mat,
+    B: np.ndarray,
+    moments: int,
+    shift: float,
+    ordering: int,
+    C: sp.sparray | None = None,
+) -> tuple[np.ndarray, ...]:
+    """Block Arnoldi in the mass inner product: the reduced M, K, B and Cᵀ. By default C is Bᵀ."""
     shifted = K.copy()
     shifted.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     shifted.setOption(PETSc.Mat.Option.SPD, True)
-    pc, width = _factor(shifted, ordering), len(B)
+    pc, width = cholesky_factor(shifted, ordering), len(B)
     basis, weighted = np.empty((2, moments * width, B.shape[1]))
 
     def through(action: Any, rows: np.ndarray) -> np.ndarray:
@@ -250,7 +261,9 @@ def _krylov(
             inverse @ block,
             inverse @ products,
         )
-    return basis @ weighted.T, basis @ through(K.matMult, basis).T, basis @ B.T
+    loads = basis @ B.T
+    probes = loads if C is None else (C @ basis.T).T
+    return basis @ weighted.T, basis @ through(K.matMult, basis).T, loads, probes
 
 
 def _exact_steps(
@@ -261,7 +274,7 @@ def _exact_steps(
     shifted = M.copy()
     shifted.axpy(gamma, K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     factor, (K, M) = (
-        _factor(shifted, ordering),
+        cholesky_factor(shifted, ordering),
         (sp.csr_array(A.getValuesCSR()[::-1]) for A in (K, M)),
     )
     gain = np.polynomial.Chebyshev.interpolate(
@@ -283,15 +296,21 @@ def _exact_steps(
     return np.array(outputs)
 
 
-def _diagonalised_transient(
-    M: np.ndarray, K: np.ndarray, B: np.ndarray, watts: np.ndarray
+def diagonalised_transient(
+    M: np.ndarray,
+    K: np.ndarray,
+    B: np.ndarray,
+    C: np.ndarray,
+    signals: np.ndarray,
+    dt: float = chip.DT,
 ) -> np.ndarray:
+    """The outputs of a `krylov_model`, exact in time."""
     values, vectors = eigh(K, M)
-    B, gain, state = vectors.T @ B, -np.expm1(-chip.DT * values), np.zeros(len(K))
-    states = watts @ B.T / values
+    gain, state = -np.expm1(-dt * values), np.zeros(len(K))
+    states = signals @ (B.T @ vectors) / values
     for row in states:
         row[:] = state = state + gain * (row - state)
-    return states @ B
+    return states @ (vectors.T @ C)
 
 
 def _slepc(

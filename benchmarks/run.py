@@ -24,16 +24,13 @@ CASES = {
     "elasticity 24³": ("block", 24, 6),
     "tetrahedra 40³": ("tetrahedra", 40, 300),
 }
+#: The measurements of a case of that kind, which `--small` makes tiny.
+SHRUNK = ("table", "peers", "loads", "corrected", "scaling", "iteration", "storage", "update")
 
 
 def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
     """Run a function of measure.py in new processes."""
-    if (
-        args.small
-        and len(arguments) == 3
-        and name
-        not in ("chip_transient", "chip_tiles", "ordinary_problem", "large_problem", "on_ranks")
-    ):
+    if args.small and name in SHRUNK:
         coarse = 20 if name == "update" else 3 if arguments[0] == "cube" else 5
         arguments = (arguments[0], 4 * coarse, coarse)
     launch = [HERE.parent / "scripts" / "launch", sys.executable, str(ranks)]
@@ -204,6 +201,67 @@ def _pyplot() -> Any:
     return plt
 
 
+def parametric() -> None:
+    """Models for any parameters, in repeat solves."""
+    families = {
+        "layers": ("layers", [256]),
+        "cookies": ("cookies", [400]),
+        "blocks": ("blocks", [512, 8]),
+        "small blocks": ("blocks", [512, 32]),
+        "discs": ("blocks", [256, 8, "discs"]),
+        "grains": ("blocks", [256, 8, "grains"]),
+        "bracket": ("bracket", [256, 8]),
+        "wells": ("wells", [256, 8]),
+        "solid": ("blocks", [64, 4, "squares", 3]),
+    }
+    rows, mean = [], None
+    for title, family in {"small": ("cookies", [20])}.items() if args.small else families.items():
+        r = measure("parametric_family", *family)
+        costs = r["repeat"], r["build"], r["memory"], r["speed-up"], f"{r['gradient']:.1f}"
+        rows.append((title, r["parameters"], r["size"], *costs, *(f"{e:.0e}" for e in r["errors"])))
+        mean = r.get("mean", mean)
+    costs = "repeat solve, s|build, in those|peak MB|speed-up|`gradient`, in calls"
+    show(f"family|parameters|functions|{costs}|error: random|extreme|outputs", rows)
+    print(f"The cookies' mean is {mean:.7f}.\n")
+
+
+def greedy() -> None:
+    """Time and error against the number of parameters, beside pyMOR."""
+    sides = np.array([2, 4] if args.small else [2, 3, 4, 8, 16, 32])
+    results = [measure("beside_greedy", 16 if args.small else 256, int(side)) for side in sides]
+    seconds, errors, sizes = (
+        np.array([r[k] for r in results]) for k in ("seconds", "errors", "sizes")
+    )
+    rows = [
+        (side**2, *(x for i in (0, 1) for x in (n[i], 1e3 * t[i], f"{e[i]:.0e}")))
+        for side, n, t, e in zip(sides, sizes, seconds, errors, strict=True)
+    ]
+    show("parameters|our functions|ms|error|pyMOR's functions|ms|error", rows)
+    figure, axes = _pyplot().subplots(1, 2, figsize=(8.4, 3.3), layout="constrained")
+    for ax, values, label in zip(
+        axes, (seconds, errors), ("an evaluation, s", "error"), strict=True
+    ):
+        ax.loglog(sides**2, values, "o-", label=["dolfinx-soc", "pyMOR's greedy basis"])
+        ax.set(xlabel="parameters", ylabel=label)
+    axes[0].loglog(sides**2, [r["repeat"] for r in results], "k--", label="a repeat solve")
+    axes[0].legend()
+    figure.savefig(args.output / "greedy.png", dpi=110)
+
+
+def in_time() -> None:
+    """Parametric models' transients."""
+    rows = []
+    for title, peer, name, large, small in (
+        ("wells", "MUMPS, factored once", "wells_in_time", (512, 8, 100), (32, 2, 10)),
+        ("chip", "block Krylov", "chip_in_time", (args.hotspot, 128, 1000), (args.hotspot, 8, 10)),
+    ):
+        r = measure(name, *(small if args.small else large))
+        rows.append(
+            (title, peer, r["peer"], r["build"] / r["peer"], r["peer"] / r["run"], *r["errors"])
+        )
+    show("job|peer|its seconds|build, in its runs|speed-up|error: random|extreme", rows)
+
+
 def fields() -> None:
     """Random fields, on one rank."""
     rows = []
@@ -355,6 +413,9 @@ def ranks() -> None:
 
 
 ALL = (
+    parametric,
+    greedy,
+    in_time,
     jobs,
     inputs,
     fields,

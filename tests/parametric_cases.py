@@ -188,6 +188,16 @@ def plate():
     return Family(a, parameters, probes(V, 7), probes(V, 3, seed=1), common.fixed_boundary(V))
 
 
+def orthotropic():
+    """A plate with a constant of its own in each direction."""
+    V, _, v = space("triangle", 8, ("Lagrange", 2))
+    D, xx, yy, xy = fem.Constant(V.mesh, np.ones(3)), (2, 0), (0, 2), (1, 1)
+    a = soc.divergence_form(V, {(xx, xx): D[0], (yy, yy): D[1], (xy, xy): 2 * D[2]})
+    return Family(
+        a, [soc.Parameter(D, 0.5, 2)], [v * ufl.dx], probes(V, 3), common.fixed_boundary(V)
+    )
+
+
 def mixed():
     """Two fields of different degrees that exchange heat at a rate in each block."""
     domain = unit_mesh("triangle", 16)

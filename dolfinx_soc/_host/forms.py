@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 from ufl.classes import Expr, FacetJacobianDeterminant, JacobianDeterminant
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_soc._host import elements, geometry, inspection
 from dolfinx_soc._support import agreed, check
@@ -75,6 +76,8 @@ def _scalar_form(
     stiffness = _stiffness(terms, n, k) + np.finfo(float).tiny
     plus = stiffness("-") / (stiffness("+") + stiffness("-"))
     minus = stiffness("+") / (stiffness("+") + stiffness("-"))
+    if all(_is_uniform(a) for (s, t), a in terms.items() if sum(s) == sum(t) == k):
+        plus = minus = 0.5  # the same, but linear in the constants, as `parametric` needs
 
     interior: Any = 0
     boundary: Any = 0
@@ -174,18 +177,22 @@ def _components(
 
 def _stiffness(terms: Terms, n: Expr, order: int) -> Expr:
     """A bound for the squared flux of the terms of one order, over their energy density."""
+    own = {(s, t): a for (s, t), a in terms.items() if sum(s) == sum(t) == order}
     if order > 2:
-        diagonal = (
-            a / _multiplicity(s) for (s, t), a in terms.items() if s == t and sum(s) == order
-        )
-        return abs(ufl.as_ufl(sum(diagonal)))
-    # At order 2 only the normal derivative jumps, and the stiffness along n is enough.
-    along = (
-        a * math.prod(n[axis] for axis in _axes(s) + _axes(t))
-        for (s, t), a in terms.items()
-        if sum(s) == sum(t) == order
-    )
-    return abs(ufl.as_ufl(sum(along)))
+        parts = [a / _multiplicity(s) for (s, t), a in own.items() if s == t]
+    else:  # only the normal derivative jumps, and the stiffness along n is enough
+        parts = [
+            a * math.prod(n[axis] for axis in _axes(s) + _axes(t)) for (s, t), a in own.items()
+        ]
+    total = ufl.as_ufl(sum(parts))
+    # That of the highest order is positive, in any form that has a lower bound.
+    return total if order == max(sum(s) for s, _ in terms) else abs(total)
+
+
+def _is_uniform(coefficient: Expr) -> bool:
+    """Whether it is made of numbers and constants alone."""
+    kinds = ufl.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex
+    return all(isinstance(leaf, kinds) for leaf in traverse_unique_terminals(coefficient))
 
 
 def _penalties(V: fem.FunctionSpace, terms: Terms, k: int) -> dict[int, Expr]:

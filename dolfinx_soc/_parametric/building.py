@@ -64,7 +64,7 @@ def build(
     trainer = Trainer(sampler, Reducer(sampler, _motions(unknowns, order)), tol, scales)
     sizes = zip(coefficients.first_variables, coefficients.ranges.sizes, strict=True)
     num_varying = sum(size for c, size in sizes if any(holds(form, c) for form in matrices))
-    trained = trainer.train(num_varying + (dt is not None), report)
+    trained = trainer.train(num_varying, report)
     return trained, Fields(sampler, trained.space)
 
 

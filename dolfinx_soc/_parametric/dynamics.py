@@ -35,7 +35,7 @@ from dolfinx_soc._parametric.small_solver import SmallSolver
 from dolfinx_soc._solvers import PROMISED
 from dolfinx_soc._support import AccuracyWarning, linalg, memory, require_same, warn
 
-#: Each shift is this many times the last, and serves so many solves. That leaves an error of 1e-4.
+#: Each shift is this many times the last, and serves so many solves. That leaves about 1e-4.
 _RATIO, _MOMENTS = 3, 2
 #: A step may be this share below the model's, as one from a difference of times is.
 _SLACK = 1e-6

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from tqdm import tqdm
 
+from dolfinx_soc._dynamics import scales_of
 from dolfinx_soc._host import elements
 from dolfinx_soc._parametric.samples import MIXTURES, Sample, Sampler, TimeScales
 from dolfinx_soc._parametric.small_solver import SmallSolver
@@ -32,6 +33,12 @@ _IN_SAMPLE = 0.5
 #: Outputs may be off by this share of `tol`, beside the largest. Each may be off by `tol` beside
 #: its own peak, unless that is below this share of what the field's peak would give it.
 _OUTPUTS, _FAINTEST = 0.3, 1e-4
+#: In time, each output may be off by this share of `tol` at each shift, on the scale that a run is
+#: judged by. A run whose outputs are all below about that share of the field gets a warning.
+_AT_SHIFTS, _WARNED = 0.6, 1e-2
+#: Shifts are one more thing to cover, for which a model starts from, and is tested on, this many
+#: times the samples.
+_IN_TIME = 2
 #: An output below this share is zero, as by a symmetry, and is judged by the field's peak.
 _ZERO = 1e-9
 #: The errors' logarithms, extrapolated by so many standard deviations, stay within so many `tol`.
@@ -90,28 +97,33 @@ class Trainer:
         """For a matrix that depends on so many parameters."""
         family, tol = self._family, self._tol
         can_be_local = family.unknowns.num_cells > 1
-        is_local = can_be_local and num_varying * family.inputs.number > _FEW_PARAMETERS
+        # In time, each shift is as good as another input.
+        are_few = num_varying * family.inputs.number <= _FEW_PARAMETERS and not self._scales
+        is_local = can_be_local and not are_few
         count = max(self._first_for_local_spaces(), _FIRST) if is_local else _FIRST
+        more = _IN_TIME if self._scales else 1
+        count, num_fresh = more * count, more * _FRESH
         cut, best, stalls = _CUT, np.inf, 0
         samples: list[Sample] = []
         with report.progress(0, "sample") as bar:
             while True:
-                bar.total = count + _FRESH
+                bar.total = count + num_fresh
                 samples += self._draw(count - len(samples), bar, report)
                 reduce = self._reducer.local_space if is_local else self._reducer.global_space
                 with report.phase("reduce"):
                     space = reduce(samples, (cut * tol) ** 2 * count)
                     solver = SmallSolver(space.projected)
-                fresh = self._draw(_FRESH, bar, report)
+                fresh = self._draw(num_fresh, bar, report)
                 with report.phase("test"):
                     errors = self._errors(space, solver, fresh)
                 excess, size = errors.excess(tol), space.projected.size - 1
-                report.info("%d samples, %d functions: %.2f of `tol`", count, size, excess)
+                message = "%d samples, %d functions: error %.1e, and %.2f of what is allowed"
+                report.info(message, count, size, errors.energy.max(), excess)
                 stalls = stalls + 1 if excess > _NO_GAIN * best else 0
                 best = min(best, excess)
                 growth = _FAST_GROWTH if excess > _FAR or stalls > 1 else _SLOW_GROWTH
-                count = max(math.ceil(growth * count), count + _FRESH)
-                is_full = self._shortage(count + _FRESH, samples[-1])
+                count = max(math.ceil(growth * count), count + num_fresh)
+                is_full = self._shortage(count + num_fresh, samples[-1])
                 if excess <= 1 or stalls >= _TRIES or is_full:
                     break
                 cut *= self._closer_cut(self._errors(space, solver, samples[-_FRESH // 2 :]))
@@ -128,7 +140,8 @@ class Trainer:
 
     def _closer_cut(self, in_sample: Errors) -> float:
         """The factor that leaves most of `tol` for what the samples have not seen."""
-        excess = in_sample.energy.max() / (_IN_SAMPLE * self._tol)
+        excess = max(in_sample.energy.max(), in_sample.outputs.max(initial=0))
+        excess /= _IN_SAMPLE * self._tol
         return max(0.8 / excess, 0.1) if excess > 1 else 1.0
 
     def _first_for_local_spaces(self) -> int:
@@ -190,7 +203,7 @@ class Trainer:
 
     def _errors(self, space: Space, solver: SmallSolver, samples: list[Sample]) -> Errors:
         family, lift, comm = self._family, self._sampler.lift, self._family.comm
-        energy, peaks = [], np.zeros((3, family.outputs.number))
+        energy, sizes = [], []
         for mu, shift, mixtures, lifted, solutions, _ in samples:
             values, solutions = family.values(mu), solutions[: len(mixtures)]
             loads = space.projected.inputs.matrix(values, space.projected.size) @ mixtures.T
@@ -209,8 +222,21 @@ class Trainer:
             highest = allreduce(comm, np.abs(fields).max(initial=0), MPI.MAX)
             reach = highest * allreduce(comm, abs(probes).sum(axis=0))
             found = np.abs([allreduce(comm, gaps @ probes), outputs]).max(axis=1)
-            peaks = np.maximum(peaks, [*found, reach])
-        wrong, own, reach = peaks
-        allowed = np.maximum(np.minimum(own, _OUTPUTS * own.max(initial=0)), _FAINTEST * reach)
-        allowed = np.where(own > _ZERO * reach, allowed, _OUTPUTS * reach)
-        return Errors(np.array(energy), wrong / (allowed + 1e-300))
+            sizes.append([*found, reach])
+        wrong, own, reach = np.moveaxis(sizes, 1, 0)
+        excess = _steady_excess(wrong.max(axis=0), own.max(axis=0), reach.max(axis=0))
+        if self._scales:
+            excess = np.maximum(excess, _transient_excess(wrong, own, reach).max(axis=0))
+        return Errors(np.array(energy), excess)
+
+
+def _steady_excess(wrong: np.ndarray, own: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Each output's error over what it may have, from its peak and what the field's would give."""
+    allowed = np.maximum(np.minimum(own, _OUTPUTS * own.max(initial=0)), _FAINTEST * reach)
+    return wrong / (np.where(own > _ZERO * reach, allowed, _OUTPUTS * reach) + 1e-300)
+
+
+def _transient_excess(wrong: np.ndarray, own: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The same with a row for each shift, since a run may end at any time."""
+    scales = np.array([scales_of(row[None]) for row in own]).reshape(own.shape)
+    return wrong / (_AT_SHIFTS * np.maximum(scales, _WARNED * reach) + 1e-300)

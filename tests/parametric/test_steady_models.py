@@ -19,7 +19,18 @@ import parametric_cases as families
 from parametric_cases import drawn
 from problems import ROOT, comm, use_solver
 
-KINDS = ["blocks", "cooled", "discs", "wells", "bracket", "fibres", "plate", "mixed", "solid"]
+KINDS = [
+    "blocks",
+    "cooled",
+    "discs",
+    "wells",
+    "bracket",
+    "fibres",
+    "plate",
+    "orthotropic",
+    "mixed",
+    "solid",
+]
 
 
 def quick(names, *chosen):
