@@ -58,51 +58,79 @@ def _errors(model: soc.ParametricModel, truth: RepeatSolver, mu: np.ndarray) -> 
 
 def beside_greedy(n: int, across: int) -> dict[str, Any]:
     """Each side's seconds for an evaluation, error and size. pyMOR gets the time that we took."""
-    from pymor.basic import CoerciveRBReductor, GenericParameterFunctional, set_log_levels
-
-    set_log_levels({"pymor": "ERROR"})
     family = families.blocks(n, across)
     peer = RepeatSolver(family)
     budget, model = timed(family.model)
     whole, product, free = _pymor_model(family, across**2)
+    candidates = np.exp(np.random.default_rng(0).uniform(*np.log(model.bounds), (200, across**2)))
+
+    def snapshot(mu: np.ndarray) -> Any:
+        peer(mu)
+        return whole.solution_space.from_numpy(peer.solutions[0].array[free])
+
+    def result_of(reduced: Any, basis: Any) -> tuple[float, float, int]:
+        """Its evaluation is timed as bare NumPy, which is far faster than pyMOR's own."""
+        terms = np.array([term.matrix.ravel() for term in reduced.operator.operators])
+
+        def evaluate(mu: np.ndarray) -> np.ndarray:
+            return np.linalg.solve((mu @ terms).reshape(2 * [len(basis)]), reduced.rhs.matrix[:, 0])
+
+        errors, field = [], np.zeros(len(free))
+        for mu in draw(model, 6):
+            peer(mu)
+            field[free] = basis.lincomb(evaluate(mu)).to_numpy().ravel()
+            errors.append(peer.error([field]))
+        return max(errors), timed(partial(evaluate, mu), 50)[0], len(basis)
+
+    # With many terms, the weak greedy's first estimator alone takes longer than the budget.
+    methods = [_strong_greedy] + [_weak_greedy] * (across**2 <= 16)
+    theirs = min(result_of(*f(whole, product, snapshot, candidates, budget)) for f in methods)
+    points = draw(model, 6)
+    error = max(_errors(model, peer, mu)[0] for mu in points)
+    ours = error, timed(partial(model, points[0]), 50)[0], model._stored.projected.size - 1
+    pairs = dict(zip(("errors", "seconds", "sizes"), zip(ours, theirs, strict=True), strict=True))
+    return pairs | {"repeat": timed(partial(peer, points[0]), 2)[0]}
+
+
+def _weak_greedy(
+    whole: Any, product: Any, snapshot: Any, candidates: np.ndarray, budget: float
+) -> Any:
+    """It solves only where its residual estimator is largest."""
+    from pymor.basic import CoerciveRBReductor, GenericParameterFunctional
+
     coercivity = GenericParameterFunctional(lambda mu: mu["k"].min(), whole.parameters)
     reductor = CoerciveRBReductor(whole, product=product, coercivity_estimator=coercivity)
-    # Its terms are assembled for free, and its solves are MUMPS's.
-    candidates = list(
-        np.exp(np.random.default_rng(0).uniform(*np.log(model.bounds), (100, across**2)))
-    )
-    start, chosen = time.perf_counter(), 0
+    start, left, chosen = time.perf_counter(), list(candidates), 0
     while True:
-        peer(candidates.pop(chosen))
-        reductor.extend_basis(whole.solution_space.from_numpy(peer.solutions[0].array[free]))
+        reductor.extend_basis(snapshot(left.pop(chosen)))
         reduced = reductor.reduce()
-        if time.perf_counter() - start > budget or not candidates:
+        if time.perf_counter() - start > budget or not left:
+            return reduced, reductor.bases["RB"]
+        chosen = int(np.argmax([reduced.estimate_error({"k": mu}) for mu in left]))
+
+
+def _strong_greedy(
+    whole: Any, product: Any, snapshot: Any, candidates: np.ndarray, budget: float
+) -> Any:
+    """At its best: it spends all its time on solves, keeps them all, and projects for free."""
+    from pymor.basic import StationaryRBReductor
+
+    start, basis = time.perf_counter(), whole.solution_space.empty()
+    for mu in candidates:
+        basis.append(snapshot(mu))
+        if time.perf_counter() - start > budget:
             break
-        chosen = int(np.argmax([reduced.estimate_error({"k": mu}) for mu in candidates]))
-
-    # Its evaluation is timed as bare NumPy, which is far faster than pyMOR's own.
-    terms = np.array([term.matrix for term in reduced.operator.operators])
-    load, basis = reduced.rhs.matrix[:, 0], reductor.bases["RB"]
-
-    def evaluate(mu: np.ndarray) -> np.ndarray:
-        return np.linalg.solve((mu @ terms.reshape(len(mu), -1)).reshape(terms.shape[1:]), load)
-
-    errors, field = [], np.zeros(len(free))
-    for mu in draw(model, 6):
-        ours = _errors(model, peer, mu)[0]
-        field[free] = basis.lincomb(evaluate(mu)).to_numpy().ravel()
-        errors.append((ours, peer.error([field])))
-    return {
-        "seconds": [timed(partial(action, mu), 50)[0] for action in (model, evaluate)],
-        "repeat": timed(partial(peer, mu), 2)[0],
-        "errors": np.max(errors, axis=0).tolist(),
-        "sizes": [model._stored.projected.size - 1, len(basis)],
-    }
+    values, mixtures = np.linalg.eigh(basis.gramian(product))
+    is_kept = values > 1e-14 * values[-1]
+    basis = basis.lincomb(mixtures[:, is_kept] / np.sqrt(values[is_kept]))
+    return StationaryRBReductor(whole, basis, check_orthonormality=False).reduce(), basis
 
 
 def _pymor_model(family: families.Family, count: int) -> tuple[Any, Any, np.ndarray]:
     """The fine problem on its free degrees of freedom; its middle matrix; and those."""
     from pymor import basic
+
+    basic.set_log_levels({"pymor": "ERROR"})
 
     def matrix(mu: np.ndarray) -> sp.csr_matrix:
         materials.assign(family.parameters, mu)

@@ -30,7 +30,7 @@ SIDE, T, S, Q = 400.0, 1e-3, 1e-4, 2e-3  # m, m²/s, 1, m³/s
 DT, STEPS_EACH, NOISE = 60.0, 15, 2e-3  # s, 1, m
 
 args = common.options(__doc__).parse_args()
-n, across, pumps, wells = (48, 4, 2, 4) if args.small else (256, 8, 3, 7)
+n, across, pumps, wells = (48, 4, 2, 4) if args.small else (128, 8, 2, 7)
 comm = MPI.COMM_WORLD
 domain = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
 zones = materials.blocks(domain, across)

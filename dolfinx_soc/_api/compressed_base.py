@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from petsc4py import PETSc
 
@@ -47,6 +49,20 @@ BATCH = 64
 _WORK = 8
 
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def as_compressed(method: _Method) -> _Method:
+    """Run a method with one thread, and for the problem as it was when it was compressed."""
+
+    @wraps(method)
+    def wrapper(self: "CompressedBase", *arguments: Any, **options: Any) -> Any:
+        with one_thread(), self._as_compressed():
+            return method(self, *arguments, **options)
+
+    return cast(_Method, wrapper)
+
+
 class CompressedBase(ABC):
     """The base of `CompressedOperator` and `CompressedKernel`. Every call is collective."""
 
@@ -70,6 +86,10 @@ class CompressedBase(ABC):
     @abstractmethod
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
         """The compressed inverse in coarse coordinates, for a vector or for rows."""
+
+    def _as_compressed(self) -> AbstractContextManager[None]:
+        """Warns if the problem has changed, and holds on to the old one."""
+        return nullcontext()
 
     @property
     def _null_space(self) -> NullSpace | None:
@@ -121,7 +141,7 @@ class CompressedBase(ABC):
 
         return self._cached("measurements", build)
 
-    @one_thread()
+    @as_compressed
     def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
         """Set x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb, with no correction. Dirichlet entries are ignored, and zero in x.
 
@@ -152,7 +172,7 @@ class CompressedBase(ABC):
                 unknowns.extend(null.removed(work) if null else work, target)
         petsc.mark_written(x)
 
-    @one_thread()
+    @as_compressed
     def reduce(self, form: Load) -> PETSc.Mat | PETSc.Vec:
         """A form in the basis: the matrix ΨᵀBΨ of a bilinear one, the vector Ψᵀb of a linear one.
 
@@ -173,6 +193,7 @@ class CompressedBase(ABC):
         with petsc.destroying(matrix):
             return petsc.to_petsc(self._comm, blocks.galerkin(matrix, blocks), blocks.num_owned)
 
+    @as_compressed
     def expand(self, coefficients: PETSc.Vec | npt.ArrayLike) -> fem.Function:
         """The function Ψc, which is zero where there are Dirichlet conditions.
 
@@ -183,7 +204,13 @@ class CompressedBase(ABC):
         with agreed(self._comm):
             is_vector = isinstance(coefficients, PETSc.Vec)
             check.require_unmasked("`coefficients`", coefficients)
-            values = np.asarray(getattr(coefficients, "array_r", coefficients), dtype=np.float64)
+            given: Any = getattr(coefficients, "array_r", coefficients)
+            if np.iscomplexobj(given):
+                raise TypeError(
+                    "The coefficients are complex, and a function is real. Expand their real and "
+                    "imaginary parts one by one."
+                )
+            values = np.asarray(given, dtype=np.float64)
             if values.shape == (self.rank,) and not is_vector:
                 values = values[start:end]
             if values.shape != (end - start,):

@@ -1,8 +1,8 @@
 """The compressed operator of a bilinear form."""
 
 import os
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_soc._api.compressed_base import CompressedBase
+from dolfinx_soc._api.compressed_base import CompressedBase, as_compressed
 from dolfinx_soc._api.preconditioning import Follower, put_into_ksp, put_into_newton
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
@@ -83,7 +83,7 @@ class CompressedOperator(CompressedBase):
     def _null_space(self) -> NullSpace | None:
         return self._static.null_space
 
-    @one_thread()
+    @as_compressed
     def solve(
         self,
         L: Load,
@@ -128,7 +128,7 @@ class CompressedOperator(CompressedBase):
         if start is not None:
             start = self._unknowns.pick(start)
         self.iterations = 0
-        dirichlet = self._present_dirichlet_values()
+        dirichlet = self._model.fine.dirichlet_values()
         model, load = self._static, assemble_load(self._unknowns, L, dirichlet)
         lifting = model.fine.lifting(dirichlet)
         if rtol is not None:
@@ -143,7 +143,7 @@ class CompressedOperator(CompressedBase):
             x = model.solve(model.admitted(load), lifting)
         return self._unknowns.function(x, dirichlet, u)
 
-    @one_thread()
+    @as_compressed
     def solve_many(self, loads: Loads, *, correct: bool = True) -> list[fem.Function]:
         """Solve for many loads, as `solve` does. They share passes over the basis and a factor.
 
@@ -154,7 +154,7 @@ class CompressedOperator(CompressedBase):
         with agreed(self._comm):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
-        model, dirichlet = self._static, self._present_dirichlet_values()
+        model, dirichlet = self._static, self._model.fine.dirichlet_values()
         lifting = model.fine.lifting(dirichlet)
         return [
             self._unknowns.function(x, dirichlet)
@@ -166,7 +166,7 @@ class CompressedOperator(CompressedBase):
             )
         ]
 
-    @one_thread()
+    @as_compressed
     def estimate(self, u: fem.Function, L: Load) -> float:
         """Estimate a solution's energy error relative to the fine solution's energy.
 
@@ -179,7 +179,7 @@ class CompressedOperator(CompressedBase):
             L: Its load.
         """
         model, unknowns = self._static, self._unknowns
-        dirichlet = self._present_dirichlet_values()
+        dirichlet = self._model.fine.dirichlet_values()
         with agreed(self._comm):
             values = values_of(unknowns, u, "u")
             if not np.allclose(
@@ -220,7 +220,7 @@ class CompressedOperator(CompressedBase):
         put_into = put_into_ksp if ksp is solver else put_into_newton
         put_into(solver, Follower(lambda: self._model))
 
-    @one_thread()
+    @as_compressed
     def error(self) -> float:
         """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L², or in the mass norm.
 
@@ -229,18 +229,20 @@ class CompressedOperator(CompressedBase):
         functions that the basis misses. A shift comes off that, and if nothing is left it is inf.
         """
         model = self._model
+        model.fine.require_true_mass("`error`")
         error = spectrum.compression_error(model.coarse, model.solver, model.fine.mass_matrix)
         left = 1 - model.fine.shift * error
         return error / left if left > 0 else np.inf
 
-    @one_thread()
+    @as_compressed
     def eigenpairs(
         self, n: int, *, rtol: float | None = None, correct: bool = True
     ) -> tuple[np.ndarray, list[fem.Function]]:
         """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in the mass.
 
         Where a default partition has fewer cells than it might, and too few for these modes, they
-        come from a second basis on finer cells.
+        come from a second basis on finer cells. With an indefinite mass, as in buckling, they are
+        the lowest positive ones, and are always iterated.
 
         Args:
             n: How many.
@@ -258,14 +260,13 @@ class CompressedOperator(CompressedBase):
         if anywhere(self._comm, n > self.rank / _PER_MODE) and (finer := self._finer()):
             return finer.eigenpairs(n, rtol=rtol, correct=correct)
         n, model, doubt = self._eigenpair_count(n), self._model, None
-        self._warn_if_stale()
         mass = model.fine.mass_matrix
         values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
         functions = self._blocks.combine(coefficients)
-        if rtol is None:
+        if rtol is None and not model.fine.has_indefinite_mass:
             doubt = modes.Resolution(model, mass).doubt_of_modes(values, functions)
         else:
-            values, functions = fine_eigenpairs(model, values, functions, rtol)
+            values, functions = fine_eigenpairs(model, values, functions, rtol or 1.0)
         if doubt and (finer := self._finer()):
             return finer.eigenpairs(n, correct=correct)
         if doubt and correct:
@@ -276,7 +277,7 @@ class CompressedOperator(CompressedBase):
             warn(doubt)
         return values - model.fine.shift, [self._unknowns.function(x) for x in functions]
 
-    @one_thread()
+    @as_compressed
     def reduced_model(
         self,
         inputs: Iterable[Load | PETSc.Mat | fem.DirichletBC] | PETSc.Mat,
@@ -294,11 +295,11 @@ class CompressedOperator(CompressedBase):
         """
         with agreed(self._comm):
             lists = check.loads("inputs", inputs), check.loads("outputs", outputs)
-        self._warn_if_stale()
+        self._model.fine.require_true_mass("a reduced model")
         ports = assemble_ports(self._model.fine, *lists)
         return ReducedModel(OperatorDynamics(self._model, ports, self._refiner()))
 
-    @one_thread()
+    @as_compressed
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
         """Draw a Gaussian field with mean zero and covariance Ψ(ΨᵀAΨ)⁻¹Ψᵀ.
 
@@ -327,6 +328,7 @@ class CompressedOperator(CompressedBase):
         PETSc.garbage_cleanup(self._comm)
         return count
 
+    @as_compressed
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the operator to one file, which `load` reads on any number of ranks.
 
@@ -347,17 +349,17 @@ class CompressedOperator(CompressedBase):
         """Builds that model when it is first asked for, and holds on to the present state."""
         return self._cached("refiner", lambda: cache(partial(on_finer_cells, self._model)))
 
-    def _present_dirichlet_values(self) -> np.ndarray:
-        """The Dirichlet values, which follow the user's changes as the matrix does not."""
-        self._warn_if_stale()
-        return self._model.fine.dirichlet_values()
-
-    def _warn_if_stale(self) -> None:
-        if self._model.fine.is_stale():
+    @contextmanager
+    def _as_compressed(self) -> Iterator[None]:
+        """Dirichlet values follow the user's changes, but the matrices and the mesh do not."""
+        fine = self._model.fine
+        if is_stale := fine.is_stale():
             warn(
                 "The form's coefficients have changed, or its mesh has moved, since it was "
                 "compressed, and this result is for the old ones. Call update() first."
             )
+        with fine.on_its_mesh() if is_stale else nullcontext():
+            yield
 
 
 def model_of(operator: CompressedOperator, for_solves: bool = False) -> GalerkinModel:

@@ -5,7 +5,7 @@ from dolfinx_soc._dynamics.interface import Dynamics, Stepped, Steps
 from dolfinx_soc._dynamics.operator_dynamics import OperatorDynamics
 from dolfinx_soc._dynamics.ports import assemble_ports
 from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
-from dolfinx_soc._dynamics.system import Damping, Trajectory, scales_of, too_faint
+from dolfinx_soc._dynamics.system import Damping, Trajectory, scales_of
 
 __all__ = [
     "Damping",
@@ -20,5 +20,4 @@ __all__ = [
     "frequencies",
     "nearest",
     "scales_of",
-    "too_faint",
 ]

@@ -72,12 +72,22 @@ class EnrichedSpace:
         on_extra -= self._Z.T @ on_basis
         return np.vstack([on_basis, self._W @ on_extra])
 
+    def test(self, loads: np.ndarray) -> np.ndarray:
+        """The same for dense rows, and as rows."""
+        on_basis, on_extra = (
+            concatenate(self._comm, left.project(loads).T)
+            for left in (self._coarse.basis, self._extra)
+        )
+        on_basis *= self._scale[:, None]
+        return np.vstack([on_basis, self._W @ (on_extra - self._Z.T @ on_basis)]).T
+
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
-        """Φc, on the unknowns."""
-        on_basis, on_extra = np.split(coefficients, [len(self._scale)])
-        on_extra, basis, extra = on_extra @ self._W, self._coarse.basis, self._extra
-        on_basis = self._scale * (on_basis - self._Z @ on_extra)
-        return basis.combine(on_basis[basis.owned]) + extra.combine(on_extra[extra.owned])
+        """Φc on the unknowns, for a vector or for each row of an array."""
+        basis, extra = self._coarse.basis, self._extra
+        on_basis, on_extra = np.split(coefficients, [len(self._scale)], axis=-1)
+        on_extra = on_extra @ self._W
+        on_basis = self._scale * (on_basis - on_extra @ self._Z.T)
+        return basis.combine(on_basis[..., basis.owned]) + extra.combine(on_extra[..., extra.owned])
 
     def _tested(self, columns: Iterable[tuple[int, Block]], count: int) -> list[np.ndarray]:
         """Ψᵀb and Xᵀb, for so many columns b that are given by coarse cell."""

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_soc._dynamics.projection import Projection
-from dolfinx_soc._dynamics.system import Damping, System, scales_of, too_faint
-from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, warn
+from dolfinx_soc._dynamics.system import Damping
+from dolfinx_soc._support import agreed, allreduce, concatenate
 
 #: A loss factor of the size of rounding, which keeps an undamped resonance finite. The response's
 #: imaginary part is then this over the distance from it, and shows a resonance from the second on.
@@ -29,8 +29,8 @@ def responses(
     omegas: np.ndarray,
     order: int,
     damping: Damping,
-) -> np.ndarray:
-    """Indexed [frequency, output, input]. The ranks take the frequencies in turn."""
+) -> tuple[np.ndarray, float | None]:
+    """Indexed [frequency, output, input], and any undamped resonance. The ranks take turns."""
     system, D, resonant = projection.system, projection.matrices.D, []
     with agreed(comm):
         result = np.zeros((len(omegas), *D.shape), complex)
@@ -47,26 +47,5 @@ def responses(
             response[:, conditions] *= stiffness  # a support pulls through the damper too
             response += D
     result = allreduce(comm, result, overwrite=True)
-    if len(resonances := concatenate(comm, np.array(resonant))):
-        warn(
-            f"ω = {resonances.min():.6g} is a resonance, at which an undamped response is "
-            "infinite. Its value here is mere rounding. Pass `damping`, or move the frequency."
-        )
-    return result
-
-
-def warn_if_faint(
-    comm: MPI.Comm, projection: Projection, omegas: np.ndarray, result: np.ndarray, noise: float
-) -> None:
-    """Warn of first-order responses that are lost in a model's noise."""
-    if result.size:
-        peaks = np.abs(result[:: 1 + len(result) // 100])
-        share = from_root(comm, _faintness, projection.system, np.abs(omegas).min(), peaks)
-        if doubt := too_faint(noise * share):
-            warn(doubt)
-
-
-def _faintness(system: System, omega: float, peaks: np.ndarray) -> float:
-    """The most that a response could be at the lowest frequency, over the scale that it has."""
-    most = np.outer(*(system.reaches(rows, omega) for rows in (system.observer, system.forces.T)))
-    return float((most / scales_of(peaks.reshape(len(peaks), -1)).reshape(most.shape)).max())
+    resonances = concatenate(comm, np.array(resonant))
+    return result, float(resonances.min()) if len(resonances) else None

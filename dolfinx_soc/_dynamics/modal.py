@@ -5,12 +5,17 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._dynamics.system import Damping, Run, Step
+from dolfinx_soc._dynamics.system import Damping, Step, by_parts
 from dolfinx_soc._spectra import spectrum
 
 
 class ModalSystem:
-    """A `System` of modes of unit energy in K + σM: q″ + (α + βλ) q′ + λq = (λ + σ) b·s."""
+    """A `System` of modes of unit energy in K + σM: q″ + (α + βλ) q′ + λq = (λ + σ) b·s.
+
+    Attributes:
+        values: λ.
+        shifted: λ + σ.
+    """
 
     def __init__(
         self,
@@ -22,9 +27,9 @@ class ModalSystem:
         shift: float,
     ):
         self._K = K + shift * M if shift else K
-        self._shifted, self._modes = spectrum.dense_eigenpairs(comm, M, self._K)
-        values = self._shifted - shift
-        self._values = np.where(abs(values) < spectrum.ZERO * shift, 0, values)
+        self.shifted, self._modes = spectrum.dense_eigenpairs(comm, M, self._K)
+        values = self.shifted - shift
+        self.values = np.where(abs(values) < spectrum.ZERO * shift, 0, values)
         self.statics, self.observer = self._modes.T @ B, C @ self._modes
         self.forces = self.statics
 
@@ -38,9 +43,9 @@ class ModalSystem:
 
     def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
         """The exact step."""
-        values = self._values
+        values = self.values
         if order == 1:
-            kept, gain = np.exp(-dt * values), self._shifted * _integral(-values, dt)
+            kept, gain = np.exp(-dt * values), self.shifted * _integral(-values, dt)
             return lambda state, rest: kept * state + gain * rest
 
         # Written to lose no digits, whether a mode rings, creeps or is critically damped.
@@ -56,28 +61,30 @@ class ModalSystem:
         is_free = abs(fast * dt) < 1e-5
         moved = (impulse - _integral(slow, dt)) / np.where(is_free, 1, fast)
         moved = np.where(is_free, dt**2 * (1 / 2 + (slow + fast) * dt / 6), moved)
-        from_rest = self._shifted * np.array([moved, impulse]).real
+        from_rest = self.shifted * np.array([moved, impulse]).real
         return lambda state, rest: (
             state + from_offset * state[0] + from_speed * state[1] + from_rest * rest
         )
 
     def response(self, stiffness: complex, mass: complex) -> np.ndarray:
         """C (stiffness K + mass M)⁻¹ B."""
-        gains = self._shifted / (stiffness * self._values + mass)
+        gains = self.shifted / (stiffness * self.values + mass)
         real, imaginary = ((self.observer * g) @ self.statics for g in (gains.real, gains.imag))
         return real + 1j * imaginary
 
     def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""
-        return np.sqrt(positions**2 @ (1 + shift / self._shifted))
+        return np.sqrt(positions**2 @ (1 + shift / self.shifted))
 
     def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
         """The same in the inverse."""
-        return np.sqrt(rows**2 @ (1 / (1 + shift / self._shifted)))
+        return np.sqrt(rows**2 @ (1 / (1 + shift / self.shifted)))
 
-    def doubter(self, run: Run) -> np.ndarray:
+    def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """Mode by mode."""
-        return self.observer * run.wrong_shares(abs(self._values))
+        gains = self.shifted / (np.outer(stiffness, self.values) + mass[:, None])
+        amplitudes = gains * by_parts(lambda rows: rows @ self._modes, loads)
+        return by_parts(lambda rows: rows @ self._modes.T, amplitudes)
 
 
 def _integral(rates: np.ndarray, dt: float) -> np.ndarray:

@@ -5,15 +5,22 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_soc._dynamics import frequencies
+from dolfinx_soc._dynamics.fine_check import FineCheck
 from dolfinx_soc._dynamics.interface import Stepped, Steps
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.system import Damping
-from dolfinx_soc._dynamics.transients import stepped
+from dolfinx_soc._dynamics.sweep_check import check_sweep
+from dolfinx_soc._dynamics.system import PROMISES, Damping
+from dolfinx_soc._dynamics.transients import Transient
 from dolfinx_soc._fine import values_of
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._support import agreed, warn
+
+#: A result is mended at most so often.
+_TURNS = 8
+#: Up to this ελ, with ε the compression error, an eigenvalue λ is within a few percent.
+_WELL_RESOLVED = 0.3
 
 
 class OperatorDynamics:
@@ -33,6 +40,7 @@ class OperatorDynamics:
         self._finer = finer
         with model.options.report.phase("reduce"):
             self._reduction = Reduction(model, ports)
+        self._check = FineCheck(self._reduction)
 
     @property
     def size(self) -> int:
@@ -58,52 +66,128 @@ class OperatorDynamics:
         return self._reduction.for_all_times()
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """With more functions where the first run is in doubt."""
-        signals, dt, order, damping, initial = steps
+        """It is checked and mended, unless the matrices are the user's."""
         with agreed(self.comm):
             unknowns = self._reduction.model.unknowns
-            fields = np.array([values_of(unknowns, u, "initial") for u in initial])
-        projection = None
-        for is_careful in (False, True):
-            reduction, before = self._reduction, projection
-            if changed or order == 2:
-                projection = changed or reduction.for_frequencies(0)
-            else:
-                projection = reduction.for_steps(dt, fields, is_careful)
-            if projection is before:
-                break
-            outputs, field, doubt = stepped(
-                reduction, projection, signals, dt, order, damping, fields
+            fields = np.array([values_of(unknowns, u, "initial") for u in steps.initial])
+        if changed:
+            run, warning = Transient(self._reduction, changed, steps, fields), None
+        else:
+            run, warning = self._checked_transient(steps, fields)
+        # Diffusion soon forgets what is missing, and the check has seen the rest.
+        kept = np.exp(-steps.dt / self._reduction.resolution.epsilon) if changed else 0
+        if (missed := run.missed * (kept if steps.order == 1 else 1)) > PROMISES[1]:
+            warning = (
+                f"The basis misses {missed:.1%} of the initial state, which is too rough for it. "
+                "Smooth it, or compress with more coarse cells."
             )
-            if not doubt or changed or (order == 2 and not self._has_refined()):
-                break
-        if doubt:
-            warn(doubt)
-        return Stepped(outputs, lambda index: reduction.model.unknowns.function(*field(index)))
+        if warning:
+            warn(warning)
+        outputs = run.outputs[:, : len(run.projection.matrices.C)]
+        unknowns = self._reduction.model.unknowns
+        return Stepped(outputs, lambda index: unknowns.function(*run.field(index)))
 
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
         """Likewise."""
-        stiffness, mass = frequencies.factors(omegas, order, damping)
-        while order == 2 and (
-            doubt := self._reduction.resolution.doubt_of_responses(omegas, -mass / stiffness)
-        ):
-            if changed or not self._has_refined():
-                warn(doubt)
+        factors = frequencies.factors(omegas, order, damping)
+        highest = np.abs(omegas).max(initial=0) * (order == 1)
+        if order == 2 and not changed and self._is_beyond_basis(np.abs(factors[1] / factors[0])):
+            self._has_refined()
+        for turn in range(_TURNS + 1):
+            projection = changed or self._reduction.for_frequencies(highest)
+            responses, resonance = frequencies.responses(
+                self.comm, projection, self.conditions, omegas, order, damping
+            )
+            if changed or not responses.size:
                 break
-        reduction, highest = self._reduction, np.abs(omegas).max(initial=0) * (order == 1)
-        projection = changed or reduction.for_frequencies(highest)
-        responses = frequencies.responses(
-            self.comm, projection, self.conditions, omegas, order, damping
-        )
-        if order == 1:
-            frequencies.warn_if_faint(self.comm, projection, omegas, responses, reduction.noise())
+            verdict = check_sweep(
+                self._check, projection, omegas, factors, responses, PROMISES[order], turn
+            )
+            if verdict.excess <= 1:
+                break
+            if turn == _TURNS or not self._reduction.has_added(verdict.functions):
+                if resonance is None:
+                    waves = self._is_beyond_basis(-(factors[1] / factors[0]).real)
+                    warn(f"From ω = {verdict.where:.3g} the response" + _unsettled(order, waves))
+                break
+        if resonance is not None:
+            warn(
+                f"ω = {resonance:.6g} is a resonance, at which an undamped response is infinite. "
+                "Its value here is mere rounding. Pass `damping`, or move the frequency."
+            )
         return responses
+
+    def _checked_transient(self, steps: Steps, fields: np.ndarray) -> tuple[Transient, str | None]:
+        """With any warning. Remedies that serve every input come before the run's own."""
+        before, is_careful = None, False
+        best: tuple[float, Transient] | None = None
+        for turn in range(_TURNS + 1):
+            reduction = self._reduction
+            if steps.order == 1:
+                projection = reduction.for_steps(steps.dt, fields, is_careful)
+            else:
+                projection = reduction.for_frequencies(0)
+            run = Transient(reduction, projection, steps, fields)
+            if not run.outputs.size:
+                return run, None
+            decay = run.check_decay(self._check, turn)
+            # For faint outputs the transform overstates the error. How far they moved does not.
+            is_settled = decay.excess <= 1 or (before is not None and run.distance(before) <= 1)
+            phases = run.check_phases(self._check) if steps.order == 2 else decay._replace(excess=0)
+            if is_settled and phases.excess <= 1:
+                return run, "An output" + _unsettled(1, False) if run.check_steps() > 1 else None
+            # A new function may add a mode that rings with the steps.
+            if best is None or phases.excess <= best[0]:
+                best = phases.excess, run
+            before = None
+            if turn == _TURNS:
+                break
+            if steps.order == 1 and not is_careful:
+                is_careful = True
+                if reduction.for_steps(steps.dt, fields, is_careful) is not projection:
+                    continue
+            if phases.excess > 1 and self._has_refined():
+                continue
+            failed = [
+                v.functions
+                for v, is_fine in ((decay, is_settled), (phases, phases.excess <= 1))
+                if not is_fine
+            ]
+            if not reduction.has_added(np.vstack(failed)):
+                break
+            before = run
+        warning = "An output" + _unsettled(steps.order, phases.excess > 1)
+        if steps.order == 2 and not projection.is_exact_in_time:
+            warning += " A model of this size is not diagonalised, so a shorter `dt` may help too."
+        return best[1] if best else run, warning
+
+    def _is_beyond_basis(self, shifts: np.ndarray) -> bool:
+        """Whether waves with these ω² are so short that finer coarse cells serve them better."""
+        enough = _WELL_RESOLVED / max(
+            shifts.max(initial=0) + self._reduction.model.fine.shift, 1e-300
+        )
+        return self._reduction.resolution.sharper(enough) > enough
 
     def _has_refined(self) -> bool:
         """Move to a finer default partition, if there is one."""
         finer, self._finer = self._finer(), lambda: None
         if finer:
             self._reduction = Reduction(finer, self._reduction.ports)
+            self._check = FineCheck(self._reduction)
         return finer is not None
+
+
+def _unsettled(order: int, is_for_waves: bool) -> str:
+    """The end of a warning."""
+    if is_for_waves:
+        return (
+            f" may be more than {PROMISES[order]:.0%} off: it has waves that are too short for the "
+            "basis. Smooth the signals or add damping, or compress with more coarse cells."
+        )
+    return (
+        f" may be more than {PROMISES[order]:.0%} off, and further functions did not settle it. "
+        "Perhaps so little of the response reaches any output that it is lost in the model's "
+        "error. Add an output nearer to the inputs to judge them by, or look at longer times."
+    )

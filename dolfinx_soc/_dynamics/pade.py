@@ -29,6 +29,8 @@ _CONSERVING = _Approximant(3 + 3**0.5 * 1j, -4 * 3**0.5 * 1j, 4, 720)
 _FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 4, 100
 #: A mode that decays by this many powers of e within a step is gone, whatever its phase.
 _GONE = 6
+#: A basis with the compression error ε has a frequency ω too high by about this times (εω²)².
+_DETUNING = 0.1
 #: The filter of `doubter` falls short of the shares by up to this, where they level off.
 _BLUNT = 1.5
 
@@ -100,6 +102,11 @@ class PadeSystem:
             self.forces + 0j
         )
 
+    def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """With a factorisation for each."""
+        each = zip(stiffness, mass, loads, strict=True)
+        return np.array([factored(k * self._K + m * self._M).solve(b) for k, m, b in each])
+
     def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""
         return np.sqrt(
@@ -117,13 +124,16 @@ class PadeSystem:
         )
 
     def doubter(self, run: Run) -> np.ndarray | None:
-        """By a high-pass filter that follows those shares."""
+        """The observer with each mode weighted by its `Run.wrong_shares`, if steps show them.
+
+        With no modes to examine, it is a high-pass filter that follows their usual errors.
+        """
         approximant, count = _scheme(run.dt, 2, run.damping, run.epsilon)
         if count == _MOST_SUBSTEPS:
             return None
         values = np.geomspace(1e-8, 1e2, 200) / run.epsilon
         late = (run.dt / count * values**0.5) ** approximant.order / approximant.divisor
-        shares = run.wrong_shares(values, late)
+        shares = run.wrong_shares(values, late + _DETUNING * (run.epsilon * values) ** 2)
         # It is shares.max() × (λ / (λ + corner))³, and meets them where they are a tenth of that.
         corner = values[np.argmax(shares >= shares.max() / 10)] * (10 ** (1 / 3) - 1)
         solve, rows = factored(self._K + corner * self._M).solve, self.observer.T

@@ -45,7 +45,6 @@ class Projection:
 
     Attributes:
         lifts: For each Dirichlet input, the coefficients that make its lift orthogonal.
-        forgetting: The time in which diffusion forgets what the space misses of an initial state.
         shift: The multiple of M that makes K positive definite.
     """
 
@@ -55,16 +54,15 @@ class Projection:
         space: Any,
         matrices: Matrices,
         lifts: np.ndarray | None = None,
-        forgetting: float = 0.0,
         shift: float = 0.0,
     ):
-        self.forgetting, self.shift = forgetting, shift
+        self.shift = shift
         self._comm, self.space, self.matrices = comm, space, matrices
         self.lifts = np.empty((len(matrices.B), 0)) if lifts is None else lifts
 
     def with_matrices(self, matrices: Matrices) -> "Projection":
         """Another system in the same space."""
-        return Projection(self._comm, self.space, matrices, self.lifts, self.forgetting, self.shift)
+        return Projection(self._comm, self.space, matrices, self.lifts, self.shift)
 
     @property
     def definite(self) -> sp.csr_array:

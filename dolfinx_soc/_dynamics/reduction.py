@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Blocks, blocks_of, numbered, side_by_side
+from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered, side_by_side
 from dolfinx_soc._dynamics.enriched import EnrichedSpace
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
@@ -22,7 +22,7 @@ from dolfinx_soc._dynamics.shifted import shifted_responses
 from dolfinx_soc._dynamics.static import static_correctors, static_response
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._spectra import modes, static_model
-from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows, warn
+from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows
 
 #: Each rung is this many times the last. Between rungs a response is then 2% off in energy, and
 #: each further moment gains a digit. The rungs are powers of it, the same on any number of ranks.
@@ -32,14 +32,10 @@ _PER_STEP, _PER_FREQUENCY = 9, 6
 #: For matrices that the user takes away, the ladder ends after so many rungs, or at the mesh's own
 #: shortest time. A penalty or a void has times that are shorter than anyone asks for.
 _MOST_RUNGS = 20
-#: With no rung, the modes that outlast a step dt add this times (ε / dt)² to the noise.
-_UNRESOLVED = 1.5e-2
 #: So many ports are few: their functions cost less than the basis does.
 _FEW = 32
 #: The rest may be far larger than the motion around it, as a temperature in kelvin is.
 _AT_REST = 1e-6
-#: From this shift times ε, the slowest modes' rates may be 1% off.
-_LARGE = 0.3
 
 
 class _Effort(NamedTuple):
@@ -49,12 +45,11 @@ class _Effort(NamedTuple):
     moments: int  # on each rung
     lowest: float  # that rung times ε; below it the basis and the static corrector are as good
     long_step: float  # in ε; it outlasts what the basis misses, and is first tried with no rung
-    noise: float  # an output's error, beside the most that a field of that energy could give it
 
 
 #: Where outputs get functions as inputs do, an output's error is the product of two errors. Where
 #: they are too many for that, the inputs' responses must be that much better.
-_TWO_SIDED, _ONE_SIDED = _Effort(2e-2, 1, 0.3, 3, 1e-5), _Effort(1e-3, 3, 0.03, 30, 5e-5)
+_TWO_SIDED, _ONE_SIDED = _Effort(2e-2, 1, 0.3, 3), _Effort(1e-3, 3, 0.03, 30)
 
 
 class Reduction:
@@ -64,6 +59,8 @@ class Reduction:
         rest: The solution at zero signals, on the unknowns.
         outputs_at_rest: Its outputs.
         resolution: Of the basis.
+        loads: Each port's on the unknowns. For a condition it is the force of its values.
+        inertia: Likewise, what a condition's values cause through the mass.
         conditions: Which inputs are Dirichlet conditions, by their position.
     """
 
@@ -74,14 +71,14 @@ class Reduction:
         self.resolution = modes.Resolution(model, self._mass)
         self.conditions = np.flatnonzero(ports.is_condition[ports.inputs])
         # A port's response at the shift s is that to its load, plus s times its inertia.
-        self._loads = unknowns.restrict_columns(ports.loads)
-        self._inertia = sp.csr_array(self._loads.shape)
+        self.loads = unknowns.restrict_columns(ports.loads)
+        self.inertia = sp.csr_array(self.loads.shape)
         if len(self.conditions):
-            forces, self._inertia = (
+            forces, self.inertia = (
                 unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.lifts))
                 for matrix in (fine.stiffness.full, fine.full_mass_matrix)
             )
-            self._loads = self._loads + forces
+            self.loads = self.loads + forces
 
         self.rest = np.zeros(unknowns.size)
         if not fine.is_homogeneous(ports.dirichlet):
@@ -98,19 +95,13 @@ class Reduction:
         if len(everything) <= _FEW:  # frequency responses gain most from this
             self._effort = self._effort._replace(moments=2)
         self._functions = static_correctors(
-            model, self._loads[:, columns], ports.lifts[:, columns], self._effort.tolerance
+            model, self.loads[:, columns], ports.lifts[:, columns], self._effort.tolerance
         )
         if fine.shift > 0:
             # With its exact rigid motions, a free body drifts for as long as it should.
             null = fine.null_space
             motions = numbered(unknowns, null.size, blocks_of(unknowns, null.vectors))
             self._functions = side_by_side([self._functions, motions])
-            if fine.shift * self.resolution.sharper(_LARGE / fine.shift) > _LARGE:
-                warn(
-                    f"The shift, {fine.shift:.3g}, is so large that the basis does not resolve the "
-                    "slowest modes, and the model may be far off. Compress with more coarse cells, "
-                    "or with a smaller `shift` if the form allows one."
-                )
         self._rungs: list[float] = []
         self._latest: tuple[object, Projection] | None = None
 
@@ -124,15 +115,27 @@ class Reduction:
     def for_steps(self, dt: float, initial: np.ndarray, is_careful: bool) -> Projection:
         """For first-order steps of some length, from no field or one on the degrees of freedom.
 
-        Long steps get no rung, unless a run without has been too noisy.
+        Long steps get no rung, unless a run without has failed its check.
         """
         is_long = dt >= self._effort.long_step * self.resolution.epsilon and not is_careful
         return self._projection(0 if is_long else _PER_STEP / dt, *initial)
 
-    def noise(self, dt: float = np.inf) -> float:
-        """An output's error, beside the most that a field of the same energy could give it."""
-        unresolved = 0 if self._rungs else _UNRESOLVED * min(self.resolution.epsilon / dt, 1) ** 2
-        return max(self._effort.noise, unresolved)
+    def has_added(self, rows: np.ndarray) -> bool:
+        """Take some functions on the unknowns into later projections, if there are any."""
+        unknowns, numbers = self.model.unknowns, np.arange(len(rows), dtype=np.int32)
+        if len(rows):
+            parts = (
+                (cell, Block(numbers, rows[:, unknowns.rows(cell)].T.copy()))
+                for cell in unknowns.cells
+            )
+            self._functions = side_by_side([self._functions, numbered(unknowns, len(rows), parts)])
+            self._latest = None
+        return len(rows) > 0
+
+    def momentum(self, field: np.ndarray) -> np.ndarray:
+        """Mu on the unknowns, for the motion u of a field around the rest."""
+        moved = self._around_rest(field[None])[0]
+        return self.model.unknowns.restrict(petsc.multiply(self.model.fine.full_mass_matrix, moved))
 
     def for_frequencies(self, highest: float) -> Projection:
         """For a first-order response. With 0, it has just the functions that are there."""
@@ -180,9 +183,7 @@ class Reduction:
         columns, model = self._enriched, self.model
         with model.options.report.phase("reduce"):
             for shift in self._ladder(top)[len(self._rungs) :]:
-                responses = self._responses(
-                    self._loads[:, columns], self._inertia[:, columns], shift
-                )
+                responses = self._responses(self.loads[:, columns], self.inertia[:, columns], shift)
                 self._functions = side_by_side([self._functions, responses])
                 self._rungs.append(shift)
             key = len(self._rungs), initial is not None and self._comm.allgather(checksum(initial))
@@ -190,7 +191,7 @@ class Reduction:
                 self._latest = None  # its memory is needed
                 extra = [self._functions, *([] if initial is None else self._for_initial(initial))]
                 space = EnrichedSpace(model.coarse, model.fine.matrix, side_by_side(extra))
-                self._latest = key, self._projected(space, initial is not None)
+                self._latest = key, self._projected(space)
         return self._latest[1]
 
     def _ladder(self, top: float) -> list[float]:
@@ -212,11 +213,8 @@ class Reduction:
 
     def _for_initial(self, field: np.ndarray) -> list[Blocks]:
         """An initial state u is the input Mu, applied as an impulse."""
-        unknowns, nothing = self.model.unknowns, sp.csc_array((len(field), 1))
-        momentum = unknowns.restrict(
-            petsc.multiply(self.model.fine.full_mass_matrix, self._around_rest(field[None]))
-        )
-        load = sp.csr_array(momentum.T)
+        nothing = sp.csc_array((len(field), 1))
+        load = sp.csr_array(self.momentum(field)[:, None])
         functions = [self._responses(load, 0 * load, shift) for shift in self._rungs]
         # The slowest modes may decay by many digits, which their rates then need too.
         for _ in range(_ONE_SIDED.moments):
@@ -226,19 +224,18 @@ class Reduction:
             load = sp.csr_array(petsc.multiply(self._mass, x / (self._length(x) or 1))[:, None])
         return functions
 
-    def _projected(self, space: EnrichedSpace, has_initial: bool) -> Projection:
+    def _projected(self, space: EnrichedSpace) -> Projection:
         ports, columns = self.ports, self.ports.inputs[self.conditions]
-        M, loads = space.galerkin(self._mass, self._coarse_mass), space.project(self._loads)
+        M, loads = space.galerkin(self._mass, self._coarse_mass), space.project(self.loads)
         B, C = loads[:, ports.inputs], loads.T[ports.outputs]
-        inertia = space.project(self._inertia[:, columns])
+        inertia = space.project(self.inertia[:, columns])
         lifts = nearest(self._comm, M, space.K, inertia, loads[:, columns])
         shift = self.model.fine.shift
         K = space.K - shift * M if shift else space.K
         B[:, self.conditions] -= K @ lifts + shift * inertia
         D, direct = np.zeros((len(C), B.shape[1])), (ports.loads.T @ self._input_lifts).toarray()
         D[:, self.conditions] = allreduce(self._comm, direct)[ports.outputs] + C @ lifts
-        forgetting = 1e-300 if has_initial else self.resolution.epsilon
-        return Projection(self._comm, space, Matrices(M, K, B, C, D), lifts, forgetting, shift)
+        return Projection(self._comm, space, Matrices(M, K, B, C, D), lifts, shift)
 
     def _around_rest(self, fields: np.ndarray) -> np.ndarray:
         """A field less the rest, and perhaps a velocity. Fixed values count only at inputs."""

@@ -135,7 +135,7 @@ def _error_of_a_mixture(
 ) -> float:
     """The relative error that is left on a random sum of loads, which stands for them all."""
     sizes = allreduce(model.comm, loads.power(2).T @ (1 / petsc.diagonal(model.fine.matrix)))
-    weights = is_in * np.random.default_rng(0).choice([-1, 1], len(sizes))
+    weights = is_in * np.random.default_rng(0).normal(size=len(sizes))  # so that none cancel
     weights = weights / np.sqrt(np.where(is_in, sizes, 1))
     load, x = loads @ weights, correctors.combine(weights[correctors.owned])
     x = model.improved(x, load)

@@ -10,8 +10,10 @@ from dolfinx_soc._solvers import PROMISED
 #: Takes a state, and the rest position for the step's signals, to the next state. A state has a
 #: row for the position and, for order 2, one for the velocity.
 Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
-#: A basis with the compression error ε has a frequency ω too high by about this times (εω²)².
-_DETUNING = 0.1
+#: For each order in time, the error that an output does not exceed without a word.
+PROMISES = {1: PROMISED, 2: 0.05}
+#: Of that, an estimated error may be this share, and one below that share is not worth mending.
+ENOUGH, NEGLIGIBLE = 1 / 3, 1 / 20
 
 
 def scales_of(outputs: np.ndarray) -> np.ndarray:
@@ -20,15 +22,12 @@ def scales_of(outputs: np.ndarray) -> np.ndarray:
     return np.maximum(peaks, peaks.max(axis=0, initial=0) / 10 + 1e-300)
 
 
-def too_faint(share: float) -> str | None:
-    """A warning's text, if the model's noise is more than 1% of some output's scale."""
-    if share <= PROMISED:
-        return None
-    return (
-        f"The outputs may be more than {PROMISED:.0%} off, since so little of the response reaches "
-        "any of them that they are lost in the model's error. Add an output nearer to the inputs "
-        "to judge them by, or look at longer times."
-    )
+def by_parts(real_map: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """A real linear map of rows that may be complex."""
+    if not np.iscomplexobj(rows):
+        return real_map(np.ascontiguousarray(rows))
+    real, imaginary = np.split(real_map(np.ascontiguousarray(np.vstack([rows.real, rows.imag]))), 2)
+    return real + 1j * imaginary
 
 
 class Damping(NamedTuple):
@@ -50,9 +49,12 @@ class Run(NamedTuple):
     damping: Damping
     epsilon: float  # the compression error
 
-    def wrong_shares(self, values: np.ndarray, detuning: Any = 0.0) -> np.ndarray:
-        """How much of a mode's vibration is out of phase before it ends, or the run does."""
-        detuning = np.minimum(detuning + _DETUNING * (self.epsilon * values) ** 2, 1)
+    def wrong_shares(self, values: np.ndarray, detuning: np.ndarray) -> np.ndarray:
+        """How much of a mode's vibration is out of phase before it ends, or the run does.
+
+        Its frequency is too high by the share `detuning`.
+        """
+        detuning = np.minimum(detuning, 1)
         radians = np.sqrt(values) / (self.damping.decay(values) + 1 / (self.dt * self.steps))
         # In a run that is shorter than a radian, inertia has moved a mode only so far.
         moved = np.minimum(values * (self.dt * self.steps) ** 2 / 2, 1)
@@ -90,8 +92,8 @@ class System(Protocol):
     def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
         """For each load or observer, its largest product with a position of length 1."""
 
-    def doubter(self, run: Run) -> np.ndarray | None:
-        """The observer with each mode weighted by its `Run.wrong_shares`, if steps show them."""
+    def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """(stiffness K + mass M)⁻¹b for each row, all in the model's own coefficients."""
 
 
 class Trajectory:
@@ -103,6 +105,9 @@ class Trajectory:
         state: The first.
         signals: One row per step.
         kicks: One row per step, and what each of its entries adds to the velocity before the step.
+
+    Attributes:
+        amplitudes: For order 2, the most that inertia has moved each coordinate from its rest.
     """
 
     _RUN = 128
@@ -117,7 +122,7 @@ class Trajectory:
     ):
         self._system, self._step, self._signals, self._kicks = system, step, signals, kicks
         self._starts, self._latest = [state], (-1, np.empty(0))
-        self._sample: list[np.ndarray] = []
+        self.amplitudes = np.zeros(state.shape[1])
 
     @classmethod
     def nbytes(cls, steps: int, size: int, outputs: int) -> float:
@@ -134,19 +139,12 @@ class Trajectory:
             rests, states = self._march(run)
             self._starts[run + 1 :] = [states[-1].copy()]
             outputs[first : first + self._RUN] = states[:, 0] @ observer.T
-            self._sample += [
-                states[0, 0].copy(),
-                states[np.abs(states[:, 0]).max(axis=1).argmax(), 0].copy(),
-            ]
-            if doubter is not None:
+            if states.shape[1] == 2:
                 inertial = rests - states[:, 0] - beta * states[:, 1]
-                doubts = np.maximum(doubts, np.abs(inertial @ doubter.T).max(axis=0))
+                self.amplitudes = np.maximum(self.amplitudes, np.abs(inertial).max(axis=0))
+                if doubter is not None:
+                    doubts = np.maximum(doubts, np.abs(inertial @ doubter.T).max(axis=0))
         return outputs, doubts
-
-    def longest(self, shift: float, start_weight: float) -> float:
-        """The largest `System.lengths` among some observed positions, and the first, weighted."""
-        positions = np.array([*self._sample, start_weight * self._starts[0][0]])
-        return float(self._system.lengths(positions, shift).max())
 
     def coefficients(self, index: int) -> np.ndarray:
         """The position at the end of a step that has been observed."""

@@ -1,115 +1,173 @@
-"""Transients of a reduction, and what is doubtful about them."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Transients of a reduction, and their checks."""
 
 import numpy as np
+from scipy.signal import lfilter
 
+from dolfinx_soc._dynamics.fine_check import FineCheck, Trials
+from dolfinx_soc._dynamics.interface import Steps
+from dolfinx_soc._dynamics.modal import ModalSystem
+from dolfinx_soc._dynamics.pade import PadeSystem
 from dolfinx_soc._dynamics.projection import Projection, nearest
 from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.system import Damping, Run, Trajectory, scales_of, too_faint
+from dolfinx_soc._dynamics.sweep_check import Verdict
+from dolfinx_soc._dynamics.system import ENOUGH, NEGLIGIBLE, PROMISES, Run, Trajectory, scales_of
 from dolfinx_soc._support import agreed, from_root, memory
 
-#: The share of an initial state that may be missing after the first step, without a word.
-_LOST = 1e-2
-#: The error of a second-order output that is worth a warning.
-_OFF = 0.05
-#: On random problems that error is half of its estimate, and rarely more than twice.
+#: A run is tried at shifts s that are at most this factor apart, but at no more than so many.
+_APART, _MOST_SHIFTS = 20, 4
+#: Inexact steps leave this share of an initial state, however fast it decays.
+_STEPPING = 2e-4
+#: On random problems the error of a vibration is half of its estimate, and rarely more than twice.
 _MARGIN = 2
-#: Inexact steps leave this many times a model's noise of an initial state, however fast it decays.
-_STEPPING = 10
+#: The most modes that one check examines.
+_MOST_MODES = 256
 
 
-class Stepped(NamedTuple):
-    """A finished transient."""
+class Transient:
+    """A reduction's run, from some fields on the degrees of freedom or with none from rest.
 
-    outputs: np.ndarray
-    field: Callable[[int], tuple[np.ndarray, np.ndarray]]  # the unknowns and the Dirichlet values
-    doubt: str | None  # a warning's text
+    Attributes:
+        outputs: One row for each step. With no outputs, they are the inputs' work.
+        missed: The share of the initial state that the projection lacks.
+    """
 
+    def __init__(
+        self, reduction: Reduction, projection: Projection, steps: Steps, fields: np.ndarray
+    ):
+        self.projection = projection
+        self._reduction = reduction
+        self._comm = comm = reduction.model.comm
+        self._steps = steps
+        self._fields = fields
+        signals, dt, order, damping, _ = steps
+        M, _, B, C, _ = projection.matrices
+        job = f"A transient of {len(signals)} steps and {len(C)} outputs"
+        nbytes = Trajectory.nbytes(len(signals), len(B), len(C) or B.shape[1])
+        memory.require(comm, nbytes, job, "Take fewer steps at a time, or fewer outputs")
+        self._system = system = projection.system
+        self._state, self.missed, self._kicks = np.zeros((order, len(B))), 0.0, None
+        if len(fields):
+            coefficients, shares = reduction.state(projection, fields)
+            self._state, self.missed = system.enter(coefficients), shares.max()
+        if damping.beta and len(conditions := reduction.conditions):
+            # Through the damper βK, a jump of a support is a blow.
+            before = reduction.signals_of(fields[0]) if len(fields) else np.zeros(len(conditions))
+            blows = nearest(comm, M, projection.definite, damping.beta * B[:, conditions])
+            jumps = np.diff(signals[:, conditions], axis=0, prepend=before[None])
+            self._kicks = jumps, system.enter(blows.T)
+        self._run = Run(dt, max(len(signals), 1), damping, reduction.resolution.epsilon)
+        self._trajectory, self.outputs, _ = self._march()
+        self._scales = comm.bcast(scales_of(self.outputs))
 
-def stepped(
-    reduction: Reduction,
-    projection: Projection,
-    signals: np.ndarray,
-    dt: float,
-    order: int,
-    damping: Damping,
-    initial: np.ndarray,
-) -> Stepped:
-    """Step from some fields on the degrees of freedom, or with none from rest."""
-    comm, resolution, (M, _, B, C, D) = (
-        reduction.model.comm,
-        reduction.resolution,
-        projection.matrices,
-    )
-    job = f"A transient of {len(signals)} steps and {len(C)} outputs"
-    nbytes = Trajectory.nbytes(len(signals), len(B), len(C) or B.shape[1])
-    memory.require(comm, nbytes, job, "Take fewer steps at a time, or fewer outputs")
-    system, state, lost, kicks = projection.system, np.zeros((order, len(B))), 0.0, None
-    if len(initial):
-        coefficients, shares = reduction.state(projection, initial)
-        state, lost = system.enter(coefficients), shares.max()
-    if damping.beta and len(conditions := reduction.conditions):
-        # Through the damper βK, a jump of a support is a blow.
-        before = reduction.signals_of(initial[0]) if len(initial) else np.zeros(len(conditions))
-        blows = system.enter(
-            nearest(comm, M, projection.definite, damping.beta * B[:, conditions]).T
-        )
-        kicks = np.diff(signals[:, conditions], axis=0, prepend=before[None]), blows
+    def field(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns and the Dirichlet values after a step."""
+        coefficients = from_root(self._comm, self._trajectory.coefficients, index)
+        return self._reduction.field(self.projection, coefficients, self._steps.signals[index])
 
-    noise = reduction.noise(dt)
+    def distance(self, other: "Transient") -> float:
+        """The largest difference from another run's outputs, over the error that they may have."""
+        gaps = np.abs(self.outputs - other.outputs).max(axis=0) / self._scales
+        return self._comm.bcast(gaps.max() / (ENOUGH * PROMISES[self._steps.order]))
 
-    def observed(epsilon: float) -> tuple[Trajectory, np.ndarray, float]:
-        """The outputs, and the largest share of one that may be wrong."""
-        with agreed(comm):
-            step = system.step(dt, order, damping, epsilon)
-            trajectory = Trajectory(system, step, state, signals, kicks)
-            run = Run(dt, max(len(signals), 1), damping, epsilon)
-            doubter = system.doubter(run) if order == 2 else None
+    def check_decay(self, check: FineCheck, turn: int) -> Verdict:
+        """By the Laplace transform, which at s tells of the run after about the time 1/|s|.
+
+        The shifts are complex, since the model is built to be right at real ones. For order 2 one
+        real shift sees the slowest motion, and `check_phases` the rest.
+        """
+        signals, dt, order, (alpha, beta), _ = self._steps
+        count = min(1 + int(np.ceil(np.log(len(signals)) / np.log(_APART))), _MOST_SHIFTS)
+        times = dt * np.geomspace(len(signals), 1, count if order == 1 else 1)
+        shifts = 2 ** (turn * 0.6180339887 % 1) / (2 * times)
+        rows = np.array([_strongest(signals, np.exp(-s * dt)) for s in shifts])
+        if order == 1:
+            momentum = self._reduction.momentum(self._fields[0]) if len(self._fields) else None
+            trials = Trials(np.ones(len(shifts), complex), shifts * (1 + 2j), rows, momentum)
+        else:
+            trials = Trials(1 + beta * shifts, shifts * (shifts + alpha), rows)
+        limits = PROMISES[order] * self._scales
+        changes, functions = check.try_out(self.projection, trials, NEGLIGIBLE * limits)
+        return Verdict(float((changes / (ENOUGH * limits)).max()), np.vstack(functions))
+
+    def check_steps(self) -> float:
+        """What inexact steps may leave of the initial state, over the error that is allowed."""
+        if self.projection.is_exact_in_time or not len(self._fields) or self._steps.order == 2:
+            return 0.0
+        system, shift = self._system, 1 / (self._run.dt * self._run.steps)
+
+        def left() -> np.ndarray:
+            return system.lengths(self._state, shift) * system.reaches(system.observer, shift)
+
+        return float((_STEPPING * from_root(self._comm, left) / self._scales).max() / PROMISES[1])
+
+    def check_phases(self, check: FineCheck) -> Verdict:
+        """By the phase that each mode loses. Only for those that matter is its error measured."""
+        system, resolution = self._system, self._reduction.resolution
+        nothing = np.empty((0, self._reduction.model.unknowns.size))
+        if isinstance(system, PadeSystem):
+            excess = self._phase_excess(system.doubter(self._run))
+            if excess > 1 and (sharper := resolution.sharper(0.0)) < self._run.epsilon:
+                excess = self._phase_excess(system.doubter(self._run._replace(epsilon=sharper)))
+            return Verdict(excess, nothing)
+
+        assert isinstance(system, ModalSystem)
+        # A Galerkin value λ is too high by at most ελ of itself, and by the localization error.
+        values, shifted = np.abs(system.values) + 1e-300, system.shifted
+        errors = shifted * (self._run.epsilon * shifted + self._reduction.model.target**2)
+
+        def shares() -> np.ndarray:
+            with np.errstate(over="ignore"):
+                return self._run.wrong_shares(values, errors / (2 * values))
+
+        if (excess := self._phase_excess(system.observer * shares())) <= 1:
+            return Verdict(excess, nothing)
+        amplitudes = self._trajectory.amplitudes
+        weights = amplitudes * np.abs(system.observer / self._scales[:, None]).max(axis=0)
+        held = resolution.sharper(0.0) * shifted
+        chosen = self._comm.bcast(_largest(weights * shares()))
+        if not len(chosen):
+            return Verdict(excess, nothing)
+        modes = system.leave(np.eye(len(values))[:, chosen]).T
+        found, functions, shapes = check.examine_modes(self.projection, shifted[chosen], modes)
+        errors[chosen] = np.minimum(found / np.maximum(1 - held[chosen], 0.1), errors[chosen])
+        misshapen = np.abs(shapes / self._scales).max(axis=1) * amplitudes[chosen]
+        excess = self._phase_excess(system.observer * shares())
+        excess += _MARGIN * np.linalg.norm(misshapen) / PROMISES[2]
+        # Only where the basis holds all lower modes does such a function bring a mode closer.
+        is_worth = _largest(((weights * shares())[chosen] + misshapen) * (held[chosen] < 1))
+        return Verdict(self._comm.bcast(excess), functions[self._comm.bcast(is_worth)])
+
+    def _phase_excess(self, doubter: np.ndarray | None) -> float:
+        if doubter is None:
+            return np.inf
+        wrong = (self._march(doubter)[2] / self._scales).max(initial=0)
+        return self._comm.bcast(_MARGIN * wrong / PROMISES[2])
+
+    def _march(
+        self, doubter: np.ndarray | None = None
+    ) -> tuple[Trajectory, np.ndarray, np.ndarray]:
+        """The states, the outputs, and what a doubter sees."""
+        signals, dt, order, damping, _ = self._steps
+        D, at_rest = self.projection.matrices.D, self._reduction.outputs_at_rest
+        with agreed(self._comm):
+            step = self._system.step(dt, order, damping, self._run.epsilon)
+            trajectory = Trajectory(self._system, step, self._state, signals, self._kicks)
             outputs, doubts = trajectory.observe(doubter, damping.beta)
             if D.any():
                 outputs += signals @ D.T
-            if reduction.outputs_at_rest.any():
-                outputs += reduction.outputs_at_rest
-            if order == 1:
-                shift, weight = 1 / (dt * run.steps), _STEPPING * (not projection.is_exact_in_time)
-                doubts = trajectory.longest(shift, weight) * system.reaches(system.observer, shift)
-                doubts *= noise
-            elif doubter is None:
-                doubts = scales_of(outputs)
-        return (
-            trajectory,
-            outputs[:, : len(C)],
-            comm.bcast((doubts / scales_of(outputs)).max(initial=0)),
-        )
+            if at_rest.any():
+                outputs += at_rest
+        return trajectory, outputs, doubts
 
-    trajectory, outputs, wrong = observed(resolution.epsilon)
-    if (
-        order == 2
-        and _MARGIN * wrong > _OFF
-        and (sharper := resolution.sharper(0.0)) < resolution.epsilon
-    ):
-        trajectory, outputs, wrong = observed(sharper)
 
-    doubt = too_faint(wrong) if order == 1 else None
-    if order == 2 and _MARGIN * wrong > _OFF:
-        doubt = (
-            f"An output may be more than {_OFF:.0%} off: this run excites waves that are too short "
-            "for the basis. Smooth the signals, or compress with more coarse cells."
-        )
-        if not projection.is_exact_in_time:
-            doubt += " A model of this size is not diagonalised, so a shorter `dt` may help too."
-    if order == 1:  # diffusion soon forgets what is missing
-        lost *= np.exp(-dt / projection.forgetting) if dt < 1e3 * projection.forgetting else 0
-    if lost > _LOST:
-        doubt = (
-            f"The basis misses {lost:.1%} of the initial state, which is too rough for it. "
-            "Smooth it, or compress with more coarse cells."
-        )
+def _strongest(signals: np.ndarray, kept: float) -> np.ndarray:
+    """The row at which the signals' fading mean is largest, as the step that would give it."""
+    means = lfilter([1 - kept], [1, -kept], signals, axis=0) / (1 - kept ** len(signals))
+    return means[np.einsum("ij,ij->i", means, means).argmax()]
 
-    def field(index: int) -> tuple[np.ndarray, np.ndarray]:
-        coefficients = from_root(comm, trajectory.coefficients, index)
-        return reduction.field(projection, coefficients, signals[index])
 
-    return Stepped(outputs, field, doubt)
+def _largest(errors: np.ndarray) -> np.ndarray:
+    """The fewest modes without whose errors the others' are negligible, or as many as may be."""
+    order = np.argsort(errors)
+    is_needed = np.sqrt(np.cumsum(errors[order] ** 2)) > NEGLIGIBLE * PROMISES[2]
+    return order[is_needed][::-1][:_MOST_MODES]

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc._fine.assembly import assemble_full, require_finite_matrix, to_unknowns
+from dolfinx_soc._fine.definiteness import is_definite_mass
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import compat, inspection
 from dolfinx_soc._support import Exchange, offsets_of, petsc, sum_rows
@@ -70,6 +71,11 @@ class AssembledForm:
         """The matrix on all of DOLFINx's degrees of freedom, with no conditions."""
         ranges = offsets_of(self.unknowns.comm.allgather(self.unknowns.num_dofs))
         return self._summed(self.unknowns.copied_dofs(), ranges)
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """For a mass form."""
+        return is_definite_mass(self.matrix, self.by_cell, self.unknowns)
 
     def plus(self, factor: float, other: "AssembledForm") -> "AssembledForm":
         """This, with a multiple of another form in its matrices."""

@@ -66,7 +66,7 @@ def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
 
 
 def is_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Unknowns) -> bool:
-    """Whether a mass matrix is definite. One that is not even semidefinite is refused."""
+    """Whether a mass matrix is definite. One that is nowhere positive is refused."""
     if not is_symmetric(matrix, unknowns):
         raise ValueError(
             "The mass form is not symmetric. Write it as, say, rho * inner(u, v) * dx."
@@ -83,13 +83,22 @@ def is_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Unknown
             matrix, (1 - 1e-12) * diagonal
         ):
             return True
-    largest = unknowns.comm.allreduce(diagonal.max(initial=0), MPI.MAX)
-    if largest > 0 and _can_factor(matrix, (1 + 1e-10) * diagonal + 1e-30 * largest):
-        return False
-    raise ValueError(
-        "The mass form is not positive: it gives some function a negative square, or all of them "
-        "none. Make its density positive or zero everywhere, and integrate it exactly."
-    )
+    # Without a positive diagonal entry, only a factor tells whether any function has a square.
+    if not anywhere(unknowns.comm, (diagonal > 0).any()):
+        with petsc.destroying(negative := -matrix):
+            if not matrix.norm() or is_semidefinite(negative):
+                raise ValueError(
+                    "The mass form is not positive: it gives no function a positive square. Check "
+                    "its sign, and that its density is not zero everywhere."
+                )
+    return False
+
+
+def is_semidefinite(matrix: PETSc.Mat) -> bool:
+    """Whether a symmetric matrix has no eigenvalue below zero, beyond rounding."""
+    diagonal = petsc.diagonal(matrix)
+    largest = matrix.comm.tompi4py().allreduce(diagonal.max(initial=0), MPI.MAX)
+    return largest > 0 and _can_factor(matrix, (1 + 1e-10) * diagonal + 1e-30 * largest)
 
 
 def _has_free_constant(by_cell: sp.csr_array, unknowns: Unknowns) -> bool:

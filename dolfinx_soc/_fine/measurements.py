@@ -8,7 +8,6 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._fine.assembled_form import AssembledForm
-from dolfinx_soc._fine.definiteness import is_definite_mass
 from dolfinx_soc._fine.independence import (
     NEGLIGIBLE,
     dependent_measurements,
@@ -74,7 +73,7 @@ def measure(
     require_room(unknowns, polynomials)
     masses = None
     if mass is not None:
-        masses = mass.by_cell if is_definite_mass(mass.matrix, mass.by_cell, unknowns) else None
+        masses = mass.by_cell if mass.is_definite else None
     components, starts = elements.num_components(unknowns.V), unknowns.copy_starts
     moments, thin = {}, {}
     integrated = list(integrate(unknowns, polynomials, masses))

@@ -3,17 +3,19 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import basix
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import Exchange, anywhere
+
+if TYPE_CHECKING:
+    from dolfinx_soc._fine.assembled_form import AssembledForm
 
 
 class Polynomials(NamedTuple):
@@ -57,7 +59,7 @@ def integrate(
         yield gram, rows
 
 
-def rotations_are_free(stiffness: AssembledForm) -> bool:
+def rotations_are_free(stiffness: "AssembledForm") -> bool:
     """Whether the cell integrals give some rotation next to none of the energy of its shear.
 
     It is tried on single fine cells, where a mass term or a shift counts for little.

@@ -1,7 +1,8 @@
 """The user's forms and conditions, as they were when assembled."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -18,7 +19,7 @@ from dolfinx_soc._fine.assembly import (
     require_finite_values,
     to_unknowns,
 )
-from dolfinx_soc._fine.definiteness import require_definite
+from dolfinx_soc._fine.definiteness import is_semidefinite, require_definite
 from dolfinx_soc._fine.null_space import NullSpace
 from dolfinx_soc._fine.periodic import Periodic
 from dolfinx_soc._fine.shift import automatic_shift
@@ -98,6 +99,7 @@ class FineProblem:
         self.mass = None if forms.mass is None else self.inertia
         self.stiffness, self.shift = self.unshifted, 0.0
         if self.inertia and forms.shift is not None:
+            self.require_true_mass("a `shift`")
             if forms.shift != "auto":
                 shift = forms.shift
             elif shift is None:
@@ -155,8 +157,30 @@ class FineProblem:
             return to_unknowns(self.unknowns, full)
 
     def _assemble_plain_mass(self) -> PETSc.Mat:
-        with self._geometry.restored(self.V.mesh.geometry.x):
+        with self.on_its_mesh():
             return full_mass_matrix(self.unknowns)
+
+    @cached_property
+    def has_indefinite_mass(self) -> bool:
+        """Whether the mass form gives some function a negative square, as a prestress may."""
+        mass = self.mass
+        return mass is not None and not (mass.is_definite or is_semidefinite(mass.matrix))
+
+    def require_true_mass(self, call: str) -> None:
+        """Refuse a mass form that is no inner product."""
+        if self.has_indefinite_mass:
+            raise ValueError(
+                "The mass form is not positive: it gives some function a negative square, which "
+                f"{call} cannot take. Make its density positive or zero everywhere, and integrate "
+                "it exactly."
+            )
+
+    @contextmanager
+    def on_its_mesh(self) -> Iterator[None]:
+        """Put the mesh back for a while where it was, if it has moved."""
+        x = self.V.mesh.geometry.x
+        with self._geometry.restored(x) if self.has_moved() else nullcontext():
+            yield
 
     def require_definite(self) -> None:
         """Refuse a matrix that is seen not to be symmetric positive definite."""

@@ -1,8 +1,11 @@
 """A fine problem with its basis: the state behind a `CompressedOperator`."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
+
+from petsc4py import PETSc
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from dolfinx_soc._fine import FineProblem, Lifting, NullSpace, constant_fields
 from dolfinx_soc._model.lifts import Lift, LiftCache
 from dolfinx_soc._model.measured_problem import MeasuredProblem
 from dolfinx_soc._patches import Request, Shares
-from dolfinx_soc._solvers import ErrorBounds, FineSolver, Preconditioner, System
+from dolfinx_soc._solvers import ErrorBounds, FineSolver, Preconditioner, System, Workload
 from dolfinx_soc._support import anywhere
 
 #: In M + τK a constant has about ε / τ of the energy of a coarse cell's softest other function.
@@ -140,6 +143,17 @@ class GalerkinModel:
     def solver(self) -> FineSolver:
         """For whatever the basis cannot give."""
         return self.problem.fine_solver(self.system, self.coarse)
+
+    def solver_with_mass(self, multiple: float) -> FineSolver:
+        """A new one, for A plus a multiple of the mass."""
+        matrix, basis = self.fine.matrix.copy(), self.coarse.basis
+        matrix.axpy(multiple, self.fine.mass_matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return FineSolver(
+            replace(self.system, matrix=matrix),
+            self.options.report,
+            Workload.MANY,
+            lambda: CoarseSpace.assemble(matrix, basis, None).apply,
+        )
 
     @cached_property
     def smoother(self) -> Preconditioner:

@@ -27,7 +27,6 @@ from dolfinx_soc._dynamics import (
     frequencies,
     nearest,
     scales_of,
-    too_faint,
 )
 from dolfinx_soc._parametric.fields import Fields
 from dolfinx_soc._parametric.samples import TimeScales
@@ -126,11 +125,11 @@ class ParametricDynamics:
             outputs += self.outputs_at_rest
         if outputs.size:
             shift = 1 / (dt * len(signals))
-            noise = (
-                self._noise * trajectory.longest(shift, 0) * system.reaches(system.observer, shift)
+            forces = np.abs(signals).max(axis=0) * system.reaches(system.forces.T, shift)
+            length = np.linalg.norm(forces) + system.lengths(state, shift)[0]
+            self._warn_if_faint(
+                length * system.reaches(system.observer, shift) / scales_of(outputs)
             )
-            if doubt := too_faint((noise / scales_of(outputs)).max()):
-                warn(doubt)
 
         def function(index: int) -> fem.Function:
             fields = self._require_fields("function")
@@ -151,11 +150,27 @@ class ParametricDynamics:
                 "the response may be more than 1% off. Pass a smaller `dt` to `parametric`."
             )
         projection = changed or self._for_inputs
-        responses = frequencies.responses(
+        responses, _ = frequencies.responses(
             self.comm, projection, self.conditions, omegas, order, damping
         )
-        frequencies.warn_if_faint(self.comm, projection, omegas, responses, self._noise)
+        if responses.size:
+            system, lowest = projection.system, np.abs(omegas).min()
+            most = np.outer(
+                system.reaches(system.observer, lowest), system.reaches(system.forces.T, lowest)
+            )
+            self._warn_if_faint(
+                most.ravel() / scales_of(np.abs(responses).reshape(len(omegas), -1))
+            )
         return responses
+
+    def _warn_if_faint(self, shares: np.ndarray) -> None:
+        """Given the most that a field of this energy could give each output, over its scale."""
+        if self._noise * shares.max() > PROMISED:
+            warn(
+                f"The outputs may be more than {PROMISED:.0%} off, since so little of the response "
+                "reaches any of them that they are lost in the model's error. Add an output nearer "
+                "to the inputs to judge them by, look at longer times, or pass a smaller `tol`."
+            )
 
     @cached_property
     def _whole(self) -> Projection:

@@ -223,7 +223,7 @@ class Trainer:
             reach = highest * allreduce(comm, abs(probes).sum(axis=0))
             found = np.abs([allreduce(comm, gaps @ probes), outputs]).max(axis=1)
             sizes.append([*found, reach])
-        wrong, own, reach = np.moveaxis(sizes, 1, 0)
+        wrong, own, reach = np.array(sizes).transpose(1, 0, 2)
         excess = _steady_excess(wrong.max(axis=0), own.max(axis=0), reach.max(axis=0))
         if self._scales:
             excess = np.maximum(excess, _transient_excess(wrong, own, reach).max(axis=0))

@@ -140,10 +140,12 @@ class FineSolver:
         return self.preconditioner(load)
 
     def settle(self, load: np.ndarray) -> np.ndarray:
-        """A solution whose norm is about right. An iteration approaches that from below."""
+        """A solution whose norm is about right, or rows of them. An iteration is below that."""
         preconditioner = self.preconditioner
         if self._factor is not None:
             return preconditioner(load)
+        if load.ndim > 1:
+            return np.array([self.settle(row) for row in load])
         bounds = ErrorBounds(preconditioner, load)
         bounds.compared_with(0.0)
         return bounds.correction

@@ -1,15 +1,11 @@
 """Iterating from the basis's eigenpairs to the fine ones."""
 
-from dataclasses import replace
 from itertools import islice
-
-from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_soc._basis import CoarseSpace
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._solvers import FineSolver, Preconditioner, System, Workload
+from dolfinx_soc._solvers import Preconditioner, System
 from dolfinx_soc._spectra.lobpcg import RitzPairs, lobpcg
 from dolfinx_soc._support import NotDefiniteError, allreduce, memory, petsc
 
@@ -44,6 +40,11 @@ def fine_eigenpairs(
     for pairs in islice(lobpcg(system, mass, start, preconditioner, aim), _MOST_STEPS):
         history.append(RitzPairs(pairs.values[:n], np.empty(0), pairs.errors[:n]))
         if pairs.errors[:n].max() <= aim or _is_down_to_rounding(history, aim):
+            if not (pairs.values[:n] > 0).all():
+                raise ValueError(
+                    f"Only {(pairs.values > 0).sum()} eigenvalues are positive, since the mass "
+                    "form is indefinite. Ask for fewer, or check its sign."
+                )
             return pairs.values[:n] + pole, pairs.functions[:n] * np.sqrt(pairs.values[:n, None])
     raise RuntimeError(
         f"The eigenpairs did not converge: the relative error is about {pairs.errors[:n].max():.1e}"
@@ -62,23 +63,12 @@ def _near_spectrum(
     shift, lowest = model.fine.shift, values[0]
     on_diagonal = allreduce(model.comm, modes**2 @ model.system.diagonal).max()
     distance = max(values[-1] - lowest, abs(lowest - shift), 2 * _CLEARANCE * on_diagonal) / 2
-    while (pole := lowest - distance) > values[-1] / 2:
+    while shift and (pole := lowest - distance) > values[-1] / 2:
         try:
-            return pole, _solver_for(model, pole).calibrated()
+            return pole, model.solver_with_mass(-pole).calibrated()
         except NotDefiniteError:
             distance *= _RETREAT
     return 0.0, model.solver.preconditioner
-
-
-def _solver_for(model: GalerkinModel, pole: float) -> FineSolver:
-    matrix = model.fine.matrix.copy()
-    matrix.axpy(-pole, model.fine.mass_matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    return FineSolver(
-        replace(model.system, matrix=matrix),
-        model.options.report,
-        Workload.MANY,
-        lambda: CoarseSpace.assemble(matrix, model.coarse.basis, None).apply,
-    )
 
 
 def _is_down_to_rounding(history: list[RitzPairs], aim: float) -> bool:

@@ -17,8 +17,6 @@ from dolfinx_soc._support import allreduce, dot, petsc
 _OFF = 0.05
 #: With ε the compression error, ελ from which a value may be that far off, or a mode missing.
 _DOUBTFUL, _MISSING = 0.35, 0.9
-#: An eigenvalue is too high by about this times (ελ)². No peak counts as narrower than 4%.
-_SHIFTING, _NARROWEST = 0.1, 0.04
 #: Eight steps of the power method come within this factor of the compression error. Modes that
 #: mix with their neighbours add about as much to an eigenvalue's error.
 _MARGIN = 1.3
@@ -51,20 +49,6 @@ class Resolution:
         self._is_sharp = True
         self._estimate = _compression_estimate(model, mass, x, 0.0)
         return self._estimate, x
-
-    def doubt_of_responses(self, omegas: np.ndarray, shifts: np.ndarray) -> str | None:
-        """A warning's text, if (K - shift M)⁻¹ may be 5% off at some frequency."""
-        # Near a resonance, an eigenvalue's error counts against the width of the peak.
-        widths = np.clip(np.abs(np.angle(shifts)), _NARROWEST, 1)
-        reach = np.abs(shifts) + max(self._model.fine.shift, 0)
-        enough = np.sqrt(_OFF * widths / _SHIFTING) / np.maximum(reach, 1e-200)
-        if (is_beyond := self.sharper(enough.min(initial=np.inf)) > enough).any():
-            return (
-                f"From ω = {np.abs(omegas[is_beyond]).min():.3g} the response may be more than "
-                f"{_OFF:.0%} off: the basis does not resolve such waves. Compress with more "
-                "coarse cells."
-            )
-        return None
 
     def doubt_of_modes(self, values: np.ndarray, modes: np.ndarray) -> str | None:
         """A warning's text, if a Galerkin eigenvalue may be 5% too high or a mode be missing.

@@ -124,7 +124,7 @@ def lowest_eigenpairs(
             break
     with petsc.destroying(coarse_mass, *(vector for _, vector in pairs)):
         lowest = [(value * unit, vector) for value, vector in pairs[:n]]
-        vectors = [coarse.scale * vector.array_r / np.sqrt(value) for value, vector in lowest]
+        vectors = [coarse.scale * vector.array_r / np.sqrt(abs(value)) for value, vector in lowest]
     return np.array([1 / value for value, _ in lowest]), np.array(vectors)
 
 
@@ -133,6 +133,7 @@ def _largest(
 ) -> list[tuple[float, PETSc.Vec]]:
     """Largest eigenvalues of M x = μ K x besides the known ones, with vectors of unit energy."""
     solver = _eigensolver(mass, coarse.matrix)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     with petsc.destroying(solver):
         n = min(n, 4) if known else n
         solver.setDimensions(n)

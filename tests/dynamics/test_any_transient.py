@@ -113,6 +113,7 @@ def test_no_first_order_output_is_silently_wrong(seed, monkeypatch):
         never_diagonalise(monkeypatch)
     results = list(first_order_errors(seed))
     assert all(error < 1e-2 or has_warned for error, has_warned in results), results
+    assert not any(has_warned and error < 1e-3 for error, has_warned in results) or seed % 4 == 3
     assert seed % 4 == 3 or not results[0][1]  # long steps reach every output
 
 
@@ -122,3 +123,31 @@ def test_no_second_order_output_is_silently_wrong(seed, monkeypatch):
         never_diagonalise(monkeypatch)
     results = list(second_order_errors(seed))
     assert all(error < 0.05 or has_warned for error, has_warned in results), results
+    # The basis resolves the longest pulse, but its steps excite any wave at a point or a support.
+    assert seed % 4 == 3 or KINDS[seed % 5] in ("point", "Dirichlet") or not results[0][1]
+
+
+def sweep_errors(seed):
+    """Across some resonances, with a loss factor from 0.001 to 1. Some outputs are faint."""
+    rng, _, model, _, exact = draw(seed)
+    values = np.sort(exact.values)
+    top = values[rng.integers(1, 8)] ** 0.5
+    omegas = top * np.linspace(rng.choice([0.01, 0.9]), 1.05, 300)
+    loss = 10 ** rng.uniform(-3, 0)
+    stiffness = 1 + 1j * loss
+    gains = 1 / (stiffness * exact.values - omegas[:, None] ** 2)
+    forces = exact.B * np.where(exact.is_support, stiffness, 1)
+    truth = np.einsum("ok,wk,ki->woi", exact.C, gains, forces) + exact.D
+    with recording() as caught:
+        ours = model.harmonic(omegas, (0, loss / omegas))
+    return max(misfit(ours[..., i], truth[..., i]) for i in range(truth.shape[2])), bool(caught)
+
+
+@pytest.mark.parametrize("count", [8, pytest.param(125, marks=pytest.mark.serial)])
+def test_sweeps_are_right_and_seldom_warn(count):
+    errors, warned = np.array(
+        [sweep_errors(s) for s in range(count) if KINDS[s % 5] != "initial"]
+    ).T
+    assert (errors[warned == 0] < 0.05).all()
+    assert (errors[warned == 1] < 0.05).sum() < 0.05 * len(errors)
+    assert warned.mean() < 0.2

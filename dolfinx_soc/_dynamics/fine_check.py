@@ -1,0 +1,138 @@
+"""Asking the fine problem how far a reduced model is off, and which functions it lacks.
+
+The model solves Z x = b with Z = κK + mM. For the fine residual r, the function e = (K + sM)⁻¹r is
+about what it lacks, where s is 0 or near |m / κ|. Adding e, and solving in the model for what that
+leaves of r, changes the outputs by about their error.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_soc._dynamics.projection import Projection
+from dolfinx_soc._dynamics.reduction import Reduction
+from dolfinx_soc._dynamics.system import by_parts
+from dolfinx_soc._solvers import FineSolver
+from dolfinx_soc._support import allreduce, petsc
+
+#: The shifts s are powers of this, so that few solvers serve all runs.
+_RATIO = 4
+#: So many of those solvers are kept, and so many residuals are held at once.
+_KEPT, _BATCH = 4, 16
+#: A loss factor of the size of rounding, as the responses have.
+_TRACE = 1e-15
+
+
+class Trials(NamedTuple):
+    """Some problems Z x = b. Each array has a row for each."""
+
+    stiffness: np.ndarray  # κ
+    mass: np.ndarray  # m
+    signals: np.ndarray  # of the inputs
+    momentum: np.ndarray | None = None  # Mu for an initial state u, of which b has m times
+
+
+class Findings(NamedTuple):
+    """The outcome of some trials."""
+
+    changes: np.ndarray  # of each output, or with none of each input's work
+    functions: list[np.ndarray]  # rows of e, where a trial's largest change is worth keeping them
+
+
+class FineCheck:
+    """The fine problem of a reduction."""
+
+    def __init__(self, reduction: Reduction):
+        self._reduction = reduction
+        self._model = reduction.model
+        self._mass = reduction.model.fine.mass_matrix
+        ports = reduction.ports
+        self._observers = reduction.loads[:, ports.outputs if len(ports.outputs) else ports.inputs]
+        self._solvers: dict[float, FineSolver] = {}
+
+    def try_out(self, projection: Projection, trials: Trials, negligible: np.ndarray) -> Findings:
+        """For changes that are above some that are negligible, it keeps the functions."""
+        changes, functions = [], []
+        negligible = np.broadcast_to(negligible, (len(trials.mass), self._observers.shape[1]))
+        for start in range(0, len(trials.mass), _BATCH):
+            rows = slice(start, start + _BATCH)
+            own = Trials(
+                trials.stiffness[rows], trials.mass[rows], trials.signals[rows], trials.momentum
+            )
+            lacking, correction = self._correct(projection, own)
+            changes.append(np.abs(allreduce(self._model.comm, correction @ self._observers)))
+            for e, is_kept in zip(
+                lacking, (changes[-1] > negligible[rows]).any(axis=1), strict=True
+            ):
+                parts = [e.real, e.imag] if np.iscomplexobj(e) else [e]
+                functions.append(np.array(parts) if is_kept else np.empty((0, len(e))))
+        return Findings(np.vstack(changes), functions)
+
+    def gains(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """By how much an error may exceed its change, since a mode that is missing may resonate."""
+        z = mass / stiffness - self._model.fine.shift
+        enough = 0.5 / max(-z.real.min(initial=0), 1e-300)
+        lowest = 1 / self._reduction.resolution.sharper(enough)
+        shifts = np.array([self._shift_for(x) for x in z])
+        values = np.array([np.full(len(z), lowest), np.maximum(np.abs(z), lowest)])
+        return ((values + shifts) / (np.abs(values + z) + 1e-300 * values)).max(axis=0, initial=1)
+
+    def examine_modes(
+        self, projection: Projection, values: np.ndarray, modes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For modes of K + σM with unit energy: each value's error, e, and that one's outputs."""
+        model, x = self._model, projection.space.combine(modes)
+        residuals = values[:, None] * petsc.multiply(self._mass, x) - model.times(x)
+        lacking = model.solver.settle(residuals)
+        energies = allreduce(model.comm, np.einsum("ij,ij->i", residuals, lacking))
+        return values * np.abs(energies), lacking, allreduce(model.comm, lacking @ self._observers)
+
+    def _correct(self, projection: Projection, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        """Each trial's e, and its whole correction."""
+        reduction, model, space = self._reduction, self._model, projection.space
+        stiffness, mass, signals, momentum = trials
+        if np.iscomplexobj(mass):
+            stiffness, mass = stiffness + 1j * _TRACE, mass + 1j * _TRACE * projection.shift
+        kappa, inertial = stiffness[:, None], (mass - stiffness * model.fine.shift)[:, None]
+        inputs = reduction.ports.inputs
+        forces = signals * np.where(reduction.ports.is_condition[inputs], kappa, 1)
+        loads = (
+            forces @ reduction.loads[:, inputs].T
+            + (inertial * signals) @ reduction.inertia[:, inputs].T
+        )
+        if momentum is not None:
+            loads = loads + mass[:, None] * momentum
+
+        def times(x: np.ndarray) -> np.ndarray:
+            masses = by_parts(lambda y: petsc.multiply(self._mass, y), x)
+            return kappa * by_parts(model.times, x) + inertial * masses
+
+        def in_model(b: np.ndarray) -> np.ndarray:
+            coefficients = projection.system.solve(stiffness, mass, by_parts(space.test, b))
+            return by_parts(space.combine, coefficients)
+
+        residuals = loads - times(in_model(loads))
+        lacking = residuals / kappa
+        shifts = np.array([self._shift_for(z) for z in inertial[:, 0] / stiffness])
+        for shift in np.unique(shifts):
+            lacking[shifts == shift] = by_parts(
+                self._solver(shift).settle, lacking[shifts == shift]
+            )
+        return lacking, lacking + in_model(residuals - times(lacking))
+
+    def _shift_for(self, z: complex) -> float:
+        """None is needed where all that the basis misses is stiffer than z."""
+        if abs(z) * self._reduction.resolution.epsilon <= 1:
+            return 0.0
+        return float(_RATIO) ** round(math.log(abs(z), _RATIO))
+
+    def _solver(self, shift: float) -> FineSolver:
+        model = self._model
+        if not shift:
+            return model.solver
+        if shift not in self._solvers:
+            if len(self._solvers) == _KEPT:
+                self._solvers.pop(next(iter(self._solvers))).destroy()
+            self._solvers[shift] = model.solver_with_mass(shift)
+        return self._solvers[shift]
