@@ -22,7 +22,7 @@ from dolfinx_soc._dynamics.shifted import shifted_responses
 from dolfinx_soc._dynamics.static import static_correctors, static_response
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._spectra import modes, static_model
-from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows
+from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows, warn
 
 #: Each rung is this many times the last. Between rungs a response is then 2% off in energy, and
 #: each further moment gains a digit. The rungs are powers of it, the same on any number of ranks.
@@ -36,6 +36,9 @@ _MOST_RUNGS = 20
 _FEW = 32
 #: The rest may be far larger than the motion around it, as a temperature in kelvin is.
 _AT_REST = 1e-6
+#: From this shift times ε, the slowest rates may be 1% off. The `FineCheck` cannot see that, since
+#: its own solves have the shift.
+_LARGE = 0.3
 
 
 class _Effort(NamedTuple):
@@ -102,6 +105,12 @@ class Reduction:
             null = fine.null_space
             motions = numbered(unknowns, null.size, blocks_of(unknowns, null.vectors))
             self._functions = side_by_side([self._functions, motions])
+            if fine.shift * self.resolution.sharper(_LARGE / fine.shift) > _LARGE:
+                warn(
+                    f"The shift, {fine.shift:.3g}, is so large that the basis does not resolve the "
+                    "slowest modes, and the model may be far off. Compress with more coarse cells, "
+                    "or with a smaller `shift` if the form allows one."
+                )
         self._rungs: list[float] = []
         self._latest: tuple[object, Projection] | None = None
 

@@ -97,6 +97,8 @@ class FineProblem:
             earlier.inertia if earlier else None
         )
         self.mass = None if forms.mass is None else self.inertia
+        if forms.mass is not None and not inspection.half_order(forms.mass):
+            self.require_true_mass("a mass without derivatives, unlike a prestress,")
         self.stiffness, self.shift = self.unshifted, 0.0
         if self.inertia and forms.shift is not None:
             self.require_true_mass("a `shift`")

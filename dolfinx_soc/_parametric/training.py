@@ -91,7 +91,9 @@ class Trainer:
         self._scales = scales
         self._rng = np.random.default_rng(0)
         self._numbers = itertools.count()
-        self._faint = np.zeros(self._family.outputs.number, dtype=bool)  # outputs that are sampled
+        # The outputs that are sampled like inputs. In time all are: one in a soft part lags
+        # behind its neighbours, with too little energy for the other samples to show it.
+        self._faint = np.full(self._family.outputs.number, scales is not None)
 
     def train(self, num_varying: int, report: Report) -> Trained:
         """For a matrix that depends on so many parameters."""

@@ -139,6 +139,7 @@ def test_public_names():
             *("partition_box", "partition_graph", "partition_tags", "point_load"),
             *("AccuracyWarning", "CompressedKernel", "CompressedOperator", "Partition"),
             *("ReducedModel", "point_loads", "region_loads", "LinearProblem"),
+            *("Parameter", "ParametricModel", "parametric"),
         }
     )
     assert plot.__all__ == ["basis_function", "decay", "error", "partition", "solution"]
