@@ -14,7 +14,7 @@ from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.reduction import Reduction
 from dolfinx_soc._dynamics.system import by_parts
 from dolfinx_soc._solvers import FineSolver
-from dolfinx_soc._support import allreduce, petsc
+from dolfinx_soc._support import agreed, allreduce, petsc
 
 #: The shifts s are powers of this, so that few solvers serve all runs.
 _RATIO = 4
@@ -109,7 +109,9 @@ class FineCheck:
             return kappa * by_parts(model.times, x) + inertial * masses
 
         def in_model(b: np.ndarray) -> np.ndarray:
-            coefficients = projection.system.solve(stiffness, mass, by_parts(space.test, b))
+            tested = by_parts(space.test, b)
+            with agreed(model.comm):
+                coefficients = projection.system.solve(stiffness, mass, tested)
             return by_parts(space.combine, coefficients)
 
         residuals = loads - times(in_model(loads))

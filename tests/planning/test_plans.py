@@ -164,8 +164,8 @@ def test_a_small_default_is_refined_for_more_modes_and_higher_frequencies(folder
         fine, rel=0.03
     )
     given = soc.compress(a, op.partition, bcs=bcs)
-    with pytest.warns(soc.AccuracyWarning, match="From ω = 3 "):
-        given.reduced_model(points, points).harmonic(omegas, damping)
+    mended = given.reduced_model(points, points).harmonic(omegas, damping)
+    assert mended == pytest.approx(fine, rel=0.05)
 
 
 def test_a_smooth_kernel_gets_no_more_cells_than_its_variance_needs():

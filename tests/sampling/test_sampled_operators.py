@@ -137,7 +137,7 @@ def test_small_cells_keep_their_neumann_bound(monkeypatch):
     op, well = p.compress(3), soc.point_load(p.V, (0.3, 0.4, 0.5))
     assert p.error(op.solve(p.L)) < 1e-2
     assert common.energy_error(p.a, op.solve(well), op.solve(well, rtol=1e-8)) < 1e-2
-    assert "neumann" in vars(op._model.problem)
+    assert "_neumann" in vars(op._model.problem)
 
 
 @pytest.mark.serial
