@@ -10,11 +10,12 @@ from mpi4py import MPI  # noqa: F401 (before PETSc)
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 from dolfinx.fem.petsc import set_bc
 from large import large_problem, many_modes  # noqa: F401
 from off_basis import off_basis  # noqa: F401
 from parametric_models import beside_greedy, chip_in_time, parametric_family, wells_in_time  # noqa: F401
+from random_fields import fields, wells  # noqa: F401
 from ranks import on_ranks  # noqa: F401
 
 import dolfinx_soc as soc
@@ -162,36 +163,6 @@ def corrected(kind: str, n: int, coarse: int) -> dict[str, Any]:
             ("smooth, with `rtol=1e-9`", tight, unit, None),
             ("64 points at once, each", many / 64, again, None),
         ],
-    }
-
-
-def fields(n: int, coarse: int) -> dict[str, Any]:
-    """A Matérn field, beside GSTools' randomization method on the same nodes."""
-    import gstools
-
-    domain = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
-    V, kernel = fem.functionspace(domain, ("Lagrange", 1)), soc.matern(1.5, 0.25)
-    x, rng = V.tabulate_dof_coordinates()[:, :2].T, np.random.default_rng(0)
-    fem.form(materials.mass(V))
-    compression, field = timed(
-        lambda: soc.compress_kernel(kernel, V, soc.partition_box(domain, (coarse, coarse)))
-    )
-    memory = cases.peak_megabytes()
-    # Its length is √2 times shorter for the same covariance.
-    model = gstools.Matern(dim=2, nu=1.5, len_scale=0.25 / 2**0.5)
-    assert np.isclose(model.covariance(0.3), kernel(np.array([[0.3], [0]]), np.zeros((2, 1))))
-    gstools.config.NUM_THREADS, peer = 1, gstools.SRF(model)
-    errors = [
-        np.abs(field.solve(soc.point_load(V, y)).x.array - kernel(x, y[:, None])).max()
-        for y in (np.zeros(2), np.array([0, 0.5]), *x.T[rng.integers(x.shape[1], size=30)])
-    ]
-    return {
-        "compress": compression,
-        "sample": in_turn(21, lambda: field.sample(rng))[0],
-        "peer": timed(lambda: peer(x, seed=int(rng.integers(1000))), 2)[0],
-        "error": max(errors),
-        "variance": field.captured_variance,
-        "memory": memory,
     }
 
 

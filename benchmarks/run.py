@@ -264,12 +264,20 @@ def in_time() -> None:
 
 def fields() -> None:
     """Random fields, on one rank."""
+    kernels = ["Matérn 0.5", "Matérn 1.5", "Matérn 2.5", "Gaussian", "spherical"]
+    large = [*((kernel, 256) for kernel in kernels), (kernels[0], 1024)]
     rows = []
-    for n, coarse in [(32, 8)] if args.small else [(256, 32), (1024, 64)]:
-        r = measure("fields", n, coarse)
-        costs = r["compress"] / r["peer"], f"1/{r['peer'] / r['sample']:.0f}"
-        rows.append((f"{n}², {coarse}²", f"{r['error']:.1e}", r["peer"], *costs, r["memory"]))
-    show("cells, coarse cells|error|GSTools, s|compression, in its samples|a sample|peak MB", rows)
+    for kernel, n in [(kernels[1], 32)] if args.small else large:
+        r = measure("fields", kernel, n)
+        later = f"1/{r['peer'] / r['sample']:.0f}"
+        costs = r["first"], r["first"] / r["peer"], later, r["memory"]
+        rows.append((kernel, f"{n}²", f"{r['error']:.1%}", r["peer"], *costs))
+    costs = "GSTools, s|our first sample, s|in its samples|a later one|peak MB"
+    show(f"kernel|cells|error|{costs}", rows)
+    r = measure("wells", *((20, 16) if args.small else (1000, 256)))
+    rows = list(zip(("dolfinx-soc", "GSTools' `CondSRF`"), r["first"], r["later"], strict=True))
+    show("solver|mean, variance and a first sample, s|a later sample, s", rows)
+    print(f"The kriged means and variances differ by {r['difference']:.0e}.\n")
 
 
 def peers() -> None:

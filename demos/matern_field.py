@@ -34,6 +34,6 @@ axes[0, 2].loglog(np.arange(1, op.rank + 1), 1 / values)
 axes[0, 2].set(xlabel="principal component", ylabel="variance")
 rng = np.random.default_rng(0)
 for ax in axes[1]:
-    plot.solution(op.sample(rng), ax, label="value")
+    plot.solution(op.sample(rng, subgrid=False), ax, label="value")
     ax.set_title("a sample")
 common.save(figure, args.output, "matern_field")

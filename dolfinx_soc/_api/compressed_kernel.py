@@ -1,20 +1,30 @@
 """The compressed operator of a covariance function."""
 
 import math
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 from typing import Literal
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse as sp
 from dolfinx import fem
 from scipy.linalg import eigh
 
 from dolfinx_soc._api.compressed_base import CompressedBase
+from dolfinx_soc._api.conditioned_field import ConditionedField, checked_measurements
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._covariance import (
+    MOST_FUNCTIONS,
+    USUAL_FUNCTIONS,
+    Data,
     IdealSpace,
     Kernel,
     KernelBasis,
     KernelMatrix,
+    Kriging,
+    Places,
+    Sampler,
     Traits,
     captured_variance,
     partition_for,
@@ -46,8 +56,10 @@ from dolfinx_soc._support import (
     warn,
 )
 
-#: The share of the variance that samples have, or they warn.
+#: The share of the variance that the basis's samples have, or they warn.
 _ENOUGH = 0.9
+#: A basis resolves a principal component for each of so many functions.
+_PER_COMPONENT = 4
 #: The share of the covariance that localization may lose; and may on default cells, which aim no
 #: higher. On a line layers cost next to nothing, and go on to the best that the basis size allows.
 _VISIBLE, _VISIBLE_BY_DEFAULT, _ON_A_LINE = 1e-3, POOR, 1e-7
@@ -59,11 +71,14 @@ class CompressedKernel(CompressedBase):
     K takes the place of the inverse operator L⁻¹ of a `CompressedOperator`.
 
     Attributes:
-        captured_variance: The share of the kernel's mean variance that the samples have.
+        captured_variance: The share of the kernel's mean variance that the basis holds.
     """
 
-    def __init__(self, ideal: IdealSpace, basis: KernelBasis, report: Report):
+    def __init__(self, traits: Traits, ideal: IdealSpace, basis: KernelBasis, report: Report):
         super().__init__(ideal.unknowns, report)
+        self._traits = traits
+        self._nodes = elements.owned_nodes(self.function_space).copy()
+        self._larger: Callable[[], CompressedKernel] | None = None  # if a limit cut this one short
         self._matrix, self._mass, self._has_warned = ideal.matrix, ideal.mass, False
         self._rows, self._largest = ideal.measurements, ideal.spectrum[-1]
         self._functions, self._gram, self._layers = basis.blocks, basis.gram, basis.layers
@@ -119,8 +134,14 @@ class CompressedKernel(CompressedBase):
         """The `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
 
         The functions are the principal components, orthonormal in L². Their variances are the
-        reciprocals of the eigenvalues.
+        reciprocals of the eigenvalues. Where the default basis is too small for them, they come
+        from a larger one.
         """
+        with agreed(self._comm):
+            check.integer("n", n, 1)
+        require_same(self._comm, n=int(n))
+        if self._larger and _PER_COMPONENT * n > self.rank:
+            return self._larger().eigenpairs(n)
         n, factor = self._eigenpair_count(n), self._factor
         covariance = factor.T @ (self._gram.toarray() @ factor)
         wanted = self.rank - n, self.rank - 1
@@ -132,24 +153,73 @@ class CompressedKernel(CompressedBase):
         return 1 / variances[::-1], functions
 
     @one_thread()
-    def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
-        """Draw a Gaussian field with mean zero and the compressed covariance.
+    def sample(
+        self, rng: np.random.Generator | int | None = None, *, subgrid: bool = True
+    ) -> fem.Function:
+        """Draw a Gaussian field with mean zero and the kernel's covariance.
 
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
+            subgrid: Whether it has the variance inside coarse cells too. If not, it is drawn from
+                the basis alone, and has the compressed covariance.
 
         Warns:
-            AccuracyWarning: Once, if `captured_variance` is below 0.9.
+            AccuracyWarning: Once, if the covariance is off by 5% of the variance; or for the basis
+                alone, if `captured_variance` is below 0.9.
         """
+        with agreed(self._comm):
+            subgrid = check.flag("subgrid", subgrid)
+        require_same(self._comm, subgrid=subgrid)
+        if subgrid:
+            noise = sampling.white_noise(self._comm, rng, len(self._places))
+            return self._places.function(self._sampler(noise))
         noise = sampling.white_noise(self._comm, rng, self.rank)
         if self.captured_variance < _ENOUGH and not self._has_warned:
             self._has_warned = True
             warn(
                 f"The samples have only {self.captured_variance:.0%} of the kernel's variance: the "
-                "rest lies within coarse cells. Compress with more coarse cells, or with no "
-                "partition to have them chosen; or use a longer or smoother kernel."
+                "rest lies within coarse cells. Leave out subgrid=False, or compress with more "
+                "coarse cells."
             )
         return self._unknowns.function(self._blocks.combine(self._factor[self._owned] @ noise))
+
+    @one_thread()
+    def condition(
+        self,
+        points: npt.ArrayLike,
+        values: npt.ArrayLike,
+        noise: npt.ArrayLike = 0,
+        *,
+        mean: float = 0,
+    ) -> ConditionedField:
+        """The field, given its values at some points.
+
+        Args:
+            points: Up to 5,000 rows, the same on every rank.
+            values: One for each point.
+            noise: The standard deviation of their independent errors, for all or for each.
+            mean: The field's before the measurements.
+
+        Raises:
+            ValueError: For a point outside the mesh, a value that is not finite, or two exact
+                values that differ at one place. Each is named by its row, counted from 0.
+        """
+        mesh = self.function_space.mesh
+        rows, values, noise = checked_measurements(mesh, points, values, noise, mean)
+        x, places = self._places.extended(rows)
+        data = Data.merged(places, values, noise)
+        data = data._replace(values=data.values - mean)
+        return ConditionedField(self._traits.kernel, self._places, x, data, float(mean))
+
+    @cached_property
+    def _places(self) -> Places:
+        zero = self._unknowns.function(np.zeros(self._unknowns.size))
+        return Places(zero, self._nodes, from_root(self._comm, self._traits.metric))
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        with self._report.phase("subgrid"):
+            return Sampler(self._places, Kriging(self._traits.kernel, self._places.x, Data()))
 
     def __repr__(self) -> str:
         captured = f", captured variance {self.captured_variance:.1%}; times"
@@ -177,7 +247,7 @@ def compress_kernel(
             coordinate. See `matern`.
         V: A scalar Lagrange space, continuous or not. ``("DG", 0)`` gives a value per cell.
         partition: The coarse cells. If left out, they are chosen to capture 95% of the variance
-            or more, with up to 4,096 functions.
+            or more, with up to about 1,000 functions.
         layers: The size of every patch. If left out, the patches grow until localization loses
             less than the coarse cells do, or than 1e-3 of the covariance; on default cells, 3%.
         tol: In place of `layers`, a target for the localization error, relative to the norm
@@ -210,11 +280,30 @@ def compress_kernel(
         degree=degree,
         localization=localization,
     )
-    report, traits = Report(comm), Traits(kernel, V)
-    visible = _VISIBLE if partition is not None else _VISIBLE_BY_DEFAULT
-    if partition is None:
-        with report.phase("partition"):
-            partition = partition_for(traits, V, math.comb(degree + V.mesh.topology.dim, degree))
+    traits = Traits(kernel, V)
+    build = partial(_compress, traits, V, layers, tol, degree, localization)
+    if partition is not None:
+        return build(_VISIBLE, partition)
+    cells_for = partial(partition_for, traits, V, math.comb(degree + V.mesh.topology.dim, degree))
+    field = build(_VISIBLE_BY_DEFAULT, cells_for(USUAL_FUNCTIONS))
+
+    if field.rank > USUAL_FUNCTIONS / 2:
+        larger = cache(lambda: build(_VISIBLE_BY_DEFAULT, cells_for(MOST_FUNCTIONS)))
+        field._larger = larger  # noqa: SLF001
+    return field
+
+
+def _compress(
+    traits: Traits,
+    V: fem.FunctionSpace,
+    layers: int | None,
+    tol: float | None,
+    degree: int,
+    localization: str,
+    visible: float,
+    partition: Partition,
+) -> CompressedKernel:
+    comm, report = V.mesh.comm, Report(V.mesh.comm)
     unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), Compiler())
     require_room(unknowns, polynomials := Polynomials(degree))
     rank = len(partition) * polynomials.count(unknowns)
@@ -228,7 +317,7 @@ def compress_kernel(
         ideal = IdealSpace(KernelMatrix(traits, unknowns, tol, report), measurements)
     with report.phase("patches"):
         return CompressedKernel(
-            ideal, _localized(ideal, layers, tol, localization, visible), report
+            traits, ideal, _localized(ideal, layers, tol, localization, visible), report
         )
 
 

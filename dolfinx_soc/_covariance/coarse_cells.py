@@ -16,19 +16,19 @@ from dolfinx_soc._support import concatenate, from_root, linalg
 _LOST = np.array([0.05, 0.01])
 #: Those losses fall at most with these powers of the cells' size.
 _POWERS = np.array([2, 6])
-#: The basis size whose dense matrices take a minute.
-_MOST_FUNCTIONS = 4096
+#: The basis sizes whose dense matrices take a second or two, and a minute.
+USUAL_FUNCTIONS, MOST_FUNCTIONS = 1024, 4096
 #: The losses are judged on so many cells, each among about a patch of neighbours, by so many nodes
 #: of each. That leaves a tenth of noise.
 _CELLS, _NEIGHBOURS, _NODES = 24, 25, 8
 
 
-def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int) -> Partition:
-    """About the fewest cells, shaped by the correlation lengths, that hold the variance."""
+def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int, limit: int) -> Partition:
+    """About the fewest cells that hold the variance, up to a limit on their functions."""
     mesh, dim = V.mesh, V.mesh.topology.dim
     nodes_per_function = 1 if elements.is_discontinuous(V) else 2**dim
-    most = min(_MOST_FUNCTIONS, V.dofmap.index_map.size_global / nodes_per_function) / per_cell
-    cells, x, keys = some_nodes(V, _NODES * _MOST_FUNCTIONS)
+    most = min(limit, V.dofmap.index_map.size_global / nodes_per_function) / per_cell
+    cells, x, keys = some_nodes(V, _NODES * MOST_FUNCTIONS)
     order = np.argsort(concatenate(mesh.comm, keys))
     x, n = concatenate(mesh.comm, x.T)[order], min(64.0, most)
     while True:

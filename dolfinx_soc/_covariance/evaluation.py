@@ -1,6 +1,8 @@
 """A user's covariance function: checked calls, and what a few calls tell of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from itertools import combinations
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +14,9 @@ from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import agreed, check, concatenate, from_root, mix
 
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+#: Where along a line a kernel's fall is read.
+_FRACTIONS = np.r_[0, np.geomspace(1e-4, 0.5, 30)]
 
 
 def evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -40,6 +45,45 @@ def paired(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         for i in range(0, x.shape[1], 32)
     )
     return np.concatenate([np.empty(0), *(tile.diagonal() for tile in tiles)])
+
+
+def lower_triangles(kernel: Kernel, x: np.ndarray) -> np.ndarray:
+    """The kernel's matrix for each of some sets of points, given as ``(axis, set, point)``.
+
+    One call serves all, if it agrees with the first set's column and row.
+    """
+    rows, columns = np.tril_indices(x.shape[2])
+    first = evaluate(kernel, x[:, 0, :, None], x[:, 0, None, :])[rows, columns]
+    with suppress(Exception):  # whatever is wrong for a column and a row too is raised below
+        pairs = evaluate(kernel, x.take(rows, axis=2), x.take(columns, axis=2))
+        if np.abs(pairs[0] - first).max() <= 1e-12 * np.abs(first).max():
+            tiles = np.zeros((x.shape[1], x.shape[2], x.shape[2]))
+            tiles[:, rows, columns] = pairs
+            return tiles
+    sets = x.transpose(1, 0, 2)
+    return np.array([evaluate(kernel, y[:, :, None], y[:, None, :]) for y in sets], dtype=float)
+
+
+def cholesky(covariance: np.ndarray, variances: np.ndarray, jitter: float) -> np.ndarray:
+    """The factor of a matrix or a stack, once a share of some variances is added to it in place.
+
+    That share starts as the jitter, and grows until it covers the kernel's rounding.
+    """
+    diagonal = np.einsum("...ii->...i", covariance)
+    while jitter < 1e-3:
+        diagonal += jitter * variances + np.finfo(float).tiny
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(covariance)
+        jitter *= 30
+    raise not_a_covariance()
+
+
+def not_a_covariance() -> ValueError:
+    """What to raise where a kernel's matrix is indefinite."""
+    return ValueError(
+        "The kernel is not positive definite, so it is not a covariance. "
+        "Use one that is, such as dolfinx_soc.matern."
+    )
 
 
 def attempt(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
@@ -98,21 +142,34 @@ class Traits:
                 shares.append(weights @ tile @ weights / 6 / max(tile[0, 0], 1e-300))
         return comm.bcast(float(np.median(shares)))
 
+    def metric(self) -> np.ndarray:
+        """Takes a row of coordinates to one in which the kernel falls alike in all directions."""
+        sides, axes = self._box[1] - self._box[0], np.diag(self.lengths)
+        is_extended = sides > 1e-8 * sides.max()
+        distances = _FRACTIONS * (sides / self.lengths)[is_extended].min() / 2
+        pairs = list(combinations(np.flatnonzero(is_extended), 2))
+        directions = [axes[i] + sign * axes[j] for i, j in pairs for sign in (1, -1)]
+        lines = [np.outer(direction, distances) for direction in (*directions, *axes[is_extended])]
+        falls = [_fall(self._tiles([x[:, None] + line for x in self._origins.T])) for line in lines]
+        form = np.eye(len(sides))
+        if pairs and all(len(fall) for fall in falls):
+            squares = _reaches(falls) ** -2
+            squares /= squares[2 * len(pairs) :].max()
+            form[is_extended, is_extended] = squares[2 * len(pairs) :]
+            for k, (i, j) in enumerate(pairs):
+                form[i, j] = form[j, i] = (squares[2 * k] - squares[2 * k + 1]) / 4
+        # To few digits, which are the same on any number of ranks.
+        values, vectors = np.linalg.eigh(form.round(3))
+        root = (vectors * np.maximum(values, 1e-3) ** 0.5) @ vectors.T
+        return root.round(3) * (1 / self.lengths[:, None]).round(1)
+
     def _lengths(self) -> np.ndarray:
-        sides, fractions = self._box[1] - self._box[0], np.r_[0, np.geomspace(1e-4, 0.5, 30)]
-        falls = {}
-        for axis in np.flatnonzero(sides > 1e-8 * sides.max()):
-            tiles = [
-                t for t in self._along(axis, fractions * sides[axis]) if t.diagonal().min() > 0
-            ]
-            if tiles:
-                fall = np.mean([1 - t[0] / np.sqrt(t[0, 0] * t.diagonal()) for t in tiles], axis=0)
-                falls[axis] = np.maximum.accumulate(np.maximum(fall - fall[1] / 2, 1e-14))[1:]
-        level = min([0.2, *(fall[-1] for fall in falls.values())])
+        sides = self._box[1] - self._box[0]
+        extended = np.flatnonzero(sides > 1e-8 * sides.max())
+        falls = {axis: _fall(self._along(axis, _FRACTIONS * sides[axis])) for axis in extended}
+        known = [axis for axis in extended if len(falls[axis])]
         lengths = np.full(len(sides), np.nan)
-        for axis, fall in falls.items():
-            share = np.interp(np.log(max(level, 1e-9)), np.log(fall), np.log(fractions[1:]))
-            lengths[axis] = sides[axis] * np.exp(share)
+        lengths[known] = sides[known] * _reaches([falls[axis] for axis in known])
         ratios = np.nan_to_num(lengths / np.nanmax([*lengths, 1e-300]), nan=1)
         return np.where(ratios > 0.8, 1, np.maximum(ratios, 1e-3))
 
@@ -126,4 +183,22 @@ class Traits:
             origin[:, None] + np.outer(np.eye(len(lower))[axis], sign * distances)
             for origin, sign in zip(self._origins.T, inward, strict=True)
         )
+        return self._tiles(lines)
+
+    def _tiles(self, lines: Iterable[np.ndarray]) -> list[np.ndarray]:
         return [tile for x in lines if (tile := attempt(self.kernel, x, x)) is not None]
+
+
+def _fall(tiles: list[np.ndarray]) -> np.ndarray:
+    """How far the correlation has fallen along some lines, or nothing if there are none."""
+    falls = [1 - t[0] / np.sqrt(t[0, 0] * t.diagonal()) for t in tiles if t.diagonal().min() > 0]
+    if not falls:
+        return np.empty(0)
+    fall = np.mean(falls, axis=0)
+    return np.maximum.accumulate(np.maximum(fall - fall[1] / 2, 1e-14))[1:]
+
+
+def _reaches(falls: list[np.ndarray]) -> np.ndarray:
+    """The fraction of its line at which each has come to one level."""
+    level = np.log(max(min([0.2, *(fall[-1] for fall in falls)]), 1e-9))
+    return np.exp([np.interp(level, np.log(fall), np.log(_FRACTIONS[1:])) for fall in falls])

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import cho_factor, cho_solve, eigh
 
 from dolfinx_soc._basis import Block, Blocks, Pool, blocks_of
+from dolfinx_soc._covariance.evaluation import not_a_covariance
 from dolfinx_soc._covariance.kernel_matrix import KernelMatrix
 from dolfinx_soc._fine import Measurements, mass_matrix
 from dolfinx_soc._patches import patch_cells
@@ -38,10 +39,7 @@ class IdealSpace:
         self.spectrum, vectors = from_root(comm, eigh, theta, driver="evd")
         largest = self.spectrum[-1]
         if largest <= 0 or self.spectrum[0] < -max(1e-9, matrix.accuracy) * largest:
-            raise ValueError(
-                "The kernel is not positive definite, so it is not a covariance. "
-                "Use one that is, such as dolfinx_soc.matern."
-            )
+            raise not_a_covariance()
         # Very smooth kernels have eigenvalues below the errors of rounding and interpolation.
         floor = max(1e-12 * largest, -2 * self.spectrum[0])
         theta[np.diag_indices_from(theta)] += floor

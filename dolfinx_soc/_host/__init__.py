@@ -4,7 +4,13 @@ from dolfinx_soc._host import compat, elements, geometry, inspection
 from dolfinx_soc._host.compiler import Compiler
 from dolfinx_soc._host.forms import divergence_form
 from dolfinx_soc._host.geometry import bounding_box
-from dolfinx_soc._host.points import are_in_mesh, point_load, point_loads
+from dolfinx_soc._host.points import (
+    are_in_mesh,
+    checked_points,
+    point_load,
+    point_loads,
+    require_in_mesh,
+)
 from dolfinx_soc._host.pymor_import import pymor_models
 from dolfinx_soc._host.regions import region_loads
 
@@ -12,6 +18,7 @@ __all__ = [
     "Compiler",
     "are_in_mesh",
     "bounding_box",
+    "checked_points",
     "compat",
     "divergence_form",
     "elements",
@@ -21,4 +28,5 @@ __all__ = [
     "point_loads",
     "pymor_models",
     "region_loads",
+    "require_in_mesh",
 ]

@@ -63,21 +63,29 @@ def point_loads(V: fem.FunctionSpace, points: npt.ArrayLike, value: npt.ArrayLik
     """
     with agreed(check.communicator(V)):
         inspection.require_supported(V)
-        dim, x = V.mesh.geometry.dim, check.numbers("points", points)
-        x = x[:, None] if x.ndim == dim == 1 else x
-        if x.shape[1:] not in ((dim,), (3,)):
-            raise ValueError(
-                f"`points` needs a row of {dim} coordinates per point, not the shape {x.shape}."
-            )
+        x = checked_points(V.mesh, points)
         force = checked_value(V, value)
     require_same(V.mesh.comm, points=checksum(x), value=force.tolist())
     return load_matrix(V, _located(V, x, "Point {}"), len(x), force)
 
 
-def _located(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
-    """All the cells that have a point share its force, which matters if V is discontinuous."""
-    mesh = V.mesh
-    numbers, cells, references, distances, least = _nearest(mesh, points)
+def checked_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
+    """Require a row of coordinates for each point. Call it inside `agreed`."""
+    dim, x = mesh.geometry.dim, check.numbers("points", points)
+    x = x[:, None] if x.ndim == dim == 1 else x
+    if x.shape[1:] not in ((dim,), (3,)):
+        raise ValueError(
+            f"`points` needs a row of {dim} coordinates per point, not the shape {x.shape}."
+        )
+    return x
+
+
+def require_in_mesh(mesh: Mesh, points: np.ndarray) -> None:
+    """Refuse the first point that is outside, by its row."""
+    _require_near(points, _nearest(mesh, points)[-1], "Point {}")
+
+
+def _require_near(points: np.ndarray, least: np.ndarray, name: str) -> None:
     if len(outside := np.flatnonzero(least > _NEAR)):
         others = f" So are {len(outside) - 1} more." if len(outside) > 1 else ""
         raise ValueError(
@@ -85,6 +93,13 @@ def _located(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
             f"mesh.{others} Move it onto a cell; on a curved boundary or surface, take a point of "
             "the cells and not of the true shape."
         )
+
+
+def _located(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
+    """All the cells that have a point share its force, which matters if V is discontinuous."""
+    mesh = V.mesh
+    numbers, cells, references, distances, least = _nearest(mesh, points)
+    _require_near(points, least, name)
     has_it = distances <= least[numbers] + 1e-10
     numbers, shapes = numbers[has_it], elements.shape_values(V, references[has_it])
     sharers = allreduce(mesh.comm, np.bincount(numbers, minlength=len(points)))

@@ -55,7 +55,8 @@ def numbers(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind not in "fiu":
         raise TypeError(f"`{name}` must be real numbers, not {value!r:.80}.")
     if not np.isfinite(array).all():
-        raise ValueError(f"`{name}` is not finite. Look for NaN or inf in it.")
+        where = f", first at entry {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim else ""
+        raise ValueError(f"`{name}` is not finite{where}. Look for NaN or inf in it.")
     return array.astype(np.float64)
 
 

@@ -153,6 +153,7 @@ def test_public_names():
             "measurements",
             "partition",
             "function_space",
+            "condition",
         ),
     }
     op = (p := problem()).compress(2)

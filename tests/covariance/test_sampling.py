@@ -129,7 +129,7 @@ def test_samples_have_the_captured_variance(cell, n, coarse):
     partition = soc.partition_box(V.mesh, (coarse,) * V.mesh.geometry.dim)
     op, rng = soc.compress_kernel(soc.matern(0.5, 0.15, 2), V, partition), np.random.default_rng(0)
     with pytest.warns(soc.AccuracyWarning, match="only .*% .* more coarse cells") as caught:
-        samples = np.array([whole(op.sample(rng)) for _ in range(600)])
+        samples = np.array([whole(op.sample(rng, subgrid=False)) for _ in range(600)])
     assert len(caught) == 1
     assert (samples**2).mean() / 2 == pytest.approx(op.captured_variance, rel=0.04)
     assert op.captured_variance < 0.6
@@ -161,5 +161,7 @@ def test_a_very_short_matern_kernel_is_white_noise(nu, length):
     x, kernel = np.array([[0, 1e-3, 1]]), soc.matern(nu, length, 2)
     assert kernel(x, np.zeros((1, 1))).tolist() == [2, 0, 0]
     V = fem.functionspace(unit_mesh("interval", 64), ("Lagrange", 1))
-    with pytest.warns(soc.AccuracyWarning, match="only .*% .* longer or smoother kernel"):
-        soc.compress_kernel(kernel, V).sample(0)
+    field = soc.compress_kernel(kernel, V)
+    assert np.var([whole(field.sample(seed)) for seed in range(60)]) == pytest.approx(2, rel=0.1)
+    with pytest.warns(soc.AccuracyWarning, match="only .*% .* Leave out subgrid=False"):
+        field.sample(0, subgrid=False)

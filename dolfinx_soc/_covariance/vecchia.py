@@ -1,0 +1,185 @@
+"""Samples at full resolution, from a sparse inverse Cholesky factor of the covariance.
+
+Places come from coarse to fine. Each is u_i = Σ w_ij u_j + s_i z_i, where the sum is its best
+prediction from the nearest earlier ones, s_i is that prediction's error, and z is white noise. See
+Vecchia, J. R. Stat. Soc. B 50 (1988), and Schäfer, Katzfuss and Owhadi, SIAM J. Sci. Comput. 43
+(2021). Measured places come first, so that the others are conditioned on them.
+"""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial import KDTree
+
+from dolfinx_soc._covariance.evaluation import cholesky, lower_triangles
+from dolfinx_soc._covariance.kriging import Kriging
+from dolfinx_soc._covariance.places import Places, coarse_to_fine
+from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, memory, warn
+
+#: At least so many of the coarsest places are sampled exactly, with a dense factor.
+_DENSE = 1200
+#: The neighbours of a first try, on a surface and in a solid; their growth; and the most tries.
+_NEIGHBOURS, _IN_A_SOLID, _GROWTH, _TRIES = 30, 60, 1.5, 3
+#: Shares of the variance. A covariance that is off by the first is tried again, unless it is off by
+#: the third, which no neighbours mend. One that stays off by the second gets a warning.
+_AIM, _PROMISED, _HOPELESS = 0.015, 0.05, 0.4
+#: Errors are judged against at least this share of the variance before the measurements.
+_LEAST_VARIANCE = 1e-2
+#: The covariance is tested between all places and so many, besides the outermost.
+_PROBES = 16
+#: This share of the variance, as white noise, keeps a smooth kernel's weights bounded.
+_JITTER = 1e-10
+#: Small matrices are factored with about so many entries at a time.
+_ENTRIES = 2**17
+
+
+class _Block(NamedTuple):
+    """Places that are predicted together, from earlier blocks alone."""
+
+    rows: slice
+    weights: sp.csr_array
+    deviations: np.ndarray
+
+
+class Sampler:
+    """A root of a field's covariance. All ranks build it, and rank 0 keeps it.
+
+    Args:
+        places: The nodes'.
+        kriging: The field, on those places and then any others that are measured.
+
+    Attributes:
+        size: The length of the noise.
+    """
+
+    def __init__(self, places: Places, kriging: Kriging):
+        self._places = places
+        self._kriging = kriging
+        self._comm = places.comm
+        data = kriging.data
+        blocks = coarse_to_fine(places.scaled(places.x))
+        blocks = [block[~np.isin(block, data.places)] for block in blocks]
+        exact, noisy = data.places[data.variances == 0], data.places[data.variances > 0]
+        self._order = np.concatenate([exact, noisy, *blocks])
+        self._positions = np.argsort(self._order)[: len(places)]
+        self._local = self._positions[places.local]
+        self.size = len(self._order)
+        ends = len(data.places) + np.cumsum([len(block) for block in blocks])
+        self._ends = np.unique(ends[ends >= min(len(data.places) + _DENSE, self.size)])
+        self._head = slice(len(exact), self._ends[0])
+        with agreed(self._comm):
+            if self._comm.rank == 0:
+                self._head_root = kriging.root(self._order[self._head], _JITTER)
+        self._blocks: list[_Block] = []
+        self._fit()
+
+    def __call__(self, noise: np.ndarray) -> np.ndarray:
+        """A sample on this rank's nodes, with mean zero, from rank 0's noise."""
+        return from_root(self._comm, self._times, noise)[self._local]
+
+    def _fit(self) -> None:
+        """Add neighbours until the covariance passes its test."""
+        count = _IN_A_SOLID if self._places.dimension == 3 else _NEIGHBOURS
+        probes, exact, scale = self._test()
+        for _ in range(_TRIES):
+            self._predict_all(count)
+            found = from_root(self._comm, self._covariance, probes)[:, self._places.local]
+            worst = np.abs(found - exact).max(initial=0)
+            error = float(allreduce(self._comm, np.array(worst), MPI.MAX)) / scale
+            count = math.ceil(_GROWTH * count)
+            if not _AIM < error < _HOPELESS or memory.shortage(self._comm, self._nbytes(count)):
+                break
+        if not error <= _PROMISED:
+            warn(
+                f"The samples' covariance is off by {error:.0%} of the variance. Each node is "
+                "drawn from its neighbours, which does not suit a kernel that wraps around or "
+                "oscillates. Mesh the closed surface itself, or, for a field with no measurements, "
+                "pass subgrid=False to draw from the basis."
+            )
+
+    def _test(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Some places, their covariance with this rank's nodes, and the variance to judge by."""
+        places, kriging = self._places, self._kriging
+        scaled = places.scaled(places.x)
+        drawn = np.random.default_rng(0).integers(len(places), size=_PROBES)
+        probes = np.unique(np.r_[drawn, scaled.argmin(axis=0), scaled.argmax(axis=0)])
+        with agreed(self._comm):
+            exact = kriging.covariance(probes, places.local)
+            least = _LEAST_VARIANCE * kriging.prior_variance(probes).max()
+            scale = max(kriging.variance(probes).max(), least, np.finfo(float).tiny)
+        return probes, exact, self._comm.bcast(scale)
+
+    def _nbytes(self, count: int) -> float:
+        return self.size * (8.0 * 5 * _PROBES + 18 * count * (self._comm.rank == 0))
+
+    def _predict_all(self, count: int) -> None:
+        """Measured places are neighbours apart, or a cluster of them would crowd out the nodes."""
+        comm, kriging = self._comm, self._kriging
+        self._blocks = []
+        cure = "Pass subgrid=False, or use a coarser mesh"
+        memory.require(comm, self._nbytes(count), "Sampling at full resolution", cure)
+        x = kriging.x[:, self._order]
+        scaled, num_measured = self._places.scaled(x), len(kriging.data.places)
+        for start, end in zip(self._ends, self._ends[1:], strict=False):
+            own = np.array_split(np.arange(start, end), comm.size)[comm.rank]
+            with agreed(comm):
+                measured = _nearest(scaled[:num_measured], scaled[own], count // 2)
+                nodes = _nearest(scaled[num_measured:start], scaled[own], count)
+                near = np.hstack([measured, num_measured + nodes])
+                weights, deviations = _predict(kriging, x, np.column_stack([near, own]))
+            near, weights, deviations = (concatenate(comm, a) for a in (near, weights, deviations))
+            if comm.rank == 0:
+                starts = near.shape[1] * np.arange(len(near) + 1, dtype=np.int32)
+                entries = weights.ravel(), near.ravel(), starts
+                matrix = sp.csr_array(entries, shape=(len(near), start))
+                self._blocks.append(_Block(slice(start, end), matrix, deviations))
+
+    def _times(self, noise: np.ndarray) -> np.ndarray:
+        """The root times a vector or columns."""
+        u = np.zeros_like(noise)
+        u[self._head] = self._head_root @ noise[self._head]
+        for rows, weights, deviations in self._blocks:
+            u[rows] = weights @ u[: rows.start] + (deviations * noise[rows].T).T
+        return u
+
+    def _covariance(self, probes: np.ndarray) -> np.ndarray:
+        """The samples' own, with a row for each of some places."""
+        b = np.zeros((self.size, len(probes)))
+        b[self._positions[probes], np.arange(len(probes))] = 1
+        for rows, weights, deviations in reversed(self._blocks):
+            b[: rows.start] += weights.T @ b[rows]
+            b[rows] *= deviations[:, None]
+        b[self._head] = self._head_root.T @ b[self._head]
+        return self._times(b)[self._positions].T
+
+
+def _nearest(known: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
+    """For each point, the numbers of so many known ones, or of all."""
+    count = min(count, len(known))
+    if not count or not len(points):
+        return np.empty((len(points), count), dtype=np.int32)
+    tree = KDTree(known, balanced_tree=False, compact_nodes=False)
+    return tree.query(points, count)[1].reshape(len(points), count).astype(np.int32)
+
+
+def _predict(kriging: Kriging, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights that predict the last place of each row from the others, and the error."""
+    count = rows.shape[1] - 1
+    weights, deviations = np.empty((len(rows), count)), np.empty(len(rows))
+    step = max(_ENTRIES // count**2, 64)
+    for start in range(0, len(rows), step):
+        batch = slice(start, start + step)
+        tiles = lower_triangles(kriging.kernel, x[:, rows[batch]])
+        L = cholesky(tiles, np.einsum("ijj->ij", tiles).copy(), _JITTER)
+        deviations[batch] = L[:, -1, -1]
+        w = weights[batch]
+        w[:] = L[:, -1, :-1]
+        # NumPy has no triangular solve for a stack of matrices.
+        for j in reversed(range(count)):
+            w[:, j] /= L[:, j, j]
+            w[:, :j] -= w[:, j, None] * L[:, j, :j]
+    return weights, deviations

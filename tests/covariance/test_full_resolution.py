@@ -1,0 +1,166 @@
+"""Samples down to one cell, and conditioned fields, beside the kernel and dense kriging."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from scipy.spatial.distance import cdist
+
+import dolfinx_soc as soc
+from dolfinx_soc._covariance import vecchia
+
+from problems import comm, difference, unit_mesh, whole
+
+
+def distance(x, y):
+    return np.sqrt(((x - y) ** 2).sum(axis=0))
+
+
+def spherical(x, y):
+    r = np.minimum(distance(x, y) / 0.3, 1)
+    return 1 - 1.5 * r + 0.5 * r**3
+
+
+def slanted(x, y):
+    d = x - y
+    return np.exp(-np.hypot((0.8 * d[0] + 0.6 * d[1]) / 0.8, (0.6 * d[0] - 0.8 * d[1]) / 0.08))
+
+
+def by_column_and_row(x, y):
+    return np.exp(-4 * cdist(x.reshape(2, -1).T, y.reshape(2, -1).T))
+
+
+def with_nugget(x, y):
+    return 0.7 * np.exp(-distance(x, y) / 0.1) + 0.3 * (distance(x, y) == 0)
+
+
+def nodes(V):
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
+    return np.concatenate(comm.allgather(x))
+
+
+def between(kernel, x, y):
+    return kernel(x.T[:, :, None], y.T[:, None, :])
+
+
+def covariance_of(field):
+    """That of the samples, exactly: each is linear in its noise."""
+    sampler = field._sampler
+    root = sampler(np.eye(sampler.size))
+    V = sampler._places.function(0).function_space
+    root = np.concatenate(comm.allgather(root[: V.dofmap.index_map.size_local]))
+    return root @ root.T
+
+
+@pytest.fixture(autouse=True)
+def few_dense_places(monkeypatch):
+    """So that small meshes reach the sparse part."""
+    monkeypatch.setattr(vecchia, "_DENSE", 150)
+
+
+def field_on(cell, n, kernel, element=("Lagrange", 1), communicator=comm):
+    V = fem.functionspace(unit_mesh(cell, n, communicator), element)
+    return soc.compress_kernel(kernel, V, soc.partition_box(V.mesh, (2,) * V.mesh.geometry.dim))
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "element", "kernel", "promise"),
+    [
+        ("quadrilateral", 32, ("DG", 0), soc.matern(0.5, 0.25), 0.02),
+        ("triangle", 14, ("Lagrange", 2), soc.matern(2.5, (0.5, 0.1)), 0.02),
+        ("triangle", 14, ("DG", 1), soc.matern(1.5, 0.2), 0.02),
+        ("triangle", 30, ("Lagrange", 1), lambda x, y: np.exp(-20 * distance(x, y) ** 2), 0.02),
+        ("triangle", 30, ("Lagrange", 1), spherical, 0.05),
+        ("triangle", 30, ("Lagrange", 1), slanted, 0.02),
+        ("triangle", 20, ("Lagrange", 1), by_column_and_row, 0.02),
+        ("quadrilateral", 30, ("DG", 0), with_nugget, 0.02),
+        ("hexahedron", 9, ("DG", 0), soc.matern(0.5, (1, 0.5, 0.2)), 0.02),
+        ("interval", 500, ("Lagrange", 1), soc.matern(1.5, 0.1), 0.02),
+    ],
+)
+def test_samples_have_the_covariance_down_to_one_cell(cell, n, element, kernel, promise):
+    field = field_on(cell, n, kernel, element)
+    x, found = nodes(field.function_space), covariance_of(field)
+    exact = between(kernel, x, x)
+    assert np.abs(found - exact).max() < promise
+    i, j = np.arange(len(x)), np.where(cdist(x, x) > 1e-9, cdist(x, x), np.inf).argmin(axis=1)
+    ours, true = ((K[i, i] + K[j, j] - 2 * K[i, j]).mean() for K in (found, exact))
+    assert ours == pytest.approx(true, rel=0.03)
+
+
+def test_a_kernel_that_wraps_around_warns():
+    def on_a_cylinder(x, y):
+        return np.exp(-8 * np.sin(np.pi * (x[0] - y[0])) ** 2 - 20 * (x[1] - y[1]) ** 2)
+
+    with pytest.warns(soc.AccuracyWarning, match="covariance is off by .* wraps around"):
+        field_on("quadrilateral", 30, lambda x, y: on_a_cylinder(3 * x, 3 * y)).sample(0)
+
+
+def test_a_seed_gives_one_field_on_any_ranks():
+    points, values = [(0.5, 0.5), (0.31, 0.77), (0.9, 0.12)], [1, -1, 2]
+    ours, alone = (field_on("triangle", 24, slanted, ("DG", 0), c) for c in (comm, MPI.COMM_SELF))
+    assert difference(ours.sample(3), alone.sample(3)) < 1e-6
+    samples = (field.condition(points, values, 0.1).sample(3) for field in (ours, alone))
+    assert difference(*samples) < 1e-6
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize("nu", [0.5, 2.5])
+def test_conditioning_agrees_with_dense_kriging(nu, noise):
+    kernel, rng = soc.matern(nu, 0.2, variance=2), np.random.default_rng(0)
+    field = field_on("triangle", 24, kernel)
+    at_nodes = np.array([(0.5, 0.5), (0, 0), (7 / 24, 1 / 3)])
+    borehole = np.column_stack([np.full(40, 0.71), np.linspace(0.3, 0.5, 40)])
+    points, x = np.vstack([at_nodes, rng.random((20, 2)), borehole]), nodes(field.function_space)
+    theta = between(kernel, points, points) + noise**2 * np.eye(len(points))
+    values = 5 + np.linalg.cholesky(theta) @ rng.normal(size=len(points))
+    given = field.condition(points, values, noise, mean=5)
+
+    weights = np.linalg.solve(theta, between(kernel, points, x))
+    exact = between(kernel, x, x) - weights.T @ between(kernel, points, x)
+    assert whole(given.mean) == pytest.approx(5 + (values - 5) @ weights, abs=1e-3)
+    assert whole(given.variance) == pytest.approx(exact.diagonal(), abs=1e-3)
+    assert np.abs(covariance_of(given) - exact).max() < 0.05 * exact.max()
+    misses = whole(given.sample(1))[cdist(at_nodes, x).argmin(axis=1)] - values[:3]
+    assert (np.abs(misses).max() < 1e-9) == (noise == 0)
+
+
+def test_repeated_measurements_count_as_their_mean():
+    field = field_on("triangle", 8, soc.matern(0.5, 0.3))
+    twice = field.condition([(0.3, 0.4)] * 2, [1, 2], 0.2)
+    once = field.condition([(0.3, 0.4)], [1.5], 0.2 / 2**0.5)
+    assert difference(twice.mean, once.mean) < 1e-12
+    assert difference(twice.variance, once.variance) < 1e-12
+    none = field.condition(np.empty((0, 2)), [], mean=3)
+    assert whole(none.sample(0)) == pytest.approx(3 + whole(field.sample(0)))
+    x = nodes(field.function_space)
+    everywhere = field.condition(x, x[:, 0])
+    assert whole(everywhere.sample(0)) == pytest.approx(x[:, 0])
+
+
+def test_bad_measurements_are_named():
+    field, points = field_on("triangle", 8, soc.matern(2.5, 1)), [(0.1, 0.2), (0.5, 0.5)]
+    for cause, arguments in [
+        ("Point 2 .* is outside", ([*points, (1.5, 0)], [0, 0, 0])),
+        ("`values` is not finite, first at entry 1", (points, [0, np.nan])),
+        ("Points 0 and 2 are at one place", ([*points, points[0]], [1, 2, 3])),
+        ("a value for each point", (points, [1])),
+        ("must not be negative", (points, [1, 2], -1)),
+        ("up to 5000 points", (np.zeros((5001, 2)), np.zeros(5001))),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            field.condition(*arguments)
+    with pytest.warns(soc.AccuracyWarning, match="too rough for so smooth a kernel"):
+        field.condition([(0.3, 0.3), (0.3, 0.3 + 1e-8)], [0, 1])
+
+
+@pytest.mark.slow
+def test_the_default_basis_is_bounded_until_more_components_are_wanted():
+    domain = mesh.create_unit_interval(comm, 1500)
+    field = soc.compress_kernel(soc.matern(0.5, 2e-3), fem.functionspace(domain, ("DG", 0)))
+    assert field.rank < 1100
+    # For the exponential kernel on a long line, mode j has about the frequency jπ.
+    exact = (1 + (2e-3 * np.pi * np.arange(1, 301)) ** 2) / 4e-3
+    values, _ = field.eigenpairs(field.rank + 1)
+    assert values[:300] == pytest.approx(exact, rel=0.05)
