@@ -54,7 +54,7 @@ def fields(name: str, n: int) -> dict[str, Any]:
     compression, field = timed(lambda: soc.compress_kernel(kernel, V))
     first = timed(lambda: field.sample(rng))[0]
     memory = cases.peak_megabytes()
-    places = field._places.x  # noqa: SLF001
+    places = field._places.x
     probes = rng.integers(places.shape[1], size=32)
     exact = kernel(places[:, probes, None], places[:, None, :])
     peer = gstools.SRF(model)
@@ -63,7 +63,7 @@ def fields(name: str, n: int) -> dict[str, Any]:
         "first": compression + first,
         "sample": in_turn(21, lambda: field.sample(rng))[0],
         "peer": timed(lambda: peer(x, seed=int(rng.integers(1000))), 2 if n < 500 else 1)[0],
-        "error": np.abs(field._sampler._covariance(probes) - exact).max(),  # noqa: SLF001
+        "error": np.abs(field._sampler._covariance(probes) - exact).max(),
         "memory": memory,
     }
 

@@ -1,9 +1,9 @@
 """The compressed operator of a covariance function."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property, partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
@@ -64,6 +64,9 @@ _PER_COMPONENT = 4
 #: higher. On a line layers cost next to nothing, and go on to the best that the basis size allows.
 _VISIBLE, _VISIBLE_BY_DEFAULT, _ON_A_LINE = 1e-3, POOR, 1e-7
 
+#: Gives the same field with more functions, if the limit on the default ones has cut it short.
+_Larger = Callable[[], "CompressedKernel | None"]
+
 
 class CompressedKernel(CompressedBase):
     """A covariance K in a localized basis. Made by `compress_kernel`.
@@ -74,11 +77,13 @@ class CompressedKernel(CompressedBase):
         captured_variance: The share of the kernel's mean variance that the basis holds.
     """
 
-    def __init__(self, traits: Traits, ideal: IdealSpace, basis: KernelBasis, report: Report):
+    def __init__(
+        self, traits: Traits, ideal: IdealSpace, basis: KernelBasis, report: Report, larger: _Larger
+    ):
         super().__init__(ideal.unknowns, report)
         self._traits = traits
         self._nodes = elements.owned_nodes(self.function_space).copy()
-        self._larger: Callable[[], CompressedKernel] | None = None  # if a limit cut this one short
+        self._larger = larger
         self._matrix, self._mass, self._has_warned = ideal.matrix, ideal.mass, False
         self._rows, self._largest = ideal.measurements, ideal.spectrum[-1]
         self._functions, self._gram, self._layers = basis.blocks, basis.gram, basis.layers
@@ -140,8 +145,8 @@ class CompressedKernel(CompressedBase):
         with agreed(self._comm):
             check.integer("n", n, 1)
         require_same(self._comm, n=int(n))
-        if self._larger and _PER_COMPONENT * n > self.rank:
-            return self._larger().eigenpairs(n)
+        if _PER_COMPONENT * n > self.rank and (larger := self._larger()):
+            return larger.eigenpairs(n)
         n, factor = self._eigenpair_count(n), self._factor
         covariance = factor.T @ (self._gram.toarray() @ factor)
         wanted = self.rank - n, self.rank - 1
@@ -236,6 +241,7 @@ def compress_kernel(
     tol: float | None = None,
     degree: int = 0,
     localization: Literal["super", "energy"] = "super",
+    jit_options: Mapping[str, Any] | None = None,
 ) -> CompressedKernel:
     """Build a small basis of localized functions from a covariance function alone.
 
@@ -255,7 +261,9 @@ def compress_kernel(
         degree: Of the measurement polynomials.
         localization: "super" predicts the field on each coarse cell from the measurements in
             its patch. "energy" cuts off the functions of Hou and Zhang, and needs more layers.
+        jit_options: As for ``fem.form``.
     """
+    compiler = Compiler(jit_options=jit_options)
     comm = check.communicator(V, partition)
     with agreed(comm):
         if not callable(kernel):
@@ -272,6 +280,7 @@ def compress_kernel(
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = check.integer("degree", degree, 0)
         check.choice("localization", localization, "super", "energy")
+        compiler.require_valid()
     require_same(
         comm,
         partition=partition and partition.num_cells,
@@ -281,43 +290,47 @@ def compress_kernel(
         localization=localization,
     )
     traits = Traits(kernel, V)
-    build = partial(_compress, traits, V, layers, tol, degree, localization)
+    build = partial(_compress, traits, V, compiler, layers, tol, degree, localization)
     if partition is not None:
         return build(_VISIBLE, partition)
     cells_for = partial(partition_for, traits, V, math.comb(degree + V.mesh.topology.dim, degree))
-    field = build(_VISIBLE_BY_DEFAULT, cells_for(USUAL_FUNCTIONS))
+    usual = cells_for(USUAL_FUNCTIONS)
 
-    if field.rank > USUAL_FUNCTIONS / 2:
-        larger = cache(lambda: build(_VISIBLE_BY_DEFAULT, cells_for(MOST_FUNCTIONS)))
-        field._larger = larger  # noqa: SLF001
-    return field
+    @cache
+    def larger() -> CompressedKernel | None:
+        finer = cells_for(MOST_FUNCTIONS)
+        return build(_VISIBLE_BY_DEFAULT, finer) if len(finer) > len(usual) else None
+
+    return build(_VISIBLE_BY_DEFAULT, usual, larger)
 
 
 def _compress(
     traits: Traits,
     V: fem.FunctionSpace,
+    compiler: Compiler,
     layers: int | None,
     tol: float | None,
     degree: int,
     localization: str,
     visible: float,
     partition: Partition,
+    larger: _Larger = lambda: None,
 ) -> CompressedKernel:
     comm, report = V.mesh.comm, Report(V.mesh.comm)
-    unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), Compiler())
+    unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), compiler)
     require_room(unknowns, polynomials := Polynomials(degree))
     rank = len(partition) * polynomials.count(unknowns)
     nodes = V.dofmap.index_map.size_global / comm.size
     cure = "Use fewer coarse cells, a lower `degree` or a coarser mesh"
     memory.require(comm, 8.0 * (150 * nodes + 10 * rank**2), "This compression", cure)
 
-    compile_once(comm, jit_options=None)
+    compile_once(comm, compiler.jit_options)
     with report.phase("kernel"):
         measurements = measure(unknowns, polynomials, mass=None)
         ideal = IdealSpace(KernelMatrix(traits, unknowns, tol, report), measurements)
     with report.phase("patches"):
         return CompressedKernel(
-            traits, ideal, _localized(ideal, layers, tol, localization, visible), report
+            traits, ideal, _localized(ideal, layers, tol, localization, visible), report, larger
         )
 
 

@@ -38,6 +38,7 @@ _SOURCES = (
 _INCLUDES = "".join(
     f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string")
 )
+_FLAGS = ("-O3", "-g0", "-fopenmp-simd")
 _ROUTINES = ("dgemm", "dgemv", "dsyrk", "dtrmm", "dpbtrf")
 _C_TYPES = {"float64": "double[]", "int32": "int[]", "int64": "int64_t[]"}
 
@@ -69,12 +70,12 @@ def _load(cache: Path) -> tuple[Any, Any]:
         )
     texts = [(Path(__file__).parent / name).read_text() for name in _SOURCES]
     source = _INCLUDES + "\n".join(texts)
-    name = f"dolfinx_soc_{hashlib.sha256(source.encode()).hexdigest()[:20]}"
+    name = _module_name(source)
     path = cache.absolute() / (name + sysconfig.get_config_var("EXT_SUFFIX"))
     if not path.exists():
         builder = cffi.FFI()
         builder.cdef(texts[0])
-        builder.set_source(name, source, extra_compile_args=["-O3", "-g0", "-fopenmp-simd"])
+        builder.set_source(name, source, extra_compile_args=list(_FLAGS))
         try:
             cache.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=path.parent) as folder:
@@ -89,6 +90,14 @@ def _load(cache: Path) -> tuple[Any, Any]:
     spec.loader.exec_module(module)
     module.lib.bind_blas([module.ffi.cast("void *", _address(name)) for name in _ROUTINES])
     return module.ffi, module.lib
+
+
+def _module_name(source: str) -> str:
+    """It differs with the flags, since code for one processor may not run on another."""
+    variables = "CC", "CFLAGS", "CPPFLAGS", "LDFLAGS"
+    settings = [(os.environ.get(name), sysconfig.get_config_var(name)) for name in variables]
+    key = repr((source, _FLAGS, settings))
+    return f"dolfinx_soc_{hashlib.sha256(key.encode()).hexdigest()[:20]}"
 
 
 @functools.cache

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import re
 import resource
 import sys
 from collections import Counter
@@ -13,6 +14,9 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 from dolfinx_soc._support.refusals import NotEnoughMemoryError
+
+#: A control group's line in mountinfo. Others may hold any text, and are passed over.
+_MOUNT = re.compile(r"^\d+ \d+ \S+ (\S+) (\S+) .*? - (cgroup2?) \S* (\S*)$", re.MULTILINE)
 
 
 class Limit(NamedTuple):
@@ -91,9 +95,8 @@ def _control_groups(process: Path) -> list[tuple[Path, int]]:
 
 
 def _limit_files(process: Path) -> Iterator[Path]:
-    groups = dict(line.split(":", 2)[1:] for line in _read(process / "cgroup").splitlines())
-    for mount in _read(process / "mountinfo").splitlines():
-        (_, _, _, root, folder, *_), (kind, *_, options) = (s.split() for s in mount.split(" - "))
+    groups = dict(re.findall(r"^\d+:(.*?):(.*)$", _read(process / "cgroup"), re.MULTILINE))
+    for root, folder, kind, options in _MOUNT.findall(_read(process / "mountinfo")):
         if kind == "cgroup2":
             group, name = groups.get(""), "memory.max"
         elif kind == "cgroup" and "memory" in options.split(","):

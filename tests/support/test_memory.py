@@ -68,7 +68,8 @@ def test_ulimit(flag):
 @pytest.mark.quick
 def test_a_jobs_own_control_group(tmp_path, groups, mount, files):
     (tmp_path / "cgroup").write_text(groups + "\n")
-    mounts = ["/ /proc rw - proc proc rw", mount.format(tmp_path / "tree")]
+    drive = "/ /mnt/d rw - 9p D:\\134 rw,aname=drvfs;path=D:\\Drive - Name;uid=1000"  # from WSL2
+    mounts = ["/ /proc rw - proc proc rw", drive, "/ /cut", mount.format(tmp_path / "tree")]
     (tmp_path / "mountinfo").write_text("".join(f"30 20 0:9 {line}\n" for line in mounts))
     for name, limit in (files | {"another_job/memory.max": 5}).items():
         (tmp_path / "tree" / name).parent.mkdir(parents=True, exist_ok=True)
