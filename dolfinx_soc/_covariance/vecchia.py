@@ -42,7 +42,6 @@ class _Block(NamedTuple):
 
     rows: slice
     weights: sp.csr_array
-    deviations: np.ndarray
 
 
 class Sampler:
@@ -75,6 +74,7 @@ class Sampler:
             if self._comm.rank == 0:
                 self._head_root = kriging.root(self._order[self._head], _JITTER)
         self._blocks: list[_Block] = []
+        self._deviations = np.zeros(self.size)  # of the predictions' errors
         self._fit()
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
@@ -136,23 +136,24 @@ class Sampler:
                 starts = near.shape[1] * np.arange(len(near) + 1, dtype=np.int32)
                 entries = weights.ravel(), near.ravel(), starts
                 matrix = sp.csr_array(entries, shape=(len(near), start))
-                self._blocks.append(_Block(slice(start, end), matrix, deviations))
+                self._blocks.append(_Block(slice(start, end), matrix))
+                self._deviations[start:end] = deviations
 
     def _times(self, noise: np.ndarray) -> np.ndarray:
         """The root times a vector or columns."""
-        u = np.zeros_like(noise)
+        u = (self._deviations * noise.T).T
         u[self._head] = self._head_root @ noise[self._head]
-        for rows, weights, deviations in self._blocks:
-            u[rows] = weights @ u[: rows.start] + (deviations * noise[rows].T).T
+        for rows, weights in self._blocks:
+            u[rows] += weights @ u[: rows.start]
         return u
 
     def _covariance(self, probes: np.ndarray) -> np.ndarray:
         """The samples' own, with a row for each of some places."""
         b = np.zeros((self.size, len(probes)))
         b[self._positions[probes], np.arange(len(probes))] = 1
-        for rows, weights, deviations in reversed(self._blocks):
+        for rows, weights in reversed(self._blocks):
             b[: rows.start] += weights.T @ b[rows]
-            b[rows] *= deviations[:, None]
+            b[rows] *= self._deviations[rows, None]
         b[self._head] = self._head_root.T @ b[self._head]
         return self._times(b)[self._positions].T
 
