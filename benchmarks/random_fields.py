@@ -30,6 +30,8 @@ def _kernel_and_peer(name: str) -> tuple[Any, Any]:
     gstools.config.NUM_THREADS = 1
     if name == "spherical":
         kernel, model = spherical, gstools.Spherical(dim=2, len_scale=0.25)
+    elif name == "exponential":
+        kernel, model = soc.matern(0.5, 0.25), gstools.Exponential(dim=2, len_scale=0.25)
     elif name == "Gaussian":
         kernel, model = gaussian, gstools.Gaussian(dim=2, len_scale=0.25)
     else:  # its length is √2 times shorter for the same covariance
@@ -72,7 +74,7 @@ def wells(count: int, n: int) -> dict[str, Any]:
     """An exponential field with exact values at some points, beside GSTools' CondSRF."""
     import gstools
 
-    (kernel, model), (V, x) = _kernel_and_peer("Matérn 0.5"), _nodes(n)
+    (kernel, model), (V, x) = _kernel_and_peer("exponential"), _nodes(n)
     rng = np.random.default_rng(0)
     points = rng.random((count, 2))
     values = gstools.SRF(model)(points.T, seed=0)

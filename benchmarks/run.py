@@ -264,7 +264,7 @@ def in_time() -> None:
 
 def fields() -> None:
     """Random fields, on one rank."""
-    kernels = ["Matérn 0.5", "Matérn 1.5", "Matérn 2.5", "Gaussian", "spherical"]
+    kernels = ["exponential", "Matérn 1.5", "Matérn 2.5", "Gaussian", "spherical"]
     large = [*((kernel, 256) for kernel in kernels), (kernels[0], 1024)]
     rows = []
     for kernel, n in [(kernels[1], 32)] if args.small else large:
