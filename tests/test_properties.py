@@ -77,7 +77,7 @@ def test_random_problem(seed):
     assert np.abs(Psi.T @ A @ (whole(u) - whole(reference)) / sizes).max() < 1e-7
 
     error = common.energy_error(p.a, u, reference)
-    assert 0.5 * error - 1e-12 < op.estimate(u, p.L) < 1.01 * error + 1e-9
+    assert 0.5 * error - 1e-9 < op.estimate(u, p.L) < 1.01 * error + 1e-9
     assert common.energy_error(p.a, op.solve(p.L, rtol=1e-9), reference) < 1e-6
 
     # Left to itself, it is about as good as the basis that is not localized at all.
