@@ -18,7 +18,7 @@ from dolfinx_soc._parametric.factors import ONE, Recorder
 from dolfinx_soc._parametric.parameters import Coefficients
 from dolfinx_soc._parametric.terms import LIFTING, Entries, TermAssembler, holds, numbers_of_dofs
 from dolfinx_soc._solvers import Rows, System
-from dolfinx_soc._support import Exchange, allreduce, concatenate, distinct, sum_rows
+from dolfinx_soc._support import Exchange, allreduce, concatenate, distinct, petsc, sum_rows
 
 
 class CellTerms(NamedTuple):
@@ -107,7 +107,7 @@ class Family:
 
     def system(self, weights: np.ndarray) -> System:
         """The sum of the terms. Its matrix is always the same object, with new values."""
-        self._matrix.setValuesCOO(self._values * weights[self._terms])
+        self._set_values(self._values * weights[self._terms])
         return System(self._matrix, self.rows)
 
     def lifting(self, weights: np.ndarray) -> Lifting:
@@ -208,10 +208,9 @@ class Family:
         places = rows[coupled], self._terms[coupled]
         coupling = sp.coo_array((self._values[coupled], places), (unknowns.num_fine, count))
         self._coupling = sum_rows(self.comm, unknowns.ranges, coupling)
-        self._matrix = PETSc.Mat().create(self.comm)
-        self._matrix.setSizes(2 * [(unknowns.size, unknowns.num_fine)])
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._matrix, self._set_values = petsc.with_entries(
+            self.comm, unknowns.ranges, rows, columns
+        )
 
 
 def _joined(found: list[Entries]) -> Entries:

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._parametric.dissection import Front, fronts_of
 from dolfinx_soc._parametric.projected import Projected, SmallPorts, TermSums
-from dolfinx_soc._support import NotDefiniteError, memory, offsets_of, one_thread, warn
+from dolfinx_soc._support import NotDefiniteError, blas_lock, memory, offsets_of, one_thread, warn
 
 #: Parameters may lie this share of their size outside their bounds, as exp(log(x)) does.
 _SLACK = 1e-9
@@ -34,6 +34,7 @@ class SmallSolver:
         self._null = ffi.NULL
         self._arrays: list[np.ndarray] = []  # that C points to
         self._local = threading.local()
+        self._lock = blas_lock()
         self._c = c = ffi.new("small_system *")
         ranges, tape = projected.ranges, projected.tape
         self._shape = projected.outputs.number, projected.inputs.number
@@ -120,10 +121,11 @@ class SmallSolver:
 
     def _call(self, function: Callable[..., int], mu: np.ndarray, *arguments: Any) -> None:
         if self._is_threaded:
-            with one_thread():
+            with self._lock, one_thread():
                 status = function(self._c, self._from_buffer(self._doubles, mu), *arguments)
         else:
-            status = function(self._c, self._from_buffer(self._doubles, mu), *arguments)
+            with self._lock:
+                status = function(self._c, self._from_buffer(self._doubles, mu), *arguments)
         if not status:
             return
         if status & ~self._lib.OUTSIDE == self._lib.NOT_POSITIVE:

@@ -29,7 +29,7 @@ from dolfinx_soc._support.refusals import (
     require_32_bits,
 )
 from dolfinx_soc._support.report import AccuracyWarning, Report, warn
-from dolfinx_soc._support.threads import one_thread
+from dolfinx_soc._support.threads import blas_lock, one_thread
 
 __all__ = [
     "AccuracyWarning",
@@ -41,6 +41,7 @@ __all__ = [
     "agreed",
     "allreduce",
     "anywhere",
+    "blas_lock",
     "cells_too_small",
     "check",
     "checksum",

@@ -5,8 +5,9 @@ core, OpenBLAS makes a compression on two ranks fifty times slower.
 """
 
 import functools
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 
@@ -17,6 +18,13 @@ def _libraries() -> list[Any]:
     except ImportError:  # a checkout that runs on a system's packages, without being installed
         return []
     return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@functools.cache
+def blas_lock() -> AbstractContextManager[Any]:
+    """What to hold in BLAS. Debian's serial OpenBLAS gives wrong results to threads that meet."""
+    layers = [getattr(blas, "threading_layer", None) for blas in _libraries()]
+    return nullcontext() if layers and "disabled" not in layers else threading.Lock()
 
 
 @contextmanager
