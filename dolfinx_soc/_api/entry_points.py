@@ -18,7 +18,7 @@ from dolfinx_soc._fine import FineProblem, Polynomials, rotations_are_free
 from dolfinx_soc._host import Compiler, inspection
 from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
-from dolfinx_soc._partition import Partition, default_counts, even_partition, require_partition
+from dolfinx_soc._partition import Partition, default_counts, even_partition
 from dolfinx_soc._patches import Method
 from dolfinx_soc._planning import can_be_sampled, compressed
 from dolfinx_soc._storage import is_parametric, load_model, load_parametric
@@ -82,12 +82,9 @@ def compress(
     """
     comm = check.communicator(a, partition)
     with agreed(comm):
-        forms = checked_forms(
-            a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options)
-        )
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        forms = checked_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
-        if partition is not None:
-            require_partition(partition, V.mesh)
         forms, axes = forms._replace(shift=_shift(shift)), checked_periodic(a, periodic, V)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)

@@ -8,11 +8,12 @@ from dolfinx import fem
 
 from dolfinx_soc._fine import Forms, Periodic
 from dolfinx_soc._host import Compiler, elements, inspection
+from dolfinx_soc._partition import require_partition
 from dolfinx_soc._support import check, petsc
 
 
-def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler) -> Forms:
-    """The forms and conditions, if they are such as we take."""
+def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: Any = None) -> Forms:
+    """The forms and conditions, if they and any partition are such as we take."""
     compiler.require_valid()
     V = inspection.space_of(a, compiler.entity_maps)
     petsc.require_mumps()
@@ -23,7 +24,10 @@ def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler) -> Forms:
                 "The mass form is not bilinear. Write it as, say, rho * inner(u, v) * dx."
             )
         inspection.require_form_on(V, mass, "mass form", compiler.entity_maps)
-    return Forms(a, mass, inspection.conditions_on(V, bcs), compiler)
+    conditions = inspection.conditions_on(V, bcs)
+    if partition is not None:
+        require_partition(partition, V.mesh)
+    return Forms(a, mass, conditions, compiler)
 
 
 def checked_periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic:

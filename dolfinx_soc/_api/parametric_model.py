@@ -26,7 +26,7 @@ from dolfinx_soc._parametric import (
     build,
     stationary_model,
 )
-from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._partition import Partition
 from dolfinx_soc._storage import Stored, flatten, save_parametric, unflatten
 from dolfinx_soc._support import Report, agreed, check, checksum, one_thread, require_same
 
@@ -83,12 +83,9 @@ def parametric(
     """
     comm = check.communicator(a, partition)
     with agreed(comm):
-        forms = checked_forms(
-            a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options)
-        )
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        forms = checked_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
-        if partition is not None:
-            require_partition(partition, V.mesh)
         axes, tol = checked_periodic(a, periodic, V), check.tolerance("tol", tol)
         dt = None if dt is None else check.positive("dt", dt)
         if mass is not None and dt is None:

@@ -9,7 +9,7 @@ from dolfinx_soc._errors import estimate
 from dolfinx_soc._fine import values_of
 from dolfinx_soc._parametric.samples import Sampler
 from dolfinx_soc._parametric.spaces import Space
-from dolfinx_soc._support import NotDefiniteError, agreed, allreduce, anywhere, memory
+from dolfinx_soc._support import NotDefiniteError, agreed, allreduce, memory
 
 _BATCH = 32
 #: A motion below this share of the state of rest is judged by that.
@@ -39,9 +39,7 @@ class Fields:
         system, lifting = family.system(weights), family.lifting(weights)
         loads = family.inputs.matrix(family.values(mu)).tocsc()
         try:
-            if anywhere(self.comm, not (system.diagonal > 0).all()):
-                raise self._sampler.refusal(mu)
-            solver = self._sampler.solver_for(system)
+            solver = self._sampler.solver_at(mu, system)
             return max(
                 estimate(solver, x, loads[:, [i]].toarray()[:, 0], lifting)
                 for i, x in enumerate(self._rows(coefficients))

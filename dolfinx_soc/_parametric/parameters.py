@@ -18,6 +18,7 @@ from dolfinx_soc._support import (
     concatenate,
     distinct,
     offsets_of,
+    owners_of,
     require_same,
 )
 
@@ -97,7 +98,7 @@ class Ranges(NamedTuple):
     def label(self, index: int) -> str:
         """The name of one entry of μ."""
         starts = offsets_of(self.sizes)
-        i = int(np.searchsorted(starts, index, side="right")) - 1
+        i = int(owners_of(starts, index))
         return self.names[i] if self.sizes[i] == 1 else f"{self.names[i]}[{index - starts[i]}]"
 
 

@@ -74,7 +74,7 @@ class Sampler:
         self.lift = np.zeros(family.unknowns.size)
         if not self._is_homogeneous:
             load = np.asarray(family.lifting(self.middle).load)
-            (self.lift,) = self._solve(mu, self._solver_at(mu, system), load[None])
+            (self.lift,) = self._solve(mu, self.solver_at(mu, system), load[None])
         self._gains = np.ones(family.inputs.number)
         if family.inputs.number > MIXTURES:
             self._gains = self._find_gains(system)
@@ -86,7 +86,7 @@ class Sampler:
         family = self.family
         weights = family.weights(mu, shift)
         system = family.system(weights)
-        solver, lifting = self._solver_at(mu, system), self._lifting(system, weights)
+        solver, lifting = self.solver_at(mu, system), self._lifting(system, weights)
         inputs, outputs = (
             some.matrix(family.values(mu)) for some in (family.inputs, family.outputs)
         )
@@ -130,7 +130,7 @@ class Sampler:
                     "say, c * inner(u, v) * dx, with a capacity c that stays positive."
                 )
         masses = system.diagonal
-        solver = self._solver_at(self._mu, family.system(self.middle))
+        solver = self.solver_at(self._mu, family.system(self.middle))
         slowest, _ = linalg.power_iteration(
             lambda x: self._solve(self._mu, solver, (masses * x)[None])[0],
             np.ones(len(masses)),
@@ -139,8 +139,10 @@ class Sampler:
         )
         return TimeScales(dt, float(f"{slowest:.3g}"))
 
-    def solver_for(self, system: System) -> FineSolver:
-        """The fine solver, for the family's present matrix."""
+    def solver_at(self, mu: np.ndarray, system: System) -> FineSolver:
+        """The fine solver, for the family's present matrix. A refusal names the parameters."""
+        if anywhere(self._comm, not (system.diagonal > 0).all()):
+            raise self.refusal(mu)
         if self._solver is None:
             self._solver = FineSolver(system, self._report, Workload.FEW)
         else:
@@ -152,11 +154,6 @@ class Sampler:
         if self._solver:
             self._solver.destroy()
         self._solver = None
-
-    def _solver_at(self, mu: np.ndarray, system: System) -> FineSolver:
-        if anywhere(self._comm, not (system.diagonal > 0).all()):
-            raise self.refusal(mu)
-        return self.solver_for(system)
 
     def _solve(self, mu: np.ndarray, solver: FineSolver, loads: np.ndarray) -> np.ndarray:
         try:
@@ -179,7 +176,7 @@ class Sampler:
     def _find_gains(self, system: System) -> np.ndarray:
         """Each input's energy over what Jacobi's method finds, which is little if it is smooth."""
         inputs = self.family.inputs.matrix(self.family.values(self._mu)).tocsc()
-        solver, energies = self._solver_at(self._mu, system), []
+        solver, energies = self.solver_at(self._mu, system), []
         for start in range(0, inputs.shape[1], _BATCH):
             loads = inputs[:, start : start + _BATCH].T.toarray()
             energies += list(np.einsum("ij,ij->i", loads, self._solve(self._mu, solver, loads)))
