@@ -16,7 +16,7 @@ from scipy.spatial import Delaunay
 from dolfinx_soc._api import CompressedBase, layers_around
 from dolfinx_soc._host import compat, elements, geometry
 from dolfinx_soc._partition import Partition
-from dolfinx_soc._support import agreed, check
+from dolfinx_soc._support import agreed, check, collective_on
 
 try:
     import matplotlib.pyplot as plt
@@ -36,6 +36,7 @@ __all__ = ["basis_function", "decay", "error", "partition", "solution"]
 _LOG_RANGE = 1e-12
 
 
+@collective_on("partition")
 def partition(partition: Partition, ax: Axes | None = None) -> Axes | None:
     """Draw the coarse cells, coloured by number."""
     with agreed(check.communicator(partition)):
@@ -60,6 +61,7 @@ def _outline(ax: Axes, ends: np.ndarray, owners: np.ndarray) -> None:
     ax.add_collection(LineCollection(list(outline), colors="black", linewidths=0.6))
 
 
+@collective_on("u")
 def solution(
     u: fem.Function, ax: Axes | None = None, *, log: bool = False, label: str = "u"
 ) -> Axes | None:
@@ -71,14 +73,15 @@ def solution(
         log: Draw the magnitude on a logarithmic scale.
         label: For the colour bar, or the vertical axis in 1D.
     """
-    with agreed(check.communicator(getattr(u, "function_space", None))):
+    with agreed(check.communicator(u)):
         check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
     return _draw(u.function_space.mesh, *_sampled(u), ax, label, "viridis", log)
 
 
+@collective_on("u")
 def error(u: fem.Function, reference: fem.Function, ax: Axes | None = None) -> Axes | None:
     """Draw the difference of two functions of one space."""
-    with agreed(check.communicator(getattr(u, "function_space", None))):
+    with agreed(check.communicator(u)):
         check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
         check.instance("reference", reference, fem.Function, "a dolfinx.fem.Function")
         if not compat.is_same_space(u.function_space, reference.function_space):
@@ -89,6 +92,7 @@ def error(u: fem.Function, reference: fem.Function, ax: Axes | None = None) -> A
     return _draw(u.function_space.mesh, *_sampled(difference), ax, "error", colours)
 
 
+@collective_on("op")
 def basis_function(
     op: CompressedBase, index: int, ax: Axes | None = None, *, log: bool = False
 ) -> Axes | None:
@@ -98,6 +102,7 @@ def basis_function(
     return _draw(op.partition.mesh, *_sampled(psi), ax, "|ψ|" if log else "ψ", colours, log)
 
 
+@collective_on("op")
 def decay(
     op: CompressedBase, index: int, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes | None:

@@ -203,22 +203,27 @@ def free_dofs(V, bcs):
     return whole(marker) == 0
 
 
-def run(*arguments, ranks=1, cwd=None, check=True, program=sys.executable, **variables):
-    """Run a program in new processes, and return what it printed."""
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    # From os.environ, which lacks the variables that MPI set for this process.
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(
-            [*(str(ROOT / p) for p in ("", "demos", "tests")), os.environ.get("PYTHONPATH", "")]
-        ),
+def environment(**variables):
+    """For new processes. It is from os.environ, which lacks what MPI set for this one."""
+    folders = [str(ROOT / name) for name in ("", "demos", "tests")]
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join([*folders, os.environ.get("PYTHONPATH", "")]),
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
         "OPENBLAS_NUM_THREADS": "1",
         **variables,
     }
+
+
+def run(*arguments, ranks=1, cwd=None, check=True, program=sys.executable, **variables):
+    """Run a program in new processes, and return what it printed."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     if cwd not in (None, ROOT):
         Path(cwd, "dolfinx_jit_options.json").write_text('{"timeout": 180}')  # as in conftest.py
     command = ["timeout", "600", *launcher, program, *map(str, arguments)]
-    result = subprocess.run(command, env=environment, cwd=cwd, capture_output=True, text=True)
+    result = subprocess.run(
+        command, env=environment(**variables), cwd=cwd, capture_output=True, text=True
+    )
     output = result.stdout + result.stderr
+    assert result.returncode != 124, f"It hung: {output}"
     assert (result.returncode == 0) == check, output
     return output

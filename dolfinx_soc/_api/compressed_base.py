@@ -35,8 +35,9 @@ from dolfinx_soc._support import (
     Report,
     agreed,
     check,
+    collective,
+    collective_method,
     memory,
-    one_thread,
     owners_of,
     petsc,
     require_same,
@@ -53,11 +54,11 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def as_compressed(method: _Method) -> _Method:
-    """Run a method with one thread, and for the problem as it was when it was compressed."""
+    """Run a method as a collective call, for the problem as it was when it was compressed."""
 
     @wraps(method)
     def wrapper(self: "CompressedBase", *arguments: Any, **options: Any) -> Any:
-        with one_thread(), self._as_compressed():
+        with collective(self._comm), self._as_compressed():
             return method(self, *arguments, **options)
 
     return cast(_Method, wrapper)
@@ -222,6 +223,7 @@ class CompressedBase(ABC):
                 raise ValueError("The coefficients are not finite. Look for NaN or inf in them.")
         return self._unknowns.function(self._blocks.combine(values))
 
+    @collective_method
     def basis_function(self, index: int) -> fem.Function:
         """One column of Ψ, which DOLFINx's writers take. Columns go coarse cell by coarse cell."""
         with agreed(self._comm):
@@ -284,7 +286,8 @@ class CompressedBase(ABC):
 
     def _cached(self, name: str, build: Callable[[], Any]) -> Any:
         if name not in self._cache:
-            self._cache[name] = build()
+            with collective(self._comm):
+                self._cache[name] = build()
         return self._cache[name]
 
     def __repr__(self) -> str:

@@ -48,10 +48,11 @@ from dolfinx_soc._support import (
     Report,
     agreed,
     check,
+    collective_method,
+    collective_on,
     concatenate,
     from_root,
     memory,
-    one_thread,
     require_same,
     warn,
 )
@@ -114,13 +115,13 @@ class CompressedKernel(CompressedBase):
         """Apply the compressed covariance to a load."""
         return self.solve_many([L])[0]
 
-    @one_thread()
+    @collective_method
     def solve_many(self, loads: Loads) -> list[fem.Function]:
         """Apply the compressed covariance to many loads."""
         batches = self._assemble_loads(loads)
         return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]
 
-    @one_thread()
+    @collective_method
     def error(self) -> float:
         """The distance from L² to L² between the kernel's operator and the compressed one.
 
@@ -134,7 +135,7 @@ class CompressedKernel(CompressedBase):
 
         return spectrum.operator_norm(self._comm, self._mass, missed, 1e-12 * self._largest)
 
-    @one_thread()
+    @collective_method
     def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
         """The `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
 
@@ -157,7 +158,7 @@ class CompressedKernel(CompressedBase):
         functions = [self._unknowns.function(self._blocks.combine(c)) for c in coefficients]
         return 1 / variances[::-1], functions
 
-    @one_thread()
+    @collective_method
     def sample(
         self, rng: np.random.Generator | int | None = None, *, subgrid: bool = True
     ) -> fem.Function:
@@ -188,7 +189,7 @@ class CompressedKernel(CompressedBase):
             )
         return self._unknowns.function(self._blocks.combine(self._factor[self._owned] @ noise))
 
-    @one_thread()
+    @collective_method
     def condition(
         self,
         points: npt.ArrayLike,
@@ -231,7 +232,7 @@ class CompressedKernel(CompressedBase):
         return super().__repr__().replace("; times", captured)
 
 
-@one_thread()
+@collective_on("V", "partition")
 def compress_kernel(
     kernel: Kernel,
     V: fem.FunctionSpace,

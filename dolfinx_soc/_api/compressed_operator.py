@@ -32,11 +32,12 @@ from dolfinx_soc._solvers import MOST_STEPS, Accuracy
 from dolfinx_soc._spectra import fine_eigenpairs, modes, sampling, spectrum, static_model
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import (
+    NotConvergedError,
     NotEnoughMemoryError,
     agreed,
     anywhere,
     check,
-    one_thread,
+    collective_method,
     require_same,
     warn,
 )
@@ -134,9 +135,8 @@ class CompressedOperator(CompressedBase):
         if rtol is not None:
             accuracy = Accuracy(rtol, rtol, max_iterations)
             solution = solve_to_accuracy(model, load, lifting, accuracy, start)
-            if not solution.is_accurate:
-                raise RuntimeError(solution.failure("Raise `rtol` or `max_iterations`"))
-            x, self.iterations = solution.x, solution.num_steps
+            x = solution.accurate_x("Raise `rtol` or `max_iterations`")
+            self.iterations = solution.num_steps
         elif correct:
             (x,) = solve_as_promised(model, load[None], lifting, max_iterations, start)
         else:
@@ -192,6 +192,7 @@ class CompressedOperator(CompressedBase):
         load = model.admitted(assemble_load(unknowns, L, dirichlet))
         return estimate(model.solver, unknowns.pick(values), load, model.fine.lifting(dirichlet))
 
+    @collective_method
     def precondition(self, solver: Any) -> None:
         """Make this operator the coarse level of a solver's two-level preconditioner.
 
@@ -270,7 +271,7 @@ class CompressedOperator(CompressedBase):
         if doubt and (finer := self._finer()):
             return finer.eigenpairs(n, correct=correct)
         if doubt and correct:
-            with suppress(NotEnoughMemoryError, RuntimeError):  # too many, or too slow
+            with suppress(NotEnoughMemoryError, NotConvergedError):  # too many, or too slow
                 values, functions = fine_eigenpairs(model, values, functions)
                 doubt = None
         if doubt:
@@ -311,7 +312,7 @@ class CompressedOperator(CompressedBase):
         x, null = self._blocks.combine(root(noise)), self._null_space
         return self._unknowns.function(null.removed(x) if null else x)
 
-    @one_thread()
+    @collective_method
     def update(self) -> int:
         """Rebuild the patches in which coefficients have changed, or the mesh has moved.
 

@@ -10,7 +10,16 @@ from dolfinx.mesh import Mesh
 from dolfinx_soc._covariance import Data, Kernel, Kriging, Places, Sampler
 from dolfinx_soc._host import checked_points, require_in_mesh
 from dolfinx_soc._spectra import sampling
-from dolfinx_soc._support import agreed, check, checksum, memory, one_thread, require_same, warn
+from dolfinx_soc._support import (
+    agreed,
+    check,
+    checksum,
+    collective_method,
+    memory,
+    one_thread,
+    require_same,
+    warn,
+)
 
 #: Matrices of this size are dense, and take some seconds.
 _MOST_POINTS = 5000
@@ -27,7 +36,8 @@ class ConditionedField:
 
     def __init__(self, kernel: Kernel, places: Places, x: np.ndarray, data: Data, prior: float):
         self._places = places
-        comm, is_exact = places.comm, data.variances == 0
+        self._comm = comm = places.comm
+        is_exact = data.variances == 0
         cure = "Use fewer points, or fewer processes on each machine"
         memory.require(comm, 8.0 * 5 * len(data.places) ** 2, "Conditioning", cure)
         with agreed(comm):
@@ -50,7 +60,7 @@ class ConditionedField:
         with one_thread():
             return self._places.function(self._kriging.variance(self._places.local))
 
-    @one_thread()
+    @collective_method
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
         """Draw a field with the kriged mean and covariance.
 

@@ -22,10 +22,10 @@ from dolfinx_soc._partition import Partition, default_counts, even_partition
 from dolfinx_soc._patches import Method
 from dolfinx_soc._planning import can_be_sampled, compressed
 from dolfinx_soc._storage import is_parametric, load_model, load_parametric
-from dolfinx_soc._support import Report, agreed, check, one_thread, require_same
+from dolfinx_soc._support import Report, agreed, check, collective_on, require_same
 
 
-@one_thread()
+@collective_on("a", "partition")
 def compress(
     a: ufl.Form,
     partition: Partition | None = None,
@@ -124,7 +124,7 @@ def compress(
     return operator
 
 
-@one_thread()
+@collective_on("a")
 def load(
     path: str | os.PathLike[str],
     a: ufl.Form | None = None,

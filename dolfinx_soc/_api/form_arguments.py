@@ -9,14 +9,14 @@ from dolfinx import fem
 from dolfinx_soc._fine import Forms, Periodic
 from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._partition import require_partition
-from dolfinx_soc._support import check, petsc
+from dolfinx_soc._support import check, require_mumps
 
 
 def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: Any = None) -> Forms:
     """The forms and conditions, if they and any partition are such as we take."""
     compiler.require_valid()
     V = inspection.space_of(a, compiler.entity_maps)
-    petsc.require_mumps()
+    require_mumps()
     if mass is not None:
         check.instance("mass", mass, ufl.Form, "a bilinear UFL form (not a compiled one)")
         if len(mass.arguments()) != 2:

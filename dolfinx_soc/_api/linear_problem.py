@@ -1,10 +1,8 @@
 """A stand-in for DOLFINx's ``LinearProblem``."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from inspect import signature
-from itertools import count
 from typing import Any
 
 from petsc4py import PETSc
@@ -20,9 +18,19 @@ from dolfinx_soc._api.repeated_solves import DEFAULT_RTOL, RepeatedSolves
 from dolfinx_soc._fine import AssembledSystem, Load, num_arguments, values_of
 from dolfinx_soc._host import Compiler, compat, inspection
 from dolfinx_soc._solvers import PROMISED, Solution
-from dolfinx_soc._support import NotDefiniteError, Report, agreed, check, one_thread, petsc
+from dolfinx_soc._support import (
+    NotDefiniteError,
+    Report,
+    agreed,
+    check,
+    collective_method,
+    collective_on,
+    petsc,
+)
+from dolfinx_soc._support import options as database
 
-_numbers = count()
+#: Of its options, unless the user names another.
+_PREFIX = "soc_problem_"
 
 
 class SolveError(RuntimeError, ValueError):
@@ -55,6 +63,7 @@ class LinearProblem(fem_petsc.LinearProblem):
         **options: Any other argument of `compress`.
     """
 
+    @collective_on("a", "u")
     def __init__(
         self,
         a: ufl.Form | Sequence[Sequence[ufl.Form]],
@@ -72,6 +81,7 @@ class LinearProblem(fem_petsc.LinearProblem):
         entity_maps: Any = None,
         **options: Any,
     ):
+        self._comm = check.communicator(a, u)
         if "mpc" in options:
             raise TypeError(inspection.MULTI_POINT)
         signature(compress).bind(a, **options)
@@ -85,7 +95,7 @@ class LinearProblem(fem_petsc.LinearProblem):
             options.get("shift") is not None
         )
         self._skipped = self._to_skip = 0
-        prefix = petsc_options_prefix or f"soc_problem{next(_numbers)}_"
+        prefix = petsc_options_prefix or _PREFIX
         arguments = {"bcs": bcs, "u": u, "P": P, "kind": kind, "petsc_options_prefix": prefix}
         V = _plain_space(a, u)
         if V is None:
@@ -109,14 +119,17 @@ class LinearProblem(fem_petsc.LinearProblem):
             "P": P and compiler(P),
             "kind": None,
         }
-        super().__init__(compiler(a), shown, **compat.linear_problem_arguments(arguments))
+        with database.without_mat_type():
+            super().__init__(compiler(a), shown, **compat.linear_problem_arguments(arguments))
         self._prefix = prefix
         self.solver.setOptionsPrefix(prefix)
-        # A definite form does not need them, and so they may name what this PETSc lacks.
-        with suppress(PETSc.Error), petsc.options(self._options, prefix):
-            self._options_are_set = False
-            self.solver.setFromOptions()
-            self._options_are_set = True
+        self._options_are_set = False
+        try:
+            with database.defaults(prefix, self._options):
+                self._set_options()
+        except PETSc.Error as error:
+            # A definite form does not need them. Any other raises this again when it is solved.
+            Report(self._comm).warning("PETSc refuses the `petsc_options`: %s", error)
         self._system = AssembledSystem(V, self.a, self.A, self.b, compiler)
         is_basis_wanted = rtol is None or bool(options)
         self._repeated = RepeatedSolves(
@@ -130,6 +143,7 @@ class LinearProblem(fem_petsc.LinearProblem):
             super().__del__()
 
     @property
+    @collective_method
     def operator(self) -> CompressedOperator:
         """The compressed operator, for the present coefficients and conditions."""
         if self._repeated is None:
@@ -137,6 +151,7 @@ class LinearProblem(fem_petsc.LinearProblem):
         self._follow(self._repeated)
         return self._repeated.operator()
 
+    @collective_method
     def solve(self) -> Any:
         """Solve with the present coefficients and conditions, and return `u`.
 
@@ -170,8 +185,7 @@ class LinearProblem(fem_petsc.LinearProblem):
             return None
         try:
             if self._is_basis_needed or not self.A.getNullSpace():
-                with one_thread():
-                    solution = repeated.solve(load)
+                solution = repeated.solve(load)
                 if solution.is_accurate:
                     self._to_skip = 0
                     return solution
@@ -192,12 +206,16 @@ class LinearProblem(fem_petsc.LinearProblem):
             P.zeroEntries()
             fem_petsc.assemble_matrix(P, self.preconditioner, bcs=self.bcs)  # type: ignore
             P.assemble()
-        with petsc.options(self._options, self._prefix):
-            if not self._options_are_set:
-                self.solver.setFromOptions()
+        with database.defaults(self._prefix, self._options):
+            self._set_options()
             self.solver.solve(self.b, self._x)
         self._require_solved()
         self._write(self._x.array_r.copy())
+
+    def _set_options(self) -> None:
+        if not self._options_are_set:
+            self.solver.setFromOptions()
+            self._options_are_set = True
 
     def _write(self, values: np.ndarray) -> None:
         u: Any = self.u

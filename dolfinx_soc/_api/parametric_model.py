@@ -28,10 +28,19 @@ from dolfinx_soc._parametric import (
 )
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._storage import Stored, flatten, save_parametric, unflatten
-from dolfinx_soc._support import Report, agreed, check, checksum, one_thread, require_same
+from dolfinx_soc._support import (
+    Report,
+    agreed,
+    check,
+    checksum,
+    collective_method,
+    collective_on,
+    one_thread,
+    require_same,
+)
 
 
-@one_thread()
+@collective_on("a", "partition")
 def parametric(
     a: ufl.Form,
     parameters: Sequence[Parameter],
@@ -134,6 +143,7 @@ class ParametricModel:
         self._stored = stored
         self._solver = solver or SmallSolver(stored.projected)
         self._fields = fields
+        self._comm = fields.comm if fields else MPI.COMM_SELF
         self._ranges = stored.projected.ranges
         self._size = len(self._ranges.low)
         counts = stored.projected.outputs.number, stored.projected.inputs.number
@@ -181,14 +191,14 @@ class ParametricModel:
                 ) from None
         return self._solver.derivatives(mu, given, ())
 
-    @one_thread()
+    @collective_method
     def solve(self, mu: npt.ArrayLike) -> Any:
         """A list with the field for each input, or one field for a bare load. It is collective."""
         fields, _, coefficients = self._solved("solve", mu)
         functions = fields.functions(coefficients)
         return functions if self._stored.has_input_axis else functions[0]
 
-    @one_thread()
+    @collective_method
     def estimate(self, mu: npt.ArrayLike) -> float:
         """The worst relative error in energy of those fields, by a fine solve. It is collective."""
         fields, mu, coefficients = self._solved("estimate", mu)
@@ -219,13 +229,14 @@ class ParametricModel:
         """
         return stationary_model(self._stored.projected)
 
+    @collective_method
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which any process can `load` alone.
 
         It is collective, unless the model has no mesh. An earlier file at `path` is replaced only
         once the new one is complete.
         """
-        save_parametric(self._fields.comm if self._fields else MPI.COMM_SELF, self._stored, path)
+        save_parametric(self._comm, self._stored, path)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, flatten(self._stored)

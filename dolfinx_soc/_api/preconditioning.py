@@ -16,7 +16,7 @@ from dolfinx_soc._support import (
     NotDefiniteError,
     NotEnoughMemoryError,
     anywhere,
-    one_thread,
+    collective_method,
     petsc,
 )
 
@@ -47,6 +47,7 @@ class Follower:
         self.is_suited = True
         self._current_model = current_model
         self._source = self._basis = current_model()
+        self._comm = self._source.comm
         self._for_other_matrix: Preconditioner | None = None
         self._fixed_diagonal = np.empty(0)
         self._steps = self._usual_steps = self._extra_steps = 0
@@ -55,7 +56,7 @@ class Follower:
         """Tell the user, through the operator's log."""
         self._source.options.report.info(message)
 
-    @one_thread()
+    @collective_method
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the solver's matrix. PETSc calls this whenever that has changed."""
         matrix, current = pc.getOperators()[1], self._current_model()
@@ -77,7 +78,7 @@ class Follower:
             self._for_other_matrix = _on_old_basis(self._basis, matrix)
             self.is_suited = self._for_other_matrix is not None
 
-    @one_thread()
+    @collective_method
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = M⁻¹x."""
         if self._current_model() is not self._source:
@@ -156,11 +157,13 @@ class NewtonStep:
 
     def __init__(self, preconditioner: Follower, fallback: PETSc.KSP):
         self._preconditioner, self._fallback = preconditioner, fallback
+        self._comm = fallback.comm.tompi4py()
         self._cg = PETSc.KSP().create(fallback.comm)
         self._cg.setType("cg")
         self._cg.pc.setType("python")
         self._cg.pc.setPythonContext(preconditioner)
 
+    @collective_method
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve with the operators and the tolerances that Newton's method has set."""
         solver = self._cg

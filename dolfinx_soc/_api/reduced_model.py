@@ -16,8 +16,9 @@ from dolfinx_soc._support import (
     anywhere,
     check,
     checksum,
+    collective,
+    collective_method,
     memory,
-    one_thread,
     require_same,
 )
 
@@ -75,7 +76,7 @@ class ReducedModel:
         self._as_built: list[Any] = []
         self._changed: tuple[list[Any], Projection] | None = None
 
-    @one_thread()
+    @collective_method
     def transient(
         self,
         signals: npt.ArrayLike,
@@ -117,7 +118,7 @@ class ReducedModel:
         )
         stepped = self._dynamics.transient(Steps(signals, dt, order, rayleigh, fields), changed)
 
-        @one_thread()
+        @collective(self._comm)
         def function(index: Any) -> fem.Function:
             with agreed(self._comm):
                 if check.integer("index", index, -len(signals)) >= len(signals):
@@ -129,7 +130,7 @@ class ReducedModel:
 
         return Transient(stepped.outputs, function)
 
-    @one_thread()
+    @collective_method
     def harmonic(
         self,
         omegas: npt.ArrayLike,
@@ -166,6 +167,7 @@ class ReducedModel:
         memory.require(self._comm, nbytes, job, "Ask for fewer frequencies at a time")
         return self._dynamics.harmonic(omegas, order, rayleigh, changed)
 
+    @collective_method
     def to_pymor(self, order: int = 1, damping: tuple[float, float] = (0, 0)) -> Any:
         """The system as pyMOR's ``LTIModel``, or for order 2 its ``SecondOrderModel``.
 
@@ -203,9 +205,10 @@ class ReducedModel:
         """The numbers of outputs and of inputs."""
         return changed.matrices.D.shape if changed else self._dynamics.shape
 
-    @one_thread()
     def _public_matrices(self) -> dict[str, Any]:
-        if not self._public:
+        if self._public:
+            return self._public
+        with collective(self._comm):
             self._whole = self._dynamics.whole()
             matrices = self._whole.matrices
             self._public = {name: A.copy() for name, A in matrices._asdict().items()}

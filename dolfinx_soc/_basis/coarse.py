@@ -8,12 +8,15 @@ import scipy.sparse as sp
 
 from dolfinx_soc._basis.blocks import Blocks
 from dolfinx_soc._support import (
+    Cholesky,
     add_rows,
     agreed,
     allreduce,
     anywhere,
+    cholesky,
     concatenate,
     not_definite,
+    options,
     petsc,
     stack_rows,
 )
@@ -82,13 +85,12 @@ class CoarseSpace:
 
     def solve_scaled(self, load: np.ndarray) -> np.ndarray:
         """The same with `matrix`."""
-        solve = petsc.solve if load.ndim == 1 else petsc.solve_many
         if not self._is_replicated:
-            return solve(self._solver, load)
+            return self._solver.solve(load)
         whole, ranges = np.empty((len(self._all_scales), *load.shape[:-1])), self.basis.ranges
         counts = np.diff(ranges) * (whole.size // len(whole))
         self.comm.Allgatherv(np.ascontiguousarray(load.T), [whole, counts])
-        return solve(self._solver, whole.T)[..., self.basis.owned]
+        return self._solver.solve(whole.T)[..., self.basis.owned]
 
     def apply(self, load: np.ndarray) -> np.ndarray:
         """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""
@@ -97,17 +99,17 @@ class CoarseSpace:
             return basis.combine(self.solve(basis.project(load)))
         whole = np.zeros((len(scales), len(np.atleast_2d(load))))
         whole[basis.needed] = basis.project_here(load)
-        whole = scales * petsc.solve_many(self._solver, (scales * allreduce(self.comm, whole)).T).T
+        whole = scales * self._solver.solve((scales * allreduce(self.comm, whole)).T).T
         return basis.combine_here(whole[basis.needed], np.empty(load.shape))
 
-    def _factored(self) -> PETSc.PC | None:
+    def _factored(self) -> Cholesky | None:
         if not self._is_replicated:
-            return petsc.cholesky(self.matrix)
+            return cholesky(self.matrix, options.COARSE)
         whole = stack_rows(self.comm, petsc.to_scipy(self.matrix))
         with agreed(self.comm):
             matrix = petsc.to_petsc(MPI.COMM_SELF, whole, whole.shape[1])
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            solver = petsc.cholesky(matrix)
+            solver = cholesky(matrix, options.COARSE, is_copy=self.comm.rank > 0)
         return None if anywhere(self.comm, solver is None) else solver
 
 

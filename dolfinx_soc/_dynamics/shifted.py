@@ -17,7 +17,7 @@ from dolfinx_soc._dynamics.static import cells_of
 from dolfinx_soc._fine import factor_bytes
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._support import allreduce, memory, not_definite, petsc
+from dolfinx_soc._support import allreduce, cholesky, memory, not_definite, options, petsc
 
 #: The share of a response, in its energy norm, that may be lost at the edge of its patch. Responses
 #: are nearly dependent, so their errors count many times.
@@ -97,7 +97,7 @@ class _Patch:
         self._diagonal, masses = petsc.diagonal(matrix), shift * petsc.diagonal(mass)[rim]
         # Where there is no mass, a trace of the stiffness holds what leaks.
         self._rim_masses = np.where(masses > 0, masses, _LEAK * petsc.diagonal(shifted)[rim])
-        if (factor := petsc.cholesky(matrix)) is None:
+        if (factor := cholesky(matrix, options.PATCH)) is None:
             raise not_definite()
         self._factor = factor
 
@@ -107,7 +107,7 @@ class _Patch:
         """One per row and of unit energy, unless the patch is too small for one."""
         b, xs = loads[self._rows].T.toarray(), list[np.ndarray]()
         for moment in range(moments):
-            x = petsc.solve_many(self._factor, b)
+            x = self._factor.solve(b)
             # What leaks out has at most the energy that the mass alone would give it.
             leaks = petsc.multiply(self._leaking, x) ** 2 @ (1 / self._rim_masses)
             leaks, energy = allreduce(self._comm, np.array([leaks, np.einsum("ij,ij->i", x, b)]))

@@ -25,11 +25,13 @@ from dolfinx_soc._support import (
     agreed,
     allreduce,
     anywhere,
+    cholesky,
     concatenate,
     from_root,
     linalg,
     not_definite,
     offsets_of,
+    options,
     petsc,
 )
 
@@ -116,7 +118,7 @@ def _can_factor(matrix: PETSc.Mat, diagonal: np.ndarray) -> bool:
     changed = petsc.to_petsc(matrix.comm.tompi4py(), rows, len(diagonal))
     changed.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     with petsc.destroying(changed):
-        if (factor := petsc.cholesky(changed)) is not None:
+        if (factor := cholesky(changed, options.FINE)) is not None:
             factor.destroy()
     return factor is not None
 

@@ -24,7 +24,7 @@ from dolfinx_soc._fine.null_space import NullSpace
 from dolfinx_soc._fine.periodic import Periodic
 from dolfinx_soc._fine.shift import automatic_shift
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import Compiler, compat, inspection
+from dolfinx_soc._host import Compiler, compat, elements, inspection
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._support import anywhere, dot, memory, petsc
 
@@ -81,6 +81,8 @@ class FineProblem:
         if earlier is None:
             # A row has about two cells' entries, and five copies of the matrix meet at the peak.
             entries = 2 * _num_local(self.V) * self.V.dofmap.list.shape[1] * self.V.dofmap.bs
+            if inspection.has_interior_facets(forms.a):  # then it has those cells' neighbours too
+                entries *= self.V.mesh.topology.dim + 1
             cure = "Use a coarser mesh, or more machines"
             memory.require(self.comm, 5 * 12.0 * entries, "Assembling this form", cure)
         self.unknowns: Unknowns
@@ -137,6 +139,14 @@ class FineProblem:
         assert self.inertia is not None
         mass, weights = self.inertia.matrix, petsc.diagonal(self.matrix)
         return NullSpace(self.unshifted.matrix, mass, weights, self.unknowns, self.order)
+
+    @property
+    def interface_depth(self) -> int:
+        """The nodes across an interface. Interior-facet terms make it a layer of fine cells."""
+        is_layer = inspection.has_interior_facets(self.forms.a)
+        return (
+            elements.degree(self.V) + 1 if is_layer and not elements.is_discontinuous(self.V) else 1
+        )
 
     @property
     def matrix(self) -> PETSc.Mat:

@@ -15,6 +15,8 @@ from dolfinx import cpp, fem
 from dolfinx.fem import petsc as fem_petsc
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_soc._support import options
+
 #: Of a form: its cell integrals, all its integrals within labels, or those on facets between two.
 Part = Literal["cells", "within", "between"]
 
@@ -29,7 +31,8 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
     """DOLFINx's matrix for a bilinear form, on a communicator with the ranks of the mesh's."""
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
-    matrix = cpp.la.petsc.create_matrix(comm, pattern, "aij")
+    with options.without_mat_type():
+        matrix = cpp.la.petsc.create_matrix(comm, pattern, "aij")
     # It would never be freed: PETSc may count one reference too many, and Python does.
     if matrix.getRefCount() == 2:
         matrix.decRef()

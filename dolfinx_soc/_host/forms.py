@@ -13,7 +13,7 @@ from ufl.classes import Expr, FacetJacobianDeterminant, JacobianDeterminant
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_soc._host import elements, geometry, inspection
-from dolfinx_soc._support import agreed, check
+from dolfinx_soc._support import agreed, check, collective_on
 
 MultiIndex = tuple[int, ...]
 Terms = dict[tuple[MultiIndex, MultiIndex], Expr]
@@ -21,6 +21,7 @@ Terms = dict[tuple[MultiIndex, MultiIndex], Expr]
 Tensor = dict[MultiIndex, Expr]
 
 
+@collective_on("V")
 def divergence_form(
     V: fem.FunctionSpace,
     terms: Mapping[tuple[MultiIndex, MultiIndex], Any],

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_soc._host import compat, elements, geometry, inspection
 from dolfinx_soc._host.load_matrix import CellLoads, checked_value, load_matrix, load_vector
-from dolfinx_soc._support import agreed, allreduce, check, checksum, require_same
+from dolfinx_soc._support import agreed, allreduce, check, checksum, collective_on, require_same
 
 #: A point belongs to a cell if it is nearer than this share of the cell's size.
 _NEAR = 1e-6
@@ -22,6 +22,7 @@ _NEAR = 1e-6
 _WORTH_A_TREE = 50
 
 
+@collective_on("V")
 def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike = 1) -> PETSc.Vec:
     """The load vector of a force at one point. Its product with a function is a probe.
 
@@ -47,6 +48,7 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
     return load_vector(V, _located(V, x[None], "The point"), force)
 
 
+@collective_on("V")
 def point_loads(V: fem.FunctionSpace, points: npt.ArrayLike, value: npt.ArrayLike = 1) -> PETSc.Mat:
     """The loads of one force at each of many points, as `point_load` gives them.
 

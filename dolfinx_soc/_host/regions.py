@@ -17,6 +17,7 @@ from dolfinx_soc._support import (
     agreed,
     allreduce,
     check,
+    collective_on,
     concatenate,
     offsets_of,
     require_same,
@@ -26,6 +27,7 @@ from dolfinx_soc._support import (
 _CHUNK = 5000
 
 
+@collective_on("V")
 def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1) -> PETSc.Mat:
     """A load for each tagged region. Its product with a function is that one's mean there.
 

@@ -90,7 +90,7 @@ class SampledProblem(MeasuredProblem):
         # It is made once, so its upper bound is to reach that, and not only its estimate.
         aim = self.accuracy / 10 * self._sampler.calibrated().lowest ** 0.5
         accuracy = Accuracy(aim, self.accuracy)
-        return Lift(load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].x)
+        return Lift(load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].accurate_x())
 
     def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
         """It shares the samples' multigrid."""

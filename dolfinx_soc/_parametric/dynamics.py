@@ -32,7 +32,7 @@ from dolfinx_soc._parametric.fields import Fields
 from dolfinx_soc._parametric.samples import TimeScales
 from dolfinx_soc._parametric.small_solver import SmallSolver
 from dolfinx_soc._solvers import PROMISED
-from dolfinx_soc._support import AccuracyWarning, linalg, memory, require_same, warn
+from dolfinx_soc._support import AccuracyWarning, collective, linalg, memory, require_same, warn
 
 #: Each shift is this many times the last, and serves so many solves. That leaves about 1e-4.
 _RATIO, _MOMENTS = 3, 2
@@ -133,10 +133,11 @@ class ParametricDynamics:
 
         def function(index: int) -> fem.Function:
             fields = self._require_fields("function")
-            require_same(fields.comm, index=index, mu=self._mu.tolist())
-            motion = trajectory.coefficients(index)
-            coefficients = self._rest + np.r_[0, motion if basis is None else basis @ motion]
-            return fields.functions(coefficients[:, None])[0]
+            with collective(fields.comm):
+                require_same(fields.comm, index=index, mu=self._mu.tolist())
+                motion = trajectory.coefficients(index)
+                coefficients = self._rest + np.r_[0, motion if basis is None else basis @ motion]
+                return fields.functions(coefficients[:, None])[0]
 
         return Stepped(outputs, function)
 
@@ -221,13 +222,13 @@ class ParametricDynamics:
         if not initial:
             return None
         fields = self._require_fields("initial")
-        require_same(fields.comm, mu=self._mu.tolist(), dt=dt)
         M, K, *_ = self._matrices
-        motion = fields.less(initial[0], self._rest)
-        start = nearest(self.comm, M, K, fields.momenta(self._mu, motion)[1:])
-        if (
-            missed := fields.share_missed(self._mu, 1 / dt, motion, np.r_[0, start], self._rest)
-        ) > PROMISED:
+        with collective(fields.comm):
+            require_same(fields.comm, mu=self._mu.tolist(), dt=dt)
+            motion = fields.less(initial[0], self._rest)
+            start = nearest(self.comm, M, K, fields.momenta(self._mu, motion)[1:])
+            missed = fields.share_missed(self._mu, 1 / dt, motion, np.r_[0, start], self._rest)
+        if missed > PROMISED:
             warn(
                 f"The model misses {missed:.1%} of the initial state, since it holds only what its "
                 "inputs cause. Start from `model.solve` or an earlier run, or add an input whose "

@@ -23,15 +23,18 @@ from dolfinx_soc._parametric.projected import Element, Projected, SmallPorts
 from dolfinx_soc._parametric.samples import Sample, Sampler
 from dolfinx_soc._sampling import local_bases
 from dolfinx_soc._support import (
+    MINIMUM_FILL_ORDERING,
     Exchange,
     agreed,
     allreduce,
+    cholesky,
     concatenate,
     from_root,
     memory,
     mix,
     not_definite,
     offsets_of,
+    options,
     petsc,
 )
 
@@ -270,10 +273,10 @@ def _extend(
     inner = sp.csr_array(rows[:, interior])
     with petsc.destroying(on_interior := petsc.to_petsc(MPI.COMM_SELF, inner, len(interior))):
         on_interior.setOption(PETSc.Mat.Option.SPD, True)
-        if (factor := petsc.cholesky(on_interior, ordering=petsc.MINIMUM_FILL_ORDERING)) is None:
+        if (factor := cholesky(on_interior, options.PATCH, MINIMUM_FILL_ORDERING)) is None:
             raise not_definite()
         with petsc.destroying(factor):
-            solutions = petsc.solve_many(factor, (rows @ np.hstack([traces, samples])).T)
+            solutions = factor.solve((rows @ np.hstack([traces, samples])).T)
     extensions, bubbles = np.split(solutions, [traces.shape[1]])
     bubbles = _leading_functions(MPI.COMM_SELF, bubbles, lambda x: (inner @ x.T).T, allowed)
     values = np.hstack([traces, np.zeros((len(traces), len(bubbles)))])

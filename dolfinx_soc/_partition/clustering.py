@@ -23,6 +23,7 @@ from dolfinx_soc._support import (
     anywhere,
     concatenate,
     distinct,
+    memory,
     mix,
     offsets_of,
 )
@@ -35,11 +36,15 @@ _LLOYD_STEPS, _SAMPLE = 10, 60
 _ROUNDING = 1000
 #: A piece below this fraction of the mean size joins a neighbour.
 _SMALLEST = 0.3
+#: For each fine cell, at the peak: its facets' keys, sorted and paired.
+_BYTES_PER_CELL = 300
 _HUGE = np.iinfo(np.int64).max
 
 
 def cluster(mesh: Mesh, n: int, units: np.ndarray | None = None) -> np.ndarray:
     """A cluster number for each owned cell. Clusters are compact in these units of each axis."""
+    nbytes = _BYTES_PER_CELL * geometry.num_owned_cells(mesh)
+    memory.require(mesh.comm, nbytes, "Partitioning this mesh", "Use more ranks, or a coarser mesh")
     # The middles of the cells' boxes, so that the simplices of one grid cell stay together.
     lower, upper = geometry.lattice_boxes(mesh)
     points = (lower + upper) // 2

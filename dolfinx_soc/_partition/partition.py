@@ -11,7 +11,16 @@ from dolfinx_soc._host import compat, elements, geometry
 from dolfinx_soc._partition import clustering
 from dolfinx_soc._partition.bisection import Bisector
 from dolfinx_soc._partition.layout import bounding_boxes
-from dolfinx_soc._support import agreed, allreduce, check, concatenate, distinct, require_same, warn
+from dolfinx_soc._support import (
+    agreed,
+    allreduce,
+    check,
+    collective_on,
+    concatenate,
+    distinct,
+    require_same,
+    warn,
+)
 
 #: By dimension, the nodes across a coarse cell at which a compression is cheapest.
 _NODES_ACROSS = {1: 16, 2: 16, 3: 6}
@@ -63,6 +72,7 @@ class Partition:
         return f"Partition({self.num_cells} coarse cells)"
 
 
+@collective_on("mesh")
 def partition_box(mesh: Mesh, cells: Sequence[int]) -> Partition:
     """Make coarse cells from a grid over the mesh's bounding box.
 
@@ -85,6 +95,7 @@ def partition_box(mesh: Mesh, cells: Sequence[int]) -> Partition:
     return Partition(mesh, _boxes(mesh, counts))
 
 
+@collective_on("mesh")
 def partition_graph(mesh: Mesh, n: int) -> Partition:
     """Make about `n` connected, compact coarse cells on any mesh.
 
@@ -107,6 +118,7 @@ def partition_graph(mesh: Mesh, n: int) -> Partition:
     return Partition(mesh, clustering.cluster(mesh, n))
 
 
+@collective_on("mesh")
 def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
     """Make one coarse cell per value of some cell tags.
 

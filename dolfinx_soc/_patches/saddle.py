@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._patches.gather import FactoredPatch, Patch, PatchSolution, Region
-from dolfinx_soc._support import not_definite, petsc
+from dolfinx_soc._support import not_definite, options, petsc
 
 _DEFAULTS = {
     "ksp_type": "preonly",
@@ -93,10 +93,11 @@ class SaddleSolver:
         fields = petsc.index_set(np.arange(n)), petsc.index_set(np.arange(n, size))
         B = PETSc.Mat().createDense(right.shape, array=right, comm=comm)
         X = B.duplicate()
-        with petsc.destroying(ksp, matrix, B, X, *fields), petsc.options(self._options) as prefix:
+        defaults = options.defaults(options.PATCH, self._options)
+        with petsc.destroying(ksp, matrix, B, X, *fields), defaults:
             try:
                 matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-                ksp.setOptionsPrefix(prefix)
+                ksp.setOptionsPrefix(options.PATCH)
                 ksp.setOperators(matrix)
                 ksp.setFromOptions()
                 if ksp.pc.getType() == "fieldsplit":

@@ -60,31 +60,73 @@ def reach_of(unknowns: Numbering, layers: np.ndarray | None) -> Reach:
     return Reach(patch, coupled, region)
 
 
-def cost_of(unknowns: Numbering, per_cell: float, reach: Reach, samples: float = np.inf) -> Cost:
-    """For some patches, with so many functions on each cell; perhaps after so many samples."""
-    (patch, coupled, region), cells, dim = reach, unknowns.num_cells, unknowns.dimension
+def cost_of(
+    unknowns: Numbering, per_cell: float, reach: Reach, depth: int = 1, samples: float = np.inf
+) -> Cost:
+    """The cost of a basis.
+
+    Args:
+        unknowns: In which the patches are posed.
+        per_cell: The functions on each coarse cell.
+        reach: Of the patches.
+        depth: The nodes across an interface between coarse cells.
+        samples: If the patches are to be posed in a sampled subspace, its number of samples.
+    """
+    cells = unknowns.num_cells
     size = min(float(unknowns.offsets[-1]), _KEPT * samples * cells)
     interface = min(unknowns.interface_sizes.mean(), 2 / 3 * _KEPT * samples)
-    width, functions, columns = 2 * interface + per_cell, cells * per_cell, patch * per_cell
-    group, is_local, share = min(region, _GROUP * patch), patch < cells, 1 / _ranks(unknowns)
-    dissected = 1 if is_local else share + (1 - share) * _TOP
+    return Cost(
+        _operations(unknowns, size, interface, per_cell, reach),
+        reach.patch / cells,
+        _peak_bytes(unknowns, size, depth * interface, per_cell, reach),
+    )
 
+
+def _operations(
+    unknowns: Numbering, size: float, interface: float, per_cell: float, reach: Reach
+) -> float:
+    """To condense, localize and recover each cell, to solve on the interfaces, and to factor."""
+    cells = unknowns.num_cells
+    dim = unknowns.dimension
+    width = 2 * interface + per_cell
+    columns = reach.patch * per_cell
     by_cell = size * width**2 + _OVERHEAD * cells + 2 * size * width * columns
-    by_cell += is_local * (4 * cells * interface * patch ** (1 - 1 / dim) + 3 * size) * columns**2
-    solving = 2 * fill_in(interface, dim, region) * group * per_cell
-    operations = share * by_cell + dissected * solving + functions * (coupled * per_cell) ** 2
+    if reach.patch < cells:
+        by_cell += (4 * cells * interface * reach.patch ** (1 - 1 / dim) + 3 * size) * columns**2
+    solving = 2 * fill_in(interface, dim, reach.region) * _group_cells(reach) * per_cell
+    coarse = cells * per_cell * (reach.coupled * per_cell) ** 2
+    return by_cell / _ranks(unknowns) + _dissected_share(unknowns, reach) * solving + coarse
 
+
+def _peak_bytes(
+    unknowns: Numbering, size: float, interface: float, per_cell: float, reach: Reach
+) -> float:
+    """Of one group's factors and solutions, and of this rank's share of what is kept."""
+    cells = unknowns.num_cells
+    is_local = reach.patch < cells
+    width = 2 * interface + per_cell
+    group = _group_cells(reach)
     solutions = 8 * interface * group**2 * per_cell
     if is_local and solutions > GROUP_BYTES:
-        group = max(patch, group * (GROUP_BYTES / solutions) ** 0.5)
-    in_group = (
-        fill_in(interface, dim, group) + group * (size / cells + 2 * width * is_local) * width
-    )
+        group = max(reach.patch, group * (GROUP_BYTES / solutions) ** 0.5)
+    in_group = fill_in(interface, unknowns.dimension, group)
+    in_group += group * (size / cells + 2 * width * is_local) * width
     in_group += group * per_cell * (interface * group + 6 * group * per_cell)
     # The basis, the coarse matrix and its factor, and the cells' own matrices and factors.
-    shared = size * columns + 10 * functions * coupled * per_cell + size * width
-    nbytes = 8 * (shared * len(unknowns.cells) / cells + dissected * in_group)
-    return Cost(operations, patch / cells, nbytes)
+    kept = size * (reach.patch * per_cell + width) + 10 * cells * reach.coupled * per_cell**2
+    return 8 * (kept * len(unknowns.cells) / cells + _dissected_share(unknowns, reach) * in_group)
+
+
+def _group_cells(reach: Reach) -> float:
+    return min(reach.region, _GROUP * reach.patch)
+
+
+def _dissected_share(unknowns: Numbering, reach: Reach) -> float:
+    """Of a group's dissection, on one rank. Only that of the global basis is shared."""
+    if reach.patch < unknowns.num_cells:
+        return 1
+    share = 1 / _ranks(unknowns)
+    return share + (1 - share) * _TOP
 
 
 def _ranks(unknowns: Numbering) -> int:

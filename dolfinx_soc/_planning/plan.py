@@ -78,7 +78,7 @@ def first_plan(
         local = cost_of(problem.numbering, count, reach)
         _require_memory(fine, local)
     else:
-        local = cost_of(unknowns, count, reach)
+        local = cost_of(unknowns, count, reach, fine.interface_depth)
         _require_memory(fine, local)
         problem = _measured(fine, options)
     plan = Plan(problem, everywhere, target)
@@ -156,7 +156,7 @@ def _sampling_pays(fine: FineProblem, count: int, reach: Reach, target: float) -
         return cost.operations * comm.allreduce(cost.nbytes, MPI.MAX) ** 0.5 if fits else np.inf
 
     plain, sampled = (
-        [cost_of(unknowns, count, x, most) for x in (reach, reach_of(unknowns, None))]
+        [cost_of(unknowns, count, x, samples=most) for x in (reach, reach_of(unknowns, None))]
         for most in (np.inf, samples)
     )
     sampled = [with_sampling(cost, unknowns, fine.matrix, samples) for cost in sampled]
@@ -166,7 +166,7 @@ def _sampling_pays(fine: FineProblem, count: int, reach: Reach, target: float) -
 def _cost(problem: MeasuredProblem, layers: np.ndarray | None) -> Cost:
     unknowns = problem.numbering
     per_cell = problem.measurements.offsets[-1] / unknowns.num_cells
-    return cost_of(unknowns, per_cell, reach_of(unknowns, layers))
+    return cost_of(unknowns, per_cell, reach_of(unknowns, layers), problem.fine.interface_depth)
 
 
 def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:

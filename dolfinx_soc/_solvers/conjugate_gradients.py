@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from dolfinx_soc._solvers.system import System
-from dolfinx_soc._support import allreduce, dot
+from dolfinx_soc._support import allreduce, dot, stop_if_interrupted
 
 #: Takes a residual, or each row of an array, to an approximate solution.
 Inverse = Callable[[np.ndarray], np.ndarray]
@@ -33,15 +33,22 @@ class Preconditioner:
         smoother: The fine level.
         coarse: The Galerkin solution in a coarse space, if there is one.
         lowest: λ, if it is known. Zero bounds nothing.
+        monitor: Is given the number and the residual's norm of each step of CG.
     """
 
     def __init__(
-        self, system: System, smoother: Inverse, coarse: Inverse | None = None, lowest: float = 0.0
+        self,
+        system: System,
+        smoother: Inverse,
+        coarse: Inverse | None = None,
+        lowest: float = 0.0,
+        monitor: Callable[[int, float], None] | None = None,
     ):
         self.system = system
         self.smoother = smoother
         self.coarse = coarse
         self.lowest = lowest
+        self.monitor = monitor
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """Br, for a vector or for each row of an array. B is symmetric."""
@@ -109,8 +116,11 @@ class ErrorBounds:
 
     def __iter__(self) -> Iterator["ErrorBounds"]:
         """Yield the present state, and the one after each step until the residual is zero."""
+        self._show()
         yield self
         while self.guess[0] > 0 and self._step():
+            stop_if_interrupted(self.system.comm)
+            self._show()
             yield self
 
     @property
@@ -148,6 +158,11 @@ class ErrorBounds:
                     break
         return self.lower
 
+    @property
+    def has_settled(self) -> bool:
+        """Whether `compared_with` has ended with a value, and not by a stall or a breakdown."""
+        return self.num_steps < _MOST_STEPS and bool(np.isfinite(self.guess[0]))
+
     def reduce_by(self, factor: float, max_steps: int) -> bool:
         """Step until √(r·Br) has fallen by a factor. Returns whether so many steps were enough."""
         enough = factor**2 * self.guess[0]
@@ -169,6 +184,10 @@ class ErrorBounds:
     def restarted(self, residual: np.ndarray) -> "ErrorBounds":
         """The same bounds for another residual."""
         return ErrorBounds(self.preconditioner, residual)
+
+    def _show(self) -> None:
+        if monitor := self.preconditioner.monitor:
+            monitor(self.num_steps, dot(self.system.comm, self.residual, self.residual) ** 0.5)
 
     @property
     def _at_most(self) -> np.ndarray:

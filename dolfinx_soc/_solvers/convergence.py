@@ -8,7 +8,7 @@ from dolfinx_soc._fine import Lifting
 from dolfinx_soc._solvers.conjugate_gradients import ErrorBounds
 from dolfinx_soc._solvers.reference_norms import ReferenceNorms
 from dolfinx_soc._solvers.system import System
-from dolfinx_soc._support import allreduce
+from dolfinx_soc._support import NotConvergedError, allreduce
 
 #: The relative error that a solution does not exceed without a word.
 PROMISED = 1e-2
@@ -46,6 +46,12 @@ class Solution(NamedTuple):
     def num_steps(self) -> int:
         """Of CG. A solve with a factor counts as one."""
         return len(self.errors) - 1
+
+    def accurate_x(self, cure: str = "Use a coarser mesh, or a lower contrast") -> np.ndarray:
+        """The solution, unless it has not converged."""
+        if not self.is_accurate:
+            raise NotConvergedError(self.failure(cure))
+        return self.x
 
     def failure(self, cure: str) -> str:
         """What to say if it is not accurate."""

@@ -9,10 +9,14 @@ import numpy as np
 
 from dolfinx_soc._host import elements
 from dolfinx_soc._solvers.system import System
-from dolfinx_soc._support import allreduce, petsc
+from dolfinx_soc._support import (
+    AUTOMATIC_ORDERING,
+    MINIMUM_FILL_ORDERING,
+    allreduce,
+    cholesky,
+    options,
+)
 
-#: Of the options that reach the fine solver.
-PREFIX = "soc_fine_"
 #: Nested dissection of a box whose two least cross-sections have s ≤ t rows takes about this
 #: times s²t operations, and fills in this times st entries.
 _DISSECTION = 10
@@ -48,27 +52,28 @@ class Factor:
         matrix = system.definite_matrix()
         # In the plane, nested dissection takes longer to find than the whole factorisation does.
         is_plain = system.rows.V.mesh.topology.dim < 3 and system.comm.size == 1
-        ordering = petsc.MINIMUM_FILL_ORDERING if is_plain else petsc.AUTOMATIC_ORDERING
+        ordering = MINIMUM_FILL_ORDERING if is_plain else AUTOMATIC_ORDERING
         # MUMPS then spares the search for pivots, but still counts those that are negative.
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         try:
-            solver = petsc.cholesky(matrix, PREFIX, ordering)
+            solver = cholesky(matrix, options.FINE, ordering)
         finally:
             matrix.setOption(PETSc.Mat.Option.SPD, False)
         if solver is None:
             raise system.refusal()
         self._solver = solver
+        self.is_exact = solver.is_exact
 
     def __call__(self, loads: np.ndarray) -> np.ndarray:
         """Solve for a vector, or for each row of an array."""
-        return (petsc.solve if loads.ndim == 1 else petsc.solve_many)(self._solver, loads)
+        return self._solver.solve(loads)
 
     def refactor(self, matrix: PETSc.Mat) -> bool:
         """Follow new values in the matrix that was factored. Returns whether that has worked."""
-        if self._solver.getOperators()[0] != matrix:
+        if self._solver.matrix != matrix:
             return False
-        self._solver.setUp()
-        return petsc.is_factored(self._solver)
+        self._solver.factorize()
+        return self._solver.is_definite
 
     def destroy(self) -> None:
         """Give back its memory and its communicators."""

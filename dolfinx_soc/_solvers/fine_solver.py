@@ -15,7 +15,7 @@ from dolfinx_soc._solvers.multigrid import Multigrid
 from dolfinx_soc._solvers.reference_norms import ReferenceNorms
 from dolfinx_soc._solvers.schwarz import Schwarz
 from dolfinx_soc._solvers.system import System, suits_multigrid
-from dolfinx_soc._support import Report, allreduce, memory
+from dolfinx_soc._support import Report, allreduce, memory, options
 
 #: Times, in the operations that a dense factorisation does meanwhile: a step of CG and a
 #: compression, for each entry of A; and a back-substitution, for each entry of the factor.
@@ -86,12 +86,12 @@ class FineSolver:
         """The same, with the eigenvalue that bounds its errors. A stall leaves that at zero."""
         preconditioner = self.preconditioner
         if self._factor is None and not self._is_calibrated:
-            self._is_calibrated = True
             steps = min(self._patience(), _LONGEST_TRIAL)
             preconditioner.calibrate(steps)
             is_needed = self._workload is Workload.SAMPLES or steps < _LONGEST_TRIAL
             if not preconditioner.lowest and is_needed:
                 self._give_way(has_stalled=True)
+            self._is_calibrated = True
         return self.preconditioner
 
     def solve(
@@ -141,14 +141,21 @@ class FineSolver:
 
     def settle(self, load: np.ndarray) -> np.ndarray:
         """A solution whose norm is about right, or rows of them. An iteration is below that."""
-        preconditioner = self.preconditioner
+        preconditioner = self.calibrated()
         if self._factor is not None:
             return preconditioner(load)
         if load.ndim > 1:
             return np.array([self.settle(row) for row in load])
         bounds = ErrorBounds(preconditioner, load)
-        bounds.compared_with(0.0)
-        return bounds.correction
+        if preconditioner.lowest:
+            bounds.compared_with(0.0)
+            has_settled = bounds.has_settled
+        else:  # then a pause of CG cannot be told from its end
+            has_settled = bounds.reduce_by(PAST_DOUBT, self._patience())
+        if has_settled:
+            return bounds.correction
+        self._give_way(has_stalled=True)
+        return self.preconditioner(load)
 
     def follow(self) -> None:
         """Take up new values in the same entries of the matrix."""
@@ -190,7 +197,8 @@ class FineSolver:
                 smoother = Schwarz(system.definite_matrix(), unknowns)
         else:
             return self._factorize("A factor of the fine matrix")
-        self._iteration = Preconditioner(system, smoother, coarse, lowest)
+        monitor = options.monitor(system.comm, options.FINE)
+        self._iteration = Preconditioner(system, smoother, coarse, lowest, monitor)
 
     @property
     def _prefers_factor(self) -> bool:
@@ -261,7 +269,9 @@ class FineSolver:
         self._num_solves += 1
         spent = solution.num_steps * _STEP * self.system.num_entries
         self._lost += max(spent - _SUBSTITUTION * self._cost.entries, 0)
-        if solution.num_steps < patience or not self._factor_fits:
+        has_stalled = solution.num_steps >= patience or not solution.is_accurate
+        is_cut_short = accuracy.max_steps <= solution.num_steps < patience
+        if not has_stalled or is_cut_short or not self._factor_fits:
             return solution
         self._give_way(has_stalled=True)
         return None
@@ -271,14 +281,16 @@ class FineSolver:
     ) -> list[Solution]:
         """Solve with the factor, and measure the error only where rounding may be too much."""
         system, preconditioner = self.system, self.preconditioner
+        is_exact = self._factor is not None and self._factor.is_exact
         solutions = []
         for x, load in zip(preconditioner(loads), loads, strict=True):
             rounding = ReferenceNorms(system, x, load, lifting).rounding
             solution = Solution(x, [rounding], True)
-            if not rounding <= accuracy.enough:
+            if not (rounding <= accuracy.enough and is_exact):
                 bounds = ErrorBounds(preconditioner, load - system.times(x))
                 steps = min(accuracy.max_steps - 1, _REFINEMENTS)
-                refinement = Accuracy(accuracy.enough, accuracy.enough, steps)
+                aim = accuracy.enough if is_exact else accuracy.aim
+                refinement = Accuracy(aim, accuracy.enough, steps)
                 solution = converge(bounds, x, load, lifting, refinement)
             solutions.append(solution._replace(errors=[1.0, *solution.errors]))
         return solutions

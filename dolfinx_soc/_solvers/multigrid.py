@@ -1,14 +1,17 @@
 """PETSc's algebraic multigrid on a fine matrix."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._fine import Unknowns, rigid_motions
-from dolfinx_soc._solvers.factor import PREFIX
 from dolfinx_soc._solvers.system import System
-from dolfinx_soc._support import Exchange, offsets_of, petsc
+from dolfinx_soc._support import Exchange, offsets_of, options, petsc
 
 #: The usual choices for 3D. Gauss-Seidel runs forwards on the way down and backwards on the way
 #: up, which is symmetric at half the cost of the default. Flat hexahedra have couplings of half the
@@ -34,6 +37,17 @@ _GAMG = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+#: With no smoothing and no coarse solver, a first coarse level costs little.
+_AGGREGATES_ALONE = {
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+#: The share of the rows that the first coarse level may keep. It is usually about a tenth.
+_LEAST_COARSENING = 1 / 3
+#: PETSc's Gauss-Seidel takes a block for singular at about 1e-15, whatever the units. So a matrix
+#: with a diagonal entry below this is scaled.
+_SMALL_ENTRY = 1e-8
 
 
 class Multigrid:
@@ -41,6 +55,10 @@ class Multigrid:
 
     def __init__(self, system: System):
         rows, matrix = system.rows, system.definite_matrix()
+        least = system.comm.allreduce(system.diagonal.min(initial=np.inf), MPI.MIN)
+        self._unit = least if 0 < least < _SMALL_ENTRY else 1.0
+        if self._unit != 1:
+            matrix = matrix / self._unit
         self._places: np.ndarray | None = None
         components = rows.V.dofmap.index_map_bs
         if components > 1:
@@ -52,22 +70,48 @@ class Multigrid:
                 _set_near_null_space(matrix, motions, self._places)
         has_hypre = components == 1 and PETSc.Sys.hasExternalPackage("hypre")
         self._size, _ = matrix.getLocalSize()
+        self._matrix = matrix
+        settings = _BOOMERAMG if has_hypre else _GAMG
+        if not has_hypre and not _coarsens_well(matrix):
+            settings = settings | {"pc_gamg_threshold": -1}
         self._cycle = PETSc.PC().create(matrix.comm)
-        self._cycle.setOperators(matrix)
-        with petsc.options(_BOOMERAMG if has_hypre else _GAMG, PREFIX):
-            self._cycle.setOptionsPrefix(PREFIX)
-            self._cycle.setFromOptions()
-            self._cycle.setUp()
+        _set_up(self._cycle, matrix, options.FINE, settings)
+        self._cycle.viewFromOptions("-ksp_view", self._cycle)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """One cycle, for a vector or for each row of an array."""
         if residual.ndim > 1:
             return np.array([self(row) for row in residual])
+        residual = residual / self._unit
         if self._places is None:
-            return petsc.solve(self._cycle, residual)
+            return petsc.apply(self._cycle.apply, self._matrix, residual)
         padded = np.zeros(self._size)
         padded[self._places] = residual
-        return petsc.solve(self._cycle, padded)[self._places]
+        return petsc.apply(self._cycle.apply, self._matrix, padded)[self._places]
+
+
+def _set_up(cycle: PETSc.PC, matrix: PETSc.Mat, prefix: str, settings: Mapping[str, Any]) -> None:
+    cycle.setOperators(matrix)
+    with options.defaults(prefix, settings):
+        cycle.setOptionsPrefix(prefix)
+        cycle.setFromOptions()
+        cycle.setUp()
+
+
+def _coarsens_well(matrix: PETSc.Mat) -> bool:
+    """Whether GAMG's threshold leaves aggregates so large that its coarse levels stay sparse.
+
+    In flat cells a node has strong couplings along one line only. The levels then fill in, and take
+    far longer to build than a factor does.
+    """
+    with petsc.destroying(trial := PETSc.PC().create(matrix.comm)):
+        trial.setType("gamg")
+        trial.setGAMGLevels(2)
+        _set_up(trial, matrix, options.INTERNAL, _GAMG | _AGGREGATES_ALONE)
+        if trial.getMGLevels() == 1:
+            return True
+        size, coarse_size = trial.getMGInterpolation(1).getSize()
+    return coarse_size <= _LEAST_COARSENING * size
 
 
 def _by_node(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[PETSc.Mat, np.ndarray]:

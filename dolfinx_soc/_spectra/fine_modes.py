@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._solvers import Preconditioner, System
 from dolfinx_soc._spectra.lobpcg import RitzPairs, lobpcg
-from dolfinx_soc._support import NotDefiniteError, allreduce, memory, petsc
+from dolfinx_soc._support import NotConvergedError, NotDefiniteError, allreduce, memory, petsc
 
 #: The fine vectors that LOBPCG holds at its peak, for each that it iterates.
 _LOBPCG_VECTORS = 20
@@ -46,7 +46,7 @@ def fine_eigenpairs(
                     "form is indefinite. Ask for fewer, or check its sign."
                 )
             return pairs.values[:n] + pole, pairs.functions[:n] * np.sqrt(pairs.values[:n, None])
-    raise RuntimeError(
+    raise NotConvergedError(
         f"The eigenpairs did not converge: the relative error is about {pairs.errors[:n].max():.1e}"
         ". Raise `rtol`, or compress with more coarse cells."
     )

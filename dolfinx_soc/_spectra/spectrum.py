@@ -12,7 +12,16 @@ from slepc4py import SLEPc
 
 from dolfinx_soc._basis import CoarseSpace
 from dolfinx_soc._solvers import Accuracy, FineSolver
-from dolfinx_soc._support import dot, from_root, linalg, memory, petsc, stack_rows
+from dolfinx_soc._support import (
+    NotConvergedError,
+    dot,
+    from_root,
+    linalg,
+    memory,
+    petsc,
+    stack_rows,
+    stop_if_interrupted,
+)
 
 Action = Callable[[np.ndarray], np.ndarray]
 #: An eigenvalue below this share of the shift is that of a rigid motion.
@@ -45,7 +54,7 @@ def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: flo
     # Both sides of order one, whatever the units.
     unit = mass.norm(PETSc.NormType.INFINITY)
     B = mass / unit
-    context = _Shell(lambda x: petsc.multiply(B, action(petsc.multiply(mass, x))) / size)
+    context = _Shell(comm, lambda x: petsc.multiply(B, action(petsc.multiply(mass, x))) / size)
     A = PETSc.Mat().createPython(mass.getSizes(), context, comm=comm)
     A.setUp()
     solver = _eigensolver(A, B)
@@ -65,7 +74,8 @@ def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) 
     system = solver.system
 
     def solve(load: np.ndarray) -> np.ndarray:
-        return solver.solve(load[None], _FOR_NORMS)[0].x
+        (solution,) = solver.solve(load[None], _FOR_NORMS)
+        return solution.accurate_x()
 
     def missed(load: np.ndarray) -> np.ndarray:
         # Projected on both sides, so that no large terms have to cancel.
@@ -141,7 +151,7 @@ def _largest(
         ksp = solver.getST().getKSP()
         ksp.setType("preonly")
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Shell(coarse.solve_scaled))
+        ksp.pc.setPythonContext(_Shell(coarse.comm, coarse.solve_scaled))
         if known:
             solver.setDeflationSpace(list(known))
         _solve(solver, n)
@@ -166,7 +176,7 @@ def _eigensolver(A: PETSc.Mat, B: PETSc.Mat) -> SLEPc.EPS:
 def _solve(solver: SLEPc.EPS, n: int) -> None:
     solver.solve()
     if solver.getConverged() < n:
-        raise RuntimeError(
+        raise NotConvergedError(
             f"SLEPc converged on {solver.getConverged()} of {n} eigenvalues. They may be lost in "
             "rounding: ask for fewer, or use a coarser mesh."
         )
@@ -175,10 +185,12 @@ def _solve(solver: SLEPc.EPS, n: int) -> None:
 class _Shell:
     """An action on arrays, as the context of a PETSc Python matrix or preconditioner."""
 
-    def __init__(self, action: Action):
+    def __init__(self, comm: MPI.Comm, action: Action):
+        self._comm = comm
         self._action = action
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        stop_if_interrupted(self._comm)
         y.array_w[:] = self._action(x.array_r)
 
     apply = mult

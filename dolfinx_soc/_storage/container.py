@@ -110,7 +110,7 @@ def _write_together(
     """Through MPI-IO, whose locks keep a file whole when several machines write it over NFS."""
     with agreed(comm):
         path.open("r+b").close()  # MPI would hang, or say less, if one rank could not open it
-    with agreed(comm), _as_os_error(path):
+    with agreed(comm, interruptible=False), _as_os_error(path):
         file = MPI.File.Open(comm, os.fspath(path), MPI.MODE_WRONLY)
     try:
         with agreed(comm), _as_os_error(path):
@@ -123,7 +123,7 @@ def _write_together(
                         raise OSError(f"Only a part of {path} was written. Is the disk full?")
                     offset += len(piece)
     finally:
-        with agreed(comm), _as_os_error(path):
+        with agreed(comm, interruptible=False), _as_os_error(path):
             file.Close()
 
 

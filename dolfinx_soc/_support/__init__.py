@@ -1,11 +1,24 @@
 """What knows nothing of the method: MPI, PETSc, memory, threads, reports and plain checks."""
 
-from dolfinx_soc._support import check, linalg, memory, petsc
+from dolfinx_soc._support import check, linalg, memory, options, petsc
+from dolfinx_soc._support.agreement import (
+    agreed,
+    collective,
+    collective_method,
+    collective_on,
+    stop_if_interrupted,
+)
+from dolfinx_soc._support.cholesky import (
+    AUTOMATIC_ORDERING,
+    MINIMUM_FILL_ORDERING,
+    Cholesky,
+    cholesky,
+    require_mumps,
+)
 from dolfinx_soc._support.hashing import mix
 from dolfinx_soc._support.mpi import (
     Exchange,
     add_rows,
-    agreed,
     allreduce,
     anywhere,
     checksum,
@@ -22,6 +35,7 @@ from dolfinx_soc._support.mpi import (
     sum_rows,
 )
 from dolfinx_soc._support.refusals import (
+    NotConvergedError,
     NotDefiniteError,
     NotEnoughMemoryError,
     cells_too_small,
@@ -32,8 +46,12 @@ from dolfinx_soc._support.report import AccuracyWarning, Report, warn
 from dolfinx_soc._support.threads import blas_lock, one_thread
 
 __all__ = [
+    "AUTOMATIC_ORDERING",
+    "MINIMUM_FILL_ORDERING",
     "AccuracyWarning",
+    "Cholesky",
     "Exchange",
+    "NotConvergedError",
     "NotDefiniteError",
     "NotEnoughMemoryError",
     "Report",
@@ -45,6 +63,10 @@ __all__ = [
     "cells_too_small",
     "check",
     "checksum",
+    "cholesky",
+    "collective",
+    "collective_method",
+    "collective_on",
     "concatenate",
     "deliver",
     "distinct",
@@ -57,11 +79,14 @@ __all__ = [
     "not_definite",
     "offsets_of",
     "one_thread",
+    "options",
     "owners_of",
     "petsc",
     "require_32_bits",
+    "require_mumps",
     "require_same",
     "stack_rows",
+    "stop_if_interrupted",
     "sum_rows",
     "warn",
 ]

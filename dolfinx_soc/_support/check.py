@@ -105,7 +105,12 @@ def loads(name: str, value: Any) -> list[Any]:
 def communicator(*candidates: Any) -> MPI.Comm:
     """The communicator of the first argument that has one, so that errors can be agreed."""
     for candidate in candidates:
-        holders = [candidate, getattr(candidate, "mesh", None)]
+        if isinstance(candidate, list | tuple):  # blocks of forms
+            if (of_blocks := communicator(*candidate)) != MPI.COMM_SELF:
+                return of_blocks
+            continue
+        space = getattr(candidate, "function_space", candidate)
+        holders = [space, getattr(space, "mesh", None)]
         if hasattr(candidate, "integrals"):
             holders += [integral.ufl_domain().ufl_cargo() for integral in candidate.integrals()]
         for holder in holders:

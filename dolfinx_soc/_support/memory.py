@@ -2,21 +2,42 @@
 
 import ctypes
 import functools
+import math
 import os
 import re
 import resource
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
+import numpy as np
+from scipy.linalg import blas
+
 from dolfinx_soc._support.refusals import NotEnoughMemoryError
 
 #: A control group's line in mountinfo. Others may hold any text, and are passed over.
 _MOUNT = re.compile(r"^\d+ \d+ \S+ (\S+) (\S+) .*? - (cgroup2?) \S* (\S*)$", re.MULTILINE)
+_COUNTER = re.compile(r"^(\w+):?\s+(\d+)( kB)?$", re.MULTILINE)
+#: Address space for each byte that is written. MUMPS reserves twice what it expects to need, and
+#: so do arrays that grow by doubling.
+_MAPPED_PER_BYTE = 2
+#: NumPy's and SciPy's BLAS each map 32 MiB at their first product, and exit if they cannot.
+_BLAS_BYTES = 70e6
+#: For compiled modules, and all that is too small for an estimate.
+_SMALL_BYTES = 16e6
+#: For each version of control groups, the files of its limit and its use, and the entries of
+#: ``memory.stat`` for the cache of files, which gives way.
+_GROUP_FILES = {
+    "memory.max": ("memory.current", ("active_file", "inactive_file")),
+    "memory.limit_in_bytes": (
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+}
 
 
 class Limit(NamedTuple):
@@ -26,12 +47,15 @@ class Limit(NamedTuple):
     description: str
     total: float
     used: float  # by this rank
+    used_by_all: float = 0  # by every process under it, where the system tells
+    per_byte: float = 1  # how much of it a byte of our arrays takes
 
 
 def require(comm: MPI.Comm, nbytes: float, job: str, cure: str) -> None:
     """Refuse a job, on every rank, unless each has room for its bytes."""
     if figures := shortage(comm, nbytes):
         raise NotEnoughMemoryError(f"{job} needs {figures}. {cure}.")
+    _map_blas()
 
 
 def shortage(comm: MPI.Comm, nbytes: float) -> str | None:
@@ -41,7 +65,7 @@ def shortage(comm: MPI.Comm, nbytes: float) -> str | None:
         return None
     return (
         f"an estimated {needed / 1e9:.3g} GB of memory, but {left.description} is "
-        f"{left.total / 1e9:.3g} GB, of which {left.used / 1e9:.3g} GB are in use"
+        f"{left.total / 1e9:.3g} GB, of which {left.used / 1e9:.3g} GB are in use or set aside"
     )
 
 
@@ -59,31 +83,66 @@ def release() -> None:
 
 def limits() -> list[Limit]:
     """Those of the machine, of the control groups that this rank is in, and of `ulimit`."""
-    page, statistics = os.sysconf("SC_PAGE_SIZE"), _read(Path("/proc/self/statm")).split()
-    mapped, resident, shared, _, _, data, *_ = (page * int(n) for n in statistics or "000000")
-    own = resident - shared
-    found = [Limit("machine", "the machine's memory", page * os.sysconf("SC_PHYS_PAGES"), own)]
+    status = _counters(Path("/proc/self/status"))
+    own = status.get("RssAnon", 0)
+    found = [_machine(own)]
     for path, total in _control_groups(Path("/proc/self")):
-        found.append(Limit(str(path), "the limit of this job or container", total, own))
-    for flag, kind, used in (("v", resource.RLIMIT_AS, mapped), ("d", resource.RLIMIT_DATA, data)):
+        description = "the limit of this job or container"
+        found.append(Limit(str(path), description, total, own, _used_by_group(path)))
+    reserved = _SMALL_BYTES + (0 if _map_blas.cache_info().currsize else _BLAS_BYTES)
+    for flag, kind, key in (
+        ("v", resource.RLIMIT_AS, "VmSize"),
+        ("d", resource.RLIMIT_DATA, "VmData"),
+    ):
         if (total := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            found.append(Limit(f"{flag} {os.getpid()}", f"`ulimit -{flag}`", total, used))
+            name = f"{flag} {os.getpid()}"
+            used = status.get(key, 0) + reserved
+            found.append(Limit(name, f"`ulimit -{flag}`", total, used, per_byte=_MAPPED_PER_BYTE))
     return found
+
+
+def _machine(own: float) -> Limit:
+    try:
+        total: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (OSError, ValueError):
+        total = 0
+    if total <= 0:  # the system does not tell
+        return Limit("machine", "the machine's memory", math.inf, own)
+    available = _counters(Path("/proc/meminfo")).get("MemAvailable", total)
+    return Limit("machine", "the machine's memory", total, own, total - available)
+
+
+def _used_by_group(limit_file: Path) -> float:
+    usage_file, cache_entries = _GROUP_FILES[limit_file.name]
+    usage = _read(limit_file.with_name(usage_file))
+    counters = _counters(limit_file.with_name("memory.stat"))
+    if not (usage.isdecimal() and counters):
+        return 0
+    return int(usage) - sum(counters.get(entry, 0) for entry in cache_entries)
+
+
+@functools.cache
+def _map_blas() -> None:
+    """Let BLAS take its buffers while there is room for them."""
+    square = np.ones((256, 256))  # smaller products need none
+    blas.dgemm(1.0, square @ square, square)
 
 
 def _tightest(comm: MPI.Comm, nbytes: float) -> tuple[float, Limit]:
     """The limit that these bytes fill the most, with all that its ranks need and use."""
     needed: Counter[tuple[str, str]] = Counter()
-    joined: dict[tuple[str, str], Limit] = {}
+    sharers = defaultdict(list)
     for machine, need, own in comm.allgather((MPI.Get_processor_name(), nbytes, limits())):
         for limit in own:
-            key = machine, limit.name
-            if before := joined.get(key):
-                limit = limit._replace(
-                    total=min(limit.total, before.total), used=limit.used + before.used
-                )
-            joined[key] = limit
-            needed[key] += need
+            sharers[machine, limit.name].append(limit)
+            needed[machine, limit.name] += need * limit.per_byte
+    joined = {
+        key: same[0]._replace(
+            total=min(limit.total for limit in same),
+            used=max(sum(limit.used for limit in same), *(limit.used_by_all for limit in same)),
+        )
+        for key, same in sharers.items()
+    }
     key = max(joined, key=lambda key: needed[key] / max(joined[key].total - joined[key].used, 1))
     return needed[key], joined[key]
 
@@ -91,7 +150,9 @@ def _tightest(comm: MPI.Comm, nbytes: float) -> tuple[float, Limit]:
 @functools.cache
 def _control_groups(process: Path) -> list[tuple[Path, int]]:
     """The limit of each group above a process. A batch job's is rarely that of its own group."""
-    return [(path, int(text)) for path in _limit_files(process) if (text := _read(path)).isdigit()]
+    return [
+        (path, int(text)) for path in _limit_files(process) if (text := _read(path)).isdecimal()
+    ]
 
 
 def _limit_files(process: Path) -> Iterator[Path]:
@@ -110,8 +171,14 @@ def _limit_files(process: Path) -> Iterator[Path]:
         yield from (Path(folder, path, name) for path in (inner, *inner.parents))
 
 
+def _counters(path: Path) -> dict[str, int]:
+    """The bytes that the lines of one of the kernel's tables give for each name."""
+    lines = _COUNTER.findall(_read(path))
+    return {name: int(count) * (1024 if unit else 1) for name, count, unit in lines}
+
+
 def _read(path: Path) -> str:
     try:
         return path.read_text(errors="replace").strip()
-    except OSError:  # not Linux, or not ours to read
+    except (OSError, ValueError):  # not Linux, or not ours to read
         return ""

@@ -1,11 +1,10 @@
-"""Agreement on errors, and the few patterns of communication that the package uses.
+"""The few patterns of communication that the package uses.
 
 Data is always owned in contiguous ranges: rank ``p`` owns ``ranges[p]:ranges[p + 1]``.
 """
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -14,32 +13,11 @@ from mpi4py.util import pkl5
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._support import refusals
+from dolfinx_soc._support.agreement import agreed
 
 T = TypeVar("T")
 #: Before MPI 4 a count has 32 bits. Larger messages go in pieces, or through `pkl5`.
 _MOST_BYTES = 2**30
-
-
-@contextmanager
-def agreed(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank if the body raised on any. The body must not communicate."""
-    error = None
-    try:
-        yield
-    except Exception as caught:
-        error = caught
-    first = int(_reduced(comm, comm.size if error is None else comm.rank, MPI.MIN))
-    if first == comm.size:
-        return
-    report = None
-    if error is not None:
-        # Built-in types and our own are the ones that every rank can rebuild from a message.
-        modules = ("builtins", refusals.__name__)
-        kind = next(c for c in type(error).__mro__ if c.__module__ in modules)
-        report = (ValueError if issubclass(kind, UnicodeError) else kind, str(error))
-    kind, message = comm.bcast(report, root=first)
-    raise error if comm.rank == first and error is not None else kind(message)
 
 
 def from_root(comm: MPI.Comm, compute: Callable[..., T], *arguments: Any, **options: Any) -> T:

@@ -1,8 +1,7 @@
-"""Passage between PETSc objects and NumPy arrays, and the direct solver."""
+"""Passage between PETSc objects and NumPy arrays."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
 from typing import Any
 
 from mpi4py import MPI
@@ -14,19 +13,7 @@ import scipy.sparse as sp
 from dolfinx_soc._support.mpi import distinct, sum_rows
 from dolfinx_soc._support.refusals import require_32_bits
 
-#: Values of MUMPS's ICNTL(7).
-MINIMUM_FILL_ORDERING, AUTOMATIC_ORDERING = 2, 7
-_prefixes = count()
 _communicators: list[MPI.Comm] = []
-
-
-def require_mumps() -> None:
-    """Refuse a PETSc that cannot factor the coarse matrix."""
-    if not PETSc.Sys.hasExternalPackage("mumps"):
-        raise RuntimeError(
-            "This PETSc was built without MUMPS, which factors the coarse matrix. Use one that has "
-            "it, as conda's, Debian's and Docker's do, or configure PETSc with --download-mumps."
-        )
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
@@ -44,31 +31,13 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
 
 @contextmanager
 def destroying(*objects: Any) -> Iterator[None]:
-    """Destroy PETSc objects on exit. In parallel, garbage collection would defer that."""
-    try:
-        yield
-    finally:
-        for item in objects:
-            item.destroy()
+    """Destroy PETSc objects on exit. In parallel, garbage collection would defer that.
 
-
-@contextmanager
-def options(values: Mapping[str, Any], prefix: str | None = None) -> Iterator[str]:
-    """Hold values in PETSc's options database, under a prefix or a fresh one, which this yields.
-
-    What the user has set under that prefix stays.
+    After an error they are left to it, since destroying may wait for ranks that never come.
     """
-    prefix = prefix or f"soc{next(_prefixes)}_"
-    database = PETSc.Options(prefix)
-    named = {key.lstrip("-"): value for key, value in values.items()}
-    added = {key: value for key, value in named.items() if not database.hasName(key)}
-    try:
-        for key, value in added.items():
-            database[key] = value
-        yield prefix
-    finally:
-        for key in added:
-            database.delValue(key)
+    yield
+    for item in objects:
+        item.destroy()
 
 
 def index_set(indices: Any, comm: Any = PETSc.COMM_SELF) -> PETSc.IS:
@@ -195,25 +164,12 @@ def multiply(
     return out
 
 
-def solve(solver: PETSc.PC, b: np.ndarray) -> np.ndarray:
-    """Apply a preconditioner or a factorisation to a distributed vector."""
-    sizes = solver.getOperators()[0].getSizes()[0]
-    return _through(solver.apply, solver.comm, sizes, sizes, b, np.empty(sizes[0]))
-
-
-def solve_many(solver: PETSc.PC, rows: np.ndarray) -> np.ndarray:
-    """Apply a factorisation to each row of an array."""
-    if len(rows) < 2:
-        return np.array([solve(solver, row) for row in rows]).reshape(rows.shape)
-    sizes = solver.getOperators()[0].getSizes()[0], (PETSc.DECIDE, len(rows))
-    B = PETSc.Mat().createDense(sizes, comm=solver.comm)
-    B.setUp()
-    B.getDenseArray()[:] = rows.T
-    B.assemble()
-    X = B.duplicate()
-    with destroying(B, X):
-        solver.getFactorMatrix().matSolve(B, X)
-        return X.getDenseArray().T.copy()
+def apply(
+    action: Callable[[PETSc.Vec, PETSc.Vec], None], matrix: PETSc.Mat, b: np.ndarray
+) -> np.ndarray:
+    """Apply a square matrix's preconditioner or solver to a distributed vector."""
+    sizes = matrix.getSizes()[0]
+    return _through(action, matrix.comm, sizes, sizes, b, np.empty(sizes[0]))
 
 
 def multiply_columns(
@@ -244,38 +200,3 @@ def _through(
     with destroying(source, target):
         action(source, target)
     return out
-
-
-def cholesky(
-    matrix: PETSc.Mat,
-    prefix: str | None = None,
-    ordering: int = AUTOMATIC_ORDERING,
-    spare_percent: int = 100,
-) -> PETSc.PC | None:
-    """Factor with MUMPS. Returns None if the matrix is not positive definite."""
-    solver = PETSc.PC().create(matrix.comm)
-    solver.setOperators(matrix)
-    solver.setType("cholesky")
-    solver.setFactorSolverType("mumps")
-    # ICNTL(13): ScaLAPACK on the root would not count negative pivots.
-    # ICNTL(20): MUMPS's distributed right-hand side is unsafe with some MPI libraries.
-    controls = {7: ordering, 13: 1, 14: spare_percent, 20: 0}
-    settings = {f"mat_mumps_icntl_{number}": value for number, value in controls.items()}
-    with options(settings, prefix) as chosen:
-        solver.setOptionsPrefix(chosen)
-        solver.setUp()
-    if is_factored(solver):
-        return solver
-    status = solver.getFactorMatrix().getMumpsInfog(1)
-    solver.destroy()
-    if status in (-8, -9, -17, -20) and spare_percent < 5000:  # its work space was too small
-        return cholesky(matrix, prefix, ordering, 4 * spare_percent)
-    if status < 0 and status != -10:  # -10 is "numerically singular"
-        raise RuntimeError(f"MUMPS failed with INFOG(1) = {status}; see its manual for the cause.")
-    return None
-
-
-def is_factored(solver: PETSc.PC) -> bool:
-    """Whether MUMPS has succeeded, and met no negative pivot."""
-    factor = solver.getFactorMatrix()
-    return factor.getMumpsInfog(1) >= 0 and factor.getMumpsInfog(12) == 0

@@ -11,6 +11,10 @@ class NotEnoughMemoryError(ValueError):
     """A job is refused before it starts, since it would not fit."""
 
 
+class NotConvergedError(RuntimeError):
+    """An iteration has stopped short of its aim, with no error from a library."""
+
+
 def not_definite() -> NotDefiniteError:
     """A factorisation or an iteration has met a direction without positive energy."""
     return NotDefiniteError(

@@ -13,6 +13,8 @@ from petsc4py import PETSc
 
 from tqdm import tqdm
 
+from dolfinx_soc._support.agreement import stop_if_interrupted
+
 logger = logging.getLogger("dolfinx_soc")
 
 
@@ -39,6 +41,7 @@ class Report:
     """Tells the user what one operator is doing, and adds up the time of each phase."""
 
     def __init__(self, comm: MPI.Comm):
+        self._comm = comm
         self._is_root = comm.rank == 0
         self.seconds: dict[str, float] = defaultdict(float)
 
@@ -47,9 +50,15 @@ class Report:
         if self._is_root:
             logger.info(message, *args)
 
+    def warning(self, message: str, *args: object) -> None:
+        """The same for what the user should see without asking."""
+        if self._is_root:
+            logger.warning(message, *args)
+
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Time the body, and show it in ``-log_view``."""
+        """Time the body, and show it in ``-log_view``. All ranks must enter it."""
+        stop_if_interrupted(self._comm)
         start = MPI.Wtime()
         with PETSc.Log.Event(f"SOC {name}"):
             yield

@@ -43,11 +43,11 @@ def test_a_changed_matrix_is_followed():
     linear.solve()
     before, steps = linear.solver.getIterationNumber(), []
     p.k.x.array[:] = materials.checkerboard(p.V.mesh, 24, 1e5, seed=1).x.array
-    for _ in range(6 if comm.size == 1 else 1):
+    for _ in range(6):
         assert p.error(linear.solve()) < 1e-7
         steps.append(linear.solver.getIterationNumber())
     assert steps[0] < 8 * before
-    assert steps[-1] < 2 * before or comm.size > 1  # the basis has been renewed
+    assert steps[-1] < 2 * before  # the basis has been renewed
     with pytest.warns(soc.AccuracyWarning, match="update"):
         op.solve(p.L)
 

@@ -10,10 +10,11 @@ from dolfinx import fem
 import dolfinx_soc as soc
 from dolfinx_soc._solvers import FineSolver, fine_solver
 from dolfinx_soc._solvers.factor import FactorCost
+from dolfinx_soc._solvers.multigrid import Multigrid
 
 import common
 import materials
-from problems import assembled, comm, fine_eigenvalues, problem, use_solver
+from problems import always_sample, assembled, comm, fine_eigenvalues, problem, use_solver
 
 
 def noise(p):
@@ -28,7 +29,7 @@ def noise(p):
         ("factor", "diffusion"),
         pytest.param("multigrid", "diffusion", marks=pytest.mark.quick),
         pytest.param("schwarz", "plate", marks=pytest.mark.quick),
-        ("multigrid", "elasticity"),
+        pytest.param("multigrid", "elasticity", marks=pytest.mark.quick),
         ("schwarz", "elasticity"),
         ("factor", "plate"),
     ],
@@ -111,3 +112,37 @@ def test_new_dirichlet_values_at_each_solve_take_no_patches():
         p.bcs[0].g.x.array[:] = x**power
         assert p.error(op.solve(fem.form(p.L))) < 1e-2
     assert op._report.seconds["patches"] == seconds
+
+
+def flat_solid():
+    p = problem("elasticity", "tetrahedron", n=10, squares=10, contrast=1e6)
+    p.V.mesh.geometry.x[:, 2] /= 100
+    return p._replace(bcs=common.fixed_boundary(p.V, lambda x: x[0] < 1e-9))
+
+
+def test_multigrid_on_flat_cells_stays_sparse_and_hands_over(monkeypatch):
+    always_sample(monkeypatch)
+    sizes, set_up = [], Multigrid.__init__
+
+    def recorded(self, system):
+        set_up(self, system)
+        levels = map(self._cycle.getMGSmoother, range(self._cycle.getMGLevels()))
+        sizes.extend(level.getOperators()[0].getInfo()["nz_used"] for level in levels)
+
+    monkeypatch.setattr(Multigrid, "__init__", recorded)
+    p = flat_solid()
+    op = soc.compress(p.a, bcs=p.bcs)
+    assert sum(sizes) < 3 * sizes[-1]
+    assert "factor" in repr(op)
+    assert p.error(op.solve(p.L)) < 1e-2
+
+
+@pytest.mark.parametrize("breakdown", [np.nan, None])
+def test_a_cycle_that_does_not_converge_gives_no_answer(monkeypatch, breakdown):
+    monkeypatch.setattr(FineSolver, "_is_factor_cheap", False)
+    monkeypatch.setattr(Multigrid, "__call__", lambda _, residual: (breakdown or 1) * residual)
+    p = problem(n=64, contrast=1e8)
+    assert p.error(soc.LinearProblem(p.a, p.L, bcs=p.bcs).solve()) < 1e-6
+    op = p.compress(2, layers=2)
+    plain = op.solve(p.L, correct=False)
+    assert op.estimate(plain, p.L) == pytest.approx(p.error(plain), rel=0.01)

@@ -2,9 +2,13 @@
 
 import re
 import resource
+import subprocess
 import sys
 import tracemalloc
 from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -12,7 +16,7 @@ import pytest
 import dolfinx_soc as soc
 from dolfinx_soc._support import memory
 
-from problems import comm, problem
+from problems import comm, environment, problem, run
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are those of Linux")
 SIZE = r"needs an estimated ([\d.e+]+) GB of memory"
@@ -136,3 +140,65 @@ def test_a_model_is_linear_in_its_outputs_and_holds_them_sparse():
     few, many = lines_and_bytes(200), lines_and_bytes(1600)
     assert many[0] < 8 * few[0]
     assert (many[1] - few[1]) / 1400 < point.array_r.nbytes / 5
+
+
+@pytest.mark.serial
+def test_other_processes_count():
+    code = "import sys; held = b'x' * 10**9; print(flush=True); sys.stdin.read()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as other:
+        other.stdout.readline()
+        machine = memory.limits()[0]
+        assert memory.room(MPI.COMM_SELF) < machine.total - machine.used - 1e9
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"memory.max": 9000, "memory.current": 5000, "memory.stat": "anon 1\nactive_file 1000"},
+        {
+            "memory.limit_in_bytes": 9000,
+            "memory.usage_in_bytes": 5000,
+            "memory.stat": "inactive_file 3\ntotal_inactive_file 600\ntotal_active_file 400",
+        },
+    ],
+)
+def test_a_jobs_other_processes_count_but_not_its_file_cache(tmp_path, files):
+    for name, text in files.items():
+        (tmp_path / name).write_text(f"{text}\n")
+    assert memory._used_by_group(tmp_path / next(iter(files))) == 4000
+
+
+@pytest.mark.parametrize("text", ["", "MemAvailable: many\nVmSize: ² kB\n\0 - - -"])
+def test_limits_that_cannot_be_read_refuse_nothing(monkeypatch, text):
+    def unknown(name):
+        raise ValueError(name)
+
+    monkeypatch.setattr(memory, "_read", lambda path: text)
+    monkeypatch.setattr(memory.os, "sysconf", unknown)
+    assert problem(n=16).compress(4).rank == 16
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "n"), [("diffusion", 300), ("plate", 64)])
+def test_the_least_address_space_that_is_admitted_is_enough(kind, n):
+    script = f"""
+from dolfinx import fem
+import dolfinx_soc as soc
+from problems import problem
+from test_memory import ulimit
+p = problem("{kind}", "triangle", {n})
+fem.form(p.a)
+for spare in range(10, 2000, 20):
+    try:
+        with ulimit("v", 1e6 * spare):
+            print("compressed to", soc.compress(p.a, bcs=p.bcs).rank, "with", spare)
+        break
+    except ValueError as refusal:
+        assert "ulimit -v" in str(refusal)
+"""
+    folders = f"{Path(__file__).parent}:{environment()['PYTHONPATH']}"
+    output = run("-c", "from mpi4py import MPI" + script, PYTHONPATH=folders)
+    assert 50 < int(re.search(r"compressed to \d+ with (\d+)", output)[1]) < 600

@@ -1,0 +1,283 @@
+"""How the ranks leave a call together, whatever one of them meets.
+
+An error inside `agreed` is raised on every rank. An interrupt is held until the next such block,
+since a rank that left between two messages would leave the others waiting. Any other error waits
+for the other ranks at the end of the `collective` call, and aborts the job if they do not come.
+
+No frame keeps the error that it raises. In such a cycle the call's PETSc objects would outlive it
+on some ranks only, and destroying them is collective.
+"""
+
+import atexit
+import functools
+import inspect
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, TypeVar, cast
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_soc._support import check, refusals
+from dolfinx_soc._support.threads import one_thread
+
+#: The seconds that a rank with an error or an interrupt waits for the others. A refusal comes
+#: after a message between all ranks, so they meet it within far less.
+_PATIENCE = 3.0
+#: A rank that has polled for so many seconds sleeps as long between its further polls.
+_POLLING = 1e-3
+_PETSC_ERR_MEM = 55
+
+_Call = TypeVar("_Call", bound=Callable[..., Any])
+#: For each group of ranks, a communicator on which no other message can be under way.
+_private: list[MPI.Comm] = []
+
+
+class _State(threading.local):
+    """Of the collective call that this thread is in."""
+
+    is_in_call = False
+    interrupt: BaseException | None = None  # what the handler of SIGINT has raised
+    may_raise = False  # whether that would be caught by `agreed`
+
+
+_state = _State()
+
+
+class agreed:
+    """Raise on every rank if the body raised on any, or if any was interrupted.
+
+    The body must not communicate, unless it is not `interruptible` and cannot fail before that.
+    """
+
+    def __init__(self, comm: MPI.Comm, interruptible: bool = True):
+        self._comm = comm
+        self._interruptible = interruptible
+
+    def __enter__(self) -> None:
+        if self._comm.size > 1:
+            _state.may_raise = self._interruptible
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        comm = self._comm
+        if comm.size == 1:
+            return
+        _state.may_raise = False
+        error = _state.interrupt or error
+        vote = _vote(comm, error)
+        comm.Allreduce(MPI.IN_PLACE, vote, MPI.MIN)
+        try:
+            _raise_first(comm, vote, error)
+        finally:
+            del error
+
+
+def stop_if_interrupted(comm: MPI.Comm) -> None:
+    """For a long loop that has no `agreed`."""
+    with agreed(comm):
+        pass
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """The frame of a public call that all ranks make. It also holds BLAS to one thread."""
+    if _state.is_in_call:
+        yield
+    elif comm.size == 1:
+        with _naming_memory(), one_thread():
+            yield
+    else:
+        with _naming_memory(), _holding_interrupts(), _leaving_together(comm), one_thread():
+            yield
+
+
+def collective_method(method: _Call) -> _Call:
+    """Make a method `collective` on its object's ``_comm``."""
+
+    @functools.wraps(method)
+    def call(self: Any, *arguments: Any, **options: Any) -> Any:
+        with collective(self._comm):
+            return method(self, *arguments, **options)
+
+    return cast(_Call, call)
+
+
+def collective_on(*names: str) -> Callable[[_Call], _Call]:
+    """Make a function `collective` on the first of these arguments that has a communicator."""
+
+    def decorate(function: _Call) -> _Call:
+        positions = list(inspect.signature(function).parameters)
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **options: Any) -> Any:
+            given = dict(zip(positions, arguments, strict=False)) | options
+            with collective(check.communicator(*map(given.get, names))):
+                return function(*arguments, **options)
+
+        return cast(_Call, call)
+
+    return decorate
+
+
+@contextmanager
+def _leaving_together(comm: MPI.Comm) -> Iterator[None]:
+    private = _private_communicator(comm)
+    # The ranks start together, so that one which is merely late is not taken for lost.
+    has_ended = np.zeros(1, dtype=int)
+    _wait(private.Iallreduce(MPI.IN_PLACE, has_ended, MPI.MAX), None)
+    if has_ended[0]:
+        _abort(RuntimeError("Another process has ended without making this collective call."))
+    error = None
+    try:
+        yield
+    except BaseException as caught:
+        error = caught
+    interrupt = _state.interrupt
+    vote = _vote(comm, interrupt or error)
+    request = private.Iallreduce(MPI.IN_PLACE, vote, MPI.MIN)
+    if error is None:
+        request.Wait()
+    else:
+        _wait(request, error)
+    try:
+        _raise_first(private, vote, interrupt or error)
+    finally:
+        del error, interrupt
+
+
+@contextmanager
+def _holding_interrupts() -> Iterator[None]:
+    """Keep what the handler of SIGINT raises, the user's own too, until it can be agreed on."""
+    handler = signal.getsignal(signal.SIGINT)
+    is_handled = callable(handler) and threading.current_thread() is threading.main_thread()
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        try:
+            cast(Callable[..., Any], handler)(number, frame)
+        except BaseException as interrupt:
+            _state.interrupt = interrupt
+            if _state.may_raise and frame and frame.f_globals is not globals():
+                raise
+
+    if is_handled:
+        signal.signal(signal.SIGINT, hold)
+    _state.is_in_call = True
+    try:
+        yield
+    finally:
+        _state.is_in_call = False
+        if is_handled:
+            signal.signal(signal.SIGINT, handler)
+        try:
+            if _state.interrupt:  # also one that came after the last agreement
+                raise _state.interrupt
+        finally:
+            _state.interrupt = None
+
+
+@contextmanager
+def _naming_memory() -> Iterator[None]:
+    """NumPy, C++ and PETSc each have their own words for a lack of memory, and no cure."""
+    try:
+        yield
+    except (MemoryError, PETSc.Error) as error:
+        if not _is_lack_of_memory(error):
+            raise
+        raise MemoryError(
+            f"A process ran out of memory ({error}). Raise its limit, or use a coarser mesh or "
+            "more machines."
+        ) from error
+
+
+def _is_lack_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or getattr(error, "ierr", 0) == _PETSC_ERR_MEM
+
+
+def _private_communicator(comm: MPI.Comm) -> MPI.Comm:
+    for known in _private:
+        if known.Compare(comm) == MPI.CONGRUENT:
+            return known
+    _wait(comm.Ibarrier(), None)
+    if not _private:
+        atexit.register(_announce_exit, os.getpid())
+    _private.append(comm.Dup())
+    return _private[-1]
+
+
+def _announce_exit(process: int) -> None:
+    """Tell the ranks that start another call. An interrupt between two calls may reach only one."""
+    if os.getpid() == process and not MPI.Is_finalized():
+        votes = np.ones((len(_private), 1), dtype=int)
+        pairs = zip(_private, votes, strict=True)
+        MPI.Request.Waitall([comm.Iallreduce(MPI.IN_PLACE, vote, MPI.MAX) for comm, vote in pairs])
+
+
+def _vote(comm: MPI.Comm, error: BaseException | None) -> np.ndarray:
+    """The least of these names the rank whose error is raised. An interrupt comes first."""
+    if error is None:
+        return np.array([comm.size])
+    return np.array([comm.rank if isinstance(error, Exception) else comm.rank - comm.size])
+
+
+def _raise_first(comm: MPI.Comm, vote: np.ndarray, error: BaseException | None) -> None:
+    """Raise the error that the least vote names, if there is one."""
+    if vote[0] == comm.size:
+        return
+    first = int(vote[0]) % comm.size
+    kind, arguments = comm.bcast(error and _portable(error), root=first)
+    # A rank's own has the traceback, and may have a more exact type.
+    is_same = error is not None and _portable(error) == (kind, arguments)
+    try:
+        raise error if error is not None and is_same else kind(*arguments)
+    finally:
+        del error
+
+
+def _portable(error: BaseException) -> tuple[type[BaseException], tuple[Any, ...]]:
+    """A type and arguments from which every rank can make an error like this one."""
+    if isinstance(error, SystemExit) and isinstance(error.code, int | None):
+        return SystemExit, (error.code,)
+    modules = "builtins", refusals.__name__
+    kind: Any = next(base for base in type(error).__mro__ if base.__module__ in modules)
+    if _is_lack_of_memory(error):
+        kind = MemoryError
+    return ValueError if issubclass(kind, UnicodeError) else kind, (str(error),)
+
+
+def _wait(request: MPI.Request, error: BaseException | None) -> None:
+    """Wait for the other ranks, but not for long once this one has an error or an interrupt."""
+    start = time.monotonic()
+    deadline = np.inf
+    while not request.Test():
+        now = time.monotonic()
+        if reason := error or _state.interrupt:
+            deadline = min(deadline, now + _PATIENCE)
+            if now > deadline:
+                _abort(reason)
+        if now > start + _POLLING:
+            time.sleep(_POLLING)
+
+
+def _abort(error: BaseException) -> None:
+    cause = "ran out of memory" if _is_lack_of_memory(error) else "cannot go on"
+    try:
+        sys.stdout.flush()
+        traceback.print_exception(error)
+        print(
+            f"dolfinx-soc: process {MPI.COMM_WORLD.rank} {cause}, and the others are out of its "
+            "reach, so the job is aborted.",
+            file=sys.stderr,
+            flush=True,
+        )
+        time.sleep(0.1)  # or the launcher may drop that text
+    finally:
+        MPI.COMM_WORLD.Abort(1)

@@ -1,0 +1,102 @@
+"""A user watches and tunes our solvers by their prefixes, and global options leave them alone."""
+
+import ctypes
+import logging
+import re
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+import numpy as np
+import pytest
+
+import dolfinx_soc as soc
+from dolfinx_soc._api import compressed_operator
+
+from problems import comm, problem, use_solver
+
+
+@contextmanager
+def given(**values):
+    database = PETSc.Options()
+    for key, value in values.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in values:
+            database.delValue(key)
+
+
+def printed(capfd):
+    ctypes.CDLL(None).fflush(None)
+    return "".join(comm.allgather(capfd.readouterr().out))
+
+
+@pytest.mark.parametrize(
+    "solver", ["factor", pytest.param("multigrid", marks=pytest.mark.quick), "schwarz"]
+)
+def test_the_fine_solvers_monitor(monkeypatch, capfd, solver):
+    use_solver(monkeypatch, solver)
+    p = problem()
+    op = p.compress(4)
+    with given(soc_fine_ksp_monitor=None):
+        assert p.error(op.solve(p.L, rtol=1e-9)) < 1e-7
+    text = printed(capfd)
+    norms = [float(norm) for norm in re.findall(r"\d+ KSP Residual norm (\S+)", text)]
+    assert "soc_fine_" in text
+    assert len(norms) > op.iterations
+    assert norms[-1] < 1e-6 * norms[0]
+
+
+@pytest.mark.parametrize("prefix", ["soc_coarse_", "soc_fine_"])
+def test_options_reach_mumps(capfd, prefix):
+    p = problem()
+    with given(**{prefix + "ksp_view": "::ascii_info_detail", prefix + "mat_mumps_icntl_14": 123}):
+        assert p.error(p.compress(4).solve(p.L, rtol=1e-9)) < 1e-7
+        assert PETSc.Options().getInt(prefix + "mat_mumps_icntl_14") == 123
+    text = printed(capfd)
+    assert set(re.findall(r"KSP Object: \((\w+)\)", text)) == {prefix}
+    assert set(re.findall(r"ICNTL\(14\).*: +(\d+)", text)) == {"123"}
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
+def test_options_reach_hypre(monkeypatch, capfd):
+    use_solver(monkeypatch, "multigrid")
+    p = problem()
+    with given(soc_fine_ksp_view=None, soc_fine_pc_hypre_boomeramg_strong_threshold=0.321):
+        assert p.error(soc.LinearProblem(p.a, p.L, bcs=p.bcs).solve()) < 1e-5
+    assert "strong coupling 0.321" in printed(capfd)
+
+
+@pytest.mark.slow
+def test_a_factor_with_low_rank_blocks_is_refined():
+    p = problem(cell="hexahedron", n=20, squares=5)
+    with given(soc_fine_mat_mumps_icntl_35=2, soc_fine_mat_mumps_cntl_7=1e-3):
+        assert p.error(p.compress(2).solve(p.L, rtol=1e-9)) < 1e-8
+
+
+@pytest.mark.parametrize("kind", ["elasticity", "diffusion"])
+def test_global_options_change_nothing(kind):
+    p = problem(kind, n=16, squares=8)
+    expected = p.compress(4).eigenpairs(3)[0]
+    with given(mat_type="baij", ksp_type="richardson", pc_type="none", eps_max_it=1):
+        op = p.compress(4)
+        assert np.allclose(op.eigenpairs(3)[0], expected, rtol=1e-8)
+        assert op.reduce(p.a).getSize() == (op.rank, op.rank)
+        u = soc.LinearProblem(p.a, p.L, bcs=p.bcs).solve()
+        assert PETSc.Options().getString("mat_type") == "baij"
+    assert p.error(u) < 1e-6
+
+
+def test_no_petsc_error_is_swallowed(monkeypatch, caplog):
+    def failing(*_):
+        raise PETSc.Error(76)
+
+    p = problem(n=16)
+    with caplog.at_level(logging.WARNING, "dolfinx_soc"):
+        soc.LinearProblem(p.a, p.L, bcs=p.bcs, petsc_options={"pc_type": "absent"})
+    assert ("PETSc refuses" in caplog.text) == (comm.rank == 0)
+    monkeypatch.setattr(compressed_operator, "fine_eigenpairs", failing)
+    with pytest.raises(PETSc.Error):
+        p.compress(2).eigenpairs(4)
