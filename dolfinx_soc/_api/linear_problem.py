@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from inspect import signature
+from itertools import count
 from typing import Any
 
 from petsc4py import PETSc
@@ -29,8 +30,8 @@ from dolfinx_soc._support import (
 )
 from dolfinx_soc._support import options as database
 
-#: Of its options, unless the user names another.
-_PREFIX = "soc_problem_"
+#: Each problem has its own default prefix, since DOLFINx leaves `petsc_options` in the database.
+_numbers = count()
 
 
 class SolveError(RuntimeError, ValueError):
@@ -95,7 +96,7 @@ class LinearProblem(fem_petsc.LinearProblem):
             options.get("shift") is not None
         )
         self._skipped = self._to_skip = 0
-        prefix = petsc_options_prefix or _PREFIX
+        prefix = petsc_options_prefix or f"soc_problem{next(_numbers)}_"
         arguments = {"bcs": bcs, "u": u, "P": P, "kind": kind, "petsc_options_prefix": prefix}
         V = _plain_space(a, u)
         if V is None:
