@@ -12,6 +12,8 @@ from mpi4py import MPI
 import pytest
 from dolfinx import jit
 
+from dolfinx_soc._support import tuning
+
 comm = MPI.COMM_WORLD
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Two halves of the suite share a cache, and one may have to wait for the other's compiler.
@@ -58,6 +60,17 @@ def _collect_garbage():
     yield
     if comm.size > 1:
         gc.collect()
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Sets numbers of the tuning record for one test."""
+
+    def set_numbers(**numbers):
+        for name, value in numbers.items():
+            monkeypatch.setattr(tuning, name, value)
+
+    return set_numbers
 
 
 @pytest.fixture

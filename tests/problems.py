@@ -17,10 +17,6 @@ from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from slepc4py import SLEPc
 
 import dolfinx_soc as soc
-from dolfinx_soc._dynamics import Projection
-from dolfinx_soc._model import sampled_problem
-from dolfinx_soc._planning import plan
-from dolfinx_soc._solvers import fine_solver
 
 import common
 import materials
@@ -109,23 +105,22 @@ def assembled(L):
     return b
 
 
-def never_diagonalise(monkeypatch):
+def never_diagonalise(tune):
     """Make reduced models step as large ones do."""
-    monkeypatch.setattr(Projection, "is_exact_in_time", False)
+    tune(most_diagonalised=0, dense_from_fill=1)
 
 
-def always_sample(monkeypatch):
+def always_sample(tune):
     """Make small problems take the path of large ones in 3D."""
-    monkeypatch.setattr(plan, "_sampling_pays", lambda *_: True)
-    monkeypatch.setattr(sampled_problem, "_FACTORED_ACROSS", 0)
+    tune(sampling_margin=0, neumann_nodes_across=0)
 
 
-def use_solver(monkeypatch, name):
+def use_solver(tune, name):
     """Make small problems take the fine solver of large ones: "multigrid" or "schwarz"."""
     if name != "factor":
-        monkeypatch.setattr(fine_solver.FineSolver, "_factor_fits", False)
+        tune(factor_margin=1e30)
     if name == "schwarz":
-        monkeypatch.setattr(fine_solver, "suits_multigrid", lambda a: False)
+        tune(may_use_multigrid=False)
 
 
 def porous(domain, pores):

@@ -18,14 +18,13 @@ from dolfinx_soc._support import (
     anywhere,
     collective_method,
     petsc,
+    tuning,
 )
 
 #: What the owner of a direct solver expects.
 _DIRECT_RTOL = 1e-10
 #: CG that takes more steps in one of Newton's is given up for the user's own solver.
 _MOST_STEPS = 300
-#: A compression takes about as long as this many CG steps.
-_STEPS_PER_COMPRESSION = 100
 _UNSUITED = "the matrix is not symmetric and positive definite"
 
 
@@ -70,7 +69,7 @@ class Follower:
         self._steps = 0
         if current is not self._source:
             self._source = self._basis = current
-        if self._extra_steps >= _STEPS_PER_COMPRESSION and self._basis.fine.is_stale():
+        if self._extra_steps >= tuning.compression_in_schwarz_steps and self._basis.fine.is_stale():
             self._renew_basis()
         self._for_other_matrix = None
         self.is_suited = True

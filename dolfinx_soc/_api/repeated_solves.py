@@ -32,15 +32,13 @@ from dolfinx_soc._support import (
     from_root,
     linalg,
     not_definite,
+    tuning,
 )
 
 DEFAULT_RTOL = 1e-6
 #: The last solutions, among which an iteration first looks for the next one (Fischer, Comput.
 #: Methods Appl. Mech. Eng. 163, 1998).
 _HISTORY = 4
-#: With the basis as its coarse level, a solve takes about as long as so many steps of multigrid
-#: alone, and a compression as long as those.
-_WITH_BASIS, _COMPRESSION = 12, 400
 
 
 class RepeatedSolves:
@@ -134,7 +132,7 @@ class RepeatedSolves:
     def _consider_compressing(self) -> None:
         if self._is_basis_wanted:
             self.operator()
-        elif self._extra_steps > _COMPRESSION:
+        elif self._extra_steps > tuning.compression_in_multigrid_steps:
             self._extra_steps = -np.inf  # it is tried once for a matrix
             self._report.info("multigrid has cost as much as a compression, so one is made")
             # However poor the basis, it only preconditions.
@@ -156,7 +154,7 @@ class RepeatedSolves:
         except NotDefiniteError:
             system.may_be_definite = False
             raise
-        self._extra_steps += max(solution.num_steps - _WITH_BASIS, 0)
+        self._extra_steps += max(solution.num_steps - tuning.steps_with_basis, 0)
         self._history.append(solution.x)
         return solution._replace(x=solution.x + system.lifting.values)
 

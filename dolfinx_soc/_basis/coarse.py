@@ -19,10 +19,8 @@ from dolfinx_soc._support import (
     options,
     petsc,
     stack_rows,
+    tuning,
 )
-
-#: Up to so many entries in K every rank holds its factor, and a solve needs one message.
-_REPLICATED = 2_000_000
 
 
 class CoarseSpace:
@@ -48,7 +46,9 @@ class CoarseSpace:
         self.matrix = self.scaled(rows)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.shift = 0.0
-        self._is_replicated = self.comm.size > 1 and self.comm.allreduce(rows.nnz) <= _REPLICATED
+        self._is_replicated = (
+            self.comm.size > 1 and self.comm.allreduce(rows.nnz) <= tuning.replicated_entries
+        )
         while (solver := self._factored()) is None:
             self.shift = max(100 * self.shift, 1e-13)
             if self.shift > 1e-8:

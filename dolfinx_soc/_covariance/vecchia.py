@@ -18,10 +18,8 @@ from scipy.spatial import KDTree
 from dolfinx_soc._covariance.evaluation import cholesky, lower_triangles
 from dolfinx_soc._covariance.kriging import Kriging
 from dolfinx_soc._covariance.places import Places, coarse_to_fine
-from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, memory, warn
+from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, memory, tuning, warn
 
-#: At least so many of the coarsest places are sampled exactly, with a dense factor.
-_DENSE = 1200
 #: The neighbours of a first try, on a surface and in a solid; their growth; and the most tries.
 _NEIGHBOURS, _IN_A_SOLID, _GROWTH, _TRIES = 30, 60, 1.5, 3
 #: Shares of the variance. A covariance that is off by the first is tried again, unless it is off by
@@ -68,7 +66,7 @@ class Sampler:
         self._local = self._positions[places.local]
         self.size = len(self._order)
         ends = len(data.places) + np.cumsum([len(block) for block in blocks])
-        self._ends = np.unique(ends[ends >= min(len(data.places) + _DENSE, self.size)])
+        self._ends = np.unique(ends[ends >= min(len(data.places) + tuning.dense_places, self.size)])
         self._head = slice(len(exact), self._ends[0])
         with agreed(self._comm):
             if self._comm.rank == 0:

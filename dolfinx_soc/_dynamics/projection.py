@@ -15,12 +15,8 @@ import scipy.sparse as sp
 from dolfinx_soc._dynamics.modal import ModalSystem
 from dolfinx_soc._dynamics.pade import PadeSystem, factored
 from dolfinx_soc._dynamics.system import System
-from dolfinx_soc._support import checksum, from_root
+from dolfinx_soc._support import checksum, from_root, tuning
 
-#: The most functions to diagonalise. That many take half a minute and 0.7 GB.
-_MOST_MODES = 4500
-#: A matrix that is fuller than this has a dense factor, and is diagonalised whatever its size.
-_SPARSE = 0.25
 #: This trace of K, against the slowest function's time, keeps M regular where there are voids.
 _TRACE = 1e-12
 
@@ -74,7 +70,10 @@ class Projection:
     def is_exact_in_time(self) -> bool:
         """Whether it is diagonalised."""
         M = self.matrices.M
-        return M.shape[0] <= _MOST_MODES or M.nnz > _SPARSE * M.shape[0] ** 2
+        return (
+            M.shape[0] <= tuning.most_diagonalised
+            or M.nnz > tuning.dense_from_fill * M.shape[0] ** 2
+        )
 
     @cached_property
     def system(self) -> System:

@@ -18,10 +18,7 @@ from dolfinx_soc._model.measured_problem import MeasuredProblem, Options
 from dolfinx_soc._patches import Request, Shares, Swept, sweep_patches
 from dolfinx_soc._sampling import sampled_subspace
 from dolfinx_soc._solvers import Accuracy, FineSolver, System, Workload
-from dolfinx_soc._support import petsc
-
-#: With more nodes across a coarse cell, its factor takes longer to read than a cycle of multigrid.
-_FACTORED_ACROSS = 7
+from dolfinx_soc._support import petsc, tuning
 
 
 class SampledProblem(MeasuredProblem):
@@ -108,7 +105,7 @@ class SampledProblem(MeasuredProblem):
     @property
     def estimator(self) -> Estimator:
         """Multigrid, where the Neumann problems are too large."""
-        if self.fine.unknowns.nodes_across > _FACTORED_ACROSS:
+        if self.fine.unknowns.nodes_across > tuning.neumann_nodes_across:
             return MultigridEstimator(self._sampler.calibrated().lowest)
         return super().estimator
 

@@ -15,7 +15,7 @@ from dolfinx_soc._parametric.samples import MIXTURES, Sample, Sampler, TimeScale
 from dolfinx_soc._parametric.small_solver import SmallSolver
 from dolfinx_soc._parametric.spaces import Reducer, Space
 from dolfinx_soc._sampling import expected_samples
-from dolfinx_soc._support import Report, allreduce, memory, warn
+from dolfinx_soc._support import Report, allreduce, memory, tuning, warn
 
 #: The parameters that the first space is built from, and the fewest that test one.
 _FIRST, _FRESH = 16, 8
@@ -23,9 +23,6 @@ _FIRST, _FRESH = 16, 8
 _OVERSAMPLING = 2.5
 #: The samples grow by these factors: the second after a test that is so many times off.
 _SLOW_GROWTH, _FAST_GROWTH, _FAR = 1.15, 1.5, 3
-#: Whole solutions serve while the matrix's parameters, times the inputs, are no more than the
-#: first, and until they are as many as the second.
-_FEW_PARAMETERS, _MOST_FUNCTIONS = 12, 200
 #: At first a space leaves out this share of `tol`, in a norm that overstates it.
 _CUT = 0.7
 #: The samples themselves may be off by this share of `tol`, or the next cut is closer.
@@ -100,7 +97,7 @@ class Trainer:
         family, tol = self._family, self._tol
         can_be_local = family.unknowns.num_cells > 1
         # In time, each shift is as good as another input.
-        are_few = num_varying * family.inputs.number <= _FEW_PARAMETERS and not self._scales
+        are_few = num_varying * family.inputs.number <= tuning.few_parameters and not self._scales
         is_local = can_be_local and not are_few
         count = max(self._first_for_local_spaces(), _FIRST) if is_local else _FIRST
         more = _IN_TIME if self._scales else 1
@@ -132,7 +129,7 @@ class Trainer:
                 if errors.energy.max() <= _FAR * tol:
                     self._faint |= errors.outputs > max(tol, 2 * errors.energy.max())
                     cut *= _CUT if stalls else 1
-                if can_be_local and not is_local and size > _MOST_FUNCTIONS:
+                if can_be_local and not is_local and size > tuning.most_whole_solutions:
                     is_local, cut, best = True, _CUT, np.inf
                 samples += fresh
                 del space, solver  # their memory is needed

@@ -19,20 +19,9 @@ from dolfinx_soc._support import (
     concatenate,
     distinct,
     require_same,
+    tuning,
     warn,
 )
-
-#: By dimension, the nodes across a coarse cell at which a compression is cheapest.
-_NODES_ACROSS = {1: 16, 2: 16, 3: 6}
-#: The fewest coarse cells along the longest side. A smooth load is solved to about 0.3 / across²,
-#: and better where rotations are measured. In a network, iterating is cheaper than more cells.
-_CELLS_ACROSS, _SOLID_ACROSS, _NETWORK_ACROSS = {1: 16, 2: 8, 3: 7}, 5, 4
-#: Beyond this many coarse cells no smooth load gains, and the coarse solve starts to count. So
-#: their number then grows with this power of the nodes.
-_MANY, _GROWTH = 1024, 2 / 3
-#: A sampled cell costs the same whatever its size. So a large solid keeps to this many coarse
-#: cells, or `_SOLID_ACROSS` for vectors, until they have this many nodes across.
-_SAMPLED_ACROSS, _SAMPLED_NODES = 8, 12
 
 
 class Partition:
@@ -154,31 +143,40 @@ def default_counts(
 
     The first is less than the second for a slender part, a network, and a very large mesh.
     """
-    mesh, dim = V.mesh, V.mesh.topology.dim
+    mesh = V.mesh
+    dim = mesh.topology.dim
+    is_vector = elements.num_components(V) > 1
     nodes = V.dofmap.index_map.size_global / len(elements.parts(V))
-    across = _CELLS_ACROSS | ({3: _SOLID_ACROSS} if elements.num_components(V) > 1 else {})
+    in_solid = tuning.cells_across_elastic if is_vector else tuning.cells_across_solid
+    across = {1: tuning.cells_across_line, 2: tuning.cells_across_surface, 3: in_solid}
     most = nodes / (2.5 * max(order, 1) + 1) ** dim  # with fewer nodes, measurements are dependent
     if elements.is_discontinuous(V):
         most = min(most, mesh.topology.index_map(dim).size_global / 2**dim)
-    cheapest, enough = nodes / _NODES_ACROSS[dim] ** dim, across[dim] ** dim
+    cheapest = nodes / (tuning.nodes_across_solid if dim == 3 else tuning.nodes_across) ** dim
+    enough = across[dim] ** dim
     finest = min(max(cheapest, enough), most)
 
     if dim == 1 < mesh.geometry.dim:  # the rods of a network touch as the cells of a sheet do
-        cheapest, enough, across[3] = nodes / _NODES_ACROSS[2] ** 2, np.inf, _NETWORK_ACROSS
-    if cheapest < enough:
-        filled = _filled_boxes(mesh, 8) / _filled_boxes(mesh, 4)
-        boxes = _filled_boxes(mesh, across[int(np.clip(round(np.log2(filled)), 1, 3))])
+        cheapest = nodes / tuning.nodes_across**2
+        enough = np.inf
+        across[3] = tuning.cells_across_network
+    if cheapest < enough:  # a slender part gets only the boxes that it fills
+        box_dimension = round(np.log2(_filled_boxes(mesh, 8) / _filled_boxes(mesh, 4)))
+        boxes = _filled_boxes(mesh, across[int(np.clip(box_dimension, 1, 3))])
         enough = boxes if 2 * boxes <= enough else enough
-    usual = max(min(cheapest, _MANY * (cheapest / _MANY) ** _GROWTH), enough)
-    few = (_SOLID_ACROSS if elements.num_components(V) > 1 else _SAMPLED_ACROSS) ** 3
-    few = max(few, nodes / _SAMPLED_NODES**3)
-    # Twice as many boxes across make eight times as many in a solid, and four times in a shell.
-    if may_sample and dim == 3 and usual > few:
-        usual = few if _filled_boxes(mesh, 16) > 2**2.5 * _filled_boxes(mesh, 8) else usual
+    slowed = tuning.many_cells * (cheapest / tuning.many_cells) ** (2 / 3)
+    usual = max(min(cheapest, slowed), enough)
+
+    if may_sample and dim == 3:
+        few = (tuning.cells_across_elastic if is_vector else tuning.cells_across_sampled) ** 3
+        few = max(few, nodes / tuning.nodes_across_sampled**3)
+        # Twice as many boxes across make eight times as many in a solid, and four times in a shell.
+        if usual > few and _filled_boxes(mesh, 16) > 2**2.5 * _filled_boxes(mesh, 8):
+            usual = few
     return min(usual, finest), finest
 
 
-def _filled_boxes(mesh: Mesh, across: int) -> int:
+def _filled_boxes(mesh: Mesh, across: float) -> int:
     """How many boxes of a grid hold fine cells, with so many along the longest side."""
     lower, upper = geometry.bounding_box(mesh)
     lengths = (upper - lower) / _units(mesh)

@@ -13,12 +13,7 @@ import scipy.sparse as sp
 from dolfinx_soc._fine import Measurements, Numbering
 from dolfinx_soc._partition import Cells, owner_ranges
 from dolfinx_soc._patches.gather import patch_cells
-from dolfinx_soc._support import distinct
-
-#: The most memory for a group's solutions on its interfaces.
-GROUP_BYTES = 350e6
-#: From this many unknowns, speed counts for more than agreement between numbers of ranks.
-_WORTH_SHARING = 30_000
+from dolfinx_soc._support import distinct, tuning
 
 
 class Group(NamedTuple):
@@ -30,7 +25,7 @@ class Group(NamedTuple):
 
 def is_shared_by_ranks(unknowns: Numbering) -> bool:
     """Whether a problem is so large that each of several ranks groups its own cells."""
-    return unknowns.comm.size > 1 and unknowns.num_fine > _WORTH_SHARING
+    return unknowns.comm.size > 1 and unknowns.num_fine > tuning.shared_from_unknowns
 
 
 def lone_groups(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> list[Group]:
@@ -75,7 +70,7 @@ def shared_groups(
             halves = [np.array(half) for half in unknowns.layout.bisector.halve(members.tolist())]
             parts = [union(half) for half in halves]
             columns = counts[cells].sum() + loads[members].sum()
-            is_too_large = 8 * interfaces[cells].sum() * columns > GROUP_BYTES
+            is_too_large = 8 * interfaces[cells].sum() * columns > tuning.group_bytes
             is_cheaper = sum(map(work, halves, parts)) < work(members, cells)
             if is_cheaper or (is_too_large and min(map(len, parts)) < 0.9 * len(cells)):
                 waiting += [(halves[1], parts[1]), (halves[0], parts[0])]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dolfinx_soc._patches.localization import Localization, jittered_cholesky
-from dolfinx_soc._support import linalg
+from dolfinx_soc._support import linalg, tuning
 
 #: Patches in a sample: enough for a quantile, and few beside those that follow.
 PILOT_SIZE = 24
@@ -14,9 +14,6 @@ PILOT_SIZE = 24
 LEAST_REGULARIZATION = 3e-18
 #: This share of the functions is to stay apart, with γ this many times their squared residual.
 _QUANTILE, _MARGIN = 0.9, 2.5
-#: The error is mostly 0.3 to 10 times residual × amplification, from rods to rock. The forecast
-#: leans low, since the check catches what it lets through.
-_OPTIMISM = 0.5
 
 
 def sample_of(cells: np.ndarray, size: int) -> np.ndarray:
@@ -45,4 +42,4 @@ def expected_error(sample: Sequence[Localization], gamma: float, theta: np.ndarr
     sizes = np.sqrt(lapack.dpotri(jittered_cholesky(theta), lower=1)[0].diagonal())
     start = np.cos(np.arange(len(sizes)) ** 2.0)
     squared, _ = linalg.power_iteration(lambda x: sizes * (theta @ (sizes * x)), start, steps=6)
-    return _OPTIMISM * float(np.sqrt(np.mean(residuals**2) * squared))
+    return tuning.forecast_factor * float(np.sqrt(np.mean(residuals**2) * squared))

@@ -9,15 +9,12 @@ from dolfinx_soc._model import GalerkinModel, Options
 from dolfinx_soc._partition import even_partition
 from dolfinx_soc._planning.plan import POOR, build_first, default_target, first_plan, remedy
 from dolfinx_soc._planning.probes import is_dependent, localization_error, rounding_error
-from dolfinx_soc._support import warn
+from dolfinx_soc._support import tuning, warn
 
 #: The share of a solution that rounding may take without a word.
 _ROUNDING = 1e-2
 #: A `tol` is given up after this many remedies in a row that leave this share of the error.
 _TRIES, _NO_GAIN = 2, 0.8
-#: The target of a basis that serves only for eigenvalues. They have its square as their error,
-#: which is a tenth of the 5% that they may have.
-_FOR_MODES = 0.07
 
 
 def compressed(fine: FineProblem, options: Options, layers: int | None) -> GalerkinModel:
@@ -37,7 +34,7 @@ def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinMod
     finer = FineProblem(fine.forms, partition, model.unknowns.periodic)
     layers = int(model.layers.max()) if options.has_fixed_layers else None
     # With a shift, an eigenvalue may be a small difference of large energies.
-    target = _FOR_MODES if for_modes and not fine.shift else None
+    target = tuning.target_for_modes if for_modes and not fine.shift else None
     plan = first_plan(finer, replace(options, finest_cells=None), layers, target)
     return build_first(plan)[0] if for_modes else checked(*build_first(plan))
 

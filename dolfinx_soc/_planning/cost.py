@@ -8,23 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._fine import Numbering, fill_in
-from dolfinx_soc._patches import GROUP_BYTES, covered, is_shared_by_ranks, patch_cells, sample_of
-
-#: What a coarse cell costs besides its arithmetic, in operations that take as long.
-_OVERHEAD = 5e6
-#: A group holds about this many patches' cells, counting those that its neighbours solve again.
-_GROUP = 8
-#: The share of the global dissection that lies on one rank's way from its cells to the root.
-_TOP = 0.2
-#: For each sample a coarse cell keeps about this many unknowns, a third of them in its interior.
-_KEPT = 2.2
-#: A sample takes some seven cycles of multigrid. Each reads the matrix four times, and reading an
-#: entry takes as long as thirty operations.
-_PER_ENTRY = 840
-#: Setting up multigrid, equilibrating and projecting take as long as this many samples.
-_SETTING_UP = 15
-#: For each entry of the matrix: a copy of it, and the coarser levels.
-_MULTIGRID_BYTES = 30
+from dolfinx_soc._patches import covered, is_shared_by_ranks, patch_cells, sample_of
+from dolfinx_soc._support import tuning
 
 
 class Cost(NamedTuple):
@@ -73,8 +58,8 @@ def cost_of(
         samples: If the patches are to be posed in a sampled subspace, its number of samples.
     """
     cells = unknowns.num_cells
-    size = min(float(unknowns.offsets[-1]), _KEPT * samples * cells)
-    interface = min(unknowns.interface_sizes.mean(), 2 / 3 * _KEPT * samples)
+    size = min(float(unknowns.offsets[-1]), tuning.unknowns_per_sample * samples * cells)
+    interface = min(unknowns.interface_sizes.mean(), 2 / 3 * tuning.unknowns_per_sample * samples)
     return Cost(
         _operations(unknowns, size, interface, per_cell, reach),
         reach.patch / cells,
@@ -90,7 +75,7 @@ def _operations(
     dim = unknowns.dimension
     width = 2 * interface + per_cell
     columns = reach.patch * per_cell
-    by_cell = size * width**2 + _OVERHEAD * cells + 2 * size * width * columns
+    by_cell = size * width**2 + tuning.cell_overhead * cells + 2 * size * width * columns
     if reach.patch < cells:
         by_cell += (4 * cells * interface * reach.patch ** (1 - 1 / dim) + 3 * size) * columns**2
     solving = 2 * fill_in(interface, dim, reach.region) * _group_cells(reach) * per_cell
@@ -107,8 +92,8 @@ def _peak_bytes(
     width = 2 * interface + per_cell
     group = _group_cells(reach)
     solutions = 8 * interface * group**2 * per_cell
-    if is_local and solutions > GROUP_BYTES:
-        group = max(reach.patch, group * (GROUP_BYTES / solutions) ** 0.5)
+    if is_local and solutions > tuning.group_bytes:
+        group = max(reach.patch, group * (tuning.group_bytes / solutions) ** 0.5)
     in_group = fill_in(interface, unknowns.dimension, group)
     in_group += group * (size / cells + 2 * width * is_local) * width
     in_group += group * per_cell * (interface * group + 6 * group * per_cell)
@@ -118,7 +103,7 @@ def _peak_bytes(
 
 
 def _group_cells(reach: Reach) -> float:
-    return min(reach.region, _GROUP * reach.patch)
+    return min(reach.region, tuning.patches_per_group * reach.patch)
 
 
 def _dissected_share(unknowns: Numbering, reach: Reach) -> float:
@@ -126,7 +111,7 @@ def _dissected_share(unknowns: Numbering, reach: Reach) -> float:
     if reach.patch < unknowns.num_cells:
         return 1
     share = 1 / _ranks(unknowns)
-    return share + (1 - share) * _TOP
+    return share + (1 - share) * tuning.serial_share
 
 
 def _ranks(unknowns: Numbering) -> int:
@@ -137,6 +122,8 @@ def _ranks(unknowns: Numbering) -> int:
 def with_sampling(patches: Cost, unknowns: Numbering, matrix: PETSc.Mat, samples: int) -> Cost:
     """The cost of patches in a subspace, with that of sampling it."""
     entries, share = matrix.getInfo()["nz_used"], matrix.getLocalSize()[0] / matrix.getSize()[0]
-    nbytes = share * (_MULTIGRID_BYTES * entries + 3 * 8 * samples * matrix.getSize()[0])
-    operations = _PER_ENTRY * entries * (samples + _SETTING_UP) / _ranks(unknowns)
+    nbytes = share * (tuning.multigrid_bytes * entries + 3 * 8 * samples * matrix.getSize()[0])
+    operations = (
+        tuning.sample_time * entries * (samples + tuning.sampling_set_up) / _ranks(unknowns)
+    )
     return Cost(patches.operations + operations, patches.coverage, patches.nbytes + nbytes)

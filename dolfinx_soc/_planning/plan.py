@@ -13,46 +13,22 @@ from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, meas
 from dolfinx_soc._host import elements
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
 from dolfinx_soc._patches import ForecastMissError, Method, eccentricities, is_shared_by_ranks
-from dolfinx_soc._planning.cost import Cost, Reach, cost_of, reach_of, with_sampling
+from dolfinx_soc._planning.cost import Cost, cost_of, reach_of, with_sampling
 from dolfinx_soc._planning.probes import is_dependent
 from dolfinx_soc._sampling import expected_samples
 from dolfinx_soc._solvers import suits_multigrid
-from dolfinx_soc._support import memory
+from dolfinx_soc._support import memory, tuning
 
 #: A basis with this localization error is poor: the upper bound, which neglects it, is unsafe.
 #: It is the target for layers that the user has fixed.
 POOR = 0.03
-#: Default targets. Eigenvalues and outputs have the square of this error, and `solve` iterates it
-#: away. Three layers reach the first. In 3D they cost ten times as much as two, which reach half
-#: the second.
-_TARGET, _TARGET_IN_3D = 2e-3, 2e-2
-#: Two layers rarely reach a tighter `tol` than this.
-_BEST_OF_TWO = 1e-4
-#: Localizing pays while its time × its functions' size is below this share of the global basis's.
-#: The margin is for the check, and the risk of a remedy.
-_PAYS = 0.55
-#: Two layers leave most loads a CG step to take, which reads this many numbers per unknown. So in
-#: 3D, localizing must save more than that.
-_STEP = 300
-#: How many times the work of the local basis the global one may take: for a forecast to choose
-#: between them, and for a remedy.
-_AT_HAND, _AFFORDABLE = 2, 5
-#: A basis is nearly dependent if the pilot's residuals were some 30 times too small, and γ is
-#: their square.
-_MORE_REGULAR = 1e3
 #: Residuals below this are rounding, or the floor of γ, and more layers do not lower them.
 _RESIDUAL_FLOOR = 2e-11
-#: The least by which a layer divides the error of the paper's functions.
-_DECAY = 2.5
-#: The share of the target that the samples' test may show. It is about twice their true error.
-_SAMPLING = 0.75
-#: Sampling must win by this factor, since it gives up local updates and local correctors.
-_LESS_LOCAL = 1.3
 
 
 def default_target(unknowns: Unknowns) -> float:
     """The localization error to aim for if the user names none."""
-    return _TARGET_IN_3D if _is_3d(unknowns) else _TARGET
+    return tuning.target_solid if _is_3d(unknowns) else tuning.target
 
 
 def first_plan(
@@ -62,35 +38,45 @@ def first_plan(
 
     A `target` takes the place of the default one.
     """
-    unknowns, cells = fine.unknowns, fine.unknowns.partition.num_cells
+    unknowns = fine.unknowns
     target = POOR if options.has_fixed_layers else options.tol or target or default_target(unknowns)
-    if layers is None:
-        layers = 2 if _is_3d(unknowns) or (options.tol or 0) > _BEST_OF_TWO else 3
-    everywhere = np.full(cells, min(layers, cells))
+    everywhere = first_layers(fine, options, layers)
     require_room(unknowns, Polynomials(options.polynomials.degree))
-    count, reach = options.polynomials.count(unknowns), reach_of(unknowns, everywhere)
-    may_sample = not options.has_fixed_layers and can_be_sampled(fine.forms.a, options.method)
-    if may_sample and _sampling_pays(fine, count, reach, target):
-        fine_problem = _measured(fine, options)
+    if sampling_pays(fine, options, everywhere, target):
+        measured = _measured(fine, options)
         problem: MeasuredProblem = SampledProblem(
-            fine, fine_problem.measurements, fine_problem.options, _SAMPLING * target
+            fine, measured.measurements, measured.options, tuning.sampling_share * target
         )
-        local = cost_of(problem.numbering, count, reach)
-        _require_memory(fine, local)
+        _require_memory(fine, _cost(problem, everywhere))
     else:
-        local = cost_of(unknowns, count, reach, fine.interface_depth)
-        _require_memory(fine, local)
+        count = options.polynomials.count(unknowns)
+        reach = reach_of(unknowns, everywhere)
+        _require_memory(fine, cost_of(unknowns, count, reach, fine.interface_depth))
         problem = _measured(fine, options)
     plan = Plan(problem, everywhere, target)
-    if options.has_fixed_layers:
-        return plan
-    if (whole := _global_cost(problem, _AFFORDABLE * local.operations)) is None:
+    return plan if options.has_fixed_layers else choose_extent(plan)
+
+
+def first_layers(fine: FineProblem, options: Options, layers: int | None) -> np.ndarray:
+    """For each coarse cell, the user's number or the one that mostly reaches the target."""
+    if layers is None:
+        is_loose = (options.tol or 0) > tuning.two_layers_reach
+        layers = 2 if _is_3d(fine.unknowns) or is_loose else 3
+    cells = fine.unknowns.num_cells
+    return np.full(cells, min(layers, cells))
+
+
+def choose_extent(plan: Plan) -> Plan:
+    """A plan for local functions, or the global basis where localizing does not pay."""
+    problem = plan.problem
+    local = _cost(problem, plan.layers)
+    if (whole := _global_cost(problem, tuning.global_affordable * local.operations)) is None:
         return plan
     if not _pays(problem, local, whole) or problem.lacks_bound():
         return _global(plan)
-    is_at_hand = whole.operations <= _AT_HAND * local.operations
-    if is_at_hand and not options.tol and not is_shared_by_ranks(problem.numbering):
-        return plan._replace(give_up_beyond=target)
+    is_at_hand = whole.operations <= tuning.global_at_hand * local.operations
+    if is_at_hand and not problem.options.tol and not is_shared_by_ranks(problem.numbering):
+        return plan._replace(give_up_beyond=plan.target)
     return plan
 
 
@@ -111,19 +97,21 @@ def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | 
     problem, tol = model.problem, model.options.tol
     plan, steadier = Plan(problem, model.layers, model.target), None
     if model.is_global:
-        finer = problem.with_accuracy(_SAMPLING * model.target / error)
+        finer = problem.with_accuracy(tuning.sampling_share * model.target / error)
         return plan._replace(problem=finer) if finer else None
     if model.regularizations is not None and is_dependent(model):
-        steadier = plan._replace(regularizations=_MORE_REGULAR * model.regularizations)
+        steadier = plan._replace(
+            regularizations=tuning.regularization_growth * model.regularizations
+        )
     if model.options.has_fixed_layers:
         return steadier
 
     is_super = model.options.method.localization == "super"
-    more = 1 if is_super else math.ceil(math.log(error / model.target, _DECAY))
+    more = 1 if is_super else math.ceil(math.log(error / model.target, tuning.decay_per_layer))
     grown = _largest(residuals, 0.5 * model.target / error)
     layers = np.minimum(model.layers + more * grown, len(grown))
     present, larger = _cost(problem, model.layers), _cost(problem, layers)
-    budget = np.inf if tol else _AFFORDABLE * present.operations
+    budget = np.inf if tol else tuning.global_affordable * present.operations
     whole = _global_cost(problem, budget)
     # A `tol` has further tries, and so can afford to stay local for as long as that pays.
     is_lost = error > POOR and (model.layers.max() > 2 or not tol)
@@ -146,10 +134,13 @@ def _require_memory(fine: FineProblem, cost: Cost) -> None:
     memory.require(fine.comm, cost.nbytes, "This compression", cure)
 
 
-def _sampling_pays(fine: FineProblem, count: int, reach: Reach, target: float) -> bool:
+def sampling_pays(fine: FineProblem, options: Options, layers: np.ndarray, target: float) -> bool:
     """Whether sampling beats fine patches, if a quarter of the memory is worth twice the time."""
+    if options.has_fixed_layers or not can_be_sampled(fine.forms.a, options.method):
+        return False
     unknowns, comm, size = fine.unknowns, fine.comm, elements.num_components(fine.V)
-    samples = expected_samples(unknowns.dimension, size, _SAMPLING * target)
+    count, reach = options.polynomials.count(unknowns), reach_of(unknowns, layers)
+    samples = expected_samples(unknowns.dimension, size, tuning.sampling_share * target)
 
     def price(cost: Cost) -> float:
         fits = not memory.shortage(comm, cost.nbytes)
@@ -160,7 +151,7 @@ def _sampling_pays(fine: FineProblem, count: int, reach: Reach, target: float) -
         for most in (np.inf, samples)
     )
     sampled = [with_sampling(cost, unknowns, fine.matrix, samples) for cost in sampled]
-    return _LESS_LOCAL * min(map(price, sampled)) < min(map(price, plain))
+    return tuning.sampling_margin * min(map(price, sampled)) < min(map(price, plain))
 
 
 def _cost(problem: MeasuredProblem, layers: np.ndarray | None) -> Cost:
@@ -181,9 +172,9 @@ def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
 def _pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
     saved = (1 - local.coverage) * problem.measurements.offsets[-1]
     saved *= problem.numbering.offsets[-1] / problem.fine.unknowns.offsets[-1]
-    if _is_3d(problem.fine.unknowns) and saved < _STEP:
+    if _is_3d(problem.fine.unknowns) and saved < tuning.least_saving_solid:
         return False
-    return local.operations * local.coverage < _PAYS * whole.operations
+    return local.operations * local.coverage < tuning.localizing_pays * whole.operations
 
 
 def _global(plan: Plan) -> Plan:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from enum import Enum
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -15,27 +15,20 @@ from dolfinx_soc._solvers.multigrid import Multigrid
 from dolfinx_soc._solvers.reference_norms import ReferenceNorms
 from dolfinx_soc._solvers.schwarz import Schwarz
 from dolfinx_soc._solvers.system import System, suits_multigrid
-from dolfinx_soc._support import Report, allreduce, memory, options
+from dolfinx_soc._support import Report, allreduce, memory, options, tuning
 
-#: Times, in the operations that a dense factorisation does meanwhile: a step of CG and a
-#: compression, for each entry of A; and a back-substitution, for each entry of the factor.
-_STEP, _COMPRESSION, _SUBSTITUTION = 100, 1e5, 50
-#: No iteration is given up before these steps, and no trial takes more than those.
-_FEWEST_STEPS, _LONGEST_TRIAL = 50, 250
 #: Rounding in a factor is mended in so many steps, or not at all.
 _REFINEMENTS = 8
 #: The solves whose spare digits add up to those of a trial.
 _UNCALIBRATED = 3
-#: A factor that is not needed must fit this many times.
-_MARGIN = 2
 
 
 class Workload(Enum):
-    """The solves to come. Its value is the steps of multigrid that a factor may cost at once."""
+    """The solves to come."""
 
-    FEW = 15
-    MANY = 200
-    SAMPLES = -1  # in a compression, which is to stay far smaller than a factor
+    FEW = auto()
+    MANY = auto()
+    SAMPLES = auto()  # in a compression, which is to stay far smaller than a factor
 
 
 class FineSolver:
@@ -86,9 +79,9 @@ class FineSolver:
         """The same, with the eigenvalue that bounds its errors. A stall leaves that at zero."""
         preconditioner = self.preconditioner
         if self._factor is None and not self._is_calibrated:
-            steps = min(self._patience(), _LONGEST_TRIAL)
+            steps = min(self._patience(), tuning.longest_calibration)
             preconditioner.calibrate(steps)
-            is_needed = self._workload is Workload.SAMPLES or steps < _LONGEST_TRIAL
+            is_needed = self._workload is Workload.SAMPLES or steps < tuning.longest_calibration
             if not preconditioner.lowest and is_needed:
                 self._give_way(has_stalled=True)
             self._is_calibrated = True
@@ -134,7 +127,7 @@ class FineSolver:
             return preconditioner(load)
         bounds = ErrorBounds(preconditioner, load)
         # The error lies between √(r·Br) and its bound, and mostly below their geometric mean.
-        if bounds.reduce_by(tolerance * preconditioner.lowest**0.25, _LONGEST_TRIAL):
+        if bounds.reduce_by(tolerance * preconditioner.lowest**0.25, tuning.longest_calibration):
             return bounds.correction
         self._give_way(has_stalled=True)
         return self.preconditioner(load)
@@ -189,7 +182,7 @@ class FineSolver:
             smoother = shared.smoother
             self._is_calibrated = shared.system.matrix == system.matrix
             lowest = shared.lowest * self._is_calibrated
-        elif suits_multigrid(system.rows.a):
+        elif self._suits_multigrid:
             with self._report.phase("multigrid"):
                 smoother = Multigrid(system)
         elif coarse and unknowns:
@@ -201,6 +194,10 @@ class FineSolver:
         self._iteration = Preconditioner(system, smoother, coarse, lowest, monitor)
 
     @property
+    def _suits_multigrid(self) -> bool:
+        return tuning.may_use_multigrid and suits_multigrid(self.system.rows.a)
+
+    @property
     def _prefers_factor(self) -> bool:
         return self._has_stalled or self._is_factor_cheap
 
@@ -209,11 +206,12 @@ class FineSolver:
         if self._workload is Workload.SAMPLES:
             return False
         per_entry = self._cost.operations / self.system.num_entries
-        if per_entry > _STEP * self._workload.value:
-            can_iterate = suits_multigrid(self.system.rows.a)
-            if can_iterate or (self._coarse and per_entry > _COMPRESSION):
-                return False
-        return self._factor_fits
+        is_few = self._workload is Workload.FEW
+        steps = tuning.factor_steps_few if is_few else tuning.factor_steps_many
+        if per_entry < tuning.step_time * steps:
+            return self._factor_fits
+        prefers_schwarz = self._coarse is not None and per_entry > tuning.compression_time
+        return not (self._suits_multigrid or prefers_schwarz) and self._factor_fits
 
     @cached_property
     def _cost(self) -> FactorCost:
@@ -221,12 +219,16 @@ class FineSolver:
 
     @cached_property
     def _factor_fits(self) -> bool:
-        return not memory.shortage(self.system.comm, _MARGIN * self._cost.nbytes)
+        return not memory.shortage(self.system.comm, tuning.factor_margin * self._cost.nbytes)
 
     def _patience(self) -> int:
         """The steps after which one run of CG would have paid for a factor."""
-        steps = self._cost.operations / (_STEP * self.system.num_entries)
-        return int(np.clip(steps, _FEWEST_STEPS, MOST_STEPS)) if self._factor_fits else MOST_STEPS
+        steps = self._cost.operations / (tuning.step_time * self.system.num_entries)
+        return (
+            int(np.clip(steps, tuning.fewest_steps, MOST_STEPS))
+            if self._factor_fits
+            else MOST_STEPS
+        )
 
     def _factorize(self, job: str) -> None:
         cure = "Use a coarser mesh, a lower contrast, or more machines"
@@ -267,8 +269,8 @@ class FineSolver:
         limited = accuracy._replace(max_steps=min(accuracy.max_steps, patience))
         solution = converge(bounds, x, load, lifting, limited if self._factor_fits else accuracy)
         self._num_solves += 1
-        spent = solution.num_steps * _STEP * self.system.num_entries
-        self._lost += max(spent - _SUBSTITUTION * self._cost.entries, 0)
+        spent = solution.num_steps * tuning.step_time * self.system.num_entries
+        self._lost += max(spent - tuning.substitution_time * self._cost.entries, 0)
         has_stalled = solution.num_steps >= patience or not solution.is_accurate
         is_cut_short = accuracy.max_steps <= solution.num_steps < patience
         if not has_stalled or is_cut_short or not self._factor_fits:

@@ -44,6 +44,7 @@ from dolfinx_soc._support.refusals import (
 )
 from dolfinx_soc._support.report import AccuracyWarning, Report, warn
 from dolfinx_soc._support.threads import blas_lock, one_thread
+from dolfinx_soc._support.tuning import tuning
 
 __all__ = [
     "AUTOMATIC_ORDERING",
@@ -88,5 +89,6 @@ __all__ = [
     "stack_rows",
     "stop_if_interrupted",
     "sum_rows",
+    "tuning",
     "warn",
 ]

@@ -11,7 +11,6 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 
 import dolfinx_soc as soc
-from dolfinx_soc._api import repeated_solves
 from dolfinx_soc._solvers import FineSolver
 
 import common
@@ -97,8 +96,8 @@ def test_the_stress_in_a_plate_that_expands_freely():
 
 
 @pytest.mark.parametrize("solver", ["multigrid", "factor"])
-def test_tolerances(monkeypatch, solver):
-    use_solver(monkeypatch, solver)
+def test_tolerances(tune, solver):
+    use_solver(tune, solver)
     p = problem()
 
     def error(**options):
@@ -112,8 +111,8 @@ def test_tolerances(monkeypatch, solver):
 
 
 @pytest.mark.serial
-def test_an_iteration_in_a_time_loop_starts_from_its_last_solutions(monkeypatch):
-    use_solver(monkeypatch, "multigrid")
+def test_an_iteration_in_a_time_loop_starts_from_its_last_solutions(tune):
+    use_solver(tune, "multigrid")
     p, steps = problem(n=48), []
     ours, theirs, v = fem.Function(p.V), fem.Function(p.V), ufl.TestFunction(p.V)
     a = materials.mass(p.V) + 1e-4 * p.a
@@ -131,8 +130,8 @@ def test_an_iteration_in_a_time_loop_starts_from_its_last_solutions(monkeypatch)
     ("solver", "options"),
     [("factor", {}), ("multigrid", {}), ("factor", {"rtol": None}), ("factor", {"layers": 3})],
 )
-def test_changed_coefficients_and_values_are_followed(monkeypatch, compressions, solver, options):
-    use_solver(monkeypatch, solver)
+def test_changed_coefficients_and_values_are_followed(tune, compressions, solver, options):
+    use_solver(tune, solver)
     p = problem(contrast=10)
     p.k.x.array[:], given = 0, p.k.x.array.copy()
     linear = soc.LinearProblem(p.a, p.L, bcs=p.bcs, **options)
@@ -206,8 +205,8 @@ def test_a_step_that_is_the_difference_of_two_large_times():
 
 @pytest.mark.parametrize("solver", ["factor", "multigrid"])
 @pytest.mark.parametrize("term", ["advection", "waves"])
-def test_a_form_that_stops_being_definite_takes_the_options(monkeypatch, solver, term):
-    use_solver(monkeypatch, solver)
+def test_a_form_that_stops_being_definite_takes_the_options(tune, solver, term):
+    use_solver(tune, solver)
     p = problem(contrast=1)
     u, v, c = ufl.TrialFunction(p.V), ufl.TestFunction(p.V), fem.Constant(p.V.mesh, 0.0)
     a = p.a + c * (u.dx(0) if term == "advection" else -u) * v * ufl.dx
@@ -272,10 +271,10 @@ def test_periodic_and_singular_forms_follow_their_coefficients(compressions, opt
     assert len(compressions) == 1
 
 
-def test_it_compresses_once_multigrid_has_cost_as_much(monkeypatch, compressions, caplog):
-    use_solver(monkeypatch, "multigrid")
-    monkeypatch.setattr(repeated_solves, "_COMPRESSION", 20)
-    monkeypatch.setattr(repeated_solves, "_WITH_BASIS", 3)
+def test_it_compresses_once_multigrid_has_cost_as_much(tune, compressions, caplog):
+    use_solver(tune, "multigrid")
+    tune(compression_in_multigrid_steps=20)
+    tune(steps_with_basis=3)
     p, rng = problem(contrast=1e4), np.random.default_rng(0)
     linear = soc.LinearProblem(p.a, p.L, bcs=p.bcs)
     with caplog.at_level(logging.INFO, "dolfinx_soc"):

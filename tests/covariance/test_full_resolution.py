@@ -8,7 +8,6 @@ from dolfinx import fem, mesh
 from scipy.spatial.distance import cdist
 
 import dolfinx_soc as soc
-from dolfinx_soc._covariance import vecchia
 
 from problems import comm, difference, unit_mesh, whole
 
@@ -54,9 +53,9 @@ def covariance_of(field):
 
 
 @pytest.fixture(autouse=True)
-def few_dense_places(monkeypatch):
+def few_dense_places(tune):
     """So that small meshes reach the sparse part."""
-    monkeypatch.setattr(vecchia, "_DENSE", 150)
+    tune(dense_places=150)
 
 
 def field_on(cell, n, kernel, element=("Lagrange", 1), communicator=comm):

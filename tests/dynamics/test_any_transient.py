@@ -108,9 +108,9 @@ def seeds(count, parallel):
 
 
 @pytest.mark.parametrize("seed", seeds(35, 7))
-def test_no_first_order_output_is_silently_wrong(seed, monkeypatch):
+def test_no_first_order_output_is_silently_wrong(seed, tune):
     if seed % 4 == 3:
-        never_diagonalise(monkeypatch)
+        never_diagonalise(tune)
     results = list(first_order_errors(seed))
     assert all(error < 1e-2 or has_warned for error, has_warned in results), results
     assert not any(has_warned and error < 1e-3 for error, has_warned in results) or seed % 4 == 3
@@ -118,9 +118,9 @@ def test_no_first_order_output_is_silently_wrong(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [s for s in seeds(18, 4) if KINDS[s.values[0] % 5] != "initial"])
-def test_no_second_order_output_is_silently_wrong(seed, monkeypatch):
+def test_no_second_order_output_is_silently_wrong(seed, tune):
     if seed % 4 == 3:
-        never_diagonalise(monkeypatch)
+        never_diagonalise(tune)
     results = list(second_order_errors(seed))
     assert all(error < 0.05 or has_warned for error, has_warned in results), results
     # The basis resolves the longest pulse, but its steps excite any wave at a point or a support.

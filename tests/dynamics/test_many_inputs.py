@@ -71,8 +71,8 @@ def test_a_whole_job_integrates_each_form_once(monkeypatch):
 
 
 @pytest.mark.parametrize(("count", "dt"), [(100, 1e-2), (3, 1e-2), (3, 2e-5)])
-def test_a_sampled_operator_takes_few_inputs_and_many(monkeypatch, count, dt):
-    always_sample(monkeypatch)
+def test_a_sampled_operator_takes_few_inputs_and_many(tune, count, dt):
+    always_sample(tune)
     p, rng = problem(n=36, squares=18, contrast=10), np.random.default_rng(0)
     ports = [soc.point_load(p.V, point) for point in rng.uniform(0.1, 0.9, (count, 2))]
     model, signals = p.compress(9).reduced_model(ports, ports), rng.random((20, count))

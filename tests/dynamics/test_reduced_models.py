@@ -26,9 +26,9 @@ from problems import (
 
 
 @pytest.fixture(params=["modal", "sparse"])
-def scheme(request, monkeypatch):
+def scheme(request, tune):
     if request.param == "sparse":
-        never_diagonalise(monkeypatch)
+        never_diagonalise(tune)
     return request.param
 
 
@@ -130,9 +130,9 @@ def test_any_step_is_stable(scheme, order, damping):
         assert y[-1] == pytest.approx(static)
 
 
-def test_the_sparse_schemes_have_their_order(monkeypatch):
+def test_the_sparse_schemes_have_their_order(tune):
     _, model, initial, mode = rod()
-    never_diagonalise(monkeypatch)
+    never_diagonalise(tune)
     for order, start, exact, rate in (
         (1, initial, 3 * np.exp(-(np.pi**2) / 2), 3),
         (2, (initial, mode), 1 / np.pi, 4),

@@ -149,9 +149,9 @@ def test_outputs_that_nothing_reaches_warn():
 
 
 @pytest.mark.parametrize("is_large", [False, True])
-def test_a_short_pulse_warns_and_a_long_one_is_right(is_large, monkeypatch):
+def test_a_short_pulse_warns_and_a_long_one_is_right(is_large, tune):
     if is_large:
-        never_diagonalise(monkeypatch)
+        never_diagonalise(tune)
     V, *_ = rectangle((1, 1), (36, 36))
     (a, m), ports = weighted(V, 1, 1), [[soc.point_load(V, x)] for x in ((0.4, 0.4), (0.75, 0.6))]
     op, t = soc.compress(a, bcs=left_side(V)), 0.005 * np.arange(600)[:, None]
@@ -167,8 +167,8 @@ def test_a_short_pulse_warns_and_a_long_one_is_right(is_large, monkeypatch):
 
 
 @pytest.mark.parametrize(("dt", "steps"), [(100, 3), (1, 20), (0.1, 100), (0.01, 100)])
-def test_a_large_model_damps_with_alpha_alone(dt, steps, monkeypatch):
-    never_diagonalise(monkeypatch)
+def test_a_large_model_damps_with_alpha_alone(dt, steps, tune):
+    never_diagonalise(tune)
     V, _, v = line(1, 256)
     (a, m), bcs, ports = (
         weighted(V, 1, 1),
@@ -276,8 +276,8 @@ def test_a_users_own_loop_does_not_drift(is_wave, dt):
     assert np.abs(whole(past) - exact).max() < 1e-3 * np.abs(exact).max()
 
 
-def test_solve_starts_from_u_and_writes_into_it(monkeypatch):
-    use_solver(monkeypatch, "schwarz")
+def test_solve_starts_from_u_and_writes_into_it(tune):
+    use_solver(tune, "schwarz")
     p = problem()
     p.bcs[0].g.x.array[:] = 1e-3
     op, u, point = p.compress(8), fem.Function(p.V), soc.point_load(p.V, (0.3, 0.4))

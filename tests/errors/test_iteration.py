@@ -86,8 +86,8 @@ def test_the_estimate_is_sharp(contrast):
 
 @pytest.mark.serial
 @pytest.mark.parametrize(("kind", "cells", "contrast"), [("diffusion", 8, 1000), ("plate", 4, 10)])
-def test_iteration_counts_are_small_and_flat(monkeypatch, kind, cells, contrast):
-    use_solver(monkeypatch, "schwarz")
+def test_iteration_counts_are_small_and_flat(tune, kind, cells, contrast):
+    use_solver(tune, "schwarz")
     counts = []
     for coarse in (4, 16):
         p = problem(kind, n=coarse * cells, squares=coarse * cells // 2, contrast=contrast)
@@ -127,8 +127,8 @@ def test_a_zero_load_needs_no_steps():
     assert np.allclose(op.solve(zero, rtol=1e-9).x.array, 3, rtol=1e-9)
 
 
-def test_failure_to_converge_raises(monkeypatch):
-    use_solver(monkeypatch, "schwarz")
+def test_failure_to_converge_raises(tune):
+    use_solver(tune, "schwarz")
     p = problem()
     with pytest.raises(RuntimeError, match="did not converge: after 2 steps"):
         p.compress(4).solve(p.L, rtol=1e-12, max_iterations=2)

@@ -204,8 +204,8 @@ def test_fixed_layers_keep_their_own_error_and_no_other():
     assert common.energy_error(p.a, op.solve(point), exact) < p.error(op.solve(p.L))
 
 
-def test_a_correction_that_is_cut_short_warns(monkeypatch):
-    use_solver(monkeypatch, "schwarz")
+def test_a_correction_that_is_cut_short_warns(tune):
+    use_solver(tune, "schwarz")
     p = problem(contrast=1e4)
     with pytest.warns(soc.AccuracyWarning, match="may be above 1%.*max_iterations"):
         p.compress(4).solve(p.k * ufl.TestFunction(p.V).dx(0) * ufl.dx, max_iterations=1)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import dolfinx_soc as soc
-from dolfinx_soc._planning import plan
 
 import common
 import spe10
@@ -23,8 +22,8 @@ def channelled(communicator=comm):
 
 
 @pytest.fixture
-def too_large_to_be_global(monkeypatch):
-    monkeypatch.setattr(plan, "_AFFORDABLE", 0)
+def too_large_to_be_global(tune):
+    tune(global_affordable=0)
 
 
 def plain_error(p, op):
@@ -59,9 +58,9 @@ def test_saving_loading_and_updating_keep_the_modes(folder, too_large_to_be_glob
 
 
 @pytest.mark.parametrize("may_be_global", [True, False])
-def test_rock_in_3d(data, monkeypatch, may_be_global):
+def test_rock_in_3d(data, tune, may_be_global):
     if not may_be_global:
-        monkeypatch.setattr(plan, "_AFFORDABLE", 0)
+        tune(global_affordable=0)
     kx, kz = (spe10.read_permeability(data("spe10.npz"), name=name) for name in ("kx", "kz"))
     k, a, L, bcs = spe10.pressure_drop_3d(kx[35:47, :48, :12], kz[35:47, :48, :12])
     op = soc.compress(a, soc.partition_box(k.function_space.mesh, (2, 8, 2)), bcs=bcs)

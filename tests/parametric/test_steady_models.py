@@ -11,7 +11,6 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_soc as soc
-from dolfinx_soc._parametric import training
 
 import common
 import materials
@@ -56,8 +55,8 @@ def test_a_tight_tolerance_is_met(kind, tol):
     assert max(max(family.errors(model, mu)) for mu in drawn(model, 3)) < 1.5 * tol
 
 
-def test_samples_from_multigrid_serve_too(monkeypatch):
-    use_solver(monkeypatch, "multigrid")
+def test_samples_from_multigrid_serve_too(tune):
+    use_solver(tune, "multigrid")
     family = families.discs()
     model = family.model()
     assert family.errors(model, drawn(model, 1)[0])[0] < 1.5e-2
@@ -141,9 +140,9 @@ def test_a_model_does_not_depend_on_the_ranks():
     assert shared(mu)[0] == pytest.approx(families.blocks().fine(mu[0])[0], rel=3e-3)
 
 
-def test_whole_solutions_give_way_to_local_spaces(monkeypatch):
-    monkeypatch.setattr(training, "_FEW_PARAMETERS", 100)
-    monkeypatch.setattr(training, "_MOST_FUNCTIONS", 20)
+def test_whole_solutions_give_way_to_local_spaces(tune):
+    tune(few_parameters=100)
+    tune(most_whole_solutions=20)
     family = families.blocks()
     model = family.model()
     assert len(model._stored.projected.elements) == 16

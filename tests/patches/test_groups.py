@@ -5,8 +5,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from dolfinx_soc._patches import grouping
-
 from problems import comm, dense, difference, ignore_accuracy, problem
 
 pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
@@ -14,20 +12,20 @@ pytestmark = pytest.mark.filterwarnings(ignore_accuracy)
 
 @pytest.mark.parametrize(("kind", "n", "coarse"), [("diffusion", 64, 16), ("plate", 50, 10)])
 @pytest.mark.slow
-def test_groups_of_any_size_agree_with_single_patches(monkeypatch, kind, n, coarse):
+def test_groups_of_any_size_agree_with_single_patches(tune, kind, n, coarse):
     p = problem(kind, n=n, squares=n // 2, contrast=10)
     p.L.coefficients()[0].x.array[:] = 1  # which leaves only the localization error
     errors = []
     for nbytes in (1e9, 1e6, 1):
-        monkeypatch.setattr(grouping, "GROUP_BYTES", nbytes)
+        tune(group_bytes=nbytes)
         errors.append(p.error(p.compress(coarse, layers=3).solve(p.L, correct=False)))
     single = p.compress(coarse, layers=3, patch_solver="saddle")
     assert len(set(errors)) == 3
     assert max(errors) < 10 * p.error(single.solve(p.L, correct=False)) < 1e-3
 
 
-def test_several_groups_give_one_result_on_any_number_of_ranks(monkeypatch):
-    monkeypatch.setattr(grouping, "GROUP_BYTES", 3e5)
+def test_several_groups_give_one_result_on_any_number_of_ranks(tune):
+    tune(group_bytes=3e5)
 
     def solution(communicator):
         p = problem(cell="triangle", n=48, squares=24, communicator=communicator)

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 import ufl
 
 import dolfinx_soc as soc
-from dolfinx_soc._basis import coarse
-from dolfinx_soc._patches import eccentricities, fronts, gather, grouping
+from dolfinx_soc._patches import eccentricities, fronts, gather
 
 import materials
 from problems import always_sample, change, comm, dense, difference, free_dofs, problem
@@ -17,10 +16,10 @@ from problems import always_sample, change, comm, dense, difference, free_dofs, 
 
 @pytest.mark.quick
 @pytest.mark.parametrize("is_large", [True, False])
-def test_a_whole_job_is_as_good_as_on_one_rank(monkeypatch, folder, is_large):
+def test_a_whole_job_is_as_good_as_on_one_rank(tune, folder, is_large):
     if is_large:
-        monkeypatch.setattr(grouping, "_WORTH_SHARING", 0)
-        monkeypatch.setattr(coarse, "_REPLICATED", 0)
+        tune(shared_from_unknowns=0)
+        tune(replicated_entries=0)
 
     def job(communicator, path):
         p = problem(n=64, squares=32, communicator=communicator)
@@ -45,10 +44,10 @@ def test_a_whole_job_is_as_good_as_on_one_rank(monkeypatch, folder, is_large):
 
 @pytest.mark.quick
 @pytest.mark.parametrize("layers", [2, 100])
-def test_no_cell_is_condensed_twice(monkeypatch, layers):
+def test_no_cell_is_condensed_twice(tune, monkeypatch, layers):
     calls, condense = [], fronts.CondensedCell.condense
-    monkeypatch.setattr(grouping, "_WORTH_SHARING", 0)
-    monkeypatch.setattr(grouping, "GROUP_BYTES", 1e5)
+    tune(shared_from_unknowns=0)
+    tune(group_bytes=1e5)
     monkeypatch.setattr(
         fronts.CondensedCell, "condense", lambda *a: calls.append(1) or condense(*a)
     )
@@ -72,8 +71,8 @@ def test_the_global_basis_is_the_papers(kind, cells):
     assert p.error(op.solve(p.L, correct=False)) < 1e-8
 
 
-def test_ranks_that_have_nothing_to_do_take_part(monkeypatch, folder):
-    monkeypatch.setattr(grouping, "_WORTH_SHARING", 0)
+def test_ranks_that_have_nothing_to_do_take_part(tune, folder):
+    tune(shared_from_unknowns=0)
     p = problem(n=24, squares=12)
     p.compress(8, layers=2).save(folder / "op")
     op = soc.load(folder / "op", p.a, bcs=p.bcs)
@@ -91,7 +90,7 @@ def test_ranks_that_have_nothing_to_do_take_part(monkeypatch, folder):
     )
     for is_sampled in (False, True):
         if is_sampled:
-            always_sample(monkeypatch)
+            always_sample(tune)
         soc.compress(p.a, one_cell, shift="auto").save(folder / "op")
         free = soc.load(folder / "op", p.a)
         assert free.estimate(free.solve(pull + push), pull + push) < 1e-2
@@ -99,8 +98,8 @@ def test_ranks_that_have_nothing_to_do_take_part(monkeypatch, folder):
         assert p.error(ours.solve()) < 1e-5
 
 
-def test_a_large_plate_differs_between_ranks_by_its_localization_error(monkeypatch):
-    monkeypatch.setattr(grouping, "_WORTH_SHARING", 0)
+def test_a_large_plate_differs_between_ranks_by_its_localization_error(tune):
+    tune(shared_from_unknowns=0)
 
     def solution(communicator):
         p = problem("plate", n=36, squares=18, contrast=10, communicator=communicator)

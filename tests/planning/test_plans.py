@@ -10,7 +10,6 @@ from dolfinx import fem, mesh
 import dolfinx_soc as soc
 from dolfinx_soc._errors import correction
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._planning import plan
 
 import common
 import materials
@@ -69,8 +68,8 @@ def test_what_localizes_stays_local(kind, n, coarse, builds):
     assert op.layers.max() == 3
 
 
-def test_one_remedy_is_all_and_what_is_left_is_told(builds, monkeypatch):
-    monkeypatch.setattr(plan, "_global_cost", lambda *_: None)
+def test_one_remedy_is_all_and_what_is_left_is_told(builds, tune):
+    tune(global_affordable=0)
     a, L, bcs = made("anisotropy", 0.375)
     partition = soc.partition_box(a.arguments()[0].ufl_function_space().mesh, (12, 12))
     with pytest.warns(soc.AccuracyWarning, match=r"at least .*`solve` iterates that away.*`tol`"):

@@ -7,10 +7,7 @@ from dolfinx import fem, mesh
 from scipy.linalg import eigh
 
 import dolfinx_soc as soc
-from dolfinx_soc._model import sampled_problem
-from dolfinx_soc._partition import partition
-from dolfinx_soc._planning import plan
-from dolfinx_soc._solvers import fine_solver, multigrid
+from dolfinx_soc._solvers import multigrid
 
 import common
 import materials
@@ -30,8 +27,8 @@ from problems import (
 
 
 @pytest.fixture(autouse=True)
-def _sampling(monkeypatch):
-    always_sample(monkeypatch)
+def _sampling(tune):
+    always_sample(tune)
 
 
 def cube(kind="diffusion", n=15, **options):
@@ -93,8 +90,8 @@ def test_a_mass_form_and_its_modes():
 
 
 @pytest.mark.slow
-def test_many_modes_come_from_finer_cells(monkeypatch):
-    monkeypatch.setattr(partition, "_SAMPLED_ACROSS", 2)
+def test_many_modes_come_from_finer_cells(tune):
+    tune(cells_across_sampled=2)
     p = problem("diffusion", "hexahedron", 24, contrast=1)
     op = soc.compress(p.a, bcs=p.bcs)
     values, modes = op.eigenpairs(11, correct=False)
@@ -131,8 +128,8 @@ def test_periodic_cells(monkeypatch):
     assert common.energy_error(a, op.solve(load), plain.solve(load, rtol=1e-8)) < 1e-2
 
 
-def test_small_cells_keep_their_neumann_bound(monkeypatch):
-    monkeypatch.setattr(sampled_problem, "_FACTORED_ACROSS", 7)
+def test_small_cells_keep_their_neumann_bound(tune):
+    tune(neumann_nodes_across=7)
     p = cube()
     op, well = p.compress(3), soc.point_load(p.V, (0.3, 0.4, 0.5))
     assert p.error(op.solve(p.L)) < 1e-2
@@ -151,8 +148,8 @@ def test_the_plan_samples_only_large_solids(monkeypatch, n, is_sampled):
     assert op.estimate(op.solve(p.L, correct=False), p.L) < 2e-2
 
 
-def test_local_functions(monkeypatch):
-    monkeypatch.setattr(plan, "_global_cost", lambda *_: None)
+def test_local_functions(tune):
+    tune(global_affordable=0)
     p = problem("diffusion", "hexahedron", 21, squares=7)
     op = p.compress(7)
     assert op.layers.max() == 2
@@ -181,9 +178,9 @@ def test_a_time_step_is_solved_to_eight_digits():
 
 
 @pytest.mark.parametrize("fallback", ["MUMPS", "GAMG"])
-def test_where_multigrid_stalls_or_hypre_is_absent(monkeypatch, fallback):
+def test_where_multigrid_stalls_or_hypre_is_absent(tune, monkeypatch, fallback):
     if fallback == "MUMPS":
-        monkeypatch.setattr(fine_solver, "_LONGEST_TRIAL", 3)
+        tune(longest_calibration=3)
     else:
         monkeypatch.setattr(multigrid, "_BOOMERAMG", multigrid._GAMG)
     p = cube()

@@ -29,9 +29,9 @@ def stepped(rates, inputs, signals, dt):
 
 
 @pytest.fixture(params=["modes", "steps"])
-def either_way(request, monkeypatch):
+def either_way(request, tune):
     if request.param == "steps":
-        never_diagonalise(monkeypatch)
+        never_diagonalise(tune)
 
 
 @pytest.mark.parametrize("dt", [0.1, 1e-4, 1e4])

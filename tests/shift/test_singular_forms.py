@@ -241,8 +241,8 @@ def test_saving_and_updating(folder, shift):
         assert op.eigenpairs(2)[0][1] == pytest.approx(eigh(dense(p.a), dense(m))[0][1], rel=1e-2)
 
 
-def test_a_sampled_body_floats_too(monkeypatch):
-    always_sample(monkeypatch)
+def test_a_sampled_body_floats_too(tune):
+    always_sample(tune)
     p = problem(cell="hexahedron", n=10, squares=5)
     L = soc.point_load(p.V, (0.2, 0.3, 0.4)) - soc.point_load(p.V, (0.9, 0.5, 0.5))
     op = soc.compress(p.a, soc.partition_box(p.V.mesh, (3, 3, 3)), shift="auto")

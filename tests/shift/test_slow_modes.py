@@ -36,8 +36,8 @@ def pinned_solution(a, L, V, points):
 @pytest.mark.parametrize(
     ("solver", "soft"), [("factor", 1e-7), ("factor", 1e-4), ("factor", 1e-9), ("multigrid", 1e-7)]
 )
-def test_the_slowest_rate_through_a_seal(monkeypatch, solver, soft):
-    use_solver(monkeypatch, solver)
+def test_the_slowest_rate_through_a_seal(tune, solver, soft):
+    use_solver(tune, solver)
     _, a = sealed("quadrilateral", 100, soft)
     line = fem.functionspace(mesh.create_unit_interval(comm, 100), ("Lagrange", 1))
     k = materials.cellwise(line.mesh, lambda x: np.where(abs(x[0] - 0.5) < 0.1, soft, 1))
@@ -49,8 +49,8 @@ def test_the_slowest_rate_through_a_seal(monkeypatch, solver, soft):
 @pytest.mark.parametrize(
     ("solver", "soft"), [("factor", 1e-8), ("factor", 1e-5), ("multigrid", 1e-8), ("schwarz", 1e-8)]
 )
-def test_a_flow_through_a_seal(monkeypatch, solver, soft):
-    use_solver(monkeypatch, solver)
+def test_a_flow_through_a_seal(tune, solver, soft):
+    use_solver(tune, solver)
     V, a = sealed("triangle", 40, soft)
     L = (ufl.SpatialCoordinate(V.mesh)[0] - 0.5) * ufl.TestFunction(V) * ufl.dx
     exact = pinned_solution(a, L, V, [((0, 0), ())])

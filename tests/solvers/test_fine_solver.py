@@ -8,7 +8,6 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_soc as soc
-from dolfinx_soc._solvers import FineSolver, fine_solver
 from dolfinx_soc._solvers.factor import FactorCost
 from dolfinx_soc._solvers.multigrid import Multigrid
 
@@ -34,8 +33,8 @@ def noise(p):
         ("factor", "plate"),
     ],
 )
-def test_solves_estimates_and_modes(monkeypatch, solver, kind):
-    use_solver(monkeypatch, solver)
+def test_solves_estimates_and_modes(tune, solver, kind):
+    use_solver(tune, solver)
     p = problem(kind, n=24, squares=12, unit=1e-15)
     p.bcs[0].g.x.array[:] = 1e13 * p.V.tabulate_dof_coordinates()[:, 0].repeat(p.V.dofmap.bs)
     p = p._replace(L=p.L + ufl.inner(p.L.coefficients()[0], ufl.TestFunction(p.V)) * ufl.ds)
@@ -65,8 +64,8 @@ def test_a_smooth_load_makes_no_factor_and_rough_ones_share_one(caplog):
 
 
 @pytest.mark.parametrize("kind", ["diffusion", "elasticity"])
-def test_a_solid_iterates_until_a_factor_would_have_paid(monkeypatch, kind):
-    monkeypatch.setattr(FineSolver, "_is_factor_cheap", False)
+def test_a_solid_iterates_until_a_factor_would_have_paid(tune, kind):
+    tune(factor_steps_few=0, factor_steps_many=0)
     p = problem(kind, "hexahedron", n=10, squares=5)
     op, steps = p.compress(2), []
     for _ in range(4):
@@ -75,9 +74,9 @@ def test_a_solid_iterates_until_a_factor_would_have_paid(monkeypatch, kind):
     assert steps[0] > 5 and steps[-1] == 1
 
 
-def test_an_iteration_that_stalls_gives_way_to_a_factor(monkeypatch):
-    monkeypatch.setattr(FineSolver, "_is_factor_cheap", False)
-    monkeypatch.setattr(fine_solver, "_FEWEST_STEPS", 2)
+def test_an_iteration_that_stalls_gives_way_to_a_factor(tune):
+    tune(factor_steps_few=0, factor_steps_many=0)
+    tune(fewest_steps=2)
     p = problem()
     linear = soc.LinearProblem(p.a, p.L, bcs=p.bcs)
     for _ in range(2):
@@ -120,8 +119,8 @@ def flat_solid():
     return p._replace(bcs=common.fixed_boundary(p.V, lambda x: x[0] < 1e-9))
 
 
-def test_multigrid_on_flat_cells_stays_sparse_and_hands_over(monkeypatch):
-    always_sample(monkeypatch)
+def test_multigrid_on_flat_cells_stays_sparse_and_hands_over(tune, monkeypatch):
+    always_sample(tune)
     sizes, set_up = [], Multigrid.__init__
 
     def recorded(self, system):
@@ -138,8 +137,8 @@ def test_multigrid_on_flat_cells_stays_sparse_and_hands_over(monkeypatch):
 
 
 @pytest.mark.parametrize("breakdown", [np.nan, None])
-def test_a_cycle_that_does_not_converge_gives_no_answer(monkeypatch, breakdown):
-    monkeypatch.setattr(FineSolver, "_is_factor_cheap", False)
+def test_a_cycle_that_does_not_converge_gives_no_answer(tune, monkeypatch, breakdown):
+    tune(factor_steps_few=0, factor_steps_many=0)
     monkeypatch.setattr(Multigrid, "__call__", lambda _, residual: (breakdown or 1) * residual)
     p = problem(n=64, contrast=1e8)
     assert p.error(soc.LinearProblem(p.a, p.L, bcs=p.bcs).solve()) < 1e-6

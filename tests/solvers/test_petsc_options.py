@@ -36,8 +36,8 @@ def printed(capfd):
 @pytest.mark.parametrize(
     "solver", ["factor", pytest.param("multigrid", marks=pytest.mark.quick), "schwarz"]
 )
-def test_the_fine_solvers_monitor(monkeypatch, capfd, solver):
-    use_solver(monkeypatch, solver)
+def test_the_fine_solvers_monitor(tune, capfd, solver):
+    use_solver(tune, solver)
     p = problem()
     op = p.compress(4)
     with given(soc_fine_ksp_monitor=None):
@@ -61,8 +61,8 @@ def test_options_reach_mumps(capfd, prefix):
 
 
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="this PETSc has no hypre")
-def test_options_reach_hypre(monkeypatch, capfd):
-    use_solver(monkeypatch, "multigrid")
+def test_options_reach_hypre(tune, capfd):
+    use_solver(tune, "multigrid")
     p = problem()
     with given(soc_fine_ksp_view=None, soc_fine_pc_hypre_boomeramg_strong_threshold=0.321):
         assert p.error(soc.LinearProblem(p.a, p.L, bcs=p.bcs).solve()) < 1e-5

@@ -45,9 +45,9 @@ def put_together(path, header, records):
 
 
 @pytest.fixture(params=["whole", "factored"])
-def saved(folder, request, monkeypatch):
+def saved(folder, request, tune):
     if request.param == "factored":
-        always_sample(monkeypatch)
+        always_sample(tune)
     p, path = problem(n=9, squares=3), folder / "op"
     m = materials.mass(p.V, p.k)
     p.compress(3, mass=m).save(path)

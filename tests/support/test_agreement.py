@@ -11,7 +11,6 @@ import scipy.sparse.linalg
 
 import dolfinx_soc as soc
 from dolfinx_soc import plot
-from dolfinx_soc._dynamics import Projection
 from dolfinx_soc._support import linalg, mpi
 
 from problems import comm, ignore_accuracy, problem
@@ -44,7 +43,7 @@ def replace_everywhere(monkeypatch, old, new):
 
 
 @pytest.mark.filterwarnings(ignore_accuracy)
-def test_every_factorisation_runs_inside_agreed(monkeypatch):
+def test_every_factorisation_runs_inside_agreed(tune, monkeypatch):
     depth, inside, outside, agreed = [0], set(), set(), mpi.agreed
 
     @contextmanager
@@ -73,7 +72,7 @@ def test_every_factorisation_runs_inside_agreed(monkeypatch):
         op = p.compress(6, **options)
         op.sample(0), op.eigenpairs(2), op.eigenpairs(2, rtol=1e-3)
         for is_exact in (True, False):
-            monkeypatch.setattr(Projection, "is_exact_in_time", is_exact)
+            tune(most_diagonalised=np.inf if is_exact else 0, dense_from_fill=1)
             model = op.reduced_model([point], [point])
             model.harmonic([1]), model.transient([[1]], 1e-4, initial=op.solve(point)).function(0)
     soc.compress_kernel(soc.matern(1.5, 0.3), p.V).eigenpairs(2)
