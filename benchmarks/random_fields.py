@@ -65,7 +65,7 @@ def fields(name: str, n: int) -> dict[str, Any]:
         "first": compression + first,
         "sample": in_turn(21, lambda: field.sample(rng))[0],
         "peer": timed(lambda: peer(x, seed=int(rng.integers(1000))), 2 if n < 500 else 1)[0],
-        "error": np.abs(field._sampler._covariance(probes) - exact).max(),
+        "error": np.abs(field._vecchia_factor._covariance(probes) - exact).max(),
         "memory": memory,
     }
 

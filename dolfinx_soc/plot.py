@@ -75,7 +75,7 @@ def solution(
     """
     with agreed(check.communicator(u)):
         check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
-    return _draw(u.function_space.mesh, *_sampled(u), ax, label, "viridis", log)
+    return _draw(u.function_space.mesh, *_tabulate(u), ax, label, "viridis", log)
 
 
 @collective_on("u")
@@ -89,7 +89,7 @@ def error(u: fem.Function, reference: fem.Function, ax: Axes | None = None) -> A
     difference = fem.Function(u.function_space)
     difference.x.array[:] = u.x.array - reference.x.array
     colours = "magma" if u.ufl_shape else "RdBu_r"
-    return _draw(u.function_space.mesh, *_sampled(difference), ax, "error", colours)
+    return _draw(u.function_space.mesh, *_tabulate(difference), ax, "error", colours)
 
 
 @collective_on("op")
@@ -99,7 +99,7 @@ def basis_function(
     """Draw one basis function, or with `log` its magnitude."""
     psi = op.basis_function(index)
     colours = "magma" if log or psi.ufl_shape else "RdBu_r"
-    return _draw(op.partition.mesh, *_sampled(psi), ax, "|ψ|" if log else "ψ", colours, log)
+    return _draw(op.partition.mesh, *_tabulate(psi), ax, "|ψ|" if log else "ψ", colours, log)
 
 
 @collective_on("op")
@@ -129,7 +129,7 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _sampled(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
+def _tabulate(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
     """Reference points that resolve the element, and the values there in each owned cell."""
     V = u.function_space
     if V.ufl_element().is_mixed:

@@ -110,6 +110,10 @@ class CompressedBase(ABC):
     @property
     def rank(self) -> int:
         """The number of basis functions."""
+        return self._basis_size
+
+    @property
+    def _basis_size(self) -> int:
         return int(self._blocks.ranges[-1])
 
     @property
@@ -125,14 +129,14 @@ class CompressedBase(ABC):
             with petsc.destroying(on_unknowns):
                 return petsc.product(self._unknowns.prolongation, on_unknowns)
 
-        return self._cached("basis", build)
+        return self._get_or_build("basis", build)
 
     @property
     def measurements(self) -> PETSc.Mat:
         """C: one row per measurement, zero in the Dirichlet columns. Built on first use."""
 
         def build() -> PETSc.Mat:
-            mean = petsc.transposed(self._unknowns.prolongation)
+            mean = petsc.transpose_copy(self._unknowns.prolongation)
             weights = PETSc.Vec().createWithArray(
                 1 / self._unknowns.multiplicities(), comm=self._comm
             )
@@ -140,7 +144,7 @@ class CompressedBase(ABC):
                 mean.diagonalScale(weights)
                 return petsc.product(self._measurements.matrix, mean)
 
-        return self._cached("measurements", build)
+        return self._get_or_build("measurements", build)
 
     @as_compressed
     def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
@@ -163,14 +167,14 @@ class CompressedBase(ABC):
         for start in range(0, len(loads), BATCH):
             source, target = loads[start : start + BATCH], results[start : start + BATCH]
             work = source if positions is not None else unknowns.restrict(source)
-            coarse = self._blocks.project(null.balanced(work) if null else work, positions)
+            coarse = self._blocks.project(null.remove_net_force(work) if null else work, positions)
             require_finite_load(unknowns, coarse)
             if positions is not None:
                 self._blocks.combine(self._coarse_solve(coarse), target, positions)
                 target[:, unknowns.fixed] = 0
             else:
                 self._blocks.combine(self._coarse_solve(coarse), work)
-                unknowns.extend(null.removed(work) if null else work, target)
+                unknowns.extend(null.remove_motion(work) if null else work, target)
         petsc.mark_written(x)
 
     @as_compressed
@@ -185,7 +189,7 @@ class CompressedBase(ABC):
         require_same(self._comm, form=is_bilinear)
         if not is_bilinear:
             values = blocks.project(assemble_load(unknowns, form))
-            vector = PETSc.Vec().createMPI((len(values), self.rank), comm=self._comm)
+            vector = PETSc.Vec().createMPI((len(values), self._basis_size), comm=self._comm)
             vector.array_w[:] = values
             return vector
         with agreed(self._comm):
@@ -212,11 +216,11 @@ class CompressedBase(ABC):
                     "imaginary parts one by one."
                 )
             values = np.asarray(given, dtype=np.float64)
-            if values.shape == (self.rank,) and not is_vector:
+            if values.shape == (self._basis_size,) and not is_vector:
                 values = values[start:end]
             if values.shape != (end - start,):
                 raise ValueError(
-                    f"The coefficients have the wrong size, {values.shape}. Pass {self.rank} "
+                    f"The coefficients have the wrong size, {values.shape}. Pass {self._basis_size} "
                     "numbers, or a vector laid out as those from `reduce`."
                 )
             if not np.isfinite(values).all():
@@ -227,10 +231,11 @@ class CompressedBase(ABC):
     def basis_function(self, index: int) -> fem.Function:
         """One column of Ψ, which DOLFINx's writers take. Columns go coarse cell by coarse cell."""
         with agreed(self._comm):
-            if check.integer("index", index, 0) >= self.rank:
-                raise ValueError(f"`index` must be below the rank, {self.rank}, not {index}.")
+            size = self._basis_size
+            if check.integer("index", index, 0) >= size:
+                raise ValueError(f"`index` must be below the rank, {size}, not {index}.")
         require_same(self._comm, index=int(index))
-        function = self.expand(np.arange(self.rank) == index)
+        function = self.expand(np.arange(self._basis_size) == index)
         function.name = f"psi_{index}"
         return function
 
@@ -269,22 +274,25 @@ class CompressedBase(ABC):
         while batch := list(islice(waiting, BATCH)):
             yield np.array(batch)
 
-    def _eigenpair_count(self, n: int) -> int:
+    def _check_eigenpair_count(self, n: int) -> int:
         with agreed(self._comm):
-            if check.integer("n", n, 1) > self.rank:
-                raise ValueError(
-                    f"The basis has {self.rank} functions, too few for {n} eigenpairs. "
-                    "Ask for fewer, or compress with more coarse cells."
-                )
-        require_same(self._comm, n=int(n))
-        self._require_memory(2 * int(n), f"{n} eigenpairs")
-        return int(n)
+            n = check.integer("n", n, 1)
+        require_same(self._comm, n=n)
+        return n
+
+    def _require_room_for_eigenpairs(self, n: int) -> None:
+        if n > self._basis_size:
+            raise ValueError(
+                f"The basis has {self._basis_size} functions, too few for {n} eigenpairs. "
+                "Ask for fewer, or compress with more coarse cells."
+            )
+        self._require_memory(2 * n, f"{n} eigenpairs")
 
     def _require_memory(self, num_vectors: int, wanted: str) -> None:
         nbytes = 8.0 * num_vectors * self._unknowns.num_dofs
         memory.require(self._comm, nbytes, f"Solving for {wanted}", "Ask for fewer at a time")
 
-    def _cached(self, name: str, build: Callable[[], Any]) -> Any:
+    def _get_or_build(self, name: str, build: Callable[[], Any]) -> Any:
         if name not in self._cache:
             with collective(self._comm):
                 self._cache[name] = build()
@@ -296,7 +304,8 @@ class CompressedBase(ABC):
         megabytes = float(f"{self._blocks.total_bytes / 1e6:.3g}")
         seconds = ", ".join(f"{name} {time:.2f} s" for name, time in self._report.seconds.items())
         return (
-            f"<{type(self).__name__}: rank {self.rank} for {self._unknowns.offsets[-1]} unknowns, "
+            f"<{type(self).__name__}: rank {self._basis_size} "
+            f"for {self._unknowns.offsets[-1]} unknowns, "
             f"layers {low if low == high else f'{low} to {high}'}, "
             f"memory {megabytes:g} MB; times: {seconds}>"
         )

@@ -12,7 +12,7 @@ from dolfinx import fem
 from scipy.linalg import eigh
 
 from dolfinx_soc._api.compressed_base import CompressedBase
-from dolfinx_soc._api.conditioned_field import ConditionedField, checked_measurements
+from dolfinx_soc._api.conditioned_field import ConditionedField, check_measurements
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._covariance import (
     MOST_FUNCTIONS,
@@ -24,8 +24,8 @@ from dolfinx_soc._covariance import (
     KernelMatrix,
     Kriging,
     Places,
-    Sampler,
     Traits,
+    VecchiaFactor,
     captured_variance,
     partition_for,
 )
@@ -43,7 +43,7 @@ from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, require_partition
 from dolfinx_soc._planning import POOR
-from dolfinx_soc._spectra import sampling, spectrum
+from dolfinx_soc._spectra import gaussian, spectrum
 from dolfinx_soc._support import (
     Report,
     agreed,
@@ -61,9 +61,12 @@ from dolfinx_soc._support import (
 _ENOUGH = 0.9
 #: A basis resolves a principal component for each of so many functions.
 _PER_COMPONENT = 4
-#: The share of the covariance that localization may lose; and may on default cells, which aim no
-#: higher. On a line layers cost next to nothing, and go on to the best that the basis size allows.
-_VISIBLE, _VISIBLE_BY_DEFAULT, _ON_A_LINE = 1e-3, POOR, 1e-7
+#: The share of the covariance that localization may lose.
+_LOSS = 1e-3
+#: That share on default cells, which aim no higher.
+_LOSS_BY_DEFAULT = POOR
+#: On a line layers cost next to nothing, and go on to the best that the basis size allows.
+_LOSS_ON_A_LINE = 1e-7
 
 #: Gives the same field with more functions, if the limit on the default ones has cut it short.
 _Larger = Callable[[], "CompressedKernel | None"]
@@ -89,7 +92,7 @@ class CompressedKernel(CompressedBase):
         self._rows, self._largest = ideal.measurements, ideal.spectrum[-1]
         self._functions, self._gram, self._layers = basis.blocks, basis.gram, basis.layers
         # The covariance is ΨFFᵀΨᵀ.
-        self._factor, self._owned = basis.projected(ideal.inverse_root), basis.owned
+        self._factor, self._owned = basis.project(ideal.inverse_root), basis.owned
         self.captured_variance = captured_variance(ideal, basis.blocks, self._factor)
 
     @property
@@ -128,12 +131,14 @@ class CompressedKernel(CompressedBase):
         This is a diagnostic: it applies the fine kernel matrix some dozens of times.
         """
 
-        def missed(load: np.ndarray) -> np.ndarray:
+        def apply_difference(load: np.ndarray) -> np.ndarray:
             return self._matrix.product(sp.csr_array(load[:, None])).times(
                 np.ones(1)
             ) - self._covariance(load)
 
-        return spectrum.operator_norm(self._comm, self._mass, missed, 1e-12 * self._largest)
+        return spectrum.operator_norm(
+            self._comm, self._mass, apply_difference, 1e-12 * self._largest
+        )
 
     @collective_method
     def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
@@ -143,14 +148,13 @@ class CompressedKernel(CompressedBase):
         reciprocals of the eigenvalues. Where the default basis is too small for them, they come
         from a larger one.
         """
-        with agreed(self._comm):
-            check.integer("n", n, 1)
-        require_same(self._comm, n=int(n))
-        if _PER_COMPONENT * n > self.rank and (larger := self._larger()):
+        n = self._check_eigenpair_count(n)
+        if _PER_COMPONENT * n > self._basis_size and (larger := self._larger()):
             return larger.eigenpairs(n)
-        n, factor = self._eigenpair_count(n), self._factor
+        self._require_room_for_eigenpairs(n)
+        factor = self._factor
         covariance = factor.T @ (self._gram.toarray() @ factor)
-        wanted = self.rank - n, self.rank - 1
+        wanted = self._basis_size - n, self._basis_size - 1
         variances, vectors = from_root(self._comm, eigh, covariance, subset_by_index=wanted)
         if variances[0] < 1e-14 * variances[-1]:
             raise ValueError(f"Eigenvalue {n} of this kernel is lost in rounding. Ask for fewer.")
@@ -177,9 +181,9 @@ class CompressedKernel(CompressedBase):
             subgrid = check.flag("subgrid", subgrid)
         require_same(self._comm, subgrid=subgrid)
         if subgrid:
-            noise = sampling.white_noise(self._comm, rng, len(self._places))
-            return self._places.function(self._sampler(noise))
-        noise = sampling.white_noise(self._comm, rng, self.rank)
+            noise = gaussian.white_noise(self._comm, rng, len(self._places))
+            return self._places.function(self._vecchia_factor(noise))
+        noise = gaussian.white_noise(self._comm, rng, self._basis_size)
         if self.captured_variance < _ENOUGH and not self._has_warned:
             self._has_warned = True
             warn(
@@ -211,9 +215,9 @@ class CompressedKernel(CompressedBase):
                 values that differ at one place. Each is named by its row, counted from 0.
         """
         mesh = self.function_space.mesh
-        rows, values, noise = checked_measurements(mesh, points, values, noise, mean)
-        x, places = self._places.extended(rows)
-        data = Data.merged(places, values, noise)
+        rows, values, noise = check_measurements(mesh, points, values, noise, mean)
+        x, places = self._places.append(rows)
+        data = Data.merge(places, values, noise)
         data = data._replace(values=data.values - mean)
         return ConditionedField(self._traits.kernel, self._places, x, data, float(mean))
 
@@ -223,9 +227,9 @@ class CompressedKernel(CompressedBase):
         return Places(zero, self._nodes, from_root(self._comm, self._traits.metric))
 
     @cached_property
-    def _sampler(self) -> Sampler:
+    def _vecchia_factor(self) -> VecchiaFactor:
         with self._report.phase("subgrid"):
-            return Sampler(self._places, Kriging(self._traits.kernel, self._places.x, Data()))
+            return VecchiaFactor(self._places, Kriging(self._traits.kernel, self._places.x, Data()))
 
     def __repr__(self) -> str:
         captured = f", captured variance {self.captured_variance:.1%}; times"
@@ -293,16 +297,16 @@ def compress_kernel(
     traits = Traits(kernel, V)
     build = partial(_compress, traits, V, compiler, layers, tol, degree, localization)
     if partition is not None:
-        return build(_VISIBLE, partition)
+        return build(_LOSS, partition)
     cells_for = partial(partition_for, traits, V, math.comb(degree + V.mesh.topology.dim, degree))
     usual = cells_for(USUAL_FUNCTIONS)
 
     @cache
     def larger() -> CompressedKernel | None:
         finer = cells_for(MOST_FUNCTIONS)
-        return build(_VISIBLE_BY_DEFAULT, finer) if len(finer) > len(usual) else None
+        return build(_LOSS_BY_DEFAULT, finer) if len(finer) > len(usual) else None
 
-    return build(_VISIBLE_BY_DEFAULT, usual, larger)
+    return build(_LOSS_BY_DEFAULT, usual, larger)
 
 
 def _compress(
@@ -320,10 +324,10 @@ def _compress(
     comm, report = V.mesh.comm, Report(V.mesh.comm)
     unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), compiler)
     require_room(unknowns, polynomials := Polynomials(degree))
-    rank = len(partition) * polynomials.count(unknowns)
+    basis_size = len(partition) * polynomials.count(unknowns)
     nodes = V.dofmap.index_map.size_global / comm.size
     cure = "Use fewer coarse cells, a lower `degree` or a coarser mesh"
-    memory.require(comm, 8.0 * (150 * nodes + 10 * rank**2), "This compression", cure)
+    memory.require(comm, 8.0 * (150 * nodes + 10 * basis_size**2), "This compression", cure)
 
     compile_once(comm, compiler.jit_options)
     with report.phase("kernel"):
@@ -331,15 +335,17 @@ def _compress(
         ideal = IdealSpace(KernelMatrix(traits, unknowns, tol, report), measurements)
     with report.phase("patches"):
         return CompressedKernel(
-            traits, ideal, _localized(ideal, layers, tol, localization, visible), report, larger
+            traits, ideal, _localize(ideal, layers, tol, localization, visible), report, larger
         )
 
 
-def _localized(
+def _localize(
     ideal: IdealSpace, layers: int | None, tol: float | None, localization: str, visible: float
 ) -> KernelBasis:
     smallest, largest = ideal.spectrum[[0, -1]]
-    first, visible = (1, _ON_A_LINE) if ideal.unknowns.V.mesh.topology.dim == 1 else (2, visible)
+    first, visible = (
+        (1, _LOSS_ON_A_LINE) if ideal.unknowns.V.mesh.topology.dim == 1 else (2, visible)
+    )
     basis, limit = (
         KernelBasis(ideal, first if layers is None else layers, localization),
         POOR * largest,
@@ -350,7 +356,7 @@ def _localized(
             more = basis.layers + 1 + basis.layers // 3
             del basis
             basis = KernelBasis(ideal, more, localization)
-        limit = target if tol else max(target, _VISIBLE * largest)
+        limit = target if tol else max(target, _LOSS * largest)
     if basis.error > limit:
         warn(
             f"The basis is poor: localization loses {basis.error / largest:.1e} of the "

@@ -27,15 +27,14 @@ from dolfinx_soc._fine import (
     values_of,
 )
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._planning import on_finer_cells, updated
+from dolfinx_soc._planning import on_finer_cells, update_model
 from dolfinx_soc._solvers import MOST_STEPS, Accuracy
-from dolfinx_soc._spectra import fine_eigenpairs, modes, sampling, spectrum, static_model
+from dolfinx_soc._spectra import fine_eigenpairs, gaussian, modes, spectrum, static_model
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import (
     NotConvergedError,
     NotEnoughMemoryError,
     agreed,
-    anywhere,
     check,
     collective_method,
     require_same,
@@ -43,7 +42,7 @@ from dolfinx_soc._support import (
 )
 
 #: A basis resolves about one mode for so many of its functions.
-_PER_MODE = 3
+_FUNCTIONS_PER_MODE = 3
 
 
 class CompressedOperator(CompressedBase):
@@ -78,7 +77,7 @@ class CompressedOperator(CompressedBase):
     @property
     def _static(self) -> GalerkinModel:
         """The model for solves, which is for the form without its shift."""
-        return self._cached("static", partial(static_model, self._model))
+        return self._get_or_build("static", partial(static_model, self._model))
 
     @property
     def _null_space(self) -> NullSpace | None:
@@ -140,7 +139,7 @@ class CompressedOperator(CompressedBase):
         elif correct:
             (x,) = solve_as_promised(model, load[None], lifting, max_iterations, start)
         else:
-            x = model.solve(model.admitted(load), lifting)
+            x = model.solve(model.project_onto_range(load), lifting)
         return self._unknowns.function(x, dirichlet, u)
 
     @as_compressed
@@ -162,7 +161,7 @@ class CompressedOperator(CompressedBase):
             for x in (
                 solve_as_promised(model, batch, lifting)
                 if correct
-                else model.solve(model.admitted(batch), lifting)
+                else model.solve(model.project_onto_range(batch), lifting)
             )
         ]
 
@@ -189,7 +188,7 @@ class CompressedOperator(CompressedBase):
                 atol=1e-10 * np.abs(values).max(initial=0),
             ):
                 raise ValueError("`u` does not have the present Dirichlet values. Solve again.")
-        load = model.admitted(assemble_load(unknowns, L, dirichlet))
+        load = model.project_onto_range(assemble_load(unknowns, L, dirichlet))
         return estimate(model.solver, unknowns.pick(values), load, model.fine.lifting(dirichlet))
 
     @collective_method
@@ -252,30 +251,32 @@ class CompressedOperator(CompressedBase):
                 within 1%. False gives the Galerkin values, and a warning there.
 
         Warns:
-            AccuracyWarning: If such a doubt is left: without `correct`, or if iterating fails.
+            AccuracyWarning: If a value may still be off: without `correct`, or if iterating fails.
         """
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
-            n, correct = check.integer("n", n, 1), check.flag("correct", correct)
+            correct = check.flag("correct", correct)
         require_same(self._comm, rtol=rtol, correct=correct)
-        if anywhere(self._comm, n > self.rank / _PER_MODE) and (finer := self._finer()):
+        n = self._check_eigenpair_count(n)
+        if n > self._basis_size / _FUNCTIONS_PER_MODE and (finer := self._finer()):
             return finer.eigenpairs(n, rtol=rtol, correct=correct)
-        n, model, doubt = self._eigenpair_count(n), self._model, None
+        self._require_room_for_eigenpairs(n)
+        model, warning = self._model, None
         mass = model.fine.mass_matrix
         values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
         functions = self._blocks.combine(coefficients)
         if rtol is None and not model.fine.has_indefinite_mass:
-            doubt = modes.Resolution(model, mass).doubt_of_modes(values, functions)
+            warning = modes.Resolution(model, mass).warning_for(values, functions)
         else:
             values, functions = fine_eigenpairs(model, values, functions, rtol or 1.0)
-        if doubt and (finer := self._finer()):
+        if warning and (finer := self._finer()):
             return finer.eigenpairs(n, correct=correct)
-        if doubt and correct:
+        if warning and correct:
             with suppress(NotEnoughMemoryError, NotConvergedError):  # too many, or too slow
                 values, functions = fine_eigenpairs(model, values, functions)
-                doubt = None
-        if doubt:
-            warn(doubt)
+                warning = None
+        if warning:
+            warn(warning)
         return values - model.fine.shift, [self._unknowns.function(x) for x in functions]
 
     @as_compressed
@@ -307,10 +308,10 @@ class CompressedOperator(CompressedBase):
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
         """
-        noise = sampling.white_noise(self._comm, rng, self.rank)
-        root = self._cached("root", lambda: sampling.InverseRoot(self._static.coarse))
+        noise = gaussian.white_noise(self._comm, rng, self._basis_size)
+        root = self._get_or_build("root", lambda: gaussian.InverseRoot(self._static.coarse))
         x, null = self._blocks.combine(root(noise)), self._null_space
-        return self._unknowns.function(null.removed(x) if null else x)
+        return self._unknowns.function(null.remove_motion(x) if null else x)
 
     @collective_method
     def update(self) -> int:
@@ -323,7 +324,7 @@ class CompressedOperator(CompressedBase):
         Returns:
             The number of patches rebuilt.
         """
-        self._model, count = updated(self._model)
+        self._model, count = update_model(self._model)
         self._unknowns = self._model.unknowns
         self._cache.clear()
         PETSc.garbage_cleanup(self._comm)
@@ -341,14 +342,16 @@ class CompressedOperator(CompressedBase):
     def _finer(self) -> "CompressedOperator | None":
         """This on finer coarse cells, for modes that a default partition is too coarse for."""
         if not self._model.problem.is_local:  # then a basis that reduced models could share is dear
-            model = self._cached("for modes", partial(on_finer_cells, self._model, for_modes=True))
+            model = self._get_or_build(
+                "for modes", partial(on_finer_cells, self._model, for_modes=True)
+            )
         else:
             model = self._refiner()()
         return CompressedOperator(model) if model else None
 
     def _refiner(self) -> Callable[[], GalerkinModel | None]:
         """Builds that model when it is first asked for, and holds on to the present state."""
-        return self._cached("refiner", lambda: cache(partial(on_finer_cells, self._model)))
+        return self._get_or_build("refiner", lambda: cache(partial(on_finer_cells, self._model)))
 
     @contextmanager
     def _as_compressed(self) -> Iterator[None]:

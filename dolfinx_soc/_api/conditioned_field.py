@@ -7,9 +7,9 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_soc._covariance import Data, Kernel, Kriging, Places, Sampler
-from dolfinx_soc._host import checked_points, require_in_mesh
-from dolfinx_soc._spectra import sampling
+from dolfinx_soc._covariance import Data, Kernel, Kriging, Places, VecchiaFactor
+from dolfinx_soc._host import check_points, require_in_mesh
+from dolfinx_soc._spectra import gaussian
 from dolfinx_soc._support import (
     agreed,
     check,
@@ -67,20 +67,20 @@ class ConditionedField:
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
         """
-        noise = sampling.white_noise(self._places.comm, rng, self._kriging.x.shape[1])
-        return self._places.function(self._mean + self._sampler(noise))
+        noise = gaussian.white_noise(self._places.comm, rng, self._kriging.x.shape[1])
+        return self._places.function(self._mean + self._vecchia_factor(noise))
 
     @cached_property
-    def _sampler(self) -> Sampler:
-        return Sampler(self._places, self._kriging)
+    def _vecchia_factor(self) -> VecchiaFactor:
+        return VecchiaFactor(self._places, self._kriging)
 
 
-def checked_measurements(
+def check_measurements(
     mesh: Mesh, points: npt.ArrayLike, values: npt.ArrayLike, noise: npt.ArrayLike, mean: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rows of points in the mesh, and a value and an error for each."""
     with agreed(mesh.comm):
-        x = checked_points(mesh, points)
+        x = check_points(mesh, points)
         if len(x) > _MOST_POINTS:
             raise ValueError(
                 f"`condition` takes up to {_MOST_POINTS} points, not {len(x)}. Average those that "

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_operator import CompressedOperator
-from dolfinx_soc._api.form_arguments import checked_forms, checked_periodic
+from dolfinx_soc._api.form_arguments import check_forms, check_periodic
 from dolfinx_soc._api.parametric_model import ParametricModel
 from dolfinx_soc._fine import FineProblem, Polynomials, rotations_are_free
 from dolfinx_soc._host import Compiler, inspection
@@ -20,7 +20,7 @@ from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition, default_counts, even_partition
 from dolfinx_soc._patches import Method
-from dolfinx_soc._planning import can_be_sampled, compressed
+from dolfinx_soc._planning import build_model, can_be_sampled
 from dolfinx_soc._storage import is_parametric, load_model, load_parametric
 from dolfinx_soc._support import Report, agreed, check, collective_on, require_same
 
@@ -64,7 +64,7 @@ def compress(
             fields "0" (the unknowns) and "1" (the multipliers).
         periodic: The axes along which the mesh's bounding box wraps around; or for a cell that is
             no box, the lattice vectors, one per row. Opposite faces need matching nodes. A
-            Dirichlet value on one copy of a node holds for all its copies.
+            Dirichlet value on one image of a node holds for all its images.
         mass: A symmetric form, such as ``rho * inner(u, v) * dx``. It takes the place of L² in the
             eigenpairs, reduced models and the compression error. It may be semidefinite, as one is
             that leaves out rotations or has only gradients. If not, it weights the measurements.
@@ -83,9 +83,9 @@ def compress(
     comm = check.communicator(a, partition)
     with agreed(comm):
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
-        forms = checked_forms(a, mass, bcs, compiler, partition)
+        forms = check_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
-        forms, axes = forms._replace(shift=_shift(shift)), checked_periodic(a, periodic, V)
+        forms, axes = forms._replace(shift=_shift(shift)), check_periodic(a, periodic, V)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = None if degree is None else check.integer("degree", degree, 0)
@@ -119,7 +119,7 @@ def compress(
             polynomials = Polynomials(0, rotations_are_free(fine.stiffness))
     is_fixed = layers is not None
     options = Options(polynomials, method, report, tol, is_fixed, is_free and not is_fixed, finest)
-    operator = CompressedOperator(compressed(fine, options, layers))
+    operator = CompressedOperator(build_model(fine, options, layers))
     report.info("%r", operator)
     return operator
 
@@ -168,9 +168,7 @@ def load(
         return model
     assert a is not None
     with agreed(comm):
-        forms = checked_forms(
-            a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options)
-        )
+        forms = check_forms(a, mass, bcs, Compiler(entity_maps, form_compiler_options, jit_options))
         _method("super", None, petsc_options)
     require_same(comm, mass=mass is None)
     compile_once(comm, jit_options)

@@ -12,7 +12,7 @@ from dolfinx_soc._partition import require_partition
 from dolfinx_soc._support import check, require_mumps
 
 
-def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: Any = None) -> Forms:
+def check_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: Any = None) -> Forms:
     """The forms and conditions, if they and any partition are such as we take."""
     compiler.require_valid()
     V = inspection.space_of(a, compiler.entity_maps)
@@ -30,7 +30,7 @@ def checked_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: An
     return Forms(a, mass, conditions, compiler)
 
 
-def checked_periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic:
+def check_periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic:
     """The axes or the lattice vectors."""
     dim, wanted = V.mesh.geometry.dim, "a tuple of axes, such as (0, 1), or lattice vectors in rows"
     check.instance("periodic", periodic, (tuple, list, range, np.ndarray), wanted)

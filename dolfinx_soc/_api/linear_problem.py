@@ -53,14 +53,14 @@ class LinearProblem(fem_petsc.LinearProblem):
         petsc_options: For a form that is not symmetric and positive definite. For one that is, a
             ``ksp_rtol`` replaces `rtol`, but beside ``preonly`` it only tightens it.
         form_compiler_options: As for DOLFINx's class.
-        jit_options: Likewise.
+        jit_options: As for DOLFINx's class.
         rtol: The relative error against the fine solution, as far as rounding allows. None gives
             the 1% of `CompressedOperator.solve`, which is enough for displacements but not for
             stresses.
         petsc_options_prefix: As for DOLFINx's class, but it may be left out.
-        P: Likewise.
-        kind: Likewise.
-        entity_maps: Likewise.
+        P: As for DOLFINx's class.
+        kind: As for DOLFINx's class.
+        entity_maps: As for DOLFINx's class.
         **options: Any other argument of `compress`.
     """
 

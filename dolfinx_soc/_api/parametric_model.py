@@ -12,7 +12,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_soc._api.form_arguments import checked_forms, checked_periodic
+from dolfinx_soc._api.form_arguments import check_forms, check_periodic
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._fine import Load, Loads
 from dolfinx_soc._host import Compiler
@@ -24,6 +24,7 @@ from dolfinx_soc._parametric import (
     ParametricDynamics,
     SmallSolver,
     build,
+    require_mesh,
     stationary_model,
 )
 from dolfinx_soc._partition import Partition
@@ -73,9 +74,9 @@ def parametric(
         dt: For a model in time, the shortest step. See `ParametricModel.at`.
         partition: The coarse cells. By default they follow the regions.
         periodic: As for `compress`.
-        entity_maps: Likewise.
-        form_compiler_options: Likewise.
-        jit_options: Likewise.
+        entity_maps: As for `compress`.
+        form_compiler_options: As for `compress`.
+        jit_options: As for `compress`.
 
     Raises:
         ValueError, TypeError: On every rank, with the cause and the cure.
@@ -93,9 +94,9 @@ def parametric(
     comm = check.communicator(a, partition)
     with agreed(comm):
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
-        forms = checked_forms(a, mass, bcs, compiler, partition)
+        forms = check_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
-        axes, tol = checked_periodic(a, periodic, V), check.tolerance("tol", tol)
+        axes, tol = check_periodic(a, periodic, V), check.tolerance("tol", tol)
         dt = None if dt is None else check.positive("dt", dt)
         if mass is not None and dt is None:
             raise ValueError("`mass` is for a model in time. Pass its shortest step as `dt` too.")
@@ -169,18 +170,18 @@ class ParametricModel:
         Warns:
             AccuracyWarning: If they are outside the bounds.
         """
-        return self._solver.outputs(self._checked(mu), self._shape)
+        return self._solver.outputs(self._check_mu(mu), self._shape)
 
     def jacobian(self, mu: npt.ArrayLike) -> np.ndarray:
         """The exact derivative of ``model(mu)``, with a last axis for the parameters."""
-        return self._solver.derivatives(self._checked(mu), None, self._shape)
+        return self._solver.derivatives(self._check_mu(mu), None, self._shape)
 
     def gradient(self, mu: npt.ArrayLike, weights: npt.ArrayLike) -> np.ndarray:
         """The derivative of ``(weights * model(mu)).sum()``, for the price of one more solve.
 
         For a batch it has a row for each, and `weights` may have a leading axis too.
         """
-        mu, given = self._checked(mu), _doubles("weights", weights)
+        mu, given = self._check_mu(mu), _doubles("weights", weights)
         shape = mu.shape[:-1] + self._shape
         if given.shape != shape:
             try:
@@ -194,14 +195,14 @@ class ParametricModel:
     @collective_method
     def solve(self, mu: npt.ArrayLike) -> Any:
         """A list with the field for each input, or one field for a bare load. It is collective."""
-        fields, _, coefficients = self._solved("solve", mu)
+        fields, _, coefficients = self._solve_coefficients("solve", mu)
         functions = fields.functions(coefficients)
         return functions if self._stored.has_input_axis else functions[0]
 
     @collective_method
     def estimate(self, mu: npt.ArrayLike) -> float:
         """The worst relative error in energy of those fields, by a fine solve. It is collective."""
-        fields, mu, coefficients = self._solved("estimate", mu)
+        fields, mu, coefficients = self._solve_coefficients("estimate", mu)
         return fields.error(mu, coefficients)
 
     @one_thread()
@@ -215,7 +216,7 @@ class ParametricModel:
             raise ValueError(
                 "This model is for steady states. Pass the shortest step to `parametric` as `dt`."
             )
-        if (mu := self._checked(mu)).ndim > 1:
+        if (mu := self._check_mu(mu)).ndim > 1:
             raise ValueError("`at` takes one `mu` at a time. Call it for each row.")
         return ReducedModel(
             ParametricDynamics(self._solver, self._fields, mu.copy(), scales, self.error)
@@ -251,7 +252,7 @@ class ParametricModel:
             f"error {self.error:.1e}>"
         )
 
-    def _checked(self, mu: Any) -> np.ndarray:
+    def _check_mu(self, mu: Any) -> np.ndarray:
         array = _doubles("mu", mu)
         if array.shape[-1] != self._size or array.ndim > 2:
             raise ValueError(
@@ -260,14 +261,11 @@ class ParametricModel:
             )
         return array
 
-    def _solved(self, call: str, given: Any) -> tuple[Fields, np.ndarray, np.ndarray]:
+    def _solve_coefficients(self, call: str, given: Any) -> tuple[Fields, np.ndarray, np.ndarray]:
         """The mesh's part of the model, the parameters, and each input's coefficients."""
-        if (fields := self._fields) is None:
-            raise ValueError(
-                f"A loaded model has no mesh, which `{call}` needs. Build it with `parametric`."
-            )
+        fields = require_mesh(self._fields, call)
         with agreed(fields.comm):
-            if (mu := self._checked(given)).ndim > 1:
+            if (mu := self._check_mu(given)).ndim > 1:
                 raise ValueError(f"`{call}` takes one `mu` at a time. Call it for each row.")
             coefficients = self._solver.coefficients(mu)
         require_same(fields.comm, mu=checksum(mu))

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_soc._basis import CoarseSpace
 from dolfinx_soc._fine import is_symmetric, to_unknowns
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._planning import updated
+from dolfinx_soc._planning import update_model
 from dolfinx_soc._solvers import Preconditioner
 from dolfinx_soc._support import (
     NotDefiniteError,
@@ -94,7 +94,7 @@ class Follower:
     def _renew_basis(self) -> None:
         self._extra_steps = 0
         try:
-            self._basis, _ = updated(self._basis)
+            self._basis, _ = update_model(self._basis)
         except NotDefiniteError:
             self.log("the basis is not renewed, since the form is not definite for now")
         except NotEnoughMemoryError:
@@ -102,7 +102,7 @@ class Follower:
 
 
 class WithReserve:
-    """The same for a plain KSP, which gets its former solver back for a matrix that is not suited.
+    """A `Follower` in a plain KSP, whose former solver takes any matrix that is not suited.
 
     Args:
         follower: The preconditioner.

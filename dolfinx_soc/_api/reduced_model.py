@@ -178,7 +178,7 @@ class ReducedModel:
             (alpha, beta), models = arguments.damping(order, damping), pymor_models()
             self._dynamics.require_order(order)
         _public_matrices(self)
-        M, K, B, C, D = self._checked_matrices()
+        M, K, B, C, D = self._check_matrices()
         rate = None
         if beta and len(conditions := self._dynamics.conditions):
             # A second copy of the system takes the supports, whose damper acts as β C c′ does.
@@ -213,10 +213,10 @@ class ReducedModel:
             matrices = self._whole.matrices
             self._public = {name: A.copy() for name, A in matrices._asdict().items()}
             self._size = len(matrices.B)
-            self._as_built = self._checked_matrices().checksums()
+            self._as_built = self._check_matrices().checksums()
         return self._public
 
-    def _checked_matrices(self) -> Matrices:
+    def _check_matrices(self) -> Matrices:
         is_tied = self._dynamics.outputs_at_rest.any() or len(self._dynamics.conditions)
         with agreed(self._comm):
             return arguments.matrices(
@@ -227,7 +227,7 @@ class ReducedModel:
         """That of the public matrices, if the user has changed them."""
         if not self._public:
             return None
-        matrices = self._checked_matrices()
+        matrices = self._check_matrices()
         checksums = matrices.checksums()
         if not anywhere(self._comm, checksums != self._as_built):
             return None

@@ -176,7 +176,7 @@ class RepeatedSolves:
             solution = Solution(x, [PROMISED], True)
         else:
             null_space = solver.system.null_space
-            load = null_space.admitted(load) if null_space else load
+            load = null_space.project_onto_range(load) if null_space else load
             solution = self._solve_with(solver, load, unknowns.pick, lifting)
         self._history.append(unknowns.extend(solution.x))
         return solution._replace(x=self._history[-1] + dirichlet)
@@ -185,7 +185,7 @@ class RepeatedSolves:
         """A periodic or singular problem with its present coefficients."""
         if self._solver is None or self._solver_version != self._system.version:
             self.release()
-            shifted = earlier.reassembled()
+            shifted = earlier.reassemble()
             shifted.require_definite()
             self._reassembled = shifted.without_shift()
             null_space = shifted.null_space if shifted.shift else None

@@ -91,7 +91,7 @@ class Blocks:
         for cell in list(blocks):
             yield cell, blocks.pop(cell)
 
-    def replaced(self, is_stale: np.ndarray, fresh: "Blocks") -> "Blocks":
+    def replace(self, is_stale: np.ndarray, fresh: "Blocks") -> "Blocks":
         """These functions without the stale ones, and the fresh ones."""
         parts = []
         for cell, (functions, values) in self.blocks.items():
@@ -143,13 +143,13 @@ class Blocks:
     def galerkin(self, matrix: PETSc.Mat, right: "Blocks") -> sp.csr_array:
         """This rank's rows of ΨᵀBΦ, for a matrix B on the unknowns and other functions Φ."""
         total = _BlockSum((self.ranges[-1], right.ranges[-1]))
-        for cell, (functions, product) in right.multiplied(matrix):
+        for cell, (functions, product) in right.multiply(matrix):
             if len(functions):
                 left = self.blocks[cell]
                 total.add(left.functions, functions, left.values.T @ product)
         return add_rows(self.comm, self.ranges, total.matrix())
 
-    def multiplied(self, matrix: PETSc.Mat) -> Iterator[tuple[int, Block]]:
+    def multiply(self, matrix: PETSc.Mat) -> Iterator[tuple[int, Block]]:
         """BΨ, one owned coarse cell at a time. The first step communicates."""
         unknowns, lib = self.unknowns, library()[1]
         rows, offsets = petsc.to_scipy(matrix), unknowns.offsets
@@ -203,13 +203,13 @@ class Blocks:
         return _Plan(self)
 
 
-def numbered(unknowns: Runs, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
+def number_functions(unknowns: Runs, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
     """So many functions that belong to no coarse cell. The first cell's rank owns them."""
     return Blocks(unknowns, np.r_[0, np.full(unknowns.num_cells, count)], parts)
 
 
 def side_by_side(sets: Sequence[Blocks]) -> Blocks:
-    """Several sets of `numbered` functions, as one."""
+    """Several sets of `number_functions` functions, as one."""
     starts = offsets_of([functions.ranges[-1] for functions in sets]).tolist()
     parts = (
         (cell, Block(block.functions + start, block.values))
@@ -217,7 +217,7 @@ def side_by_side(sets: Sequence[Blocks]) -> Blocks:
         for cell, block in functions.blocks.items()
         if len(block.functions)
     )
-    return numbered(sets[0].unknowns, starts[-1], parts)
+    return number_functions(sets[0].unknowns, starts[-1], parts)
 
 
 def blocks_of(unknowns: Runs, columns: sp.csr_array) -> Iterator[tuple[int, Block]]:

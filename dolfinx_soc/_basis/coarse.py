@@ -1,4 +1,8 @@
-"""The coarse matrix K = ΨᵀAΨ, its factorisation, and the Galerkin solve."""
+"""The coarse matrix K = ΨᵀAΨ, its factorisation, and the Galerkin solution ΨK⁻¹Ψᵀb.
+
+For the ideal basis of an operator of order 2k on coarse cells of size H, that solution's error in
+energy is at most c Hᵏ ‖f‖ for any load f (Hou and Zhang, Res. Math. Sci. 4, 2017).
+"""
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -43,13 +47,13 @@ class CoarseSpace:
             raise not_definite()
         self._all_scales = 1 / np.sqrt(diagonal)
         self.scale = self._all_scales[self._start : self._start + basis.num_owned]
-        self.matrix = self.scaled(rows)
+        self.matrix = self.scale_matrix(rows)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.shift = 0.0
         self._is_replicated = (
             self.comm.size > 1 and self.comm.allreduce(rows.nnz) <= tuning.replicated_entries
         )
-        while (solver := self._factored()) is None:
+        while (solver := self._factorize()) is None:
             self.shift = max(100 * self.shift, 1e-13)
             if self.shift > 1e-8:
                 raise not_definite()
@@ -59,20 +63,20 @@ class CoarseSpace:
     @classmethod
     def assemble(cls, matrix: PETSc.Mat, basis: Blocks, rows: sp.csr_array | None) -> "CoarseSpace":
         """The space that `basis` spans. This rank's rows of K may be known, up to rounding."""
-        rows = symmetrized(basis, basis.galerkin(matrix, basis) if rows is None else rows)
+        rows = add_transpose(basis, basis.galerkin(matrix, basis) if rows is None else rows)
         rows.data /= 2
         return cls(basis, rows)
 
-    def replaced(self, matrix: PETSc.Mat, is_stale: np.ndarray, fresh: Blocks) -> "CoarseSpace":
+    def replace(self, matrix: PETSc.Mat, is_stale: np.ndarray, fresh: Blocks) -> "CoarseSpace":
         """The space with some functions rebuilt. A must be unchanged where the others live."""
-        basis = self.basis.replaced(is_stale, fresh)
+        basis = self.basis.replace(is_stale, fresh)
         stale_rows = is_stale[self._start : self._start + basis.num_owned]
         # Entries between two fresh functions come from both the columns and their transpose.
         columns = sp.diags_array(np.where(stale_rows, 0.5, 1.0)) @ basis.galerkin(matrix, fresh)
         kept = sp.diags_array(1.0 - stale_rows) @ self.rows @ sp.diags_array(1.0 - is_stale)
-        return CoarseSpace(basis, sp.csr_array(kept + symmetrized(basis, columns)))
+        return CoarseSpace(basis, sp.csr_array(kept + add_transpose(basis, columns)))
 
-    def scaled(self, rows: sp.csr_array) -> PETSc.Mat:
+    def scale_matrix(self, rows: sp.csr_array) -> PETSc.Mat:
         """A coarse matrix in the coordinates in which K has a unit diagonal."""
         data = rows.data * np.repeat(self.scale, np.diff(rows.indptr))
         data *= self._all_scales[rows.indices]
@@ -84,7 +88,7 @@ class CoarseSpace:
         return self.scale * self.solve_scaled(self.scale * load)
 
     def solve_scaled(self, load: np.ndarray) -> np.ndarray:
-        """The same with `matrix`."""
+        """Solve with `matrix`, which is K scaled to a unit diagonal."""
         if not self._is_replicated:
             return self._solver.solve(load)
         whole, ranges = np.empty((len(self._all_scales), *load.shape[:-1])), self.basis.ranges
@@ -102,7 +106,7 @@ class CoarseSpace:
         whole = scales * self._solver.solve((scales * allreduce(self.comm, whole)).T).T
         return basis.combine_here(whole[basis.needed], np.empty(load.shape))
 
-    def _factored(self) -> Cholesky | None:
+    def _factorize(self) -> Cholesky | None:
         if not self._is_replicated:
             return cholesky(self.matrix, options.COARSE)
         whole = stack_rows(self.comm, petsc.to_scipy(self.matrix))
@@ -113,7 +117,7 @@ class CoarseSpace:
         return None if anywhere(self.comm, solver is None) else solver
 
 
-def symmetrized(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:
+def add_transpose(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:
     """This rank's rows of G + Gᵀ, from its rows of G."""
     transposed, size = sp.csr_array(rows.T), basis.ranges[-1]
     transposed.resize((size, size))

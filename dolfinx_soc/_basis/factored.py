@@ -52,11 +52,11 @@ class Subspace(Numbering):
         """Those that a coarse cell owns."""
         return range(*self._first_entities[cell : cell + 2])
 
-    def projected(self, matrix: PETSc.Mat) -> sp.csr_array:
+    def project_matrix(self, matrix: PETSc.Mat) -> sp.csr_array:
         """This rank's rows of PᵀBP, for a matrix B on the unknowns."""
         return self.functions.galerkin(matrix, self.functions)
 
-    def measured(self, measurements: Measurements) -> Measurements:
+    def project_measurements(self, measurements: Measurements) -> Measurements:
         """CP."""
         entities, closures = self.unknowns.entities, self.unknowns.closures
         members = {cell: np.sort(closure.unknowns) for cell, closure in closures.items()}
@@ -70,11 +70,11 @@ class Subspace(Numbering):
             moments[cell] = fine._replace(rows=rows, norms=np.linalg.norm(rows, axis=1))
         return Measurements(self, moments, measurements.num_modes)
 
-    def restricted(self, cell: int, loads: np.ndarray) -> np.ndarray:
+    def restrict(self, cell: int, loads: np.ndarray) -> np.ndarray:
         """Rows of loads on the unknowns that a coarse cell owns, in the subspace."""
         return _times_blocks(loads, self.bases(cell))
 
-    def extended(self, cell: int, block: Block) -> Block:
+    def extend(self, cell: int, block: Block) -> Block:
         """Some functions on the unknowns that a coarse cell owns, from their coefficients."""
         values = _times_blocks(block.values.T, [basis.T for basis in self.bases(cell)])
         return Block(block.functions, np.ascontiguousarray(values.T))
@@ -137,7 +137,9 @@ class FactoredBlocks(Blocks):
         """With itself, this goes through PᵀBP."""
         if right is not self:
             return super().galerkin(matrix, right)
-        projected = petsc.to_petsc(self.comm, self.subspace.projected(matrix), self.subspace.size)
+        projected = petsc.to_petsc(
+            self.comm, self.subspace.project_matrix(matrix), self.subspace.size
+        )
         with petsc.destroying(projected):
             return self.coefficients.galerkin(projected, self.coefficients)
 
@@ -149,7 +151,7 @@ class _MultipliedOut(Mapping[int, Block]):
         self._subspace, self._coefficients = subspace, coefficients
 
     def __getitem__(self, cell: int) -> Block:
-        return self._subspace.extended(cell, self._coefficients[cell])
+        return self._subspace.extend(cell, self._coefficients[cell])
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._coefficients)

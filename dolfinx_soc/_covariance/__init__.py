@@ -7,7 +7,7 @@ from dolfinx_soc._covariance.kernel_matrix import KernelMatrix
 from dolfinx_soc._covariance.kriging import Data, Kriging
 from dolfinx_soc._covariance.matern_family import matern
 from dolfinx_soc._covariance.places import Places
-from dolfinx_soc._covariance.vecchia import Sampler
+from dolfinx_soc._covariance.vecchia import VecchiaFactor
 
 __all__ = [
     "MOST_FUNCTIONS",
@@ -19,8 +19,8 @@ __all__ = [
     "KernelMatrix",
     "Kriging",
     "Places",
-    "Sampler",
     "Traits",
+    "VecchiaFactor",
     "captured_variance",
     "matern",
     "partition_for",

@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dolfinx_soc._covariance.evaluation import Traits, attempt
+from dolfinx_soc._covariance.evaluation import Traits, try_evaluate
 
 #: Points along each axis of a box, by the dimension.
 _POINTS = {1: 14, 2: 6, 3: 5}
@@ -132,7 +132,7 @@ class Boxes:
             if self.is_leaf[box]
             else self.grids[:, children].reshape(len(lower), -1)
         )
-        values = attempt(
+        values = try_evaluate(
             self._traits.kernel, np.hstack([self.grids[:, box], inside]), distant[:, None]
         )
         if values is None:

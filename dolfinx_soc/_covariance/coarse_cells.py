@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from dolfinx_soc._covariance.evaluation import Traits, evaluate, some_nodes
 from dolfinx_soc._host import elements
 from dolfinx_soc._partition import Partition, even_partition
-from dolfinx_soc._patches import sample_of
+from dolfinx_soc._patches import pick_evenly
 from dolfinx_soc._support import concatenate, from_root, linalg
 
 #: The share of the variance that may be lost by a cell's own mean; or by the prediction from its
@@ -16,11 +16,16 @@ from dolfinx_soc._support import concatenate, from_root, linalg
 _LOST = np.array([0.05, 0.01])
 #: Those losses fall at most with these powers of the cells' size.
 _POWERS = np.array([2, 6])
-#: The basis sizes whose dense matrices take a second or two, and a minute.
-USUAL_FUNCTIONS, MOST_FUNCTIONS = 1024, 4096
-#: The losses are judged on so many cells, each among about a patch of neighbours, by so many nodes
-#: of each. That leaves a tenth of noise.
-_CELLS, _NEIGHBOURS, _NODES = 24, 25, 8
+#: The basis size whose dense matrices take a second or two.
+USUAL_FUNCTIONS = 1024
+#: The one whose matrices take a minute.
+MOST_FUNCTIONS = 4096
+#: The losses are judged on so many cells. With the next two, that leaves a tenth of noise.
+_CELLS = 24
+#: Each is judged among about a patch of neighbours.
+_NEIGHBOURS = 25
+#: A cell is represented by so many of its nodes.
+_NODES = 8
 
 
 def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int, limit: int) -> Partition:
@@ -46,7 +51,7 @@ def _losses(traits: Traits, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     cells = [x[rows] for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)]
     centres = np.array([nodes.mean(axis=0) for nodes in cells]) / traits.lengths
     tree, variance, held = KDTree(centres), 0.0, np.zeros(2)
-    for cell in sample_of(np.flatnonzero([len(nodes) > 1 for nodes in cells]), _CELLS):
+    for cell in pick_evenly(np.flatnonzero([len(nodes) > 1 for nodes in cells]), _CELLS):
         near = tree.query(centres[cell], range(1, min(_NEIGHBOURS, len(cells)) + 1))[1]
         measured = [cells[other][:_NODES] for other in (cell, *near[near != cell])]
         points, own = np.vstack(measured).T, len(cells[cell][:_NODES])

@@ -35,7 +35,7 @@ def evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return values.reshape(shape)
 
 
-def paired(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def evaluate_pairs(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The kernel for each point and its partner.
 
     A kernel need only take a column of points and a row of them, so these are tiles' diagonals.
@@ -86,7 +86,7 @@ def not_a_covariance() -> ValueError:
     )
 
 
-def attempt(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
+def try_evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
     """The matrix for points that may be off the mesh, unless the kernel is not defined there."""
     try:
         with np.errstate(all="ignore"):
@@ -136,11 +136,11 @@ class Traits:
 
     def roughness(self, comm: MPI.Comm, steps: np.ndarray) -> float:
         """The share of the variance that is about in second differences with these steps."""
-        weights, shares = np.array([1, -2, 1]), [0.0]
+        weights, fractions = np.array([1, -2, 1]), [0.0]
         for axis, step in enumerate(steps):
             for tile in self._along(axis, np.arange(3) * step):
-                shares.append(weights @ tile @ weights / 6 / max(tile[0, 0], 1e-300))
-        return comm.bcast(float(np.median(shares)))
+                fractions.append(weights @ tile @ weights / 6 / max(tile[0, 0], 1e-300))
+        return comm.bcast(float(np.median(fractions)))
 
     def metric(self) -> np.ndarray:
         """Takes a row of coordinates to one in which the kernel falls alike in all directions."""
@@ -150,10 +150,13 @@ class Traits:
         pairs = list(combinations(np.flatnonzero(is_extended), 2))
         directions = [axes[i] + sign * axes[j] for i, j in pairs for sign in (1, -1)]
         lines = [np.outer(direction, distances) for direction in (*directions, *axes[is_extended])]
-        falls = [_fall(self._tiles([x[:, None] + line for x in self._origins.T])) for line in lines]
+        falls = [
+            _correlation_loss(self._tiles([x[:, None] + line for x in self._origins.T]))
+            for line in lines
+        ]
         form = np.eye(len(sides))
         if pairs and all(len(fall) for fall in falls):
-            squares = _reaches(falls) ** -2
+            squares = _distances_to_level(falls) ** -2
             squares /= squares[2 * len(pairs) :].max()
             form[is_extended, is_extended] = squares[2 * len(pairs) :]
             for k, (i, j) in enumerate(pairs):
@@ -166,10 +169,13 @@ class Traits:
     def _lengths(self) -> np.ndarray:
         sides = self._box[1] - self._box[0]
         extended = np.flatnonzero(sides > 1e-8 * sides.max())
-        falls = {axis: _fall(self._along(axis, _FRACTIONS * sides[axis])) for axis in extended}
+        falls = {
+            axis: _correlation_loss(self._along(axis, _FRACTIONS * sides[axis]))
+            for axis in extended
+        }
         known = [axis for axis in extended if len(falls[axis])]
         lengths = np.full(len(sides), np.nan)
-        lengths[known] = sides[known] * _reaches([falls[axis] for axis in known])
+        lengths[known] = sides[known] * _distances_to_level([falls[axis] for axis in known])
         ratios = np.nan_to_num(lengths / np.nanmax([*lengths, 1e-300]), nan=1)
         return np.where(ratios > 0.8, 1, np.maximum(ratios, 1e-3))
 
@@ -186,10 +192,10 @@ class Traits:
         return self._tiles(lines)
 
     def _tiles(self, lines: Iterable[np.ndarray]) -> list[np.ndarray]:
-        return [tile for x in lines if (tile := attempt(self.kernel, x, x)) is not None]
+        return [tile for x in lines if (tile := try_evaluate(self.kernel, x, x)) is not None]
 
 
-def _fall(tiles: list[np.ndarray]) -> np.ndarray:
+def _correlation_loss(tiles: list[np.ndarray]) -> np.ndarray:
     """How far the correlation has fallen along some lines, or nothing if there are none."""
     falls = [1 - t[0] / np.sqrt(t[0, 0] * t.diagonal()) for t in tiles if t.diagonal().min() > 0]
     if not falls:
@@ -198,7 +204,7 @@ def _fall(tiles: list[np.ndarray]) -> np.ndarray:
     return np.maximum.accumulate(np.maximum(fall - fall[1] / 2, 1e-14))[1:]
 
 
-def _reaches(falls: list[np.ndarray]) -> np.ndarray:
+def _distances_to_level(falls: list[np.ndarray]) -> np.ndarray:
     """The fraction of its line at which each has come to one level."""
     level = np.log(max(min([0.2, *(fall[-1] for fall in falls)]), 1e-9))
     return np.exp([np.interp(level, np.log(fall), np.log(_FRACTIONS[1:])) for fall in falls])

@@ -1,9 +1,9 @@
 """A localized basis from a covariance K alone.
 
-With W = KCᵀ and Θ = CW, the paper's functions WΘ⁻¹ are the best prediction of the field from
-all its measurements. Predicting it on each coarse cell from the nearby measurements alone gives
-functions of small support, and loses far less than cutting the paper's off. The covariance
-WΘ⁻¹Wᵀ is then projected onto them in L². Matrices of the rank's size are dense, as Θ is, and
+With W = KCᵀ and Θ = CW, Hou and Zhang's functions WΘ⁻¹ are the best prediction of the field
+from all its measurements. Predicting it on each coarse cell from the nearby measurements alone
+gives functions of small support, and loses far less than cutting theirs off. The covariance
+WΘ⁻¹Wᵀ is then projected onto them in L². Matrices of the basis size are dense, as Θ is, and
 every rank holds them.
 """
 
@@ -29,11 +29,13 @@ class IdealSpace:
     def __init__(self, matrix: KernelMatrix, measurements: Measurements):
         self.matrix, self.measurements, self.unknowns = matrix, measurements, matrix.unknowns
         self.comm = comm = self.unknowns.comm
-        transposed = petsc.transposed(measurements.matrix)
+        transposed = petsc.transpose_copy(measurements.matrix)
         with petsc.destroying(transposed):
             columns = petsc.to_scipy(transposed)
         self.W = matrix.product(columns)
-        self.theta = theta = self.W.tested(blocks_of(self.unknowns, columns), columns.shape[1])
+        self.theta = theta = self.W.project_onto(
+            blocks_of(self.unknowns, columns), columns.shape[1]
+        )
         theta += theta.T
         theta /= 2
         self.spectrum, vectors = from_root(comm, eigh, theta, driver="evd")
@@ -65,10 +67,10 @@ class KernelBasis:
         with agreed(comm):
             parts = _predictors(ideal, patches, localization)
         self.blocks = blocks = Blocks(unknowns, ideal.measurements.offsets, parts)
-        self.owned, rank = blocks.owned, len(ideal.theta)
+        self.owned, basis_size = blocks.owned, len(ideal.theta)
 
         self.gram = stack_rows(comm, blocks.galerkin(ideal.mass, blocks))
-        products = ideal.W.tested(blocks.multiplied(ideal.mass), rank)
+        products = ideal.W.project_onto(blocks.multiply(ideal.mass), basis_size)
         # With pivots, since the functions of a very smooth kernel are nearly dependent.
         self._scale = 1 / np.sqrt(np.maximum(self.gram.diagonal(), np.finfo(float).tiny))
         scaling = sp.diags_array(self._scale)
@@ -76,21 +78,21 @@ class KernelBasis:
         self._products = products[self._kept]
         self._products *= self._scale[self._kept, None]
 
-        def missed(g: np.ndarray) -> np.ndarray:
-            return ideal.W.times(g) - blocks.combine(self.projected(g[:, None])[self.owned, 0])
+        def subtract_projection(g: np.ndarray) -> np.ndarray:
+            return ideal.W.times(g) - blocks.combine(self.project(g[:, None])[self.owned, 0])
 
         # The norm is taken of the functions, since its square would be lost in rounding.
         def length(g: np.ndarray) -> float:
-            return dot(comm, x := missed(g), petsc.multiply(ideal.mass, x)) ** 0.5
+            return dot(comm, x := subtract_projection(g), petsc.multiply(ideal.mass, x)) ** 0.5
 
         _, g = linalg.power_iteration(
-            lambda g: ideal.W.transposed_times(petsc.multiply(ideal.mass, missed(g))),
-            np.cos(np.arange(rank) ** 2.0) + 1,
+            lambda g: ideal.W.transposed_times(petsc.multiply(ideal.mass, subtract_projection(g))),
+            np.cos(np.arange(basis_size) ** 2.0) + 1,
             steps=5,
         )
         self.error = length(g / max(float(np.linalg.norm(g)), np.finfo(float).tiny))
 
-    def projected(self, columns: np.ndarray) -> np.ndarray:
+    def project(self, columns: np.ndarray) -> np.ndarray:
         """The coefficients of the functions that are nearest to W times some columns."""
         result = np.zeros_like(columns)
         solved = cho_solve((self._R, False), self._products @ columns, True, check_finite=False)

@@ -1,7 +1,10 @@
-"""A Gaussian field given some measurements, by dense simple kriging.
+"""A Gaussian field given some measurements y, by dense simple kriging.
 
-With the measured places P, the variances Σ of their errors, and Θ = K(P, P) + Σ, the mean is
-K(x, P) Θ⁻¹ y, and the covariance is K(x, x') - K(x, P) Θ⁻¹ K(P, x').
+With the measured places P, the variances Σ of their errors, and Θ = K(P, P) + Σ,
+
+    mean(x) = K(x, P) Θ⁻¹ y,   covariance(x, x') = K(x, x') - K(x, P) Θ⁻¹ K(P, x').
+
+See Rasmussen and Williams, Gaussian Processes for Machine Learning (2006), section 2.2.
 """
 
 from collections.abc import Iterator
@@ -10,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from dolfinx_soc._covariance.evaluation import Kernel, cholesky, evaluate, paired
+from dolfinx_soc._covariance.evaluation import Kernel, cholesky, evaluate, evaluate_pairs
 
 #: The kernel is evaluated for about so many pairs at a time.
 _PAIRS = 2**18
@@ -28,7 +31,7 @@ class Data(NamedTuple):
     variances: np.ndarray = np.empty(0)  # of their errors
 
     @classmethod
-    def merged(cls, places: np.ndarray, values: np.ndarray, noise: np.ndarray) -> "Data":
+    def merge(cls, places: np.ndarray, values: np.ndarray, noise: np.ndarray) -> "Data":
         """Those at one place count as their weighted mean, or as the exact one among them."""
         order = np.lexsort([noise, places])
         distinct, starts = np.unique(places[order], return_index=True)
@@ -71,7 +74,7 @@ class Kriging:
 
     def prior_variance(self, places: np.ndarray) -> np.ndarray:
         """The kernel's diagonal."""
-        return paired(self.kernel, self.x[:, places], self.x[:, places])
+        return evaluate_pairs(self.kernel, self.x[:, places], self.x[:, places])
 
     def variance(self, places: np.ndarray) -> np.ndarray:
         """It costs the square of the number of measurements for each place."""

@@ -49,14 +49,14 @@ class Places:
         function.x.array[:] = local_values
         return function
 
-    def extended(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def append(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places, followed by those of some rows of points that are new; and each point's."""
         everything = np.vstack([self.x.T, points])
         first, numbers = _distinct_rows(self._on_lattice(everything))
         kept = np.sort(first)
         return everything[kept].T.copy(), np.searchsorted(kept, first[numbers[len(self) :]])
 
-    def scaled(self, x: np.ndarray) -> np.ndarray:
+    def rescale(self, x: np.ndarray) -> np.ndarray:
         """Rows in the kernel's lengths, without the rounding that would break ties at random."""
         return self._on_lattice(x.T) @ self._metric
 
@@ -74,13 +74,13 @@ def coarse_to_fine(points: np.ndarray) -> list[np.ndarray]:
     period = 6 if dim < 3 else 4
     turns = np.random.default_rng(0).permutation(period**dim)
     sides = np.ptp(points, axis=0)
-    shares = (points - points.min(axis=0)) / np.where(sides > 0, sides, 1)
+    fractions = (points - points.min(axis=0)) / np.where(sides > 0, sides, 1)
     width = sides.max() or 1
     is_taken = np.zeros(len(points), dtype=bool)
     blocks = []
     while not is_taken.all():
         # The outer boxes are centred on the boundary, so that later points are not extrapolated.
-        positions = shares * np.rint(sides / width) + 0.5
+        positions = fractions * np.rint(sides / width) + 0.5
         indices = positions.astype(np.int64)
         boxes = np.zeros(len(points), dtype=np.uint64)
         for index in indices.T:

@@ -20,11 +20,20 @@ from dolfinx_soc._covariance.kriging import Kriging
 from dolfinx_soc._covariance.places import Places, coarse_to_fine
 from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, memory, tuning, warn
 
-#: The neighbours of a first try, on a surface and in a solid; their growth; and the most tries.
-_NEIGHBOURS, _IN_A_SOLID, _GROWTH, _TRIES = 30, 60, 1.5, 3
-#: Shares of the variance. A covariance that is off by the first is tried again, unless it is off by
-#: the third, which no neighbours mend. One that stays off by the second gets a warning.
-_AIM, _PROMISED, _HOPELESS = 0.015, 0.05, 0.4
+#: The neighbours of a first try, on a surface.
+_NEIGHBOURS = 30
+#: Those in a solid.
+_NEIGHBOURS_IN_SOLID = 60
+#: Each further try has this many times the neighbours.
+_GROWTH = 1.5
+#: The most tries.
+_TRIES = 3
+#: A covariance that is off by this share of the variance is tried again.
+_AIM = 0.015
+#: One that stays off by this share gets a warning.
+_PROMISED = 0.05
+#: No neighbours mend one that is off by this share.
+_HOPELESS = 0.4
 #: Errors are judged against at least this share of the variance before the measurements.
 _LEAST_VARIANCE = 1e-2
 #: The covariance is tested between all places and so many, besides the outermost.
@@ -42,7 +51,7 @@ class _Block(NamedTuple):
     weights: sp.csr_array
 
 
-class Sampler:
+class VecchiaFactor:
     """A root of a field's covariance. All ranks build it, and rank 0 keeps it.
 
     Args:
@@ -58,7 +67,7 @@ class Sampler:
         self._kriging = kriging
         self._comm = places.comm
         data = kriging.data
-        blocks = coarse_to_fine(places.scaled(places.x))
+        blocks = coarse_to_fine(places.rescale(places.x))
         blocks = [block[~np.isin(block, data.places)] for block in blocks]
         exact, noisy = data.places[data.variances == 0], data.places[data.variances > 0]
         self._order = np.concatenate([exact, noisy, *blocks])
@@ -81,7 +90,7 @@ class Sampler:
 
     def _fit(self) -> None:
         """Add neighbours until the covariance passes its test."""
-        count = _IN_A_SOLID if self._places.dimension == 3 else _NEIGHBOURS
+        count = _NEIGHBOURS_IN_SOLID if self._places.dimension == 3 else _NEIGHBOURS
         probes, exact, scale = self._test()
         for _ in range(_TRIES):
             self._predict_all(count)
@@ -102,7 +111,7 @@ class Sampler:
     def _test(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Some places, their covariance with this rank's nodes, and the variance to judge by."""
         places, kriging = self._places, self._kriging
-        scaled = places.scaled(places.x)
+        scaled = places.rescale(places.x)
         drawn = np.random.default_rng(0).integers(len(places), size=_PROBES)
         probes = np.unique(np.r_[drawn, scaled.argmin(axis=0), scaled.argmax(axis=0)])
         with agreed(self._comm):
@@ -121,7 +130,7 @@ class Sampler:
         cure = "Pass subgrid=False, or use a coarser mesh"
         memory.require(comm, self._nbytes(count), "Sampling at full resolution", cure)
         x = kriging.x[:, self._order]
-        scaled, num_measured = self._places.scaled(x), len(kriging.data.places)
+        scaled, num_measured = self._places.rescale(x), len(kriging.data.places)
         for start, end in zip(self._ends, self._ends[1:], strict=False):
             own = np.array_split(np.arange(start, end), comm.size)[comm.rank]
             with agreed(comm):

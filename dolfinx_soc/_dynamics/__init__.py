@@ -4,7 +4,7 @@ from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.interface import Dynamics, Stepped, Steps
 from dolfinx_soc._dynamics.operator_dynamics import OperatorDynamics
 from dolfinx_soc._dynamics.ports import assemble_ports
-from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
+from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
 from dolfinx_soc._dynamics.system import Damping, Trajectory, scales_of
 
 __all__ = [
@@ -18,6 +18,6 @@ __all__ = [
     "Trajectory",
     "assemble_ports",
     "frequencies",
-    "nearest",
+    "project_in_mass",
     "scales_of",
 ]

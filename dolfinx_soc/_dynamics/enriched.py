@@ -1,6 +1,9 @@
-"""The basis with further functions, which are made orthonormal to it and to each other in energy.
+"""The basis Ψ with further functions X, made orthonormal to it and to each other in energy.
 
-The functions themselves stay local. Only their coefficients are combined.
+    Φ = [Ψ, (X - ΨZ)Wᵀ],   Z = (ΨᵀAΨ)⁻¹ΨᵀAX,
+
+where W is the inverse Cholesky factor of the Gram matrix of X - ΨZ. This is block Gram-Schmidt. The
+functions themselves stay local, and only their coefficients are combined.
 """
 
 from collections.abc import Iterable
@@ -46,7 +49,7 @@ class EnrichedSpace:
         job = f"A model with {count} functions for its inputs and outputs"
         memory.require(self._comm, nbytes, job, "Take fewer of those, or longer steps")
 
-        border, gram = self._tested(extra.multiplied(stiffness), count)
+        border, gram = self._inner_products(extra.multiply(stiffness), count)
         solved = coarse.solve_scaled(border[coarse.basis.owned].T)
         self._Z = concatenate(self._comm, solved.T)
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
@@ -59,7 +62,7 @@ class EnrichedSpace:
     def galerkin(self, matrix: PETSc.Mat, core: sp.csr_array) -> sp.csr_array:
         """ΦᵀBΦ, for a symmetric matrix on the unknowns whose part on the basis is known."""
         Z, W = self._Z, self._W
-        border, corner = self._tested(self._extra.multiplied(matrix), W.shape[1])
+        border, corner = self._inner_products(self._extra.multiply(matrix), W.shape[1])
         side = border - core @ Z
         corner -= np.vstack([border, Z]).T @ np.vstack([Z, side])
         corner, side = W @ corner @ W.T, sp.csr_array(side @ W.T)
@@ -68,12 +71,14 @@ class EnrichedSpace:
 
     def project(self, loads: sp.csr_array) -> np.ndarray:
         """Φᵀb for each column b."""
-        on_basis, on_extra = self._tested(blocks_of(self._extra.unknowns, loads), loads.shape[1])
+        on_basis, on_extra = self._inner_products(
+            blocks_of(self._extra.unknowns, loads), loads.shape[1]
+        )
         on_extra -= self._Z.T @ on_basis
         return np.vstack([on_basis, self._W @ on_extra])
 
-    def test(self, loads: np.ndarray) -> np.ndarray:
-        """The same for dense rows, and as rows."""
+    def project_rows(self, loads: np.ndarray) -> np.ndarray:
+        """Φᵀb for each row b of an array, as rows."""
         on_basis, on_extra = (
             concatenate(self._comm, left.project(loads).T)
             for left in (self._coarse.basis, self._extra)
@@ -89,7 +94,7 @@ class EnrichedSpace:
         on_basis = self._scale * (on_basis - on_extra @ self._Z.T)
         return basis.combine(on_basis[..., basis.owned]) + extra.combine(on_extra[..., extra.owned])
 
-    def _tested(self, columns: Iterable[tuple[int, Block]], count: int) -> list[np.ndarray]:
+    def _inner_products(self, columns: Iterable[tuple[int, Block]], count: int) -> list[np.ndarray]:
         """Ψᵀb and Xᵀb, for so many columns b that are given by coarse cell."""
         lefts = self._coarse.basis, self._extra
         products = [np.zeros((left.ranges[-1], count)) for left in lefts]

@@ -1,8 +1,11 @@
 """Asking the fine problem how far a reduced model is off, and which functions it lacks.
 
-The model solves Z x = b with Z = κK + mM. For the fine residual r, the function e = (K + sM)⁻¹r is
-about what it lacks, where s is 0 or near |m / κ|. Adding e, and solving in the model for what that
-leaves of r, changes the outputs by about their error.
+The model solves Zx = b with Z = κK + mM. For the fine residual r = b - Zx, the function
+
+    e = (K + sM)⁻¹r / κ,   with s zero or near |m / κ|,
+
+is about what it lacks. Adding e, and solving in the model for what that leaves of r, changes the
+outputs by about their error. This is one step of a two-level iteration, used as an estimate.
 """
 
 import math
@@ -18,8 +21,10 @@ from dolfinx_soc._support import agreed, allreduce, petsc
 
 #: The shifts s are powers of this, so that few solvers serve all runs.
 _RATIO = 4
-#: So many of those solvers are kept, and so many residuals are held at once.
-_KEPT, _BATCH = 4, 16
+#: So many of those solvers are kept.
+_MOST_SOLVERS = 4
+#: So many residuals are held at once.
+_BATCH = 16
 #: A loss factor of the size of rounding, as the responses have.
 _TRACE = 1e-15
 
@@ -51,7 +56,9 @@ class FineCheck:
         self._observers = reduction.loads[:, ports.outputs if len(ports.outputs) else ports.inputs]
         self._solvers: dict[float, FineSolver] = {}
 
-    def try_out(self, projection: Projection, trials: Trials, negligible: np.ndarray) -> Findings:
+    def estimate_errors(
+        self, projection: Projection, trials: Trials, negligible: np.ndarray
+    ) -> Findings:
         """For changes that are above some that are negligible, it keeps the functions."""
         changes, functions = [], []
         negligible = np.broadcast_to(negligible, (len(trials.mass), self._observers.shape[1]))
@@ -73,7 +80,7 @@ class FineCheck:
         """By how much an error may exceed its change, since a mode that is missing may resonate."""
         z = mass / stiffness - self._model.fine.shift
         enough = 0.5 / max(-z.real.min(initial=0), 1e-300)
-        lowest = 1 / self._reduction.resolution.sharper(enough)
+        lowest = 1 / self._reduction.resolution.sharpen(enough)
         shifts = np.array([self._shift_for(x) for x in z])
         values = np.array([np.full(len(z), lowest), np.maximum(np.abs(z), lowest)])
         return ((values + shifts) / (np.abs(values + z) + 1e-300 * values)).max(axis=0, initial=1)
@@ -109,7 +116,7 @@ class FineCheck:
             return kappa * by_parts(model.times, x) + inertial * masses
 
         def in_model(b: np.ndarray) -> np.ndarray:
-            tested = by_parts(space.test, b)
+            tested = by_parts(space.project_rows, b)
             with agreed(model.comm):
                 coefficients = projection.system.solve(stiffness, mass, tested)
             return by_parts(space.combine, coefficients)
@@ -134,7 +141,7 @@ class FineCheck:
         if not shift:
             return model.solver
         if shift not in self._solvers:
-            if len(self._solvers) == _KEPT:
+            if len(self._solvers) == _MOST_SOLVERS:
                 self._solvers.pop(next(iter(self._solvers))).destroy()
             self._solvers[shift] = model.solver_with_mass(shift)
         return self._solvers[shift]

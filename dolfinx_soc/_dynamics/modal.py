@@ -1,4 +1,12 @@
-"""M and K diagonalised, which makes every time step and every frequency exact."""
+"""M and K diagonalised, which makes every time step and every frequency exact.
+
+Under a constant force f, a mode of order 1 moves in one step as
+
+    q ← exp(-λ dt) q + (1 - exp(-λ dt)) f / λ,
+
+and one of order 2 as a damped oscillator does (Nigam and Jennings, Bull. Seismol. Soc. Am. 59,
+1969).
+"""
 
 from mpi4py import MPI
 
@@ -72,12 +80,12 @@ class ModalSystem:
         real, imaginary = ((self.observer * g) @ self.statics for g in (gains.real, gains.imag))
         return real + 1j * imaginary
 
-    def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
+    def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""
         return np.sqrt(positions**2 @ (1 + shift / self.shifted))
 
-    def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
-        """The same in the inverse."""
+    def dual_norms(self, rows: np.ndarray, shift: float) -> np.ndarray:
+        """Of each row, in the inverse of K + shift M."""
         return np.sqrt(rows**2 @ (1 / (1 + shift / self.shifted)))
 
     def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:

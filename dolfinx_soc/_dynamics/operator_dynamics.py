@@ -6,11 +6,11 @@ import numpy as np
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.fine_check import FineCheck
+from dolfinx_soc._dynamics.frequencies import check_sweep
 from dolfinx_soc._dynamics.interface import Stepped, Steps
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.sweep_check import check_sweep
 from dolfinx_soc._dynamics.system import PROMISES, Damping
 from dolfinx_soc._dynamics.transients import Transient
 from dolfinx_soc._fine import values_of
@@ -62,7 +62,7 @@ class OperatorDynamics:
 
     def whole(self) -> Projection:
         """On the finest default partition, since it may be used for any frequency."""
-        self._has_refined()
+        self._refine()
         return self._reduction.for_all_times()
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
@@ -73,7 +73,7 @@ class OperatorDynamics:
         if changed:
             run, warning = Transient(self._reduction, changed, steps, fields), None
         else:
-            run, warning = self._checked_transient(steps, fields)
+            run, warning = self._run_and_check(steps, fields)
         # Diffusion soon forgets what is missing, and the check has seen the rest.
         kept = np.exp(-steps.dt / self._reduction.resolution.epsilon) if changed else 0
         if (missed := run.missed * (kept if steps.order == 1 else 1)) > PROMISES[1]:
@@ -90,11 +90,11 @@ class OperatorDynamics:
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """Likewise."""
+        """The responses, checked and mended unless the matrices are the user's."""
         factors = frequencies.factors(omegas, order, damping)
         highest = np.abs(omegas).max(initial=0) * (order == 1)
         if order == 2 and not changed and self._is_beyond_basis(np.abs(factors[1] / factors[0])):
-            self._has_refined()
+            self._refine()
         for turn in range(_TURNS + 1):
             projection = changed or self._reduction.for_frequencies(highest)
             responses, resonance = frequencies.responses(
@@ -107,10 +107,13 @@ class OperatorDynamics:
             )
             if verdict.excess <= 1:
                 break
-            if turn == _TURNS or not self._reduction.has_added(verdict.functions):
+            if turn == _TURNS or not self._reduction.add_functions(verdict.functions):
                 if resonance is None:
                     waves = self._is_beyond_basis(-(factors[1] / factors[0]).real)
-                    warn(f"From ω = {verdict.where:.3g} the response" + _unsettled(order, waves))
+                    warn(
+                        f"From ω = {verdict.where:.3g} the response"
+                        + _unsettled_warning(order, waves)
+                    )
                 break
         if resonance is not None:
             warn(
@@ -119,7 +122,7 @@ class OperatorDynamics:
             )
         return responses
 
-    def _checked_transient(self, steps: Steps, fields: np.ndarray) -> tuple[Transient, str | None]:
+    def _run_and_check(self, steps: Steps, fields: np.ndarray) -> tuple[Transient, str | None]:
         """With any warning. Remedies that serve every input come before the run's own."""
         before, is_careful = None, False
         best: tuple[float, Transient] | None = None
@@ -137,7 +140,9 @@ class OperatorDynamics:
             is_settled = decay.excess <= 1 or (before is not None and run.distance(before) <= 1)
             phases = run.check_phases(self._check) if steps.order == 2 else decay._replace(excess=0)
             if is_settled and phases.excess <= 1:
-                return run, "An output" + _unsettled(1, False) if run.check_steps() > 1 else None
+                return run, "An output" + _unsettled_warning(
+                    1, False
+                ) if run.check_steps() > 1 else None
             # A new function may add a mode that rings with the steps.
             if best is None or phases.excess <= best[0]:
                 best = phases.excess, run
@@ -148,17 +153,17 @@ class OperatorDynamics:
                 is_careful = True
                 if reduction.for_steps(steps.dt, fields, is_careful) is not projection:
                     continue
-            if phases.excess > 1 and self._has_refined():
+            if phases.excess > 1 and self._refine():
                 continue
             failed = [
                 v.functions
                 for v, is_fine in ((decay, is_settled), (phases, phases.excess <= 1))
                 if not is_fine
             ]
-            if not reduction.has_added(np.vstack(failed)):
+            if not reduction.add_functions(np.vstack(failed)):
                 break
             before = run
-        warning = "An output" + _unsettled(steps.order, phases.excess > 1)
+        warning = "An output" + _unsettled_warning(steps.order, phases.excess > 1)
         if steps.order == 2 and not projection.is_exact_in_time:
             warning += " A model of this size is not diagonalised, so a shorter `dt` may help too."
         return best[1] if best else run, warning
@@ -168,9 +173,9 @@ class OperatorDynamics:
         enough = _WELL_RESOLVED / max(
             shifts.max(initial=0) + self._reduction.model.fine.shift, 1e-300
         )
-        return self._reduction.resolution.sharper(enough) > enough
+        return self._reduction.resolution.sharpen(enough) > enough
 
-    def _has_refined(self) -> bool:
+    def _refine(self) -> bool:
         """Move to a finer default partition, if there is one."""
         finer, self._finer = self._finer(), lambda: None
         if finer:
@@ -179,7 +184,7 @@ class OperatorDynamics:
         return finer is not None
 
 
-def _unsettled(order: int, is_for_waves: bool) -> str:
+def _unsettled_warning(order: int, is_for_waves: bool) -> str:
     """The end of a warning."""
     if is_for_waves:
         return (

@@ -1,4 +1,12 @@
-"""Steps and frequencies on the sparse matrices, for models that are too large to diagonalise."""
+"""Steps and frequencies on the sparse matrices, for models that are too large to diagonalise.
+
+A step applies the Padé approximant of type (1, 2) or (2, 2),
+
+    exp(z) ≈ 1 + Re(w z / (z - p)),
+
+whose pair of poles p takes one complex solve. See Hairer and Wanner, Solving Ordinary Differential
+Equations II (1996), sections IV.3 and IV.4.
+"""
 
 import math
 from typing import NamedTuple
@@ -25,17 +33,20 @@ class _Approximant(NamedTuple):
 #: The first damps what a step cannot resolve. The second keeps the energy.
 _DAMPING = _Approximant(2 + 2**0.5 * 1j, -1 - 2 * 2**0.5 * 1j, 3, 72)
 _CONSERVING = _Approximant(3 + 3**0.5 * 1j, -4 * 3**0.5 * 1j, 4, 720)
-#: The first is up to a tenth off on the negative axis, and four substeps a thousandth.
-_FEWEST_SUBSTEPS, _MOST_SUBSTEPS = 4, 100
+#: The damping approximant is up to a tenth off on the negative axis, and so many substeps a
+#: thousandth.
+_FEWEST_SUBSTEPS = 4
+#: A step that needs more is not trusted to keep a wave's phase.
+_MOST_SUBSTEPS = 100
 #: A mode that decays by this many powers of e within a step is gone, whatever its phase.
 _GONE = 6
 #: A basis with the compression error ε has a frequency ω too high by about this times (εω²)².
 _DETUNING = 0.1
-#: The filter of `doubter` falls short of the shares by up to this, where they level off.
+#: The filter of `phase_error_observer` falls short by up to this, where the errors level off.
 _BLUNT = 1.5
 
 
-def factored(matrix: sp.sparray) -> SuperLU:
+def factorize(matrix: sp.sparray) -> SuperLU:
     """The factors of a symmetric matrix, real or complex, as a real PETSc cannot give them."""
     return splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 
@@ -55,14 +66,14 @@ class PadeSystem:
         self._M, self._K, self.forces, self._shift = M, K, B, shift
         self._definite = K + shift * M if shift else K
         with agreed(comm):
-            self.statics, self.observer = factored(self._definite).solve(B), C
+            self.statics, self.observer = factorize(self._definite).solve(B), C
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
-        """The same."""
+        """Its coordinates are the coefficients."""
         return coefficients
 
     def leave(self, position: np.ndarray) -> np.ndarray:
-        """The same."""
+        """Its coefficients are the coordinates."""
         return position
 
     def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
@@ -74,7 +85,7 @@ class PadeSystem:
         decay = alpha / 2 * (approximant is _CONSERVING and not self._shift)
         pole, weight, h = approximant.pole, approximant.weight, dt / count
         s, factor = pole / h - decay, 1 / (1 + (weight * decay / (decay - pole / h)).real)
-        solve = factored(
+        solve = factorize(
             K + s * M if order == 1 else (1 + beta * s) * K + s * (s + alpha) * M
         ).solve
 
@@ -98,33 +109,33 @@ class PadeSystem:
 
     def response(self, stiffness: complex, mass: complex) -> np.ndarray:
         """C (stiffness K + mass M)⁻¹ B."""
-        return self.observer @ factored(stiffness * self._K + mass * self._M).solve(
+        return self.observer @ factorize(stiffness * self._K + mass * self._M).solve(
             self.forces + 0j
         )
 
     def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """With a factorisation for each."""
         each = zip(stiffness, mass, loads, strict=True)
-        return np.array([factored(k * self._K + m * self._M).solve(b) for k, m, b in each])
+        return np.array([factorize(k * self._K + m * self._M).solve(b) for k, m, b in each])
 
-    def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
+    def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""
         return np.sqrt(
             abs(np.einsum("ij,ij->i", positions, positions @ (self._definite + shift * self._M)))
         )
 
-    def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
-        """The same in the inverse."""
+    def dual_norms(self, rows: np.ndarray, shift: float) -> np.ndarray:
+        """Of each row, in the inverse of K + shift M."""
         return np.sqrt(
             abs(
                 np.einsum(
-                    "ij,ji->i", rows, factored(self._definite + shift * self._M).solve(rows.T)
+                    "ij,ji->i", rows, factorize(self._definite + shift * self._M).solve(rows.T)
                 )
             )
         )
 
-    def doubter(self, run: Run) -> np.ndarray | None:
-        """The observer with each mode weighted by its `Run.wrong_shares`, if steps show them.
+    def phase_error_observer(self, run: Run) -> np.ndarray | None:
+        """The observer with each mode weighted by its `Run.out_of_phase`, if steps show them.
 
         With no modes to examine, it is a high-pass filter that follows their usual errors.
         """
@@ -133,13 +144,13 @@ class PadeSystem:
             return None
         values = np.geomspace(1e-8, 1e2, 200) / run.epsilon
         late = (run.dt / count * values**0.5) ** approximant.order / approximant.divisor
-        shares = run.wrong_shares(values, late + _DETUNING * (run.epsilon * values) ** 2)
-        # It is shares.max() × (λ / (λ + corner))³, and meets them where they are a tenth of that.
-        corner = values[np.argmax(shares >= shares.max() / 10)] * (10 ** (1 / 3) - 1)
-        solve, rows = factored(self._K + corner * self._M).solve, self.observer.T
+        fractions = run.out_of_phase(values, late + _DETUNING * (run.epsilon * values) ** 2)
+        # It is their largest × (λ / (λ + corner))³, and meets them at a tenth of that.
+        corner = values[np.argmax(fractions >= fractions.max() / 10)] * (10 ** (1 / 3) - 1)
+        solve, rows = factorize(self._K + corner * self._M).solve, self.observer.T
         for _ in range(3):
             rows = self._K @ solve(rows)
-        return _BLUNT * shares.max() * rows.T
+        return _BLUNT * fractions.max() * rows.T
 
 
 def _scheme(dt: float, order: int, damping: Damping, epsilon: float) -> tuple[_Approximant, int]:

@@ -11,14 +11,14 @@ from dolfinx_soc._fine import FineProblem, load_columns
 from dolfinx_soc._support import agreed, checksum, memory, offsets_of, require_same
 
 #: Columns are kept on the degrees of freedom and on the unknowns, and pass through PETSc between.
-_COPIES = 6
+_ARRAYS_AT_PEAK = 6
 
 
 class Ports(NamedTuple):
-    """The distinct ports, one in each column. A Dirichlet condition has a lift, and no load."""
+    """The distinct ports, one in each column. A Dirichlet condition has a lifting and no load."""
 
     loads: sp.csc_array
-    lifts: sp.csc_array
+    liftings: sp.csc_array
     is_condition: np.ndarray
     inputs: np.ndarray  # the column of each
     outputs: np.ndarray
@@ -43,7 +43,7 @@ def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[A
     kinds = np.array([isinstance(item, fem.DirichletBC) for item in distinct], dtype=bool)
     require_same(fine.comm, inputs=(len(inputs), places), outputs=checksum(which, kinds))
 
-    height, loads, lifts, entries = fine.unknowns.num_dofs, [], [], 0
+    height, loads, liftings, entries = fine.unknowns.num_dofs, [], [], 0
     for count, (item, is_condition) in enumerate(zip(distinct, kinds, strict=True), 1):
         if is_condition:
             columns = sp.csc_array(fine.dirichlet_values(only=[item])[:, None])
@@ -51,10 +51,13 @@ def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[A
             columns = load_columns(fine.unknowns, item)
         nothing = sp.csc_array(columns.shape)
         loads.append(nothing if is_condition else columns)
-        lifts.append(columns if is_condition else nothing)
+        liftings.append(columns if is_condition else nothing)
         entries += columns.nnz
         if count % 64 == 0:  # if the others are like these
-            nbytes, job = 12.0 * _COPIES * entries * len(distinct) / count, f"{len(distinct)} ports"
+            nbytes, job = (
+                12.0 * _ARRAYS_AT_PEAK * entries * len(distinct) / count,
+                f"{len(distinct)} ports",
+            )
             memory.require(fine.comm, nbytes, f"A model with {job}", "Take fewer")
 
     widths = np.array([columns.shape[1] for columns in loads], dtype=int)
@@ -66,7 +69,7 @@ def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[A
     fixed = [bc for bc in fine.forms.bcs if not any(bc is other for other in conditions)]
     return Ports(
         sp.csc_array(sp.hstack(empty + loads, "csc")),
-        sp.csc_array(sp.hstack(empty + lifts, "csc")),
+        sp.csc_array(sp.hstack(empty + liftings, "csc")),
         kinds.repeat(widths),
         driving,
         probing,

@@ -1,6 +1,6 @@
 """The system M c′ + K c = B s, y = C c + D s, in one enriched space.
 
-A Dirichlet input adds its signal times a lift to the field Φc. The lift is orthogonal to Φ in the
+A Dirichlet input adds its signal times a lifting to the field Φc. That is orthogonal to Φ in the
 mass, so that the signal's derivative has no term.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._dynamics.modal import ModalSystem
-from dolfinx_soc._dynamics.pade import PadeSystem, factored
+from dolfinx_soc._dynamics.pade import PadeSystem, factorize
 from dolfinx_soc._dynamics.system import System
 from dolfinx_soc._support import checksum, from_root, tuning
 
@@ -40,7 +40,7 @@ class Projection:
     """A system, and the space that its coefficients are in.
 
     Attributes:
-        lifts: For each Dirichlet input, the coefficients that make its lift orthogonal.
+        lifting_coefficients: For each Dirichlet input, those that make its lifting orthogonal.
         shift: The multiple of M that makes K positive definite.
     """
 
@@ -49,16 +49,18 @@ class Projection:
         comm: MPI.Comm,
         space: Any,
         matrices: Matrices,
-        lifts: np.ndarray | None = None,
+        lifting_coefficients: np.ndarray | None = None,
         shift: float = 0.0,
     ):
         self.shift = shift
         self._comm, self.space, self.matrices = comm, space, matrices
-        self.lifts = np.empty((len(matrices.B), 0)) if lifts is None else lifts
+        self.lifting_coefficients = (
+            np.empty((len(matrices.B), 0)) if lifting_coefficients is None else lifting_coefficients
+        )
 
     def with_matrices(self, matrices: Matrices) -> "Projection":
         """Another system in the same space."""
-        return Projection(self._comm, self.space, matrices, self.lifts, self.shift)
+        return Projection(self._comm, self.space, matrices, self.lifting_coefficients, self.shift)
 
     @property
     def definite(self) -> sp.csr_array:
@@ -84,11 +86,11 @@ class Projection:
         )
 
 
-def nearest(
+def project_in_mass(
     comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, momenta: np.ndarray, forces: Any = 0.0
 ) -> np.ndarray:
     """The coefficients that are nearest in the mass to some fields u, from ΦᵀMu and ΦᵀAu."""
     if momenta.size == 0:
         return momenta
     trace = _TRACE * (M.diagonal() / K.diagonal()).max()
-    return from_root(comm, lambda: factored(M + trace * K).solve(momenta + trace * forces))
+    return from_root(comm, lambda: factorize(M + trace * K).solve(momenta + trace * forces))

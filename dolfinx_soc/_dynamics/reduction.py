@@ -1,8 +1,12 @@
 """Choosing the functions that a model needs for its ports, at the time scales that are asked for.
 
 A load's static corrector is enough for times beyond the compression error ε, which is a coarse
-cell's diffusion time. Shorter times need the responses (A + sM)⁻¹b on a *ladder* of shifts s, as in
-rational Krylov methods. Its rungs are built when a call first needs them.
+cell's diffusion time. Shorter times need the responses
+
+    (A + sM)⁻¹b,  s = 3ʲ from about 1 / ε to 1 / dt,
+
+which span a rational Krylov space (Ruhe, Linear Algebra Appl. 58, 1984). Those for each *shift* s
+are built when a call first needs them.
 """
 
 import math
@@ -14,24 +18,26 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered, side_by_side
+from dolfinx_soc._basis import Block, Blocks, blocks_of, number_functions, side_by_side
 from dolfinx_soc._dynamics.enriched import EnrichedSpace
 from dolfinx_soc._dynamics.ports import Ports
-from dolfinx_soc._dynamics.projection import Matrices, Projection, nearest
+from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
 from dolfinx_soc._dynamics.shifted import shifted_responses
 from dolfinx_soc._dynamics.static import static_correctors, static_response
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._spectra import modes, static_model
 from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows, warn
 
-#: Each rung is this many times the last. Between rungs a response is then 2% off in energy, and
-#: each further moment gains a digit. The rungs are powers of it, the same on any number of ranks.
+#: Each shift is this many times the last. Between shifts a response is then 2% off in energy, and
+#: each further moment gains a digit. The shifts are powers of it, the same on any number of ranks.
 _RATIO = 3
-#: The highest rung, times a step or over a frequency. Faster motion is over by the step's end.
-_PER_STEP, _PER_FREQUENCY = 9, 6
-#: For matrices that the user takes away, the ladder ends after so many rungs, or at the mesh's own
+#: The highest shift, times the step. Faster motion is over by the step's end.
+_PER_STEP = 9
+#: The highest shift, over the frequency.
+_PER_FREQUENCY = 6
+#: For matrices that the user takes away, the shifts end after so many, or at the mesh's own
 #: shortest time. A penalty or a void has times that are shorter than anyone asks for.
-_MOST_RUNGS = 20
+_MOST_SHIFTS = 20
 #: So many ports are few: their functions cost less than the basis does.
 _FEW = 32
 #: The rest may be far larger than the motion around it, as a temperature in kelvin is.
@@ -45,14 +51,15 @@ class _Effort(NamedTuple):
     """How well each port's responses are held."""
 
     tolerance: float  # for the static one
-    moments: int  # on each rung
-    lowest: float  # that rung times ε; below it the basis and the static corrector are as good
-    long_step: float  # in ε; it outlasts what the basis misses, and is first tried with no rung
+    moments: int  # at each shift
+    lowest: float  # the lowest shift times ε; below it the basis and the corrector are as good
+    long_step: float  # in ε; it outlasts what the basis misses, and is first tried unshifted
 
 
-#: Where outputs get functions as inputs do, an output's error is the product of two errors. Where
-#: they are too many for that, the inputs' responses must be that much better.
-_TWO_SIDED, _ONE_SIDED = _Effort(2e-2, 1, 0.3, 3), _Effort(1e-3, 3, 0.03, 30)
+#: Where outputs get functions as inputs do, an output's error is the product of two errors.
+_TWO_SIDED = _Effort(2e-2, 1, 0.3, 3)
+#: Where they are too many for that, the inputs' responses must be that much better.
+_ONE_SIDED = _Effort(1e-3, 3, 0.03, 30)
 
 
 class Reduction:
@@ -63,7 +70,7 @@ class Reduction:
         outputs_at_rest: Its outputs.
         resolution: Of the basis.
         loads: Each port's on the unknowns. For a condition it is the force of its values.
-        inertia: Likewise, what a condition's values cause through the mass.
+        inertia: For each port, the load that a condition's values cause through the mass.
         conditions: Which inputs are Dirichlet conditions, by their position.
     """
 
@@ -78,7 +85,7 @@ class Reduction:
         self.inertia = sp.csr_array(self.loads.shape)
         if len(self.conditions):
             forces, self.inertia = (
-                unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.lifts))
+                unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.liftings))
                 for matrix in (fine.stiffness.full, fine.full_mass_matrix)
             )
             self.loads = self.loads + forces
@@ -98,20 +105,20 @@ class Reduction:
         if len(everything) <= _FEW:  # frequency responses gain most from this
             self._effort = self._effort._replace(moments=2)
         self._functions = static_correctors(
-            model, self.loads[:, columns], ports.lifts[:, columns], self._effort.tolerance
+            model, self.loads[:, columns], ports.liftings[:, columns], self._effort.tolerance
         )
         if fine.shift > 0:
             # With its exact rigid motions, a free body drifts for as long as it should.
             null = fine.null_space
-            motions = numbered(unknowns, null.size, blocks_of(unknowns, null.vectors))
+            motions = number_functions(unknowns, null.size, blocks_of(unknowns, null.vectors))
             self._functions = side_by_side([self._functions, motions])
-            if fine.shift * self.resolution.sharper(_LARGE / fine.shift) > _LARGE:
+            if fine.shift * self.resolution.sharpen(_LARGE / fine.shift) > _LARGE:
                 warn(
                     f"The shift, {fine.shift:.3g}, is so large that the basis does not resolve the "
                     "slowest modes, and the model may be far off. Compress with more coarse cells, "
                     "or with a smaller `shift` if the form allows one."
                 )
-        self._rungs: list[float] = []
+        self._shifts: list[float] = []
         self._latest: tuple[object, Projection] | None = None
 
     @property
@@ -124,12 +131,12 @@ class Reduction:
     def for_steps(self, dt: float, initial: np.ndarray, is_careful: bool) -> Projection:
         """For first-order steps of some length, from no field or one on the degrees of freedom.
 
-        Long steps get no rung, unless a run without has failed its check.
+        Long steps get no shift, unless a run without has failed its check.
         """
         is_long = dt >= self._effort.long_step * self.resolution.epsilon and not is_careful
         return self._projection(0 if is_long else _PER_STEP / dt, *initial)
 
-    def has_added(self, rows: np.ndarray) -> bool:
+    def add_functions(self, rows: np.ndarray) -> bool:
         """Take some functions on the unknowns into later projections, if there are any."""
         unknowns, numbers = self.model.unknowns, np.arange(len(rows), dtype=np.int32)
         if len(rows):
@@ -137,7 +144,9 @@ class Reduction:
                 (cell, Block(numbers, rows[:, unknowns.rows(cell)].T.copy()))
                 for cell in unknowns.cells
             )
-            self._functions = side_by_side([self._functions, numbered(unknowns, len(rows), parts)])
+            self._functions = side_by_side(
+                [self._functions, number_functions(unknowns, len(rows), parts)]
+            )
             self._latest = None
         return len(rows) > 0
 
@@ -152,58 +161,61 @@ class Reduction:
 
     def for_all_times(self) -> Projection:
         """For any use of the matrices."""
-        return self._projection(_RATIO**_MOST_RUNGS / self.resolution.epsilon)
+        return self._projection(_RATIO**_MOST_SHIFTS / self.resolution.epsilon)
 
     def field(
         self, projection: Projection, c: np.ndarray, signals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns and the Dirichlet values, for some coefficients and signals."""
         given = signals[self.conditions]
-        x = projection.space.combine(c + projection.lifts @ given)
-        return self.rest + x, self.ports.dirichlet + self._input_lifts @ given
+        x = projection.space.combine(c + projection.lifting_coefficients @ given)
+        return self.rest + x, self.ports.dirichlet + self._input_liftings @ given
 
     def state(self, projection: Projection, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients nearest to a field and perhaps its velocity, and the shares missed."""
+        """The coefficients nearest to a field and perhaps its velocity, and the parts missed."""
         unknowns, M, K = self.model.unknowns, projection.matrices.M, projection.definite
         moved = self._around_rest(fields)
         momenta, forces = (
             projection.space.project(sp.csr_array(unknowns.restrict(petsc.multiply(A, moved)).T))
             for A in (self.model.fine.full_mass_matrix, self.model.fine.stiffness.full)
         )
-        state = nearest(self._comm, M, K, momenta, forces).T
+        state = project_in_mass(self._comm, M, K, momenta, forces).T
         lost = unknowns.pick(moved)
         whole = np.array([self._length(x) for x in lost])
         # A field that is nearly at rest is judged by its own size.
         whole[0] = max(whole[0], 0.1 * self._length(self.rest))
-        lifted = state + [projection.lifts @ self.signals_of(field) for field in moved]
+        lifted = state + [
+            projection.lifting_coefficients @ self.signals_of(field) for field in moved
+        ]
         lost -= [projection.space.combine(row) for row in lifted]
         return state, np.array([self._length(x) for x in lost]) / (whole + 1e-300)
 
     def signals_of(self, field: np.ndarray) -> np.ndarray:
         """The Dirichlet inputs' signals that fit a field best."""
-        lifts = self._input_lifts
+        liftings = self._input_liftings
         gram, fit = (
-            allreduce(self._comm, x) for x in ((lifts.T @ lifts).toarray(), lifts.T @ field)
+            allreduce(self._comm, x)
+            for x in ((liftings.T @ liftings).toarray(), liftings.T @ field)
         )
         return from_root(self._comm, np.linalg.lstsq, gram, fit, rcond=None)[0] if len(fit) else fit
 
     def _projection(self, top: float, initial: np.ndarray | None = None) -> Projection:
-        """With the rungs up to some shift, and any that earlier calls have built."""
+        """With the shifts up to some value, and any that earlier calls have built."""
         columns, model = self._enriched, self.model
         with model.options.report.phase("reduce"):
-            for shift in self._ladder(top)[len(self._rungs) :]:
+            for shift in self._shifts_up_to(top)[len(self._shifts) :]:
                 responses = self._responses(self.loads[:, columns], self.inertia[:, columns], shift)
                 self._functions = side_by_side([self._functions, responses])
-                self._rungs.append(shift)
-            key = len(self._rungs), initial is not None and self._comm.allgather(checksum(initial))
+                self._shifts.append(shift)
+            key = len(self._shifts), initial is not None and self._comm.allgather(checksum(initial))
             if self._latest is None or self._latest[0] != key:
                 self._latest = None  # its memory is needed
                 extra = [self._functions, *([] if initial is None else self._for_initial(initial))]
                 space = EnrichedSpace(model.coarse, model.fine.matrix, side_by_side(extra))
-                self._latest = key, self._projected(space)
+                self._latest = key, self._project_system(space)
         return self._latest[1]
 
-    def _ladder(self, top: float) -> list[float]:
+    def _shifts_up_to(self, top: float) -> list[float]:
         lowest = self._effort.lowest / self.resolution.epsilon if top else np.inf
         if top < lowest:
             return []
@@ -224,46 +236,46 @@ class Reduction:
         """An initial state u is the input Mu, applied as an impulse."""
         nothing = sp.csc_array((len(field), 1))
         load = sp.csr_array(self.momentum(field)[:, None])
-        functions = [self._responses(load, 0 * load, shift) for shift in self._rungs]
+        functions = [self._responses(load, 0 * load, shift) for shift in self._shifts]
         # The slowest modes may decay by many digits, which their rates then need too.
         for _ in range(_ONE_SIDED.moments):
             functions.append(static_correctors(self.model, load, nothing, self._effort.tolerance))
             x = functions[-1].combine(np.ones(functions[-1].num_owned))
-            x = self.model.improved(x, load.toarray()[:, 0])
+            x = self.model.improve(x, load.toarray()[:, 0])
             load = sp.csr_array(petsc.multiply(self._mass, x / (self._length(x) or 1))[:, None])
         return functions
 
-    def _projected(self, space: EnrichedSpace) -> Projection:
+    def _project_system(self, space: EnrichedSpace) -> Projection:
         ports, columns = self.ports, self.ports.inputs[self.conditions]
         M, loads = space.galerkin(self._mass, self._coarse_mass), space.project(self.loads)
         B, C = loads[:, ports.inputs], loads.T[ports.outputs]
         inertia = space.project(self.inertia[:, columns])
-        lifts = nearest(self._comm, M, space.K, inertia, loads[:, columns])
+        coefficients = project_in_mass(self._comm, M, space.K, inertia, loads[:, columns])
         shift = self.model.fine.shift
         K = space.K - shift * M if shift else space.K
-        B[:, self.conditions] -= K @ lifts + shift * inertia
-        D, direct = np.zeros((len(C), B.shape[1])), (ports.loads.T @ self._input_lifts).toarray()
-        D[:, self.conditions] = allreduce(self._comm, direct)[ports.outputs] + C @ lifts
-        return Projection(self._comm, space, Matrices(M, K, B, C, D), lifts, shift)
+        B[:, self.conditions] -= K @ coefficients + shift * inertia
+        D, direct = np.zeros((len(C), B.shape[1])), (ports.loads.T @ self._input_liftings).toarray()
+        D[:, self.conditions] = allreduce(self._comm, direct)[ports.outputs] + C @ coefficients
+        return Projection(self._comm, space, Matrices(M, K, B, C, D), coefficients, shift)
 
     def _around_rest(self, fields: np.ndarray) -> np.ndarray:
         """A field less the rest, and perhaps a velocity. Fixed values count only at inputs."""
         unknowns = self.model.unknowns
         x = unknowns.pick(fields)
         x[0] -= self.rest
-        return unknowns.extend(x) + fields * (abs(self._input_lifts).sum(axis=1) > 0)
+        return unknowns.extend(x) + fields * (abs(self._input_liftings).sum(axis=1) > 0)
 
     def _length(self, x: np.ndarray) -> float:
         return dot(self._comm, x, petsc.multiply(self._mass, x)) ** 0.5
 
     @cached_property
-    def _input_lifts(self) -> sp.csc_array:
-        return self.ports.lifts[:, self.ports.inputs[self.conditions]]
+    def _input_liftings(self) -> sp.csc_array:
+        return self.ports.liftings[:, self.ports.inputs[self.conditions]]
 
     @cached_property
     def _coarse_mass(self) -> sp.csr_array:
         coarse = self.model.coarse
-        scaled = coarse.scaled(coarse.basis.galerkin(self._mass, coarse.basis))
+        scaled = coarse.scale_matrix(coarse.basis.galerkin(self._mass, coarse.basis))
         with petsc.destroying(scaled):
             whole = stack_rows(self._comm, petsc.to_scipy(scaled))
         return sp.csr_array(whole + whole.T) / 2

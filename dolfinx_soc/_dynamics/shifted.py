@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered
+from dolfinx_soc._basis import Block, Blocks, blocks_of, number_functions
 from dolfinx_soc._dynamics.static import cells_of
 from dolfinx_soc._fine import factor_bytes
 from dolfinx_soc._model import GalerkinModel
@@ -58,7 +58,7 @@ def shifted_responses(
                 layers *= 2
             numbers = np.add.outer(count * np.arange(moments), batch).ravel().astype(np.int32)
             parts += patch.blocks(numbers, responses)
-    return numbered(unknowns, moments * count, parts)
+    return number_functions(unknowns, moments * count, parts)
 
 
 class _Patch:

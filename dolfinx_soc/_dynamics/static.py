@@ -1,47 +1,54 @@
-"""What the basis misses of loads' static responses: their correctors."""
+"""What the basis misses of loads' static responses: their correctors A⁻¹b - Ψ(ΨᵀAΨ)⁻¹Ψᵀb.
+
+They are the static correction of modal analysis, and come from patches where that is cheaper.
+"""
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Block, Blocks, blocks_of, numbered
+from dolfinx_soc._basis import Block, Blocks, blocks_of, number_functions
 from dolfinx_soc._errors import solve_to_accuracy
 from dolfinx_soc._fine import Lifting
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._patches import Shares, patch_cells
+from dolfinx_soc._patches import LocalLoads, patch_cells
 from dolfinx_soc._solvers import PROMISED, Accuracy
 from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc, warn
 
 #: Where a load has to be iterated on, this much more accuracy is cheap.
 _BETTER = 20
-#: In sweeps of the whole domain: a function that spans the mesh, and one more load in every cell.
-_WHOLE_MESH, _SHARES = 0.2, 0.3
+#: A function that spans the mesh costs this share of a sweep of the whole domain.
+_FINE_SOLVE_COST = 0.2
+#: One more load in every cell costs this share.
+_LOAD_COST = 0.3
 #: Where patches are not local a sweep samples anew, which costs as much as so many fine solves.
 _SAMPLING = 50
 
 
 def static_correctors(
-    model: GalerkinModel, loads: sp.csr_array, lifts: sp.csc_array, tolerance: float
+    model: GalerkinModel, loads: sp.csr_array, liftings: sp.csc_array, tolerance: float
 ) -> Blocks:
     """One function for each column. With them the basis solves those loads to a tolerance.
 
     Args:
         model: The basis.
-        loads: On the unknowns, with what the lifts cause.
-        lifts: Dirichlet values, on DOLFINx's degrees of freedom.
+        loads: On the unknowns, with what the liftings cause.
+        liftings: Dirichlet values, on DOLFINx's degrees of freedom.
         tolerance: For the relative error in energy.
     """
     unknowns, count = model.unknowns, loads.shape[1]
-    shares = dict(blocks_of(unknowns, loads))
-    cells = cells_of(model, shares, count)
+    local_loads = dict(blocks_of(unknowns, loads))
+    cells = cells_of(model, local_loads, count)
     centres = dict(enumerate(np.split(cells.indices, cells.indptr[1:-1])[:count]))
     swept = np.isin(np.arange(count), _worth_a_sweep(model, centres))
     parts: list[tuple[int, Block]] = []
     # Unlike the basis's, a corrector's error is not amplified, so two layers may do.
     for most in sorted({min(2, model.layers.max()), model.layers.max()}) if swept.any() else ():
         layers = np.minimum(model.layers, most)
-        correctors = numbered(unknowns, count, _from_patches(model, shares, swept, layers))
+        correctors = number_functions(
+            unknowns, count, _from_patches(model, local_loads, swept, layers)
+        )
         if _error_of_a_mixture(model, loads, correctors, swept, tolerance) <= tolerance:
             parts = list(correctors.blocks.items())
             break
@@ -53,13 +60,13 @@ def static_correctors(
     memory.require(model.comm, 16.0 * len(others) * unknowns.size, job, "Take fewer")
     rows = np.empty((unknowns.size, len(others)))
     for row, i in zip(rows.T, others, strict=True):
-        load, lift = (matrix[:, [i]].toarray()[:, 0] for matrix in (columns, lifts))
-        lifting = model.fine.lifting(lift)
+        load, values = (matrix[:, [i]].toarray()[:, 0] for matrix in (columns, liftings))
+        lifting = model.fine.lifting(values)
         row[:] = static_response(model, load - lifting.load, lifting, tolerance / _BETTER)
         row -= model.coarse.apply(load)
     numbers = others.astype(np.int32)
     parts += [(cell, Block(numbers, rows[unknowns.rows(cell)])) for cell in unknowns.cells]
-    return numbered(unknowns, count, (part for part in parts if len(part[1].functions)))
+    return number_functions(unknowns, count, (part for part in parts if len(part[1].functions)))
 
 
 def static_response(
@@ -75,9 +82,11 @@ def static_response(
     return solution.x
 
 
-def cells_of(model: GalerkinModel, shares: dict[int, Block], count: int) -> sp.csr_array:
-    """For each of so many loads, the coarse cells that own a share of it, on every rank."""
-    pairs = [np.column_stack([b.functions, 0 * b.functions + cell]) for cell, b in shares.items()]
+def cells_of(model: GalerkinModel, local_loads: dict[int, Block], count: int) -> sp.csr_array:
+    """For each of so many loads, the coarse cells that own a part of it, on every rank."""
+    pairs = [
+        np.column_stack([b.functions, 0 * b.functions + cell]) for cell, b in local_loads.items()
+    ]
     loads, cells = concatenate(model.comm, np.concatenate([np.empty((0, 2), np.int32), *pairs])).T
     return sp.csr_array(
         (np.ones(len(loads), dtype=bool), (loads, cells)), (count, len(model.layers))
@@ -87,30 +96,33 @@ def cells_of(model: GalerkinModel, shares: dict[int, Block], count: int) -> sp.c
 def _worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> list[int]:
     """The loads, given by their cells, for which correctors on shared patches beat fine solves."""
     is_local, size = model.problem.is_local, len(model.layers)
-    fine_solve = _WHOLE_MESH if is_local else 1 / _SAMPLING
+    fine_solve = _FINE_SOLVE_COST if is_local else 1 / _SAMPLING
     order = sorted((i for i in centres if len(centres[i])), key=lambda i: len(centres[i]))
     is_centre = np.zeros(size, dtype=bool)
     is_covered = np.full(size, not is_local)
-    shares, savings = 0, [0.0]
+    num_local, savings = 0, [0.0]
     for count, i in enumerate(order, 1):
-        if _SHARES * len(centres[i]) > fine_solve * size:
+        if _LOAD_COST * len(centres[i]) > fine_solve * size:
             break
         if len(new := centres[i][~is_centre[centres[i]]]):
             is_centre[new] = True
             is_covered[patch_cells(model.unknowns.adjacency, new, model.layers[new]).indices] = True
-        shares += len(centres[i])
-        savings.append(fine_solve * count - is_covered.mean() - _SHARES * shares / size)
+        num_local += len(centres[i])
+        savings.append(fine_solve * count - is_covered.mean() - _LOAD_COST * num_local / size)
     return sorted(order[: int(np.argmax(savings))])
 
 
 def _from_patches(
-    model: GalerkinModel, shares: dict[int, Block], is_wanted: np.ndarray, layers: np.ndarray
+    model: GalerkinModel, local_loads: dict[int, Block], is_wanted: np.ndarray, layers: np.ndarray
 ) -> Iterator[tuple[int, Block]]:
-    """One sweep for the shares of all the wanted loads. A load's corrector is their sum."""
-    kept = {cell: is_wanted[block.functions] for cell, block in shares.items()}
-    counts = np.array([kept[cell].sum() for cell in shares], dtype=int)
-    rows = {cell: shares[cell].values.T[keep] for cell, keep in kept.items() if keep.any()}
-    own = [np.empty(0, np.int32), *(shares[cell].functions[keep] for cell, keep in kept.items())]
+    """One sweep for the local loads of all the wanted ones. A corrector is a sum of theirs."""
+    kept = {cell: is_wanted[block.functions] for cell, block in local_loads.items()}
+    counts = np.array([kept[cell].sum() for cell in local_loads], dtype=int)
+    rows = {cell: local_loads[cell].values.T[keep] for cell, keep in kept.items() if keep.any()}
+    own = [
+        np.empty(0, np.int32),
+        *(local_loads[cell].functions[keep] for cell, keep in kept.items()),
+    ]
     load_of = concatenate(model.comm, np.concatenate(own))
     covered = patch_cells(
         model.unknowns.adjacency, np.array(list(rows), np.int32), layers[list(rows)]
@@ -121,7 +133,7 @@ def _from_patches(
     nbytes += 64.0 * counts.max() ** 2
     memory.require(model.comm, nbytes, f"A model with {is_wanted.sum()} ports", "Take fewer")
     for cell, (functions, values) in model.correctors(
-        Shares(offsets_of(counts), rows), layers
+        LocalLoads(offsets_of(counts), rows), layers
     ).drain():
         loads, which = np.unique(load_of[functions], return_inverse=True)
         adding = sp.csr_array(
@@ -138,6 +150,6 @@ def _error_of_a_mixture(
     weights = is_in * np.random.default_rng(0).normal(size=len(sizes))  # so that none cancel
     weights = weights / np.sqrt(np.where(is_in, sizes, 1))
     load, x = loads @ weights, correctors.combine(weights[correctors.owned])
-    x = model.improved(x, load)
+    x = model.improve(x, load)
     energy = abs(dot(model.comm, x, load)) ** 0.5
-    return model.error_bounds(load - model.times(x)).compared_with(limit * energy) / energy
+    return model.error_bounds(load - model.times(x)).compare_with(limit * energy) / energy

@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_soc._solvers import PROMISED
+from dolfinx_soc._support import memory
 
 #: Takes a state, and the rest position for the step's signals, to the next state. A state has a
 #: row for the position and, for order 2, one for the velocity.
 Step = Callable[[np.ndarray, np.ndarray], np.ndarray]
 #: For each order in time, the error that an output does not exceed without a word.
 PROMISES = {1: PROMISED, 2: 0.05}
-#: Of that, an estimated error may be this share, and one below that share is not worth mending.
-ENOUGH, NEGLIGIBLE = 1 / 3, 1 / 20
+#: An estimated error may be this share of the promised one.
+ENOUGH = 1 / 3
+#: An error below this share is not worth mending.
+NEGLIGIBLE = 1 / 20
 
 
 def scales_of(outputs: np.ndarray) -> np.ndarray:
@@ -49,7 +54,7 @@ class Run(NamedTuple):
     damping: Damping
     epsilon: float  # the compression error
 
-    def wrong_shares(self, values: np.ndarray, detuning: np.ndarray) -> np.ndarray:
+    def out_of_phase(self, values: np.ndarray, detuning: np.ndarray) -> np.ndarray:
         """How much of a mode's vibration is out of phase before it ends, or the run does.
 
         Its frequency is too high by the share `detuning`.
@@ -86,10 +91,10 @@ class System(Protocol):
     def response(self, stiffness: complex, mass: complex) -> np.ndarray:
         """C (stiffness K + mass M)⁻¹ B."""
 
-    def lengths(self, positions: np.ndarray, shift: float) -> np.ndarray:
+    def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """The norm of each row in K + σM + shift M."""
 
-    def reaches(self, rows: np.ndarray, shift: float) -> np.ndarray:
+    def dual_norms(self, rows: np.ndarray, shift: float) -> np.ndarray:
         """For each load or observer, its largest product with a position of length 1."""
 
     def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
@@ -125,16 +130,22 @@ class Trajectory:
         self.amplitudes = np.zeros(state.shape[1])
 
     @classmethod
-    def nbytes(cls, steps: int, size: int, outputs: int) -> float:
-        """The memory that one takes."""
-        return 8.0 * (steps * outputs + (4 * steps / cls._RUN + 4 * cls._RUN) * size)
+    def require_memory(cls, comm: MPI.Comm, steps: int, B: np.ndarray, C: np.ndarray) -> None:
+        """Refuse one that would not fit. With no outputs, it observes the inputs' work."""
+        observed = len(C) or B.shape[1]
+        nbytes = 8.0 * (steps * observed + (4 * steps / cls._RUN + 4 * cls._RUN) * len(B))
+        job = f"A transient of {steps} steps and {len(C)} outputs"
+        memory.require(comm, nbytes, job, "Take fewer steps at a time, or fewer outputs")
 
     def observe(
-        self, doubter: np.ndarray | None = None, beta: float = 0.0
+        self, error_observer: np.ndarray | None = None, beta: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs, and the most that a doubter sees in each of the part that inertia causes."""
+        """The outputs, and the most that an error observer sees of the motion due to inertia."""
         observer = self._system.observer
-        outputs, doubts = np.empty((len(self._signals), len(observer))), np.zeros(len(observer))
+        outputs, phase_errors = (
+            np.empty((len(self._signals), len(observer))),
+            np.zeros(len(observer)),
+        )
         for run, first in enumerate(range(0, len(outputs), self._RUN)):
             rests, states = self._march(run)
             self._starts[run + 1 :] = [states[-1].copy()]
@@ -142,9 +153,11 @@ class Trajectory:
             if states.shape[1] == 2:
                 inertial = rests - states[:, 0] - beta * states[:, 1]
                 self.amplitudes = np.maximum(self.amplitudes, np.abs(inertial).max(axis=0))
-                if doubter is not None:
-                    doubts = np.maximum(doubts, np.abs(inertial @ doubter.T).max(axis=0))
-        return outputs, doubts
+                if error_observer is not None:
+                    phase_errors = np.maximum(
+                        phase_errors, np.abs(inertial @ error_observer.T).max(axis=0)
+                    )
+        return outputs, phase_errors
 
     def coefficients(self, index: int) -> np.ndarray:
         """The position at the end of a step that has been observed."""

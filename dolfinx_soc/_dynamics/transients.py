@@ -4,17 +4,19 @@ import numpy as np
 from scipy.signal import lfilter
 
 from dolfinx_soc._dynamics.fine_check import FineCheck, Trials
+from dolfinx_soc._dynamics.frequencies import Verdict
 from dolfinx_soc._dynamics.interface import Steps
 from dolfinx_soc._dynamics.modal import ModalSystem
 from dolfinx_soc._dynamics.pade import PadeSystem
-from dolfinx_soc._dynamics.projection import Projection, nearest
+from dolfinx_soc._dynamics.projection import Projection, project_in_mass
 from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.sweep_check import Verdict
 from dolfinx_soc._dynamics.system import ENOUGH, NEGLIGIBLE, PROMISES, Run, Trajectory, scales_of
-from dolfinx_soc._support import agreed, from_root, memory
+from dolfinx_soc._support import agreed, from_root
 
-#: A run is tried at shifts s that are at most this factor apart, but at no more than so many.
-_APART, _MOST_SHIFTS = 20, 4
+#: A run is tried at shifts s that are at most this factor apart.
+_SHIFT_RATIO = 20
+#: But it is tried at no more than so many.
+_MOST_SHIFTS = 4
 #: Inexact steps leave this share of an initial state, however fast it decays.
 _STEPPING = 2e-4
 #: On random problems the error of a vibration is half of its estimate, and rarely more than twice.
@@ -41,18 +43,16 @@ class Transient:
         self._fields = fields
         signals, dt, order, damping, _ = steps
         M, _, B, C, _ = projection.matrices
-        job = f"A transient of {len(signals)} steps and {len(C)} outputs"
-        nbytes = Trajectory.nbytes(len(signals), len(B), len(C) or B.shape[1])
-        memory.require(comm, nbytes, job, "Take fewer steps at a time, or fewer outputs")
+        Trajectory.require_memory(comm, len(signals), B, C)
         self._system = system = projection.system
         self._state, self.missed, self._kicks = np.zeros((order, len(B))), 0.0, None
         if len(fields):
-            coefficients, shares = reduction.state(projection, fields)
-            self._state, self.missed = system.enter(coefficients), shares.max()
+            coefficients, fractions = reduction.state(projection, fields)
+            self._state, self.missed = system.enter(coefficients), fractions.max()
         if damping.beta and len(conditions := reduction.conditions):
             # Through the damper βK, a jump of a support is a blow.
             before = reduction.signals_of(fields[0]) if len(fields) else np.zeros(len(conditions))
-            blows = nearest(comm, M, projection.definite, damping.beta * B[:, conditions])
+            blows = project_in_mass(comm, M, projection.definite, damping.beta * B[:, conditions])
             jumps = np.diff(signals[:, conditions], axis=0, prepend=before[None])
             self._kicks = jumps, system.enter(blows.T)
         self._run = Run(dt, max(len(signals), 1), damping, reduction.resolution.epsilon)
@@ -76,17 +76,17 @@ class Transient:
         real shift sees the slowest motion, and `check_phases` the rest.
         """
         signals, dt, order, (alpha, beta), _ = self._steps
-        count = min(1 + int(np.ceil(np.log(len(signals)) / np.log(_APART))), _MOST_SHIFTS)
+        count = min(1 + int(np.ceil(np.log(len(signals)) / np.log(_SHIFT_RATIO))), _MOST_SHIFTS)
         times = dt * np.geomspace(len(signals), 1, count if order == 1 else 1)
         shifts = 2 ** (turn * 0.6180339887 % 1) / (2 * times)
-        rows = np.array([_strongest(signals, np.exp(-s * dt)) for s in shifts])
+        rows = np.array([_strongest_signals(signals, np.exp(-s * dt)) for s in shifts])
         if order == 1:
             momentum = self._reduction.momentum(self._fields[0]) if len(self._fields) else None
             trials = Trials(np.ones(len(shifts), complex), shifts * (1 + 2j), rows, momentum)
         else:
             trials = Trials(1 + beta * shifts, shifts * (shifts + alpha), rows)
         limits = PROMISES[order] * self._scales
-        changes, functions = check.try_out(self.projection, trials, NEGLIGIBLE * limits)
+        changes, functions = check.estimate_errors(self.projection, trials, NEGLIGIBLE * limits)
         return Verdict(float((changes / (ENOUGH * limits)).max()), np.vstack(functions))
 
     def check_steps(self) -> float:
@@ -96,7 +96,7 @@ class Transient:
         system, shift = self._system, 1 / (self._run.dt * self._run.steps)
 
         def left() -> np.ndarray:
-            return system.lengths(self._state, shift) * system.reaches(system.observer, shift)
+            return system.norms(self._state, shift) * system.dual_norms(system.observer, shift)
 
         return float((_STEPPING * from_root(self._comm, left) / self._scales).max() / PROMISES[1])
 
@@ -105,9 +105,11 @@ class Transient:
         system, resolution = self._system, self._reduction.resolution
         nothing = np.empty((0, self._reduction.model.unknowns.size))
         if isinstance(system, PadeSystem):
-            excess = self._phase_excess(system.doubter(self._run))
-            if excess > 1 and (sharper := resolution.sharper(0.0)) < self._run.epsilon:
-                excess = self._phase_excess(system.doubter(self._run._replace(epsilon=sharper)))
+            excess = self._phase_excess(system.phase_error_observer(self._run))
+            if excess > 1 and (sharper := resolution.sharpen(0.0)) < self._run.epsilon:
+                excess = self._phase_excess(
+                    system.phase_error_observer(self._run._replace(epsilon=sharper))
+                )
             return Verdict(excess, nothing)
 
         assert isinstance(system, ModalSystem)
@@ -115,58 +117,60 @@ class Transient:
         values, shifted = np.abs(system.values) + 1e-300, system.shifted
         errors = shifted * (self._run.epsilon * shifted + self._reduction.model.target**2)
 
-        def shares() -> np.ndarray:
+        def fractions() -> np.ndarray:
             with np.errstate(over="ignore"):
-                return self._run.wrong_shares(values, errors / (2 * values))
+                return self._run.out_of_phase(values, errors / (2 * values))
 
-        if (excess := self._phase_excess(system.observer * shares())) <= 1:
+        if (excess := self._phase_excess(system.observer * fractions())) <= 1:
             return Verdict(excess, nothing)
         amplitudes = self._trajectory.amplitudes
         weights = amplitudes * np.abs(system.observer / self._scales[:, None]).max(axis=0)
-        held = resolution.sharper(0.0) * shifted
-        chosen = self._comm.bcast(_largest(weights * shares()))
+        held = resolution.sharpen(0.0) * shifted
+        chosen = self._comm.bcast(_select_largest(weights * fractions()))
         if not len(chosen):
             return Verdict(excess, nothing)
         modes = system.leave(np.eye(len(values))[:, chosen]).T
         found, functions, shapes = check.examine_modes(self.projection, shifted[chosen], modes)
         errors[chosen] = np.minimum(found / np.maximum(1 - held[chosen], 0.1), errors[chosen])
         misshapen = np.abs(shapes / self._scales).max(axis=1) * amplitudes[chosen]
-        excess = self._phase_excess(system.observer * shares())
+        excess = self._phase_excess(system.observer * fractions())
         excess += _MARGIN * np.linalg.norm(misshapen) / PROMISES[2]
         # Only where the basis holds all lower modes does such a function bring a mode closer.
-        is_worth = _largest(((weights * shares())[chosen] + misshapen) * (held[chosen] < 1))
+        is_worth = _select_largest(
+            ((weights * fractions())[chosen] + misshapen) * (held[chosen] < 1)
+        )
         return Verdict(self._comm.bcast(excess), functions[self._comm.bcast(is_worth)])
 
-    def _phase_excess(self, doubter: np.ndarray | None) -> float:
-        if doubter is None:
+    def _phase_excess(self, error_observer: np.ndarray | None) -> float:
+        if error_observer is None:
             return np.inf
-        wrong = (self._march(doubter)[2] / self._scales).max(initial=0)
+        wrong = (self._march(error_observer)[2] / self._scales).max(initial=0)
         return self._comm.bcast(_MARGIN * wrong / PROMISES[2])
 
     def _march(
-        self, doubter: np.ndarray | None = None
+        self, error_observer: np.ndarray | None = None
     ) -> tuple[Trajectory, np.ndarray, np.ndarray]:
-        """The states, the outputs, and what a doubter sees."""
+        """The states, the outputs, and the peaks that an error observer sees."""
         signals, dt, order, damping, _ = self._steps
         D, at_rest = self.projection.matrices.D, self._reduction.outputs_at_rest
         with agreed(self._comm):
             step = self._system.step(dt, order, damping, self._run.epsilon)
             trajectory = Trajectory(self._system, step, self._state, signals, self._kicks)
-            outputs, doubts = trajectory.observe(doubter, damping.beta)
+            outputs, phase_errors = trajectory.observe(error_observer, damping.beta)
             if D.any():
                 outputs += signals @ D.T
             if at_rest.any():
                 outputs += at_rest
-        return trajectory, outputs, doubts
+        return trajectory, outputs, phase_errors
 
 
-def _strongest(signals: np.ndarray, kept: float) -> np.ndarray:
+def _strongest_signals(signals: np.ndarray, kept: float) -> np.ndarray:
     """The row at which the signals' fading mean is largest, as the step that would give it."""
     means = lfilter([1 - kept], [1, -kept], signals, axis=0) / (1 - kept ** len(signals))
     return means[np.einsum("ij,ij->i", means, means).argmax()]
 
 
-def _largest(errors: np.ndarray) -> np.ndarray:
+def _select_largest(errors: np.ndarray) -> np.ndarray:
     """The fewest modes without whose errors the others' are negligible, or as many as may be."""
     order = np.argsort(errors)
     is_needed = np.sqrt(np.cumsum(errors[order] ** 2)) > NEGLIGIBLE * PROMISES[2]

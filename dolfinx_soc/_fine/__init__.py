@@ -20,8 +20,8 @@ from dolfinx_soc._fine.assembly import (
     values_of,
 )
 from dolfinx_soc._fine.definiteness import is_symmetric, require_definite
-from dolfinx_soc._fine.enrichment import enriched
-from dolfinx_soc._fine.independence import independent_rows, stacked
+from dolfinx_soc._fine.enrichment import enrich
+from dolfinx_soc._fine.independence import independent_rows, stack_blocks
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
 from dolfinx_soc._fine.null_space import NullSpace
 from dolfinx_soc._fine.numbering import Closure, Numbering, Runs, factor_bytes, fill_in
@@ -59,7 +59,7 @@ __all__ = [
     "constant_fields",
     "dirichlet_values",
     "distinct_pairs",
-    "enriched",
+    "enrich",
     "factor_bytes",
     "fill_in",
     "fixed_mask",
@@ -79,7 +79,7 @@ __all__ = [
     "require_unlifted",
     "rigid_motions",
     "rotations_are_free",
-    "stacked",
+    "stack_blocks",
     "to_unknowns",
     "values_of",
 ]

@@ -33,28 +33,28 @@ class AssembledForm:
         compiled: The same, if it has been compiled.
 
     Attributes:
-        by_cell: The form on each owned coarse cell alone, with free edges, on the `copies`. It is
-            block-diagonal. Facet integrals between two coarse cells are left out.
+        by_cell: The form on each owned coarse cell alone, with free edges, on the broken degrees
+            of freedom. It is block-diagonal. Facet integrals between two coarse cells are left out.
     """
 
     def __init__(self, unknowns: Unknowns, form: ufl.Form, compiled: fem.Form | None = None):
         self.unknowns, self.form, comm, V = unknowns, form, unknowns.comm, unknowns.V
         self.compiled: fem.Form = unknowns.compiler(form) if compiled is None else compiled
         self._assembled = SavedArrays(*self._data())
-        self._copy_ranges = offsets_of(comm.allgather(len(unknowns.copied)))
+        self._broken_ranges = offsets_of(comm.allgather(len(unknowns.unknown_of_broken)))
 
         labels = unknowns.labels_with_ghosts()
         cells, nodes, pair_of = distinct_pairs(labels, V.dofmap.list)
-        numbers, copy_of = np.unique(unknowns.copied_nodes(cells, nodes), return_inverse=True)
-        dofmap, components = copy_of.astype(np.int32).take(pair_of), V.dofmap.index_map_bs
+        numbers, broken_of = np.unique(unknowns.broken_nodes(cells, nodes), return_inverse=True)
+        dofmap, components = broken_of.astype(np.int32).take(pair_of), V.dofmap.index_map_bs
         numbers = np.add.outer(numbers * components, np.arange(components)).ravel()
         self.by_cell = self._at_owners(self.broken(dofmap, labels, "within"), numbers)
         self.between: tuple[sp.csr_array, Exchange] | None = None
         if inspection.has_interior_facets(form):
-            route = Exchange(comm, self._copy_ranges, numbers)
+            route = Exchange(comm, self._broken_ranges, numbers)
             self.between = self.broken(dofmap, labels, "between"), route
         require_finite_matrix(comm, self.by_cell.data, self.between[0].data if self.between else 0)
-        # The parts do not tell periodic copies apart, or cover every way in which meshes can meet.
+        # The parts do not tell periodic images apart, or cover every way in which meshes can meet.
         self._is_sum = not (unknowns.periodic or unknowns.compiler.entity_maps)
         if not self._is_sum:
             self.full = assemble_full(comm, self.compiled)
@@ -64,13 +64,13 @@ class AssembledForm:
         """The matrix on the unknowns."""
         if not self._is_sum:
             return to_unknowns(self.unknowns, self.full)
-        return self._summed(self.unknowns.copied, self.unknowns.ranges)
+        return self._sum_parts(self.unknowns.unknown_of_broken, self.unknowns.ranges)
 
     @cached_property
     def full(self) -> PETSc.Mat:
         """The matrix on all of DOLFINx's degrees of freedom, with no conditions."""
         ranges = offsets_of(self.unknowns.comm.allgather(self.unknowns.num_dofs))
-        return self._summed(self.unknowns.copied_dofs(), ranges)
+        return self._sum_parts(self.unknowns.dofs_of_broken(), ranges)
 
     @cached_property
     def is_definite(self) -> bool:
@@ -87,10 +87,10 @@ class AssembledForm:
             data = own.data + factor * added.data
             total.by_cell = sp.csr_array((data, own.indices, own.indptr), own.shape)
         else:
-            total.by_cell = _added(own, factor * added).tocsr()
+            total.by_cell = _add_keeping_zeros(own, factor * added).tocsr()
         if joins := other.between:
             own = self.between[0] if self.between else sp.csr_array(joins[0].shape)
-            total.between = _added(own, factor * joins[0]).tocsr(), joins[1]
+            total.between = _add_keeping_zeros(own, factor * joins[0]).tocsr(), joins[1]
         if not self._is_sum:
             total.full = self.full.copy()
             total.full.axpy(factor, other.full, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
@@ -106,20 +106,20 @@ class AssembledForm:
         return compat.assemble_broken(self.form, self.compiled, maps, nodes, labels, part)
 
     def _at_owners(self, local: sp.csr_array, numbers: np.ndarray) -> sp.csr_array:
-        """From this rank's integrals on some copies, to all ranks' on the owned ones."""
-        comm, ranges = self.unknowns.comm, self._copy_ranges
+        """From this rank's integrals on some broken dofs, to all ranks' on the owned ones."""
+        comm, ranges = self.unknowns.comm, self._broken_ranges
         if comm.size == 1:
             return local
-        owned = sum_rows(comm, ranges, _renumbered(local, numbers, ranges[-1]))
+        owned = sum_rows(comm, ranges, _renumber(local, numbers, ranges[-1]))
         columns = owned.indices - owned.indices.dtype.type(ranges[comm.rank])
         return sp.csr_array((owned.data, columns, owned.indptr), shape=(owned.shape[0],) * 2)
 
-    def _summed(self, numbers: np.ndarray, ranges: np.ndarray) -> PETSc.Mat:
-        """The parts added up, with each owned copy at its number. Those with -1 are left out."""
-        comm, entries = self.unknowns.comm, _renumbered(self.by_cell, numbers, ranges[-1])
+    def _sum_parts(self, numbers: np.ndarray, ranges: np.ndarray) -> PETSc.Mat:
+        """The parts added up, with each broken dof at its number. Those with -1 are left out."""
+        comm, entries = self.unknowns.comm, _renumber(self.by_cell, numbers, ranges[-1])
         if self.between:
-            joins = _renumbered(self.between[0], self.between[1].fetch(numbers), ranges[-1])
-            entries = _added(entries, joins)
+            joins = _renumber(self.between[0], self.between[1].fetch(numbers), ranges[-1])
+            entries = _add_keeping_zeros(entries, joins)
         rows = sum_rows(comm, ranges, entries)
         return petsc.to_petsc(comm, rows, rows.shape[0])
 
@@ -134,14 +134,14 @@ class SavedArrays:
     """Copies of some arrays. Comparing with them is several times faster than a checksum."""
 
     def __init__(self, *arrays: np.ndarray):
-        self._copies = [np.array(array) for array in arrays]
+        self._saved = [np.array(array) for array in arrays]
 
     @contextmanager
-    def restored(self, *arrays: np.ndarray) -> Iterator[None]:
+    def restore(self, *arrays: np.ndarray) -> Iterator[None]:
         """Give the arrays their saved values for a while."""
         present = [array.copy() for array in arrays]
         try:
-            for array, saved in zip(arrays, self._copies, strict=True):
+            for array, saved in zip(arrays, self._saved, strict=True):
                 array[:] = saved
             yield
         finally:
@@ -151,13 +151,13 @@ class SavedArrays:
     def differs_from(self, *arrays: np.ndarray, rtol: float = 0, atol: float = 0) -> bool:
         """Whether any entry has changed by more than this."""
         return not all(
-            np.array_equal(copy.view(np.int64), np.asarray(array).view(np.int64))
-            or (bool(rtol or atol) and np.allclose(array, copy, rtol, atol, equal_nan=True))
-            for copy, array in zip(self._copies, arrays, strict=True)
+            np.array_equal(saved.view(np.int64), np.asarray(array).view(np.int64))
+            or (bool(rtol or atol) and np.allclose(array, saved, rtol, atol, equal_nan=True))
+            for saved, array in zip(self._saved, arrays, strict=True)
         )
 
 
-def _added(first: sp.sparray, second: sp.sparray) -> sp.coo_array:
+def _add_keeping_zeros(first: sp.sparray, second: sp.sparray) -> sp.coo_array:
     """A sum that keeps its zeros, so that its pattern does not depend on the coefficients."""
     terms = first.tocoo(), second.tocoo()
     data, rows, columns = (
@@ -166,7 +166,7 @@ def _added(first: sp.sparray, second: sp.sparray) -> sp.coo_array:
     return sp.coo_array((data, (rows, columns)), first.shape)
 
 
-def _renumbered(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_array:
+def _renumber(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_array:
     """With other numbers for its rows and columns, and without those whose number is -1."""
     numbers = numbers.astype(np.int32 if size < 2**31 else np.int64)
     rows = np.repeat(numbers[: matrix.shape[0]], np.diff(matrix.indptr))

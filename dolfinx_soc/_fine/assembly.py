@@ -54,12 +54,12 @@ def mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
 
 
 def full_mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
-    """The same on DOLFINx's degrees of freedom."""
+    """The L² inner product on DOLFINx's degrees of freedom."""
     return assemble_full(unknowns.comm, unknowns.compiler.own(plain_mass(unknowns.V)))
 
 
 def plain_mass(V: fem.FunctionSpace) -> ufl.Form:
-    """The same as a form."""
+    """The L² inner product as a form."""
     return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 

@@ -79,7 +79,9 @@ def is_definite_mass(matrix: PETSc.Mat, by_cell: sp.csr_array, unknowns: Unknown
         with suppress(ValueError):
             with agreed(unknowns.comm):
                 lowered = sp.csr_array(by_cell - sp.diags_array(1e-10 * by_cell.diagonal()))
-                BandFactors(lowered, np.arange(len(unknowns.copied)), unknowns.copy_starts)
+                BandFactors(
+                    lowered, np.arange(len(unknowns.unknown_of_broken)), unknowns.broken_starts
+                )
             return True
         if not _has_free_constant(by_cell, unknowns) and _can_factor(
             matrix, (1 - 1e-12) * diagonal
@@ -107,7 +109,7 @@ def _has_free_constant(by_cell: sp.csr_array, unknowns: Unknowns) -> bool:
     """Whether some coarse cell's constant has no mass, as in a form with only gradients."""
     fields = constant_fields(unknowns)
     masses, scales = fields * (by_cell @ fields.T).T, fields**2 * by_cell.diagonal()
-    net, gross = (np.add.reduceat(x, unknowns.copy_starts[:-1], axis=1) for x in (masses, scales))
+    net, gross = (np.add.reduceat(x, unknowns.broken_starts[:-1], axis=1) for x in (masses, scales))
     return anywhere(unknowns.comm, (net <= 1e-10 * gross).any())
 
 

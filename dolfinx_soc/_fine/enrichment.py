@@ -1,8 +1,12 @@
-"""Spectral enrichment, as in GenEO: measuring the *soft modes* that vary at little cost in a cell.
+"""Spectral enrichment: measuring the *soft modes* that vary at little cost in a coarse cell.
 
 Channels that cross a cell without touching can each take a value of their own. The mean does
 not see that, so the cell's influence travels along them, and layers do not contain it. Such a
-mode φ has little stiffness against the diagonal D, and Dφ measures it.
+mode has little stiffness against the diagonal D of the cell's own matrix:
+
+    A_T φ = λ D φ,   Cφ = 0,   λ small.
+
+Then Dφ measures it. This follows GenEO (Spillane and others, Numer. Math. 126, 2014).
 """
 
 import numpy as np
@@ -13,7 +17,7 @@ from scipy.sparse.linalg import splu
 from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.independence import is_thin
 from dolfinx_soc._fine.measurements import Measurements, Moments
-from dolfinx_soc._fine.polynomials import sample_monomials
+from dolfinx_soc._fine.polynomials import interpolate_monomials
 from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import agreed, concatenate, linalg
 
@@ -23,35 +27,35 @@ _SOFT = 0.05
 _MOST = 8
 
 
-def enriched(
+def enrich(
     plain: Measurements, stiffness: AssembledForm, counts: np.ndarray | None = None
 ) -> Measurements:
     """Add each coarse cell's soft modes to its polynomials, or so many of its softest."""
     unknowns, matrix = stiffness.unknowns, stiffness.by_cell
-    V, x, parts = unknowns.V, sample_monomials(unknowns, 1)[1:], unknowns.copy_parts()
+    V, x, parts = unknowns.V, interpolate_monomials(unknowns, 1)[1:], unknowns.broken_parts()
     degree, size = max(2, 6 - len(x) - elements.num_components(V) // 2), V.dofmap.index_map_bs
     limit, moments = _SOFT * (np.pi / unknowns.nodes_across) ** 2, dict(plain.moments)
     with agreed(unknowns.comm):
         for cell, begin, end in zip(
-            unknowns.cells, unknowns.copy_starts, unknowns.copy_starts[1:], strict=False
+            unknowns.cells, unknowns.broken_starts, unknowns.broken_starts[1:], strict=False
         ):
-            own, is_free = plain.moments[cell], unknowns.copied[begin:end] >= 0
+            own, is_free = plain.moments[cell], unknowns.unknown_of_broken[begin:end] >= 0
             if own.is_thin or (counts is not None and not counts[cell]):
                 continue
             # Polynomials, unlike random numbers, are the same start on any number of ranks.
             nodes = slice(begin // size, end // size)
             start = geometry.monomials(x[:, nodes], degree)
             start = elements.in_each_component(V, start, parts[nodes]).T[is_free]
-            values, rows = _softest(
+            values, rows = _softest_modes(
                 matrix[begin:end, begin:end][is_free][:, is_free], own.rows, start, limit
             )
             count = min((values < limit).sum(), _MOST) if counts is None else counts[cell]
-            moments[cell] = _extended(own, rows[:count], unknowns.closures[cell].sharing)
+            moments[cell] = _append_rows(own, rows[:count], unknowns.closures[cell].sharing)
     added = [len(moments[cell].rows) - len(plain.moments[cell].rows) for cell in unknowns.cells]
     return Measurements(unknowns, moments, concatenate(unknowns.comm, np.array(added, dtype=int)))
 
 
-def _softest(
+def _softest_modes(
     matrix: sp.csr_array, moments: np.ndarray, start: np.ndarray, limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Subspace iteration among functions with zero moments: the values, and the rows Dφ."""
@@ -73,7 +77,7 @@ def _softest(
     return values, (X @ vectors).T * root
 
 
-def _extended(own: Moments, rows: np.ndarray, sharing: np.ndarray) -> Moments:
+def _append_rows(own: Moments, rows: np.ndarray, sharing: np.ndarray) -> Moments:
     """A cell's measurements with those further rows that keep it from being thin."""
     for row in rows:
         norms = np.append(own.norms, own.norms[0])

@@ -42,13 +42,13 @@ def dependent_measurements(
     """
     owned = {cell: (rows, unknowns.closures[cell].unknowns) for cell, rows in thin.items()}
     cells = dict(item for part in unknowns.comm.allgather(owned) for item in part.items())
-    return from_root(unknowns.comm, _sorted_out, cells, unknowns.offsets) if cells else {}
+    return from_root(unknowns.comm, _find_dependent, cells, unknowns.offsets) if cells else {}
 
 
-def _sorted_out(
+def _find_dependent(
     cells: dict[int, tuple[np.ndarray, np.ndarray]], offsets: np.ndarray
 ) -> dict[int, np.ndarray]:
-    matrix = stacked(list(cells.values()), offsets[-1])
+    matrix = stack_blocks(list(cells.values()), offsets[-1])
     is_dependent, is_unsorted = np.zeros(matrix.shape[0], dtype=bool), False
     _, parts = connected_components(abs(matrix) @ abs(matrix).T, directed=False)
     order = np.argsort(parts, kind="stable")
@@ -65,7 +65,7 @@ def _sorted_out(
     return dict(zip(cells, np.split(is_dependent, ends), strict=True))
 
 
-def stacked(blocks: list[tuple[np.ndarray, np.ndarray]], width: int) -> sp.csr_array:
+def stack_blocks(blocks: list[tuple[np.ndarray, np.ndarray]], width: int) -> sp.csr_array:
     """Dense blocks of rows, each given with its columns, one below the other."""
     columns = [indices for rows, indices in blocks for _ in range(len(rows))]
     return sp.csr_array(

@@ -1,4 +1,9 @@
-"""Moments against polynomials that are orthonormal on each coarse cell: the rows of C."""
+"""Moments against polynomials that are orthonormal on each coarse cell T: the rows of C.
+
+    (Cu)_Tq = ∫_T ρ p_q u,   with p_q of degree below k for an operator of order 2k.
+
+See Hou and Zhang, Res. Math. Sci. 4 (2017). The weight ρ is the mass form's, or 1.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +17,7 @@ from dolfinx_soc._fine.independence import (
     NEGLIGIBLE,
     dependent_measurements,
     is_thin,
-    stacked,
+    stack_blocks,
 )
 from dolfinx_soc._fine.numbering import Numbering
 from dolfinx_soc._fine.polynomials import Polynomials, integrate
@@ -63,7 +68,9 @@ class Measurements:
         """A matrix with the pattern of C, from each owned coarse cell's rows."""
         unknowns = self.unknowns
         blocks = [(block, unknowns.closures[cell].unknowns) for cell, block in rows.items()]
-        return petsc.to_petsc(unknowns.comm, stacked(blocks, unknowns.offsets[-1]), unknowns.size)
+        return petsc.to_petsc(
+            unknowns.comm, stack_blocks(blocks, unknowns.offsets[-1]), unknowns.size
+        )
 
 
 def measure(
@@ -74,7 +81,7 @@ def measure(
     masses = None
     if mass is not None:
         masses = mass.by_cell if mass.is_definite else None
-    components, starts = elements.num_components(unknowns.V), unknowns.copy_starts
+    components, starts = elements.num_components(unknowns.V), unknowns.broken_starts
     moments, thin = {}, {}
     integrated = list(integrate(unknowns, polynomials, masses))
     with agreed(unknowns.comm):
@@ -85,7 +92,7 @@ def measure(
             )
             rows = fields @ integrals
             norms = np.sqrt((rows**2).sum(axis=1))
-            rows = rows.compress(unknowns.copied[starts[i] : starts[i + 1]] >= 0, axis=1)
+            rows = rows.compress(unknowns.unknown_of_broken[starts[i] : starts[i + 1]] >= 0, axis=1)
             if is_thin(scaled := rows / norms[:, None], unknowns.closures[cell].sharing):
                 thin[cell] = scaled
             moments[cell] = Moments(rows, norms, fields @ gram[:, :components].sum(1), cell in thin)
@@ -98,6 +105,6 @@ def measure(
 
 def require_room(unknowns: Unknowns, polynomials: Polynomials) -> None:
     """Refuse more polynomials on each coarse cell than a mean one has nodes for."""
-    copies = unknowns.comm.allreduce(len(unknowns.copied))
-    if polynomials.count(unknowns) * unknowns.partition.num_cells > copies:
+    num_broken = unknowns.comm.allreduce(len(unknowns.unknown_of_broken))
+    if polynomials.count(unknowns) * unknowns.partition.num_cells > num_broken:
         raise cells_too_small()

@@ -1,4 +1,8 @@
-"""The *floating parts* of a singular form, and the constants or rigid motions that move them."""
+"""The *floating parts* of a singular form, and the constants or rigid motions N that move them.
+
+With G = NᵀMN, a function loses its motion by x - N G⁻¹NᵀMx, and a load is projected onto the range
+of A by b - MN G⁻¹Nᵀb. Engineers know this as inertia relief.
+"""
 
 from petsc4py import PETSc
 
@@ -58,32 +62,34 @@ class NullSpace:
             with agreed(comm):
                 self._solve = splu(sp.csc_array(gram)).solve
 
-    def removed(self, x: np.ndarray) -> np.ndarray:
+    def remove_motion(self, x: np.ndarray) -> np.ndarray:
         """A function, or each row of an array, made orthogonal to N in the mass."""
-        return self._less(x, self._momenta, self.vectors) if self.size else x
+        return self._subtract_projection(x, self._momenta, self.vectors) if self.size else x
 
-    def balanced(self, load: np.ndarray) -> np.ndarray:
+    def remove_net_force(self, load: np.ndarray) -> np.ndarray:
         """A load, or each row of an array, less the inertia of the motion that it would cause."""
-        return self._less(load, self.vectors, self._momenta) if self.size else load
+        return self._subtract_projection(load, self.vectors, self._momenta) if self.size else load
 
-    def admitted(self, load: np.ndarray) -> np.ndarray:
-        """The same, but a load that would move a floating part is refused."""
+    def project_onto_range(self, load: np.ndarray) -> np.ndarray:
+        """A load less the net force that quadrature leaves. Any larger one is refused."""
         if not self.size:
             return load
         rows = np.atleast_2d(load).T
         sums = np.array([self.vectors.T @ rows, abs(self.vectors).T @ abs(rows)])
         net, gross = np.sqrt(self._by_part(allreduce(self._unknowns.comm, sums) ** 2))
         # What is left on an unloaded part may be another part's rounding.
-        shares = (net / (gross + 1e-10 * gross.max(axis=0) + 1e-300)).max(axis=1)
-        if (count := (shares > _BALANCED).sum()) > 0:
+        fractions = (net / (gross + 1e-10 * gross.max(axis=0) + 1e-300)).max(axis=1)
+        if (count := (fractions > _BALANCED).sum()) > 0:
+            worst = fractions.argmax()
             others = f" Nor does it on {count - 1} more." if count > 1 else ""
             raise ValueError(
-                f"The load does not balance on the floating part {self._place(shares.argmax())}: "
-                f"{shares.max():.1%} of it is left over, so there is no static solution.{others} "
+                f"The load does not balance on the floating part {self._place(worst)}: "
+                f"{fractions[worst]:.1%} of it is left over, so there is no static solution."
+                f"{others} "
                 "Is a boundary condition missing there? If not, make the load and its moments add "
                 "up to zero on that part."
             )
-        return self.balanced(load)
+        return self.remove_net_force(load)
 
     def supports(self, weights: np.ndarray) -> np.ndarray:
         """Whether each owned row is one of the fewest that, if held, leave no motion free.
@@ -107,7 +113,9 @@ class NullSpace:
             is_held[chosen[(chosen >= 0) & (chosen < unknowns.size)]] = True
         return is_held
 
-    def _less(self, x: np.ndarray, tests: sp.csr_array, directions: sp.csr_array) -> np.ndarray:
+    def _subtract_projection(
+        self, x: np.ndarray, tests: sp.csr_array, directions: sp.csr_array
+    ) -> np.ndarray:
         return x - (directions @ self._solve(allreduce(self._unknowns.comm, tests.T @ x.T))).T
 
     def _by_part(self, values: np.ndarray) -> np.ndarray:

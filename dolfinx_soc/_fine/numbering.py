@@ -75,8 +75,8 @@ class Numbering(Runs):
     @cached_property
     def interface_sizes(self) -> np.ndarray:
         """Each coarse cell's share of the unknowns that it has in common with others."""
-        shares = [(1 / sharing[sharing > 1]).sum() for _, sharing in self.closures.values()]
-        return concatenate(self.comm, np.round(shares, 6))
+        fractions = [(1 / sharing[sharing > 1]).sum() for _, sharing in self.closures.values()]
+        return concatenate(self.comm, np.round(fractions, 6))
 
 
 def factor_bytes(unknowns: Numbering, count: int) -> float:

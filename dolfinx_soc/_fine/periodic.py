@@ -20,7 +20,7 @@ _TOLERANCE = 4e-8
 
 
 def representatives(V: fem.FunctionSpace, periodic: Periodic) -> np.ndarray:
-    """For each local node, the global node that stands for it: the lowest of its copies."""
+    """For each local node, the global node that stands for it: the lowest of its images."""
     comm, index_map = V.mesh.comm, V.dofmap.index_map
     owned = np.arange(*index_map.local_range, dtype=np.int64)
     nodes = np.concatenate([owned, index_map.ghosts])
@@ -36,7 +36,7 @@ def representatives(V: fem.FunctionSpace, periodic: Periodic) -> np.ndarray:
     if ((most - least < 1 - slack) | (most - least > 3)).any():
         raise _not_periodic("it does not span one period along each of the lattice vectors")
 
-    # Only these nodes can have a copy. The part of a mixed element is one more coordinate.
+    # Only these nodes can have an image. The part of a mixed element is one more coordinate.
     (near,) = (
         ((fractions > least + 1 - slack) | (fractions < most - 1 + slack)).any(axis=1).nonzero()
     )
@@ -48,17 +48,17 @@ def representatives(V: fem.FunctionSpace, periodic: Periodic) -> np.ndarray:
     )
     steps = [range(-count, count + 1) for count in (most - least + slack).astype(int)]
     used, unmatched = [], [np.empty((0, x.shape[1]))]
-    # From the highest copy down, so that the lowest is the last to be written.
+    # From the highest image down, so that the lowest is the last to be written.
     for step in filter(any, reversed(list(itertools.product(*steps)))):
         moved = fractions[near] + step
         (inside,) = ((moved > least - slack) & (moved < most + slack)).all(axis=1).nonzero()
-        copies = points[inside] + np.append(step @ lattice, 0)
-        distances, nearest = tree.query(copies, distance_upper_bound=_TOLERANCE * size)
-        has_copy = np.isfinite(distances)
-        used += [step] * bool(has_copy.any())
-        unmatched.append(copies[~has_copy & is_owned[inside], :-1])
+        images = points[inside] + np.append(step @ lattice, 0)
+        distances, nearest = tree.query(images, distance_upper_bound=_TOLERANCE * size)
+        has_image = np.isfinite(distances)
+        used += [step] * bool(has_image.any())
+        unmatched.append(images[~has_image & is_owned[inside], :-1])
         if step < (0,) * len(step):
-            nodes[near[inside[has_copy]]] = names[nearest[has_copy]]
+            nodes[near[inside[has_image]]] = names[nearest[has_image]]
 
     # Beyond a cell that is no box, a node's image may just be outside the mesh.
     strays = concatenate(comm, np.concatenate(unmatched))
@@ -66,7 +66,7 @@ def representatives(V: fem.FunctionSpace, periodic: Periodic) -> np.ndarray:
         raise _not_periodic("the nodes on opposite faces do not match")
     taken = concatenate(comm, np.reshape(used, (-1, len(lattice))))
     if len(taken) == 0 or np.linalg.matrix_rank(taken) < len(lattice):
-        raise _not_periodic("along some direction no node has a copy")
+        raise _not_periodic("along some direction no node has an image")
     return nodes
 
 
@@ -78,7 +78,7 @@ def _not_periodic(reason: str) -> ValueError:
 
 
 class Pins:
-    """A Dirichlet value on one copy of a node holds for all its copies.
+    """A Dirichlet value on one image of a node holds for all its images.
 
     Args:
         comm: The communicator.
@@ -86,7 +86,7 @@ class Pins:
         is_given: Whether a condition names each owned node and component.
 
     Attributes:
-        is_fixed: Whether one names any copy of each owned degree of freedom.
+        is_fixed: Whether one names any image of each owned degree of freedom.
     """
 
     def __init__(self, comm: MPI.Comm, to_image: Exchange, is_given: np.ndarray):
@@ -94,14 +94,14 @@ class Pins:
         self.is_fixed = self._highest(np.zeros(is_given.size)) == 0
 
     def spread(self, dirichlet: np.ndarray) -> np.ndarray:
-        """The values on all the copies. Conflicting ones are refused."""
+        """The values on all the images. Conflicting ones are refused."""
         highest, lowest = (s * self._highest(s * dirichlet)[self.is_fixed] for s in (1, -1))
         scale = self._comm.allreduce(np.abs([highest, lowest]).max(initial=0), MPI.MAX)
         # Values that are all as small as sin(2π) are meant to be zero.
         if anywhere(self._comm, (highest - lowest > 1e-10 * scale).any()) and scale > 1e-14:
             raise ValueError(
-                "The Dirichlet values conflict: they differ between periodic copies of one node. "
-                "Give the copies one value, or fix just one of them."
+                "The Dirichlet values conflict: they differ between periodic images of one node. "
+                "Give the images one value, or fix just one of them."
             )
         spread = np.zeros_like(dirichlet)
         spread[self.is_fixed] = (highest + lowest) / 2

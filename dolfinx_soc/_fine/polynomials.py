@@ -34,20 +34,20 @@ class Polynomials(NamedTuple):
 def integrate(
     unknowns: Unknowns, polynomials: Polynomials, masses: sp.csr_array | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each owned coarse cell, its fields' Gram matrix, and their moments on its copies.
+    """For each owned coarse cell, its fields' Gram matrix, and their moments on its broken dofs.
 
     The constants come first. The inner product is that of `masses`, by cell, or else of L².
     """
     degree, components = max(polynomials), elements.num_components(unknowns.V)
     if masses is None:
         grams, moments = _integrate_monomials(unknowns, degree)
-        moments = elements.in_each_component(unknowns.V, moments, unknowns.copy_parts())
+        moments = elements.in_each_component(unknowns.V, moments, unknowns.broken_parts())
     else:
         values = elements.in_each_component(
-            unknowns.V, sample_monomials(unknowns, degree), unknowns.copy_parts()
+            unknowns.V, interpolate_monomials(unknowns, degree), unknowns.broken_parts()
         )
         moments = (masses @ values.T).T
-    for i, (begin, end) in enumerate(itertools.pairwise(unknowns.copy_starts)):
+    for i, (begin, end) in enumerate(itertools.pairwise(unknowns.broken_starts)):
         rows = moments[:, begin:end]
         if masses is None:
             gram = grams[i] if components == 1 else np.kron(grams[i], np.eye(components))
@@ -72,7 +72,7 @@ def rotations_are_free(stiffness: "AssembledForm") -> bool:
     nodes, labels = np.zeros_like(V.dofmap.list), np.full(len(V.dofmap.list), -1)
     nodes[cells], labels[cells] = np.arange(nodes[cells].size).reshape(nodes[cells].shape), 0
     matrix = stiffness.broken(nodes, labels, "cells")
-    x = elements.interpolated(V, cells, lambda x: x - x.mean(axis=2, keepdims=True))
+    x = elements.interpolate(V, cells, lambda x: x - x.mean(axis=2, keepdims=True))
 
     def energies(i: int, j: int, sign: int) -> np.ndarray:
         field = np.zeros((*x.shape[1:], dim))
@@ -102,19 +102,19 @@ def _monomials(unknowns: Unknowns, labels: np.ndarray, x: np.ndarray, degree: in
     return geometry.monomials(2 * (x - centres) / extents, degree)
 
 
-def sample_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
-    """Each owned coarse cell's monomials at its copies of the nodes."""
+def interpolate_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
+    """Each owned coarse cell's monomials at its broken nodes."""
     labels = unknowns.partition.labels
-    values = elements.interpolated(
+    values = elements.interpolate(
         unknowns.V, np.arange(len(labels)), lambda x: _monomials(unknowns, labels, x, degree)
     )
     return unknowns.mean_over_cells(values)
 
 
 def constant_fields(unknowns: Unknowns) -> np.ndarray:
-    """For each component, the field that is 1 in it alone, on the owned coarse cells' copies."""
-    V, parts = unknowns.V, unknowns.copy_parts()
-    ones = np.ones((1, len(parts))) if elements.is_nodal(V) else sample_monomials(unknowns, 0)
+    """For each component, the field that is 1 in it alone, on the owned broken dofs."""
+    V, parts = unknowns.V, unknowns.broken_parts()
+    ones = np.ones((1, len(parts))) if elements.is_nodal(V) else interpolate_monomials(unknowns, 0)
     return elements.in_each_component(V, ones, parts)
 
 
@@ -141,7 +141,7 @@ def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, n
     """Integrate each owned coarse cell's monomials against each other and the shape functions.
 
     Returns:
-        The Gram matrices, and the moments as ``(monomial, copy of a node)``.
+        The Gram matrices, and the moments as ``(monomial, broken node)``.
     """
     partition, mesh = unknowns.partition, unknowns.V.mesh
     map_degree = geometry.coordinate_element(mesh).degree

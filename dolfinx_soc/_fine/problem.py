@@ -95,7 +95,7 @@ class FineProblem:
         self.unshifted: AssembledForm = AssembledForm(
             self.unknowns, forms.a, earlier.unshifted.compiled if earlier else None
         )
-        self.inertia: AssembledForm | None = self._assembled_mass(
+        self.inertia: AssembledForm | None = self._assemble_mass(
             earlier.inertia if earlier else None
         )
         self.mass = None if forms.mass is None else self.inertia
@@ -116,7 +116,7 @@ class FineProblem:
                     shift = earlier.shift
             self.stiffness, self.shift = self.unshifted.plus(shift, self.inertia), shift
 
-    def _assembled_mass(self, before: AssembledForm | None) -> AssembledForm | None:
+    def _assemble_mass(self, before: AssembledForm | None) -> AssembledForm | None:
         """The mass form, or the one of L² if a shift needs it."""
         unknowns, form = self.unknowns, self.forms.mass
         if before is not None:
@@ -160,7 +160,7 @@ class FineProblem:
 
     @cached_property
     def full_mass_matrix(self) -> PETSc.Mat:
-        """The same on DOLFINx's degrees of freedom."""
+        """M on DOLFINx's degrees of freedom."""
         return self.inertia.full if self.inertia else self._assemble_plain_mass()
 
     @cached_property
@@ -191,14 +191,14 @@ class FineProblem:
     def on_its_mesh(self) -> Iterator[None]:
         """Put the mesh back for a while where it was, if it has moved."""
         x = self.V.mesh.geometry.x
-        with self._geometry.restored(x) if self.has_moved() else nullcontext():
+        with self._geometry.restore(x) if self.has_moved() else nullcontext():
             yield
 
     def require_definite(self) -> None:
         """Refuse a matrix that is seen not to be symmetric positive definite."""
         require_definite(self.matrix, self.unknowns, self.order)
 
-    def reassembled(self) -> "FineProblem":
+    def reassemble(self) -> "FineProblem":
         """The problem with the present coefficients and mesh."""
         return FineProblem(self.forms, self.unknowns.partition, self.unknowns.periodic, self)
 

@@ -22,8 +22,10 @@ from dolfinx_soc._support import agreed, allreduce, anywhere, concatenate
 
 #: The first floor that is tried, against the diagonals' ratio. It is just above rounding.
 _LEAST_FLOOR = 1e-11
-#: The coarse cells that are factored at once, and those on which the spectrum is looked at.
-_BATCH, _SAMPLE = 16, 6
+#: The coarse cells that are factored at once.
+_BATCH = 16
+#: The coarse cells on which the spectrum is looked at.
+_CELLS_EXAMINED = 6
 #: The most that is added to the floor, against a cell's first eigenvalue beyond its rigid motions.
 _MOST = 0.02
 
@@ -36,9 +38,9 @@ def automatic_shift(
     comm, A, M = unknowns.comm, stiffness.by_cell, mass.by_cell
     if anywhere(comm, (M.diagonal() <= 0).any()):
         raise _no_shift()
-    free = np.flatnonzero(unknowns.copied >= 0)
+    free = np.flatnonzero(unknowns.unknown_of_broken >= 0)
     starts, ratios = (
-        np.searchsorted(free, unknowns.copy_starts),
+        np.searchsorted(free, unknowns.broken_starts),
         abs(A.diagonal()[free]) / M.diagonal()[free],
     )
     logarithms = np.log2(ratios[ratios > 0])
@@ -48,7 +50,9 @@ def automatic_shift(
         for first in range(0, len(starts) - 1, _BATCH):
             ends = starts[first : first + _BATCH + 1]
             members = free[ends[0] : ends[-1]]
-            floor = _raised(floor, A[members][:, members], M[members][:, members], ends - ends[0])
+            floor = _raise_floor(
+                floor, A[members][:, members], M[members][:, members], ends - ends[0]
+            )
     floor = comm.allreduce(floor, MPI.MAX)
 
     is_vector = elements.num_components(unknowns.V) > 1
@@ -57,7 +61,7 @@ def automatic_shift(
     sizes = concatenate(comm, np.diff(starts))
     large = np.flatnonzero((sizes >= sizes @ sizes / max(2 * sizes.sum(), 1)) & (sizes > rigid + 2))
     with agreed(comm):
-        for cell in np.intersect1d(large[:: 1 + len(large) // _SAMPLE], unknowns.cells):
+        for cell in np.intersect1d(large[:: 1 + len(large) // _CELLS_EXAMINED], unknowns.cells):
             members = free[slice(*starts[cell - unknowns.cells.start :][:2])]
             values = _lowest_values(
                 A[members][:, members], M[members][:, members], floor, rigid + 2
@@ -73,7 +77,7 @@ def automatic_shift(
     return 1.125 * floor, 1.125 * floor + margin
 
 
-def _raised(floor: float, A: sp.csr_array, M: sp.csr_array, starts: np.ndarray) -> float:
+def _raise_floor(floor: float, A: sp.csr_array, M: sp.csr_array, starts: np.ndarray) -> float:
     """A floor, doubled until some cells' matrices can be factored."""
     for _ in range(200):
         try:

@@ -2,7 +2,10 @@
 
 The *closure* of a coarse cell is the unknowns of its fine cells. An unknown's *owner* is the
 first coarse cell whose closure has it. Unknowns are numbered cell by cell, and live on the
-rank that has their owner. Dirichlet values and periodic copies are not unknowns.
+rank that has their owner. Dirichlet values and periodic images are not unknowns.
+
+The *broken degrees of freedom*, or broken dofs, are those of the mesh when it is cut apart between
+coarse cells. Each cell has its own, fixed ones too, as in substructuring methods.
 """
 
 from functools import cached_property
@@ -41,12 +44,11 @@ class Unknowns(Numbering):
         compiler: For forms on the space.
 
     Attributes:
-        copy_starts: Each owned coarse cell has its own *copy* of its degrees of freedom, fixed
-            ones too. This is where each cell's start.
-        copied: For each copy, its unknown, or -1 if it is fixed.
+        broken_starts: Where each owned coarse cell's broken dofs start.
+        unknown_of_broken: For each broken dof, its unknown, or -1 if it is fixed.
         num_dofs: The number of DOLFINx's degrees of freedom that this rank owns.
         fixed: The owned degrees of freedom that have Dirichlet values.
-        pins: With periodic axes, how those values spread to the copies of a node.
+        pins: With periodic axes, how those values spread to the images of a node.
         prolongation: Takes unknowns to DOLFINx's degrees of freedom.
     """
 
@@ -103,7 +105,10 @@ class Unknowns(Numbering):
 
         self.closures = {}
         self._pairs = pairs
-        self.copy_starts, self.copied = pairs.indptr.astype(np.int64) * components, number.ravel()
+        self.broken_starts, self.unknown_of_broken = (
+            pairs.indptr.astype(np.int64) * components,
+            number.ravel(),
+        )
         sharing = np.broadcast_to(sharing[:, None], number.shape)
         for owned, begin, end in zip(self.cells, pairs.indptr, pairs.indptr[1:], strict=False):
             free = is_free[begin:end]
@@ -137,24 +142,24 @@ class Unknowns(Numbering):
         return sum_rows(self.comm, self.cell_ranges, entries)
 
     def mean_over_cells(self, values: np.ndarray) -> np.ndarray:
-        """From rows of values per owned fine cell and node, to the copies of the nodes."""
+        """From rows of values per owned fine cell and node, to the broken nodes."""
         sums = [self.sum_over_cells(row).data for row in (np.ones(values.shape[1:]), *values)]
         return np.array(sums[1:]) / sums[0]
 
-    def copied_dofs(self) -> np.ndarray:
-        """For each copy, the global number of its degree of freedom."""
+    def dofs_of_broken(self) -> np.ndarray:
+        """For each broken dof, the global number of its degree of freedom."""
         size = self.V.dofmap.index_map_bs
         return np.add.outer(self._pairs.indices * size, np.arange(size)).ravel()
 
-    def copy_parts(self) -> np.ndarray:
-        """For each copy of a node, its part of a mixed element."""
+    def broken_parts(self) -> np.ndarray:
+        """For each broken node, its part of a mixed element."""
         if not self.V.ufl_element().is_mixed:
             return np.zeros(self._pairs.nnz, dtype=int)
         parts = np.tile(elements.part_of_nodes(self.V), (1, len(self.partition.labels), 1))
         return np.rint(self.mean_over_cells(parts)[0]).astype(int)
 
-    def copied_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """Coarse cells' copies of local nodes, numbered through the ranks."""
+    def broken_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The global numbers of the broken nodes, for pairs of a coarse cell and a local node."""
         size, pairs = np.int64(self.V.dofmap.index_map.size_global), self._pairs
         route = Exchange(self.comm, self.cell_ranges, cells)
         known = np.repeat(np.arange(len(self.cells)) * size, np.diff(pairs.indptr)) + pairs.indices
@@ -205,7 +210,7 @@ class Unknowns(Numbering):
         return petsc.multiply(self.prolongation, load, transpose=True)
 
     def restrict_columns(self, loads: sp.sparray) -> sp.csr_array:
-        """The same for sparse columns."""
+        """Take sparse columns of loads from the owned degrees of freedom to the unknowns."""
         return petsc.multiply_columns(self.prolongation, loads, transpose=True)
 
     def extend(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

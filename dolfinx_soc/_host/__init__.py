@@ -6,7 +6,7 @@ from dolfinx_soc._host.forms import divergence_form
 from dolfinx_soc._host.geometry import bounding_box
 from dolfinx_soc._host.points import (
     are_in_mesh,
-    checked_points,
+    check_points,
     point_load,
     point_loads,
     require_in_mesh,
@@ -18,7 +18,7 @@ __all__ = [
     "Compiler",
     "are_in_mesh",
     "bounding_box",
-    "checked_points",
+    "check_points",
     "compat",
     "divergence_form",
     "elements",

@@ -101,7 +101,7 @@ def assemble_broken(
             integrals.setdefault(kind, []).append(
                 (number, address, kept, np.array(active, np.int8))
             )
-    return _assembled(
+    return _assemble(
         cpp.fem.Form_float64(
             [space] * form.rank,
             integrals,
@@ -127,7 +127,7 @@ def _vertices(source: ufl.Form, domain: Any, tag: int) -> np.ndarray:
     return np.array(found.get(tag, []), np.int32)
 
 
-def _assembled(form: Any) -> sp.csr_array:
+def _assemble(form: Any) -> sp.csr_array:
     if form.rank == 1:
         values = fem.assemble_vector(fem.Form(form)).array.copy()
         rows = np.arange(len(values) + 1)

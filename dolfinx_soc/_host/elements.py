@@ -98,7 +98,7 @@ def reference_nodes(V: fem.FunctionSpace) -> np.ndarray:
 
 def cell_nodes(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
     """The points of some cells' nodes, as ``(axis, cell, node)``."""
-    return geometry.mapped(V.mesh, cells, reference_nodes(V))
+    return geometry.push_forward(V.mesh, cells, reference_nodes(V))
 
 
 def owned_nodes(V: fem.FunctionSpace) -> np.ndarray:
@@ -114,7 +114,7 @@ def owned_places(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def local_nodes(V: fem.FunctionSpace) -> np.ndarray:
-    """The same with the ghosts."""
+    """The points of the owned nodes and the ghosts, one row per axis."""
     if not V.ufl_element().is_mixed and is_nodal(V):
         return V.tabulate_dof_coordinates().T[: V.mesh.geometry.dim]
     return on_nodes(V, cell_nodes(V, np.arange(len(V.dofmap.list))))
@@ -144,7 +144,7 @@ def part_of_nodes(V: fem.FunctionSpace) -> np.ndarray:
     return numbers
 
 
-def interpolated(V: fem.FunctionSpace, cells: np.ndarray, field: Any) -> np.ndarray:
+def interpolate(V: fem.FunctionSpace, cells: np.ndarray, field: Any) -> np.ndarray:
     """The nodes' values for scalar fields, as ``(field, cell, node)``.
 
     `field` takes points as ``(axis, cell, point)`` to values as ``(field, cell, point)``.
@@ -152,7 +152,7 @@ def interpolated(V: fem.FunctionSpace, cells: np.ndarray, field: Any) -> np.ndar
     if is_nodal(V):
         return field(cell_nodes(V, cells))
     pieces = [
-        field(geometry.mapped(V.mesh, cells, element.points)) @ element.interpolation_matrix.T
+        field(geometry.push_forward(V.mesh, cells, element.points)) @ element.interpolation_matrix.T
         for element, _ in parts(V)
     ]
     order = np.argsort(np.concatenate([part.nodes for part in parts(V)]))
@@ -163,7 +163,7 @@ def owned_values(V: fem.FunctionSpace, field: Any) -> np.ndarray:
     """The owned nodes' values for scalar fields, which take points with one row per axis."""
     if is_nodal(V):
         return field(owned_nodes(V))
-    values = on_nodes(V, interpolated(V, np.arange(len(V.dofmap.list)), field))
+    values = on_nodes(V, interpolate(V, np.arange(len(V.dofmap.list)), field))
     return values[:, : V.dofmap.index_map.size_local]
 
 

@@ -1,4 +1,12 @@
-"""Operators in divergence form, with C0 interior-penalty terms from order 4."""
+"""Operators in divergence form, with C0 interior-penalty terms from order 4.
+
+For order 4, with the bending moment m(u) and the jump and the mean on each facet F, the form is
+
+    Σ_T ∫ m(u) : ∇²v + Σ_F ∫ η [∂ₙu][∂ₙv] - {mₙₙ(u)}[∂ₙv] - {mₙₙ(v)}[∂ₙu].
+
+See Brenner and Sung, J. Sci. Comput. 22 (2005), and for order 6 Gudi and Neilan, IMA J. Numer.
+Anal. 31 (2011).
+"""
 
 import itertools
 import math
@@ -52,7 +60,7 @@ def divergence_form(
                 "divergence_form does not support a mixed or discontinuous element. Use a "
                 "continuous Lagrange one, or write the form with its own interior penalty."
             )
-        checked = _checked(V, terms, clamped)
+        checked = _check_terms(V, terms, clamped)
     _require_symmetric(V, checked)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     pairs = [(u[i], v[i]) if i else (u, v) for i in np.ndindex(u.ufl_shape)]
@@ -118,7 +126,7 @@ def _indices(dim: int, order: int) -> list[MultiIndex]:
     return [i for i in itertools.product(range(order + 1), repeat=dim) if sum(i) == order]
 
 
-def _raised(index: MultiIndex, axis: int) -> MultiIndex:
+def _increment(index: MultiIndex, axis: int) -> MultiIndex:
     return tuple(count + (i == axis) for i, count in enumerate(index))
 
 
@@ -139,11 +147,11 @@ def _normal_fluxes(terms: Terms, u: Expr, n: Expr, k: int) -> dict[int, Tensor]:
         for index in _indices(len(axes), j):
             entry = sum(a * _derivative(u, s) for (s, t), a in terms.items() if t == index)
             tensor[index] = ufl.as_ufl(entry / _multiplicity(index))
-            for higher, axis in ((above.get(_raised(index, i), 0), i) for i in axes):
+            for higher, axis in ((above.get(_increment(index, i), 0), i) for i in axes):
                 if extract_arguments(ufl.as_ufl(higher)):
                     tensor[index] -= higher.dx(axis)
         fluxes[j - 1] = {
-            index: sum(tensor[_raised(index, i)] * n[i] for i in axes)
+            index: sum(tensor[_increment(index, i)] * n[i] for i in axes)
             for index in _indices(len(axes), j - 1)
         }
         above = tensor
@@ -233,7 +241,7 @@ def _measures(clamped: Any) -> list[ufl.Measure]:
     return [] if clamped is None else list(getattr(clamped, "_measures", [clamped]))
 
 
-def _checked(V: fem.FunctionSpace, terms: Any, clamped: Any) -> Terms:
+def _check_terms(V: fem.FunctionSpace, terms: Any, clamped: Any) -> Terms:
     """The terms as UFL, without the zero ones."""
     check.instance("terms", terms, Mapping, "a dict from pairs of multi-indices to coefficients")
     dim, checked = V.mesh.geometry.dim, {}
@@ -279,9 +287,9 @@ def _require_symmetric(V: fem.FunctionSpace, terms: Terms) -> None:
         form = fem.form((a + fem.Constant(V.mesh, 0.0)) ** 2 * ufl.dx(domain=V.mesh))
         return math.sqrt(V.mesh.comm.allreduce(abs(fem.assemble_scalar(form))))
 
-    # Every rank checks what any rank doubts, since the check is collective.
-    doubted = [(s, t) for (s, t), a in terms.items() if not bool(a == terms.get((t, s), 0))]
-    for s, t in sorted(set().union(*V.mesh.comm.allgather(doubted))):
+    # Every rank checks the pairs that differ on any rank, since the check is collective.
+    unequal = [(s, t) for (s, t), a in terms.items() if not bool(a == terms.get((t, s), 0))]
+    for s, t in sorted(set().union(*V.mesh.comm.allgather(unequal))):
         a, b = (terms.get(key, ufl.as_ufl(0)) for key in ((s, t), (t, s)))
         if norm(a - b) > 1e-12 * norm(a):
             raise ValueError(

@@ -95,7 +95,7 @@ def monomials(x: np.ndarray, degree: int) -> np.ndarray:
     return np.array([term for _, term in terms])
 
 
-def mapped(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+def push_forward(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Reference points in some cells, as ``(axis, cell, point)``."""
     table = coordinate_element(mesh).tabulate(0, points)[0, :, :, 0]
     axes = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])

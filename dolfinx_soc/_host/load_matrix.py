@@ -21,7 +21,7 @@ class CellLoads(NamedTuple):
     weights: np.ndarray  # of its shape functions in the reference cell, as (cell, node)
 
 
-def checked_value(V: fem.FunctionSpace, value: npt.ArrayLike) -> np.ndarray:
+def check_value(V: fem.FunctionSpace, value: npt.ArrayLike) -> np.ndarray:
     """A force with the shape of a space's values. Call it inside `agreed`."""
     force, shape = check.numbers("value", value), tuple(V.value_shape)
     if force.shape != shape:

@@ -13,7 +13,7 @@ from dolfinx.geometry import bb_tree, compute_collisions_points
 from dolfinx.mesh import Mesh
 
 from dolfinx_soc._host import compat, elements, geometry, inspection
-from dolfinx_soc._host.load_matrix import CellLoads, checked_value, load_matrix, load_vector
+from dolfinx_soc._host.load_matrix import CellLoads, check_value, load_matrix, load_vector
 from dolfinx_soc._support import agreed, allreduce, check, checksum, collective_on, require_same
 
 #: A point belongs to a cell if it is nearer than this share of the cell's size.
@@ -43,9 +43,9 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
         dim, x = V.mesh.geometry.dim, np.atleast_1d(check.numbers("point", point))
         if x.shape not in ((dim,), (3,)):
             raise ValueError(f"`point` needs the {dim} coordinates of one point, not {point!r}.")
-        force = checked_value(V, value)
+        force = check_value(V, value)
     require_same(V.mesh.comm, point=x.tolist(), value=force.tolist())
-    return load_vector(V, _located(V, x[None], "The point"), force)
+    return load_vector(V, _locate(V, x[None], "The point"), force)
 
 
 @collective_on("V")
@@ -65,13 +65,13 @@ def point_loads(V: fem.FunctionSpace, points: npt.ArrayLike, value: npt.ArrayLik
     """
     with agreed(check.communicator(V)):
         inspection.require_supported(V)
-        x = checked_points(V.mesh, points)
-        force = checked_value(V, value)
+        x = check_points(V.mesh, points)
+        force = check_value(V, value)
     require_same(V.mesh.comm, points=checksum(x), value=force.tolist())
-    return load_matrix(V, _located(V, x, "Point {}"), len(x), force)
+    return load_matrix(V, _locate(V, x, "Point {}"), len(x), force)
 
 
-def checked_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
+def check_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
     """Require a row of coordinates for each point. Call it inside `agreed`."""
     dim, x = mesh.geometry.dim, check.numbers("points", points)
     x = x[:, None] if x.ndim == dim == 1 else x
@@ -97,7 +97,7 @@ def _require_near(points: np.ndarray, least: np.ndarray, name: str) -> None:
         )
 
 
-def _located(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
+def _locate(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
     """All the cells that have a point share its force, which matters if V is discontinuous."""
     mesh = V.mesh
     numbers, cells, references, distances, least = _nearest(mesh, points)

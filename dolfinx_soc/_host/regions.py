@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_soc._host import compat, elements, geometry, inspection
-from dolfinx_soc._host.load_matrix import CellLoads, checked_value, load_matrix
+from dolfinx_soc._host.load_matrix import CellLoads, check_value, load_matrix
 from dolfinx_soc._support import (
     Exchange,
     agreed,
@@ -49,11 +49,11 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
                 f"The tags mark entities of dimension {tags.dim}. Pass cell or facet tags, or use "
                 "point_loads."
             )
-        force, _ = checked_value(V, value), check.numbers("tags", tags.values)
+        force, _ = check_value(V, value), check.numbers("tags", tags.values)
     comm = V.mesh.comm
     require_same(comm, tags=tags.dim, value=force.tolist())
     names = np.unique(concatenate(comm, np.unique(tags.values)))
-    regions, shares = _regions_by_cell(V.mesh, tags, np.searchsorted(names, tags.values))
+    regions, fractions = _regions_by_cell(V.mesh, tags, np.searchsorted(names, tags.values))
 
     cells, columns, weights = (
         [np.empty(0, int)],
@@ -61,7 +61,7 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
         [np.empty((0, V.dofmap.list.shape[1]))],
     )
     sizes = np.zeros(len(names))
-    for entity, (region, share) in enumerate(zip(regions.T, shares.T, strict=True)):
+    for entity, (region, share) in enumerate(zip(regions.T, fractions.T, strict=True)):
         for some, measures, shapes in _integrals(V, tags.dim, entity, np.flatnonzero(region >= 0)):
             measures *= share[some, None]
             np.add.at(sizes, region[some], measures.sum(axis=1))

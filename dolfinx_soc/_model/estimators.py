@@ -64,7 +64,7 @@ class NeumannEstimator(Estimator):
         return bool((allreduce(system.comm, self._problems().at_most(residual)) <= squares).all())
 
     def weights(self, system: System) -> np.ndarray:
-        """Likewise."""
+        """By each problem's softest mode."""
         return self._problems().worst_weights[0]
 
     def softness(self, smoother: Preconditioner) -> np.ndarray | float:
@@ -77,7 +77,7 @@ class NeumannEstimator(Estimator):
         """By the power method on them."""
         problems = self._problems()
         return linalg.power_iteration(
-            lambda x: problems.joined(problems.solve(petsc.multiply(mass, x))[1]),
+            lambda x: problems.join(problems.solve(petsc.multiply(mass, x))[1]),
             start,
             steps=7,
             norm=lambda x: dot(system.comm, x, petsc.multiply(mass, x)) ** 0.5,
@@ -106,7 +106,7 @@ class MultigridEstimator(Estimator):
         """One number for all, by the power method."""
         comm, diagonal = smoother.system.comm, smoother.system.diagonal
         largest, _ = linalg.power_iteration(
-            lambda x: smoother.deflated(diagonal * x),
+            lambda x: smoother.smooth_deflated(diagonal * x),
             np.random.default_rng(comm.rank).normal(size=len(diagonal)) / np.sqrt(diagonal),
             steps=4,
             norm=lambda x: dot(comm, diagonal * x, x) ** 0.5,
@@ -140,8 +140,8 @@ class _NeumannBounds(ErrorBounds):
         """The upper bound, until the smoother takes over."""
         return self._at_most if self._is_gaining or self._is_brief else super().guess
 
-    def restarted(self, residual: np.ndarray) -> ErrorBounds:
-        """The same bounds for another residual."""
+    def restart(self, residual: np.ndarray) -> ErrorBounds:
+        """Bounds of this kind for another residual."""
         return _NeumannBounds(self._problems, self.preconditioner, residual, self._is_brief)
 
     @property
@@ -158,7 +158,7 @@ class _NeumannBounds(ErrorBounds):
     def _step(self) -> bool:
         if self._is_gaining:
             (bound, _), solutions = self._local_solutions
-            z = self.preconditioner.balance(self._problems.joined(solutions), self.residual)
+            z = self.preconditioner.balance(self._problems.join(solutions), self.residual)
             if self._step_along(z) < _GOOD_STEP * bound:
                 self._is_gaining = False
                 self._previous_weight = np.inf  # CG starts afresh

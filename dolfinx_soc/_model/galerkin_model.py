@@ -11,9 +11,9 @@ import numpy as np
 
 from dolfinx_soc._basis import Blocks, CoarseSpace
 from dolfinx_soc._fine import FineProblem, Lifting, NullSpace, constant_fields
-from dolfinx_soc._model.lifts import Lift, LiftCache
+from dolfinx_soc._model.dirichlet_correctors import CorrectorCache, DirichletCorrector
 from dolfinx_soc._model.measured_problem import MeasuredProblem
-from dolfinx_soc._patches import Request, Shares
+from dolfinx_soc._patches import LocalLoads, Request
 from dolfinx_soc._solvers import ErrorBounds, FineSolver, Preconditioner, System, Workload
 from dolfinx_soc._support import anywhere
 
@@ -44,7 +44,7 @@ class GalerkinModel:
         layers: The size of each coarse cell's patch.
         regularizations: Each coarse cell's γ, if its functions are super-localized.
         target: The localization error that the basis is to keep.
-        lifts: Those that are known already.
+        dirichlet_cache: Those that are known already.
 
     Attributes:
         is_global: Whether every function spans the domain, so that there is no localization error.
@@ -60,7 +60,7 @@ class GalerkinModel:
         layers: np.ndarray,
         regularizations: np.ndarray | None,
         target: float,
-        lifts: LiftCache | None = None,
+        dirichlet_cache: CorrectorCache | None = None,
     ):
         self.problem = problem
         self.coarse = coarse
@@ -74,7 +74,7 @@ class GalerkinModel:
         widths = coarse.basis.shapes()[:, 1]
         self.is_global = not anywhere(self.comm, (widths < self.measurements.offsets[-1]).any())
         self.may_leave_localization_error = self.options.has_fixed_layers
-        self._lifts = lifts or LiftCache(self.comm)
+        self._dirichlet_cache = dirichlet_cache or CorrectorCache(self.comm)
 
     @classmethod
     def build(
@@ -89,32 +89,38 @@ class GalerkinModel:
             return model, np.where(plan.wanted, new_residuals, residuals)
         problem, fine = plan.problem, plan.problem.fine
         load = np.zeros(fine.unknowns.size) + fine.lifting(fine.dirichlet_values()).load
-        shares = problem.shares_beside_basis(load)
+        local_loads = problem.local_loads_for_basis(load)
         everywhere = np.ones_like(plan.layers, bool)
         request = Request(
             everywhere,
             plan.layers,
             plan.regularizations,
-            shares,
+            local_loads,
             give_up_beyond=plan.give_up_beyond,
         )
         swept = problem.sweep(request)
         with problem.options.report.phase("coarse"):
             coarse = CoarseSpace.assemble(fine.matrix, swept.basis, swept.coarse_rows)
-        lifts = LiftCache(fine.comm, Lift.of(load, swept.correctors) if shares else None)
-        model = cls(problem, coarse, plan.layers, swept.regularizations, plan.target, lifts)
+        dirichlet_cache = CorrectorCache(
+            fine.comm, DirichletCorrector.of(load, swept.correctors) if local_loads else None
+        )
+        model = cls(
+            problem, coarse, plan.layers, swept.regularizations, plan.target, dirichlet_cache
+        )
         return model, swept.residuals
 
     def _rebuild(self, plan: Plan, is_stale: np.ndarray) -> tuple["GalerkinModel", np.ndarray]:
         swept = plan.problem.sweep(Request(is_stale, plan.layers, plan.regularizations))
         with self.options.report.phase("coarse"):
             stale_functions = np.repeat(is_stale, np.diff(self.measurements.offsets))
-            coarse = self.coarse.replaced(plan.problem.fine.matrix, stale_functions, swept.basis)
+            coarse = self.coarse.replace(plan.problem.fine.matrix, stale_functions, swept.basis)
         gammas = swept.regularizations
         if gammas is not None and self.regularizations is not None:
             gammas = np.where(is_stale, gammas, self.regularizations)
-        lifts = self._lifts.without(is_stale)
-        model = GalerkinModel(plan.problem, coarse, plan.layers, gammas, plan.target, lifts)
+        dirichlet_cache = self._dirichlet_cache.without(is_stale)
+        model = GalerkinModel(
+            plan.problem, coarse, plan.layers, gammas, plan.target, dirichlet_cache
+        )
         return model, swept.residuals
 
     def with_target(self, target: float) -> "GalerkinModel":
@@ -171,7 +177,7 @@ class GalerkinModel:
         """Ax, for a vector or for each row of an array."""
         return self.system.times(x)
 
-    def improved(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
+    def improve(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
         """The Galerkin solution for a load, among the sums of x and the basis's functions."""
         return x + self.coarse.apply(load - self.times(x))
 
@@ -187,9 +193,9 @@ class GalerkinModel:
         """
         unknowns, matrix = self.unknowns, self.fine.stiffness.by_cell
         fields, diagonal = constant_fields(unknowns), matrix.diagonal()
-        cell = np.arange(len(unknowns.cells)).repeat(np.diff(unknowns.copy_starts))
+        cell = np.arange(len(unknowns.cells)).repeat(np.diff(unknowns.broken_starts))
         energies = fields * (matrix @ fields.T).T
-        is_node = (fields != 0) & (unknowns.copied >= 0)
+        is_node = (fields != 0) & (unknowns.unknown_of_broken >= 0)
 
         def is_anywhere(least: np.ndarray) -> bool:
             votes = np.where(energies > least, 1, -1) * is_node
@@ -201,30 +207,31 @@ class GalerkinModel:
         softness = np.full(len(unknowns.cells), self.problem.estimator.softness(self.smoother))
         return is_anywhere(share * diagonal / np.maximum(softness, 1e-300)[cell])
 
-    def admitted(self, load: np.ndarray) -> np.ndarray:
-        """A load as it is to be solved for. A definite form takes any."""
+    def project_onto_range(self, load: np.ndarray) -> np.ndarray:
+        """A load's part in the range of A, which for a definite form is all of it."""
         return load
 
     def solve(self, load: np.ndarray, lifting: Lifting) -> np.ndarray:
-        """The Galerkin solution on the unknowns, for an admitted load or for rows of them."""
+        """The Galerkin solution on the unknowns, for a load in A's range or for rows of them."""
         if not anywhere(self.comm, np.any(lifting.load)):
             return self.coarse.apply(load)
-        return self.improved(self.lift(lifting), load + lifting.load)
+        return self.improve(self.dirichlet_corrector(lifting), load + lifting.load)
 
-    def correctors(self, shares: Shares, layers: np.ndarray | None = None) -> Blocks:
+    def correctors(self, local_loads: LocalLoads, layers: np.ndarray | None = None) -> Blocks:
         """For some cells' loads, the part of each solution that the basis cannot hold."""
         layers = self.layers if layers is None else layers
-        wanted = np.diff(shares.offsets) > 0
-        request = Request(wanted, layers, self.regularizations, shares, with_basis=False)
+        wanted = np.diff(local_loads.offsets) > 0
+        request = Request(wanted, layers, self.regularizations, local_loads, with_basis=False)
         return self.problem.sweep(request).correctors
 
-    def lift(self, lifting: Lifting) -> np.ndarray:
+    def dirichlet_corrector(self, lifting: Lifting) -> np.ndarray:
         """The corrector of some Dirichlet values."""
-        return self._lifts.values(
-            np.asarray(lifting.load), lambda old: self.problem.lift(lifting, old, self.correctors)
+        return self._dirichlet_cache.values(
+            np.asarray(lifting.load),
+            lambda old: self.problem.dirichlet_corrector(lifting, old, self.correctors),
         )
 
-    def lacks_lift(self, lifting: Lifting) -> bool:
+    def lacks_dirichlet_corrector(self, lifting: Lifting) -> bool:
         """Whether some Dirichlet values have changed shape since their corrector was built."""
         has_load = anywhere(self.comm, np.any(lifting.load))
-        return has_load and self._lifts.is_for_another(np.asarray(lifting.load))
+        return has_load and self._dirichlet_cache.is_for_another(np.asarray(lifting.load))

@@ -14,10 +14,14 @@ import numpy as np
 
 from dolfinx_soc._basis import Blocks, CoarseSpace
 from dolfinx_soc._fine import FineProblem, Lifting, Measurements, Numbering, Polynomials
+from dolfinx_soc._model.dirichlet_correctors import (
+    DirichletCorrector,
+    cells_where,
+    split_into_local_loads,
+)
 from dolfinx_soc._model.estimators import Estimator, NeumannEstimator
-from dolfinx_soc._model.lifts import Lift, cells_where, shares_of
 from dolfinx_soc._model.neumann import NeumannProblems
-from dolfinx_soc._patches import Method, Request, Shares, Swept, sweep_patches
+from dolfinx_soc._patches import LocalLoads, Method, Request, Swept, sweep_patches
 from dolfinx_soc._solvers import FineSolver, Rows, Schwarz, System, Workload
 from dolfinx_soc._support import Report, agreed, anywhere, petsc
 
@@ -75,20 +79,27 @@ class MeasuredProblem:
             self.fine.matrix, self.fine.order, self.measurements, method, report, request
         )
 
-    def shares_beside_basis(self, load: np.ndarray) -> Shares | None:
-        """A load's shares, if it has any and the basis's own patch solves can serve them."""
-        return shares_of(self.fine.unknowns, load) if anywhere(self.fine.comm, load.any()) else None
+    def local_loads_for_basis(self, load: np.ndarray) -> LocalLoads | None:
+        """A load's local loads, if it has any and the basis's own patch solves can serve them."""
+        return (
+            split_into_local_loads(self.fine.unknowns, load)
+            if anywhere(self.fine.comm, load.any())
+            else None
+        )
 
-    def lift(
-        self, lifting: Lifting, earlier: Lift | None, correctors: Callable[[Shares], Blocks]
-    ) -> Lift:
-        """The lift of some Dirichlet values, solving only the patches whose share is new."""
+    def dirichlet_corrector(
+        self,
+        lifting: Lifting,
+        earlier: DirichletCorrector | None,
+        correctors: Callable[[LocalLoads], Blocks],
+    ) -> DirichletCorrector:
+        """The corrector of some Dirichlet values, solving only the patches whose load is new."""
         unknowns, load = self.fine.unknowns, np.asarray(lifting.load)
         if earlier is None:
-            return Lift.of(load, correctors(shares_of(unknowns, load)))
+            return DirichletCorrector.of(load, correctors(split_into_local_loads(unknowns, load)))
         is_stale = cells_where(unknowns, load != earlier.load) | earlier.is_stale
-        fresh = correctors(shares_of(unknowns, load, is_stale))
-        return Lift.of(load, fresh, earlier._replace(is_stale=is_stale))
+        fresh = correctors(split_into_local_loads(unknowns, load, is_stale))
+        return DirichletCorrector.of(load, fresh, earlier._replace(is_stale=is_stale))
 
     def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
         """For A, or for A without its shift, with a basis as its coarse level."""
@@ -108,7 +119,7 @@ class MeasuredProblem:
         """What bounds the errors of Galerkin solutions."""
         return NeumannEstimator(lambda: self._neumann)
 
-    def lacks_bound(self) -> bool:
+    def has_singular_neumann_problem(self) -> bool:
         """Whether a Neumann problem is singular, so that nothing vouches for a local basis."""
         return anywhere(self.fine.comm, self._neumann.is_singular())
 
@@ -121,7 +132,7 @@ class MeasuredProblem:
         with self.options.report.phase("bound"):
             return NeumannProblems(self.fine, self.measurements)
 
-    def unmeasured(self, load: np.ndarray) -> np.ndarray:
+    def remove_measured_part(self, load: np.ndarray) -> np.ndarray:
         """A load, less the combination of measurements that fits it best inside each cell."""
         g = petsc.multiply(self._fit, load)
         return load - petsc.multiply(self.measurements.matrix, g, transpose=True)

@@ -1,8 +1,13 @@
 """Constrained Neumann problems: each coarse cell with free edges and zero moments bounds errors.
 
-The ideal basis leaves an error e with zero moments. Split its residual r among the cells, and
-solve there for w. Then a(e, e) = r·e = Σ a_cell(w, e), so e has at most the energy of all the w,
-at any contrast. Localization changes this only in second order.
+The ideal basis leaves an error e with zero moments. Split its residual r among the cells T, and
+solve a_T(w_T, v) = r_T·v there, among the functions with zero moments. Then
+
+    a(e, e) = r·e = Σ a_T(w_T, e),   and so   a(e, e) ≤ Σ a_T(w_T, w_T),
+
+at any contrast. Localization changes this only in second order. It is an element residual estimate
+(Ainsworth and Oden, Numer. Math. 65, 1993). The bound that needs no solve takes each cell's softest
+mode from a few power steps, with a margin, and so is no proof.
 """
 
 from functools import cached_property
@@ -24,17 +29,17 @@ class NeumannProblems:
 
     def __init__(self, fine: FineProblem, measurements: Measurements):
         unknowns, matrix = fine.unknowns, fine.stiffness.by_cell
-        free = np.flatnonzero(unknowns.copied >= 0)
-        starts = np.searchsorted(free, unknowns.copy_starts)
+        free = np.flatnonzero(unknowns.unknown_of_broken >= 0)
+        starts = np.searchsorted(free, unknowns.broken_starts)
         route, shifts = (
-            Exchange(fine.comm, unknowns.ranges, unknowns.copied[free]),
-            np.zeros(len(unknowns.copied)),
+            Exchange(fine.comm, unknowns.ranges, unknowns.unknown_of_broken[free]),
+            np.zeros(len(unknowns.unknown_of_broken)),
         )
         shifts[free] = _SHIFT * route.fetch(petsc.diagonal(fine.matrix))
         with agreed(fine.comm):
             self._factors = BandFactors(matrix, free, starts, shifts)
         members = self._factors.members
-        position = (np.cumsum(unknowns.copied >= 0) - 1)[members]
+        position = (np.cumsum(unknowns.unknown_of_broken >= 0) - 1)[members]
         self._factors.constrain(
             [
                 moments.rows.take(position[begin:end] - begin, axis=1)
@@ -43,16 +48,16 @@ class NeumannProblems:
                 )
             ]
         )
-        self._route = Exchange(fine.comm, unknowns.ranges, unknowns.copied[members])
+        self._route = Exchange(fine.comm, unknowns.ranges, unknowns.unknown_of_broken[members])
         self._cell = np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
         # The stiffer side of an interface takes more of its residual.
         self._diagonal = np.maximum(matrix.diagonal(), shifts)[members]
-        self._shares = self._diagonal / self._route.fetch(self._route.reduce(self._diagonal))
+        self._weights = self._diagonal / self._route.fetch(self._route.reduce(self._diagonal))
 
     def solve(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each owned cell's energy, and the solutions, for `joined`."""
+        """Each owned cell's energy, and the solutions, for `join`."""
         local = self._route.fetch(residual)
-        local *= self._shares
+        local *= self._weights
         return self._factors.solve(local), local
 
     def is_singular(self) -> bool:
@@ -72,15 +77,15 @@ class NeumannProblems:
 
     @cached_property
     def _largest(self) -> np.ndarray:
-        """On each copy, its cell's largest wᵀDw / wᵀAw, from below."""
+        """On each broken dof, its cell's largest wᵀDw / wᵀAw, from below."""
         D, cell = self._diagonal, self._cell
 
-        def solved(x: np.ndarray) -> np.ndarray:
+        def apply_inverse(x: np.ndarray) -> np.ndarray:
             self._factors.solve(x := D * x)
             return x
 
         return linalg.power_iteration(
-            solved,
+            apply_inverse,
             np.random.default_rng(0).normal(size=len(D)) / np.sqrt(D),
             steps=6,
             norm=lambda x: np.sqrt(np.bincount(cell, D * x * x))[cell],
@@ -95,11 +100,11 @@ class NeumannProblems:
             np.full(len(self._factors.starts), np.inf),
         )
         np.minimum.at(least, self._cell, D)
-        energies = largest * self._shares**2 / D
+        energies = largest * self._weights**2 / D
         return np.array(
             [self._route.reduce(energies * w) for w in (1, largest / least[self._cell])]
         )
 
-    def joined(self, solutions: np.ndarray) -> np.ndarray:
+    def join(self, solutions: np.ndarray) -> np.ndarray:
         """The solutions as one function on the unknowns."""
-        return self._route.reduce(self._shares * solutions)
+        return self._route.reduce(self._weights * solutions)

@@ -10,13 +10,20 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Blocks, CoarseSpace, FactoredBlocks, Subspace, symmetrized
-from dolfinx_soc._fine import FineProblem, Lifting, Measurements, Numbering, rigid_motions, stacked
+from dolfinx_soc._basis import Blocks, CoarseSpace, FactoredBlocks, Subspace, add_transpose
+from dolfinx_soc._fine import (
+    FineProblem,
+    Lifting,
+    Measurements,
+    Numbering,
+    rigid_motions,
+    stack_blocks,
+)
+from dolfinx_soc._model.dirichlet_correctors import DirichletCorrector
 from dolfinx_soc._model.estimators import Estimator, MultigridEstimator
-from dolfinx_soc._model.lifts import Lift
 from dolfinx_soc._model.measured_problem import MeasuredProblem, Options
-from dolfinx_soc._patches import Request, Shares, Swept, sweep_patches
-from dolfinx_soc._sampling import sampled_subspace
+from dolfinx_soc._patches import LocalLoads, Request, Swept, sweep_patches
+from dolfinx_soc._sampling import sample_subspace
 from dolfinx_soc._solvers import Accuracy, FineSolver, System, Workload
 from dolfinx_soc._support import petsc, tuning
 
@@ -58,13 +65,13 @@ class SampledProblem(MeasuredProblem):
         if request.loads is None:
             subspace = self._subspace
         else:
-            subspace = self._sampled(self._with_loads(request.loads))
-            rows = {cell: subspace.restricted(cell, x) for cell, x in request.loads.rows.items()}
+            subspace = self._sample(self._with_loads(request.loads))
+            rows = {cell: subspace.restrict(cell, x) for cell, x in request.loads.rows.items()}
             request = replace(request, loads=request.loads._replace(rows=rows))
         with self.options.report.phase("project"):
-            rows = symmetrized(subspace.functions, subspace.projected(self.fine.matrix)) / 2
+            rows = add_transpose(subspace.functions, subspace.project_matrix(self.fine.matrix)) / 2
             matrix = petsc.to_petsc(self.fine.comm, rows, subspace.size)
-            measurements = subspace.measured(self.measurements)
+            measurements = subspace.project_measurements(self.measurements)
         with petsc.destroying(matrix):
             method, report = self.options.method, self.options.report
             swept = sweep_patches(matrix, self.fine.order, measurements, method, report, request)
@@ -75,60 +82,66 @@ class SampledProblem(MeasuredProblem):
             correctors=FactoredBlocks(subspace, swept.correctors),
         )
 
-    def shares_beside_basis(self, load: np.ndarray) -> Shares | None:
+    def local_loads_for_basis(self, load: np.ndarray) -> LocalLoads | None:
         """None, since the samples do not hold them."""
         return None
 
-    def lift(
-        self, lifting: Lifting, earlier: Lift | None, correctors: Callable[[Shares], Blocks]
-    ) -> Lift:
+    def dirichlet_corrector(
+        self,
+        lifting: Lifting,
+        earlier: DirichletCorrector | None,
+        correctors: Callable[[LocalLoads], Blocks],
+    ) -> DirichletCorrector:
         """The whole solution for some Dirichlet values, more accurate than a sample."""
         load = np.asarray(lifting.load)
         # It is made once, so its upper bound is to reach that, and not only its estimate.
-        aim = self.accuracy / 10 * self._sampler.calibrated().lowest ** 0.5
+        aim = self.accuracy / 10 * self._sampler.calibrate().lowest ** 0.5
         accuracy = Accuracy(aim, self.accuracy)
-        return Lift(load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].accurate_x())
+        return DirichletCorrector(
+            load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].accurate_x()
+        )
 
     def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
         """It shares the samples' multigrid."""
-        report, cycle = self.options.report, self._sampler.calibrated
+        report, cycle = self.options.report, self._sampler.calibrate
         return FineSolver(system, report, Workload.MANY, lambda: coarse.apply, cycle)
 
     def smooth(self, residual: np.ndarray) -> np.ndarray:
         """A cycle of multigrid, which costs far less than exact solves on large coarse cells."""
-        return self._sampler.calibrated().smooth(residual)
+        return self._sampler.calibrate().smooth(residual)
 
     def smoother_for(self, system: System) -> Callable[[np.ndarray], np.ndarray]:
         """Its own multigrid."""
-        return FineSolver(system, self.options.report, Workload.SAMPLES).calibrated().smoother
+        return FineSolver(system, self.options.report, Workload.SAMPLES).calibrate().smoother
 
     @property
     def estimator(self) -> Estimator:
         """Multigrid, where the Neumann problems are too large."""
         if self.fine.unknowns.nodes_across > tuning.neumann_nodes_across:
-            return MultigridEstimator(self._sampler.calibrated().lowest)
+            return MultigridEstimator(self._sampler.calibrate().lowest)
         return super().estimator
 
-    def lacks_bound(self) -> bool:
+    def has_singular_neumann_problem(self) -> bool:
         """It is not asked, since factoring the Neumann problems may cost more than sampling."""
         return False
 
     @cached_property
     def _subspace(self) -> Subspace:
-        return self._sampled(self.measurements.matrix)
+        return self._sample(self.measurements.matrix)
 
-    def _sampled(self, sources: PETSc.Mat) -> Subspace:
+    def _sample(self, sources: PETSc.Mat) -> Subspace:
         unknowns, report = self.fine.unknowns, self.options.report
         motions = unknowns.pick(rigid_motions(unknowns.V, self.options.polynomials.with_rotations))
-        self._sampler.calibrated()
+        self._sampler.calibrate()
         with report.phase("sample"):
-            return sampled_subspace(
-                self._sampler, unknowns, sources, motions, self.accuracy, report
-            )
+            return sample_subspace(self._sampler, unknowns, sources, motions, self.accuracy, report)
 
-    def _with_loads(self, loads: Shares) -> PETSc.Mat:
+    def _with_loads(self, loads: LocalLoads) -> PETSc.Mat:
         """The measurements and some loads, one per row."""
         unknowns = self.fine.unknowns
         blocks = [(x, np.arange(*unknowns.offsets[c : c + 2])) for c, x in loads.rows.items()]
-        rows = [petsc.to_scipy(self.measurements.matrix), stacked(blocks, unknowns.offsets[-1])]
+        rows = [
+            petsc.to_scipy(self.measurements.matrix),
+            stack_blocks(blocks, unknowns.offsets[-1]),
+        ]
         return petsc.to_petsc(unknowns.comm, sp.csr_array(sp.vstack(rows)), unknowns.size)

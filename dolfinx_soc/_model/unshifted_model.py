@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._basis import Blocks, CoarseSpace, symmetrized
+from dolfinx_soc._basis import Blocks, CoarseSpace, add_transpose
 from dolfinx_soc._fine import FineProblem, Lifting, NullSpace
 from dolfinx_soc._model.galerkin_model import GalerkinModel
 from dolfinx_soc._solvers import System
@@ -35,7 +35,7 @@ class UnshiftedModel(GalerkinModel):
             shifted.coarse.basis,
         )
         self.null_space = shifted.fine.null_space
-        rows = symmetrized(basis, basis.galerkin(self._fine.matrix, basis)) / 2
+        rows = add_transpose(basis, basis.galerkin(self._fine.matrix, basis)) / 2
         if self.null_space.size:
             trace = _TRACE * basis.squared_norms(petsc.diagonal(shifted.fine.matrix))
             rows = petsc.plus_diagonal(rows, basis.owned.start, trace)
@@ -71,21 +71,21 @@ class UnshiftedModel(GalerkinModel):
         share = _TOO_LARGE * min(1, self._slowest_rate / abs(self._shifted.fine.shift))
         return super().needs_fine_solves or self._shifted.is_dominated_by_mass(share)
 
-    def improved(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """As for any model."""
-        return super().improved(self.null_space.removed(x), load)
+    def improve(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """The Galerkin solution among the sums of x and the basis, with no rigid motion."""
+        return super().improve(self.null_space.remove_motion(x), load)
 
-    def admitted(self, load: np.ndarray) -> np.ndarray:
+    def project_onto_range(self, load: np.ndarray) -> np.ndarray:
         """A load that balances, without what quadrature has left over. Others are refused."""
-        return self.null_space.admitted(load)
+        return self.null_space.project_onto_range(load)
 
-    def lift(self, lifting: Lifting) -> np.ndarray:
+    def dirichlet_corrector(self, lifting: Lifting) -> np.ndarray:
         """That for A + sM, which differs by a smooth load."""
-        return self._shifted.lift(self._shifted.fine.lifting(lifting.values))
+        return self._shifted.dirichlet_corrector(self._shifted.fine.lifting(lifting.values))
 
-    def lacks_lift(self, lifting: Lifting) -> bool:
-        """Likewise."""
-        return self._shifted.lacks_lift(self._shifted.fine.lifting(lifting.values))
+    def lacks_dirichlet_corrector(self, lifting: Lifting) -> bool:
+        """Whether the shifted model does."""
+        return self._shifted.lacks_dirichlet_corrector(self._shifted.fine.lifting(lifting.values))
 
     def _find_slowest_rate(self) -> float:
         """About the basis's lowest eigenvalue above zero. A mechanism is refused."""
@@ -123,4 +123,6 @@ class _DeflatedSpace(CoarseSpace):
 
     def apply(self, load: np.ndarray) -> np.ndarray:
         """The Galerkin solution for the part of a load that balances."""
-        return self._null_space.removed(super().apply(self._null_space.balanced(load)))
+        return self._null_space.remove_motion(
+            super().apply(self._null_space.remove_net_force(load))
+        )

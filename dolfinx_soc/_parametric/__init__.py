@@ -3,7 +3,7 @@
 from dolfinx_soc._parametric.building import build
 from dolfinx_soc._parametric.dynamics import ParametricDynamics
 from dolfinx_soc._parametric.factors import OPERATIONS, Tape
-from dolfinx_soc._parametric.fields import Fields
+from dolfinx_soc._parametric.fields import Fields, require_mesh
 from dolfinx_soc._parametric.parameters import Coefficients, Parameter, Ranges
 from dolfinx_soc._parametric.projected import Element, Projected, SmallPorts
 from dolfinx_soc._parametric.samples import TimeScales
@@ -24,5 +24,6 @@ __all__ = [
     "Tape",
     "TimeScales",
     "build",
+    "require_mesh",
     "stationary_model",
 ]

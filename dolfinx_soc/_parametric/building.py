@@ -1,4 +1,4 @@
-"""From the user's forms to a trained model."""
+"""From the user's forms to a trained model, on coarse cells that follow the regions."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.spatial import KDTree
 
 from dolfinx_soc._fine import (
     Forms,
@@ -17,8 +18,7 @@ from dolfinx_soc._fine import (
     polynomial_fields,
     rigid_motions,
 )
-from dolfinx_soc._host import compat, inspection
-from dolfinx_soc._parametric.coarse_cells import coarse_cells
+from dolfinx_soc._host import compat, elements, geometry, inspection
 from dolfinx_soc._parametric.family import Family
 from dolfinx_soc._parametric.fields import Fields
 from dolfinx_soc._parametric.parameters import Coefficients
@@ -26,8 +26,23 @@ from dolfinx_soc._parametric.samples import Sampler
 from dolfinx_soc._parametric.spaces import Reducer
 from dolfinx_soc._parametric.terms import holds
 from dolfinx_soc._parametric.training import Trained, Trainer
-from dolfinx_soc._partition import Partition
-from dolfinx_soc._support import Report, anywhere, memory
+from dolfinx_soc._partition import Partition, Pieces, even_partition
+from dolfinx_soc._support import (
+    Report,
+    allreduce,
+    anywhere,
+    distinct_everywhere,
+    memory,
+)
+
+#: With no regions to follow there are so many coarse cells.
+_USUAL_CELLS = 64
+#: Fewer regions than these are cut into boxes.
+_FEWEST_CELLS = 16
+#: The fewest nodes across a coarse cell that we choose.
+_NODES_ACROSS_CELL = 8
+#: The fewest across a region that is to be a coarse cell.
+_NODES_ACROSS_REGION = 3
 
 
 def build(
@@ -99,7 +114,7 @@ def _require_fixed(
     ]
     seen = []
     for mu in (coefficients.ranges.low, coefficients.ranges.high):
-        with coefficients.assigned(mu):
+        with coefficients.assign(mu):
             data = [x.copy() for load in compiled for x in compat.coefficients_of(load)]
             seen.append((dirichlet_values(unknowns, forms.bcs), np.concatenate([[], *data])))
     (values, data_at_low), (other_values, data_at_high) = seen
@@ -110,3 +125,30 @@ def _require_fixed(
         )
     if anywhere(unknowns.comm, not np.array_equal(data_at_low, data_at_high, equal_nan=True)):
         raise ValueError("A compiled form holds a parameter. Pass the UFL form in its place.")
+
+
+def coarse_cells(V: fem.FunctionSpace, coefficients: Coefficients) -> Partition:
+    """The regions' connected pieces. Untagged cells join the one whose centre is nearest."""
+    mesh, dim = V.mesh, V.mesh.topology.dim
+    nodes = V.dofmap.index_map.size_global / len(elements.parts(V))
+    zones = coefficients.zones[: geometry.num_owned_cells(mesh)]
+    if len(coefficients.table) == 1:
+        return even_partition(mesh, min(_USUAL_CELLS, nodes / _NODES_ACROSS_CELL**dim))
+    is_regional = np.ptp(coefficients.table, axis=0) > 0
+    is_tagged = (coefficients.table[:, is_regional] >= 0).any(axis=1)[zones]
+    pieces = Pieces(mesh, zones).of_cell
+    present = distinct_everywhere(mesh.comm, pieces[is_tagged])
+    if len(present) > nodes / _NODES_ACROSS_REGION**dim:
+        return even_partition(mesh, nodes / _NODES_ACROSS_CELL**dim)
+    groups = np.searchsorted(present, pieces)
+    points = geometry.lattice_midpoints(mesh)[:, is_tagged]
+    sums = [
+        np.bincount(groups[is_tagged], x, len(present)) for x in (*points, np.ones(points.shape[1]))
+    ]
+    *totals, counts = allreduce(mesh.comm, np.array(sums, dtype=float))
+    centres = KDTree(np.transpose(totals) / counts[:, None])
+    groups[~is_tagged] = centres.query(geometry.lattice_midpoints(mesh).T[~is_tagged])[1]
+    if len(present) < _FEWEST_CELLS:
+        boxes = even_partition(mesh, min(_FEWEST_CELLS, nodes / _NODES_ACROSS_CELL**dim))
+        groups = groups * boxes.num_cells + boxes.labels
+    return Partition(mesh, groups)

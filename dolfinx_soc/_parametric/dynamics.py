@@ -25,17 +25,19 @@ from dolfinx_soc._dynamics import (
     Steps,
     Trajectory,
     frequencies,
-    nearest,
+    project_in_mass,
     scales_of,
 )
-from dolfinx_soc._parametric.fields import Fields
+from dolfinx_soc._parametric.fields import Fields, require_mesh
 from dolfinx_soc._parametric.samples import TimeScales
 from dolfinx_soc._parametric.small_solver import SmallSolver
 from dolfinx_soc._solvers import PROMISED
-from dolfinx_soc._support import AccuracyWarning, collective, linalg, memory, require_same, warn
+from dolfinx_soc._support import AccuracyWarning, collective, linalg, require_same, warn
 
-#: Each shift is this many times the last, and serves so many solves. That leaves about 1e-4.
-_RATIO, _MOMENTS = 3, 2
+#: Each shift is this many times the last.
+_RATIO = 3
+#: The solves at each shift. That leaves an error of about 1e-4.
+_MOMENTS = 2
 #: A step may be this share below the model's, as one from a difference of times is.
 _SLACK = 1e-6
 
@@ -107,15 +109,13 @@ class ParametricDynamics:
         start = self._initial_coefficients(steps.initial, dt)
         projection = changed or (self._for_inputs if start is None else self._krylov(start))
         (M, _, B, C, D), basis = projection.matrices, projection.space
-        nbytes = Trajectory.nbytes(len(signals), len(B), len(C) or B.shape[1])
-        job = f"A transient of {len(signals)} steps and {len(C)} outputs"
-        memory.require(self.comm, nbytes, job, "Take fewer steps at a time, or fewer outputs")
+        Trajectory.require_memory(self.comm, len(signals), B, C)
         system, state = projection.system, np.zeros((1, len(B)))
         if start is not None:
             state = system.enter(
                 start[None]
                 if basis is None
-                else nearest(
+                else project_in_mass(
                     self.comm, M, projection.definite, basis.T @ (self._matrices.M @ start)
                 )[None]
             )
@@ -125,14 +125,14 @@ class ParametricDynamics:
             outputs += self.outputs_at_rest
         if outputs.size:
             shift = 1 / (dt * len(signals))
-            forces = np.abs(signals).max(axis=0) * system.reaches(system.forces.T, shift)
-            length = np.linalg.norm(forces) + system.lengths(state, shift)[0]
+            forces = np.abs(signals).max(axis=0) * system.dual_norms(system.forces.T, shift)
+            length = np.linalg.norm(forces) + system.norms(state, shift)[0]
             self._warn_if_faint(
-                length * system.reaches(system.observer, shift) / scales_of(outputs)
+                length * system.dual_norms(system.observer, shift) / scales_of(outputs)
             )
 
         def function(index: int) -> fem.Function:
-            fields = self._require_fields("function")
+            fields = require_mesh(self._fields, "function")
             with collective(fields.comm):
                 require_same(fields.comm, index=index, mu=self._mu.tolist())
                 motion = trajectory.coefficients(index)
@@ -157,16 +157,17 @@ class ParametricDynamics:
         if responses.size:
             system, lowest = projection.system, np.abs(omegas).min()
             most = np.outer(
-                system.reaches(system.observer, lowest), system.reaches(system.forces.T, lowest)
+                system.dual_norms(system.observer, lowest),
+                system.dual_norms(system.forces.T, lowest),
             )
             self._warn_if_faint(
                 most.ravel() / scales_of(np.abs(responses).reshape(len(omegas), -1))
             )
         return responses
 
-    def _warn_if_faint(self, shares: np.ndarray) -> None:
+    def _warn_if_faint(self, fractions: np.ndarray) -> None:
         """Given the most that a field of this energy could give each output, over its scale."""
-        if self._noise * shares.max() > PROMISED:
+        if self._noise * fractions.max() > PROMISED:
             warn(
                 f"The outputs may be more than {PROMISED:.0%} off, since so little of the response "
                 "reaches any of them that they are lost in the model's error. Add an output nearer "
@@ -221,13 +222,13 @@ class ParametricDynamics:
         """Those nearest to a field less the rest, in the mass."""
         if not initial:
             return None
-        fields = self._require_fields("initial")
+        fields = require_mesh(self._fields, "initial")
         M, K, *_ = self._matrices
         with collective(fields.comm):
             require_same(fields.comm, mu=self._mu.tolist(), dt=dt)
-            motion = fields.less(initial[0], self._rest)
-            start = nearest(self.comm, M, K, fields.momenta(self._mu, motion)[1:])
-            missed = fields.share_missed(self._mu, 1 / dt, motion, np.r_[0, start], self._rest)
+            motion = fields.subtract(initial[0], self._rest)
+            start = project_in_mass(self.comm, M, K, fields.momenta(self._mu, motion)[1:])
+            missed = fields.relative_misfit(self._mu, 1 / dt, motion, np.r_[0, start], self._rest)
         if missed > PROMISED:
             warn(
                 f"The model misses {missed:.1%} of the initial state, since it holds only what its "
@@ -235,10 +236,3 @@ class ParametricDynamics:
                 "steady state this field is."
             )
         return start
-
-    def _require_fields(self, name: str) -> Fields:
-        if self._fields is None:
-            raise ValueError(
-                f"A loaded model has no mesh, which `{name}` needs. Build it with `parametric`."
-            )
-        return self._fields

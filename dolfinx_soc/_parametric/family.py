@@ -18,7 +18,14 @@ from dolfinx_soc._parametric.factors import ONE, Recorder
 from dolfinx_soc._parametric.parameters import Coefficients
 from dolfinx_soc._parametric.terms import LIFTING, Entries, TermAssembler, holds, numbers_of_dofs
 from dolfinx_soc._solvers import Rows, System
-from dolfinx_soc._support import Exchange, allreduce, concatenate, distinct, petsc, sum_rows
+from dolfinx_soc._support import (
+    Exchange,
+    allreduce,
+    distinct,
+    distinct_everywhere,
+    petsc,
+    sum_rows,
+)
 
 
 class CellTerms(NamedTuple):
@@ -142,9 +149,9 @@ class Family:
         return count, found
 
     def _gather_ports(self, count: int, found: list[Entries], places: np.ndarray) -> FinePorts:
-        _, factors, rows, ports, values = _joined(found)
+        _, factors, rows, ports, values = _concatenate(found)
         keys = ports.astype(np.int64) * len(places) + places[factors]
-        present = distinct(concatenate(self.comm, distinct(keys)))
+        present = distinct_everywhere(self.comm, keys)
         columns, is_free = np.searchsorted(present, keys), rows != LIFTING
         entries = values[is_free], (rows[is_free], columns[is_free])
         shape = self.unknowns.num_fine, len(present)
@@ -165,7 +172,7 @@ class Family:
             while some:
                 entries = some.pop()
                 found.append(entries._replace(factors=2 * places[entries.factors] + is_mass))
-        cells, *arrays = _joined(found)
+        cells, *arrays = _concatenate(found)
         del found
         route = Exchange(self.comm, unknowns.cell_ranges, cells)
         order = np.argsort(
@@ -199,7 +206,7 @@ class Family:
         # With every diagonal entry, so that a row without stiffness is seen for what it is.
         owned = np.arange(unknowns.start, unknowns.start + unknowns.size, dtype=np.int32)
         found.append(Entries(owned[:0], 0 * owned, owned, owned, np.zeros(len(owned))))
-        _, self._terms, rows, columns, self._values = _joined(found)
+        _, self._terms, rows, columns, self._values = _concatenate(found)
         del found
         lifted, count = np.flatnonzero(columns == LIFTING), 2 * self.num_values
         own, coupled = lifted[rows[lifted] == LIFTING], lifted[rows[lifted] != LIFTING]
@@ -213,7 +220,7 @@ class Family:
         )
 
 
-def _joined(found: list[Entries]) -> Entries:
+def _concatenate(found: list[Entries]) -> Entries:
     nothing = np.empty(0, np.int32)
     empty = Entries(nothing, nothing, nothing, nothing, np.empty(0))
     return Entries(*(np.concatenate(arrays) for arrays in zip(empty, *found, strict=True)))

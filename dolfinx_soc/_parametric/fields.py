@@ -47,7 +47,7 @@ class Fields:
         except NotDefiniteError:
             raise self._sampler.refusal(mu) from None
 
-    def less(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
+    def subtract(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
         """A user's initial field on the unknowns, less one of the space."""
         unknowns = self.family.unknowns
         with agreed(self.comm):
@@ -62,7 +62,7 @@ class Fields:
             total[functions] += product[family.unknowns.rows(cell)] @ values
         return allreduce(self.comm, total)
 
-    def share_missed(
+    def relative_misfit(
         self,
         mu: np.ndarray,
         shift: float,
@@ -82,3 +82,12 @@ class Fields:
             yield from np.ascontiguousarray(
                 self.space.combine(coefficients[:, start : start + _BATCH])
             )
+
+
+def require_mesh(fields: Fields | None, name: str) -> Fields:
+    """Refuse a call or an argument of this name on a model that was loaded."""
+    if fields is None:
+        raise ValueError(
+            f"A loaded model has no mesh, which `{name}` needs. Build it with `parametric`."
+        )
+    return fields

@@ -15,8 +15,7 @@ from dolfinx_soc._support import (
     allreduce,
     check,
     checksum,
-    concatenate,
-    distinct,
+    distinct_everywhere,
     offsets_of,
     owners_of,
     require_same,
@@ -91,9 +90,9 @@ class Ranges(NamedTuple):
     high: np.ndarray
     nominal: np.ndarray
 
-    def at(self, shares: np.ndarray | float) -> np.ndarray:
-        """The parameters at shares of their ranges, as `interpolate` takes those."""
-        return interpolate(self.low, self.high, shares)
+    def at(self, fractions: np.ndarray | float) -> np.ndarray:
+        """The parameters at fractions of their ranges, as `interpolate` takes those."""
+        return interpolate(self.low, self.high, fractions)
 
     def label(self, index: int) -> str:
         """The name of one entry of μ."""
@@ -102,12 +101,12 @@ class Ranges(NamedTuple):
         return self.names[i] if self.sizes[i] == 1 else f"{self.names[i]}[{index - starts[i]}]"
 
 
-def interpolate(low: np.ndarray, high: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
+def interpolate(low: np.ndarray, high: np.ndarray, fractions: np.ndarray | float) -> np.ndarray:
     """Values between two ends: by their logarithms where those are positive, and else evenly."""
     is_positive = low > 0
     ratio = np.where(is_positive, high, 1) / np.where(is_positive, low, 1)
     return np.clip(
-        np.where(is_positive, low * ratio**shares, low + (high - low) * shares), low, high
+        np.where(is_positive, low * ratio**fractions, low + (high - low) * fractions), low, high
     )
 
 
@@ -163,7 +162,7 @@ class Coefficients:
         return np.minimum.reduceat(ranges.low, firsts), np.maximum.reduceat(ranges.high, firsts)
 
     @contextmanager
-    def assigned(self, mu: np.ndarray) -> Iterator[None]:
+    def assign(self, mu: np.ndarray) -> Iterator[None]:
         """Give the user's coefficients some values for a while."""
         arrays = [_array_of(p.coefficient) for p in self._parameters]
         saved = [array.copy() for array in arrays]
@@ -199,7 +198,7 @@ class Coefficients:
                 keys = (
                     zones * (count + 1) + places[p.coefficient.function_space.dofmap.list[:, 0]] + 1
                 )
-                present = distinct(concatenate(self._comm, distinct(keys)))
+                present = distinct_everywhere(self._comm, keys)
                 zones = np.searchsorted(present, keys)
                 earlier, regions = np.divmod(present, count + 1)
                 table = table[earlier]
@@ -221,7 +220,7 @@ def _places_in(parameter: Parameter) -> tuple[int, np.ndarray]:
     assert isinstance(coefficient, fem.Function)
     V = coefficient.function_space
     is_owned = tags.indices < geometry.num_owned_cells(V.mesh)
-    present = distinct(concatenate(V.mesh.comm, distinct(tags.values[is_owned])))
+    present = distinct_everywhere(V.mesh.comm, tags.values[is_owned])
     places = coefficient.copy()
     places.x.array[:] = -1
     regions = np.searchsorted(present, tags.values[is_owned])

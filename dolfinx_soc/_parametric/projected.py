@@ -76,17 +76,15 @@ class TermSums:
 
     def term(self, index: int) -> sp.csr_array:
         """One of `terms`, with the lifting's row and column."""
-        matrix = self._filled(self._whole, 1.0 * (np.arange(len(self.terms)) == index))
+        matrix = self._fill(self._whole, 1.0 * (np.arange(len(self.terms)) == index))
         matrix.eliminate_zeros()
         return matrix
 
     def matrices(self, values: np.ndarray) -> list[sp.csr_array]:
         """K and M without the lifting, for the values of a tape."""
         factors, is_mass = np.divmod(self.terms, 2)
-        return [
-            self._filled(self._free, np.where(is_mass == i, values[factors], 0)) for i in (0, 1)
-        ]
+        return [self._fill(self._free, np.where(is_mass == i, values[factors], 0)) for i in (0, 1)]
 
-    def _filled(self, pattern: sp.csr_array, weights: np.ndarray) -> sp.csr_array:
+    def _fill(self, pattern: sp.csr_array, weights: np.ndarray) -> sp.csr_array:
         data = (self._sums @ weights)[pattern.data - 1]
         return sp.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)

@@ -13,8 +13,10 @@ from dolfinx_soc._support import NotDefiniteError, Report, allreduce, anywhere, 
 #: With more inputs than this, each solution is for a mixture of them.
 MIXTURES = 8
 _BATCH = 32
-#: A sample's own error, beside the model's `tol`. One that is this far off shows a singular form.
-_SAMPLE_ERROR, _SINGULAR = 1e-2, 1e-2
+#: A sample's own error, as a share of the model's `tol`.
+_SAMPLE_ERROR = 1e-2
+#: A sample that stays this far off shows a singular form.
+_SINGULAR = 1e-2
 
 
 class TimeScales(NamedTuple):
@@ -36,7 +38,7 @@ class Sample(NamedTuple):
     shift: float  # of the matrix K + shift M
     mixtures: np.ndarray  # a row of the inputs' weights for each solution
     lifted: np.ndarray  # the weight of the Dirichlet values in each
-    solutions: np.ndarray  # less that multiple of the `Sampler.lift`; any for outputs come last
+    solutions: np.ndarray  # less that multiple of the harmonic lifting; outputs' come last
     diagonal: np.ndarray  # of the matrix
 
 
@@ -52,7 +54,7 @@ class Sampler:
 
     Attributes:
         middle: The terms' weights in the middle of the ranges, for which spaces are built.
-        lift: The solution there for the Dirichlet values alone.
+        harmonic_lifting: The solution there for the Dirichlet values alone.
     """
 
     def __init__(self, family: Family, order: int, tol: float, is_in_time: bool, report: Report):
@@ -71,10 +73,10 @@ class Sampler:
         self.middle = family.weights(mu)
         system = family.system(self.middle)
         self.middle_diagonal = system.diagonal
-        self.lift = np.zeros(family.unknowns.size)
+        self.harmonic_lifting = np.zeros(family.unknowns.size)
         if not self._is_homogeneous:
             load = np.asarray(family.lifting(self.middle).load)
-            (self.lift,) = self._solve(mu, self.solver_at(mu, system), load[None])
+            (self.harmonic_lifting,) = self._solve(mu, self.solver_at(mu, system), load[None])
         self._gains = np.ones(family.inputs.number)
         if family.inputs.number > MIXTURES:
             self._gains = self._find_gains(system)
@@ -184,13 +186,15 @@ class Sampler:
         return np.maximum(totals / (_jacobi_energies(system, inputs) + 1e-300), 1)
 
     def _lifting(self, system: System, weights: np.ndarray) -> Lifting:
-        """That of the Dirichlet values together with their lift."""
+        """That of the Dirichlet values together with their harmonic lifting."""
         if self._is_homogeneous:
-            return Lifting(None, 0 * self.lift)
+            return Lifting(None, 0 * self.harmonic_lifting)
         plain = self.family.lifting(weights)
-        load = plain.load - system.times(self.lift)
-        energy = plain.energy - dot(self._comm, self.lift, plain.load + load)
-        rounding = 1e-16 * dot(self._comm, self.lift, system.diagonal * self.lift)
+        load = plain.load - system.times(self.harmonic_lifting)
+        energy = plain.energy - dot(self._comm, self.harmonic_lifting, plain.load + load)
+        rounding = 1e-16 * dot(
+            self._comm, self.harmonic_lifting, system.diagonal * self.harmonic_lifting
+        )
         return Lifting(None, load, max(energy, rounding))
 
     def refusal(self, mu: np.ndarray) -> NotDefiniteError:

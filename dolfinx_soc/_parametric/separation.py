@@ -195,8 +195,8 @@ class Separator:
             return [combine("power", factor, exponent.factors[0])]
         if power % 1 or power < 0:
             return None
-        copies = [base.factors] * int(power)
-        return reduce(lambda x, y: self._independent(_products(x, y)), copies, [ONE])
+        repeated = [base.factors] * int(power)
+        return reduce(lambda x, y: self._independent(_products(x, y)), repeated, [ONE])
 
     def _independent(self, factors: list[Factor]) -> list[Factor]:
         """The first of some factors that span them all."""
@@ -289,10 +289,10 @@ def _summand(node: Any, operands: list[_Parts]) -> Factor | None:
 
 
 def _products(first: list[Factor], second: list[Factor]) -> list[Factor]:
-    def unscaled(factor: Factor) -> Factor:
+    def drop_number(factor: Factor) -> Factor:
         return ONE if factor[0] == "number" else factor
 
-    return [combine("multiply", unscaled(f), unscaled(g)) for f, g in product(first, second)]
+    return [combine("multiply", drop_number(f), drop_number(g)) for f, g in product(first, second)]
 
 
 def _negation(test: Factor) -> Factor:

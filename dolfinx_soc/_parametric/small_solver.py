@@ -1,4 +1,10 @@
-"""Evaluating a projected family, and its derivatives, in one call of C."""
+"""Evaluating a projected family, and its derivatives, in one call of C.
+
+    K(μ) c = B(μ),   y = C(μ)ᵀc,   ∂y = ∂Cᵀc + pᵀ(∂B - ∂K c),   with the adjoint p = K⁻¹C.
+
+K is factored by the multifrontal method of `dissection`, and the factors of its terms are
+differentiated in reverse along their tape.
+"""
 
 import math
 import threading
@@ -57,7 +63,7 @@ class SmallSolver:
 
     @cached_property
     def sums(self) -> TermSums:
-        """The same matrices in SciPy's form."""
+        """The family's matrices in SciPy's form."""
         return TermSums(self.projected)
 
     def outputs(self, mu: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -199,7 +205,7 @@ class SmallSolver:
                 element = elements[front.element]
                 terms.append(element.terms)
                 blocks.append(
-                    _reordered(element.blocks, np.argsort(self._variable[element.functions]))
+                    _reorder(element.blocks, np.argsort(self._variable[element.functions]))
                 )
                 table[i].num_blocks = len(element.terms)
                 num_blocks += len(element.terms)
@@ -231,7 +237,7 @@ def _empty(shape: tuple[int, ...], job: str) -> np.ndarray:
     return np.empty(shape)
 
 
-def _reordered(blocks: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _reorder(blocks: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The triangles of symmetric matrices, with their rows and columns in another order."""
     upper = np.triu_indices(len(order))
     places = np.empty((len(order),) * 2, dtype=int)

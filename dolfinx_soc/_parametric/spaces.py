@@ -1,7 +1,13 @@
 """Small spaces that hold some samples: of whole solutions, or of their pieces on coarse cells.
 
-The first is the classical reduced basis. The second is static condensation with port reduction
-(Eftang and Patera, Int. J. Numer. Methods Eng. 96, 2013), trained on the whole domain's solutions.
+The first is the classical reduced basis, by proper orthogonal decomposition. The second is static
+condensation with port reduction (Eftang and Patera, Int. J. Numer. Methods Eng. 96, 2013), trained
+on the whole domain's solutions. On a coarse cell with the interior I and the interface Γ, a sample
+splits into the extension of its trace and a *bubble*:
+
+    u_I = -A_II⁻¹ A_IΓ u_Γ + bubble,
+
+with A for the middle parameters. The space keeps the leading singular vectors of each part.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -82,7 +88,7 @@ class Reducer:
         rows = np.vstack([sample.solutions for sample in samples])
         basis = _leading_functions(self._comm, rows, system.times, _WHOLE * allowed)
         functions = np.arange(1 + len(basis), dtype=np.int32)
-        on_cells = self._on_closures(np.vstack([self._sampler.lift, basis]).T)
+        on_cells = self._on_closures(np.vstack([self._sampler.harmonic_lifting, basis]).T)
         sums: dict[int, np.ndarray] = {}
         blocks = []
         for (cell, terms), values in zip(self._family.cells.items(), on_cells, strict=True):
@@ -109,7 +115,8 @@ class Reducer:
         weights = np.sqrt(stiffness / self._by_entity(self._sampler.middle_diagonal)[:, None])
         labels, bases, size = self._interface_functions(solutions, weights, allowed / 2)
         on_cells = (
-            self._on_closures(x) for x in (labels, bases, self._sampler.lift[:, None], solutions)
+            self._on_closures(x)
+            for x in (labels, bases, self._sampler.harmonic_lifting[:, None], solutions)
         )
         del solutions, bases
         widths = np.array(
@@ -122,7 +129,7 @@ class Reducer:
         elements, blocks, counts = [], [], []
         each = allowed / 2 / family.unknowns.num_cells
         with agreed(comm):
-            for (cell, terms), label, basis, lift, rows in zip(
+            for (cell, terms), label, basis, harmonic_lifting, rows in zip(
                 family.cells.items(), *on_cells, strict=True
             ):
                 functions, traces = _traces(label, basis)
@@ -131,8 +138,8 @@ class Reducer:
                 scaled = rows * weights[own[0]] if len(own) else rows
                 matrix = terms.matrix(self._sampler.middle)
                 values = _extend(matrix, interior, traces, scaled, each)
-                lift[0] = 1
-                values = np.hstack([lift, values])
+                harmonic_lifting[0] = 1
+                values = np.hstack([harmonic_lifting, values])
                 counts.append(values.shape[1] - 1 - len(functions))
                 elements.append(Element(functions, terms.terms, _project(terms, values)))
                 blocks.append(self._own_rows(cell, values))

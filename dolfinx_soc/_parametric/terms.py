@@ -21,10 +21,14 @@ from dolfinx_soc._support import agreed, anywhere, memory
 
 #: In place of an unknown, the weight of the Dirichlet values.
 LIFTING = -1
-#: Of the sizes that an entry is computed from, this share is rounding, and that one a failure.
-_ROUNDING, _MISMATCH = 1e-14, 1e-7
-#: The points that tell factors apart, for each variable and besides.
-_PER_VARIABLE, _SPARE_POINTS = 2, 200
+#: Of the sizes that an entry is computed from, this share is rounding.
+_ROUNDING = 1e-14
+#: Terms that miss the form by this share do not add up to it.
+_MISMATCH = 1e-7
+#: The random points that tell factors apart, for each variable.
+_POINTS_PER_VARIABLE = 2
+#: And so many besides.
+_SPARE_POINTS = 200
 
 
 class Entries(NamedTuple):
@@ -115,7 +119,7 @@ class TermAssembler:
 
         def assemble(mu: np.ndarray) -> Any:
             maps = self._unknowns.compiler.entity_maps
-            with coefficients.assigned(mu):
+            with coefficients.assign(mu):
                 matrix = compat.assemble_broken(form, compiled, maps, self._dofmap, labels, part)
             require_finite_matrix(comm, matrix.data)
             return matrix
@@ -192,7 +196,7 @@ def _trial_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     From the first, an affine form's terms come with no cancellation, however wide the ranges are.
     """
     count = len(low)
-    random = np.random.default_rng(0).random((_SPARE_POINTS + _PER_VARIABLE * count, count))
+    random = np.random.default_rng(0).random((_SPARE_POINTS + _POINTS_PER_VARIABLE * count, count))
     return interpolate(
         low, high, np.vstack([np.zeros(count), np.eye(count), np.ones(count), random])
     )

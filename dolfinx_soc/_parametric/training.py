@@ -17,33 +17,47 @@ from dolfinx_soc._parametric.spaces import Reducer, Space
 from dolfinx_soc._sampling import expected_samples
 from dolfinx_soc._support import Report, allreduce, memory, tuning, warn
 
-#: The parameters that the first space is built from, and the fewest that test one.
-_FIRST, _FRESH = 16, 8
+#: The samples that the first space is built from.
+_FIRST_SAMPLES = 16
+#: The fewest fresh ones that test a space.
+_TEST_SAMPLES = 8
 #: Local spaces start from this many times the samples that an interior needs for one coefficient.
 _OVERSAMPLING = 2.5
-#: The samples grow by these factors: the second after a test that is so many times off.
-_SLOW_GROWTH, _FAST_GROWTH, _FAR = 1.15, 1.5, 3
+#: After a failed test, the samples grow by this factor.
+_SLOW_GROWTH = 1.15
+#: After one that is far off, they grow by this.
+_FAST_GROWTH = 1.5
+#: A test is far off from this many times `tol`.
+_FAR = 3
 #: At first a space leaves out this share of `tol`, in a norm that overstates it.
 _CUT = 0.7
 #: The samples themselves may be off by this share of `tol`, or the next cut is closer.
 _IN_SAMPLE = 0.5
-#: Outputs may be off by this share of `tol`, beside the largest. Each may be off by `tol` beside
-#: its own peak, unless that is below this share of what the field's peak would give it.
-_OUTPUTS, _FAINTEST = 0.3, 1e-4
+#: Outputs may be off by this share of `tol`, beside the largest.
+_OUTPUT_SHARE = 0.3
+#: Each may be off by `tol` beside its own peak, unless that is below this share of what the field's
+#: peak would give it.
+_FAINTEST = 1e-4
 #: In time, each output may be off by this share of `tol` at each shift, on the scale that a run is
-#: judged by. A run whose outputs are all below about that share of the field gets a warning.
-_AT_SHIFTS, _WARNED = 0.6, 1e-2
+#: judged by.
+_OUTPUT_SHARE_IN_TIME = 0.6
+#: A run whose outputs are all below about this share of the field gets a warning.
+_FAINTEST_IN_TIME = 1e-2
 #: Shifts are one more thing to cover, for which a model starts from, and is tested on, this many
 #: times the samples.
 _IN_TIME = 2
 #: An output below this share is zero, as by a symmetry, and is judged by the field's peak.
 _ZERO = 1e-9
-#: The errors' logarithms, extrapolated by so many standard deviations, stay within so many `tol`.
-_DEVIATIONS, _TAIL = 2.5, 2
-#: Training ends after so many rounds in a row that leave this share of the error.
-_TRIES, _NO_GAIN = 4, 0.9
+#: The errors' logarithms are extrapolated by so many standard deviations.
+_DEVIATIONS = 2.5
+#: That tail must stay within this many times `tol`.
+_TAIL = 2
+#: Training ends after so many rounds in a row without gain.
+_TRIES = 4
+#: A round has no gain if it leaves this share of the error.
+_NO_GAIN = 0.9
 #: The copies of the samples that meet at the peak.
-_COPIES = 3
+_ARRAYS_AT_PEAK = 3
 
 
 class Errors(NamedTuple):
@@ -99,9 +113,9 @@ class Trainer:
         # In time, each shift is as good as another input.
         are_few = num_varying * family.inputs.number <= tuning.few_parameters and not self._scales
         is_local = can_be_local and not are_few
-        count = max(self._first_for_local_spaces(), _FIRST) if is_local else _FIRST
+        count = max(self._first_for_local_spaces(), _FIRST_SAMPLES) if is_local else _FIRST_SAMPLES
         more = _IN_TIME if self._scales else 1
-        count, num_fresh = more * count, more * _FRESH
+        count, num_fresh = more * count, more * _TEST_SAMPLES
         cut, best, stalls = _CUT, np.inf, 0
         samples: list[Sample] = []
         with report.progress(0, "sample") as bar:
@@ -125,7 +139,7 @@ class Trainer:
                 is_full = self._shortage(count + num_fresh, samples[-1])
                 if excess <= 1 or stalls >= _TRIES or is_full:
                     break
-                cut *= self._closer_cut(self._errors(space, solver, samples[-_FRESH // 2 :]))
+                cut *= self._closer_cut(self._errors(space, solver, samples[-_TEST_SAMPLES // 2 :]))
                 if errors.energy.max() <= _FAR * tol:
                     self._faint |= errors.outputs > max(tol, 2 * errors.energy.max())
                     cut *= _CUT if stalls else 1
@@ -160,7 +174,7 @@ class Trainer:
             )
 
     def _shortage(self, count: int, like: Sample) -> bool:
-        nbytes = _COPIES * count * like.solutions.nbytes
+        nbytes = _ARRAYS_AT_PEAK * count * like.solutions.nbytes
         return memory.shortage(self._family.comm, nbytes) is not None
 
     def _draw(self, count: int, bar: tqdm, report: Report) -> list[Sample]:
@@ -179,12 +193,12 @@ class Trainer:
     def _parameters(self, number: int) -> np.ndarray:
         """The two ends; and then with half of them at an end, as a design's often are, or all."""
         ranges = self._family.ranges
-        shares = self._rng.random(len(ranges.low))
+        fractions = self._rng.random(len(ranges.low))
         if number < 2:
             return ranges.at(float(number))
         # A few parameters have so few corners that fresh ones would repeat the samples'.
-        is_corner = number % 4 == 3 and 2 ** min(len(shares), 30) > 4 * number
-        return ranges.at(np.rint(shares) if is_corner else np.clip(2 * shares - 0.5, 0, 1))
+        is_corner = number % 4 == 3 and 2 ** min(len(fractions), 30) > 4 * number
+        return ranges.at(np.rint(fractions) if is_corner else np.clip(2 * fractions - 0.5, 0, 1))
 
     def _shift(self, number: int) -> float:
         """Every fourth sample is static. The others cover the shifts' logarithms evenly."""
@@ -201,7 +215,11 @@ class Trainer:
         return mixtures
 
     def _errors(self, space: Space, solver: SmallSolver, samples: list[Sample]) -> Errors:
-        family, lift, comm = self._family, self._sampler.lift, self._family.comm
+        family, harmonic_lifting, comm = (
+            self._family,
+            self._sampler.harmonic_lifting,
+            self._family.comm,
+        )
         energy, sizes = [], []
         for mu, shift, mixtures, lifted, solutions, _ in samples:
             values, solutions = family.values(mu), solutions[: len(mixtures)]
@@ -213,7 +231,10 @@ class Trainer:
             energy.append(
                 np.sqrt(np.abs(allreduce(comm, np.einsum("ij,ij->i", gaps, products))).max())
             )
-            sums, fields = family.outputs.sums(values), solutions + np.outer(lifted, lift)
+            sums, fields = (
+                family.outputs.sums(values),
+                solutions + np.outer(lifted, harmonic_lifting),
+            )
             probes = family.outputs.columns @ sums
             outputs = allreduce(comm, fields @ probes) + np.outer(
                 lifted, family.outputs.on_lifting @ sums
@@ -231,11 +252,11 @@ class Trainer:
 
 def _steady_excess(wrong: np.ndarray, own: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Each output's error over what it may have, from its peak and what the field's would give."""
-    allowed = np.maximum(np.minimum(own, _OUTPUTS * own.max(initial=0)), _FAINTEST * reach)
-    return wrong / (np.where(own > _ZERO * reach, allowed, _OUTPUTS * reach) + 1e-300)
+    allowed = np.maximum(np.minimum(own, _OUTPUT_SHARE * own.max(initial=0)), _FAINTEST * reach)
+    return wrong / (np.where(own > _ZERO * reach, allowed, _OUTPUT_SHARE * reach) + 1e-300)
 
 
 def _transient_excess(wrong: np.ndarray, own: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """The same with a row for each shift, since a run may end at any time."""
+    """Each output's error over what it may have, at each shift: a run may end at any time."""
     scales = np.array([scales_of(row[None]) for row in own]).reshape(own.shape)
-    return wrong / (_AT_SHIFTS * np.maximum(scales, _WARNED * reach) + 1e-300)
+    return wrong / (_OUTPUT_SHARE_IN_TIME * np.maximum(scales, _FAINTEST_IN_TIME * reach) + 1e-300)

@@ -1,8 +1,7 @@
 """Coarse cells: how they are made, ordered and shared among the ranks."""
 
-from dolfinx_soc._partition.bisection import Bisector, Cells
 from dolfinx_soc._partition.clustering import Pieces
-from dolfinx_soc._partition.layout import Layout, owner_ranges
+from dolfinx_soc._partition.layout import Bisector, Cells, Layout, owner_ranges
 from dolfinx_soc._partition.partition import (
     Partition,
     default_counts,

@@ -1,7 +1,8 @@
 """Connected, compact clusters of fine cells, found without gathering the mesh.
 
-Parallel graph partitioners give another answer on another number of ranks. These steps work
-on integer midpoints and break ties by position, so they give the same.
+Slices of equal size start Lloyd's iteration (IEEE Trans. Inf. Theory 28, 1982), which lowers
+Σ |x - centre(x)|². Parallel graph partitioners give another answer on another number of ranks.
+These steps work on integer midpoints and break ties by position, so they give the same.
 """
 
 import math
@@ -28,10 +29,14 @@ from dolfinx_soc._support import (
     offsets_of,
 )
 
-#: A group is cut into at most this many slices at once, along the edges of this many bins.
-_WAYS, _BINS = 4, 512
-#: Lloyd's steps, and about the number of points per group that they work on.
-_LLOYD_STEPS, _SAMPLE = 10, 60
+#: A group is cut into at most this many slices at once.
+_WAYS = 4
+#: The cuts follow the edges of this many bins.
+_BINS = 512
+#: The steps that make the groups round.
+_LLOYD_STEPS = 10
+#: About the number of points per group that those steps work on.
+_POINTS_PER_GROUP = 60
 #: Points that are this few lattice steps apart are one.
 _ROUNDING = 1000
 #: A piece below this fraction of the mean size joins a neighbour.
@@ -49,7 +54,9 @@ def cluster(mesh: Mesh, n: int, units: np.ndarray | None = None) -> np.ndarray:
     lower, upper = geometry.lattice_boxes(mesh)
     points = (lower + upper) // 2
     units = np.ones(len(points)) if units is None else units
-    pieces = Pieces(mesh, _rounded(mesh.comm, points, _tiled(mesh.comm, points, n, units), units))
+    pieces = Pieces(
+        mesh, _relax_by_lloyd(mesh.comm, points, _tile(mesh.comm, points, n, units), units)
+    )
     return _absorb_fragments(pieces.sizes, pieces.contacts, n)[pieces.of_cell]
 
 
@@ -78,7 +85,7 @@ def _per_group(
     return allreduce(comm, result, op)
 
 
-def _tiled(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.ndarray:
+def _tile(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.ndarray:
     """Slice all groups across their longest side at once, until there are `n` of equal size."""
     groups, parts = np.zeros(points.shape[1], dtype=np.int64), np.array([n])
     while parts.max() > 1:
@@ -100,26 +107,26 @@ def _tiled(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.
     return groups
 
 
-def _rounded(
+def _relax_by_lloyd(
     comm: MPI.Comm, points: np.ndarray, groups: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     """Lloyd's steps on a sample. They are left out on a grid, where boxes are better."""
     total, n = comm.allreduce(len(groups)), comm.allreduce(int(groups.max(initial=0)), MPI.MAX) + 1
-    stride = np.uint64(max(total // max(_SAMPLE * n, 3000), 1))
-    is_sampled = mix(3 ** np.arange(len(points)) @ points) % stride == 0
-    sample, nearest = points.T[is_sampled], groups[is_sampled]
+    stride = np.uint64(max(total // max(_POINTS_PER_GROUP * n, 3000), 1))
+    is_picked = mix(3 ** np.arange(len(points)) @ points) % stride == 0
+    picked, nearest = points.T[is_picked], groups[is_picked]
     # A grid has few distinct coordinates. If one rank has too many, the others' need not be seen.
-    lines = [distinct(x) for x in sample.T]
+    lines = [distinct(x) for x in picked.T]
     if not anywhere(comm, math.prod(map(len, lines)) > 4 * total) and (
         math.prod(len(distinct(concatenate(comm, x))) for x in lines) <= 4 * total
     ):
         return groups
     for step in range(_LLOYD_STEPS, -1, -1):
         # Sums of integers, which are the same in any order.
-        sums = [np.bincount(nearest, x, n) for x in (np.ones(len(sample)), *sample.T)]
+        sums = [np.bincount(nearest, x, n) for x in (np.ones(len(picked)), *picked.T)]
         totals = allreduce(comm, np.array(sums, dtype=float))
         centres = totals[1:, totals[0] > 0] / totals[0, totals[0] > 0]
-        nearest = KDTree(centres.T / units).query((sample if step else points.T) / units)[1]
+        nearest = KDTree(centres.T / units).query((picked if step else points.T) / units)[1]
     return nearest
 
 
@@ -127,15 +134,15 @@ def _slices(
     sizes: np.ndarray, parts: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Join each group's bins into slices of whole columns: each bin's slice, and its parts."""
-    ways, shares = np.minimum(columns, _WAYS)[:, None], sizes / sizes.sum(axis=1, keepdims=True)
-    middles, slices = np.cumsum(shares, axis=1) - shares / 2, np.zeros_like(sizes)
+    ways, fractions = np.minimum(columns, _WAYS)[:, None], sizes / sizes.sum(axis=1, keepdims=True)
+    middles, slices = np.cumsum(fractions, axis=1) - fractions / 2, np.zeros_like(sizes)
     for way in range(1, _WAYS):
         cut = np.rint(columns[:, None] * way // ways * (parts / columns)[:, None]) / parts[:, None]
         slices += middles > cut + 1e-9
     # The last bin has cells, so this makes at least two slices of a group that needs them.
     slices[:, -1] += (ways[:, 0] > 1) & (slices[:, -1] == slices[:, 0])
     slices += np.arange(len(parts))[:, None] * (_WAYS + 1)
-    ideal = np.bincount(slices.ravel(), (shares * parts[:, None]).ravel())
+    ideal = np.bincount(slices.ravel(), (fractions * parts[:, None]).ravel())
     rounded = np.diff(np.floor(np.cumsum(ideal) + 0.501), prepend=0).astype(np.int64)
     return (np.cumsum(ideal > 0) - 1)[slices.ravel()], np.maximum(rounded[ideal > 0], 1)
 

@@ -9,15 +9,13 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_soc._host import compat, elements, geometry
 from dolfinx_soc._partition import clustering
-from dolfinx_soc._partition.bisection import Bisector
-from dolfinx_soc._partition.layout import bounding_boxes
+from dolfinx_soc._partition.layout import Bisector, bounding_boxes
 from dolfinx_soc._support import (
     agreed,
     allreduce,
     check,
     collective_on,
-    concatenate,
-    distinct,
+    distinct_everywhere,
     require_same,
     tuning,
     warn,
@@ -37,14 +35,14 @@ class Partition:
 
     def __init__(self, mesh: Mesh, groups: np.ndarray, is_ordered: bool = False):
         comm = mesh.comm
-        present = distinct(concatenate(comm, distinct(groups)))
+        present = distinct_everywhere(comm, groups)
         groups = np.searchsorted(present, groups)
         self.mesh = mesh
         self.num_cells = len(present)
 
         order = np.arange(self.num_cells)
         if not is_ordered:
-            order = Bisector(*bounding_boxes(mesh, groups, self.num_cells)).ordered_together(comm)
+            order = Bisector(*bounding_boxes(mesh, groups, self.num_cells)).order_together(comm)
         self.labels = np.argsort(order).astype(np.int32)[groups]
 
     def tags(self) -> MeshTags:

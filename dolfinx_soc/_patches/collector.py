@@ -34,9 +34,11 @@ class Collector:
         if cell in self._shared:
             self._parts[cell].append(rows)
         elif is_last and cell not in self._parts:
-            self._blocks[cell] = self._recovered(cell, rows, self._pool.empty)
+            self._blocks[cell] = self._recover_block(cell, rows, self._pool.empty)
         else:
-            self._parts[cell].append(self._recovered(cell, rows, lambda *shape: np.empty(shape)))
+            self._parts[cell].append(
+                self._recover_block(cell, rows, lambda *shape: np.empty(shape))
+            )
 
     def close(self, cell: int) -> None:
         """No more of this rank's functions touch a cell."""
@@ -51,10 +53,14 @@ class Collector:
         for cell, rows in deliver(unknowns.comm, unknowns.cell_ranges, parcels):
             arrived[cell].append(rows)
         for cell in sorted(arrived):
-            self._blocks[cell] = self._recovered(cell, join(arrived.pop(cell)), self._pool.empty)
+            self._blocks[cell] = self._recover_block(
+                cell, join(arrived.pop(cell)), self._pool.empty
+            )
         return Blocks(unknowns, offsets, self._blocks.items())
 
-    def _recovered(self, cell: int, rows: Block, empty: Callable[[int, int], np.ndarray]) -> Block:
+    def _recover_block(
+        self, cell: int, rows: Block, empty: Callable[[int, int], np.ndarray]
+    ) -> Block:
         begin, end = self._unknowns.offsets[cell : cell + 2]
         self._recover(cell, rows.values, values := empty(end - begin, len(rows.functions)))
         return Block(rows.functions, values)

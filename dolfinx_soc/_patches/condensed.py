@@ -1,7 +1,12 @@
 """Patch solves by static condensation and nested dissection.
 
-Each coarse cell's interior is eliminated once, by the rank that owns it. A patch is then halved
-recursively, and each piece's front eliminates the interface unknowns inside the piece.
+Each coarse cell's interior I is eliminated once, by the rank that owns it. On its interface and its
+multipliers, together Γ, that leaves the Schur complement
+
+    S = K_ΓΓ - K_ΓI K_II⁻¹ K_IΓ,   for K = [A Cᵀ; C 0].
+
+A patch is then halved recursively, and each piece's front eliminates the interface unknowns inside
+the piece. The last complement is -Θ. See George, SIAM J. Numer. Anal. 10 (1973).
 """
 
 from collections import defaultdict
@@ -49,8 +54,8 @@ class CondensedSolver:
     def factor(self, patch: Patch) -> FactoredPatch:
         """Eliminate all of a patch's unknowns."""
         workspace, m = self._workspace, len(patch.multipliers)
-        with workspace.entered([self._cell(number) for number in patch.cells]):
-            fronts = workspace.dissected(patch.cells, self._bisector, lambda i: self._cell(i).front)
+        with workspace.enter([self._cell(number) for number in patch.cells]):
+            fronts = workspace.dissect(patch.cells, self._bisector, lambda i: self._cell(i).front)
         theta = np.empty((m, m))
         library()[1].read_theta(
             fronts[-1], pointer(patch.multipliers), m, workspace.c, pointer(theta)
@@ -88,8 +93,8 @@ class CondensedSolver:
     def _solve(self, patch: Patch, fronts: list[Any], combinations: np.ndarray) -> PatchSolution:
         cells = [self._condensed[number] for number in patch.cells]
         reach = sum(len(cell.reach) for cell in cells)
-        with self._workspace.entered(cells) as num_variables:
-            solution = self._workspace.substituted(
+        with self._workspace.enter(cells) as num_variables:
+            solution = self._workspace.back_substitute(
                 fronts[-1], cells, patch.multipliers, combinations, num_variables, reach
             )
         return solution._replace(values=solution.values[: np.concatenate(solution.rows).max() + 1])

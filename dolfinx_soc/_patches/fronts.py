@@ -37,20 +37,20 @@ class Workspace:
         self.c = self._ffi.new("workspace *", [len(weight), *map(pointer, self._arrays)])
 
     @contextmanager
-    def entered(self, cells: Sequence["CondensedCell"]) -> Iterator[int]:
+    def enter(self, cells: Sequence["CondensedCell"]) -> Iterator[int]:
         """Mark some cells as a patch. Yields their number of variables."""
         table = self._ffi.new("cell *[]", [cell.c for cell in cells])
         yield self._lib.count_patch(table, len(table), 1, self.c)
         self._lib.count_patch(table, len(table), -1, self.c)
 
-    def merged(self, children: Sequence[Any]) -> Any:
+    def merge(self, children: Sequence[Any]) -> Any:
         """The front of one or two others, which the caller must keep alive as long."""
         front = self._ffi.new("front *", {"children": children, "num_children": len(children)})
         front = self._ffi.gc(front, self._lib.release)
         require_success(self._lib.merge(front, self.c))
         return front
 
-    def dissected(
+    def dissect(
         self,
         cells: Cells,
         bisector: Bisector,
@@ -65,15 +65,15 @@ class Workspace:
         fronts, children = [], []
         for half in halves:
             if len(half) > 1:
-                fronts += self.dissected(half, bisector, front_of, done)
+                fronts += self.dissect(half, bisector, front_of, done)
             children.append(fronts[-1] if len(half) > 1 else front_of(half[0]))
-        fronts.append(self.merged(children))
+        fronts.append(self.merge(children))
         for half in halves:
             if len(half) == 1:
                 done(half[0])
         return fronts
 
-    def substituted(
+    def back_substitute(
         self,
         root: Any,
         cells: Sequence["CondensedCell"],

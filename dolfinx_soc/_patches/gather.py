@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
-from dolfinx_soc._fine import Measurements, independent_rows, stacked
+from dolfinx_soc._fine import Measurements, independent_rows, stack_blocks
 from dolfinx_soc._partition import Cells
 from dolfinx_soc._support import Exchange, cells_too_small, distinct, fetch_items, offsets_of, petsc
 
@@ -32,7 +32,7 @@ def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
     return patches
 
 
-def covered(adjacency: sp.csr_array, is_centre: np.ndarray, layers: int) -> np.ndarray:
+def cells_within(adjacency: sp.csr_array, is_centre: np.ndarray, layers: int) -> np.ndarray:
     """Whether each coarse cell is within so many layers of some centre."""
     for _ in range(layers):
         is_centre, before = adjacency @ is_centre, is_centre
@@ -206,7 +206,9 @@ class Region:
         """The rows of these cells' multipliers, and their numbers."""
         data = [self.cells[cell] for cell in cells]
         numbers = [c.first_multiplier + q for c in data for q in range(len(c.moments))]
-        return stacked([(c.moments, c.closure) for c in data], len(self.weight)), np.array(numbers)
+        return stack_blocks([(c.moments, c.closure) for c in data], len(self.weight)), np.array(
+            numbers
+        )
 
     def _redundant(self, centres: Collection[int], cells: Cells) -> set[int]:
         """The measurements of thin cells that depend on earlier ones, within this patch."""

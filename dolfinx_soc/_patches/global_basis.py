@@ -1,5 +1,7 @@
 """The global basis: one nested dissection of the whole domain, which all ranks share.
 
+    Ψ = A⁻¹CᵀΘ⁻¹,   ΨᵀAΨ = Θ⁻¹,   Θ = CA⁻¹Cᵀ   (Hou and Zhang, Res. Math. Sci. 4, 2017).
+
 Each rank eliminates what lies inside its own coarse cells. Pairs of ranks then merge their fronts,
 and pairs of pairs, until rank 0 has Θ. The functions' values come back down the same tree, and
 each rank recovers them on its own cells. Nothing is eliminated twice.
@@ -41,7 +43,7 @@ def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request
     own, loads = measurements.offsets, request.loads.offsets if request.loads else nothing
     subdomain = _Subdomain(matrix, measurements, request, own + loads)
     with agreed(comm):
-        remainder = subdomain.eliminated()
+        remainder = subdomain.eliminate()
 
     # Rank r leads the ranks up to r + 2 * step, and takes the front of those from r + step on.
     merges: list[tuple[int, _Merge | None]] = []
@@ -63,11 +65,11 @@ def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request
         (step, merge), parcels = merges.pop(), {}
         with agreed(comm):
             if merge:
-                values, parcels[comm.rank + step] = merge.substituted(values)
+                values, parcels[comm.rank + step] = merge.back_substitute(values)
         values = next((part for _, part in deliver(comm, ranks, parcels)), values)
 
     with agreed(comm):
-        parts = list(subdomain.recovered(values, size))
+        parts = list(subdomain.recover(values, size))
     basis, correctors = (
         Blocks(unknowns, offsets, ((cell, blocks[i]) for cell, *blocks in parts))
         for i, offsets in enumerate((own if size else nothing, loads))
@@ -108,7 +110,7 @@ class _Subdomain:
             len(region.weight),
             Exchange(unknowns.comm, unknowns.ranges, region.numbering),
         )
-        with workspace.entered(list(self._cells.values())):
+        with workspace.enter(list(self._cells.values())):
             inside, holders = (
                 workspace.num_inside[:count].copy(),
                 workspace.num_holders[:count].copy(),
@@ -116,7 +118,7 @@ class _Subdomain:
         workspace.num_inside[:count] = region.sharing - inside
         workspace.num_holders[:count] = route.fetch(route.reduce(holders)) - holders
 
-    def eliminated(self) -> _Remainder:
+    def eliminate(self) -> _Remainder:
         """Eliminate all that no other rank holds."""
         workspace, region, matrix = self._workspace, self._region, Csr(self._region.matrix)
         if not self._cells:
@@ -129,22 +131,22 @@ class _Subdomain:
         def let_go(number: int) -> None:
             self._cells[number].hold(*np.empty((2, 0)))
 
-        with workspace.entered(list(self._cells.values())):
+        with workspace.enter(list(self._cells.values())):
             bisector = self._unknowns.layout.bisector
-            self._fronts = workspace.dissected(tuple(self._cells), bisector, front_of, let_go)
+            self._fronts = workspace.dissect(tuple(self._cells), bisector, front_of, let_go)
             remainder, self._rest = _remainder(
                 self._fronts[-1], workspace, self._names, region.weight
             )
         return remainder
 
-    def recovered(self, values: np.ndarray, size: int) -> Iterator[tuple[int, Block, Block]]:
+    def recover(self, values: np.ndarray, size: int) -> Iterator[tuple[int, Block, Block]]:
         """Each cell's block of so many functions, and of the correctors, from the remainder's."""
         cells, pool = list(self._cells.values()), Pool()
         if not cells:
             return
         count = len(distinct(*(cell.variables for cell in cells)))
-        with self._workspace.entered(cells):
-            solution = self._workspace.substituted(
+        with self._workspace.enter(cells):
+            solution = self._workspace.back_substitute(
                 self._fronts[-1], cells, self._rest, values, count
             )
         self._fronts.clear()
@@ -174,17 +176,17 @@ class _Merge:
             arrays = {"variables": places, "num_merged": part.merged, "schur": part.schur}
             fields = {name: pointer(array) for name, array in arrays.items()}
             self._children.append(library()[0].new("front *", {"num_rest": len(places), **fields}))
-        self._front = workspace.merged(self._children)
+        self._front = workspace.merge(self._children)
 
     def remainder(self) -> _Remainder:
         """What is left."""
         remainder, self._rest = _remainder(self._front, self._workspace, self._names, self._weight)
         return remainder
 
-    def substituted(self, values: np.ndarray) -> list[np.ndarray]:
+    def back_substitute(self, values: np.ndarray) -> list[np.ndarray]:
         """The values on the two remainders, from those on its own."""
         count, front = len(self._names), self._front
-        x = self._workspace.substituted(front, [], self._rest, values, count).values
+        x = self._workspace.back_substitute(front, [], self._rest, values, count).values
         rows = 1 + np.argsort(np.r_[self._rest, _integers(front.variables, front.num_pivots)])
         return [x[rows[places]] for places in self._places]
 

@@ -3,6 +3,11 @@
 A patch gives Z = A_II⁻¹Cᵀ, Θ = CZ = LLᵀ and the weighted residual R of Z. A function is Zg.
 In the coordinates y = Lᵀg its energy is |y|², its moments are Ly and its residual is My, with
 M = RL⁻ᵀ. The centre's measurements come first, so the later coordinates leave them alone.
+
+Hou and Zhang's function has Ly₀ = e_i. Super-localization (Hauck and Peterseim, Math. Comp. 92,
+2023) changes its later coordinates by
+
+    δ = argmin |M(y₀ + δ)|² + γ|δ|².
 """
 
 import numpy as np
@@ -34,7 +39,7 @@ class Localization:
         gamma: float = 0.0,
     ):
         m = len(theta) - num_loads
-        self._num_own, self._L = num_own, jittered_cholesky(theta[:m, :m])
+        self._num_own, self._L = num_own, factor_with_jitter(theta[:m, :m])
         self.has_residual = len(residual) > 0
         targets = np.hstack([np.eye(m, num_own), -theta[:m, m:]])
         self._y = blas.dtrsm(1.0, self._L, targets, lower=1)
@@ -43,7 +48,7 @@ class Localization:
         self._M, self._residual = np.empty((0, m)), np.empty((0, targets.shape[1]))
         if self.has_residual:
             scales = np.r_[self._L.diagonal() ** 2, theta.diagonal()[m:]]
-            R = _compressed(residual, gamma * scales)
+            R = _square_root_of_gram(residual, gamma * scales)
             self._M = blas.dtrsm(1.0, self._L, R[:, :m], side=1, lower=1, trans_a=1)
             self._residual = self._M @ self._y
             self._residual[:, num_own:] += R[:, m:]
@@ -87,7 +92,7 @@ class Localization:
         return np.array([np.interp(_CHANGE, change, left) for change, left in curves])
 
 
-def jittered_cholesky(theta: np.ndarray) -> np.ndarray:
+def factor_with_jitter(theta: np.ndarray) -> np.ndarray:
     """The lower factor. At high order on wide patches, rounding can make Θ indefinite."""
     for jitter in (0.0, 1e-15, 1e-14, 1e-13, 1e-12):
         L, info = lapack.dpotrf(theta + np.diag(jitter * theta.diagonal()), lower=1)
@@ -96,7 +101,7 @@ def jittered_cholesky(theta: np.ndarray) -> np.ndarray:
     raise not_definite()
 
 
-def _compressed(matrix: np.ndarray, negligible: np.ndarray | float) -> np.ndarray:
+def _square_root_of_gram(matrix: np.ndarray, negligible: np.ndarray | float) -> np.ndarray:
     """A square R with the Gram matrix of `matrix`, up to what is negligible in each column."""
     if np.all(negligible):
         # Normal equations are several times faster than QR, but lose residuals below 1e-8.

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from dolfinx_soc._patches.localization import Localization, jittered_cholesky
+from dolfinx_soc._patches.localization import Localization, factor_with_jitter
 from dolfinx_soc._support import linalg, tuning
 
 #: Patches in a sample: enough for a quantile, and few beside those that follow.
 PILOT_SIZE = 24
 #: Solutions carry rounding, which a smaller γ would chase.
 LEAST_REGULARIZATION = 3e-18
-#: This share of the functions is to stay apart, with γ this many times their squared residual.
-_QUANTILE, _MARGIN = 0.9, 2.5
+#: This share of the functions is to stay apart from their neighbours.
+_QUANTILE = 0.9
+#: γ is this many times their squared residual.
+_MARGIN = 2.5
 
 
-def sample_of(cells: np.ndarray, size: int) -> np.ndarray:
+def pick_evenly(cells: np.ndarray, size: int) -> np.ndarray:
     """Evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
     if len(cells) <= size:
         return cells
@@ -30,16 +32,16 @@ def choose_regularization(attainable: Sequence[np.ndarray]) -> float:
     return max(_MARGIN * typical**2, LEAST_REGULARIZATION)
 
 
-def expected_error(sample: Sequence[Localization], gamma: float, theta: np.ndarray) -> float:
+def expected_error(patches: Sequence[Localization], gamma: float, theta: np.ndarray) -> float:
     """About the localization error of a basis with such patches.
 
     A solution is a sum of functions whose energies nearly cancel, while their residuals do not.
     The whole domain's Θ tells by how much: a thousandfold in a part that bends.
     """
-    if not sample:
+    if not patches:
         return 0.0
-    residuals = np.array([patch.weights(gamma)[1].max(initial=0) for patch in sample])
-    sizes = np.sqrt(lapack.dpotri(jittered_cholesky(theta), lower=1)[0].diagonal())
+    residuals = np.array([patch.weights(gamma)[1].max(initial=0) for patch in patches])
+    sizes = np.sqrt(lapack.dpotri(factor_with_jitter(theta), lower=1)[0].diagonal())
     start = np.cos(np.arange(len(sizes)) ** 2.0)
     squared, _ = linalg.power_iteration(lambda x: sizes * (theta @ (sizes * x)), start, steps=6)
     return tuning.forecast_factor * float(np.sqrt(np.mean(residuals**2) * squared))

@@ -19,12 +19,12 @@ class Method:
     petsc_options: Mapping[str, Any]
 
     @property
-    def shares_solves(self) -> bool:
+    def solves_in_groups(self) -> bool:
         """Whether groups of cells cut their functions out of one solve."""
         return self.localization == "super" and self.patch_solver == "condensed"
 
 
-class Shares(NamedTuple):
+class LocalLoads(NamedTuple):
     """Loads that each lie on the unknowns of one owner. They are numbered cell by cell."""
 
     offsets: np.ndarray  # where each coarse cell's start
@@ -48,7 +48,7 @@ class Request:
     wanted: np.ndarray
     layers: np.ndarray
     regularizations: np.ndarray | None = None
-    loads: Shares | None = None
+    loads: LocalLoads | None = None
     with_basis: bool = True
     give_up_beyond: float | None = None
 

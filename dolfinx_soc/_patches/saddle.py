@@ -1,4 +1,8 @@
-"""Patch solves as PETSc saddle-point systems: the plain reference."""
+"""Patch solves as PETSc saddle-point systems: Hou and Zhang's own form, and the plain reference.
+
+[A_II  Cᵀ] [ψ]   [0  ]
+[C     0 ] [g] = [e_i]
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

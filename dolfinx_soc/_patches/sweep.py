@@ -23,7 +23,7 @@ from dolfinx_soc._patches.pilot import (
     PILOT_SIZE,
     choose_regularization,
     expected_error,
-    sample_of,
+    pick_evenly,
 )
 from dolfinx_soc._patches.request import ForecastMissError, Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
@@ -54,7 +54,7 @@ def sweep_patches(
     is_whole = request.wanted.all() or not request.with_basis
     if (
         is_whole
-        and method.shares_solves
+        and method.solves_in_groups
         and spans_domain(measurements.unknowns.adjacency, request.layers)
     ):
         with report.phase("patches"), _without_gc():
@@ -128,10 +128,10 @@ class _Sweep:
             request.loads.offsets if request.loads else nothing,
         )
         centres = np.flatnonzero(request.wanted & (np.diff(sum(self._offsets)) > 0))
-        self._sample = sample_of(centres, PILOT_SIZE)
+        self._pilot_cells = pick_evenly(centres, PILOT_SIZE)
         loads = np.diff(self._offsets[1])
         # The paper's functions, and those with no layer to be truncated in, need their own patch.
-        self._is_shared = method.shares_solves and request.layers[centres].min(initial=1) > 0
+        self._is_shared = method.solves_in_groups and request.layers[centres].min(initial=1) > 0
         if self._is_shared or (
             request.layers.min() >= num_cells and method.patch_solver == "condensed"
         ):
@@ -187,10 +187,10 @@ class _Sweep:
         attainable = [np.empty(0)]
         with agreed(comm):
             for group in self.groups:
-                if len(sample := np.intersect1d(group.centres, self._sample)):
-                    solved = self._solved(group)
+                if len(cells := np.intersect1d(group.centres, self._pilot_cells)):
+                    solved = self._solve_group(group)
                     self._first = solved if self._is_shared else None
-                    attainable += [x.attainable_residuals() for x in self._pilot(solved, sample)]
+                    attainable += [x.attainable_residuals() for x in self._pilot(solved, cells)]
         gamma = choose_regularization(
             [concatenate(self._unknowns.comm, np.concatenate(attainable))]
         )
@@ -199,7 +199,10 @@ class _Sweep:
     def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome | None:
         """Solve a group, and file its functions under the cells that they touch; or give up."""
         group = self.groups[number]
-        solved, layers = self._first or self._solved(group), self._request.layers[group.centres]
+        solved, layers = (
+            self._first or self._solve_group(group),
+            self._request.layers[group.centres],
+        )
         self._first = None
         gammas = (
             np.zeros(len(layers)) if regularizations is None else regularizations[group.centres]
@@ -207,7 +210,7 @@ class _Sweep:
         if self._is_super and regularizations is None:
             centres = group.centres[np.diff(self._offsets[0])[group.centres] > 0]
             size = int(np.clip(len(centres) // 12, PILOT_SIZE // 3, PILOT_SIZE))
-            pilot = self._pilot(solved, sample_of(centres, size))
+            pilot = self._pilot(solved, pick_evenly(centres, size))
             gammas[:] = choose_regularization([patch.attainable_residuals() for patch in pilot])
             limit, count = self._request.give_up_beyond, solved.patch.num_measurements
             if limit and expected_error(pilot, gammas[0], solved.theta[:count, :count]) > limit:
@@ -217,14 +220,14 @@ class _Sweep:
             [solved.is_whole(*pair) for pair in zip(group.centres, layers, strict=True)]
         )
         parts = [
-            self._truncated(solved, group.centres[i], layers[i], gammas[i])
+            self._truncate(solved, group.centres[i], layers[i], gammas[i])
             for i in np.flatnonzero(~is_whole)
         ]
         residuals = np.zeros(len(layers))
         residuals[~is_whole] = [part.residual for part in parts]
         if is_whole.any():
-            parts.append(self._ideal(solved, group.centres[is_whole].tolist()))
-        self._file(solved.blocks(parts))
+            parts.append(self._ideal_functions(solved, group.centres[is_whole].tolist()))
+        self._collect(solved.blocks(parts))
         self._forget(number)
         return _Outcome(group.centres, gammas, residuals)
 
@@ -242,21 +245,21 @@ class _Sweep:
         gammas = np.where(gammas > 0, gammas, gammas.max(initial=LEAST_REGULARIZATION))
         return Swept(basis, correctors, gammas if self._is_super else None, residuals, None)
 
-    def _solved(self, group: Group) -> SolvedGroup:
+    def _solve_group(self, group: Group) -> SolvedGroup:
         return SolvedGroup(
             self._region, self._solver, group, self._unknowns.adjacency, self._softness
         )
 
-    def _pilot(self, solved: SolvedGroup, sample: np.ndarray) -> list[Localization]:
+    def _pilot(self, solved: SolvedGroup, cells: np.ndarray) -> list[Localization]:
         """The patches of a sample of a group's centres, if they have functions and an edge."""
         layers, counts = self._request.layers, np.diff(self._offsets[0])
         return [
             solved.localization([centre], solved.inside(centre, layers[centre]), with_own=True)[0]
-            for centre in sample
+            for centre in cells
             if counts[centre] and not solved.is_whole(centre, layers[centre])
         ]
 
-    def _truncated(
+    def _truncate(
         self, solved: SolvedGroup, centre: int, layers: int, gamma: float
     ) -> TruncatedFunctions:
         """A centre's functions on a patch of this size. With no γ they are the paper's."""
@@ -266,18 +269,18 @@ class _Sweep:
         residual = residuals[: own[centre + 1] - own[centre]].max(initial=0)
         return TruncatedFunctions(self._functions([centre]), columns, weights, is_inside, residual)
 
-    def _ideal(self, solved: SolvedGroup, centres: list[int]) -> TruncatedFunctions:
+    def _ideal_functions(self, solved: SolvedGroup, centres: list[int]) -> TruncatedFunctions:
         """The paper's functions of the centres whose patch has no edge, all from one factor."""
         everywhere = np.ones(len(solved.patch.cells), dtype=bool)
         patch, columns = solved.localization(centres, everywhere, self._request.with_basis)
         weights, _ = patch.weights(None)
         return TruncatedFunctions(self._functions(centres), columns, weights, everywhere, 0.0)
 
-    def _file(self, blocks: Iterator[tuple[int, np.ndarray, np.ndarray]]) -> None:
-        rank = self._offsets[0][-1]
+    def _collect(self, blocks: Iterator[tuple[int, np.ndarray, np.ndarray]]) -> None:
+        size = self._offsets[0][-1]
         for cell, functions, rows in blocks:
             for collector, is_its, first in zip(
-                self._collectors, (functions < rank, functions >= rank), (0, rank), strict=True
+                self._collectors, (functions < size, functions >= size), (0, size), strict=True
             ):
                 if is_its.any():
                     numbers = (functions[is_its] - first).astype(np.int32)

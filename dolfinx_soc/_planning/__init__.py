@@ -1,7 +1,7 @@
 """Deciding on a basis: its plan and cost, its check, the one remedy, and updates."""
 
-from dolfinx_soc._planning.compression import compressed, on_finer_cells
+from dolfinx_soc._planning.compression import build_model, on_finer_cells
 from dolfinx_soc._planning.plan import POOR, can_be_sampled
-from dolfinx_soc._planning.update import updated
+from dolfinx_soc._planning.update import update_model
 
-__all__ = ["POOR", "can_be_sampled", "compressed", "on_finer_cells", "updated"]
+__all__ = ["POOR", "build_model", "can_be_sampled", "on_finer_cells", "update_model"]

@@ -13,13 +13,15 @@ from dolfinx_soc._support import tuning, warn
 
 #: The share of a solution that rounding may take without a word.
 _ROUNDING = 1e-2
-#: A `tol` is given up after this many remedies in a row that leave this share of the error.
-_TRIES, _NO_GAIN = 2, 0.8
+#: A `tol` is given up after this many remedies in a row without gain.
+_TRIES = 2
+#: A remedy has no gain if it leaves this share of the error.
+_NO_GAIN = 0.8
 
 
-def compressed(fine: FineProblem, options: Options, layers: int | None) -> GalerkinModel:
+def build_model(fine: FineProblem, options: Options, layers: int | None) -> GalerkinModel:
     """The model with the user's layers, or with chosen ones."""
-    return checked(*build_first(first_plan(fine, options, layers)))
+    return check_and_mend(*build_first(first_plan(fine, options, layers)))
 
 
 def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinModel | None:
@@ -36,10 +38,10 @@ def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinMod
     # With a shift, an eigenvalue may be a small difference of large energies.
     target = tuning.target_for_modes if for_modes and not fine.shift else None
     plan = first_plan(finer, replace(options, finest_cells=None), layers, target)
-    return build_first(plan)[0] if for_modes else checked(*build_first(plan))
+    return build_first(plan)[0] if for_modes else check_and_mend(*build_first(plan))
 
 
-def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
+def check_and_mend(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
     """Probe a model whose patches have these residuals, mend it if need be, and warn."""
     tol, target = model.options.tol, model.target
     has_fixed_layers = model.options.has_fixed_layers
@@ -53,13 +55,13 @@ def checked(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
         model, error = (other, error) if tol or error <= before else (model, before)
         if not tol:
             break
-    if doubt := _doubt(model, error):
-        warn(doubt)
+    if warning := _warning_for(model, error):
+        warn(warning)
     # What could not be reached is not tried for again after an update.
     return model if has_fixed_layers else model.with_target(max(target, error))
 
 
-def _doubt(model: GalerkinModel, error: float) -> str | None:
+def _warning_for(model: GalerkinModel, error: float) -> str | None:
     """What the user should know of a finished basis."""
     tol = model.options.tol
     if (rounding := rounding_error(model)) > _ROUNDING:

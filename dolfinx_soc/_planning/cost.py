@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._fine import Numbering, fill_in
-from dolfinx_soc._patches import covered, is_shared_by_ranks, patch_cells, sample_of
+from dolfinx_soc._patches import cells_within, is_shared_by_ranks, patch_cells, pick_evenly
 from dolfinx_soc._support import tuning
 
 
@@ -33,14 +33,14 @@ def reach_of(unknowns: Numbering, layers: np.ndarray | None) -> Reach:
     cells, adjacency = unknowns.num_cells, unknowns.adjacency
     if layers is None:
         return Reach(cells, cells, cells)
-    sample, region = np.sort(sample_of(np.arange(cells), 64)), cells
+    picked, region = np.sort(pick_evenly(np.arange(cells), 64)), cells
     patch, coupled = (
-        patch_cells(adjacency, sample, reach).nnz / len(sample)
-        for reach in (layers[sample], 2 * layers[sample] + 1)
+        patch_cells(adjacency, picked, reach).nnz / len(picked)
+        for reach in (layers[picked], 2 * layers[picked] + 1)
     )
     if is_shared_by_ranks(unknowns):
         is_own = np.isin(np.arange(cells), unknowns.cells)
-        own = covered(adjacency, is_own, round(layers.mean())).sum()
+        own = cells_within(adjacency, is_own, round(layers.mean())).sum()
         region = unknowns.comm.allreduce(int(own), MPI.MAX)
     return Reach(patch, coupled, region)
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enriched, measure, require_room
+from dolfinx_soc._fine import FineProblem, Polynomials, Unknowns, enrich, measure, require_room
 from dolfinx_soc._host import elements
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Options, Plan, SampledProblem
 from dolfinx_soc._patches import ForecastMissError, Method, eccentricities, is_shared_by_ranks
@@ -43,7 +43,7 @@ def first_plan(
     everywhere = first_layers(fine, options, layers)
     require_room(unknowns, Polynomials(options.polynomials.degree))
     if sampling_pays(fine, options, everywhere, target):
-        measured = _measured(fine, options)
+        measured = _measure(fine, options)
         problem: MeasuredProblem = SampledProblem(
             fine, measured.measurements, measured.options, tuning.sampling_share * target
         )
@@ -52,7 +52,7 @@ def first_plan(
         count = options.polynomials.count(unknowns)
         reach = reach_of(unknowns, everywhere)
         _require_memory(fine, cost_of(unknowns, count, reach, fine.interface_depth))
-        problem = _measured(fine, options)
+        problem = _measure(fine, options)
     plan = Plan(problem, everywhere, target)
     return plan if options.has_fixed_layers else choose_extent(plan)
 
@@ -72,8 +72,8 @@ def choose_extent(plan: Plan) -> Plan:
     local = _cost(problem, plan.layers)
     if (whole := _global_cost(problem, tuning.global_affordable * local.operations)) is None:
         return plan
-    if not _pays(problem, local, whole) or problem.lacks_bound():
-        return _global(plan)
+    if not _localizing_pays(problem, local, whole) or problem.has_singular_neumann_problem():
+        return _make_global(plan)
     is_at_hand = whole.operations <= tuning.global_at_hand * local.operations
     if is_at_hand and not problem.options.tol and not is_shared_by_ranks(problem.numbering):
         return plan._replace(give_up_beyond=plan.target)
@@ -84,12 +84,12 @@ def build_first(plan: Plan) -> tuple[GalerkinModel, np.ndarray]:
     """Carry out a first plan, or build the global basis if its pilot sample forecasts a miss."""
     with suppress(ForecastMissError):
         return GalerkinModel.build(plan)
-    return GalerkinModel.build(_global(plan._replace(give_up_beyond=None)))
+    return GalerkinModel.build(_make_global(plan._replace(give_up_beyond=None)))
 
 
 def can_be_sampled(a: ufl.Form, method: Method) -> bool:
     """Whether a form's patches may be posed in a subspace that multigrid samples."""
-    return method.shares_solves and suits_multigrid(a)
+    return method.solves_in_groups and suits_multigrid(a)
 
 
 def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | None:
@@ -108,15 +108,17 @@ def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | 
 
     is_super = model.options.method.localization == "super"
     more = 1 if is_super else math.ceil(math.log(error / model.target, tuning.decay_per_layer))
-    grown = _largest(residuals, 0.5 * model.target / error)
+    grown = _patches_to_grow(residuals, 0.5 * model.target / error)
     layers = np.minimum(model.layers + more * grown, len(grown))
     present, larger = _cost(problem, model.layers), _cost(problem, layers)
     budget = np.inf if tol else tuning.global_affordable * present.operations
     whole = _global_cost(problem, budget)
     # A `tol` has further tries, and so can afford to stay local for as long as that pays.
     is_lost = error > POOR and (model.layers.max() > 2 or not tol)
-    if whole and (not tol or is_lost or not grown.any() or not _pays(problem, larger, whole)):
-        return _global(plan)
+    if whole and (
+        not tol or is_lost or not grown.any() or not _localizing_pays(problem, larger, whole)
+    ):
+        return _make_global(plan)
     if other := steadier or (is_lost and _with_soft_modes(plan)):
         return other
     is_too_dear = is_super and larger.operations * grown.mean() > budget
@@ -162,14 +164,14 @@ def _cost(problem: MeasuredProblem, layers: np.ndarray | None) -> Cost:
 
 def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
     """Unless it is over a budget, would fill half the memory, or is not the user's method."""
-    if not problem.options.method.shares_solves:
+    if not problem.options.method.solves_in_groups:
         return None
     cost = _cost(problem, None)
     is_too_dear = cost.operations > budget or memory.shortage(problem.fine.comm, 2 * cost.nbytes)
     return None if is_too_dear else cost
 
 
-def _pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
+def _localizing_pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
     saved = (1 - local.coverage) * problem.measurements.offsets[-1]
     saved *= problem.numbering.offsets[-1] / problem.fine.unknowns.offsets[-1]
     if _is_3d(problem.fine.unknowns) and saved < tuning.least_saving_solid:
@@ -177,7 +179,7 @@ def _pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
     return local.operations * local.coverage < tuning.localizing_pays * whole.operations
 
 
-def _global(plan: Plan) -> Plan:
+def _make_global(plan: Plan) -> Plan:
     diameter = eccentricities(plan.problem.fine.unknowns.adjacency).max(initial=1)
     return plan._replace(layers=np.full(len(plan.layers), diameter))
 
@@ -188,14 +190,14 @@ def _with_soft_modes(plan: Plan) -> Plan | None:
     if not options.may_enrich or before.num_modes.any() or not plan.problem.is_local:
         return None
     with options.report.phase("modes"):
-        problem = MeasuredProblem(fine, enriched(before, fine.stiffness), options)
+        problem = MeasuredProblem(fine, enrich(before, fine.stiffness), options)
     if not problem.measurements.num_modes.any():
         return None
     fits = not memory.shortage(fine.comm, _cost(problem, plan.layers).nbytes)
     return plan._replace(problem=problem) if fits else None
 
 
-def _largest(residuals: np.ndarray, fraction: float) -> np.ndarray:
+def _patches_to_grow(residuals: np.ndarray, fraction: float) -> np.ndarray:
     """The fewest patches to mend so that a fraction of the residuals' norm, and error, is left."""
     ascending = np.sort(residuals)
     norms = np.sqrt(np.cumsum(ascending**2))
@@ -204,7 +206,7 @@ def _largest(residuals: np.ndarray, fraction: float) -> np.ndarray:
     return residuals > max(0.999 * allowed, _RESIDUAL_FLOOR)
 
 
-def _measured(fine: FineProblem, options: Options) -> MeasuredProblem:
+def _measure(fine: FineProblem, options: Options) -> MeasuredProblem:
     with options.report.phase("measure"):
         if options.polynomials.with_rotations:
             with suppress(ValueError):  # cells that are too small for rotations do without

@@ -1,7 +1,8 @@
 """Probing a basis with loads that it should solve exactly.
 
-The ideal basis solves every piecewise constant load, and any Dirichlet data, without error.
-So whatever error is left on them is due to localization.
+The ideal basis spans A⁻¹Cᵀg for every g, and so solves every piecewise constant load without
+error. With their corrector it solves any Dirichlet data too. So whatever error is left on them is
+due to localization.
 """
 
 import numpy as np
@@ -27,10 +28,10 @@ def localization_error(model: GalerkinModel, target: float) -> float:
     def error_of(x: np.ndarray, load: np.ndarray, lifting: Lifting, least: float = 0.0) -> float:
         product = system.times(x)
         norm = max(ReferenceNorms(system, x, product, lifting).energy, least)
-        return model.error_bounds(load + lifting.load - product).compared_with(target * norm) / norm
+        return model.error_bounds(load + lifting.load - product).compare_with(target * norm) / norm
 
     with model.options.report.phase("probe"):
-        load, x, softness = _stepped_solution(model)
+        load, x, softness = _solve_probe_load(model)
         error = error_of(x, load, Lifting())
         if not fine.is_homogeneous(dirichlet := fine.dirichlet_values()):
             lifting = fine.lifting(dirichlet)
@@ -44,7 +45,7 @@ def localization_error(model: GalerkinModel, target: float) -> float:
 
 def rounding_error(model: GalerkinModel) -> float:
     """The share of a solution that rounding in the fine matrix may take, with any solver."""
-    return 1e-16 / _stepped_solution(model)[2]
+    return 1e-16 / _solve_probe_load(model)[2]
 
 
 def is_dependent(model: GalerkinModel) -> bool:
@@ -61,7 +62,7 @@ def is_dependent(model: GalerkinModel) -> bool:
     return bool(coarse.shift or inverse > _SOUND * across ** (2 * model.fine.order))
 
 
-def _stepped_solution(model: GalerkinModel) -> tuple[np.ndarray, np.ndarray, float]:
+def _solve_probe_load(model: GalerkinModel) -> tuple[np.ndarray, np.ndarray, float]:
     """The piecewise constant load, its solution, and that one's energy over its diagonal part."""
     lower, upper = geometry.bounding_box(model.fine.V.mesh)
     centres = (model.unknowns.layout.centres.T[model.unknowns.cells] - lower) / (

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import FineProblem, Measurements, enriched, measure
+from dolfinx_soc._fine import FineProblem, Measurements, enrich, measure
 from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Plan
 from dolfinx_soc._patches import patch_cells
-from dolfinx_soc._planning.compression import checked, compressed
+from dolfinx_soc._planning.compression import build_model, check_and_mend
 from dolfinx_soc._support import concatenate, offsets_of, petsc
 
 #: While no more than this share of the patches changes, γ and the soft modes' number stay.
@@ -15,18 +15,18 @@ _SAME_MATERIAL = 0.5
 _SPREAD = 5
 
 
-def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
+def update_model(model: GalerkinModel) -> tuple[GalerkinModel, int]:
     """The model for the present coefficients and mesh, and the number of patches rebuilt."""
     options, old = model.options, model.fine
     with options.report.phase("assemble"):
-        fine, measurements = old.reassembled(), model.measurements
+        fine, measurements = old.reassemble(), model.measurements
         is_stale = _patches_holding(model, _changed_unknowns(old, fine))
         counts = measurements.num_modes
         has_new_modes = counts.any() and is_stale.any()
         if fine.unknowns is not old.unknowns or fine.mass is not old.mass or has_new_modes:
             measurements = measure(fine.unknowns, options.polynomials, fine.mass)
             if counts.any():  # their number stays, so that the other functions can
-                measurements = enriched(
+                measurements = enrich(
                     measurements,
                     fine.stiffness,
                     counts if is_stale.mean() <= _SAME_MATERIAL else None,
@@ -36,7 +36,7 @@ def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
             return model.with_same_matrix(fine), 0
         fine.require_definite()
     if not model.problem.is_local:
-        return compressed(fine, options, None), len(is_stale)
+        return build_model(fine, options, None), len(is_stale)
     if not np.array_equal(measurements.offsets, model.measurements.offsets):
         is_stale[:] = True  # the functions are numbered anew
     gammas = model.regularizations if is_stale.mean() <= _SAME_MATERIAL else None
@@ -46,9 +46,9 @@ def updated(model: GalerkinModel) -> tuple[GalerkinModel, int]:
     model, residuals = GalerkinModel.build(plan, model)
     # Patches that localize as well as those that γ was chosen for need no new check.
     is_as_good = gammas is not None and (residuals <= _SPREAD * np.sqrt(gammas)).all()
-    return model if is_as_good and not options.tol else checked(model, residuals), int(
-        is_stale.sum()
-    )
+    if options.tol or not is_as_good:
+        model = check_and_mend(model, residuals)
+    return model, int(is_stale.sum())
 
 
 def _patches_measuring(model: GalerkinModel, new: Measurements) -> np.ndarray:

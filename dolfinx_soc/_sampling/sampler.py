@@ -20,14 +20,20 @@ from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._solvers import FineSolver
 from dolfinx_soc._support import Report, agreed, allreduce, dot, memory, not_definite, petsc
 
-#: Of the error that is allowed, these shares go to the solves, and to the truncation of samples.
-_SOLVING, _TRUNCATING = 0.3, 0.2
-#: After a failed test, the samples grow by this factor. They stop if it leaves this much error.
-_GROWTH, _NO_GAIN = 1.15, 0.95
-#: Each round of equilibration halves the logarithm of a row's imbalance, as seen by a few probes.
-_ROUNDS, _PROBES = 4, 3
+#: The share of the allowed error that goes to the solves.
+_SOLVER_SHARE = 0.3
+#: The share that goes to the truncation of the samples.
+_TRUNCATION_SHARE = 0.2
+#: After a failed test, the samples grow by this factor.
+_GROWTH = 1.15
+#: They stop growing if that leaves this share of the error.
+_NO_GAIN = 0.95
+#: Each round of equilibration halves the logarithm of a row's imbalance.
+_ROUNDS = 4
+#: The random vectors by which a round sees that imbalance.
+_PROBES = 3
 #: The copies of the samples that meet at the peak.
-_COPIES = 3
+_ARRAYS_AT_PEAK = 3
 
 
 def expected_samples(dimension: float, components: int, accuracy: float) -> int:
@@ -36,7 +42,7 @@ def expected_samples(dimension: float, components: int, accuracy: float) -> int:
     return math.ceil(components * max((degree + 1) ** (round(dimension) - 1), 2 * degree + 1))
 
 
-def sampled_subspace(
+def sample_subspace(
     solver: FineSolver,
     unknowns: Unknowns,
     sources: PETSc.Mat,
@@ -55,18 +61,18 @@ def sampled_subspace(
         report: For the log.
     """
     comm, root, size = unknowns.comm, solver.system.diagonal**0.5, unknowns.V.dofmap.index_map_bs
-    stream = _samples(solver, sources, _SOLVING * accuracy)
+    stream = _samples(solver, sources, _SOLVER_SHARE * accuracy)
     samples: list[np.ndarray] = []
     count, before = expected_samples(unknowns.dimension, size, accuracy), np.inf
     while True:
         cure = "Pass a larger `tol`, or use more machines"
-        nbytes = 8.0 * unknowns.size * (_COPIES * count - len(samples))
+        nbytes = 8.0 * unknowns.size * (_ARRAYS_AT_PEAK * count - len(samples))
         memory.require(comm, nbytes, f"Sampling {count} solutions", cure)
         with report.progress(count - len(samples), "sample") as bar:
             for x in islice(stream, count - len(samples)):
                 samples.append(x)
                 bar.update()
-        allowed = (_TRUNCATING * accuracy) ** 2 * len(samples)
+        allowed = (_TRUNCATION_SHARE * accuracy) ** 2 * len(samples)
         entities = map(unknowns.entities.rows, unknowns.entities.cells)
         pieces = ((rows, np.array([x[rows] for x in samples])) for rows in entities)
         subspace = Subspace(unknowns, local_bases(comm, pieces, motions, root, allowed))
@@ -89,7 +95,7 @@ def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterat
     comm, rng = solver.system.comm, np.random.default_rng(0)
     count, owned = sources.getSize()[0], slice(*sources.getOwnershipRange())
     draws = (rng.normal(size=count)[owned] for _ in iter(int, 1))  # the same on any ranks
-    scale = _equilibrated(solver, sources, draws)
+    scale = _equilibrate(solver, sources, draws)
     weights, moments = np.empty((2, 0, len(scale)))
     for _ in range(count):
         g = scale * next(draws)
@@ -103,9 +109,7 @@ def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterat
         yield x / length
 
 
-def _equilibrated(
-    solver: FineSolver, sources: PETSc.Mat, draws: Iterator[np.ndarray]
-) -> np.ndarray:
+def _equilibrate(solver: FineSolver, sources: PETSc.Mat, draws: Iterator[np.ndarray]) -> np.ndarray:
     """Sizes S for the sources, so that the rows of SCA⁻¹CᵀS are about equally long.
 
     Then stiff and soft cells count alike, and no floating inclusion outweighs its surroundings.

@@ -6,11 +6,11 @@ from dolfinx_soc._solvers.convergence import (
     PROMISED,
     TIME_STEP,
     Accuracy,
+    ReferenceNorms,
     Solution,
     converge,
 )
 from dolfinx_soc._solvers.fine_solver import FineSolver, Workload
-from dolfinx_soc._solvers.reference_norms import ReferenceNorms
 from dolfinx_soc._solvers.schwarz import Schwarz
 from dolfinx_soc._solvers.system import Rows, System, suits_multigrid
 

@@ -19,14 +19,18 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 
 #: Bounds in this ratio are as sharp as any caller needs.
 _SHARP = 0.9
-#: CG may pause for a few steps before it finds a soft mode. No estimate is worth more than these.
-_FEWEST_STEPS, _MOST_STEPS = 6, 300
+#: CG may pause for a few steps before it finds a soft mode.
+_FEWEST_STEPS = 6
+#: No estimate is worth more steps than these.
+_MOST_STEPS = 300
 #: Noise has a part in every mode. By this reduction, CG has met those that B is poor for.
 _TRIAL = 1e-7
 
 
 class Preconditioner:
     """A smoother, balanced by a coarse level (Mandel, Commun. Numer. Methods Eng. 9, 1993).
+
+    With the smoother S and the coarse solve Q, it is B = Q + (I - QA) S (I - AQ).
 
     Args:
         system: A.
@@ -65,7 +69,7 @@ class Preconditioner:
         """The Galerkin solution among the sums of z and the coarse functions."""
         return z if self.coarse is None else z + self.coarse(residual - self.system.times(z))
 
-    def deflated(self, load: np.ndarray) -> np.ndarray:
+    def smooth_deflated(self, load: np.ndarray) -> np.ndarray:
         """The smoother's solution, among the functions that are orthogonal to the coarse ones."""
         assert self.coarse is not None
         z = self.smooth(load - self.system.times(self.coarse(load)))
@@ -76,7 +80,9 @@ class Preconditioner:
         system = self.system
         noise = np.random.default_rng(system.comm.rank).normal(size=len(system.diagonal))
         load = noise * system.diagonal**0.5
-        bounds = ErrorBounds(self, system.null_space.balanced(load) if system.null_space else load)
+        bounds = ErrorBounds(
+            self, system.null_space.remove_net_force(load) if system.null_space else load
+        )
         if bounds.reduce_by(_TRIAL, max_steps):
             self.lowest = bounds.least_ritz_value()
         return bounds.num_steps
@@ -142,7 +148,7 @@ class ErrorBounds:
         """Whether what the iterate lacks surely has no larger squared norms, as in `guess`."""
         return bool((self._at_most <= squares).all())
 
-    def compared_with(self, limit: float) -> float:
+    def compare_with(self, limit: float) -> float:
         """The upper bound once it is below a limit, or else the lower one once it has settled."""
         history = []
         for _ in self:
@@ -160,7 +166,7 @@ class ErrorBounds:
 
     @property
     def has_settled(self) -> bool:
-        """Whether `compared_with` has ended with a value, and not by a stall or a breakdown."""
+        """Whether `compare_with` has ended with a value, and not by a stall or a breakdown."""
         return self.num_steps < _MOST_STEPS and bool(np.isfinite(self.guess[0]))
 
     def reduce_by(self, factor: float, max_steps: int) -> bool:
@@ -181,8 +187,8 @@ class ErrorBounds:
         values = eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) / lengths[:-1])
         return float(np.clip(values[0], 0, 1))
 
-    def restarted(self, residual: np.ndarray) -> "ErrorBounds":
-        """The same bounds for another residual."""
+    def restart(self, residual: np.ndarray) -> "ErrorBounds":
+        """Bounds of this kind for another residual."""
         return ErrorBounds(self.preconditioner, residual)
 
     def _show(self) -> None:

@@ -1,4 +1,10 @@
-"""The one driver of CG: it steps on the error of a solution until that is small enough."""
+"""The one driver of CG: it steps on the error e of a solution x until that is small enough.
+
+A penalty or a Robin term can give a solution so much energy that any error inside is small beside
+it. So an error counts both in energy and in the nodal values, relative to their spread:
+
+    max(‖e‖_A / ‖x‖_A, ‖e‖ / ‖x - mean(x)‖) ≤ aim.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +12,14 @@ import numpy as np
 
 from dolfinx_soc._fine import Lifting
 from dolfinx_soc._solvers.conjugate_gradients import ErrorBounds
-from dolfinx_soc._solvers.reference_norms import ReferenceNorms
 from dolfinx_soc._solvers.system import System
 from dolfinx_soc._support import NotConvergedError, allreduce
 
+#: The spread of a nearly constant solution is taken as this share of its size.
+_LEAST_SPREAD = 1e-3
+#: Rounding leaves this share of x·diag(A)x in any energy.
+_ROUNDING = 1e-16
+_TINY = 1e-150
 #: The relative error that a solution does not exceed without a word.
 PROMISED = 1e-2
 #: The error for an operator like M + τK. A user's time loop adds it up over the steps, and divides
@@ -19,12 +29,52 @@ TIME_STEP = 1e-8
 MOST_STEPS = 1000
 #: CG overlooks soft modes for a while, but not for this many digits. So it may stop there with no
 #: upper bound, or with one that is still far off, as it is for elements with hourglass modes.
-PAST_DOUBT = 1e-8
+TRUSTED_ERROR = 1e-8
 #: This share of a residual causes at most ten times the residual's own error, for any condition
 #: number up to 1e14.
 _DRIFT = 1e-6
 #: The true residual has to confirm CG's recurrence to within this factor.
 _DIGIT = 10
+
+
+class ReferenceNorms:
+    """The sizes of a solution.
+
+    Args:
+        system: Its matrix A.
+        x: Its values on the free rows.
+        product: Ax.
+        lifting: Of its Dirichlet values.
+
+    Attributes:
+        energy: Its energy norm, but no less than rounding leaves of a constant's.
+        size: The Euclidean norm of x.
+        spread: The same, without its mean.
+        rounding: About the relative error that rounding in A causes, with any solver.
+    """
+
+    def __init__(self, system: System, x: np.ndarray, product: np.ndarray, lifting: Lifting):
+        lifted = x @ lifting.load if np.ndim(lifting.load) else 0.0
+        sums = np.array([x @ product, lifted, x @ (system.diagonal * x), x.sum(), x @ x])
+        free, lifted, on_diagonal, total, square = allreduce(system.comm, sums)
+        self._noise = _ROUNDING * (on_diagonal + lifting.energy)
+        self.energy = float(np.sqrt(max(free - 2 * lifted + lifting.energy, self._noise))) + _TINY
+        self.rounding = float(_ROUNDING * on_diagonal / (abs(free) + _TINY**2))
+        self.size = float(np.sqrt(square)) + _TINY
+        variation = np.sqrt(max(square - total**2 / max(system.rows.num_free, 1), 0))
+        self.spread = max(float(variation), _LEAST_SPREAD * self.size)
+
+    def relative(self, squares: np.ndarray) -> tuple[float, float]:
+        """An error's squared norms, as relative errors in energy and in the values."""
+        return float(squares[0] ** 0.5 / self.energy), float(squares[1] ** 0.5 / self.spread)
+
+    def allowed(self, limit: float) -> np.ndarray:
+        """The squared norms that an error may have, to be within a relative limit in both."""
+        return (limit * np.array([self.energy, self.spread])) ** 2
+
+    def lacks_energy(self) -> bool:
+        """Whether it is a constant, or a rigid motion, whose energy is mere rounding."""
+        return self.energy**2 < 10 * self._noise
 
 
 class Accuracy(NamedTuple):
@@ -86,7 +136,7 @@ def converge(
             norms = ReferenceNorms(system, x + bounds.correction, load - bounds.residual, lifting)
             errors.append(max(norms.relative(bounds.guess)))
             is_safe = errors[-1] <= max(aim, enough) and (
-                errors[-1] <= PAST_DOUBT or bounds.lacks_at_most(norms.allowed(limit))
+                errors[-1] <= TRUSTED_ERROR or bounds.lacks_at_most(norms.allowed(limit))
             )
             if (is_safe and errors[-1] <= aim) or len(errors) > max_steps:
                 break
@@ -97,7 +147,7 @@ def converge(
         if _agree(system, bounds.residual, residual):
             return Solution(x, errors, True)
 
-        bounds = bounds.restarted(residual)
+        bounds = bounds.restart(residual)
         norms = ReferenceNorms(system, x + bounds.correction, load - bounds.residual, lifting)
         in_energy, in_values = norms.relative(bounds.guess)
         errors[-1] = error = max(in_energy, in_values)

@@ -9,17 +9,23 @@ import numpy as np
 
 from dolfinx_soc._fine import Lifting
 from dolfinx_soc._solvers.conjugate_gradients import ErrorBounds, Inverse, Preconditioner
-from dolfinx_soc._solvers.convergence import MOST_STEPS, PAST_DOUBT, Accuracy, Solution, converge
+from dolfinx_soc._solvers.convergence import (
+    MOST_STEPS,
+    TRUSTED_ERROR,
+    Accuracy,
+    ReferenceNorms,
+    Solution,
+    converge,
+)
 from dolfinx_soc._solvers.factor import Factor, FactorCost
 from dolfinx_soc._solvers.multigrid import Multigrid
-from dolfinx_soc._solvers.reference_norms import ReferenceNorms
 from dolfinx_soc._solvers.schwarz import Schwarz
 from dolfinx_soc._solvers.system import System, suits_multigrid
 from dolfinx_soc._support import Report, allreduce, memory, options, tuning
 
 #: Rounding in a factor is mended in so many steps, or not at all.
 _REFINEMENTS = 8
-#: The solves whose spare digits add up to those of a trial.
+#: The solves whose spare digits add up to those of a calibration.
 _UNCALIBRATED = 3
 
 
@@ -75,8 +81,8 @@ class FineSolver:
             return self._iteration
         return Preconditioner(self.system, self._factor, lowest=1.0)
 
-    def calibrated(self) -> Preconditioner:
-        """The same, with the eigenvalue that bounds its errors. A stall leaves that at zero."""
+    def calibrate(self) -> Preconditioner:
+        """The preconditioner, with the eigenvalue that bounds errors. A stall leaves that at 0."""
         preconditioner = self.preconditioner
         if self._factor is None and not self._is_calibrated:
             steps = min(self._patience(), tuning.longest_calibration)
@@ -122,7 +128,7 @@ class FineSolver:
 
     def approximate(self, load: np.ndarray, tolerance: float) -> np.ndarray:
         """A solution with about this relative error in energy, and no bound."""
-        preconditioner = self.calibrated()
+        preconditioner = self.calibrate()
         if self._factor is not None:
             return preconditioner(load)
         bounds = ErrorBounds(preconditioner, load)
@@ -134,17 +140,17 @@ class FineSolver:
 
     def settle(self, load: np.ndarray) -> np.ndarray:
         """A solution whose norm is about right, or rows of them. An iteration is below that."""
-        preconditioner = self.calibrated()
+        preconditioner = self.calibrate()
         if self._factor is not None:
             return preconditioner(load)
         if load.ndim > 1:
             return np.array([self.settle(row) for row in load])
         bounds = ErrorBounds(preconditioner, load)
         if preconditioner.lowest:
-            bounds.compared_with(0.0)
+            bounds.compare_with(0.0)
             has_settled = bounds.has_settled
         else:  # then a pause of CG cannot be told from its end
-            has_settled = bounds.reduce_by(PAST_DOUBT, self._patience())
+            has_settled = bounds.reduce_by(TRUSTED_ERROR, self._patience())
         if has_settled:
             return bounds.correction
         self._give_way(has_stalled=True)
@@ -245,10 +251,10 @@ class FineSolver:
 
     def _iterating_with(self, accuracy: Accuracy) -> Preconditioner | None:
         """The preconditioner for the next load, unless a factor is to solve it."""
-        # With no bound CG goes on past doubt, which for the first few loads is less than a trial.
+        # With no bound CG goes on to a trusted error, which at first costs less than calibrating.
         is_early = self._workload is Workload.FEW and self._num_solves < _UNCALIBRATED
-        is_trial_due = accuracy.aim > PAST_DOUBT and not is_early
-        preconditioner = self.calibrated() if is_trial_due else self.preconditioner
+        is_calibration_due = accuracy.aim > TRUSTED_ERROR and not is_early
+        preconditioner = self.calibrate() if is_calibration_due else self.preconditioner
         has_lost = self._workload is not Workload.SAMPLES and self._factor is None and self._lost
         if has_lost and self._lost > self._cost.operations and self._factor_fits:
             self._give_way(has_stalled=False)

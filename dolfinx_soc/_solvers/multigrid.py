@@ -1,4 +1,8 @@
-"""PETSc's algebraic multigrid on a fine matrix."""
+"""PETSc's algebraic multigrid on a fine matrix: one V-cycle as the preconditioner B ≈ A⁻¹.
+
+See Henson and Yang, Appl. Numer. Math. 41 (2002), for BoomerAMG, and Vaněk, Mandel and Brezina,
+Computing 56 (1996), for smoothed aggregation.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,10 @@
-"""The fine level of the two-level preconditioner: exact solves on overlapping coarse cells."""
+"""The fine level of the two-level preconditioner: exact solves on overlapping coarse cells.
+
+    B = Σ R_Tᵀ (R_T A R_Tᵀ)⁻¹ R_T,
+
+where R_T restricts to a cell and its overlap. See Toselli and Widlund, Domain Decomposition Methods
+(2005), chapter 3.
+"""
 
 from petsc4py import PETSc
 

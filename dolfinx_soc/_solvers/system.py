@@ -104,4 +104,4 @@ class System:
         """Solve for the part of some loads that balances, and leave out the null space."""
         if not self.null_space:
             return solve(loads)
-        return self.null_space.removed(solve(self.null_space.balanced(loads)))
+        return self.null_space.remove_motion(solve(self.null_space.remove_net_force(loads)))

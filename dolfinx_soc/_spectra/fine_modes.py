@@ -1,4 +1,4 @@
-"""Iterating from the basis's eigenpairs to the fine ones."""
+"""Iterating from the basis's eigenpairs to the fine ones, by LOBPCG on (A - τM)x = (λ - τ)Mx."""
 
 from itertools import islice
 
@@ -17,8 +17,10 @@ _LOOSEST = 1e-5
 _CLEARANCE = 1e-12
 #: Where it is not below all of them, it moves this many times as far away.
 _RETREAT = 4
-#: The iteration has stalled if so many steps gain nothing, and is given up after those.
-_PATIENCE, _MOST_STEPS = 10, 500
+#: The iteration has stalled if so many steps gain nothing.
+_PATIENCE = 10
+#: It is given up after so many.
+_MOST_STEPS = 500
 
 
 def fine_eigenpairs(
@@ -32,9 +34,9 @@ def fine_eigenpairs(
     pole, preconditioner = _near_spectrum(model, values, modes)
     system = preconditioner.system
     noise = np.random.default_rng(model.comm.rank).normal(size=(width, model.unknowns.size))
-    start = _normalized(system, preconditioner.smooth(petsc.multiply(mass, noise)))
+    start = _normalize(system, preconditioner.smooth(petsc.multiply(mass, noise)))
     # A trace of every mode, since the basis may be exactly orthogonal to one that it lacks.
-    start[:n] = _normalized(system, modes) + 0.03 * start[:n]
+    start[:n] = _normalize(system, modes) + 0.03 * start[:n]
     aim = min(rtol, _LOOSEST)
     history: list[RitzPairs] = []
     for pairs in islice(lobpcg(system, mass, start, preconditioner, aim), _MOST_STEPS):
@@ -65,7 +67,7 @@ def _near_spectrum(
     distance = max(values[-1] - lowest, abs(lowest - shift), 2 * _CLEARANCE * on_diagonal) / 2
     while shift and (pole := lowest - distance) > values[-1] / 2:
         try:
-            return pole, model.solver_with_mass(-pole).calibrated()
+            return pole, model.solver_with_mass(-pole).calibrate()
         except NotDefiniteError:
             distance *= _RETREAT
     return 0.0, model.solver.preconditioner
@@ -82,6 +84,6 @@ def _is_down_to_rounding(history: list[RitzPairs], aim: float) -> bool:
     return has_stalled and errors[-1] ** 2 <= aim / 100 and drift <= max(aim, errors[-1])
 
 
-def _normalized(system: System, rows: np.ndarray) -> np.ndarray:
+def _normalize(system: System, rows: np.ndarray) -> np.ndarray:
     energies = allreduce(system.comm, np.einsum("ij,ij->i", rows, system.times(rows)))
     return rows / np.sqrt(energies)[:, None]

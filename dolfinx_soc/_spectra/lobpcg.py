@@ -1,5 +1,9 @@
 """The lowest eigenpairs of Ax = λMx by LOBPCG (Knyazev, SIAM J. Sci. Comput. 23, 2001).
 
+With a preconditioner B, each step takes the Ritz pairs in the span of
+
+    X,   B(MXΛ - AX),   and the last change of X.
+
 SLEPc's judges residuals in the Euclidean norm, which means little at high contrast.
 """
 

@@ -1,4 +1,10 @@
-"""How far the basis's eigenpairs are from the fine ones."""
+"""How far the basis's eigenpairs are from the fine ones.
+
+By Weyl's inequality for the inverses, a Galerkin value λ_H and the compression error ε bound the
+fine eigenvalue λ:
+
+    1 / λ_H ≤ 1 / λ ≤ 1 / λ_H + ε.
+"""
 
 from functools import cached_property
 from itertools import islice
@@ -15,13 +21,17 @@ from dolfinx_soc._support import allreduce, dot, petsc
 
 #: The relative error of an eigenvalue that is worth a warning.
 _OFF = 0.05
-#: With ε the compression error, ελ from which a value may be that far off, or a mode missing.
-_DOUBTFUL, _MISSING = 0.35, 0.9
+#: With ε the compression error, the ελ from which a value may be that far off.
+_SUSPECT = 0.35
+#: The ελ from which a mode may be missing.
+_MISSING = 0.9
 #: Eight steps of the power method come within this factor of the compression error. Modes that
 #: mix with their neighbours add about as much to an eigenvalue's error.
 _MARGIN = 1.3
-#: Localization harms the lowest modes most. Of all the suspects, so many are examined at first.
-_LOWEST, _EXAMINED = 8, 3
+#: Localization harms the lowest modes most, so these are always suspects.
+_LOWEST = 8
+#: Of all the suspects, so many are examined at first.
+_EXAMINED = 3
 #: Steps on single modes that a warning may spend to tell close errors apart.
 _SPARE = 64
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
@@ -50,7 +60,7 @@ class Resolution:
         self._estimate = _compression_estimate(model, mass, x, 0.0)
         return self._estimate, x
 
-    def doubt_of_modes(self, values: np.ndarray, modes: np.ndarray) -> str | None:
+    def warning_for(self, values: np.ndarray, modes: np.ndarray) -> str | None:
         """A warning's text, if a Galerkin eigenvalue may be 5% too high or a mode be missing.
 
         The values are those of the shifted form, and errors count against the user's. Those may
@@ -61,7 +71,7 @@ class Resolution:
         # An eigenvalue that is zero is judged by the next.
         scales = np.maximum(scales, np.sort(scales)[zeros] if zeros < len(values) else shift)
         off = (PROMISED if shift else _OFF) * np.minimum(scales / values, 1)
-        epsilon = self.sharper(_MISSING / values[-1])
+        epsilon = self.sharpen(_MISSING / values[-1])
         if epsilon * values[-1] > _MISSING:
             return (
                 f"A mode may be missing, and any of these eigenvalues may be far too high: the "
@@ -71,10 +81,10 @@ class Resolution:
         def residual(i: Any) -> np.ndarray:
             return values[i] * petsc.multiply(mass, modes[i]) - model.times(modes[i])
 
-        def examined(i: Any) -> tuple[float, np.ndarray]:
+        def examine(i: Any) -> tuple[float, np.ndarray]:
             """About a value's relative error, or zero if that is surely small; its mode's error."""
             bounds = model.error_bounds(residual(i))
-            square, error = bounds.compared_with(allowed[i] ** 0.5) ** 2, bounds.correction
+            square, error = bounds.compare_with(allowed[i] ** 0.5) ** 2, bounds.correction
             if square <= allowed[i]:
                 return 0.0, error
             inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
@@ -83,17 +93,17 @@ class Resolution:
         allowed = off * values * (1 - epsilon * values)
         suspects = np.flatnonzero(
             (np.arange(len(values)) < _LOWEST + zeros)
-            | (epsilon * values > _DOUBTFUL * np.sqrt(off / _OFF))
+            | (epsilon * values > _SUSPECT * np.sqrt(off / _OFF))
         )
         weights = model.problem.estimator.weights(model.system)
         crude = allreduce(model.comm, np.array([weights @ residual(i) ** 2 for i in suspects]))
         if all(
-            examined(i)[0] <= off[i]
+            examine(i)[0] <= off[i]
             for i in suspects[np.argsort(-crude / allowed[suspects])[:_EXAMINED]]
         ):
             return None
         # Corrected modes may change places, so only their Ritz values tell which value is worst.
-        space = np.vstack([modes, *(examined(i)[1] for i in suspects)])
+        space = np.vstack([modes, *(examine(i)[1] for i in suspects)])
         steps = lobpcg(model.system, mass, space, model.smoother, count=len(values))
         better = [ritz for ritz, *_ in islice(steps, 1 + min(_SPARE // len(values), 4))][-1]
         worst = int(np.argmax(excess := (values - better) / (scales if shift else better)))
@@ -102,7 +112,7 @@ class Resolution:
             f"{np.floor(1e3 * excess[worst]) / 10:g}% too high. {_CURE} or `layers`."
         )
 
-    def sharper(self, enough: float) -> float:
+    def sharpen(self, enough: float) -> float:
         """A closer estimate than `epsilon`, unless a cheap one is below what is enough."""
         if self.epsilon > enough and self._estimate > enough and not self._is_sharp:
             self._estimate = _compression_estimate(
@@ -116,9 +126,9 @@ def _compression_estimate(
     model: GalerkinModel, mass: PETSc.Mat, guess: np.ndarray, enough: float
 ) -> float:
     """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
-    beside_basis = model.smoother.deflated
-    start, before = beside_basis(petsc.multiply(mass, guess[None])), np.inf
-    for (value,), _, _ in islice(lobpcg(model.system, mass, start, beside_basis), 12):
+    deflated_smoother = model.smoother.smooth_deflated
+    start, before = deflated_smoother(petsc.multiply(mass, guess[None])), np.inf
+    for (value,), _, _ in islice(lobpcg(model.system, mass, start, deflated_smoother), 12):
         if value > 0.9 * before and 1.6 / value <= enough:  # it has slowed down, far from harm
             return 1.6 / value
         before = value

@@ -77,7 +77,7 @@ def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) 
         (solution,) = solver.solve(load[None], _FOR_NORMS)
         return solution.accurate_x()
 
-    def missed(load: np.ndarray) -> np.ndarray:
+    def apply_difference(load: np.ndarray) -> np.ndarray:
         # Projected on both sides, so that no large terms have to cancel.
         x = solve(load - system.times(coarse.apply(load)))
         return x - coarse.apply(system.times(x))
@@ -85,7 +85,7 @@ def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) 
     ones = np.ones(mass.getLocalSize()[0])
     load = petsc.multiply(mass, ones)
     typical = dot(coarse.comm, load, solve(load)) / dot(coarse.comm, load, ones)
-    return operator_norm(coarse.comm, mass, missed, 1e-18 * typical)
+    return operator_norm(coarse.comm, mass, apply_difference, 1e-18 * typical)
 
 
 def dense_eigenpairs(
@@ -96,14 +96,14 @@ def dense_eigenpairs(
     nbytes = 8.0 * size * (4 * size * (comm.rank == 0) + 2 * (n or size))
     memory.require(comm, nbytes, f"Diagonalising {size} functions", "Use fewer coarse cells")
 
-    def diagonalised() -> tuple[np.ndarray, np.ndarray]:
+    def diagonalise() -> tuple[np.ndarray, np.ndarray]:
         # As M x = K x / λ, which keeps the lowest accurate however high the highest are.
         wanted = None if n is None else (size - n, size - 1)
         dense = (A.toarray("F") for A in (M, K))
         return eigh(*dense, overwrite_a=True, overwrite_b=True, subset_by_index=wanted)
 
     # On one rank, so that repeated eigenvalues get the same vectors on all.
-    inverses, vectors = from_root(comm, diagonalised)
+    inverses, vectors = from_root(comm, diagonalise)
     return 1 / np.maximum(inverses[::-1], 1e-16 * inverses[-1]), vectors[:, ::-1].copy()
 
 
@@ -111,7 +111,7 @@ def lowest_eigenpairs(
     coarse: CoarseSpace, mass: PETSc.Mat, n: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest eigenvalues of the Galerkin problem, and coefficients of unit mass."""
-    coarse_mass = coarse.scaled(coarse.basis.galerkin(mass, coarse.basis))
+    coarse_mass = coarse.scale_matrix(coarse.basis.galerkin(mass, coarse.basis))
     comm, ranges = coarse.comm, coarse.basis.ranges
     # LAPACK's work is the cube of the size. Lanczos reads the matrices, and its own vectors.
     size, entries = int(ranges[-1]), comm.allreduce(coarse.rows.nnz)
@@ -127,7 +127,7 @@ def lowest_eigenpairs(
     # A Krylov space may hold only one vector of a repeated eigenvalue. So look again, beside
     # all that was found, until nothing new is among the lowest.
     while True:
-        found = _largest(coarse_mass, coarse, n, [vector for _, vector in pairs])
+        found = _largest_eigenpairs(coarse_mass, coarse, n, [vector for _, vector in pairs])
         is_new = len(pairs) < n or found[0][0] > pairs[n - 1][0] * (1 + 1e-9)
         pairs = sorted(pairs + found, key=lambda pair: -pair[0])
         if not is_new or len(pairs) >= coarse.basis.ranges[-1]:
@@ -138,7 +138,7 @@ def lowest_eigenpairs(
     return np.array([1 / value for value, _ in lowest]), np.array(vectors)
 
 
-def _largest(
+def _largest_eigenpairs(
     mass: PETSc.Mat, coarse: CoarseSpace, n: int, known: Sequence[PETSc.Vec]
 ) -> list[tuple[float, PETSc.Vec]]:
     """Largest eigenvalues of M x = μ K x besides the known ones, with vectors of unit energy."""

@@ -60,7 +60,7 @@ def factored_basis(
     stored_at: np.ndarray,
     places: np.ndarray,
 ) -> FactoredBlocks:
-    """The same for a factored one, whose entities have these places among the stored ones."""
+    """A factored basis in the present order. Its entities have these places in the file."""
     bases, coefficients, entities = [], [], unknowns.entities
     for record in records:
         heights, widths = record.entity_heights.astype(int), record.entity_widths

@@ -26,7 +26,8 @@ class Format(NamedTuple):
     version: int
 
 
-OPERATOR, PARAMETRIC = Format(b"DLFXSOC\n", 3), Format(b"DLFXPAR\n", 1)
+OPERATOR = Format(b"DLFXSOC\n", 3)
+PARAMETRIC = Format(b"DLFXPAR\n", 1)
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the header
 _CHECKSUM = struct.Struct("<I")
 _LARGEST_WRITE = 2**30
@@ -38,7 +39,7 @@ def corrupt(path: Any, reason: str) -> ValueError:
     return ValueError(f"{path} is corrupt: {reason}. {_CURE}")
 
 
-def checked_path(comm: MPI.Comm, path: Any) -> Path:
+def check_path(comm: MPI.Comm, path: Any) -> Path:
     """The path, which all ranks must agree on."""
     with agreed(comm):
         if not isinstance(path, str | os.PathLike):
@@ -62,7 +63,7 @@ def write(
     before = sum(comm.allgather(int(table[:, 0].sum()))[: comm.rank])
     text = json.dumps({**header, "records": concatenate(comm, table).tolist()}).encode()
     text = comm.bcast(text)
-    head = _sealed(_PREAMBLE.pack(*kind, len(text))) + _sealed(text)
+    head = _seal(_PREAMBLE.pack(*kind, len(text))) + _seal(text)
 
     path = Path(os.path.realpath(path))
     partial = path.with_name(f"{path.name}.{comm.bcast(uuid.uuid4().hex[:8])}.partial")
@@ -144,7 +145,7 @@ class Reader:
             raise ValueError(
                 f"{file.name} is not a file from dolfinx-soc, or its start is corrupt. {_CURE}"
             )
-        _, version, length = _PREAMBLE.unpack(self._unsealed(0, _PREAMBLE.size))
+        _, version, length = _PREAMBLE.unpack(self._unseal(0, _PREAMBLE.size))
         self.version = version
         if version == 0:
             raise corrupt(file.name, "there is no format version 0")
@@ -153,7 +154,7 @@ class Reader:
                 f"{file.name} has format version {version}, which is newer than the version "
                 f"{kind.version} that this release reads. Upgrade dolfinx-soc."
             )
-        text = self._unsealed(file.tell(), length).tobytes()
+        text = self._unseal(file.tell(), length).tobytes()
         try:
             self.header = json.loads(text)
             table = count_table(self.header["records"], 2)
@@ -175,7 +176,7 @@ class Reader:
         self._require_checksum(checksum, self._checksums[index])
         return arrays
 
-    def _unsealed(self, start: int, length: int) -> memoryview:
+    def _unseal(self, start: int, length: int) -> memoryview:
         self._require_length(start + length + _CHECKSUM.size)
         self._file.seek(start)
         data = self._file.read(length)
@@ -206,7 +207,7 @@ def count_table(rows: Any, width: int) -> np.ndarray:
     return np.array(rows, dtype=np.int64)
 
 
-def _sealed(data: bytes) -> bytes:
+def _seal(data: bytes) -> bytes:
     return data + _CHECKSUM.pack(zlib.crc32(data))
 
 

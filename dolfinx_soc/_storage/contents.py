@@ -85,9 +85,12 @@ class Contents:
         record = Record(
             *self._reader.record(cell, list(zip(TYPES, self._table[cell], strict=True)))
         )
-        rank, indices = self.lengths.coarse_lengths.sum(), (record.functions, record.coarse_columns)
+        basis_size, indices = (
+            self.lengths.coarse_lengths.sum(),
+            (record.functions, record.coarse_columns),
+        )
         if not (
-            all(((array >= 0) & (array < rank)).all() for array in indices)
+            all(((array >= 0) & (array < basis_size)).all() for array in indices)
             and len(np.unique(record.functions)) == len(record.functions)
             and (record.coarse_lengths >= 0).all()
             and record.coarse_lengths.sum(dtype=np.int64) == len(record.coarse_columns)

@@ -49,12 +49,12 @@ def save_parametric(comm: MPI.Comm, stored: Stored, path: Any) -> None:
     """Rank 0 writes what every rank has."""
     header, arrays = flatten(stored)
     records = [list(arrays.values())] if comm.rank == 0 else []
-    container.write(comm, container.checked_path(comm, path), header, records, container.PARAMETRIC)
+    container.write(comm, container.check_path(comm, path), header, records, container.PARAMETRIC)
 
 
 def is_parametric(path: Any) -> bool:
     """Whether a file holds a parametric model, or else an operator. Any other is refused."""
-    with container.checked_path(MPI.COMM_SELF, path).open("rb") as file:
+    with container.check_path(MPI.COMM_SELF, path).open("rb") as file:
         if file.read(len(container.PARAMETRIC.magic)) == container.PARAMETRIC.magic:
             return True
         file.seek(0)
@@ -64,7 +64,7 @@ def is_parametric(path: Any) -> bool:
 
 def load_parametric(path: Any) -> Stored:
     """On this process alone."""
-    with container.checked_path(MPI.COMM_SELF, path).open("rb") as file:
+    with container.check_path(MPI.COMM_SELF, path).open("rb") as file:
         reader = container.Reader(file, container.PARAMETRIC)
         try:
             rows = container.count_table([reader.header["rows"]], len(_ARRAYS))[0].tolist()

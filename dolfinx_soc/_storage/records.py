@@ -14,7 +14,7 @@ from dolfinx_soc._fine import (
     Forms,
     Polynomials,
     Unknowns,
-    enriched,
+    enrich,
     fixed_mask,
     measure,
 )
@@ -64,7 +64,7 @@ _MISMATCHES = {
 def save_model(model: GalerkinModel, path: Any) -> None:
     """Write a model."""
     comm, unknowns, coarse = model.comm, model.unknowns, model.coarse
-    path, keys = container.checked_path(comm, path), Keys(unknowns.V)
+    path, keys = container.check_path(comm, path), Keys(unknowns.V)
     unknown_keys, signs = _unknown_keys(unknowns, keys), np.sign(unknowns.restrict(keys.signs))
     signature, _ = _signature(model.fine.stiffness, unknown_keys, signs)
     mass = model.fine.mass
@@ -122,7 +122,7 @@ def load_model(
     """Read a model, and check it against the user's problem."""
     V: Any = forms.a.arguments()[0].ufl_function_space()
     comm = V.mesh.comm
-    path, keys = container.checked_path(comm, path), Keys(V)
+    path, keys = container.check_path(comm, path), Keys(V)
     identity = _identity(V, keys, forms)
     with agreed(comm), path.open("rb") as file:
         contents = Contents(container.Reader(file), path)
@@ -134,7 +134,7 @@ def load_model(
         cells = range(*cell_ranges[comm.rank : comm.rank + 2])
         records = [contents.record(cell) for cell in cells]
 
-    def joined(field: str) -> np.ndarray:
+    def join_field(field: str) -> np.ndarray:
         empty = np.empty(0, TYPES[Record._fields.index(field)])
         return np.concatenate([empty, *(getattr(record, field) for record in records)])
 
@@ -143,7 +143,7 @@ def load_model(
             raise container.corrupt(path, reason)
 
     owners = np.repeat(cells, lengths.fine_cells[cells]).astype(int)
-    labels = match(comm, joined("fine_cells"), owners, keys.cells)
+    labels = match(comm, join_field("fine_cells"), owners, keys.cells)
     require((labels >= 0).all(), "its cells are not those of its mesh")
     dim = V.mesh.geometry.dim
     periodic, shift = header["periodic"], header["shift"]
@@ -159,7 +159,7 @@ def load_model(
     )
     fine = FineProblem(forms, Partition(V.mesh, labels, is_ordered=True), periodic, shift=shift)
     unknowns = fine.unknowns
-    unknown_keys, stored_keys = _unknown_keys(unknowns, keys), joined("unknowns")
+    unknown_keys, stored_keys = _unknown_keys(unknowns, keys), join_field("unknowns")
     require(
         np.array_equal(np.diff(unknowns.offsets), lengths.unknowns), "its unknowns are miscounted"
     )
@@ -178,7 +178,9 @@ def load_model(
     ):
         if form is not None:
             signature, scale = _signature(form, unknown_keys, signs)
-            if anywhere(comm, (abs(signature - joined(field)[stored_at]) > 1e-11 * scale).any()):
+            if anywhere(
+                comm, (abs(signature - join_field(field)[stored_at]) > 1e-11 * scale).any()
+            ):
                 raise ValueError(_MISMATCHES[part])
 
     polynomials = Polynomials(header["degree"], header["rotations"])
@@ -187,13 +189,17 @@ def load_model(
     except ValueError:
         raise container.corrupt(path, "its `degree` does not fit its coarse cells") from None
     if any(header["modes"]):
-        measurements = enriched(measurements, fine.stiffness, np.array(header["modes"]))
+        measurements = enrich(measurements, fine.stiffness, np.array(header["modes"]))
     require(
         np.array_equal(np.diff(measurements.offsets), lengths.coarse_lengths),
         "its functions are miscounted",
     )
     rows = sp.csr_array(
-        (joined("coarse_values"), joined("coarse_columns"), offsets_of(joined("coarse_lengths"))),
+        (
+            join_field("coarse_values"),
+            join_field("coarse_columns"),
+            offsets_of(join_field("coarse_lengths")),
+        ),
         shape=(np.diff(measurements.ranges)[comm.rank], measurements.ranges[-1]),
     )
     rows.sum_duplicates()

@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx_soc._support import options, petsc
 
 #: Values of MUMPS's ICNTL(7).
-MINIMUM_FILL_ORDERING, AUTOMATIC_ORDERING = 2, 7
+MINIMUM_FILL_ORDERING = 2
+AUTOMATIC_ORDERING = 7
 #: Values of its INFOG(1).
 _SINGULAR = -10
 _WORK_SPACE_TOO_SMALL = -8, -9, -17, -20

@@ -47,7 +47,7 @@ def orthonormal_combinations(
 
 
 def orthonormal_directions(gram: np.ndarray) -> np.ndarray:
-    """The same for members of any length. Those within an angle of 1e-5 of the others are left."""
+    """Orthonormal combinations of members of any length, but for those within 1e-5 of the rest."""
     scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
     return orthonormal_combinations(scale[:, None] * gram * scale, 1e-10) * scale
 

@@ -31,10 +31,10 @@ def from_root(comm: MPI.Comm, compute: Callable[..., T], *arguments: Any, **opti
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
     """Whether the condition holds on some rank."""
-    return bool(_reduced(comm, bool(condition), MPI.MAX))
+    return bool(_reduce_number(comm, bool(condition), MPI.MAX))
 
 
-def _reduced(comm: MPI.Comm, number: float, op: MPI.Op) -> float:
+def _reduce_number(comm: MPI.Comm, number: float, op: MPI.Op) -> float:
     """A number reduced over the ranks, without the pickling that ``comm.allreduce`` does."""
     buffer = np.array([number], dtype=np.float64)
     comm.Allreduce(MPI.IN_PLACE, buffer, op)
@@ -71,22 +71,22 @@ def allreduce(
 
 def concatenate(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """Join every rank's array, on every rank."""
-    return np.concatenate(_unlimited(comm, values.nbytes).allgather(values))
+    return np.concatenate(_communicator_for(comm, values.nbytes).allgather(values))
 
 
 def stack_rows(comm: MPI.Comm, rows: sp.csr_array) -> sp.csr_array:
     """A whole matrix on every rank, from each one's rows."""
-    return sp.csr_array(sp.vstack(_unlimited(comm, 16 * rows.nnz).allgather(rows)))
+    return sp.csr_array(sp.vstack(_communicator_for(comm, 16 * rows.nnz).allgather(rows)))
 
 
-def _unlimited(comm: MPI.Comm, nbytes: int) -> MPI.Comm:
+def _communicator_for(comm: MPI.Comm, nbytes: int) -> MPI.Comm:
     """One that can gather these bytes from each rank. The plain one is faster for few."""
-    return pkl5.Intracomm(comm) if _reduced(comm, nbytes, MPI.SUM) > _MOST_BYTES else comm
+    return pkl5.Intracomm(comm) if _reduce_number(comm, nbytes, MPI.SUM) > _MOST_BYTES else comm
 
 
 def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
     """The inner product of two distributed arrays."""
-    return _reduced(comm, x @ y, MPI.SUM)
+    return _reduce_number(comm, x @ y, MPI.SUM)
 
 
 def offsets_of(counts: Any) -> np.ndarray:
@@ -98,6 +98,11 @@ def distinct(*arrays: np.ndarray) -> np.ndarray:
     """The integers in some arrays, ascending. ``np.unique`` hashes them, which is far slower."""
     ascending = np.sort(np.concatenate(arrays))
     return ascending[np.concatenate([[True], ascending[1:] != ascending[:-1]])[: len(ascending)]]
+
+
+def distinct_everywhere(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The integers in any rank's array, ascending, on every rank."""
+    return distinct(concatenate(comm, distinct(values)))
 
 
 def owners_of(ranges: np.ndarray, indices: Any) -> np.ndarray:

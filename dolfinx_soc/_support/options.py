@@ -7,8 +7,12 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-#: The solvers for the whole fine matrix, for the coarse one, and for a part of the domain.
-FINE, COARSE, PATCH = "soc_fine_", "soc_coarse_", "soc_patch_"
+#: Of the solver for the whole fine matrix.
+FINE = "soc_fine_"
+#: Of that for the coarse matrix.
+COARSE = "soc_coarse_"
+#: Of those for a part of the domain.
+PATCH = "soc_patch_"
 #: For PETSc objects that are ours alone.
 INTERNAL = "soc_internal_"
 

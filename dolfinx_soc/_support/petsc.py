@@ -83,16 +83,16 @@ def with_entries(
     is_kept = (rows >= 0) & (columns >= 0)
     places = rows[is_kept], columns[is_kept]
 
-    def summed(values: np.ndarray) -> sp.csr_array:
+    def sum_entries(values: np.ndarray) -> sp.csr_array:
         return sum_rows(comm, ranges, sp.coo_array((values[is_kept], places), (total, total)))
 
     def set_values(values: np.ndarray) -> None:
-        own = summed(values)
+        own = sum_entries(values)
         starts, indices = (x.astype(PETSc.IntType) for x in (own.indptr, own.indices))
         matrix.setValuesCSR(starts, indices, own.data)
         matrix.assemble()
 
-    matrix = to_petsc(comm, summed(np.ones(len(rows))), size)
+    matrix = to_petsc(comm, sum_entries(np.ones(len(rows))), size)
     return matrix, set_values
 
 
@@ -133,7 +133,7 @@ def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
         return result.copy()
 
 
-def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+def transpose_copy(matrix: PETSc.Mat) -> PETSc.Mat:
     """A new matrix. Without an argument, petsc4py would transpose in place."""
     return matrix.transpose(PETSc.Mat())
 

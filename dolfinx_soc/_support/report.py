@@ -51,7 +51,7 @@ class Report:
             logger.info(message, *args)
 
     def warning(self, message: str, *args: object) -> None:
-        """The same for what the user should see without asking."""
+        """Log on rank 0, at a level that the user sees without asking."""
         if self._is_root:
             logger.warning(message, *args)
 

@@ -26,9 +26,9 @@ has_blocks = pytest.mark.skipif(
 @pytest.fixture
 def compressions(monkeypatch):
     """The calls of `compress` that `LinearProblem` has made."""
-    calls, compressed = [], soc._api.entry_points.compressed
+    calls, compressed = [], soc._api.entry_points.build_model
     monkeypatch.setattr(
-        soc._api.entry_points, "compressed", lambda *a: calls.append(a) or compressed(*a)
+        soc._api.entry_points, "build_model", lambda *a: calls.append(a) or compressed(*a)
     )
     return calls
 

@@ -45,7 +45,7 @@ def between(kernel, x, y):
 
 def covariance_of(field):
     """That of the samples, exactly: each is linear in its noise."""
-    sampler = field._sampler
+    sampler = field._vecchia_factor
     root = sampler(np.eye(sampler.size))
     V = sampler._places.function(0).function_space
     root = np.concatenate(comm.allgather(root[: V.dofmap.index_map.size_local]))

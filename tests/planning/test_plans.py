@@ -8,7 +8,7 @@ import pytest
 from dolfinx import fem, mesh
 
 import dolfinx_soc as soc
-from dolfinx_soc._errors import correction
+from dolfinx_soc._errors import solutions
 from dolfinx_soc._model import GalerkinModel
 
 import common
@@ -127,9 +127,9 @@ def test_the_bounds_enclose_the_error_and_close_in(kind, contrast):
 
 
 def test_a_load_that_the_basis_just_misses_stops_at_one_percent(monkeypatch):
-    steps, iterate = [], correction.converge
+    steps, iterate = [], solutions.converge
     monkeypatch.setattr(
-        correction, "converge", lambda *a: (r := iterate(*a), steps.append(r.num_steps))[0]
+        solutions, "converge", lambda *a: (r := iterate(*a), steps.append(r.num_steps))[0]
     )
     p = problem(n=60, squares=30, contrast=10)
     op = p.compress(5)

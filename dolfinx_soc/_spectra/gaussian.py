@@ -1,4 +1,4 @@
-"""Coarse coefficients of Gaussian fields."""
+"""Coarse coefficients of Gaussian fields: c = Fz for white noise z has the covariance FFᵀ = K⁻¹."""
 
 from mpi4py import MPI
 

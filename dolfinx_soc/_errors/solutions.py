@@ -1,4 +1,9 @@
-"""Solving in the basis where a cheap bound vouches for that, and on the fine mesh where not."""
+"""Solving in the basis where a cheap bound vouches for that, and on the fine mesh where not.
+
+The Galerkin solution x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb has the residual r = b - Ax, and the error ‖e‖²_A = r·A⁻¹r.
+An `Estimator` bounds that from above with no fine solve. With z = diag(A)⁻¹r, it is at least
+(r·z)² / (z·Az). Only `estimate` solves for it.
+"""
 
 import numpy as np
 
@@ -9,17 +14,20 @@ from dolfinx_soc._solvers import (
     PROMISED,
     TIME_STEP,
     Accuracy,
+    FineSolver,
     ReferenceNorms,
     Solution,
     converge,
 )
-from dolfinx_soc._support import allreduce, warn
+from dolfinx_soc._support import allreduce, dot, warn
 
 #: A load is rough if its error may be this many times what is promised. For such a load, a digit
 #: more than the promise is cheap.
 _DIGIT = 10
 #: A load that the basis just misses gets so many steps of CG without the fine solver.
 _BRIEF = 3
+#: An error this many times larger in the values than in energy shows a penalty, not a material.
+_BLIND = 300
 
 
 def solve_as_promised(
@@ -30,12 +38,12 @@ def solve_as_promised(
     guess: np.ndarray | None = None,
 ) -> np.ndarray:
     """The solution for each row of loads, within 1% or with a warning."""
-    loads = model.admitted(loads)
+    loads = model.project_onto_range(loads)
     aim = TIME_STEP if model.needs_fine_solves else PROMISED / _DIGIT
     xs = np.empty_like(loads)
     is_done = np.zeros(len(loads), dtype=bool)
     starts = None
-    if not model.needs_fine_solves and not model.lacks_lift(lifting):
+    if not model.needs_fine_solves and not model.lacks_dirichlet_corrector(lifting):
         xs = starts = model.solve(loads, lifting)
         if guess is not None:
             xs[0] = _better_start(model, xs[0], guess, loads[0] + lifting.load)
@@ -66,7 +74,7 @@ def solve_to_accuracy(
     guess: np.ndarray | None = None,
 ) -> Solution:
     """The fine solution for one load."""
-    load = model.admitted(load)
+    load = model.project_onto_range(load)
 
     def start(_: int) -> np.ndarray:
         x = model.coarse.apply(load + lifting.load)
@@ -79,7 +87,7 @@ def _better_start(
     model: GalerkinModel, plain: np.ndarray, guess: np.ndarray, load: np.ndarray
 ) -> np.ndarray:
     """Of the Galerkin solutions from nothing and from a guess, the one with less error."""
-    x = model.improved(guess, load)
+    x = model.improve(guess, load)
     gain = allreduce(model.comm, (x - plain) @ (2 * load - model.times(x + plain)))
     return x if gain > 0 else plain
 
@@ -96,7 +104,7 @@ def _finish_in_basis(
         return True
     # Layers that the user fixed are the user's choice of speed over accuracy.
     if model.may_leave_localization_error:
-        unmeasured = model.problem.unmeasured(load)
+        unmeasured = model.problem.remove_measured_part(load)
         if model.error_bounds(unmeasured, is_brief=True).lacks_at_most(allowed):
             return True
     if _jacobi_energy(model, residual) > _DIGIT**2 * allowed[0]:
@@ -117,3 +125,16 @@ def _jacobi_energy(model: GalerkinModel, residual: np.ndarray) -> float:
     z = residual / model.system.diagonal
     slope, curvature = allreduce(model.comm, np.array([residual @ z, z @ model.times(z)]))
     return slope**2 / curvature if curvature > 0 else 0.0
+
+
+def estimate(solver: FineSolver, x: np.ndarray, load: np.ndarray, lifting: Lifting) -> float:
+    """A solution's relative energy error, or that of its values where the energy is blind."""
+    system, whole = solver.system, load + lifting.load
+    residual = whole - system.times(x)
+    if system.null_space:
+        residual = system.null_space.remove_net_force(residual)
+    error = solver.settle(residual)
+    norms = ReferenceNorms(system, x + error, whole, lifting)
+    in_energy = abs(dot(system.comm, error, residual)) ** 0.5 / norms.energy
+    in_values = dot(system.comm, error, error) ** 0.5 / norms.size
+    return in_values if in_values > _BLIND * in_energy else in_energy
