@@ -9,7 +9,10 @@ with = python=$$(scripts/find-python $(1)) && export PYTHONPATH="$(CURDIR)$${PYT
 .PHONY: demo test test-rest lint benchmark docs clean
 
 demo:
-	@$(call with,plot) scripts/launch "$$python" $(RANKS) demos/quickstart.py $(ARGUMENTS)
+	@$(call with,plot) for demo in quickstart monte_carlo; do \
+		echo "== demos/$$demo.py"; \
+		scripts/launch "$$python" $(RANKS) demos/$$demo.py $(ARGUMENTS) || exit; \
+	done
 
 test:
 	@$(call with,test) for ranks in $(TEST_RANKS); do \

@@ -1,11 +1,36 @@
 """Sparse operator compression for DOLFINx.
 
-::
+The public names are those in `__all__`, and `dolfinx_soc.plot`. Every call is collective, unless it
+says otherwise.
 
-    op = soc.compress(a, bcs=bcs)  # once
-    u = op.solve(L)                # for each load
+All examples start from this one. It solves -Δu = 1 in the unit square, with u = 0 on the left side,
+so that u = x - x²/2.
 
-Every call is collective. The public names are those in `__all__`, and `dolfinx_soc.plot`.
+    >>> from mpi4py import MPI
+    >>> import numpy as np
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> import dolfinx_soc as soc
+    >>> domain = mesh.create_unit_square(MPI.COMM_WORLD, 32, 32)
+    >>> V = fem.functionspace(domain, ("Lagrange", 1))
+    >>> w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    >>> k = fem.Constant(domain, 1.0)
+    >>> a = k * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
+    >>> L = v * ufl.dx
+    >>> left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    >>> bcs = [fem.dirichletbc(0.0, left, V)]
+    >>> probe = soc.point_load(V, (1.0, 0.5))
+    >>> def at_probe(u):
+    ...     return round(probe.dot(u.x.petsc_vec), 2)
+    >>> op = soc.compress(a, bcs=bcs)
+    >>> at_probe(op.solve(L))
+    0.5
+
+They also use a reduced model of that operator, a parametric model for any k, and a random field.
+
+    >>> reduced = op.reduced_model(inputs=[L], outputs=[probe])
+    >>> model = soc.parametric(a, [soc.Parameter(k, 0.1, 10)], L, [probe], bcs=bcs)
+    >>> field = soc.compress_kernel(soc.matern(nu=1.5, length=0.5), V)
 """
 
 from importlib.util import find_spec as _find_spec

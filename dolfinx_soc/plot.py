@@ -38,10 +38,16 @@ _LOG_RANGE = 1e-12
 
 @collective_on("partition")
 def partition(partition: Partition, ax: Axes | None = None) -> Axes | None:
-    """Draw the coarse cells, coloured by number."""
+    """Draw the coarse cells, coloured by number.
+
+    Example:
+        >>> from dolfinx_soc import plot
+        >>> ax = plot.partition(op.partition)
+    """
     with agreed(check.communicator(partition)):
         check.instance("partition", partition, Partition, "a partition")
-    mesh, labels = partition.mesh, partition.labels
+    mesh = partition.mesh
+    labels = partition.labels
     corners = basix.geometry(mesh.basix_cell())
     ax = _draw(mesh, corners, np.outer(labels, np.ones(len(corners))), ax, "coarse cell", "turbo")
     if mesh.topology.dim == 2:
@@ -72,6 +78,10 @@ def solution(
         ax: Where to draw. By default, in a new figure.
         log: Draw the magnitude on a logarithmic scale.
         label: For the colour bar, or the vertical axis in 1D.
+
+    Example:
+        >>> from dolfinx_soc import plot
+        >>> ax = plot.solution(op.solve(L), label="temperature")
     """
     with agreed(check.communicator(u)):
         check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
@@ -80,7 +90,12 @@ def solution(
 
 @collective_on("u")
 def error(u: fem.Function, reference: fem.Function, ax: Axes | None = None) -> Axes | None:
-    """Draw the difference of two functions of one space."""
+    """Draw the difference of two functions of one space.
+
+    Example:
+        >>> from dolfinx_soc import plot
+        >>> ax = plot.error(op.solve(probe, correct=False), op.solve(probe, rtol=1e-8))
+    """
     with agreed(check.communicator(u)):
         check.instance("u", u, fem.Function, "a dolfinx.fem.Function")
         check.instance("reference", reference, fem.Function, "a dolfinx.fem.Function")
@@ -96,7 +111,12 @@ def error(u: fem.Function, reference: fem.Function, ax: Axes | None = None) -> A
 def basis_function(
     op: CompressedBase, index: int, ax: Axes | None = None, *, log: bool = False
 ) -> Axes | None:
-    """Draw one basis function, or with `log` its magnitude."""
+    """Draw one basis function, or with `log` its magnitude.
+
+    Example:
+        >>> from dolfinx_soc import plot
+        >>> ax = plot.basis_function(op, 3, log=True)
+    """
     psi = op.basis_function(index)
     colours = "magma" if log or psi.ufl_shape else "RdBu_r"
     return _draw(op.partition.mesh, *_tabulate(psi), ax, "|ψ|" if log else "ψ", colours, log)
@@ -106,8 +126,15 @@ def basis_function(
 def decay(
     op: CompressedBase, index: int, ax: Axes | None = None, *, label: str | None = None
 ) -> Axes | None:
-    """Draw a basis function's largest magnitude in each layer around its cell. Any dimension."""
-    psi, V, labels = op.basis_function(index), op.function_space, op.partition.labels
+    """Draw a basis function's largest magnitude in each layer around its cell. Any dimension.
+
+    Example:
+        >>> from dolfinx_soc import plot
+        >>> ax = plot.decay(op, 3)
+    """
+    psi = op.basis_function(index)
+    V = op.function_space
+    labels = op.partition.labels
     magnitudes = np.abs(psi.x.array).reshape(-1, V.dofmap.index_map_bs).max(axis=1)
     distances = layers_around(op, index)[labels]
     in_patch = distances >= 0
@@ -118,7 +145,8 @@ def decay(
     with agreed(V.mesh.comm):
         if gathered is None:
             return None
-        largest, ax = np.trim_zeros(np.max(gathered, axis=0), "b"), _axes(ax)
+        largest = np.trim_zeros(np.max(gathered, axis=0), "b")
+        ax = _axes(ax)
         ax.semilogy(largest / largest.max(), "o-", label=label)
         ax.set(xlabel="layer", ylabel="largest |ψ|, relative")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -134,7 +162,8 @@ def _tabulate(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
     V = u.function_space
     if V.ufl_element().is_mixed:
         raise ValueError("A mixed function cannot be drawn. Draw a part, as u.sub(0).collapse().")
-    steps, cells = min(max(elements.degree(V), 1), 4), np.arange(geometry.num_owned_cells(V.mesh))
+    steps = min(max(elements.degree(V), 1), 4)
+    cells = np.arange(geometry.num_owned_cells(V.mesh))
     points = basix.create_lattice(V.mesh.basix_cell(), steps, basix.LatticeType.equispaced, True)
     nodal = u.x.array.reshape(-1, V.dofmap.index_map_bs)
     nodal = nodal[V.dofmap.list[cells]] * elements.signs(V, cells)[:, :, None]
@@ -151,7 +180,8 @@ def _draw(
     colours: str,
     log: bool = False,
 ) -> Axes | None:
-    dim, (lower, upper) = mesh.topology.dim, geometry.bounding_box(mesh)
+    dim = mesh.topology.dim
+    lower, upper = geometry.bounding_box(mesh)
     if dim == 3 or ((upper - lower)[dim:] > 1e-10 * (upper - lower).max()).any():
         raise ValueError(
             "Only meshes on the x axis or in the x-y plane can be drawn. Write the function, or "
@@ -177,7 +207,8 @@ def _paint(
     colours: str,
     log: bool,
 ) -> Axes:
-    dim, (lower, upper) = len(x), box
+    dim = len(x)
+    lower, upper = box
     if log:
         values = np.abs(values)
         largest = values.max() or 1.0

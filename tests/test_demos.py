@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: For each demo, a figure that it prints, and the range in which that must be.
 DEMOS = {
     "quickstart": (r"energy error +(\S+)", 0, 1e-2),
+    "monte_carlo": (r"largest error of \d+ draws (\S+)%", 0, 0.5),
     "calibration": (r"misfit of a parameter (\S+)%", 0, 2),
     "inversion": (r"soft inclusion (\S+),", 0.05, 0.2),
     "tomography": (r"error of a zone (\S+)%", 0, 10),
@@ -97,6 +98,9 @@ def test_documentation(page, tmp_path):
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, flags=re.M | re.S)
     assert {language for language, _ in blocks} <= {"python", "sh"}
     if code := "\n".join(body for language, body in blocks if language == "python"):
+        if "guide.md#the-example" in text:
+            guide = (ROOT / "docs" / "guide.md").read_text()
+            code = re.search(r"```python\n(.*?)```", guide, flags=re.S)[1] + code
         (tmp_path / "page.py").write_text(code)
         assert "Warning" not in run("page.py", ranks=2, cwd=tmp_path)
     for commands in (body for language, body in blocks if language == "sh"):

@@ -68,7 +68,9 @@ class CompressedBase(ABC):
     """The base of `CompressedOperator` and `CompressedKernel`. Every call is collective."""
 
     def __init__(self, unknowns: Unknowns, report: Report):
-        self._unknowns, self._report, self._comm = unknowns, report, unknowns.comm
+        self._unknowns = unknowns
+        self._report = report
+        self._comm = unknowns.comm
         self._cache: dict[str, Any] = {}
 
     @property
@@ -155,17 +157,26 @@ class CompressedBase(ABC):
         Args:
             b: A vector laid out as DOLFINx's, or a dense matrix with one in each column.
             x: The same kind of object. A ghosted vector's ghosts are updated.
+
+        Example:
+            >>> u = fem.Function(V)
+            >>> op.apply(soc.point_load(V, (0.5, 0.5)), u.x.petsc_vec)
+            >>> round(at_probe(u), 1)
+            0.5
         """
         unknowns = self._unknowns
         with agreed(self._comm):
-            loads, results = _columns(unknowns, "b", b, True), _columns(unknowns, "x", x, False)
+            loads = _columns(unknowns, "b", b, True)
+            results = _columns(unknowns, "x", x, False)
             if len(loads) != len(results):
                 raise ValueError("`b` and `x` must have the same number of columns.")
         # Where no value changes rank, the passes read and write the user's arrays directly.
         positions = unknowns.dofs if loads.flags.contiguous and results.flags.contiguous else None
-        positions = None if (null := self._null_space) else positions
+        null = self._null_space
+        positions = None if null else positions
         for start in range(0, len(loads), BATCH):
-            source, target = loads[start : start + BATCH], results[start : start + BATCH]
+            source = loads[start : start + BATCH]
+            target = results[start : start + BATCH]
             work = source if positions is not None else unknowns.restrict(source)
             coarse = self._blocks.project(null.remove_net_force(work) if null else work, positions)
             require_finite_load(unknowns, coarse)
@@ -183,8 +194,15 @@ class CompressedBase(ABC):
 
         Args:
             form: Any form on the operator's space, or a vector assembled from a linear one.
+
+        Example:
+            >>> op.reduce(a).getSize() == (op.rank, op.rank)
+            True
+            >>> op.reduce(L).getSize() == op.rank
+            True
         """
-        unknowns, blocks = self._unknowns, self._blocks
+        unknowns = self._unknowns
+        blocks = self._blocks
         is_bilinear = isinstance(form, ufl.Form | fem.Form) and num_arguments(form) == 2
         require_same(self._comm, form=is_bilinear)
         if not is_bilinear:
@@ -204,6 +222,10 @@ class CompressedBase(ABC):
 
         Args:
             coefficients: A vector laid out as those from `reduce`, or all `rank` numbers.
+
+        Example:
+            >>> at_probe(op.expand(np.zeros(op.rank)))
+            0.0
         """
         start, end = self._blocks.ranges[self._comm.rank : self._comm.rank + 2]
         with agreed(self._comm):
@@ -220,8 +242,8 @@ class CompressedBase(ABC):
                 values = values[start:end]
             if values.shape != (end - start,):
                 raise ValueError(
-                    f"The coefficients have the wrong size, {values.shape}. Pass {self._basis_size} "
-                    "numbers, or a vector laid out as those from `reduce`."
+                    f"The coefficients have the wrong size, {values.shape}. Pass "
+                    f"{self._basis_size} numbers, or a vector laid out as those from `reduce`."
                 )
             if not np.isfinite(values).all():
                 raise ValueError("The coefficients are not finite. Look for NaN or inf in them.")
@@ -229,7 +251,12 @@ class CompressedBase(ABC):
 
     @collective_method
     def basis_function(self, index: int) -> fem.Function:
-        """One column of Ψ, which DOLFINx's writers take. Columns go coarse cell by coarse cell."""
+        """One column of Ψ, which DOLFINx's writers take. Columns go coarse cell by coarse cell.
+
+        Example:
+            >>> op.basis_function(3).name
+            'psi_3'
+        """
         with agreed(self._comm):
             size = self._basis_size
             if check.integer("index", index, 0) >= size:
@@ -300,7 +327,8 @@ class CompressedBase(ABC):
 
     def __repr__(self) -> str:
         # No communication: a repr is often printed on one rank.
-        low, high = self.layers.min(), self.layers.max()
+        low = self.layers.min()
+        high = self.layers.max()
         megabytes = float(f"{self._blocks.total_bytes / 1e6:.3g}")
         seconds = ", ".join(f"{name} {time:.2f} s" for name, time in self._report.seconds.items())
         return (

@@ -88,11 +88,17 @@ class CompressedKernel(CompressedBase):
         self._traits = traits
         self._nodes = elements.owned_nodes(self.function_space).copy()
         self._larger = larger
-        self._matrix, self._mass, self._has_warned = ideal.matrix, ideal.mass, False
-        self._rows, self._largest = ideal.measurements, ideal.spectrum[-1]
-        self._functions, self._gram, self._layers = basis.blocks, basis.gram, basis.layers
+        self._matrix = ideal.matrix
+        self._mass = ideal.mass
+        self._has_warned = False
+        self._rows = ideal.measurements
+        self._largest = ideal.spectrum[-1]
+        self._functions = basis.blocks
+        self._gram = basis.gram
+        self._layers = basis.layers
         # The covariance is ΨFFᵀΨᵀ.
-        self._factor, self._owned = basis.project(ideal.inverse_root), basis.owned
+        self._factor = basis.project(ideal.inverse_root)
+        self._owned = basis.owned
         self.captured_variance = captured_variance(ideal, basis.blocks, self._factor)
 
     @property
@@ -115,12 +121,23 @@ class CompressedKernel(CompressedBase):
         return self._blocks.combine(self._coarse_solve(self._blocks.project(load)))
 
     def solve(self, L: Load) -> fem.Function:
-        """Apply the compressed covariance to a load."""
+        """Apply the compressed covariance to a load.
+
+        Example:
+            >>> round(at_probe(field.solve(probe)), 1)  # the variance at the probe
+            1.0
+        """
         return self.solve_many([L])[0]
 
     @collective_method
     def solve_many(self, loads: Loads) -> list[fem.Function]:
-        """Apply the compressed covariance to many loads."""
+        """Apply the compressed covariance to many loads.
+
+        Example:
+            >>> points = soc.point_loads(V, [(1.0, 0.5), (0.5, 0.5)])
+            >>> [round(at_probe(u), 1) for u in field.solve_many(points)]
+            [1.0, 0.5]
+        """
         batches = self._assemble_loads(loads)
         return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]
 
@@ -129,6 +146,10 @@ class CompressedKernel(CompressedBase):
         """The distance from L² to L² between the kernel's operator and the compressed one.
 
         This is a diagnostic: it applies the fine kernel matrix some dozens of times.
+
+        Example:
+            >>> field.error() < 0.01
+            True
         """
 
         def apply_difference(load: np.ndarray) -> np.ndarray:
@@ -147,6 +168,11 @@ class CompressedKernel(CompressedBase):
         The functions are the principal components, orthonormal in L². Their variances are the
         reciprocals of the eigenvalues. Where the default basis is too small for them, they come
         from a larger one.
+
+        Example:
+            >>> values, components = field.eigenpairs(10)
+            >>> bool(0.9 < (1 / values).sum() < 1)  # their share of the variance
+            True
         """
         n = self._check_eigenpair_count(n)
         if _PER_COMPONENT * n > self._basis_size and (larger := self._larger()):
@@ -176,6 +202,12 @@ class CompressedKernel(CompressedBase):
         Warns:
             AccuracyWarning: Once, if the covariance is off by 5% of the variance; or for the basis
                 alone, if `captured_variance` is below 0.9.
+
+        Example:
+            >>> rng = np.random.default_rng(0)
+            >>> values = [at_probe(field.sample(rng)) for _ in range(200)]
+            >>> bool(0.7 < np.var(values) < 1.3)
+            True
         """
         with agreed(self._comm):
             subgrid = check.flag("subgrid", subgrid)
@@ -213,6 +245,11 @@ class CompressedKernel(CompressedBase):
         Raises:
             ValueError: For a point outside the mesh, a value that is not finite, or two exact
                 values that differ at one place. Each is named by its row, counted from 0.
+
+        Example:
+            >>> given = field.condition([(1.0, 0.5)], [2.0])
+            >>> at_probe(given.mean), at_probe(given.variance)
+            (2.0, 0.0)
         """
         mesh = self.function_space.mesh
         rows, values, noise = check_measurements(mesh, points, values, noise, mean)
@@ -267,6 +304,12 @@ def compress_kernel(
         localization: "super" predicts the field on each coarse cell from the measurements in
             its patch. "energy" cuts off the functions of Hou and Zhang, and needs more layers.
         jit_options: As for ``fem.form``.
+
+    Example:
+        >>> def gaussian(x, y):
+        ...     return np.exp(-((x - y) ** 2).sum(axis=0))
+        >>> soc.compress_kernel(gaussian, V).captured_variance > 0.99
+        True
     """
     compiler = Compiler(jit_options=jit_options)
     comm = check.communicator(V, partition)
@@ -321,9 +364,11 @@ def _compress(
     partition: Partition,
     larger: _Larger = lambda: None,
 ) -> CompressedKernel:
-    comm, report = V.mesh.comm, Report(V.mesh.comm)
+    comm = V.mesh.comm
+    report = Report(V.mesh.comm)
     unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), compiler)
-    require_room(unknowns, polynomials := Polynomials(degree))
+    polynomials = Polynomials(degree)
+    require_room(unknowns, polynomials)
     basis_size = len(partition) * polynomials.count(unknowns)
     nodes = V.dofmap.index_map.size_global / comm.size
     cure = "Use fewer coarse cells, a lower `degree` or a coarser mesh"
@@ -346,10 +391,8 @@ def _localize(
     first, visible = (
         (1, _LOSS_ON_A_LINE) if ideal.unknowns.V.mesh.topology.dim == 1 else (2, visible)
     )
-    basis, limit = (
-        KernelBasis(ideal, first if layers is None else layers, localization),
-        POOR * largest,
-    )
+    basis = KernelBasis(ideal, first if layers is None else layers, localization)
+    limit = POOR * largest
     if layers is None:
         target = tol * largest if tol else max(0.4 * smallest, visible * largest)
         while basis.error > target and not basis.is_global:

@@ -99,6 +99,7 @@ class CompressedOperator(CompressedBase):
             L: A linear form, UFL or compiled, a `point_load`, or a vector of PETSc or DOLFINx that
                 was assembled from a form, with ghost contributions added and no conditions applied.
             rtol: If given, iterate to the fine solution, until the relative error is about this.
+                Stresses need it, and so do finite differences of solutions.
             max_iterations: The most CG steps to take.
             correct: Add what the basis cannot resolve of the load, so that the energy error is
                 at most 1%; with fixed `layers`, their localization error may be left too.
@@ -116,6 +117,12 @@ class CompressedOperator(CompressedBase):
 
         Warns:
             AccuracyWarning: If the error may be above 1%.
+
+        Example:
+            >>> at_probe(op.solve(L))
+            0.5
+            >>> op.estimate(op.solve(probe, rtol=1e-8), probe) < 1e-8
+            True
         """
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
@@ -129,7 +136,8 @@ class CompressedOperator(CompressedBase):
             start = self._unknowns.pick(start)
         self.iterations = 0
         dirichlet = self._model.fine.dirichlet_values()
-        model, load = self._static, assemble_load(self._unknowns, L, dirichlet)
+        model = self._static
+        load = assemble_load(self._unknowns, L, dirichlet)
         lifting = model.fine.lifting(dirichlet)
         if rtol is not None:
             accuracy = Accuracy(rtol, rtol, max_iterations)
@@ -149,11 +157,16 @@ class CompressedOperator(CompressedBase):
         Args:
             loads: A list of loads, or a matrix with one in each column, or a list with both.
             correct: As for `solve`.
+
+        Example:
+            >>> [at_probe(u) for u in op.solve_many([L, 2 * L])]
+            [0.5, 1.0]
         """
         with agreed(self._comm):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
-        model, dirichlet = self._static, self._model.fine.dirichlet_values()
+        model = self._static
+        dirichlet = self._model.fine.dirichlet_values()
         lifting = model.fine.lifting(dirichlet)
         return [
             self._unknowns.function(x, dirichlet)
@@ -176,8 +189,13 @@ class CompressedOperator(CompressedBase):
         Args:
             u: Any function with the right Dirichlet values, such as the result of `solve`.
             L: Its load.
+
+        Example:
+            >>> op.estimate(op.solve(L), L) < 0.01
+            True
         """
-        model, unknowns = self._static, self._unknowns
+        model = self._static
+        unknowns = self._unknowns
         dirichlet = self._model.fine.dirichlet_values()
         with agreed(self._comm):
             values = values_of(unknowns, u, "u")
@@ -204,6 +222,18 @@ class CompressedOperator(CompressedBase):
                 "preonly", which would stop after one application, becomes "cg" with rtol 1e-10.
                 Newton's method takes CG too. Both fall back on the solver that they had wherever
                 a matrix is indefinite or not symmetric, and log that.
+
+        Example:
+            >>> from petsc4py import PETSc
+            >>> from dolfinx.fem.petsc import assemble_matrix
+            >>> A = assemble_matrix(fem.form(a), bcs=bcs)
+            >>> A.assemble()
+            >>> ksp = PETSc.KSP().create(domain.comm)
+            >>> ksp.setOperators(A)
+            >>> op.precondition(ksp)
+            >>> ksp.solve(probe, A.createVecRight())
+            >>> 0 < ksp.getIterationNumber() < 20
+            True
         """
         solver = getattr(solver, "solver", solver)
         ksp = solver.getKSP() if isinstance(solver, PETSc.SNES) else solver
@@ -227,6 +257,10 @@ class CompressedOperator(CompressedBase):
         Its square root is the largest energy error over loads of unit norm. This is a
         diagnostic: it takes many fine solves. Its reciprocal is the lowest eigenvalue among the
         functions that the basis misses. A shift comes off that, and if nothing is left it is inf.
+
+        Example:
+            >>> 0.1 < op.error() * (np.pi * 8) ** 2 < 2  # for 8 by 8 coarse cells
+            True
         """
         model = self._model
         model.fine.require_true_mass("`error`")
@@ -252,6 +286,11 @@ class CompressedOperator(CompressedBase):
 
         Warns:
             AccuracyWarning: If a value may still be off: without `correct`, or if iterating fails.
+
+        Example:
+            >>> values, modes = op.eigenpairs(2)
+            >>> (values / np.pi**2).round(2)
+            array([0.25, 1.25])
         """
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
@@ -261,7 +300,8 @@ class CompressedOperator(CompressedBase):
         if n > self._basis_size / _FUNCTIONS_PER_MODE and (finer := self._finer()):
             return finer.eigenpairs(n, rtol=rtol, correct=correct)
         self._require_room_for_eigenpairs(n)
-        model, warning = self._model, None
+        model = self._model
+        warning = None
         mass = model.fine.mass_matrix
         values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
         functions = self._blocks.combine(coefficients)
@@ -294,6 +334,10 @@ class CompressedOperator(CompressedBase):
             inputs: Loads, or matrices with one in each column. Each is multiplied by a signal. So
                 are the present values of a `DirichletBC`, which must be one of the operator's.
             outputs: Linear forms, vectors or matrices. A `point_load` probes a value.
+
+        Example:
+            >>> op.reduced_model(inputs=[L, probe], outputs=[probe]).D.shape
+            (1, 2)
         """
         with agreed(self._comm):
             lists = check.loads("inputs", inputs), check.loads("outputs", outputs)
@@ -307,10 +351,15 @@ class CompressedOperator(CompressedBase):
 
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
+
+        Example:
+            >>> at_probe(op.sample(7)) == at_probe(op.sample(np.random.default_rng(7)))
+            True
         """
         noise = gaussian.white_noise(self._comm, rng, self._basis_size)
         root = self._get_or_build("root", lambda: gaussian.InverseRoot(self._static.coarse))
-        x, null = self._blocks.combine(root(noise)), self._null_space
+        x = self._blocks.combine(root(noise))
+        null = self._null_space
         return self._unknowns.function(null.remove_motion(x) if null else x)
 
     @collective_method
@@ -323,6 +372,13 @@ class CompressedOperator(CompressedBase):
 
         Returns:
             The number of patches rebuilt.
+
+        Example:
+            >>> k.value = 2.0
+            >>> op.update() == len(op.partition)
+            True
+            >>> at_probe(op.solve(L))
+            0.25
         """
         self._model, count = update_model(self._model)
         self._unknowns = self._model.unknowns
@@ -335,6 +391,11 @@ class CompressedOperator(CompressedBase):
         """Write the operator to one file, which `load` reads on any number of ranks.
 
         An earlier file at `path` is replaced only once the new one is complete.
+
+        Example:
+            >>> op.save("square.soc")
+            >>> soc.load("square.soc", a, bcs).rank == op.rank
+            True
         """
         with self._report.phase("save"):
             save_model(self._model, path)

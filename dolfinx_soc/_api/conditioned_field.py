@@ -66,6 +66,10 @@ class ConditionedField:
 
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
+
+        Example:
+            >>> at_probe(field.condition([(1.0, 0.5)], [2.0]).sample())
+            2.0
         """
         noise = gaussian.white_noise(self._places.comm, rng, self._kriging.x.shape[1])
         return self._places.function(self._mean + self._vecchia_factor(noise))
@@ -86,7 +90,8 @@ def check_measurements(
                 f"`condition` takes up to {_MOST_POINTS} points, not {len(x)}. Average those that "
                 "are near each other."
             )
-        y, errors = check.numbers("values", values), check.numbers("noise", noise)
+        y = check.numbers("values", values)
+        errors = check.numbers("noise", noise)
         if y.shape != (len(x),) or errors.shape not in ((), (len(x),)):
             raise ValueError(
                 f"For {len(x)} points, `values` has the shape {y.shape} and `noise` "

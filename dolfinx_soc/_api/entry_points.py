@@ -79,13 +79,19 @@ def compress(
 
     Warns:
         AccuracyWarning: If the basis is poor.
+
+    Example:
+        >>> op = soc.compress(a, soc.partition_box(domain, (4, 4)), bcs=bcs)
+        >>> op.rank, at_probe(op.solve(L))
+        (16, 0.5)
     """
     comm = check.communicator(a, partition)
     with agreed(comm):
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
         forms = check_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
-        forms, axes = forms._replace(shift=_shift(shift)), check_periodic(a, periodic, V)
+        forms = forms._replace(shift=_shift(shift))
+        axes = check_periodic(a, periodic, V)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
         degree = None if degree is None else check.integer("degree", degree, 0)
@@ -109,7 +115,8 @@ def compress(
         with report.phase("partition"):
             may_sample = layers is None and can_be_sampled(a, method)
             usual, most = default_counts(V, inspection.operator_order(a), may_sample)
-            partition, finest = even_partition(V.mesh, usual), most if most > usual else None
+            partition = even_partition(V.mesh, usual)
+            finest = most if most > usual else None
     with report.phase("assemble"):
         fine = FineProblem(forms, partition, axes)
         fine.require_definite()
@@ -155,6 +162,11 @@ def load(
     Raises:
         ValueError: If the file is damaged or too new, or if the mesh, the space, the
             conditions or the matrix is not the one that was saved.
+
+    Example:
+        >>> op.save("square.soc")
+        >>> at_probe(soc.load("square.soc", a, bcs).solve(L))
+        0.5
     """
     comm = check.communicator(a)
     with agreed(comm):

@@ -32,7 +32,8 @@ def check_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: Any 
 
 def check_periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic:
     """The axes or the lattice vectors."""
-    dim, wanted = V.mesh.geometry.dim, "a tuple of axes, such as (0, 1), or lattice vectors in rows"
+    dim = V.mesh.geometry.dim
+    wanted = "a tuple of axes, such as (0, 1), or lattice vectors in rows"
     check.instance("periodic", periodic, (tuple, list, range, np.ndarray), wanted)
     if np.ndim(periodic if isinstance(periodic, np.ndarray) else ()) == 0:
         raise TypeError(f"`periodic` must be {wanted}, not one number.")

@@ -62,6 +62,11 @@ class LinearProblem(fem_petsc.LinearProblem):
         kind: As for DOLFINx's class.
         entity_maps: As for DOLFINx's class.
         **options: Any other argument of `compress`.
+
+    Example:
+        >>> problem = soc.LinearProblem(a, L, bcs=bcs)
+        >>> at_probe(problem.solve())
+        0.5
     """
 
     @collective_on("a", "u")
@@ -158,6 +163,13 @@ class LinearProblem(fem_petsc.LinearProblem):
 
         Raises:
             RuntimeError: If the solver fails, or there is no solution.
+
+        Example:
+            >>> problem = soc.LinearProblem(a, L, bcs=bcs)
+            >>> for k.value in (1.0, 2.0):
+            ...     print(at_probe(problem.solve()))
+            0.5
+            0.25
         """
         if self._repeated is None:
             super().solve()
@@ -199,7 +211,8 @@ class LinearProblem(fem_petsc.LinearProblem):
             Report(self._system.comm).info("the form is not definite, so `petsc_options` solve it")
         repeated.release()
         # A direct solver is as good as ours, so ever fewer attempts are wasted on such forms.
-        self._skipped, self._to_skip = 0, 2 * self._to_skip + 1 if self._is_direct() else 0
+        self._skipped = 0
+        self._to_skip = 2 * self._to_skip + 1 if self._is_direct() else 0
         return None
 
     def _solve_with_options(self) -> None:

@@ -71,7 +71,8 @@ def matrices(public: Mapping[str, Any], size: int, ports: tuple[int, int] | None
             "`B` and `C` have other numbers of inputs and outputs than `D` or the Dirichlet values "
             "are for. Make a new model with those."
         )
-    M.sum_duplicates(), K.sum_duplicates()
+    M.sum_duplicates()
+    K.sum_duplicates()
     return Matrices(M, K, B, C, D if D.any() else np.zeros(shape))
 
 

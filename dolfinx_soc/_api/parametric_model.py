@@ -85,18 +85,17 @@ def parametric(
         AccuracyWarning: If `tol` is not reached.
 
     Example:
-        >>> k = fem.Constant(domain, 1.0)
-        >>> form = k * ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx + w * v * ufl.dx
-        >>> model = soc.parametric(form, [soc.Parameter(k, 0.1, 10)], v * ufl.dx, [v * ufl.dx])
-        >>> model([2.0]).round(6)
-        array([1.])
+        >>> model = soc.parametric(a, [soc.Parameter(k, 0.1, 10)], L, [probe], bcs=bcs)
+        >>> model([2.0]).round(2)  # 1 / 2k
+        array([0.25])
     """
     comm = check.communicator(a, partition)
     with agreed(comm):
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
         forms = check_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
-        axes, tol = check_periodic(a, periodic, V), check.tolerance("tol", tol)
+        axes = check_periodic(a, periodic, V)
+        tol = check.tolerance("tol", tol)
         dt = None if dt is None else check.positive("dt", dt)
         if mass is not None and dt is None:
             raise ValueError("`mass` is for a model in time. Pass its shortest step as `dt` too.")
@@ -116,7 +115,8 @@ def parametric(
         outputs=[type(load).__name__ for load in ports[1]],
     )
     compile_once(comm, jit_options)
-    coefficients, report = Coefficients(V.mesh, parameters), Report(comm)
+    coefficients = Coefficients(V.mesh, parameters)
+    report = Report(comm)
     trained, fields = build(forms, coefficients, ports, partition, axes, tol, dt, report)
     stored = Stored(trained.space.projected, trained.error, not is_bare, trained.time_scales)
     model = ParametricModel(stored, trained.solver, fields)
@@ -169,19 +169,34 @@ class ParametricModel:
 
         Warns:
             AccuracyWarning: If they are outside the bounds.
+
+        Example:
+            >>> model([[1.0], [5.0]]).round(2)
+            array([[0.5],
+                   [0.1]])
         """
         return self._solver.outputs(self._check_mu(mu), self._shape)
 
     def jacobian(self, mu: npt.ArrayLike) -> np.ndarray:
-        """The exact derivative of ``model(mu)``, with a last axis for the parameters."""
+        """The exact derivative of ``model(mu)``, with a last axis for the parameters.
+
+        Example:
+            >>> model.jacobian([1.0]).round(2)  # -1 / 2k²
+            array([[-0.5]])
+        """
         return self._solver.derivatives(self._check_mu(mu), None, self._shape)
 
     def gradient(self, mu: npt.ArrayLike, weights: npt.ArrayLike) -> np.ndarray:
         """The derivative of ``(weights * model(mu)).sum()``, for the price of one more solve.
 
         For a batch it has a row for each, and `weights` may have a leading axis too.
+
+        Example:
+            >>> model.gradient([1.0], weights=[3.0]).round(2)
+            array([-1.5])
         """
-        mu, given = self._check_mu(mu), _doubles("weights", weights)
+        mu = self._check_mu(mu)
+        given = _doubles("weights", weights)
         shape = mu.shape[:-1] + self._shape
         if given.shape != shape:
             try:
@@ -194,14 +209,24 @@ class ParametricModel:
 
     @collective_method
     def solve(self, mu: npt.ArrayLike) -> Any:
-        """A list with the field for each input, or one field for a bare load. It is collective."""
+        """A list with the field for each input, or one field for a bare load. It is collective.
+
+        Example:
+            >>> at_probe(model.solve([2.0]))
+            0.25
+        """
         fields, _, coefficients = self._solve_coefficients("solve", mu)
         functions = fields.functions(coefficients)
         return functions if self._stored.has_input_axis else functions[0]
 
     @collective_method
     def estimate(self, mu: npt.ArrayLike) -> float:
-        """The worst relative error in energy of those fields, by a fine solve. It is collective."""
+        """The worst relative error in energy of those fields, by a fine solve. It is collective.
+
+        Example:
+            >>> model.estimate([2.0]) < 0.01
+            True
+        """
         fields, mu, coefficients = self._solve_coefficients("estimate", mu)
         return fields.error(mu, coefficients)
 
@@ -211,6 +236,11 @@ class ParametricModel:
 
         The Dirichlet values count once, as its state of rest. It was tested when the model was
         built, so its runs need no communication. Only `initial` and `function` are collective.
+
+        Example:
+            >>> heat = soc.parametric(a, [soc.Parameter(k, 1, 4)], [L], [probe], bcs=bcs, dt=0.1)
+            >>> heat.at([2.0]).transient(np.ones((50, 1)), dt=0.1).outputs[-1].round(2)
+            array([0.25])
         """
         if (scales := self._stored.time_scales) is None:
             raise ValueError(
@@ -227,6 +257,10 @@ class ParametricModel:
 
         Its parameters have the names of ours. With several inputs it has one more, "inputs", which
         holds their weights in its one right-hand side.
+
+        Example:
+            >>> model.to_pymor().output(2.0).ravel().round(2)
+            array([0.25])
         """
         return stationary_model(self._stored.projected)
 
@@ -236,6 +270,11 @@ class ParametricModel:
 
         It is collective, unless the model has no mesh. An earlier file at `path` is replaced only
         once the new one is complete.
+
+        Example:
+            >>> model.save("model.soc")
+            >>> soc.load("model.soc")([2.0]).round(2)
+            array([0.25])
         """
         save_parametric(self._comm, self._stored, path)
 
@@ -243,7 +282,8 @@ class ParametricModel:
         return unpickle, flatten(self._stored)
 
     def __repr__(self) -> str:
-        projected, ranges = self._stored.projected, self._ranges
+        projected = self._stored.projected
+        ranges = self._ranges
         pairs = zip(ranges.names, ranges.sizes, strict=True)
         names = ", ".join(name if size == 1 else f"{name}[{size}]" for name, size in pairs)
         return (

@@ -58,7 +58,8 @@ class Follower:
     @collective_method
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the solver's matrix. PETSc calls this whenever that has changed."""
-        matrix, current = pc.getOperators()[1], self._current_model()
+        matrix = pc.getOperators()[1]
+        current = self._current_model()
         diagonal = petsc.diagonal(matrix)[current.unknowns.fixed]
         self._fixed_diagonal = np.where(diagonal == 0, 1, diagonal)
         if self._for_other_matrix:
@@ -155,7 +156,8 @@ class NewtonStep:
     """The context of a PETSc Python KSP: preconditioned CG, or where that fails, another solver."""
 
     def __init__(self, preconditioner: Follower, fallback: PETSc.KSP):
-        self._preconditioner, self._fallback = preconditioner, fallback
+        self._preconditioner = preconditioner
+        self._fallback = fallback
         self._comm = fallback.comm.tompi4py()
         self._cg = PETSc.KSP().create(fallback.comm)
         self._cg.setType("cg")
@@ -184,9 +186,11 @@ class NewtonStep:
 
 def put_into_ksp(ksp: PETSc.KSP, preconditioner: Follower) -> None:
     """Give a linear solver the preconditioner, and keep its present one in reserve."""
-    former_type, former = ksp.getType(), ksp.getPC()
+    former_type = ksp.getType()
+    former = ksp.getPC()
     if former.getType() == "python" and isinstance(ours := former.getPythonContext(), WithReserve):
-        former_type, former = ours.former_type, ours.former
+        former_type = ours.former_type
+        former = ours.former
     if former_type == "preonly":  # its owner expects the accuracy of a direct solve
         ksp.setTolerances(rtol=_DIRECT_RTOL)
         ksp.setErrorIfNotConverged(True)
@@ -202,7 +206,8 @@ def put_into_ksp(ksp: PETSc.KSP, preconditioner: Follower) -> None:
 
 def put_into_newton(snes: PETSc.SNES, preconditioner: Follower) -> None:
     """Give Newton's method a linear solver that keeps its present one in reserve."""
-    fallback, ksp = snes.getKSP(), PETSc.KSP().create(snes.comm)
+    fallback = snes.getKSP()
+    ksp = PETSc.KSP().create(snes.comm)
     rtol, atol, *_ = fallback.getTolerances()
     ksp.setType("python")
     ksp.setPythonContext(NewtonStep(preconditioner, fallback))
@@ -228,7 +233,8 @@ def _on_old_basis(model: GalerkinModel, full: PETSc.Mat) -> Preconditioner | Non
 
 def _differs(model: GalerkinModel, matrix: PETSc.Mat) -> bool:
     """Whether a matrix on the degrees of freedom is not the form's, beyond rounding."""
-    unknowns, root = model.unknowns, petsc.diagonal(model.fine.matrix) ** 0.5
+    unknowns = model.unknowns
+    root = petsc.diagonal(model.fine.matrix) ** 0.5
     x = np.random.default_rng(model.comm.rank).uniform(1, 2, unknowns.size) / root
     change = unknowns.restrict(petsc.multiply(matrix, unknowns.extend(x)))
     change -= petsc.multiply(model.fine.unshifted.matrix, x)

@@ -31,10 +31,16 @@ class Transient:
     """
 
     def __init__(self, outputs: np.ndarray, function: Callable[[Any], fem.Function]):
-        self.outputs, self._function = outputs, function
+        self.outputs = outputs
+        self._function = function
 
     def function(self, index: int) -> fem.Function:
-        """The field at the end of a step, Dirichlet values included. The last step is -1."""
+        """The field at the end of a step, Dirichlet values included. The last step is -1.
+
+        Example:
+            >>> at_probe(reduced.transient(np.ones((50, 1)), dt=0.1).function(-1))
+            0.5
+        """
         return self._function(index)
 
     def __repr__(self) -> str:
@@ -101,11 +107,17 @@ class ReducedModel:
 
         Warns:
             AccuracyWarning: If the run has waves, or an initial state, that the basis cannot hold.
+
+        Example:
+            >>> run = reduced.transient(np.ones((50, 1)), dt=0.1)
+            >>> run.outputs[[0, -1], 0].round(2)  # it rises as t does, and comes to rest
+            array([0.1, 0.5])
         """
         changed = self._changed_projection()
         with agreed(self._comm):
             signals = arguments.signals(signals, self._shape(changed)[1])
-            dt, rayleigh = check.positive("dt", dt), arguments.damping(order, damping)
+            dt = check.positive("dt", dt)
+            rayleigh = arguments.damping(order, damping)
             self._dynamics.require_order(order)
             fields = arguments.initial(order, initial)
         require_same(
@@ -154,6 +166,11 @@ class ReducedModel:
         Warns:
             AccuracyWarning: If a vibration is faster than the basis resolves, or is a resonance
                 that nothing damps.
+
+        Example:
+            >>> response = reduced.harmonic([0.0, 1.0])
+            >>> abs(response[:, 0, 0]).round(2)  # (1 / cos(ω) - 1) / ω²
+            array([0.5 , 0.85])
         """
         with agreed(self._comm):
             omegas = arguments.frequencies(omegas)
@@ -173,9 +190,15 @@ class ReducedModel:
 
         Each rank gets its own. It needs the extra `pymor`. Under MPI, let this call be the first
         to import pyMOR, which would otherwise take over all ranks but the first.
+
+        Example:
+            >>> system = reduced.to_pymor()
+            >>> system.dim_input, system.dim_output
+            (1, 1)
         """
         with agreed(self._comm):
-            (alpha, beta), models = arguments.damping(order, damping), pymor_models()
+            alpha, beta = arguments.damping(order, damping)
+            models = pymor_models()
             self._dynamics.require_order(order)
         _public_matrices(self)
         M, K, B, C, D = self._check_matrices()
@@ -183,13 +206,14 @@ class ReducedModel:
         if beta and len(conditions := self._dynamics.conditions):
             # A second copy of the system takes the supports, whose damper acts as β C c′ does.
             supports = B * np.isin(np.arange(B.shape[1]), conditions)
-            M, K, B = (
-                sp.block_diag([M, M]),
-                sp.block_diag([K, K]),
-                np.vstack([B - supports, supports]),
-            )
-            C, rate = np.hstack([C, C]), np.hstack([0 * C, beta * C])
-        M, K, feedthrough = sp.csc_matrix(M), sp.csc_matrix(K), D if D.any() else None
+            M = sp.block_diag([M, M])
+            K = sp.block_diag([K, K])
+            B = np.vstack([B - supports, supports])
+            rate = np.hstack([0 * C, beta * C])
+            C = np.hstack([C, C])
+        M = sp.csc_matrix(M)
+        K = sp.csc_matrix(K)
+        feedthrough = D if D.any() else None
         if order == 1:
             return models.LTIModel.from_matrices(-K, B, C, feedthrough, E=M)
         damper = alpha * M + beta * K

@@ -87,7 +87,8 @@ class RepeatedSolves:
         if self._system.version != version:
             self._extra_steps = 0
         if anywhere(self._system.comm, not are_same(bcs, self._bcs)):
-            self._operator, self._bcs = None, bcs
+            self._operator = None
+            self._bcs = bcs
 
     def operator(self) -> CompressedOperator:
         """The operator for what was last followed."""
@@ -163,11 +164,13 @@ class RepeatedSolves:
         operator = self._operator or self.operator()
         if self._operator_version == self._system.version:
             model = model_of(operator, for_solves=True)
-            fine, solver = model.fine, model.solver
+            fine = model.fine
+            solver = model.solver
         else:
             model = None
             fine, solver = self._without_basis(model_of(operator).fine)
-        unknowns, dirichlet = fine.unknowns, fine.dirichlet_values()
+        unknowns = fine.unknowns
+        dirichlet = fine.dirichlet_values()
         load = unknowns.restrict(load)
         lifting = fine.lifting(dirichlet)
         if model and self._rtol is None:

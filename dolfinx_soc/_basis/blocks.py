@@ -26,14 +26,16 @@ class Pool:
     """Few allocations for many blocks. They get huge pages, and passes are a third faster."""
 
     def __init__(self) -> None:
-        self._unused, self._total = np.empty(0), 0
+        self._unused = np.empty(0)
+        self._total = 0
 
     def empty(self, rows: int, columns: int) -> np.ndarray:
         """An array that lies in the pool."""
         size = rows * columns
         if size > len(self._unused):
             self._unused = np.empty(max(size, min(self._total, 8_000_000)))
-        place, self._unused = self._unused[:size], self._unused[size:]
+        place = self._unused[:size]
+        self._unused = self._unused[size:]
         self._total += size
         return place.reshape(rows, columns)
 
@@ -62,7 +64,9 @@ class Blocks:
     """
 
     def __init__(self, unknowns: Runs, offsets: np.ndarray, parts: Iterable[tuple[int, Block]]):
-        self.unknowns, self.offsets, self.comm = unknowns, offsets, unknowns.comm
+        self.unknowns = unknowns
+        self.offsets = offsets
+        self.comm = unknowns.comm
         self.ranges = ranges = offsets[unknowns.cell_ranges]
         self.owned = slice(*ranges[self.comm.rank : self.comm.rank + 2])
         self.num_owned = int(ranges[self.comm.rank + 1] - ranges[self.comm.rank])
@@ -87,7 +91,8 @@ class Blocks:
 
     def drain(self) -> Iterator[tuple[int, Block]]:
         """Hand over the owned blocks one by one, so that each makes room for what it becomes."""
-        blocks, self.blocks = dict(self.blocks), {}
+        blocks = dict(self.blocks)
+        self.blocks = {}
         for cell in list(blocks):
             yield cell, blocks.pop(cell)
 
@@ -95,7 +100,8 @@ class Blocks:
         """These functions without the stale ones, and the fresh ones."""
         parts = []
         for cell, (functions, values) in self.blocks.items():
-            keep, new = ~is_stale[functions], fresh.blocks[cell]
+            keep = ~is_stale[functions]
+            new = fresh.blocks[cell]
             kept = [Block(functions, values)]
             if not keep.all():
                 kept = [Block(functions[keep], values.compress(keep, axis=1))]
@@ -121,7 +127,8 @@ class Blocks:
 
     def project_here(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
         """This rank's part of Ψᵀx, with a row for each `needed` function. It sends nothing."""
-        coarse = np.zeros((len(self.needed), len(rows := np.atleast_2d(fine))))
+        rows = np.atleast_2d(fine)
+        coarse = np.zeros((len(self.needed), len(rows)))
         self._run(library()[1].project, rows, positions, coarse)
         return coarse
 
@@ -151,8 +158,10 @@ class Blocks:
 
     def multiply(self, matrix: PETSc.Mat) -> Iterator[tuple[int, Block]]:
         """BΨ, one owned coarse cell at a time. The first step communicates."""
-        unknowns, lib = self.unknowns, library()[1]
-        rows, offsets = petsc.to_scipy(matrix), unknowns.offsets
+        unknowns = self.unknowns
+        lib = library()[1]
+        rows = petsc.to_scipy(matrix)
+        offsets = unknowns.offsets
         is_remote = (rows.indices < unknowns.start) | (
             rows.indices >= unknowns.start + unknowns.size
         )
@@ -161,7 +170,8 @@ class Blocks:
             **self.blocks,
             **fetch_items(self.comm, unknowns.cell_ranges, self.blocks, remote),
         }
-        table, csr = _table(blocks, len(offsets) - 1), Csr(rows)
+        table = _table(blocks, len(offsets) - 1)
+        csr = Csr(rows)
         slot, functions = np.zeros((2, self.ranges[-1]), dtype=np.int32)
         shared = (pointer(offsets), len(offsets) - 1, table, pointer(slot), pointer(functions))
         for cell in unknowns.cells:
@@ -185,10 +195,8 @@ class Blocks:
         plan = self._plan
         positions = plan.identity if positions is None else positions
         fields = [*fine.shape, pointer(fine), pointer(positions)]
-        vectors, scratch = (
-            library()[0].new("vectors *", fields),
-            np.empty(len(fine) * plan.span),
-        )
+        vectors = library()[0].new("vectors *", fields)
+        scratch = np.empty(len(fine) * plan.span)
         loop(
             plan.table,
             len(self.blocks),
@@ -239,11 +247,10 @@ class _Plan:
         blocks = list(basis.blocks.values())
         functions = np.concatenate([np.empty(0, np.int32), *(block.functions for block in blocks)])
         needed, slots = np.unique(functions, return_inverse=True)
-        self.table, self.slots = (
-            _table(dict(enumerate(blocks)), len(blocks)),
-            slots.astype(np.int32),
-        )
-        self.route, self.needed = Exchange(basis.comm, basis.ranges, needed), needed
+        self.table = _table(dict(enumerate(blocks)), len(blocks))
+        self.slots = slots.astype(np.int32)
+        self.route = Exchange(basis.comm, basis.ranges, needed)
+        self.needed = needed
         self.identity = np.arange(basis.unknowns.size, dtype=np.int32)
         self.span = max((sum(block.values.shape) for block in blocks), default=0)
 
@@ -259,7 +266,8 @@ class _BlockSum:
     """A sparse sum of dense blocks, added up in batches so that few are held at once."""
 
     def __init__(self, shape: tuple[int, int]):
-        self._shape, self._size = shape, 0
+        self._shape = shape
+        self._size = 0
         self._batch: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._sums = [sp.csr_array(shape)]
 
@@ -290,4 +298,5 @@ class _BlockSum:
         # Adding sums of like size keeps the total cost linear, up to a logarithm.
         while len(self._sums) > 1 and self._sums[-2].nnz <= 2 * self._sums[-1].nnz:
             self._sums[-2:] = [self._sums[-2] + self._sums[-1]]
-        self._batch, self._size = [], 0
+        self._batch = []
+        self._size = 0

@@ -40,7 +40,9 @@ class CoarseSpace:
     """
 
     def __init__(self, basis: Blocks, rows: sp.csr_array):
-        self.basis, self.rows, self.comm = basis, rows, basis.comm
+        self.basis = basis
+        self.rows = rows
+        self.comm = basis.comm
         self._start = basis.ranges[self.comm.rank]
         diagonal = concatenate(self.comm, rows.diagonal(self._start))
         if not (diagonal > 0).all():
@@ -91,14 +93,16 @@ class CoarseSpace:
         """Solve with `matrix`, which is K scaled to a unit diagonal."""
         if not self._is_replicated:
             return self._solver.solve(load)
-        whole, ranges = np.empty((len(self._all_scales), *load.shape[:-1])), self.basis.ranges
+        whole = np.empty((len(self._all_scales), *load.shape[:-1]))
+        ranges = self.basis.ranges
         counts = np.diff(ranges) * (whole.size // len(whole))
         self.comm.Allgatherv(np.ascontiguousarray(load.T), [whole, counts])
         return self._solver.solve(whole.T)[..., self.basis.owned]
 
     def apply(self, load: np.ndarray) -> np.ndarray:
         """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""
-        basis, scales = self.basis, self._all_scales[:, None]
+        basis = self.basis
+        scales = self._all_scales[:, None]
         if not self._is_replicated:
             return basis.combine(self.solve(basis.project(load)))
         whole = np.zeros((len(scales), len(np.atleast_2d(load))))
@@ -119,7 +123,8 @@ class CoarseSpace:
 
 def add_transpose(basis: Blocks, rows: sp.csr_array) -> sp.csr_array:
     """This rank's rows of G + Gᵀ, from its rows of G."""
-    transposed, size = sp.csr_array(rows.T), basis.ranges[-1]
+    transposed = sp.csr_array(rows.T)
+    size = basis.ranges[-1]
     transposed.resize((size, size))
     transposed.indices += transposed.indices.dtype.type(basis.ranges[basis.comm.rank])
     return rows + add_rows(basis.comm, basis.ranges, transposed)

@@ -28,17 +28,22 @@ class Subspace(Numbering):
     """
 
     def __init__(self, unknowns: Unknowns, bases: Sequence[np.ndarray]):
-        comm, entities, pool = unknowns.comm, unknowns.entities, Pool()
+        comm = unknowns.comm
+        entities = unknowns.entities
+        pool = Pool()
         starts = offsets_of(concatenate(comm, np.array([b.shape[1] for b in bases], dtype=int)))
         parts = (
             (entity, Block(np.arange(*starts[entity : entity + 2], dtype=np.int32), pool.copy(b)))
             for entity, b in zip(entities.cells, bases, strict=True)
         )
-        self.unknowns, self.functions = unknowns, Blocks(entities, starts, parts)
+        self.unknowns = unknowns
+        self.functions = Blocks(entities, starts, parts)
         self._first_entities = np.searchsorted(entities.offsets, unknowns.offsets)
         super().__init__(comm, starts[self._first_entities], unknowns.cell_ranges)
-        self.layout, self.adjacency = unknowns.layout, unknowns.adjacency
-        self.nodes_across, self.num_fine = unknowns.nodes_across, unknowns.num_fine
+        self.layout = unknowns.layout
+        self.adjacency = unknowns.adjacency
+        self.nodes_across = unknowns.nodes_across
+        self.num_fine = unknowns.num_fine
         self.closures = {}
         for cell, (closure, sharing) in unknowns.closures.items():
             members, first = np.unique(owners_of(entities.offsets, closure), return_index=True)
@@ -58,7 +63,8 @@ class Subspace(Numbering):
 
     def project_measurements(self, measurements: Measurements) -> Measurements:
         """CP."""
-        entities, closures = self.unknowns.entities, self.unknowns.closures
+        entities = self.unknowns.entities
+        closures = self.unknowns.closures
         members = {cell: np.sort(closure.unknowns) for cell, closure in closures.items()}
         holders = {cell: np.unique(owners_of(entities.offsets, m)) for cell, m in members.items()}
         needed = np.unique(np.concatenate([np.empty(0, int), *holders.values()]))
@@ -101,7 +107,8 @@ class FactoredBlocks(Blocks):
 
     def __init__(self, subspace: Subspace, coefficients: Blocks):
         super().__init__(subspace.unknowns, coefficients.offsets, ())
-        self.subspace, self.coefficients = subspace, coefficients
+        self.subspace = subspace
+        self.coefficients = coefficients
         self.blocks = _MultipliedOut(subspace, coefficients.blocks)
         self._plan = coefficients._plan  # noqa: SLF001 (which knows the functions' route)
         self.total_bytes = subspace.functions.total_bytes + coefficients.total_bytes
@@ -148,7 +155,8 @@ class _MultipliedOut(Mapping[int, Block]):
     """The blocks of PΦ, each made when it is read."""
 
     def __init__(self, subspace: Subspace, coefficients: Mapping[int, Block]):
-        self._subspace, self._coefficients = subspace, coefficients
+        self._subspace = subspace
+        self._coefficients = coefficients
 
     def __getitem__(self, cell: int) -> Block:
         return self._subspace.extend(cell, self._coefficients[cell])

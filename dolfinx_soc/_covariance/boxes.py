@@ -33,19 +33,23 @@ class Boxes:
     """
 
     def __init__(self, traits: Traits, x: np.ndarray, offsets: np.ndarray, tolerance: float):
-        self._traits, self.tolerance, dim = traits, tolerance, len(x)
+        self._traits = traits
+        self.tolerance = tolerance
+        dim = len(x)
         along = -np.cos(np.linspace(0, np.pi, _POINTS[dim]))
         self._to_coefficients = np.linalg.inv(chebyshev.chebvander(along, len(along) - 1))
         self.width = len(along) ** dim
         self._build(x, offsets, leaf=max(int(2.5 * self.width), 64))
-        self.x, self.counts = x.take(self.order, axis=1), self.ends - self.starts
+        self.x = x.take(self.order, axis=1)
+        self.counts = self.ends - self.starts
         self.is_leaf = self.children[:, 0] < 0
         self._scaled = self.lower / traits.lengths, self.upper / traits.lengths
         self.sizes = np.linalg.norm(self._scaled[1] - self._scaled[0], axis=1)
 
         unit = (np.array(np.meshgrid(*[along] * dim, indexing="ij")).reshape(dim, 1, -1) + 1) / 2
         self.grids = self.lower.T[:, :, None] + (self.upper - self.lower).T[:, :, None] * unit
-        highest, eye = self._to_coefficients[-1:], np.eye(len(along))
+        highest = self._to_coefficients[-1:]
+        eye = np.eye(len(along))
         self._tails = np.vstack(
             [reduce(np.kron, [highest if i == j else eye for j in range(dim)]) for i in range(dim)]
         )
@@ -59,7 +63,8 @@ class Boxes:
 
     def interpolation(self, box: int, x: np.ndarray) -> np.ndarray:
         """Takes values on a box's grid to some points, as ``(grid point, point)``."""
-        lower, upper = self.lower[box, :, None], self.upper[box, :, None]
+        lower = self.lower[box, :, None]
+        upper = self.upper[box, :, None]
         t = np.clip((2 * x - lower - upper) / np.maximum(upper - lower, 1e-300), -1, 1)
         degrees = np.arange(len(self._to_coefficients))[:, None]
         factors = self._to_coefficients.T @ np.cos(degrees * np.arccos(t)[:, None])
@@ -83,30 +88,35 @@ class Boxes:
         return np.maximum(*tails) <= self.tolerance
 
     def _build(self, x: np.ndarray, offsets: np.ndarray, leaf: int) -> None:
-        cells, lengths = np.flatnonzero(np.diff(offsets)), self._traits.lengths
+        cells = np.flatnonzero(np.diff(offsets))
+        lengths = self._traits.lengths
         lows, highs = (f.reduceat(x, offsets[cells], axis=1) for f in (np.minimum, np.maximum))
         self.order = np.empty(x.shape[1], dtype=np.int64)
         # Each entry is a box's start, its parent, and either its coarse cells or its nodes.
-        waiting, rows = [(0, -1, np.arange(len(cells)), False)], []
+        waiting = [(0, -1, np.arange(len(cells)), False)]
+        rows = []
         for box, (start, parent, members, are_nodes) in enumerate(waiting):
             cell = -1
             if not are_nodes and len(members) == 1:
-                cell, are_nodes = cells[members[0]], True
+                cell = cells[members[0]]
+                are_nodes = True
                 members = np.arange(offsets[cell], offsets[cell + 1])
             if are_nodes:
-                points, weights = x.take(members, axis=1), np.ones(len(members), dtype=int)
-                lower, upper = points.min(axis=1), points.max(axis=1)
+                points = x.take(members, axis=1)
+                weights = np.ones(len(members), dtype=int)
+                lower = points.min(axis=1)
+                upper = points.max(axis=1)
             else:
-                points, weights = (lows + highs)[:, members] / 2, np.diff(offsets)[cells[members]]
-                lower, upper = lows[:, members].min(axis=1), highs[:, members].max(axis=1)
+                points = (lows + highs)[:, members] / 2
+                weights = np.diff(offsets)[cells[members]]
+                lower = lows[:, members].min(axis=1)
+                upper = highs[:, members].max(axis=1)
             children = [-1, -1]
             if are_nodes and len(members) <= leaf:
                 self.order[start : start + len(members)] = members
             else:
-                is_low, children = (
-                    _lower_half(points / lengths[:, None]),
-                    [len(waiting), len(waiting) + 1],
-                )
+                is_low = _lower_half(points / lengths[:, None])
+                children = [len(waiting), len(waiting) + 1]
                 waiting.append((start, box, members[is_low], are_nodes))
                 waiting.append((start + weights[is_low].sum(), box, members[~is_low], are_nodes))
             waiting[box] = (start, parent, members[:0].copy(), are_nodes)
@@ -118,10 +128,13 @@ class Boxes:
 
     def _resolves(self, box: int) -> bool:
         """Try it on what lies inside, since its own grid could miss a small inclusion."""
-        children, lower, upper = self.children[box], self.lower[box], self.upper[box]
+        children = self.children[box]
+        lower = self.lower[box]
+        upper = self.upper[box]
         if not self.is_leaf[box] and not self.is_smooth[children].all():
             return False
-        lengths, reach = self._traits.lengths, 2 * self.sizes[box]
+        lengths = self._traits.lengths
+        reach = 2 * self.sizes[box]
         is_low = lower + upper < self.lower[0] + self.upper[0]
         step = np.where(is_low, reach, -reach) * lengths
         distant = np.clip((lower + upper) / 2 + step, self.lower[0], self.upper[0])
@@ -137,7 +150,8 @@ class Boxes:
         )
         if values is None:
             return False
-        on_grid, exact = values[: self.width, 0], values[self.width :, 0]
+        on_grid = values[: self.width, 0]
+        exact = values[self.width :, 0]
         return (
             np.abs(on_grid @ self.interpolation(box, inside) - exact).max() <= 10 * self.tolerance
         )
@@ -145,7 +159,8 @@ class Boxes:
 
 def _lower_half(points: np.ndarray) -> np.ndarray:
     """Cut across the longest side. The odd factors keep rounding from deciding a tie."""
-    lower, sides = points.min(axis=1), np.ptp(points, axis=1)
+    lower = points.min(axis=1)
+    sides = np.ptp(points, axis=1)
     axis = np.argmax(sides * (1 - 1e-6 * np.arange(len(sides))))
     if sides[axis] == 0:
         return np.arange(points.shape[1]) < points.shape[1] // 2

@@ -30,12 +30,14 @@ _NODES = 8
 
 def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int, limit: int) -> Partition:
     """About the fewest cells that hold the variance, up to a limit on their functions."""
-    mesh, dim = V.mesh, V.mesh.topology.dim
+    mesh = V.mesh
+    dim = V.mesh.topology.dim
     nodes_per_function = 1 if elements.is_discontinuous(V) else 2**dim
     most = min(limit, V.dofmap.index_map.size_global / nodes_per_function) / per_cell
     cells, x, keys = some_nodes(V, _NODES * MOST_FUNCTIONS)
     order = np.argsort(concatenate(mesh.comm, keys))
-    x, n = concatenate(mesh.comm, x.T)[order], min(64.0, most)
+    x = concatenate(mesh.comm, x.T)[order]
+    n = min(64.0, most)
     while True:
         partition = even_partition(mesh, n, traits.lengths)
         labels = concatenate(mesh.comm, partition.labels[cells])[order]
@@ -50,11 +52,14 @@ def _losses(traits: Traits, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
     order = np.argsort(labels, kind="stable")
     cells = [x[rows] for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)]
     centres = np.array([nodes.mean(axis=0) for nodes in cells]) / traits.lengths
-    tree, variance, held = KDTree(centres), 0.0, np.zeros(2)
+    tree = KDTree(centres)
+    variance = 0.0
+    held = np.zeros(2)
     for cell in pick_evenly(np.flatnonzero([len(nodes) > 1 for nodes in cells]), _CELLS):
         near = tree.query(centres[cell], range(1, min(_NEIGHBOURS, len(cells)) + 1))[1]
         measured = [cells[other][:_NODES] for other in (cell, *near[near != cell])]
-        points, own = np.vstack(measured).T, len(cells[cell][:_NODES])
+        points = np.vstack(measured).T
+        own = len(cells[cell][:_NODES])
         tile = evaluate(traits.kernel, points[:, :, None], points[:, None, :])
         means = block_diag(*(np.full(len(nodes), 1 / len(nodes)) for nodes in measured))
         gram = means @ tile @ means.T

@@ -107,7 +107,8 @@ def some_nodes(V: fem.FunctionSpace, count: int) -> tuple[np.ndarray, np.ndarray
         keys = mix(keys + coordinate.astype(np.uint64))
     stride = max(mesh.topology.index_map(mesh.topology.dim).size_global // count, 1)
     cells = np.flatnonzero(keys % np.uint64(stride) == 0)
-    x, keys = elements.cell_nodes(V, cells), mix(keys[cells])
+    x = elements.cell_nodes(V, cells)
+    keys = mix(keys[cells])
     return cells, x[:, np.arange(len(cells)), keys % np.uint64(x.shape[2])], mix(keys)
 
 
@@ -120,7 +121,8 @@ class Traits:
     """
 
     def __init__(self, kernel: Kernel, V: fem.FunctionSpace):
-        self.kernel, comm = kernel, V.mesh.comm
+        self.kernel = kernel
+        comm = V.mesh.comm
         _, x, keys = some_nodes(V, 200)
         points = concatenate(comm, x.T)[np.argsort(concatenate(comm, keys))].T
         self._box = geometry.bounding_box(V.mesh)
@@ -136,7 +138,8 @@ class Traits:
 
     def roughness(self, comm: MPI.Comm, steps: np.ndarray) -> float:
         """The share of the variance that is about in second differences with these steps."""
-        weights, fractions = np.array([1, -2, 1]), [0.0]
+        weights = np.array([1, -2, 1])
+        fractions = [0.0]
         for axis, step in enumerate(steps):
             for tile in self._along(axis, np.arange(3) * step):
                 fractions.append(weights @ tile @ weights / 6 / max(tile[0, 0], 1e-300))
@@ -144,7 +147,8 @@ class Traits:
 
     def metric(self) -> np.ndarray:
         """Takes a row of coordinates to one in which the kernel falls alike in all directions."""
-        sides, axes = self._box[1] - self._box[0], np.diag(self.lengths)
+        sides = self._box[1] - self._box[0]
+        axes = np.diag(self.lengths)
         is_extended = sides > 1e-8 * sides.max()
         distances = _FRACTIONS * (sides / self.lengths)[is_extended].min() / 2
         pairs = list(combinations(np.flatnonzero(is_extended), 2))

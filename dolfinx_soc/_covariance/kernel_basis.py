@@ -27,7 +27,9 @@ class IdealSpace:
     """
 
     def __init__(self, matrix: KernelMatrix, measurements: Measurements):
-        self.matrix, self.measurements, self.unknowns = matrix, measurements, matrix.unknowns
+        self.matrix = matrix
+        self.measurements = measurements
+        self.unknowns = matrix.unknowns
         self.comm = comm = self.unknowns.comm
         transposed = petsc.transpose_copy(measurements.matrix)
         with petsc.destroying(transposed):
@@ -60,14 +62,17 @@ class KernelBasis:
     """
 
     def __init__(self, ideal: IdealSpace, layers: int, localization: str):
-        unknowns, comm, self.layers = ideal.unknowns, ideal.comm, layers
+        unknowns = ideal.unknowns
+        comm = ideal.comm
+        self.layers = layers
         centres = np.arange(unknowns.partition.num_cells, dtype=np.int32)
         patches = patch_cells(unknowns.adjacency, centres, np.full(len(centres), layers))
         self.is_global = patches.nnz == len(centres) ** 2
         with agreed(comm):
             parts = _predictors(ideal, patches, localization)
         self.blocks = blocks = Blocks(unknowns, ideal.measurements.offsets, parts)
-        self.owned, basis_size = blocks.owned, len(ideal.theta)
+        self.owned = blocks.owned
+        basis_size = len(ideal.theta)
 
         self.gram = stack_rows(comm, blocks.galerkin(ideal.mass, blocks))
         products = ideal.W.project_onto(blocks.multiply(ideal.mass), basis_size)
@@ -83,7 +88,8 @@ class KernelBasis:
 
         # The norm is taken of the functions, since its square would be lost in rounding.
         def length(g: np.ndarray) -> float:
-            return dot(comm, x := subtract_projection(g), petsc.multiply(ideal.mass, x)) ** 0.5
+            x = subtract_projection(g)
+            return dot(comm, x, petsc.multiply(ideal.mass, x)) ** 0.5
 
         _, g = linalg.power_iteration(
             lambda g: ideal.W.transposed_times(petsc.multiply(ideal.mass, subtract_projection(g))),
@@ -102,7 +108,9 @@ class KernelBasis:
 
 def captured_variance(ideal: IdealSpace, blocks: Blocks, factor: np.ndarray) -> float:
     """The share of the kernel's variance, over the domain, that the covariance ΨFFᵀΨᵀ has."""
-    weights, covariance, total = petsc.diagonal(ideal.mass), factor @ factor.T, 0.0
+    weights = petsc.diagonal(ideal.mass)
+    covariance = factor @ factor.T
+    total = 0.0
     for cell, (functions, values) in blocks.blocks.items():
         variances = ((values @ covariance[np.ix_(functions, functions)]) * values).sum(axis=1)
         total += weights[ideal.unknowns.rows(cell)] @ variances
@@ -119,8 +127,12 @@ def _predictors(
     ideal: IdealSpace, patches: sp.csr_array, localization: str
 ) -> list[tuple[int, Block]]:
     """On each coarse cell, the functions of the cells in its patch."""
-    unknowns, offsets, parts, pool = ideal.unknowns, ideal.measurements.offsets, [], Pool()
-    whole, everything = None, np.arange(len(ideal.theta))
+    unknowns = ideal.unknowns
+    offsets = ideal.measurements.offsets
+    parts = []
+    pool = Pool()
+    whole = None
+    everything = np.arange(len(ideal.theta))
     for cell in unknowns.cells:
         near = patches.indices[patches.indptr[cell] : patches.indptr[cell + 1]]
         near = np.concatenate([np.arange(offsets[c], offsets[c + 1], dtype=np.int32) for c in near])

@@ -42,8 +42,11 @@ class KernelMatrix:
     """
 
     def __init__(self, traits: Traits, unknowns: Unknowns, tol: float | None, report: Report):
-        self._kernel, self.unknowns, self._report = traits.kernel, unknowns, report
-        comm, self._x = unknowns.comm, unknowns.restrict(elements.owned_nodes(unknowns.V))
+        self._kernel = traits.kernel
+        self.unknowns = unknowns
+        self._report = report
+        comm = unknowns.comm
+        self._x = unknowns.restrict(elements.owned_nodes(unknowns.V))
         roughness = traits.roughness(comm, np.median(unknowns.layout.extents, axis=1))
         self.accuracy = min(float(np.clip(3e-3 * roughness, 1e-6, 1e-4)), max(tol or 1, 1e-13))
         everywhere = concatenate(comm, self._x.T).T.copy()
@@ -82,7 +85,9 @@ class KernelProduct:
         columns: sp.csr_array,
         report: Report,
     ):
-        self._kernel, self._boxes, self._unknowns = kernel, boxes, unknowns
+        self._kernel = kernel
+        self._boxes = boxes
+        self._unknowns = unknowns
         self.width = columns.shape[1]
         self._box_of = {int(c): b for b, c in enumerate(boxes.cells) if int(c) in unknowns.cells}
         self._above: set[int] = set()
@@ -122,9 +127,11 @@ class KernelProduct:
 
     def times(self, g: np.ndarray) -> np.ndarray:
         """Wg."""
-        on_grids, result = {0: np.zeros(self._boxes.width)}, np.zeros(self._unknowns.size)
+        on_grids = {0: np.zeros(self._boxes.width)}
+        result = np.zeros(self._unknowns.size)
         for box in sorted(self._from_parent):
-            (columns, values), inherited = self._far[box], on_grids[self._boxes.parents[box]]
+            columns, values = self._far[box]
+            inherited = on_grids[self._boxes.parents[box]]
             on_grids[box] = inherited @ self._from_parent[box] + g[columns] @ values
         for cell, (columns, values) in self._near.items():
             smooth = on_grids[self._box_of[cell]] @ self._to_nodes[cell]
@@ -133,10 +140,8 @@ class KernelProduct:
 
     def transposed_times(self, load: np.ndarray) -> np.ndarray:
         """Wᵀb, on every rank."""
-        result, on_grids = (
-            np.zeros(self.width),
-            np.zeros((len(self._boxes.sizes), self._boxes.width)),
-        )
+        result = np.zeros(self.width)
+        on_grids = np.zeros((len(self._boxes.sizes), self._boxes.width))
         for cell, (columns, values) in self._near.items():
             result[columns] += values @ load[self._unknowns.rows(cell)]
             on_grids[self._box_of[cell]] = self._to_nodes[cell] @ load[self._unknowns.rows(cell)]
@@ -155,7 +160,8 @@ class KernelProduct:
             while box > 0:
                 columns, values = self._far[box]
                 result[np.ix_(functions, columns)] += moments @ values.T
-                moments, box = moments @ self._from_parent[box].T, int(self._boxes.parents[box])
+                moments = moments @ self._from_parent[box].T
+                box = int(self._boxes.parents[box])
                 parts = [*pending.pop(box, []), (functions, moments)]
                 if len(parts) < len(self._above.intersection(self._boxes.children[box])):
                     pending[box] = parts
@@ -171,14 +177,16 @@ class KernelProduct:
 
     def _descend(self, box: int, others: np.ndarray, advance: Callable[[int], object]) -> None:
         """Fill in a box that is a coarse cell or more, from the boxes not yet dealt with."""
-        boxes, cell = self._boxes, int(self._boxes.cells[box])
+        boxes = self._boxes
+        cell = int(self._boxes.cells[box])
         parts, others = self._interpolate(box, others)
         self._far[box] = _sum_parts(parts, boxes.width)
         if cell < 0:
             for child in self._above.intersection(boxes.children[box]):
                 self._descend(int(child), others, advance)
             return
-        nodes, (columns, values) = boxes.nodes(box), self._inside(box, others, [])
+        nodes = boxes.nodes(box)
+        columns, values = self._inside(box, others, [])
         as_numbered = np.argsort(boxes.order[nodes])
         self._near[cell] = columns, values.take(as_numbered, axis=1)
         self._to_nodes[cell] = boxes.interpolation(box, boxes.x[:, nodes][:, as_numbered])
@@ -192,7 +200,8 @@ class KernelProduct:
 
     def _inside(self, box: int, others: np.ndarray, parts: list[Part]) -> Part:
         """On the nodes of a box in a coarse cell: what is on its grid, and the other boxes."""
-        boxes, x = self._boxes, self._boxes.x[:, self._boxes.nodes(box)]
+        boxes = self._boxes
+        x = self._boxes.x[:, self._boxes.nodes(box)]
         if parts:
             columns, values = _sum_parts(parts)
         if boxes.is_leaf[box]:
@@ -212,7 +221,9 @@ class KernelProduct:
 
     def _interpolate(self, box: int, others: np.ndarray) -> tuple[list[Part], np.ndarray]:
         """What some boxes give on a box's grid, and those that are left for its inside."""
-        boxes, parts, left = self._boxes, [], [others[:0]]
+        boxes = self._boxes
+        parts = []
+        left = [others[:0]]
         step = max(_PAIRS // boxes.width**2, 1)
         while len(others):
             is_done = boxes.are_apart(box, others)
@@ -237,13 +248,17 @@ class KernelProduct:
 
     def _direct(self, x: np.ndarray, leaves: np.ndarray) -> list[Part]:
         """What some leaves give on some nodes."""
-        boxes, parts = self._boxes, []
+        boxes = self._boxes
+        parts = []
         batches = np.cumsum(boxes.counts[leaves]) * x.shape[1] // _PAIRS
         for some in np.split(leaves, np.flatnonzero(np.diff(batches)) + 1) if len(leaves) else ():
             y = np.hstack([boxes.x[:, boxes.nodes(leaf)] for leaf in some])
-            tile, start = evaluate(self._kernel, y[:, :, None], x[:, None, :]), 0
+            tile = evaluate(self._kernel, y[:, :, None], x[:, None, :])
+            start = 0
             for columns, weights in (self._weights[leaf] for leaf in some):
-                parts.append((columns, weights @ tile[start : (start := start + weights.shape[1])]))
+                end = start + weights.shape[1]
+                parts.append((columns, weights @ tile[start:end]))
+                start = end
         return parts
 
 

@@ -35,10 +35,12 @@ class Data(NamedTuple):
         """Those at one place count as their weighted mean, or as the exact one among them."""
         order = np.lexsort([noise, places])
         distinct, starts = np.unique(places[order], return_index=True)
-        group, best = np.searchsorted(distinct, places), order[starts]
+        group = np.searchsorted(distinct, places)
+        best = order[starts]
         differs = np.abs(values - values[best][group]) > _SAME * np.abs(values).max(initial=0)
         if len(clashes := np.flatnonzero(differs & (noise == 0))):
-            i, j = best[group[clashes[0]]], clashes[0]
+            i = best[group[clashes[0]]]
+            j = clashes[0]
             raise ValueError(
                 f"Points {i} and {j} are at one place, and have the exact values {values[i]} and "
                 f"{values[j]}. Leave one out, or pass their error as `noise`."
@@ -112,7 +114,8 @@ class Kriging:
         if not len(rows) or not len(columns):
             yield np.zeros((len(rows), len(columns)))
             return
-        x, width = self.x[:, rows, None], max(_PAIRS // len(rows), fewest)
+        x = self.x[:, rows, None]
+        width = max(_PAIRS // len(rows), fewest)
         for start in range(0, len(columns), width):
             y = self.x[:, None, columns[start : start + width]]
             yield np.asarray(evaluate(self.kernel, x, y), dtype=np.float64)

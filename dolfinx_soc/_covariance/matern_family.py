@@ -30,8 +30,14 @@ def matern(nu: float, length: float | Sequence[float] = 1.0, variance: float = 1
 
     Returns:
         A kernel for `compress_kernel`.
+
+    Example:
+        >>> exponential = soc.matern(nu=0.5, length=2.0)
+        >>> exponential(np.zeros((2, 1)), np.array([[2.0], [0.0]])).round(3)
+        array([0.368])
     """
-    nu, variance = check.positive("nu", nu), check.positive("variance", variance)
+    nu = check.positive("nu", nu)
+    variance = check.positive("variance", variance)
     is_per_axis = isinstance(length, tuple | list) or np.ndim(length) > 0
     lengths: Any = length if is_per_axis else [length] * 3
     rates = [math.sqrt(2 * nu) / check.positive("length", entry) for entry in lengths]

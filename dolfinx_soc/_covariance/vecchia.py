@@ -69,7 +69,8 @@ class VecchiaFactor:
         data = kriging.data
         blocks = coarse_to_fine(places.rescale(places.x))
         blocks = [block[~np.isin(block, data.places)] for block in blocks]
-        exact, noisy = data.places[data.variances == 0], data.places[data.variances > 0]
+        exact = data.places[data.variances == 0]
+        noisy = data.places[data.variances > 0]
         self._order = np.concatenate([exact, noisy, *blocks])
         self._positions = np.argsort(self._order)[: len(places)]
         self._local = self._positions[places.local]
@@ -110,7 +111,8 @@ class VecchiaFactor:
 
     def _test(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Some places, their covariance with this rank's nodes, and the variance to judge by."""
-        places, kriging = self._places, self._kriging
+        places = self._places
+        kriging = self._kriging
         scaled = places.rescale(places.x)
         drawn = np.random.default_rng(0).integers(len(places), size=_PROBES)
         probes = np.unique(np.r_[drawn, scaled.argmin(axis=0), scaled.argmax(axis=0)])
@@ -125,12 +127,14 @@ class VecchiaFactor:
 
     def _predict_all(self, count: int) -> None:
         """Measured places are neighbours apart, or a cluster of them would crowd out the nodes."""
-        comm, kriging = self._comm, self._kriging
+        comm = self._comm
+        kriging = self._kriging
         self._blocks = []
         cure = "Pass subgrid=False, or use a coarser mesh"
         memory.require(comm, self._nbytes(count), "Sampling at full resolution", cure)
         x = kriging.x[:, self._order]
-        scaled, num_measured = self._places.rescale(x), len(kriging.data.places)
+        scaled = self._places.rescale(x)
+        num_measured = len(kriging.data.places)
         for start, end in zip(self._ends, self._ends[1:], strict=False):
             own = np.array_split(np.arange(start, end), comm.size)[comm.rank]
             with agreed(comm):
@@ -177,7 +181,8 @@ def _nearest(known: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
 def _predict(kriging: Kriging, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weights that predict the last place of each row from the others, and the error."""
     count = rows.shape[1] - 1
-    weights, deviations = np.empty((len(rows), count)), np.empty(len(rows))
+    weights = np.empty((len(rows), count))
+    deviations = np.empty(len(rows))
     step = max(_ENTRIES // count**2, 64)
     for start in range(0, len(rows), step):
         batch = slice(start, start + step)

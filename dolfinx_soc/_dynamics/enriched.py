@@ -43,8 +43,11 @@ class EnrichedSpace:
     """
 
     def __init__(self, coarse: CoarseSpace, stiffness: PETSc.Mat, extra: Blocks):
-        self._coarse, self._extra, self._comm = coarse, extra, coarse.comm
-        count, self._scale = int(extra.ranges[-1]), concatenate(self._comm, coarse.scale)
+        self._coarse = coarse
+        self._extra = extra
+        self._comm = coarse.comm
+        count = int(extra.ranges[-1])
+        self._scale = concatenate(self._comm, coarse.scale)
         nbytes = 8.0 * _MATRICES * count * (count + len(self._scale))
         job = f"A model with {count} functions for its inputs and outputs"
         memory.require(self._comm, nbytes, job, "Take fewer of those, or longer steps")
@@ -61,11 +64,13 @@ class EnrichedSpace:
 
     def galerkin(self, matrix: PETSc.Mat, core: sp.csr_array) -> sp.csr_array:
         """ΦᵀBΦ, for a symmetric matrix on the unknowns whose part on the basis is known."""
-        Z, W = self._Z, self._W
+        Z = self._Z
+        W = self._W
         border, corner = self._inner_products(self._extra.multiply(matrix), W.shape[1])
         side = border - core @ Z
         corner -= np.vstack([border, Z]).T @ np.vstack([Z, side])
-        corner, side = W @ corner @ W.T, sp.csr_array(side @ W.T)
+        corner = W @ corner @ W.T
+        side = sp.csr_array(side @ W.T)
         corner = sp.csr_array((corner + corner.T) / 2)
         return sp.csr_array(sp.bmat([[core, side], [side.T.tocsr(), corner]], format="csr"))
 
@@ -88,7 +93,8 @@ class EnrichedSpace:
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Φc on the unknowns, for a vector or for each row of an array."""
-        basis, extra = self._coarse.basis, self._extra
+        basis = self._coarse.basis
+        extra = self._extra
         on_basis, on_extra = np.split(coefficients, [len(self._scale)], axis=-1)
         on_extra = on_extra @ self._W
         on_basis = self._scale * (on_basis - on_extra @ self._Z.T)

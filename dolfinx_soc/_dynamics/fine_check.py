@@ -60,7 +60,8 @@ class FineCheck:
         self, projection: Projection, trials: Trials, negligible: np.ndarray
     ) -> Findings:
         """For changes that are above some that are negligible, it keeps the functions."""
-        changes, functions = [], []
+        changes = []
+        functions = []
         negligible = np.broadcast_to(negligible, (len(trials.mass), self._observers.shape[1]))
         for start in range(0, len(trials.mass), _BATCH):
             rows = slice(start, start + _BATCH)
@@ -89,7 +90,8 @@ class FineCheck:
         self, projection: Projection, values: np.ndarray, modes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For modes of K + σM with unit energy: each value's error, e, and that one's outputs."""
-        model, x = self._model, projection.space.combine(modes)
+        model = self._model
+        x = projection.space.combine(modes)
         residuals = values[:, None] * petsc.multiply(self._mass, x) - model.times(x)
         lacking = model.solver.settle(residuals)
         energies = allreduce(model.comm, np.einsum("ij,ij->i", residuals, lacking))
@@ -97,11 +99,15 @@ class FineCheck:
 
     def _correct(self, projection: Projection, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
         """Each trial's e, and its whole correction."""
-        reduction, model, space = self._reduction, self._model, projection.space
+        reduction = self._reduction
+        model = self._model
+        space = projection.space
         stiffness, mass, signals, momentum = trials
         if np.iscomplexobj(mass):
-            stiffness, mass = stiffness + 1j * _TRACE, mass + 1j * _TRACE * projection.shift
-        kappa, inertial = stiffness[:, None], (mass - stiffness * model.fine.shift)[:, None]
+            stiffness = stiffness + 1j * _TRACE
+            mass = mass + 1j * _TRACE * projection.shift
+        kappa = stiffness[:, None]
+        inertial = (mass - stiffness * model.fine.shift)[:, None]
         inputs = reduction.ports.inputs
         forces = signals * np.where(reduction.ports.is_condition[inputs], kappa, 1)
         loads = (

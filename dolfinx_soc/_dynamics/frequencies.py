@@ -52,7 +52,9 @@ def responses(
     damping: Damping,
 ) -> tuple[np.ndarray, float | None]:
     """Indexed [frequency, output, input], and any undamped resonance. The ranks take turns."""
-    system, D, resonant = projection.system, projection.matrices.D, []
+    system = projection.system
+    D = projection.matrices.D
+    resonant = []
     with agreed(comm):
         result = np.zeros((len(omegas), *D.shape), complex)
         each = zip(result, omegas, *factors(omegas, order, damping), strict=True)

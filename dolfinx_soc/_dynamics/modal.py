@@ -38,7 +38,8 @@ class ModalSystem:
         self.shifted, self._modes = spectrum.dense_eigenpairs(comm, M, self._K)
         values = self.shifted - shift
         self.values = np.where(abs(values) < spectrum.ZERO * shift, 0, values)
-        self.statics, self.observer = self._modes.T @ B, C @ self._modes
+        self.statics = self._modes.T @ B
+        self.observer = C @ self._modes
         self.forces = self.statics
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
@@ -53,7 +54,8 @@ class ModalSystem:
         """The exact step."""
         values = self.values
         if order == 1:
-            kept, gain = np.exp(-dt * values), self.shifted * _integral(-values, dt)
+            kept = np.exp(-dt * values)
+            gain = self.shifted * _integral(-values, dt)
             return lambda state, rest: kept * state + gain * rest
 
         # Written to lose no digits, whether a mode rings, creeps or is critically damped.

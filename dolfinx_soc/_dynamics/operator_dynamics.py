@@ -71,7 +71,8 @@ class OperatorDynamics:
             unknowns = self._reduction.model.unknowns
             fields = np.array([values_of(unknowns, u, "initial") for u in steps.initial])
         if changed:
-            run, warning = Transient(self._reduction, changed, steps, fields), None
+            run = Transient(self._reduction, changed, steps, fields)
+            warning = None
         else:
             run, warning = self._run_and_check(steps, fields)
         # Diffusion soon forgets what is missing, and the check has seen the rest.
@@ -124,7 +125,8 @@ class OperatorDynamics:
 
     def _run_and_check(self, steps: Steps, fields: np.ndarray) -> tuple[Transient, str | None]:
         """With any warning. Remedies that serve every input come before the run's own."""
-        before, is_careful = None, False
+        before = None
+        is_careful = False
         best: tuple[float, Transient] | None = None
         for turn in range(_TURNS + 1):
             reduction = self._reduction
@@ -177,7 +179,8 @@ class OperatorDynamics:
 
     def _refine(self) -> bool:
         """Move to a finer default partition, if there is one."""
-        finer, self._finer = self._finer(), lambda: None
+        finer = self._finer()
+        self._finer = lambda: None
         if finer:
             self._reduction = Reduction(finer, self._reduction.ports)
             self._check = FineCheck(self._reduction)

@@ -63,10 +63,14 @@ class PadeSystem:
         C: np.ndarray,
         shift: float,
     ):
-        self._M, self._K, self.forces, self._shift = M, K, B, shift
+        self._M = M
+        self._K = K
+        self.forces = B
+        self._shift = shift
         self._definite = K + shift * M if shift else K
         with agreed(comm):
-            self.statics, self.observer = factorize(self._definite).solve(B), C
+            self.statics = factorize(self._definite).solve(B)
+            self.observer = C
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
         """Its coordinates are the coefficients."""
@@ -78,13 +82,18 @@ class PadeSystem:
 
     def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
         """A complex solve for each substep, stable for any length."""
-        M, K, (alpha, beta) = self._M, self._K, damping
+        M = self._M
+        K = self._K
+        alpha, beta = damping
         approximant, count = _scheme(dt, order, damping, epsilon)
         # The conserving one acts on the system without its decay, which is then applied exactly.
         # That needs a rest to decay to, which a shifted form may not have.
         decay = alpha / 2 * (approximant is _CONSERVING and not self._shift)
-        pole, weight, h = approximant.pole, approximant.weight, dt / count
-        s, factor = pole / h - decay, 1 / (1 + (weight * decay / (decay - pole / h)).real)
+        pole = approximant.pole
+        weight = approximant.weight
+        h = dt / count
+        s = pole / h - decay
+        factor = 1 / (1 + (weight * decay / (decay - pole / h)).real)
         solve = factorize(
             K + s * M if order == 1 else (1 + beta * s) * K + s * (s + alpha) * M
         ).solve
@@ -147,7 +156,8 @@ class PadeSystem:
         fractions = run.out_of_phase(values, late + _DETUNING * (run.epsilon * values) ** 2)
         # It is their largest × (λ / (λ + corner))³, and meets them at a tenth of that.
         corner = values[np.argmax(fractions >= fractions.max() / 10)] * (10 ** (1 / 3) - 1)
-        solve, rows = factorize(self._K + corner * self._M).solve, self.observer.T
+        solve = factorize(self._K + corner * self._M).solve
+        rows = self.observer.T
         for _ in range(3):
             rows = self._K @ solve(rows)
         return _BLUNT * fractions.max() * rows.T

@@ -27,7 +27,8 @@ class Ports(NamedTuple):
 
 def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[Any]) -> Ports:
     """From loads, matrices of loads, and Dirichlet conditions among the inputs."""
-    given, numbers = [*inputs, *outputs], dict[int, int]()  # outputs are often the inputs again
+    given = [*inputs, *outputs]
+    numbers: dict[int, int] = {}  # outputs are often the inputs again
     which = np.array([numbers.setdefault(id(item), len(numbers)) for item in given], dtype=int)
     distinct = [given[i] for i in np.unique(which, return_index=True)[1]]
     conditions = [item for item in inputs if isinstance(item, fem.DirichletBC)]
@@ -43,7 +44,10 @@ def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[A
     kinds = np.array([isinstance(item, fem.DirichletBC) for item in distinct], dtype=bool)
     require_same(fine.comm, inputs=(len(inputs), places), outputs=checksum(which, kinds))
 
-    height, loads, liftings, entries = fine.unknowns.num_dofs, [], [], 0
+    height = fine.unknowns.num_dofs
+    loads = []
+    liftings = []
+    entries = 0
     for count, (item, is_condition) in enumerate(zip(distinct, kinds, strict=True), 1):
         if is_condition:
             columns = sp.csc_array(fine.dirichlet_values(only=[item])[:, None])
@@ -54,14 +58,13 @@ def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[A
         liftings.append(columns if is_condition else nothing)
         entries += columns.nnz
         if count % 64 == 0:  # if the others are like these
-            nbytes, job = (
-                12.0 * _ARRAYS_AT_PEAK * entries * len(distinct) / count,
-                f"{len(distinct)} ports",
-            )
+            nbytes = 12.0 * _ARRAYS_AT_PEAK * entries * len(distinct) / count
+            job = f"{len(distinct)} ports"
             memory.require(fine.comm, nbytes, f"A model with {job}", "Take fewer")
 
     widths = np.array([columns.shape[1] for columns in loads], dtype=int)
-    starts, empty = offsets_of(widths), [sp.csc_array((height, 0))]
+    starts = offsets_of(widths)
+    empty = [sp.csc_array((height, 0))]
     driving, probing = (
         np.array([column for i in part for column in range(starts[i], starts[i + 1])], dtype=int)
         for part in np.split(which, [len(inputs)])

@@ -53,7 +53,9 @@ class Projection:
         shift: float = 0.0,
     ):
         self.shift = shift
-        self._comm, self.space, self.matrices = comm, space, matrices
+        self._comm = comm
+        self.space = space
+        self.matrices = matrices
         self.lifting_coefficients = (
             np.empty((len(matrices.B), 0)) if lifting_coefficients is None else lifting_coefficients
         )

@@ -75,8 +75,11 @@ class Reduction:
     """
 
     def __init__(self, model: GalerkinModel, ports: Ports):
-        self.model, self.ports, self._comm = model, ports, model.comm
-        fine, unknowns = model.fine, model.unknowns
+        self.model = model
+        self.ports = ports
+        self._comm = model.comm
+        fine = model.fine
+        unknowns = model.unknowns
         self._mass = fine.mass_matrix
         self.resolution = modes.Resolution(model, self._mass)
         self.conditions = np.flatnonzero(ports.is_condition[ports.inputs])
@@ -98,7 +101,8 @@ class Reduction:
         at_rest = ports.loads.T @ (unknowns.extend(self.rest) + ports.dirichlet)
         self.outputs_at_rest = allreduce(self._comm, at_rest)[ports.outputs]
 
-        driven, everything = np.unique(ports.inputs), np.arange(ports.loads.shape[1])
+        driven = np.unique(ports.inputs)
+        everything = np.arange(ports.loads.shape[1])
         is_two_sided = len(everything) - len(driven) <= max(_FEW, len(driven))
         self._enriched = columns = everything if is_two_sided else driven
         self._effort = _TWO_SIDED if is_two_sided else _ONE_SIDED
@@ -138,7 +142,8 @@ class Reduction:
 
     def add_functions(self, rows: np.ndarray) -> bool:
         """Take some functions on the unknowns into later projections, if there are any."""
-        unknowns, numbers = self.model.unknowns, np.arange(len(rows), dtype=np.int32)
+        unknowns = self.model.unknowns
+        numbers = np.arange(len(rows), dtype=np.int32)
         if len(rows):
             parts = (
                 (cell, Block(numbers, rows[:, unknowns.rows(cell)].T.copy()))
@@ -173,7 +178,9 @@ class Reduction:
 
     def state(self, projection: Projection, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients nearest to a field and perhaps its velocity, and the parts missed."""
-        unknowns, M, K = self.model.unknowns, projection.matrices.M, projection.definite
+        unknowns = self.model.unknowns
+        M = projection.matrices.M
+        K = projection.definite
         moved = self._around_rest(fields)
         momenta, forces = (
             projection.space.project(sp.csr_array(unknowns.restrict(petsc.multiply(A, moved)).T))
@@ -201,7 +208,8 @@ class Reduction:
 
     def _projection(self, top: float, initial: np.ndarray | None = None) -> Projection:
         """With the shifts up to some value, and any that earlier calls have built."""
-        columns, model = self._enriched, self.model
+        columns = self._enriched
+        model = self.model
         with model.options.report.phase("reduce"):
             for shift in self._shifts_up_to(top)[len(self._shifts) :]:
                 responses = self._responses(self.loads[:, columns], self.inertia[:, columns], shift)
@@ -246,15 +254,19 @@ class Reduction:
         return functions
 
     def _project_system(self, space: EnrichedSpace) -> Projection:
-        ports, columns = self.ports, self.ports.inputs[self.conditions]
-        M, loads = space.galerkin(self._mass, self._coarse_mass), space.project(self.loads)
-        B, C = loads[:, ports.inputs], loads.T[ports.outputs]
+        ports = self.ports
+        columns = self.ports.inputs[self.conditions]
+        M = space.galerkin(self._mass, self._coarse_mass)
+        loads = space.project(self.loads)
+        B = loads[:, ports.inputs]
+        C = loads.T[ports.outputs]
         inertia = space.project(self.inertia[:, columns])
         coefficients = project_in_mass(self._comm, M, space.K, inertia, loads[:, columns])
         shift = self.model.fine.shift
         K = space.K - shift * M if shift else space.K
         B[:, self.conditions] -= K @ coefficients + shift * inertia
-        D, direct = np.zeros((len(C), B.shape[1])), (ports.loads.T @ self._input_liftings).toarray()
+        D = np.zeros((len(C), B.shape[1]))
+        direct = (ports.loads.T @ self._input_liftings).toarray()
         D[:, self.conditions] = allreduce(self._comm, direct)[ports.outputs] + C @ coefficients
         return Projection(self._comm, space, Matrices(M, K, B, C, D), coefficients, shift)
 

@@ -36,24 +36,28 @@ def shifted_responses(
     moments: int,
 ) -> Blocks:
     """Each column's response to its load plus s times its inertia, and its derivatives in s."""
-    unknowns, count, loads = model.unknowns, loads.shape[1], sp.csr_array(loads + shift * inertia)
+    unknowns = model.unknowns
+    count = loads.shape[1]
+    loads = sp.csr_array(loads + shift * inertia)
     inertial = inertia.tocsc()
-    cells, columns = cells_of(model, dict(blocks_of(unknowns, loads)), count), loads.tocsc()
+    cells = cells_of(model, dict(blocks_of(unknowns, loads)), count)
+    columns = loads.tocsc()
     loaded = np.flatnonzero(np.diff(cells.indptr))
     order = loaded[np.argsort(cells.indices[cells.indptr[loaded]], kind="stable")]
-    shifted, parts = model.fine.matrix.copy(), list[tuple[int, Block]]()
+    shifted = model.fine.matrix.copy()
+    parts = list[tuple[int, Block]]()
     shifted.axpy(shift, mass)
     # In a uniform medium a response falls by e in every 1 / (π √(sε)) layers.
-    layers, patch = math.ceil(-math.log(_LEAK) / (math.pi * math.sqrt(shift * epsilon))), None
+    layers = math.ceil(-math.log(_LEAK) / (math.pi * math.sqrt(shift * epsilon)))
+    patch = None
     with petsc.destroying(shifted):
         for batch in np.split(order, range(_BATCH, len(order), _BATCH)) if len(order) else ():
             while True:
                 centres = np.unique(cells[batch].indices)
                 if patch is None or not patch.is_whole:
                     patch = _Patch(model, shifted, mass, shift, centres, layers)
-                if (
-                    responses := patch.responses(columns[:, batch], inertial[:, batch], moments)
-                ) is not None:
+                responses = patch.responses(columns[:, batch], inertial[:, batch], moments)
+                if responses is not None:
                     break
                 layers *= 2
             numbers = np.add.outer(count * np.arange(moments), batch).ravel().astype(np.int32)
@@ -73,7 +77,8 @@ class _Patch:
         centres: np.ndarray,
         layers: int,
     ):
-        self._unknowns, self._comm = unknowns, comm = model.unknowns, model.comm
+        self._unknowns = unknowns = model.unknowns
+        self._comm = comm = model.comm
         inside, around = np.zeros((2, len(model.layers)), dtype=bool)
         for cells, reach in ((inside, layers), (around, layers + 1)):
             cells[
@@ -94,7 +99,8 @@ class _Patch:
             matrix, self._mass = (A.createSubMatrix(inner, inner) for A in (shifted, mass))
             self._leaking = shifted.createSubMatrix(outer, inner)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._diagonal, masses = petsc.diagonal(matrix), shift * petsc.diagonal(mass)[rim]
+        self._diagonal = petsc.diagonal(matrix)
+        masses = shift * petsc.diagonal(mass)[rim]
         # Where there is no mass, a trace of the stiffness holds what leaks.
         self._rim_masses = np.where(masses > 0, masses, _LEAK * petsc.diagonal(shifted)[rim])
         if (factor := cholesky(matrix, options.PATCH)) is None:
@@ -105,7 +111,8 @@ class _Patch:
         self, loads: sp.csc_array, inertia: sp.csc_array, moments: int
     ) -> np.ndarray | None:
         """One per row and of unit energy, unless the patch is too small for one."""
-        b, xs = loads[self._rows].T.toarray(), list[np.ndarray]()
+        b = loads[self._rows].T.toarray()
+        xs = list[np.ndarray]()
         for moment in range(moments):
             x = self._factor.solve(b)
             # What leaks out has at most the energy that the mass alone would give it.
@@ -121,10 +128,10 @@ class _Patch:
 
     def blocks(self, numbers: np.ndarray, xs: np.ndarray) -> Iterator[tuple[int, Block]]:
         """Those responses, on the cells where they have not died out."""
-        start, negligible = 0, _LEAK**2 / self._cells.sum()
+        start = 0
+        negligible = _LEAK**2 / self._cells.sum()
         for cell in (cell for cell in self._unknowns.cells if self._cells[cell]):
-            rows = slice(
-                start, start := start + np.diff(self._unknowns.offsets[cell : cell + 2])[0]
-            )
+            rows = slice(start, start + np.diff(self._unknowns.offsets[cell : cell + 2])[0])
+            start = rows.stop
             if (is_alive := xs[:, rows] ** 2 @ self._diagonal[rows] > negligible).any():
                 yield cell, Block(numbers[is_alive], xs[is_alive, rows].T.copy())

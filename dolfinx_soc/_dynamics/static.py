@@ -37,7 +37,8 @@ def static_correctors(
         liftings: Dirichlet values, on DOLFINx's degrees of freedom.
         tolerance: For the relative error in energy.
     """
-    unknowns, count = model.unknowns, loads.shape[1]
+    unknowns = model.unknowns
+    count = loads.shape[1]
     local_loads = dict(blocks_of(unknowns, loads))
     cells = cells_of(model, local_loads, count)
     centres = dict(enumerate(np.split(cells.indices, cells.indptr[1:-1])[:count]))
@@ -55,7 +56,8 @@ def static_correctors(
     else:
         swept[:] = False
 
-    others, columns = np.flatnonzero(~swept & (np.diff(cells.indptr) > 0)), loads.tocsc()
+    others = np.flatnonzero(~swept & (np.diff(cells.indptr) > 0))
+    columns = loads.tocsc()
     job = f"A model with {len(others)} inputs and outputs that need the whole mesh"
     memory.require(model.comm, 16.0 * len(others) * unknowns.size, job, "Take fewer")
     rows = np.empty((unknowns.size, len(others)))
@@ -95,12 +97,14 @@ def cells_of(model: GalerkinModel, local_loads: dict[int, Block], count: int) ->
 
 def _worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> list[int]:
     """The loads, given by their cells, for which correctors on shared patches beat fine solves."""
-    is_local, size = model.problem.is_local, len(model.layers)
+    is_local = model.problem.is_local
+    size = len(model.layers)
     fine_solve = _FINE_SOLVE_COST if is_local else 1 / _SAMPLING
     order = sorted((i for i in centres if len(centres[i])), key=lambda i: len(centres[i]))
     is_centre = np.zeros(size, dtype=bool)
     is_covered = np.full(size, not is_local)
-    num_local, savings = 0, [0.0]
+    num_local = 0
+    savings = [0.0]
     for count, i in enumerate(order, 1):
         if _LOAD_COST * len(centres[i]) > fine_solve * size:
             break
@@ -149,7 +153,8 @@ def _error_of_a_mixture(
     sizes = allreduce(model.comm, loads.power(2).T @ (1 / petsc.diagonal(model.fine.matrix)))
     weights = is_in * np.random.default_rng(0).normal(size=len(sizes))  # so that none cancel
     weights = weights / np.sqrt(np.where(is_in, sizes, 1))
-    load, x = loads @ weights, correctors.combine(weights[correctors.owned])
+    load = loads @ weights
+    x = correctors.combine(weights[correctors.owned])
     x = model.improve(x, load)
     energy = abs(dot(model.comm, x, load)) ** 0.5
     return model.error_bounds(load - model.times(x)).compare_with(limit * energy) / energy

@@ -125,8 +125,12 @@ class Trajectory:
         signals: np.ndarray,
         kicks: tuple[np.ndarray, np.ndarray] | None = None,
     ):
-        self._system, self._step, self._signals, self._kicks = system, step, signals, kicks
-        self._starts, self._latest = [state], (-1, np.empty(0))
+        self._system = system
+        self._step = step
+        self._signals = signals
+        self._kicks = kicks
+        self._starts = [state]
+        self._latest = (-1, np.empty(0))
         self.amplitudes = np.zeros(state.shape[1])
 
     @classmethod
@@ -142,10 +146,8 @@ class Trajectory:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The outputs, and the most that an error observer sees of the motion due to inertia."""
         observer = self._system.observer
-        outputs, phase_errors = (
-            np.empty((len(self._signals), len(observer))),
-            np.zeros(len(observer)),
-        )
+        outputs = np.empty((len(self._signals), len(observer)))
+        phase_errors = np.zeros(len(observer))
         for run, first in enumerate(range(0, len(outputs), self._RUN)):
             rests, states = self._march(run)
             self._starts[run + 1 :] = [states[-1].copy()]
@@ -167,7 +169,8 @@ class Trajectory:
         return self._system.leave(self._latest[1][offset, 0])
 
     def _march(self, run: int) -> tuple[np.ndarray, np.ndarray]:
-        state, first = self._starts[run], run * self._RUN
+        state = self._starts[run]
+        first = run * self._RUN
         rests = self._signals[first : first + self._RUN] @ self._system.statics.T
         states = np.empty((len(rests), *state.shape))
         for i, rest in enumerate(rests):

@@ -45,10 +45,13 @@ class Transient:
         M, _, B, C, _ = projection.matrices
         Trajectory.require_memory(comm, len(signals), B, C)
         self._system = system = projection.system
-        self._state, self.missed, self._kicks = np.zeros((order, len(B))), 0.0, None
+        self._state = np.zeros((order, len(B)))
+        self.missed = 0.0
+        self._kicks = None
         if len(fields):
             coefficients, fractions = reduction.state(projection, fields)
-            self._state, self.missed = system.enter(coefficients), fractions.max()
+            self._state = system.enter(coefficients)
+            self.missed = fractions.max()
         if damping.beta and len(conditions := reduction.conditions):
             # Through the damper βK, a jump of a support is a blow.
             before = reduction.signals_of(fields[0]) if len(fields) else np.zeros(len(conditions))
@@ -93,7 +96,8 @@ class Transient:
         """What inexact steps may leave of the initial state, over the error that is allowed."""
         if self.projection.is_exact_in_time or not len(self._fields) or self._steps.order == 2:
             return 0.0
-        system, shift = self._system, 1 / (self._run.dt * self._run.steps)
+        system = self._system
+        shift = 1 / (self._run.dt * self._run.steps)
 
         def left() -> np.ndarray:
             return system.norms(self._state, shift) * system.dual_norms(system.observer, shift)
@@ -102,7 +106,8 @@ class Transient:
 
     def check_phases(self, check: FineCheck) -> Verdict:
         """By the phase that each mode loses. Only for those that matter is its error measured."""
-        system, resolution = self._system, self._reduction.resolution
+        system = self._system
+        resolution = self._reduction.resolution
         nothing = np.empty((0, self._reduction.model.unknowns.size))
         if isinstance(system, PadeSystem):
             excess = self._phase_excess(system.phase_error_observer(self._run))
@@ -114,7 +119,8 @@ class Transient:
 
         assert isinstance(system, ModalSystem)
         # A Galerkin value λ is too high by at most ελ of itself, and by the localization error.
-        values, shifted = np.abs(system.values) + 1e-300, system.shifted
+        values = np.abs(system.values) + 1e-300
+        shifted = system.shifted
         errors = shifted * (self._run.epsilon * shifted + self._reduction.model.target**2)
 
         def fractions() -> np.ndarray:
@@ -152,7 +158,8 @@ class Transient:
     ) -> tuple[Trajectory, np.ndarray, np.ndarray]:
         """The states, the outputs, and the peaks that an error observer sees."""
         signals, dt, order, damping, _ = self._steps
-        D, at_rest = self.projection.matrices.D, self._reduction.outputs_at_rest
+        D = self.projection.matrices.D
+        at_rest = self._reduction.outputs_at_rest
         with agreed(self._comm):
             step = self._system.step(dt, order, damping, self._run.epsilon)
             trajectory = Trajectory(self._system, step, self._state, signals, self._kicks)

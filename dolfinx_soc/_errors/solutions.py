@@ -96,7 +96,8 @@ def _finish_in_basis(
     model: GalerkinModel, x: np.ndarray, load: np.ndarray, lifting: Lifting, max_steps: int
 ) -> bool:
     """Whether a Galerkin solution keeps the promise, perhaps after a few steps in place."""
-    system, whole = model.system, load + lifting.load
+    system = model.system
+    whole = load + lifting.load
     product = system.times(x)
     residual = whole - product
     allowed = ReferenceNorms(system, x, product, lifting).allowed(PROMISED)
@@ -129,7 +130,8 @@ def _jacobi_energy(model: GalerkinModel, residual: np.ndarray) -> float:
 
 def estimate(solver: FineSolver, x: np.ndarray, load: np.ndarray, lifting: Lifting) -> float:
     """A solution's relative energy error, or that of its values where the energy is blind."""
-    system, whole = solver.system, load + lifting.load
+    system = solver.system
+    whole = load + lifting.load
     residual = whole - system.times(x)
     if system.null_space:
         residual = system.null_space.remove_net_force(residual)

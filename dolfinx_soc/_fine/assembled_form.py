@@ -38,7 +38,10 @@ class AssembledForm:
     """
 
     def __init__(self, unknowns: Unknowns, form: ufl.Form, compiled: fem.Form | None = None):
-        self.unknowns, self.form, comm, V = unknowns, form, unknowns.comm, unknowns.V
+        self.unknowns = unknowns
+        self.form = form
+        comm = unknowns.comm
+        V = unknowns.V
         self.compiled: fem.Form = unknowns.compiler(form) if compiled is None else compiled
         self._assembled = SavedArrays(*self._data())
         self._broken_ranges = offsets_of(comm.allgather(len(unknowns.unknown_of_broken)))
@@ -46,7 +49,8 @@ class AssembledForm:
         labels = unknowns.labels_with_ghosts()
         cells, nodes, pair_of = distinct_pairs(labels, V.dofmap.list)
         numbers, broken_of = np.unique(unknowns.broken_nodes(cells, nodes), return_inverse=True)
-        dofmap, components = broken_of.astype(np.int32).take(pair_of), V.dofmap.index_map_bs
+        dofmap = broken_of.astype(np.int32).take(pair_of)
+        components = V.dofmap.index_map_bs
         numbers = np.add.outer(numbers * components, np.arange(components)).ravel()
         self.by_cell = self._at_owners(self.broken(dofmap, labels, "within"), numbers)
         self.between: tuple[sp.csr_array, Exchange] | None = None
@@ -82,7 +86,8 @@ class AssembledForm:
         total = copy.copy(self)
         for name in ("matrix", "full"):
             vars(total).pop(name, None)
-        own, added = self.by_cell, other.by_cell
+        own = self.by_cell
+        added = other.by_cell
         if np.array_equal(own.indptr, added.indptr) and np.array_equal(own.indices, added.indices):
             data = own.data + factor * added.data
             total.by_cell = sp.csr_array((data, own.indices, own.indptr), own.shape)
@@ -107,7 +112,8 @@ class AssembledForm:
 
     def _at_owners(self, local: sp.csr_array, numbers: np.ndarray) -> sp.csr_array:
         """From this rank's integrals on some broken dofs, to all ranks' on the owned ones."""
-        comm, ranges = self.unknowns.comm, self._broken_ranges
+        comm = self.unknowns.comm
+        ranges = self._broken_ranges
         if comm.size == 1:
             return local
         owned = sum_rows(comm, ranges, _renumber(local, numbers, ranges[-1]))
@@ -116,7 +122,8 @@ class AssembledForm:
 
     def _sum_parts(self, numbers: np.ndarray, ranges: np.ndarray) -> PETSc.Mat:
         """The parts added up, with each broken dof at its number. Those with -1 are left out."""
-        comm, entries = self.unknowns.comm, _renumber(self.by_cell, numbers, ranges[-1])
+        comm = self.unknowns.comm
+        entries = _renumber(self.by_cell, numbers, ranges[-1])
         if self.between:
             joins = _renumber(self.between[0], self.between[1].fetch(numbers), ranges[-1])
             entries = _add_keeping_zeros(entries, joins)
@@ -170,10 +177,13 @@ def _renumber(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_ar
     """With other numbers for its rows and columns, and without those whose number is -1."""
     numbers = numbers.astype(np.int32 if size < 2**31 else np.int64)
     rows = np.repeat(numbers[: matrix.shape[0]], np.diff(matrix.indptr))
-    columns, data = numbers.take(matrix.indices), matrix.data
+    columns = numbers.take(matrix.indices)
+    data = matrix.data
     if numbers.min(initial=0) < 0:
         is_kept = (rows | columns) >= 0
-        rows, columns, data = rows[is_kept], columns[is_kept], data[is_kept]
+        rows = rows[is_kept]
+        columns = columns[is_kept]
+        data = data[is_kept]
     return sp.coo_array((data, (rows, columns)), shape=(size, size))
 
 

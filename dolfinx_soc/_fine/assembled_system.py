@@ -69,7 +69,8 @@ class AssembledSystem:
         if anywhere(self.comm, not are_same(bcs, self._bcs)):
             fixed = np.flatnonzero(fixed_mask(self.V, bcs))
             is_other = anywhere(self.comm, not np.array_equal(fixed, self.fixed))
-            self._bcs, self.fixed = bcs, fixed
+            self._bcs = bcs
+            self.fixed = fixed
         data = compat.data_of(self._a, self.V)
         is_current = (
             not is_other

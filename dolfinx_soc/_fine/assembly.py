@@ -83,7 +83,8 @@ def require_unlifted(dofs: Dofs, L: Load, values: np.ndarray, dirichlet: np.ndar
     """Refuse a vector whose values are the Dirichlet values, where those are not all zero."""
     if not isinstance(L, PETSc.Vec | la.Vector):
         return
-    given, found = dirichlet[dofs.fixed], values[dofs.fixed]
+    given = dirichlet[dofs.fixed]
+    found = values[dofs.fixed]
     counts = allreduce(dofs.comm, np.array([given.any(), (found != given).any()], int))
     if counts[0] and not counts[1]:
         raise ValueError(
@@ -94,7 +95,8 @@ def require_unlifted(dofs: Dofs, L: Load, values: np.ndarray, dirichlet: np.ndar
 
 def assemble_on_dofs(dofs: Dofs, L: Load) -> np.ndarray:
     """A load on DOLFINx's owned degrees of freedom, fixed ones too."""
-    V, size = dofs.V, dofs.num_dofs
+    V = dofs.V
+    size = dofs.num_dofs
     is_zero = inspection.is_zero(L)
     with agreed(dofs.comm):
         if isinstance(L, PETSc.Vec):

@@ -108,14 +108,16 @@ def is_semidefinite(matrix: PETSc.Mat) -> bool:
 def _has_free_constant(by_cell: sp.csr_array, unknowns: Unknowns) -> bool:
     """Whether some coarse cell's constant has no mass, as in a form with only gradients."""
     fields = constant_fields(unknowns)
-    masses, scales = fields * (by_cell @ fields.T).T, fields**2 * by_cell.diagonal()
+    masses = fields * (by_cell @ fields.T).T
+    scales = fields**2 * by_cell.diagonal()
     net, gross = (np.add.reduceat(x, unknowns.broken_starts[:-1], axis=1) for x in (masses, scales))
     return anywhere(unknowns.comm, (net <= 1e-10 * gross).any())
 
 
 def _can_factor(matrix: PETSc.Mat, diagonal: np.ndarray) -> bool:
     """Whether a matrix is positive definite with another diagonal."""
-    rows, (start, _) = petsc.to_scipy(matrix), matrix.getOwnershipRange()
+    rows = petsc.to_scipy(matrix)
+    start, _ = matrix.getOwnershipRange()
     rows = petsc.plus_diagonal(rows, start, diagonal - petsc.diagonal(matrix))
     changed = petsc.to_petsc(matrix.comm.tompi4py(), rows, len(diagonal))
     changed.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -147,7 +149,8 @@ class PartPolynomials:
     """
 
     def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns, order: int):
-        self._matrix, self._comm = matrix, unknowns.comm
+        self._matrix = matrix
+        self._comm = unknowns.comm
         degree = max(order - 1, int(elements.num_components(unknowns.V) > 1))
         self.fields = unknowns.pick(polynomial_fields(unknowns.V, degree))
         self._count, self.of_unknown = _connected_parts(matrix, unknowns)
@@ -191,7 +194,8 @@ def _lowest_quotient(grams: np.ndarray) -> float:
 
 def _connected_parts(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[int, np.ndarray]:
     """The number of sets of unknowns that the matrix does not couple, and each owned one's."""
-    comm, rows = unknowns.comm, petsc.to_scipy(matrix)
+    comm = unknowns.comm
+    rows = petsc.to_scipy(matrix)
     rows.eliminate_zeros()
     own = rows if comm.size == 1 else rows[:, unknowns.start : unknowns.start + unknowns.size]
     # Strong components need no transpose, and are the same for a symmetric pattern.

@@ -31,15 +31,21 @@ def enrich(
     plain: Measurements, stiffness: AssembledForm, counts: np.ndarray | None = None
 ) -> Measurements:
     """Add each coarse cell's soft modes to its polynomials, or so many of its softest."""
-    unknowns, matrix = stiffness.unknowns, stiffness.by_cell
-    V, x, parts = unknowns.V, interpolate_monomials(unknowns, 1)[1:], unknowns.broken_parts()
-    degree, size = max(2, 6 - len(x) - elements.num_components(V) // 2), V.dofmap.index_map_bs
-    limit, moments = _SOFT * (np.pi / unknowns.nodes_across) ** 2, dict(plain.moments)
+    unknowns = stiffness.unknowns
+    matrix = stiffness.by_cell
+    V = unknowns.V
+    x = interpolate_monomials(unknowns, 1)[1:]
+    parts = unknowns.broken_parts()
+    degree = max(2, 6 - len(x) - elements.num_components(V) // 2)
+    size = V.dofmap.index_map_bs
+    limit = _SOFT * (np.pi / unknowns.nodes_across) ** 2
+    moments = dict(plain.moments)
     with agreed(unknowns.comm):
         for cell, begin, end in zip(
             unknowns.cells, unknowns.broken_starts, unknowns.broken_starts[1:], strict=False
         ):
-            own, is_free = plain.moments[cell], unknowns.unknown_of_broken[begin:end] >= 0
+            own = plain.moments[cell]
+            is_free = unknowns.unknown_of_broken[begin:end] >= 0
             if own.is_thin or (counts is not None and not counts[cell]):
                 continue
             # Polynomials, unlike random numbers, are the same start on any number of ranks.

@@ -49,7 +49,8 @@ def _find_dependent(
     cells: dict[int, tuple[np.ndarray, np.ndarray]], offsets: np.ndarray
 ) -> dict[int, np.ndarray]:
     matrix = stack_blocks(list(cells.values()), offsets[-1])
-    is_dependent, is_unsorted = np.zeros(matrix.shape[0], dtype=bool), False
+    is_dependent = np.zeros(matrix.shape[0], dtype=bool)
+    is_unsorted = False
     _, parts = connected_components(abs(matrix) @ abs(matrix).T, directed=False)
     order = np.argsort(parts, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(parts[order])) + 1):

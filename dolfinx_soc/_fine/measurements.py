@@ -49,7 +49,8 @@ class Measurements:
         self, unknowns: Numbering, moments: dict[int, Moments], num_modes: np.ndarray | None = None
     ):
         self.num_modes = np.zeros(unknowns.num_cells, int) if num_modes is None else num_modes
-        self.unknowns, self.moments = unknowns, moments
+        self.unknowns = unknowns
+        self.moments = moments
         counts = np.array([len(cell.rows) for cell in moments.values()], dtype=np.int64)
         self.offsets = offsets_of(concatenate(unknowns.comm, counts))
         self.ranges = self.offsets[unknowns.cell_ranges]
@@ -81,15 +82,15 @@ def measure(
     masses = None
     if mass is not None:
         masses = mass.by_cell if mass.is_definite else None
-    components, starts = elements.num_components(unknowns.V), unknowns.broken_starts
-    moments, thin = {}, {}
+    components = elements.num_components(unknowns.V)
+    starts = unknowns.broken_starts
+    moments = {}
+    thin = {}
     integrated = list(integrate(unknowns, polynomials, masses))
     with agreed(unknowns.comm):
         for i, (gram, integrals) in enumerate(integrated):
-            cell, fields = (
-                unknowns.cells[i],
-                linalg.orthonormal_combinations(gram, NEGLIGIBLE * gram[0, 0], in_order=True),
-            )
+            cell = unknowns.cells[i]
+            fields = linalg.orthonormal_combinations(gram, NEGLIGIBLE * gram[0, 0], in_order=True)
             rows = fields @ integrals
             norms = np.sqrt((rows**2).sum(axis=1))
             rows = rows.compress(unknowns.unknown_of_broken[starts[i] : starts[i + 1]] >= 0, axis=1)

@@ -44,7 +44,8 @@ class NullSpace:
         unknowns: Unknowns,
         order: int,
     ):
-        self._unknowns, comm = unknowns, unknowns.comm
+        self._unknowns = unknowns
+        comm = unknowns.comm
         parts = PartPolynomials(matrix, unknowns, order)
         # On a small or slender part the monomials are nearly dependent, and rounding in their
         # energies would hide its motions. So the energies are taken of orthonormal ones.
@@ -53,7 +54,8 @@ class NullSpace:
         parts.combine(motions)
         numbers, rows = np.nonzero(np.arange(len(parts.fields))[:, None] < counts[parts.of_unknown])
         starts = offsets_of(counts)
-        self.size, self._parts = int(starts[-1]), np.arange(len(counts)).repeat(counts)
+        self.size = int(starts[-1])
+        self._parts = np.arange(len(counts)).repeat(counts)
         entries = parts.fields[numbers, rows], (rows, starts[parts.of_unknown[rows]] + numbers)
         self.vectors = sp.csr_array(entries, shape=(unknowns.size, self.size))
         if self.size:
@@ -123,7 +125,8 @@ class NullSpace:
 
     def _place(self, number: int) -> str:
         """Where one of the floating parts lies."""
-        unknowns, V = self._unknowns, self._unknowns.V
+        unknowns = self._unknowns
+        V = self._unknowns.V
         is_moved = unknowns.extend(
             abs(self.vectors) @ (self._parts == np.unique(self._parts)[number])
         )
@@ -144,10 +147,12 @@ def _pivots(rows: np.ndarray) -> np.ndarray:
 
 def _motions(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each part, the number of its fields' combinations without energy, and those."""
-    counts, motions = np.zeros(len(grams), dtype=int), np.zeros_like(grams[:, 0])
+    counts = np.zeros(len(grams), dtype=int)
+    motions = np.zeros_like(grams[:, 0])
     for part, (energy, weight) in enumerate(grams):
         if size := np.count_nonzero(weight.diagonal()):
             values, vectors = eigh(energy[:size, :size], weight[:size, :size])
-            counts[part] = (is_free := abs(values) < _NO_ENERGY).sum()
+            is_free = abs(values) < _NO_ENERGY
+            counts[part] = is_free.sum()
             motions[part, : counts[part], :size] = vectors.T[is_free]
     return counts, motions

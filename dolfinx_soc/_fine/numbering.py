@@ -26,8 +26,11 @@ class Runs:
     """
 
     def __init__(self, comm: MPI.Comm, offsets: np.ndarray, cell_ranges: np.ndarray):
-        self.comm, self.offsets, self.cell_ranges = comm, offsets, cell_ranges
-        self.num_cells, self.ranges = len(offsets) - 1, offsets[cell_ranges]
+        self.comm = comm
+        self.offsets = offsets
+        self.cell_ranges = cell_ranges
+        self.num_cells = len(offsets) - 1
+        self.ranges = offsets[cell_ranges]
         self.cells = range(*cell_ranges[comm.rank : comm.rank + 2])
         self.start = int(self.ranges[comm.rank])
         self.size = int(self.ranges[comm.rank + 1]) - self.start

@@ -21,16 +21,20 @@ _TOLERANCE = 4e-8
 
 def representatives(V: fem.FunctionSpace, periodic: Periodic) -> np.ndarray:
     """For each local node, the global node that stands for it: the lowest of its images."""
-    comm, index_map = V.mesh.comm, V.dofmap.index_map
+    comm = V.mesh.comm
+    index_map = V.dofmap.index_map
     owned = np.arange(*index_map.local_range, dtype=np.int64)
     nodes = np.concatenate([owned, index_map.ghosts])
     if not periodic:
         return nodes
     lower, upper = bounding_box(V.mesh)
-    lattice, size = np.array(periodic), (upper - lower).max()
+    lattice = np.array(periodic)
+    size = (upper - lower).max()
     lattice = np.diag(upper - lower)[lattice] if lattice.ndim == 1 else lattice
-    x, duals = elements.local_nodes(V).T, np.linalg.pinv(lattice)
-    fractions, slack = x @ duals, _TOLERANCE * size * np.linalg.norm(duals, axis=0)
+    x = elements.local_nodes(V).T
+    duals = np.linalg.pinv(lattice)
+    fractions = x @ duals
+    slack = _TOLERANCE * size * np.linalg.norm(duals, axis=0)
     ends = [sign * fractions for sign in (-1, 1)]
     least, most = allreduce(comm, np.max(ends, axis=1, initial=-np.inf), MPI.MAX) * [[-1], [1]]
     if ((most - least < 1 - slack) | (most - least > 3)).any():
@@ -41,13 +45,13 @@ def representatives(V: fem.FunctionSpace, periodic: Periodic) -> np.ndarray:
         ((fractions > least + 1 - slack) | (fractions < most - 1 + slack)).any(axis=1).nonzero()
     )
     parts = elements.on_nodes(V, np.broadcast_to(elements.part_of_nodes(V), V.dofmap.list.shape))
-    points, is_owned = np.column_stack([x, parts * size])[near], near < len(owned)
-    names, tree = (
-        concatenate(comm, nodes[near[is_owned]]),
-        KDTree(concatenate(comm, points[is_owned])),
-    )
+    points = np.column_stack([x, parts * size])[near]
+    is_owned = near < len(owned)
+    names = concatenate(comm, nodes[near[is_owned]])
+    tree = KDTree(concatenate(comm, points[is_owned]))
     steps = [range(-count, count + 1) for count in (most - least + slack).astype(int)]
-    used, unmatched = [], [np.empty((0, x.shape[1]))]
+    used = []
+    unmatched = [np.empty((0, x.shape[1]))]
     # From the highest image down, so that the lowest is the last to be written.
     for step in filter(any, reversed(list(itertools.product(*steps)))):
         moved = fractions[near] + step
@@ -90,7 +94,9 @@ class Pins:
     """
 
     def __init__(self, comm: MPI.Comm, to_image: Exchange, is_given: np.ndarray):
-        self._comm, self._to_image, self._is_given = comm, to_image, is_given
+        self._comm = comm
+        self._to_image = to_image
+        self._is_given = is_given
         self.is_fixed = self._highest(np.zeros(is_given.size)) == 0
 
     def spread(self, dirichlet: np.ndarray) -> np.ndarray:

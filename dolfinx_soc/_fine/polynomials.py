@@ -26,7 +26,8 @@ class Polynomials(NamedTuple):
 
     def count(self, unknowns: Unknowns) -> int:
         """Their number on a flat coarse cell."""
-        dim, components = unknowns.V.mesh.topology.dim, elements.num_components(unknowns.V)
+        dim = unknowns.V.mesh.topology.dim
+        components = elements.num_components(unknowns.V)
         rotations = math.comb(components, 2) * self.with_rotations
         return math.comb(self.degree + dim, dim) * components + rotations
 
@@ -38,7 +39,8 @@ def integrate(
 
     The constants come first. The inner product is that of `masses`, by cell, or else of L².
     """
-    degree, components = max(polynomials), elements.num_components(unknowns.V)
+    degree = max(polynomials)
+    components = elements.num_components(unknowns.V)
     if masses is None:
         grams, moments = _integrate_monomials(unknowns, degree)
         moments = elements.in_each_component(unknowns.V, moments, unknowns.broken_parts())
@@ -55,7 +57,8 @@ def integrate(
             gram = rows @ values[:, begin:end].T
         if polynomials.with_rotations:
             motions = _rigid_motions(unknowns.layout.extents[:, unknowns.cells[i]])
-            gram, rows = motions @ gram @ motions.T, motions @ rows
+            gram = motions @ gram @ motions.T
+            rows = motions @ rows
         yield gram, rows
 
 
@@ -64,19 +67,23 @@ def rotations_are_free(stiffness: "AssembledForm") -> bool:
 
     It is tried on single fine cells, where a mass term or a shift counts for little.
     """
-    V, num_cells = stiffness.unknowns.V, len(stiffness.unknowns.partition.labels)
+    V = stiffness.unknowns.V
+    num_cells = len(stiffness.unknowns.partition.labels)
     dim = V.mesh.geometry.dim
     if tuple(V.value_shape) != (dim,) or dim == 1 or V.ufl_element().is_mixed:
         return False
     cells = np.unique((np.arange(min(num_cells, 2000)) * 0.6180339887 % 1 * num_cells).astype(int))
-    nodes, labels = np.zeros_like(V.dofmap.list), np.full(len(V.dofmap.list), -1)
-    nodes[cells], labels[cells] = np.arange(nodes[cells].size).reshape(nodes[cells].shape), 0
+    nodes = np.zeros_like(V.dofmap.list)
+    labels = np.full(len(V.dofmap.list), -1)
+    nodes[cells] = np.arange(nodes[cells].size).reshape(nodes[cells].shape)
+    labels[cells] = 0
     matrix = stiffness.broken(nodes, labels, "cells")
     x = elements.interpolate(V, cells, lambda x: x - x.mean(axis=2, keepdims=True))
 
     def energies(i: int, j: int, sign: int) -> np.ndarray:
         field = np.zeros((*x.shape[1:], dim))
-        field[..., i], field[..., j] = x[j], sign * x[i]
+        field[..., i] = x[j]
+        field[..., j] = sign * x[i]
         return np.abs((field * (matrix @ field.ravel()).reshape(field.shape)).sum(axis=(1, 2)))
 
     planes = itertools.combinations(range(dim), 2) if len(cells) else ()
@@ -90,7 +97,8 @@ def _rigid_motions(extents: np.ndarray) -> np.ndarray:
     motions = np.zeros((dim + math.comb(dim, 2), dim + 1, dim))
     motions[:dim, 0] = np.eye(dim)
     for motion, (i, j) in zip(motions[dim:], itertools.combinations(range(dim), 2), strict=True):
-        motion[1 + j, i], motion[1 + i, j] = extents[j], -extents[i]
+        motion[1 + j, i] = extents[j]
+        motion[1 + i, j] = -extents[i]
         motion /= max(extents[i], extents[j])
     return motions.reshape(len(motions), -1)
 
@@ -98,7 +106,8 @@ def _rigid_motions(extents: np.ndarray) -> np.ndarray:
 def _monomials(unknowns: Unknowns, labels: np.ndarray, x: np.ndarray, degree: int) -> np.ndarray:
     """At points given as ``(axis, fine cell, point)``, with each coarse cell's box as (-1, 1)."""
     layout = unknowns.layout
-    centres, extents = layout.centres[:, labels, None], layout.extents[:, labels, None]
+    centres = layout.centres[:, labels, None]
+    extents = layout.extents[:, labels, None]
     return geometry.monomials(2 * (x - centres) / extents, degree)
 
 
@@ -113,7 +122,8 @@ def interpolate_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
 
 def constant_fields(unknowns: Unknowns) -> np.ndarray:
     """For each component, the field that is 1 in it alone, on the owned broken dofs."""
-    V, parts = unknowns.V, unknowns.broken_parts()
+    V = unknowns.V
+    parts = unknowns.broken_parts()
     ones = np.ones((1, len(parts))) if elements.is_nodal(V) else interpolate_monomials(unknowns, 0)
     return elements.in_each_component(V, ones, parts)
 
@@ -143,7 +153,8 @@ def _integrate_monomials(unknowns: Unknowns, degree: int) -> tuple[np.ndarray, n
     Returns:
         The Gram matrices, and the moments as ``(monomial, broken node)``.
     """
-    partition, mesh = unknowns.partition, unknowns.V.mesh
+    partition = unknowns.partition
+    mesh = unknowns.V.mesh
     map_degree = geometry.coordinate_element(mesh).degree
     is_simplex = geometry.cell_vertices(mesh).shape[1] == mesh.topology.dim + 1
     exactness = degree * map_degree + max(elements.degree(unknowns.V), degree * map_degree)

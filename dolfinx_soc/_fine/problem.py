@@ -73,7 +73,8 @@ class FineProblem:
         earlier: "FineProblem | None" = None,
         shift: float | None = None,
     ):
-        self.forms, self.order = forms, inspection.operator_order(forms.a)
+        self.forms = forms
+        self.order = inspection.operator_order(forms.a)
         self.V: Any = forms.a.arguments()[0].ufl_function_space()
         self.comm = petsc.lasting(self.V.mesh.comm)
         self._geometry = SavedArrays(self.V.mesh.geometry.x)
@@ -101,7 +102,8 @@ class FineProblem:
         self.mass = None if forms.mass is None else self.inertia
         if forms.mass is not None and not inspection.half_order(forms.mass):
             self.require_true_mass("a mass without derivatives, unlike a prestress,")
-        self.stiffness, self.shift = self.unshifted, 0.0
+        self.stiffness = self.unshifted
+        self.shift = 0.0
         if self.inertia and forms.shift is not None:
             self.require_true_mass("a `shift`")
             if forms.shift != "auto":
@@ -114,30 +116,35 @@ class FineProblem:
                     and max(floor, shift / _STILL_GOOD) <= earlier.shift <= _STILL_GOOD * shift
                 ):
                     shift = earlier.shift
-            self.stiffness, self.shift = self.unshifted.plus(shift, self.inertia), shift
+            self.stiffness = self.unshifted.plus(shift, self.inertia)
+            self.shift = shift
 
     def _assemble_mass(self, before: AssembledForm | None) -> AssembledForm | None:
         """The mass form, or the one of L² if a shift needs it."""
-        unknowns, form = self.unknowns, self.forms.mass
+        unknowns = self.unknowns
+        form = self.forms.mass
         if before is not None:
             is_current = before.unknowns is unknowns and not before.has_changed()
             is_stale = anywhere(self.comm, not is_current)
             return AssembledForm(unknowns, before.form, before.compiled) if is_stale else before
         if form is None and self.forms.shift is not None:
-            return AssembledForm(unknowns, form := plain_mass(self.V), unknowns.compiler.own(form))
+            form = plain_mass(self.V)
+            return AssembledForm(unknowns, form, unknowns.compiler.own(form))
         return None if form is None else AssembledForm(unknowns, form)
 
     def without_shift(self) -> "FineProblem":
         """The problem of the user's form itself."""
         problem = copy.copy(self)
-        problem.stiffness, problem.shift = self.unshifted, 0.0
+        problem.stiffness = self.unshifted
+        problem.shift = 0.0
         return problem
 
     @cached_property
     def null_space(self) -> NullSpace:
         """That of the user's form. Only a problem with a shift has one."""
         assert self.inertia is not None
-        mass, weights = self.inertia.matrix, petsc.diagonal(self.matrix)
+        mass = self.inertia.matrix
+        weights = petsc.diagonal(self.matrix)
         return NullSpace(self.unshifted.matrix, mass, weights, self.unknowns, self.order)
 
     @property

@@ -35,17 +35,18 @@ def automatic_shift(
 ) -> tuple[float, float]:
     """The least shift that is safe and the best one, for an operator of order 2k."""
     unknowns = stiffness.unknowns
-    comm, A, M = unknowns.comm, stiffness.by_cell, mass.by_cell
+    comm = unknowns.comm
+    A = stiffness.by_cell
+    M = mass.by_cell
     if anywhere(comm, (M.diagonal() <= 0).any()):
         raise _no_shift()
     free = np.flatnonzero(unknowns.unknown_of_broken >= 0)
-    starts, ratios = (
-        np.searchsorted(free, unknowns.broken_starts),
-        abs(A.diagonal()[free]) / M.diagonal()[free],
-    )
+    starts = np.searchsorted(free, unknowns.broken_starts)
+    ratios = abs(A.diagonal()[free]) / M.diagonal()[free]
     logarithms = np.log2(ratios[ratios > 0])
     total, count = allreduce(comm, np.array([logarithms.sum(), len(logarithms)]))
-    floor = _LEAST_FLOOR * (typical := 2.0 ** round(total / max(count, 1)))
+    typical = 2.0 ** round(total / max(count, 1))
+    floor = _LEAST_FLOOR * typical
     with agreed(comm):
         for first in range(0, len(starts) - 1, _BATCH):
             ends = starts[first : first + _BATCH + 1]
@@ -56,7 +57,8 @@ def automatic_shift(
     floor = comm.allreduce(floor, MPI.MAX)
 
     is_vector = elements.num_components(unknowns.V) > 1
-    rigid, gaps = Polynomials(max(order - 1, 0), is_vector).count(unknowns), []
+    rigid = Polynomials(max(order - 1, 0), is_vector).count(unknowns)
+    gaps = []
     # The larger cells, since a small island has no say in the lowest modes.
     sizes = concatenate(comm, np.diff(starts))
     large = np.flatnonzero((sizes >= sizes @ sizes / max(2 * sizes.sum(), 1)) & (sizes > rigid + 2))
@@ -100,10 +102,8 @@ def _lowest_values(A: sp.csr_array, M: sp.csr_array, floor: float, count: int) -
     """Some of one cell's eigenvalues, from above, by subspace iteration."""
     shifted = sp.csc_array(A + 2 * floor * M)
     solve = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
-    X, root = (
-        np.random.default_rng(0).normal(size=(A.shape[0], count)),
-        M.diagonal()[:, None] ** 0.5,
-    )
+    X = np.random.default_rng(0).normal(size=(A.shape[0], count))
+    root = M.diagonal()[:, None] ** 0.5
     for _ in range(5):
         X = qr(root * solve(M @ X), mode="economic")[0] / root
     return eigvalsh(X.T @ (A @ X), X.T @ (M @ X))

@@ -60,12 +60,16 @@ class Unknowns(Numbering):
         periodic: Periodic,
         compiler: Compiler,
     ):
-        self.V, self.partition, self.periodic = V, partition, tuple(periodic)
+        self.V = V
+        self.partition = partition
+        self.periodic = tuple(periodic)
         self.compiler = compiler
         self.comm = comm = petsc.lasting(V.mesh.comm)
         self.layout = Layout(V.mesh, partition.labels, partition.num_cells)
-        self.cells, self.cell_ranges = self.layout.owned, self.layout.ranges
-        index_map, components = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.cells = self.layout.owned
+        self.cell_ranges = self.layout.ranges
+        index_map = V.dofmap.index_map
+        components = V.dofmap.index_map_bs
         require_32_bits(
             index_map.size_global * components, "degrees of freedom", "Use a coarser mesh"
         )
@@ -74,7 +78,8 @@ class Unknowns(Numbering):
         to_image = Exchange(comm, node_ranges, self._nodes[: index_map.size_local])
         self.pins = Pins(comm, to_image, is_fixed.reshape(-1, components)) if periodic else None
         is_fixed = self.pins.is_fixed if self.pins else is_fixed
-        self.num_dofs, self.fixed = len(is_fixed), np.flatnonzero(is_fixed)
+        self.num_dofs = len(is_fixed)
+        self.fixed = np.flatnonzero(is_fixed)
 
         # One entry per pair of an owned coarse cell and a node of its closure.
         pairs = self.sum_over_cells(np.ones(V.dofmap.list[: len(partition.labels)].shape, bool))
@@ -105,16 +110,15 @@ class Unknowns(Numbering):
 
         self.closures = {}
         self._pairs = pairs
-        self.broken_starts, self.unknown_of_broken = (
-            pairs.indptr.astype(np.int64) * components,
-            number.ravel(),
-        )
+        self.broken_starts = pairs.indptr.astype(np.int64) * components
+        self.unknown_of_broken = number.ravel()
         sharing = np.broadcast_to(sharing[:, None], number.shape)
         for owned, begin, end in zip(self.cells, pairs.indptr, pairs.indptr[1:], strict=False):
             free = is_free[begin:end]
             self.closures[owned] = Closure(number[begin:end][free], sharing[begin:end][free])
 
-        self._vertices, on_interface = None, sharing[:, 0] > 1
+        self._vertices = None
+        on_interface = sharing[:, 0] > 1
         if elements.is_discontinuous(V):  # its cells share no node, and yet are neighbours
             linear = fem.functionspace(V.mesh, ("Lagrange", 1))
             none = np.zeros(linear.dofmap.index_map.size_local, dtype=bool)
@@ -128,7 +132,8 @@ class Unknowns(Numbering):
 
     def labels_with_ghosts(self) -> np.ndarray:
         """The coarse cell of each of this rank's fine cells, ghosts too."""
-        topology, labels = self.V.mesh.topology, self.partition.labels
+        topology = self.V.mesh.topology
+        labels = self.partition.labels
         ranges = offsets_of(self.comm.allgather(len(labels)))
         to_ghosts = Exchange(self.comm, ranges, topology.index_map(topology.dim).ghosts)
         return np.concatenate([labels, to_ghosts.fetch(labels)])
@@ -160,7 +165,8 @@ class Unknowns(Numbering):
 
     def broken_nodes(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The global numbers of the broken nodes, for pairs of a coarse cell and a local node."""
-        size, pairs = np.int64(self.V.dofmap.index_map.size_global), self._pairs
+        size = np.int64(self.V.dofmap.index_map.size_global)
+        pairs = self._pairs
         route = Exchange(self.comm, self.cell_ranges, cells)
         known = np.repeat(np.arange(len(self.cells)) * size, np.diff(pairs.indptr)) + pairs.indices
         found = np.searchsorted(known, route.targets * size + route.send(self._nodes[nodes]))
@@ -185,7 +191,8 @@ class Unknowns(Numbering):
     @cached_property
     def entities(self) -> Runs:
         """The unknowns that the same coarse cells share: interiors, faces, edges and corners."""
-        sharers, owners = self.supports @ _names(np.arange(self.num_cells)), self.owners()
+        sharers = self.supports @ _names(np.arange(self.num_cells))
+        owners = self.owners()
         is_first = (np.diff(sharers, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
         starts = concatenate(self.comm, self.start + np.flatnonzero(is_first))
         offsets = np.append(starts, self.offsets[-1])
@@ -244,7 +251,8 @@ class Unknowns(Numbering):
         return fem.Function(self.V)
 
     def _adjacency(self, to_node: Exchange, cell: np.ndarray) -> sp.csr_array:
-        size, cells = self.partition.num_cells, to_node.send(cell)
+        size = self.partition.num_cells
+        cells = to_node.send(cell)
         shape = (to_node.targets.max(initial=0) + 1, size)
         incidence = sp.csr_array((np.ones(len(cells), bool), (to_node.targets, cells)), shape=shape)
         touching = incidence.T @ incidence + sp.eye_array(size, dtype=bool)

@@ -65,7 +65,8 @@ def assemble_broken(
     """
     V = source.arguments()[0].ufl_function_space()
     is_old = hasattr(form._cpp_object, "integral_ids")  # 0.9
-    size, components = int(nodes.max(initial=0)) + 1, V.dofmap.bs
+    size = int(nodes.max(initial=0)) + 1
+    components = V.dofmap.bs
     dofmap = cpp.fem.DofMap(
         V.dofmap.dof_layout,
         cpp.common.IndexMap(V.mesh.comm, size),
@@ -76,7 +77,9 @@ def assemble_broken(
     shape = [V.value_shape] if is_old else []
     space = cpp.fem.FunctionSpace_float64(_native(V.mesh), _native(V.element), dofmap, *shape)
 
-    compiled, ufcx, ffi = form._cpp_object, form.ufcx_form, form.module.ffi
+    compiled = form._cpp_object
+    ufcx = form.ufcx_form
+    ffi = form.module.ffi
     domain = _native(form.mesh)
     if domain is not _native(V.mesh):
         labels = np.append(labels, -1)[_cells_in(V.mesh, domain, entity_maps)]
@@ -118,7 +121,8 @@ def assemble_broken(
 
 def _vertices(source: ufl.Form, domain: Any, tag: int) -> np.ndarray:
     """The pairs of a cell and its local vertex that a vertex integral has. A tag of -1 is all."""
-    kind, topology = fem.IntegralType.vertex, domain.topology
+    kind = fem.IntegralType.vertex
+    topology = domain.topology
     if tag < 0:
         owned = np.arange(topology.index_map(0).size_local, dtype=np.int32)
         return np.array(cpp.fem.compute_integration_domains(kind, topology, owned), np.int32)
@@ -202,7 +206,8 @@ def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
 
 def is_same_space(first: Any, second: Any) -> bool:
     """Whether two spaces are on one mesh, with one element and one numbering."""
-    first, second = _native(first), _native(second)
+    first = _native(first)
+    second = _native(second)
     return first is second or (
         first.mesh is second.mesh
         and first.element == second.element

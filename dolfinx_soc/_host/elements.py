@@ -32,7 +32,9 @@ def leaves(element: Any) -> Iterator[Any]:
 
 def parts(V: fem.FunctionSpace) -> list[Part]:
     """The scalar elements."""
-    found, start, is_mixed = [], 0, V.ufl_element().is_mixed
+    found = []
+    start = 0
+    is_mixed = V.ufl_element().is_mixed
     for leaf in leaves(V.ufl_element()):
         scalar = (leaf.sub_elements[0] if leaf.sub_elements else leaf).basix_element
         count = leaf.block_size if is_mixed else 1
@@ -77,7 +79,8 @@ def signs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
     # Part by part: DOLFINx's own T_apply takes a blocked element's nodes for a scalar one's.
     for element, nodes in parts(V):
         for row, orientation in zip(table, distinct, strict=True):
-            element.T_apply(values := np.ones(element.dim), 1, int(orientation))
+            values = np.ones(element.dim)
+            element.T_apply(values, 1, int(orientation))
             row[nodes] = values
     return table[which]
 
@@ -177,7 +180,8 @@ def owned_parts(V: fem.FunctionSpace) -> np.ndarray:
 
 def in_each_component(V: fem.FunctionSpace, rows: np.ndarray, parts_of: np.ndarray) -> np.ndarray:
     """From scalar fields on some nodes, to each in each component on their degrees of freedom."""
-    count, size = len(parts(V)), V.dofmap.index_map_bs
+    count = len(parts(V))
+    size = V.dofmap.index_map_bs
     if count == 1:
         return rows if size == 1 else np.kron(rows, np.eye(size))
     masks = np.equal.outer(np.arange(count), parts_of)

@@ -52,6 +52,15 @@ def divergence_form(
 
     Returns:
         An ordinary UFL form.
+
+    Example:
+        >>> W = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 64), ("Lagrange", 3))
+        >>> beam = soc.divergence_form(W, {((2,), (2,)): 1})
+        >>> ends = fem.locate_dofs_geometrical(W, lambda x: np.isclose(abs(x[0] - 0.5), 0.5))
+        >>> clamped = soc.compress(beam, bcs=[fem.dirichletbc(0.0, ends, W)])
+        >>> u = clamped.solve(ufl.TestFunction(W) * ufl.dx)
+        >>> round(1 / soc.point_load(W, 0.5).dot(u.x.petsc_vec))
+        384
     """
     with agreed(check.communicator(V)):
         inspection.require_supported(V)
@@ -62,7 +71,8 @@ def divergence_form(
             )
         checked = _check_terms(V, terms, clamped)
     _require_symmetric(V, checked)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
     pairs = [(u[i], v[i]) if i else (u, v) for i in np.ndindex(u.ufl_shape)]
     forms = [_scalar_form(V, checked, clamped, *pair) for pair in pairs]
     return sum(forms[1:], start=forms[0])
@@ -79,7 +89,8 @@ def _scalar_form(
 
     n = ufl.FacetNormal(V.mesh)
     penalties = _penalties(V, terms, k)
-    flux_u, flux_v = _normal_fluxes(terms, u, n, k), _normal_fluxes(terms, v, n, k)
+    flux_u = _normal_fluxes(terms, u, n, k)
+    flux_v = _normal_fluxes(terms, v, n, k)
     # Each side's flux counts in proportion to the other side's stiffness, so that the
     # penalty is a harmonic mean and the form is stable at any contrast.
     stiffness = _stiffness(terms, n, k) + np.finfo(float).tiny
@@ -140,7 +151,8 @@ def _normal_fluxes(terms: Terms, u: Expr, n: Expr, k: int) -> dict[int, Tensor]:
 
     With M_j the tensor that multiplies ∇ʲv, and T_j = M_j - div T_(j+1), it is T_(j+1) n.
     """
-    axes, fluxes = range(n.ufl_shape[0]), {}
+    axes = range(n.ufl_shape[0])
+    fluxes = {}
     above: Tensor = {}
     for j in range(k, 1, -1):
         tensor = {}
@@ -206,8 +218,10 @@ def _is_uniform(coefficient: Expr) -> bool:
 
 def _penalties(V: fem.FunctionSpace, terms: Terms, k: int) -> dict[int, Expr]:
     """For each j, one cell's penalty on the jump of ∇ʲu, from inverse trace inequalities."""
-    mesh, p = V.mesh, V.ufl_element().degree
-    dim, n = mesh.topology.dim, ufl.FacetNormal(mesh)
+    mesh = V.mesh
+    p = V.ufl_element().degree
+    dim = mesh.topology.dim
+    n = ufl.FacetNormal(mesh)
     # The cell's height over the facet. UFL has no volume for cells that are not affine.
     height = shortest = abs(JacobianDeterminant(mesh))
     if dim > 1:
@@ -244,7 +258,8 @@ def _measures(clamped: Any) -> list[ufl.Measure]:
 def _check_terms(V: fem.FunctionSpace, terms: Any, clamped: Any) -> Terms:
     """The terms as UFL, without the zero ones."""
     check.instance("terms", terms, Mapping, "a dict from pairs of multi-indices to coefficients")
-    dim, checked = V.mesh.geometry.dim, {}
+    dim = V.mesh.geometry.dim
+    checked = {}
     for key, value in terms.items():
         is_pair = isinstance(key, tuple) and len(key) == 2
         if not is_pair or not all(isinstance(i, tuple) and len(i) == dim for i in key):
@@ -265,7 +280,8 @@ def _check_terms(V: fem.FunctionSpace, terms: Any, clamped: Any) -> Terms:
     if not checked:
         raise ValueError("`terms` is empty or zero. Give it at least one coefficient.")
 
-    k, degree = max(sum(i) for key in checked for i in key), V.ufl_element().degree
+    k = max(sum(i) for key in checked for i in key)
+    degree = V.ufl_element().degree
     if degree < k:
         raise ValueError(
             f"An operator of order {2 * k} needs elements of degree at least {k}, not {degree}. "

@@ -71,7 +71,8 @@ def quadrature(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[slice, np.ndarr
         The cells, the points as ``(axis, cell, point)``, and the volume scale at each.
     """
     table = coordinate_element(mesh).tabulate(1, points)[..., 0].transpose(0, 2, 1)
-    nodes, axes = geometry_dofmap(mesh), np.ascontiguousarray(mesh.geometry.x.T)
+    nodes = geometry_dofmap(mesh)
+    axes = np.ascontiguousarray(mesh.geometry.x.T)
     step = max(1, 20_000 // len(points))
     for start in range(0, num_owned_cells(mesh), step):
         cells = slice(start, min(start + step, num_owned_cells(mesh)))

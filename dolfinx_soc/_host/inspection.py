@@ -191,7 +191,8 @@ def half_order(form: ufl.Form) -> int:
             for node in unique_pre_traversal(integral.integrand()):
                 depth = 0
                 while isinstance(node, ufl.classes.Grad):
-                    node, depth = node.ufl_operands[0], depth + 1
+                    node = node.ufl_operands[0]
+                    depth = depth + 1
                 depths.append(depth if isinstance(node, ufl.Argument) else 0)
         _half_orders[form.signature()] = max(depths)
     return _half_orders[form.signature()]

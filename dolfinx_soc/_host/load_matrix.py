@@ -23,7 +23,8 @@ class CellLoads(NamedTuple):
 
 def check_value(V: fem.FunctionSpace, value: npt.ArrayLike) -> np.ndarray:
     """A force with the shape of a space's values. Call it inside `agreed`."""
-    force, shape = check.numbers("value", value), tuple(V.value_shape)
+    force = check.numbers("value", value)
+    shape = tuple(V.value_shape)
     if force.shape != shape:
         raise ValueError(
             f"`value` must have the shape of the space's values, {shape}, not {force.shape}. "
@@ -34,7 +35,8 @@ def check_value(V: fem.FunctionSpace, value: npt.ArrayLike) -> np.ndarray:
 
 def load_matrix(V: fem.FunctionSpace, loads: CellLoads, count: int, force: np.ndarray) -> PETSc.Mat:
     """So many loads in one direction, with rows as DOLFINx's."""
-    comm, (rows, columns, values) = petsc.lasting(V.mesh.comm), _entries(V, loads, force)
+    comm = petsc.lasting(V.mesh.comm)
+    rows, columns, values = _entries(V, loads, force)
     ranges = offsets_of(comm.allgather(V.dofmap.index_map.size_local * V.dofmap.index_map_bs))
     entries = sp.coo_array((values, (rows, columns)), shape=(ranges[-1], count))
     return petsc.to_petsc(comm, sum_rows(comm, ranges, entries), PETSc.DECIDE)
@@ -42,12 +44,11 @@ def load_matrix(V: fem.FunctionSpace, loads: CellLoads, count: int, force: np.nd
 
 def load_vector(V: fem.FunctionSpace, loads: CellLoads, force: np.ndarray) -> PETSc.Vec:
     """One load, as a ghosted vector."""
-    index_map, size, (rows, _, values) = (
-        V.dofmap.index_map,
-        V.dofmap.index_map_bs,
-        _entries(V, loads, force),
-    )
-    sizes, ghosts = (index_map.size_local * size, index_map.size_global * size), index_map.ghosts
+    index_map = V.dofmap.index_map
+    size = V.dofmap.index_map_bs
+    rows, _, values = _entries(V, loads, force)
+    sizes = (index_map.size_local * size, index_map.size_global * size)
+    ghosts = index_map.ghosts
     load = PETSc.Vec().createGhost(
         ghosts.astype(PETSc.IntType), sizes, size, comm=petsc.lasting(V.mesh.comm)
     )
@@ -58,7 +59,8 @@ def load_vector(V: fem.FunctionSpace, loads: CellLoads, force: np.ndarray) -> PE
 
 def _entries(V: fem.FunctionSpace, loads: CellLoads, force: np.ndarray) -> list[np.ndarray]:
     """The global rows, the columns and the values that are not zero."""
-    size, dofmap = V.dofmap.index_map_bs, V.dofmap.list[loads.cells]
+    size = V.dofmap.index_map_bs
+    dofmap = V.dofmap.list[loads.cells]
     nodes = V.dofmap.index_map.local_to_global(dofmap.ravel()).reshape(dofmap.shape)
     ones = np.ones((1, dofmap.shape[1]))
     along = _by_component(V, force) @ elements.in_each_component(V, ones, elements.part_of_nodes(V))

@@ -37,10 +37,16 @@ def point_load(V: fem.FunctionSpace, point: npt.ArrayLike, value: npt.ArrayLike 
 
     Raises:
         ValueError: If the point is outside the mesh.
+
+    Example:
+        >>> u = op.solve(L)
+        >>> round(soc.point_load(V, (0.2, 0.7)).dot(u.x.petsc_vec), 2)
+        0.18
     """
     with agreed(check.communicator(V)):
         inspection.require_supported(V)
-        dim, x = V.mesh.geometry.dim, np.atleast_1d(check.numbers("point", point))
+        dim = V.mesh.geometry.dim
+        x = np.atleast_1d(check.numbers("point", point))
         if x.shape not in ((dim,), (3,)):
             raise ValueError(f"`point` needs the {dim} coordinates of one point, not {point!r}.")
         force = check_value(V, value)
@@ -62,6 +68,11 @@ def point_loads(V: fem.FunctionSpace, points: npt.ArrayLike, value: npt.ArrayLik
 
     Raises:
         ValueError: If a point is outside the mesh. It is named by its row, counted from 0.
+
+    Example:
+        >>> wells = soc.point_loads(V, [(0.2, 0.5), (0.3, 0.5)])
+        >>> [round(at_probe(u), 1) for u in op.solve_many(wells)]
+        [0.2, 0.3]
     """
     with agreed(check.communicator(V)):
         inspection.require_supported(V)
@@ -73,7 +84,8 @@ def point_loads(V: fem.FunctionSpace, points: npt.ArrayLike, value: npt.ArrayLik
 
 def check_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
     """Require a row of coordinates for each point. Call it inside `agreed`."""
-    dim, x = mesh.geometry.dim, check.numbers("points", points)
+    dim = mesh.geometry.dim
+    x = check.numbers("points", points)
     x = x[:, None] if x.ndim == dim == 1 else x
     if x.shape[1:] not in ((dim,), (3,)):
         raise ValueError(
@@ -103,7 +115,8 @@ def _locate(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
     numbers, cells, references, distances, least = _nearest(mesh, points)
     _require_near(points, least, name)
     has_it = distances <= least[numbers] + 1e-10
-    numbers, shapes = numbers[has_it], elements.shape_values(V, references[has_it])
+    numbers = numbers[has_it]
+    shapes = elements.shape_values(V, references[has_it])
     sharers = allreduce(mesh.comm, np.bincount(numbers, minlength=len(points)))
     return CellLoads(cells[has_it], numbers, shapes / sharers[numbers, None])
 
@@ -127,7 +140,8 @@ def _nearest(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _candidates(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of a point's number and an owned cell whose box has it."""
-    x, nodes = mesh.geometry.x, compat.geometry_dofmap(mesh)[: geometry.num_owned_cells(mesh)]
+    x = mesh.geometry.x
+    nodes = compat.geometry_dofmap(mesh)[: geometry.num_owned_cells(mesh)]
     if len(nodes) == 0 or len(points) == 0:
         return np.empty(0, int), np.empty(0, int)
     margin = _NEAR * np.ptp(x[:: 1 + len(x) // 1000], axis=0).max()
@@ -137,10 +151,8 @@ def _candidates(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         found = [_cells_around(mesh, nodes, point, margin) for point in points]
         return np.repeat(np.arange(len(points)), list(map(len, found))), np.concatenate(found)
     links = compute_collisions_points(bb_tree(mesh, mesh.topology.dim, padding=margin), points)
-    numbers, is_owned = (
-        np.repeat(np.arange(len(points)), np.diff(links.offsets)),
-        links.array < len(nodes),
-    )
+    numbers = np.repeat(np.arange(len(points)), np.diff(links.offsets))
+    is_owned = links.array < len(nodes)
     return numbers[is_owned], links.array[is_owned]
 
 
@@ -164,16 +176,19 @@ def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """
     element = geometry.coordinate_element(mesh)
     references = np.tile(element.points.mean(axis=0), (len(corners), 1))
-    gaps, moving = np.empty((len(corners), 3)), np.arange(len(corners))
+    gaps = np.empty((len(corners), 3))
+    moving = np.arange(len(corners))
     for _ in range(30):
         if len(moving) == 0:
             break
         table = element.tabulate(1, references[moving])[..., 0].transpose(1, 0, 2) @ corners[moving]
-        gaps[moving], inverses = table[:, 0], np.linalg.pinv(table[:, 1:])
+        gaps[moving] = table[:, 0]
+        inverses = np.linalg.pinv(table[:, 1:])
         steps = np.einsum("ci,cij->cj", table[:, 0], inverses)
         moved = _into_cell(mesh.basix_cell(), references[moving] - steps)
         has_moved = np.abs(moved - references[moving]).max(axis=1) >= 1e-14
-        references[moving], moving = moved, moving[has_moved]
+        references[moving] = moved
+        moving = moving[has_moved]
     return references, np.linalg.norm(gaps, axis=1) / np.ptp(corners, axis=1).max(axis=1)
 
 
@@ -190,6 +205,7 @@ def _into_cell(cell: basix.CellType, points: np.ndarray) -> np.ndarray:
 @functools.cache
 def _facets(cell: basix.CellType) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The middle of a reference cell, its facets' outward normals, and their distances from it."""
-    vertices, normals = basix.geometry(cell), basix.cell.facet_outward_normals(cell)
+    vertices = basix.geometry(cell)
+    normals = basix.cell.facet_outward_normals(cell)
     middle = vertices.mean(axis=0)
     return middle, normals, ((vertices - middle) @ normals.T).max(axis=0)

@@ -18,7 +18,8 @@ def pymor_models() -> Any:
         raise ImportError("to_pymor needs pyMOR. Install it, or dolfinx-soc's extra `pymor`.")
     if "pymor" in sys.modules or MPI.COMM_WORLD.size == 1:
         return import_module("pymor.models.iosys")
-    before, local = os.environ.get(_VARIABLE), Path("pymor_defaults.py")
+    before = os.environ.get(_VARIABLE)
+    local = Path("pymor_defaults.py")
     files = [] if before in (None, "", "NONE") else [before]
     if before is None and local.exists() and local.stat().st_uid == os.getuid():  # pyMOR's own rule
         files.append(str(local))

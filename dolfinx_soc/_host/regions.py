@@ -38,6 +38,13 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
 
     Returns:
         A sparse matrix with rows as DOLFINx's, and a column for each distinct tag, ascending.
+
+    Example:
+        >>> cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
+        >>> is_right = mesh.compute_midpoints(domain, 2, cells)[:, 0] > 0.5
+        >>> halves = mesh.meshtags(domain, 2, cells, is_right.astype(np.int32))
+        >>> [at_probe(u) for u in op.solve_many(soc.region_loads(V, halves))]
+        [0.25, 0.75]
     """
     with agreed(check.communicator(V)):
         inspection.require_supported(V)
@@ -49,17 +56,16 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
                 f"The tags mark entities of dimension {tags.dim}. Pass cell or facet tags, or use "
                 "point_loads."
             )
-        force, _ = check_value(V, value), check.numbers("tags", tags.values)
+        force = check_value(V, value)
+        _ = check.numbers("tags", tags.values)
     comm = V.mesh.comm
     require_same(comm, tags=tags.dim, value=force.tolist())
     names = np.unique(concatenate(comm, np.unique(tags.values)))
     regions, fractions = _regions_by_cell(V.mesh, tags, np.searchsorted(names, tags.values))
 
-    cells, columns, weights = (
-        [np.empty(0, int)],
-        [np.empty(0, int)],
-        [np.empty((0, V.dofmap.list.shape[1]))],
-    )
+    cells = [np.empty(0, int)]
+    columns = [np.empty(0, int)]
+    weights = [np.empty((0, V.dofmap.list.shape[1]))]
     sizes = np.zeros(len(names))
     for entity, (region, share) in enumerate(zip(regions.T, fractions.T, strict=True)):
         for some, measures, shapes in _integrals(V, tags.dim, entity, np.flatnonzero(region >= 0)):
@@ -68,7 +74,8 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
             cells.append(some)
             columns.append(region[some])
             weights.append(measures @ shapes)
-    sizes, numbers = allreduce(comm, sizes), np.concatenate(columns)
+    sizes = allreduce(comm, sizes)
+    numbers = np.concatenate(columns)
     if not (sizes > 0).all():
         raise ValueError(f"The region {names[sizes.argmin()]} has no size. Repair the mesh there.")
     loads = CellLoads(np.concatenate(cells), numbers, np.vstack(weights) / sizes[numbers, None])
@@ -79,12 +86,11 @@ def _regions_by_cell(
     mesh: Mesh, tags: MeshTags, numbers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each owned cell's entities, their region or -1, and the cell's share of each."""
-    topology, count = mesh.topology, geometry.num_owned_cells(mesh)
+    topology = mesh.topology
+    count = geometry.num_owned_cells(mesh)
     topology.create_connectivity(topology.dim, tags.dim)
-    index_map, width = (
-        topology.index_map(tags.dim),
-        len(basix.topology(mesh.basix_cell())[tags.dim]),
-    )
+    index_map = topology.index_map(tags.dim)
+    width = len(basix.topology(mesh.basix_cell())[tags.dim])
     entities = topology.connectivity(topology.dim, tags.dim).array[: count * width]
     ranges = offsets_of(mesh.comm.allgather(index_map.size_local))
     # Through the entities' owners, since a rank need not have tagged its ghosts.
@@ -101,12 +107,13 @@ def _integrals(
     V: fem.FunctionSpace, dim: int, entity: int, cells: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """On one entity of some cells: runs of them, their quadrature weights, and the shapes there."""
-    mesh, cell = V.mesh, V.mesh.basix_cell()
-    element, corners = (
-        geometry.coordinate_element(mesh),
-        basix.geometry(cell)[basix.topology(cell)[dim][entity]],
-    )
-    points, weights, edges = np.empty((1, 0)), np.ones(1), np.empty((0, corners.shape[1]))
+    mesh = V.mesh
+    cell = V.mesh.basix_cell()
+    element = geometry.coordinate_element(mesh)
+    corners = basix.geometry(cell)[basix.topology(cell)[dim][entity]]
+    points = np.empty((1, 0))
+    weights = np.ones(1)
+    edges = np.empty((0, corners.shape[1]))
     if dim > 0:
         kind = basix.cell.subentity_types(cell)[dim][entity]
         points, weights = basix.make_quadrature(kind, elements.degree(V) + dim * element.degree)

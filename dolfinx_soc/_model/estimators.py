@@ -104,7 +104,8 @@ class MultigridEstimator(Estimator):
 
     def softness(self, smoother: Preconditioner) -> np.ndarray | float:
         """One number for all, by the power method."""
-        comm, diagonal = smoother.system.comm, smoother.system.diagonal
+        comm = smoother.system.comm
+        diagonal = smoother.system.diagonal
         largest, _ = linalg.power_iteration(
             lambda x: smoother.smooth_deflated(diagonal * x),
             np.random.default_rng(comm.rank).normal(size=len(diagonal)) / np.sqrt(diagonal),

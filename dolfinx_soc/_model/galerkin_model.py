@@ -87,7 +87,8 @@ class GalerkinModel:
         if earlier is not None and plan.wanted is not None and not plan.wanted.all():
             model, new_residuals = cls._rebuild(earlier, plan, plan.wanted)
             return model, np.where(plan.wanted, new_residuals, residuals)
-        problem, fine = plan.problem, plan.problem.fine
+        problem = plan.problem
+        fine = plan.problem.fine
         load = np.zeros(fine.unknowns.size) + fine.lifting(fine.dirichlet_values()).load
         local_loads = problem.local_loads_for_basis(load)
         everywhere = np.ones_like(plan.layers, bool)
@@ -152,7 +153,8 @@ class GalerkinModel:
 
     def solver_with_mass(self, multiple: float) -> FineSolver:
         """A new one, for A plus a multiple of the mass."""
-        matrix, basis = self.fine.matrix.copy(), self.coarse.basis
+        matrix = self.fine.matrix.copy()
+        basis = self.coarse.basis
         matrix.axpy(multiple, self.fine.mass_matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         return FineSolver(
             replace(self.system, matrix=matrix),
@@ -191,8 +193,10 @@ class GalerkinModel:
 
         It must have at most nodes, and in every component. A Robin term acts only on the boundary.
         """
-        unknowns, matrix = self.unknowns, self.fine.stiffness.by_cell
-        fields, diagonal = constant_fields(unknowns), matrix.diagonal()
+        unknowns = self.unknowns
+        matrix = self.fine.stiffness.by_cell
+        fields = constant_fields(unknowns)
+        diagonal = matrix.diagonal()
         cell = np.arange(len(unknowns.cells)).repeat(np.diff(unknowns.broken_starts))
         energies = fields * (matrix @ fields.T).T
         is_node = (fields != 0) & (unknowns.unknown_of_broken >= 0)

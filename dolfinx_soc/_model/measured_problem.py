@@ -74,7 +74,8 @@ class MeasuredProblem:
 
     def sweep(self, request: Request) -> Swept:
         """Solve some patches."""
-        method, report = self.options.method, self.options.report
+        method = self.options.method
+        report = self.options.report
         return sweep_patches(
             self.fine.matrix, self.fine.order, self.measurements, method, report, request
         )
@@ -94,7 +95,8 @@ class MeasuredProblem:
         correctors: Callable[[LocalLoads], Blocks],
     ) -> DirichletCorrector:
         """The corrector of some Dirichlet values, solving only the patches whose load is new."""
-        unknowns, load = self.fine.unknowns, np.asarray(lifting.load)
+        unknowns = self.fine.unknowns
+        load = np.asarray(lifting.load)
         if earlier is None:
             return DirichletCorrector.of(load, correctors(split_into_local_loads(unknowns, load)))
         is_stale = cells_where(unknowns, load != earlier.load) | earlier.is_stale
@@ -139,7 +141,8 @@ class MeasuredProblem:
 
     @cached_property
     def _fit(self) -> PETSc.Mat:
-        unknowns, weights = self.fine.unknowns, petsc.diagonal(self.fine.matrix) ** -0.5
+        unknowns = self.fine.unknowns
+        weights = petsc.diagonal(self.fine.matrix) ** -0.5
         fits = {}
         with agreed(unknowns.comm):
             for cell, moments in self.measurements.moments.items():

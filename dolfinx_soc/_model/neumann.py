@@ -28,13 +28,12 @@ class NeumannProblems:
     """The factored problems of the owned coarse cells."""
 
     def __init__(self, fine: FineProblem, measurements: Measurements):
-        unknowns, matrix = fine.unknowns, fine.stiffness.by_cell
+        unknowns = fine.unknowns
+        matrix = fine.stiffness.by_cell
         free = np.flatnonzero(unknowns.unknown_of_broken >= 0)
         starts = np.searchsorted(free, unknowns.broken_starts)
-        route, shifts = (
-            Exchange(fine.comm, unknowns.ranges, unknowns.unknown_of_broken[free]),
-            np.zeros(len(unknowns.unknown_of_broken)),
-        )
+        route = Exchange(fine.comm, unknowns.ranges, unknowns.unknown_of_broken[free])
+        shifts = np.zeros(len(unknowns.unknown_of_broken))
         shifts[free] = _SHIFT * route.fetch(petsc.diagonal(fine.matrix))
         with agreed(fine.comm):
             self._factors = BandFactors(matrix, free, starts, shifts)
@@ -78,10 +77,12 @@ class NeumannProblems:
     @cached_property
     def _largest(self) -> np.ndarray:
         """On each broken dof, its cell's largest wᵀDw / wᵀAw, from below."""
-        D, cell = self._diagonal, self._cell
+        D = self._diagonal
+        cell = self._cell
 
         def apply_inverse(x: np.ndarray) -> np.ndarray:
-            self._factors.solve(x := D * x)
+            x = D * x
+            self._factors.solve(x)
             return x
 
         return linalg.power_iteration(
@@ -94,11 +95,9 @@ class NeumannProblems:
     @cached_property
     def worst_weights(self) -> np.ndarray:
         """What `at_most` multiplies the squared residual by."""
-        D, largest, least = (
-            self._diagonal,
-            _MARGIN * self._largest,
-            np.full(len(self._factors.starts), np.inf),
-        )
+        D = self._diagonal
+        largest = _MARGIN * self._largest
+        least = np.full(len(self._factors.starts), np.inf)
         np.minimum.at(least, self._cell, D)
         energies = largest * self._weights**2 / D
         return np.array(

@@ -73,7 +73,8 @@ class SampledProblem(MeasuredProblem):
             matrix = petsc.to_petsc(self.fine.comm, rows, subspace.size)
             measurements = subspace.project_measurements(self.measurements)
         with petsc.destroying(matrix):
-            method, report = self.options.method, self.options.report
+            method = self.options.method
+            report = self.options.report
             swept = sweep_patches(matrix, self.fine.order, measurements, method, report, request)
             if request.with_basis and swept.coarse_rows is None:
                 swept = swept._replace(coarse_rows=swept.basis.galerkin(matrix, swept.basis))
@@ -103,7 +104,8 @@ class SampledProblem(MeasuredProblem):
 
     def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
         """It shares the samples' multigrid."""
-        report, cycle = self.options.report, self._sampler.calibrate
+        report = self.options.report
+        cycle = self._sampler.calibrate
         return FineSolver(system, report, Workload.MANY, lambda: coarse.apply, cycle)
 
     def smooth(self, residual: np.ndarray) -> np.ndarray:
@@ -130,7 +132,8 @@ class SampledProblem(MeasuredProblem):
         return self._sample(self.measurements.matrix)
 
     def _sample(self, sources: PETSc.Mat) -> Subspace:
-        unknowns, report = self.fine.unknowns, self.options.report
+        unknowns = self.fine.unknowns
+        report = self.options.report
         motions = unknowns.pick(rigid_motions(unknowns.V, self.options.polynomials.with_rotations))
         self._sampler.calibrate()
         with report.phase("sample"):

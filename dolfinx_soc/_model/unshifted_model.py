@@ -29,11 +29,9 @@ class UnshiftedModel(GalerkinModel):
     null_space: NullSpace
 
     def __init__(self, shifted: GalerkinModel):
-        self._shifted, self._fine, basis = (
-            shifted,
-            shifted.fine.without_shift(),
-            shifted.coarse.basis,
-        )
+        self._shifted = shifted
+        self._fine = shifted.fine.without_shift()
+        basis = shifted.coarse.basis
         self.null_space = shifted.fine.null_space
         rows = add_transpose(basis, basis.galerkin(self._fine.matrix, basis)) / 2
         if self.null_space.size:
@@ -89,7 +87,8 @@ class UnshiftedModel(GalerkinModel):
 
     def _find_slowest_rate(self) -> float:
         """About the basis's lowest eigenvalue above zero. A mechanism is refused."""
-        comm, diagonal = self.comm, self._shifted.system.diagonal
+        comm = self.comm
+        diagonal = self._shifted.system.diagonal
         _, x = linalg.power_iteration(
             lambda x: self.coarse.apply(diagonal * x),
             np.random.default_rng(comm.rank).normal(size=len(diagonal)),

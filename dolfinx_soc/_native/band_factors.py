@@ -30,14 +30,18 @@ class BandFactors:
         shifts: np.ndarray | None = None,
     ):
         ffi, self._lib = library()
-        self.members, self.starts = members.astype(np.int32), starts.astype(np.int64)
+        self.members = members.astype(np.int32)
+        self.starts = starts.astype(np.int64)
         self._heights = np.empty_like(self.members)
         self._num_constraints = np.zeros(len(starts) - 1, dtype=np.int32)
         self._bands = bands = ffi.new("bands *")
-        bands.count, bands.starts = len(starts) - 1, pointer(self.starts)
-        bands.members, bands.heights = pointer(self.members), pointer(self._heights)
+        bands.count = len(starts) - 1
+        bands.starts = pointer(self.starts)
+        bands.members = pointer(self.members)
+        bands.heights = pointer(self._heights)
         bands.num_constraints = pointer(self._num_constraints)
-        csr, slot = Csr(matrix), np.zeros(matrix.shape[1], dtype=np.int32)
+        csr = Csr(matrix)
+        slot = np.zeros(matrix.shape[1], dtype=np.int32)
         require_success(self._lib.plan_bands(bands, csr.c, pointer(slot)))
         self._columns = np.empty(self._heights.sum(dtype=np.int64))
         bands.columns = pointer(self._columns)

@@ -143,7 +143,9 @@ class Csr:
 
 def _blas_has_wide_integers() -> bool:
     """Ask for a product whose length is 1 in its first 32 bits, and not positive in all 64."""
-    length, step, x = (ctypes.c_int32 * 2)(1, -1), (ctypes.c_int32 * 2)(1, 0), ctypes.c_double(1)
+    length = (ctypes.c_int32 * 2)(1, -1)
+    step = (ctypes.c_int32 * 2)(1, 0)
+    x = ctypes.c_double(1)
     ddot = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 5)(_address("ddot"))
     return ddot(length, ctypes.byref(x), step, ctypes.byref(x), step) != 1
 

@@ -129,7 +129,8 @@ def _require_fixed(
 
 def coarse_cells(V: fem.FunctionSpace, coefficients: Coefficients) -> Partition:
     """The regions' connected pieces. Untagged cells join the one whose centre is nearest."""
-    mesh, dim = V.mesh, V.mesh.topology.dim
+    mesh = V.mesh
+    dim = V.mesh.topology.dim
     nodes = V.dofmap.index_map.size_global / len(elements.parts(V))
     zones = coefficients.zones[: geometry.num_owned_cells(mesh)]
     if len(coefficients.table) == 1:

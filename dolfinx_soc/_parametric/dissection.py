@@ -40,7 +40,8 @@ def fronts_of(
     """The fronts, children first, and each function's variable. The lifting's is the last."""
     holders = np.bincount(np.concatenate(functions), minlength=size)
     holders[0] = -1  # so that it is never eliminated
-    variable, merged = np.full(size, size - 1), np.zeros(size, dtype=int)
+    variable = np.full(size, size - 1)
+    merged = np.zeros(size, dtype=int)
     fronts: list[Front] = []
     waiting: list[
         tuple[int, np.ndarray]
@@ -48,16 +49,19 @@ def fronts_of(
     eliminated = 0
     for node in _children_first(merges, len(functions)):
         if node < len(functions):
-            members, children = functions[node], (-1, -1)
+            members = functions[node]
+            children = (-1, -1)
             merged[members] = 1
         else:
             (first, counts), (second, others) = waiting[-2:]
-            children, members = (first, second), distinct(fronts[first].rest, fronts[second].rest)
+            children = (first, second)
+            members = distinct(fronts[first].rest, fronts[second].rest)
             merged[members] = 0
             merged[fronts[first].rest] += counts
             merged[fronts[second].rest] += others
         is_pivot = merged[members] == holders[members]
-        pivots, rest = members[is_pivot], members[~is_pivot]
+        pivots = members[is_pivot]
+        rest = members[~is_pivot]
         variable[pivots] = eliminated + np.arange(len(pivots))
         busy = {fronts[index].slot for index, _ in waiting}
         slot = min(set(range(len(busy) + 1)) - busy)
@@ -69,9 +73,11 @@ def fronts_of(
 
 
 def _children_first(merges: np.ndarray, count: int) -> list[int]:
-    order, stack = [], [count + len(merges) - 1]
+    order = []
+    stack = [count + len(merges) - 1]
     while stack:
-        order.append(node := stack.pop())
+        node = stack.pop()
+        order.append(node)
         if node >= count:
             stack += merges[node - count].tolist()
     return order[::-1]

@@ -100,7 +100,8 @@ class ParametricDynamics:
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
         """A step below the model's gets a warning."""
-        signals, dt = steps.signals, steps.dt
+        signals = steps.signals
+        dt = steps.dt
         if dt < (1 - _SLACK) * self._scales.step:
             warn(
                 f"The step {dt:.3g} is below the {self._scales.step:.3g} that the model is for, "
@@ -108,9 +109,11 @@ class ParametricDynamics:
             )
         start = self._initial_coefficients(steps.initial, dt)
         projection = changed or (self._for_inputs if start is None else self._krylov(start))
-        (M, _, B, C, D), basis = projection.matrices, projection.space
+        M, _, B, C, D = projection.matrices
+        basis = projection.space
         Trajectory.require_memory(self.comm, len(signals), B, C)
-        system, state = projection.system, np.zeros((1, len(B)))
+        system = projection.system
+        state = np.zeros((1, len(B)))
         if start is not None:
             state = system.enter(
                 start[None]
@@ -155,7 +158,8 @@ class ParametricDynamics:
             self.comm, projection, self.conditions, omegas, order, damping
         )
         if responses.size:
-            system, lowest = projection.system, np.abs(omegas).min()
+            system = projection.system
+            lowest = np.abs(omegas).min()
             most = np.outer(
                 system.dual_norms(system.observer, lowest),
                 system.dual_norms(system.forces.T, lowest),
@@ -205,7 +209,8 @@ class ParametricDynamics:
                 block = self._solver.solve(
                     self._mu, shift, np.vstack([loads[:1], loads]), np.zeros(width)
                 )
-            block, known = scale * block[1:], basis[:, : i * width]
+            block = scale * block[1:]
+            known = basis[:, : i * width]
             for _ in range(2):
                 block = qr(block - known @ (known.T @ block), mode="economic", check_finite=False)[
                     0

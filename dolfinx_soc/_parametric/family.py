@@ -37,7 +37,8 @@ class CellTerms(NamedTuple):
 
     def matrix(self, weights: np.ndarray) -> sp.csr_array:
         """The sum of the terms."""
-        size, entries = len(self.unknowns), self.stacked.tocoo()
+        size = len(self.unknowns)
+        entries = self.stacked.tocoo()
         which, rows = np.divmod(entries.row, size)
         return sp.csr_array(
             (entries.data * weights[self.terms][which], (rows, entries.col)), (size, size)
@@ -129,7 +130,9 @@ class Family:
         recorder: Recorder,
     ) -> tuple[int, list[Entries]]:
         """The number of some ports, and their entries with the port as the column."""
-        unknowns, count, found = self.unknowns, 0, []
+        unknowns = self.unknowns
+        count = 0
+        found = []
         numbers, multiples = numbers_of_dofs(unknowns, self.dirichlet)
         for load in loads:
             if any(holds(load, coefficient) for coefficient in coefficients.first_variables):
@@ -152,7 +155,8 @@ class Family:
         _, factors, rows, ports, values = _concatenate(found)
         keys = ports.astype(np.int64) * len(places) + places[factors]
         present = distinct_everywhere(self.comm, keys)
-        columns, is_free = np.searchsorted(present, keys), rows != LIFTING
+        columns = np.searchsorted(present, keys)
+        is_free = rows != LIFTING
         entries = values[is_free], (rows[is_free], columns[is_free])
         shape = self.unknowns.num_fine, len(present)
         on_lifting = np.bincount(columns[~is_free], values[~is_free], len(present))
@@ -167,7 +171,8 @@ class Family:
         self, matrices: list[list[Entries]], places: np.ndarray
     ) -> dict[int, CellTerms]:
         """Send the entries to the owners of their cells. It uses them up."""
-        unknowns, found = self.unknowns, []
+        unknowns = self.unknowns
+        found = []
         for is_mass, some in enumerate(matrices):
             while some:
                 entries = some.pop()
@@ -184,7 +189,8 @@ class Family:
         for cell, own in zip(unknowns.cells, np.split(order, starts), strict=False):
             terms, rows, columns, values = (array[own] for array in arrays)
             owned = np.arange(*unknowns.offsets[cell : cell + 2], dtype=np.int32)
-            closure, present = distinct(np.array([LIFTING], np.int32), rows, owned), distinct(terms)
+            closure = distinct(np.array([LIFTING], np.int32), rows, owned)
+            present = distinct(terms)
             rows = np.searchsorted(present, terms) * len(closure) + np.searchsorted(closure, rows)
             triplets = (
                 values,
@@ -196,7 +202,8 @@ class Family:
 
     def _prepare_matrix(self) -> None:
         """Let PETSc find once where each entry goes, and split off those of the lifting."""
-        unknowns, found = self.unknowns, []
+        unknowns = self.unknowns
+        found = []
         for closure, terms, stacked in self.cells.values():
             entries = stacked.tocoo()
             which, rows = np.divmod(entries.row, len(closure))
@@ -208,8 +215,10 @@ class Family:
         found.append(Entries(owned[:0], 0 * owned, owned, owned, np.zeros(len(owned))))
         _, self._terms, rows, columns, self._values = _concatenate(found)
         del found
-        lifted, count = np.flatnonzero(columns == LIFTING), 2 * self.num_values
-        own, coupled = lifted[rows[lifted] == LIFTING], lifted[rows[lifted] != LIFTING]
+        lifted = np.flatnonzero(columns == LIFTING)
+        count = 2 * self.num_values
+        own = lifted[rows[lifted] == LIFTING]
+        coupled = lifted[rows[lifted] != LIFTING]
         energies = np.bincount(self._terms[own], self._values[own], count)
         self._energies = allreduce(self.comm, energies.astype(float))
         places = rows[coupled], self._terms[coupled]

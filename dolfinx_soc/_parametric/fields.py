@@ -27,7 +27,8 @@ class Fields:
 
     def functions(self, coefficients: np.ndarray) -> list[fem.Function]:
         """One for each column."""
-        unknowns, count = self.family.unknowns, coefficients.shape[1]
+        unknowns = self.family.unknowns
+        count = coefficients.shape[1]
         job = f"A field for each of {count} inputs"
         memory.require(self.comm, 8.0 * count * unknowns.num_dofs, job, "Take fewer inputs")
         pairs = zip(self._rows(coefficients), coefficients[0], strict=True)
@@ -35,8 +36,10 @@ class Fields:
 
     def error(self, mu: np.ndarray, coefficients: np.ndarray) -> float:
         """The worst of the inputs' solutions, by the fine problem."""
-        family, weights = self.family, self.family.weights(mu)
-        system, lifting = family.system(weights), family.lifting(weights)
+        family = self.family
+        weights = self.family.weights(mu)
+        system = family.system(weights)
+        lifting = family.lifting(weights)
         loads = family.inputs.matrix(family.values(mu)).tocsc()
         try:
             solver = self._sampler.solver_at(mu, system)
@@ -56,7 +59,8 @@ class Fields:
 
     def momenta(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
         """ΦᵀMx, on every rank."""
-        family, total = self.family, np.zeros(self.space.projected.size)
+        family = self.family
+        total = np.zeros(self.space.projected.size)
         product = family.system(family.mass_weights(mu)).times(x)
         for cell, (functions, values) in zip(family.unknowns.cells, self.space.blocks, strict=True):
             total[functions] += product[family.unknowns.rows(cell)] @ values

@@ -35,7 +35,6 @@ class Parameter:
         name: For ``repr``, messages and pyMOR.
 
     Example:
-        >>> k = fem.Constant(domain, 1.0)
         >>> soc.Parameter(k, 0.1, 10, name="k")
         Parameter(k, 0.1, 10)
     """
@@ -176,7 +175,8 @@ class Coefficients:
 
     def _values_of(self, index: int) -> np.ndarray:
         """A coefficient's present values. A region that is not uniform has its mean."""
-        coefficient, (count, places) = self._parameters[index].coefficient, self._places[index]
+        coefficient = self._parameters[index].coefficient
+        count, places = self._places[index]
         values = _array_of(coefficient).ravel()
         if isinstance(coefficient, fem.Constant):
             return values.copy()
@@ -214,7 +214,8 @@ def _array_of(coefficient: fem.Constant | fem.Function) -> np.ndarray:
 
 def _places_in(parameter: Parameter) -> tuple[int, np.ndarray]:
     """The number of a coefficient's parameters, and for each of its values which it is, or -1."""
-    coefficient, tags = parameter.coefficient, parameter.regions
+    coefficient = parameter.coefficient
+    tags = parameter.regions
     if tags is None:
         return _array_of(coefficient).size, np.arange(_array_of(coefficient).size)
     assert isinstance(coefficient, fem.Function)

@@ -60,7 +60,9 @@ class TermSums:
     """Sums of a projected family's matrix terms, as sparse matrices."""
 
     def __init__(self, projected: Projected):
-        size, places, terms = projected.size, [], []
+        size = projected.size
+        places = []
+        terms = []
         for element in projected.elements:
             rows, columns = element.functions[np.array(np.triu_indices(len(element.functions)))]
             places.append(np.tile(rows.astype(np.int64) * size + columns, len(element.terms)))

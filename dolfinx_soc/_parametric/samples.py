@@ -88,7 +88,8 @@ class Sampler:
         family = self.family
         weights = family.weights(mu, shift)
         system = family.system(weights)
-        solver, lifting = self.solver_at(mu, system), self._lifting(system, weights)
+        solver = self.solver_at(mu, system)
+        lifting = self._lifting(system, weights)
         inputs, outputs = (
             some.matrix(family.values(mu)) for some in (family.inputs, family.outputs)
         )
@@ -97,7 +98,8 @@ class Sampler:
         mixtures = mixtures * _reciprocal_roots(energies)
         lifted = is_lifted * mixtures.sum(axis=1)
         if self._is_in_time and not (self._is_homogeneous or shift):  # the state of rest
-            mixtures, lifted = np.vstack([mixtures, 0 * mixtures[:1]]), np.r_[lifted, 1]
+            mixtures = np.vstack([mixtures, 0 * mixtures[:1]])
+            lifted = np.r_[lifted, 1]
         probes = probes * _reciprocal_roots(_jacobi_energies(system, outputs))
         loads = np.hstack(
             [inputs @ mixtures.T + np.outer(lifting.load, lifted), outputs @ probes.T]
@@ -119,7 +121,8 @@ class Sampler:
 
     def time_scales(self, dt: float) -> TimeScales:
         """For a shortest step. A mass that is not positive is refused."""
-        family, comm = self.family, self._comm
+        family = self.family
+        comm = self._comm
         for mu in family.ranges.at(np.array([[0.0], [1.0], [0.5]])):
             system = family.system(family.mass_weights(mu))
             if (
@@ -167,7 +170,8 @@ class Sampler:
         return np.array([solution.x for solution in solutions])
 
     def _require_definite(self, mu: np.ndarray, order: int) -> None:
-        matrix, unknowns = self.family.system(self.family.weights(mu)).matrix, self.family.unknowns
+        matrix = self.family.system(self.family.weights(mu)).matrix
+        unknowns = self.family.unknowns
         try:
             require_definite(matrix, unknowns, order)
         except NotDefiniteError:
@@ -178,7 +182,8 @@ class Sampler:
     def _find_gains(self, system: System) -> np.ndarray:
         """Each input's energy over what Jacobi's method finds, which is little if it is smooth."""
         inputs = self.family.inputs.matrix(self.family.values(self._mu)).tocsc()
-        solver, energies = self.solver_at(self._mu, system), []
+        solver = self.solver_at(self._mu, system)
+        energies = []
         for start in range(0, inputs.shape[1], _BATCH):
             loads = inputs[:, start : start + _BATCH].T.toarray()
             energies += list(np.einsum("ij,ij->i", loads, self._solve(self._mu, solver, loads)))

@@ -108,7 +108,8 @@ class Separator:
         chosen = []
         for _ in factors:
             lengths = np.linalg.norm(left, axis=1)
-            chosen.append(best := int(np.argmax(lengths >= lengths.max() / 10)))
+            best = int(np.argmax(lengths >= lengths.max() / 10))
+            chosen.append(best)
             left = left - np.outer(left @ left[best], left[best]) / lengths[best] ** 2
         return self._points[chosen], np.linalg.inv(table[chosen] / scales) / scales[:, None]
 
@@ -130,7 +131,8 @@ class Separator:
         return _Parts(self._independent(factors), False, _summand(node, operands))
 
     def _leaf(self, node: Any) -> _Parts | None:
-        terminal, index = node, 0
+        terminal = node
+        index = 0
         if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], ufl.Constant):
             terminal, indices = node.ufl_operands
             index = int(np.ravel_multi_index([int(i) for i in indices], terminal.ufl_shape))
@@ -145,7 +147,8 @@ class Separator:
 
     def _factors_of(self, node: Any, operands: list[_Parts]) -> list[Factor] | None:
         """Those of an expression that varies both in space and with the parameters."""
-        first, last = operands[0], operands[-1]
+        first = operands[0]
+        last = operands[-1]
         if isinstance(node, classes.Sum):
             return [f for part in operands if not part.is_guard for f in part.factors]
         if isinstance(node, classes.Product):
@@ -205,7 +208,8 @@ class Separator:
         if len(factors) < 2:
             return factors or [ONE]
         table = np.array([self._values_of(factor) for factor in factors]).T
-        kept, basis = [], np.empty((0, len(table)))
+        kept = []
+        basis = np.empty((0, len(table)))
         for factor, values in zip(factors, _by_rows(table / _typical(table)).T, strict=True):
             left = values
             for _ in range(2):
@@ -262,7 +266,8 @@ def _uniform(node: Any, operands: list[Factor]) -> Factor | None:
         return _negation(operands[0])
     if not isinstance(node, classes.Condition):
         return None
-    below, above = combine("less", *operands), combine("less", *operands[::-1])
+    below = combine("less", *operands)
+    above = combine("less", *operands[::-1])
     differs = combine("add", below, above)
     return {
         classes.GT: above,
@@ -275,7 +280,8 @@ def _uniform(node: Any, operands: list[Factor]) -> Factor | None:
 
 def _summand(node: Any, operands: list[_Parts]) -> Factor | None:
     """What an expression has beyond a part without parameters, if that is uniform."""
-    first, last = operands[0], operands[-1]
+    first = operands[0]
+    last = operands[-1]
     if isinstance(node, classes.Condition):  # it separates only where they do not change it
         return ZERO
     if isinstance(node, classes.Sum) and first.summand and last.summand:

@@ -42,7 +42,8 @@ class SmallSolver:
         self._local = threading.local()
         self._lock = blas_lock()
         self._c = c = ffi.new("small_system *")
-        ranges, tape = projected.ranges, projected.tape
+        ranges = projected.ranges
+        tape = projected.tape
         self._shape = projected.outputs.number, projected.inputs.number
         self._num_values = len(ranges.low) + len(tape.numbers) + len(tape.steps)
         c.size = projected.size
@@ -57,7 +58,8 @@ class SmallSolver:
         c.high = self._keep(ranges.high + _SLACK * abs(ranges.high))
         functions = [element.functions for element in projected.elements]
         fronts, self._variable = fronts_of(functions, projected.merges, projected.size)
-        c.inputs, c.outputs = self._ports(projected.inputs), self._ports(projected.outputs)
+        c.inputs = self._ports(projected.inputs)
+        c.outputs = self._ports(projected.outputs)
         self._lay_out(fronts)
         self._is_threaded = max(c.largest, *self._shape) > _UNTHREADED
 
@@ -84,12 +86,14 @@ class SmallSolver:
             return np.zeros((*mu.shape[:-1], *shape, mu.shape[-1]))
         result = _empty((*mu.shape[:-1], *shape, mu.shape[-1]), "This derivative")
         if weights is None:
-            given, extra = self._null, self._room_for_derivatives(outputs, outputs * inputs)
+            given = self._null
+            extra = self._room_for_derivatives(outputs, outputs * inputs)
         else:
             given = self._from_buffer(self._doubles, weights)
             if (extra := getattr(self._local, "extra", None)) is None:
                 extra = self._local.extra = self._room_for_derivatives(inputs, 1)
-        count, address = len(mu) if mu.ndim > 1 else 1, self._from_buffer(self._doubles, result)
+        count = len(mu) if mu.ndim > 1 else 1
+        address = self._from_buffer(self._doubles, result)
         self._call(self._lib.differentiate_small, mu, count, given, self._work(), extra, address)
         return result
 
@@ -106,9 +110,11 @@ class SmallSolver:
         self, mu: np.ndarray, shift: float, loads: np.ndarray, lifted: np.ndarray
     ) -> np.ndarray:
         """With K + shift M, for columns of loads and the weight of the Dirichlet values in each."""
-        x, width = np.empty(loads.shape), loads.shape[1]
+        x = np.empty(loads.shape)
+        width = loads.shape[1]
         x[self._variable] = loads
-        scratch, given = np.empty(self._c.largest * width), np.ascontiguousarray(lifted, float)
+        scratch = np.empty(self._c.largest * width)
+        given = np.ascontiguousarray(lifted, float)
         arguments = pointer(given), self._work(), pointer(x), pointer(scratch)
         self._call(self._lib.solve_small, mu, shift, width, *arguments)
         return x[self._variable]
@@ -152,7 +158,9 @@ class SmallSolver:
             return self._local.work
 
     def _room_for_derivatives(self, width: int, pairs: int) -> Any:
-        size, largest, inputs = self._c.size, self._c.largest, self._shape[1]
+        size = self._c.size
+        largest = self._c.largest
+        inputs = self._shape[1]
         needed = (
             (size + largest) * width + self._num_values * pairs + 2 * largest * (inputs + largest)
         )
@@ -173,15 +181,18 @@ class SmallSolver:
 
     def _lay_out(self, fronts: list[Front]) -> None:
         """Give C the fronts, and each its place in the work array."""
-        c, elements = self._c, self.projected.elements
+        c = self._c
+        elements = self.projected.elements
         pivots, rests = np.array([(front.num_pivots, len(front.rest)) for front in fronts]).T
         slots = np.array([front.slot for front in fronts])
         room = np.zeros(slots.max() + 1, dtype=np.int64)
         np.maximum.at(room, slots, rests**2)
-        panels, starts = offsets_of(pivots * (pivots + rests)), offsets_of(rests)
+        panels = offsets_of(pivots * (pivots + rests))
+        starts = offsets_of(rests)
         schurs = panels[-1] + offsets_of(room)
         places = np.zeros(starts[-1], dtype=np.int32)
-        terms, blocks = [np.empty(0, np.int32)], [np.empty(0)]
+        terms = [np.empty(0, np.int32)]
+        blocks = [np.empty(0)]
         self._fronts = table = library()[0].new("small_front[]", len(fronts))
         num_blocks = num_entries = 0
         for i, front in enumerate(fronts):
@@ -210,10 +221,12 @@ class SmallSolver:
                 table[i].num_blocks = len(element.terms)
                 num_blocks += len(element.terms)
                 num_entries += blocks[-1].size
-        c.num_fronts, c.fronts = len(fronts), table
+        c.num_fronts = len(fronts)
+        c.fronts = table
         c.largest = (pivots + rests).max()
         c.variables = self._keep(np.concatenate([front.rest for front in fronts]).astype(np.int32))
-        c.places, c.runs = self._keep(places), self._keep(_runs(places, starts))
+        c.places = self._keep(places)
+        c.runs = self._keep(_runs(places, starts))
         c.terms = self._keep(np.concatenate(terms).astype(np.int32))
         c.blocks = self._keep(np.concatenate(blocks))
         c.values = schurs[-1]
@@ -249,5 +262,6 @@ def _runs(places: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """For each place, how many from it on follow each other within one front."""
     is_first = np.append(np.diff(places, prepend=-2) != 1, True)
     is_first[starts] = True
-    firsts, positions = np.flatnonzero(is_first), np.arange(len(places))
+    firsts = np.flatnonzero(is_first)
+    positions = np.arange(len(places))
     return (firsts[np.searchsorted(firsts, positions, side="right")] - positions).astype(np.int32)

@@ -104,7 +104,8 @@ class Reducer:
 
     def local_space(self, samples: Sequence[Sample], allowed: float) -> Space:
         """The samples' leading directions on each interface, extended inwards, and bubbles."""
-        family, comm = self._family, self._comm
+        family = self._family
+        comm = self._comm
         solutions = np.vstack([sample.solutions for sample in samples]).T
         # A sample counts by the stiffness that its own parameters gave the entity.
         stiffness = np.repeat(
@@ -126,7 +127,9 @@ class Reducer:
             ]
         )
         memory.require(comm, 10.0 * widths.sum(), "This model's functions", "Pass a larger `tol`")
-        elements, blocks, counts = [], [], []
+        elements = []
+        blocks = []
+        counts = []
         each = allowed / 2 / family.unknowns.num_cells
         with agreed(comm):
             for (cell, terms), label, basis, harmonic_lifting, rows in zip(
@@ -176,7 +179,8 @@ class Reducer:
         """The owned unknowns that each set of coarse cells shares, and whether that has several."""
         unknowns = self._family.unknowns
         cells = np.repeat(np.array(unknowns.cells, dtype=int), np.diff(self._starts))
-        names, sharing = self._route.reduce(mix(cells)), self._route.reduce(np.ones_like(cells))
+        names = self._route.reduce(mix(cells))
+        sharing = self._route.reduce(np.ones_like(cells))
         owners = unknowns.owners()
         order = np.lexsort((names, owners))
         is_new = (np.diff(names[order]) != 0) | (np.diff(owners[order]) != 0)
@@ -218,7 +222,8 @@ class Reducer:
         return Space(Projected(family.ranges, family.tape, size, elements, merges, *ports), blocks)
 
     def _project_ports(self, ports: FinePorts, blocks: list[Block], size: int) -> SmallPorts:
-        unknowns, count = self._family.unknowns, len(ports.ports)
+        unknowns = self._family.unknowns
+        count = len(ports.ports)
         found = [
             np.array([np.zeros(count), np.arange(count), ports.on_lifting])[
                 :, : count * (self._comm.rank == 0)
@@ -295,7 +300,8 @@ def _leading_functions(
     comm: MPI.Comm, rows: np.ndarray, times: Callable[[np.ndarray], np.ndarray], allowed: float
 ) -> np.ndarray:
     """The fewest orthonormal functions that hold some rows, but for an energy that is allowed."""
-    basis, allowed = rows[:0], max(allowed, _ROUNDING * len(rows))
+    basis = rows[:0]
+    allowed = max(allowed, _ROUNDING * len(rows))
     while True:
         values, mixtures = from_root(comm, eigh, allreduce(comm, rows @ times(rows).T))
         is_needed = np.cumsum(np.maximum(values, 0)) > allowed
@@ -304,7 +310,8 @@ def _leading_functions(
         basis = np.vstack([basis, found])
         if (is_kept == is_needed).all():
             return basis
-        rows, products = mixtures[:, ~is_kept].T @ rows, times(basis)
+        rows = mixtures[:, ~is_kept].T @ rows
+        products = times(basis)
         for _ in range(2):
             rows = rows - allreduce(comm, rows @ products.T) @ basis
 

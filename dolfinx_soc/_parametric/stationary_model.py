@@ -20,7 +20,9 @@ def stationary_model(projected: Projected) -> Any:
     """With a term for each factor. Its first unknown is the Dirichlet values' weight, if any."""
     pymor_models()
     basic = import_module("pymor.basic")
-    ranges, size, count = projected.ranges, projected.size, projected.inputs.number
+    ranges = projected.ranges
+    size = projected.size
+    count = projected.inputs.number
     parameters = dict(zip(ranges.names, ranges.sizes, strict=True))
     tape = _LastValues(projected.tape, ranges.names)
     sums = TermSums(projected)
@@ -46,7 +48,8 @@ def stationary_model(projected: Projected) -> Any:
         matrices, factors = zip(*pairs, strict=True)
         return basic.LincombOperator([basic.NumpyMatrixOperator(A) for A in matrices], factors)
 
-    free, unit = sp.csr_array(sp.diags_array(1.0 * (np.arange(size) > 0))), np.eye(size, 1)
+    free = sp.csr_array(sp.diags_array(1.0 * (np.arange(size) > 0)))
+    unit = np.eye(size, 1)
     operator = [
         (sp.csc_matrix(free @ A @ free)[first:, first:], functional(p))
         for p, A in stiffness.items()

@@ -68,7 +68,8 @@ class TermAssembler:
         self._unknowns = unknowns
         self._coefficients = coefficients
         self._recorder = recorder
-        V, num_zones = unknowns.V, len(coefficients.table)
+        V = unknowns.V
+        num_zones = len(coefficients.table)
         keys = unknowns.labels_with_ghosts().astype(np.int64) * num_zones + coefficients.zones
         pieces, self._piece_of_cell = np.unique(keys, return_inverse=True)
         piece_of_node, nodes, self._dofmap = distinct_pairs(self._piece_of_cell, V.dofmap.list)
@@ -83,7 +84,8 @@ class TermAssembler:
 
     def entries(self, form: ufl.Form) -> Iterator[Entries]:
         """This rank's integrals of a linear or bilinear form."""
-        coefficients, comm = self._coefficients, self._unknowns.comm
+        coefficients = self._coefficients
+        comm = self._unknowns.comm
         compiled = self._unknowns.compiler(form)
         held = {c: v for c, v in coefficients.first_variables.items() if holds(form, c)}
         names = dict(zip(coefficients.first_variables, coefficients.ranges.names, strict=True))
@@ -111,7 +113,8 @@ class TermAssembler:
         is_inside: np.ndarray,
         part: compat.Part,
     ) -> Iterator[Entries]:
-        coefficients, comm = self._coefficients, self._unknowns.comm
+        coefficients = self._coefficients
+        comm = self._unknowns.comm
         with agreed(comm):
             factors = separator.factors(integrals)
             points, weights = separator.interpolation(factors)
@@ -128,11 +131,14 @@ class TermAssembler:
             np.random.default_rng(0).random(len(coefficients.variable_of))
         )
         expected = assemble(trial).tocoo()
-        rows, columns = expected.row, expected.col if len(form.arguments()) == 2 else expected.row
+        rows = expected.row
+        columns = expected.col if len(form.arguments()) == 2 else expected.row
         job = f"Separating {len(factors)} terms"
         memory.require(comm, 8.0 * (len(factors) + 8) * len(rows), job, "Use fewer constants")
         samples = [assemble(point[coefficients.variable_of]).data for point in points]
-        zones, misfit, terms = self._zones[rows], expected.data.copy(), []
+        zones = self._zones[rows]
+        misfit = expected.data.copy()
+        terms = []
         for factor, own in zip(factors, weights, strict=True):
             values = _combination(own, samples)
             misfit -= values * np.nan_to_num(evaluate(factor, trial[coefficients.table]))[zones]

@@ -108,15 +108,19 @@ class Trainer:
 
     def train(self, num_varying: int, report: Report) -> Trained:
         """For a matrix that depends on so many parameters."""
-        family, tol = self._family, self._tol
+        family = self._family
+        tol = self._tol
         can_be_local = family.unknowns.num_cells > 1
         # In time, each shift is as good as another input.
         are_few = num_varying * family.inputs.number <= tuning.few_parameters and not self._scales
         is_local = can_be_local and not are_few
         count = max(self._first_for_local_spaces(), _FIRST_SAMPLES) if is_local else _FIRST_SAMPLES
         more = _IN_TIME if self._scales else 1
-        count, num_fresh = more * count, more * _TEST_SAMPLES
-        cut, best, stalls = _CUT, np.inf, 0
+        count = more * count
+        num_fresh = more * _TEST_SAMPLES
+        cut = _CUT
+        best = np.inf
+        stalls = 0
         samples: list[Sample] = []
         with report.progress(0, "sample") as bar:
             while True:
@@ -129,7 +133,8 @@ class Trainer:
                 fresh = self._draw(num_fresh, bar, report)
                 with report.phase("test"):
                     errors = self._errors(space, solver, fresh)
-                excess, size = errors.excess(tol), space.projected.size - 1
+                excess = errors.excess(tol)
+                size = space.projected.size - 1
                 message = "%d samples, %d functions: error %.1e, and %.2f of what is allowed"
                 report.info(message, count, size, errors.energy.max(), excess)
                 stalls = stalls + 1 if excess > _NO_GAIN * best else 0
@@ -144,7 +149,9 @@ class Trainer:
                     self._faint |= errors.outputs > max(tol, 2 * errors.energy.max())
                     cut *= _CUT if stalls else 1
                 if can_be_local and not is_local and size > tuning.most_whole_solutions:
-                    is_local, cut, best = True, _CUT, np.inf
+                    is_local = True
+                    cut = _CUT
+                    best = np.inf
                 samples += fresh
                 del space, solver  # their memory is needed
         self._sampler.release()
@@ -164,7 +171,8 @@ class Trainer:
         return math.ceil(_OVERSAMPLING * expected)
 
     def _warn_if_missed(self, errors: Errors, cause: str) -> None:
-        energy, outputs = errors.energy.max(), errors.outputs.max(initial=0)
+        energy = errors.energy.max()
+        outputs = errors.outputs.max(initial=0)
         if max(energy, outputs) > self._tol:
             what = "The model" if energy > self._tol else f"Output {errors.outputs.argmax()}"
             error = energy if energy > self._tol else outputs
@@ -182,7 +190,8 @@ class Trainer:
         with report.phase("sample"):
             for _ in range(count):
                 number = next(self._numbers)
-                mu, shift = self._parameters(number), self._shift(number)
+                mu = self._parameters(number)
+                shift = self._shift(number)
                 mixtures = self._mixtures(np.ones(self._family.inputs.number, dtype=bool))
                 samples.append(
                     self._sampler.sample(mu, shift, mixtures, self._mixtures(self._faint))
@@ -215,14 +224,14 @@ class Trainer:
         return mixtures
 
     def _errors(self, space: Space, solver: SmallSolver, samples: list[Sample]) -> Errors:
-        family, harmonic_lifting, comm = (
-            self._family,
-            self._sampler.harmonic_lifting,
-            self._family.comm,
-        )
-        energy, sizes = [], []
+        family = self._family
+        harmonic_lifting = self._sampler.harmonic_lifting
+        comm = self._family.comm
+        energy = []
+        sizes = []
         for mu, shift, mixtures, lifted, solutions, _ in samples:
-            values, solutions = family.values(mu), solutions[: len(mixtures)]
+            values = family.values(mu)
+            solutions = solutions[: len(mixtures)]
             loads = space.projected.inputs.matrix(values, space.projected.size) @ mixtures.T
             coefficients = solver.solve(mu, shift, loads, lifted)
             coefficients[0] = 0
@@ -231,10 +240,8 @@ class Trainer:
             energy.append(
                 np.sqrt(np.abs(allreduce(comm, np.einsum("ij,ij->i", gaps, products))).max())
             )
-            sums, fields = (
-                family.outputs.sums(values),
-                solutions + np.outer(lifted, harmonic_lifting),
-            )
+            sums = family.outputs.sums(values)
+            fields = solutions + np.outer(lifted, harmonic_lifting)
             probes = family.outputs.columns @ sums
             outputs = allreduce(comm, fields @ probes) + np.outer(
                 lifted, family.outputs.on_lifting @ sums

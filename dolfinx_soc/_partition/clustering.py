@@ -87,9 +87,11 @@ def _per_group(
 
 def _tile(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.ndarray:
     """Slice all groups across their longest side at once, until there are `n` of equal size."""
-    groups, parts = np.zeros(points.shape[1], dtype=np.int64), np.array([n])
+    groups = np.zeros(points.shape[1], dtype=np.int64)
+    parts = np.array([n])
     while parts.max() > 1:
-        count, each = len(parts), np.arange(len(parts))
+        count = len(parts)
+        each = np.arange(len(parts))
         lower = _per_group(comm, groups, count, points, np.minimum)
         sides = _per_group(comm, groups, count, points, np.maximum) - lower
         parts = np.where(sides.max(axis=0) > _ROUNDING, parts, 1)
@@ -111,10 +113,12 @@ def _relax_by_lloyd(
     comm: MPI.Comm, points: np.ndarray, groups: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
     """Lloyd's steps on a sample. They are left out on a grid, where boxes are better."""
-    total, n = comm.allreduce(len(groups)), comm.allreduce(int(groups.max(initial=0)), MPI.MAX) + 1
+    total = comm.allreduce(len(groups))
+    n = comm.allreduce(int(groups.max(initial=0)), MPI.MAX) + 1
     stride = np.uint64(max(total // max(_POINTS_PER_GROUP * n, 3000), 1))
     is_picked = mix(3 ** np.arange(len(points)) @ points) % stride == 0
-    picked, nearest = points.T[is_picked], groups[is_picked]
+    picked = points.T[is_picked]
+    nearest = groups[is_picked]
     # A grid has few distinct coordinates. If one rank has too many, the others' need not be seen.
     lines = [distinct(x) for x in picked.T]
     if not anywhere(comm, math.prod(map(len, lines)) > 4 * total) and (
@@ -134,8 +138,10 @@ def _slices(
     sizes: np.ndarray, parts: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Join each group's bins into slices of whole columns: each bin's slice, and its parts."""
-    ways, fractions = np.minimum(columns, _WAYS)[:, None], sizes / sizes.sum(axis=1, keepdims=True)
-    middles, slices = np.cumsum(fractions, axis=1) - fractions / 2, np.zeros_like(sizes)
+    ways = np.minimum(columns, _WAYS)[:, None]
+    fractions = sizes / sizes.sum(axis=1, keepdims=True)
+    middles = np.cumsum(fractions, axis=1) - fractions / 2
+    slices = np.zeros_like(sizes)
     for way in range(1, _WAYS):
         cut = np.rint(columns[:, None] * way // ways * (parts / columns)[:, None]) / parts[:, None]
         slices += middles > cut + 1e-9
@@ -157,7 +163,8 @@ class Pieces:
     """
 
     def __init__(self, mesh: Mesh, groups: np.ndarray):
-        comm, keys = mesh.comm, _facet_keys(mesh)
+        comm = mesh.comm
+        keys = _facet_keys(mesh)
         cells = np.repeat(np.arange(len(keys), dtype=np.int32), keys.shape[1])
 
         # Pieces within this rank first, so that the graph to replicate is of coarse size.
@@ -168,7 +175,8 @@ class Pieces:
         starts = offsets_of(comm.allgather(count))
         group_of = np.zeros(count, dtype=np.int64)
         group_of[local] = groups
-        group_of, local = concatenate(comm, group_of), local + starts[comm.rank]
+        group_of = concatenate(comm, group_of)
+        local = local + starts[comm.rank]
 
         is_open = np.ones(keys.size, dtype=bool)
         is_open[pairs] = False
@@ -185,20 +193,25 @@ class Pieces:
         count, merged = _components(starts[-1], first[same], second[same])
 
         # Number the pieces by position, which does not depend on the ranks.
-        ones, points = np.ones_like(local), geometry.lattice_midpoints(mesh)
+        ones = np.ones_like(local)
+        points = geometry.lattice_midpoints(mesh)
         sums = _per_group(comm, merged[local], count, (*points, ones))
         order = np.lexsort(sums)
         merged = np.argsort(order)[merged]
-        self.of_cell, self.sizes = merged[local], sums[-1, order]
-        first, second = merged[first[~same]], merged[second[~same]]
+        self.of_cell = merged[local]
+        self.sizes = sums[-1, order]
+        first = merged[first[~same]]
+        second = merged[second[~same]]
         contacts = sp.csr_array((1.0 * facets[~same], (first, second)), shape=(count, count))
         self.contacts = contacts + contacts.T
 
 
 def _facet_keys(mesh: Mesh) -> np.ndarray:
     """A hash of each facet of each owned cell: far cheaper than having DOLFINx number them."""
-    topology, count = mesh.topology, geometry.num_owned_cells(mesh)
-    corners, vertex_map = basix.topology(mesh.basix_cell()), topology.index_map(0)
+    topology = mesh.topology
+    count = geometry.num_owned_cells(mesh)
+    corners = basix.topology(mesh.basix_cell())
+    vertex_map = topology.index_map(0)
     names = mix(np.r_[np.arange(*vertex_map.local_range), vertex_map.ghosts])
     vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, len(corners[0]))[:count]
     keys = names.take(vertices.T)
@@ -221,12 +234,15 @@ def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, 
 
 def _absorb_fragments(sizes: np.ndarray, contacts: sp.csr_array, n: int) -> np.ndarray:
     """Join the smallest pieces to the neighbour they touch most, until about `n` are left."""
-    smallest, left, target = _SMALLEST * sizes.sum() / n, len(sizes), np.arange(len(sizes))
+    smallest = _SMALLEST * sizes.sum() / n
+    left = len(sizes)
+    target = np.arange(len(sizes))
     # A small island has to be a cluster, and is not to take one from the rest.
     left -= (np.bincount(connected_components(contacts, directed=False)[1], sizes) < smallest).sum()
     if left <= n and sizes.min() >= smallest:
         return target
-    sizes, graph = sizes.copy(), sp.lil_array(contacts)
+    sizes = sizes.copy()
+    graph = sp.lil_array(contacts)
     for piece in np.argsort(sizes, kind="stable"):
         if not graph.rows[piece] or (left <= n and sizes[piece] >= smallest):
             continue
@@ -237,8 +253,10 @@ def _absorb_fragments(sizes: np.ndarray, contacts: sp.csr_array, n: int) -> np.n
             if other != host:
                 graph[host, other] = graph[other, host] = graph[host, other] + facets
         sizes[host] += sizes[piece]
-        target[piece], left = host, left - 1
-        graph.rows[piece], graph.data[piece] = [], []
+        target[piece] = host
+        left = left - 1
+        graph.rows[piece] = []
+        graph.data[piece] = []
     while (target != target[target]).any():  # a host may have joined another piece since
         target = target[target]
     return target

@@ -36,12 +36,17 @@ class Bisector:
 
     def halve(self, cells: Sequence[int]) -> tuple[Cells, Cells]:
         """Cut across the longest side, near its middle."""
-        select, longest = itemgetter(*cells), -1.0
+        select = itemgetter(*cells)
+        longest = -1.0
         for axis in self._axes:
             along = select(axis)
-            first, last = min(along), max(along)
+            first = min(along)
+            last = max(along)
             if last - first > longest + 1e-3:
-                x, low, high, longest = along, first, last, last - first
+                x = along
+                low = first
+                high = last
+                longest = last - first
         middle = (low + high) / 2
         # Prefer an even grid line, so that overlapping sets share halves.
         cut: float = 2 * round(middle / 2)
@@ -60,8 +65,10 @@ class Bisector:
         cells: Sequence[int] = range(len(self._axes[0]))
         team = range(comm.size)
         while len(team) > 1 and len(cells) > 1:
-            is_later = comm.rank >= team[middle := len(team) // 2]
-            cells, team = self.halve(cells)[is_later], team[middle:] if is_later else team[:middle]
+            middle = len(team) // 2
+            is_later = comm.rank >= team[middle]
+            cells = self.halve(cells)[is_later]
+            team = team[middle:] if is_later else team[:middle]
         return concatenate(comm, np.array(self.order(cells) if comm.rank == team[0] else [], int))
 
     def order(self, cells: Sequence[int]) -> list[int]:
@@ -100,7 +107,8 @@ def bounding_boxes(mesh: Mesh, labels: np.ndarray, num_cells: int) -> tuple[np.n
         np.minimum.at(lower[axis], labels, x.min(axis=0))
         np.maximum.at(upper[axis], labels, x.max(axis=0))
     lower, upper = allreduce(mesh.comm, np.array([lower, -upper]), MPI.MIN) * [[[1]], [[-1]]]
-    extents, longest = upper - lower, (upper - lower).max(axis=0)
+    extents = upper - lower
+    longest = (upper - lower).max(axis=0)
     # Along the normal of a flat piece of surface the extent is only rounding.
     return (lower + upper) / 2, np.where(extents > 1e-8 * longest, extents, longest)
 

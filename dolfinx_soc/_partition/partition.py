@@ -46,7 +46,12 @@ class Partition:
         self.labels = np.argsort(order).astype(np.int32)[groups]
 
     def tags(self) -> MeshTags:
-        """The labels as cell tags, which DOLFINx's writers take."""
+        """The labels as cell tags, which DOLFINx's writers take.
+
+        Example:
+            >>> op.partition.tags().name
+            'coarse cell'
+        """
         cells = np.arange(len(self.labels), dtype=np.int32)
         tags = meshtags(self.mesh, self.mesh.topology.dim, cells, self.labels)
         tags.name = "coarse cell"
@@ -68,6 +73,10 @@ def partition_box(mesh: Mesh, cells: Sequence[int]) -> Partition:
     Args:
         mesh: The fine mesh.
         cells: The number of boxes along each axis.
+
+    Example:
+        >>> soc.partition_box(domain, (4, 2))
+        Partition(8 coarse cells)
     """
     with agreed(check.communicator(mesh)):
         _require_mesh(mesh)
@@ -91,6 +100,10 @@ def partition_graph(mesh: Mesh, n: int) -> Partition:
     Args:
         mesh: The fine mesh.
         n: The number of coarse cells to aim for.
+
+    Example:
+        >>> soc.partition_graph(domain, 16)
+        Partition(16 coarse cells)
     """
     with agreed(check.communicator(mesh)):
         _require_mesh(mesh)
@@ -112,6 +125,13 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
     Args:
         mesh: The fine mesh.
         tags: A value for every cell. The cells of one value should be connected.
+
+    Example:
+        >>> cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
+        >>> is_right = mesh.compute_midpoints(domain, 2, cells)[:, 0] > 0.5
+        >>> halves = mesh.meshtags(domain, 2, cells, is_right.astype(np.int32))
+        >>> soc.partition_tags(domain, halves)
+        Partition(2 coarse cells)
     """
     with agreed(check.communicator(mesh)):
         _require_mesh(mesh)

@@ -24,7 +24,9 @@ class Collector:
     """
 
     def __init__(self, unknowns: Numbering, recover: Recover, shared: set[int]):
-        self._unknowns, self._recover, self._shared = unknowns, recover, shared
+        self._unknowns = unknowns
+        self._recover = recover
+        self._shared = shared
         self._pool = Pool()
         self._parts: dict[int, list[Block]] = defaultdict(list)
         self._blocks: dict[int, Block] = {}
@@ -48,7 +50,8 @@ class Collector:
 
     def finish(self, offsets: np.ndarray) -> Blocks:
         """All ranks' functions, whose numbers start at these offsets for each cell."""
-        unknowns, arrived = self._unknowns, defaultdict(list)
+        unknowns = self._unknowns
+        arrived = defaultdict(list)
         parcels = {cell: join(self._parts.pop(cell)) for cell in list(self._parts)}
         for cell, rows in deliver(unknowns.comm, unknowns.cell_ranges, parcels):
             arrived[cell].append(rows)
@@ -62,5 +65,6 @@ class Collector:
         self, cell: int, rows: Block, empty: Callable[[int, int], np.ndarray]
     ) -> Block:
         begin, end = self._unknowns.offsets[cell : cell + 2]
-        self._recover(cell, rows.values, values := empty(end - begin, len(rows.functions)))
+        values = empty(end - begin, len(rows.functions))
+        self._recover(cell, rows.values, values)
         return Block(rows.functions, values)

@@ -32,7 +32,9 @@ class CondensedSolver:
     """Solves the patches of a region."""
 
     def __init__(self, region: Region, bisector: Bisector):
-        self._region, self._bisector, self._matrix = region, bisector, Csr(region.matrix)
+        self._region = region
+        self._bisector = bisector
+        self._matrix = Csr(region.matrix)
         self._workspace = Workspace(region.sharing, region.weight, region.num_variables)
         self._condensed: dict[int, CondensedCell] = {}
         self._extensions: dict[int, np.ndarray] = {}
@@ -53,7 +55,8 @@ class CondensedSolver:
 
     def factor(self, patch: Patch) -> FactoredPatch:
         """Eliminate all of a patch's unknowns."""
-        workspace, m = self._workspace, len(patch.multipliers)
+        workspace = self._workspace
+        m = len(patch.multipliers)
         with workspace.enter([self._cell(number) for number in patch.cells]):
             fronts = workspace.dissect(patch.cells, self._bisector, lambda i: self._cell(i).front)
         theta = np.empty((m, m))

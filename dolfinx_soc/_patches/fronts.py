@@ -62,7 +62,8 @@ class Workspace:
         Each cell's own front is asked for just before it is merged, and then the cell is `done`.
         """
         halves = tuple(zip(cells)) if len(cells) <= 2 else bisector.halve(cells)
-        fronts, children = [], []
+        fronts = []
+        children = []
         for half in halves:
             if len(half) > 1:
                 fronts += self.dissect(half, bisector, front_of, done)
@@ -87,10 +88,14 @@ class Workspace:
         The rows are zero, the given ones, and then the front's own pivots. The residual has room
         for `reach` rows.
         """
-        (m, n), starts = values.shape, offsets_of([len(cell.variables) for cell in cells])
-        x, rows = np.empty((num_variables + 1, n)), np.empty(starts[-1], dtype=np.int32)
-        x[0], x[1 : m + 1] = 0, values
-        residual, outside = np.empty((reach, n)), np.empty(reach, dtype=np.int32)
+        m, n = values.shape
+        starts = offsets_of([len(cell.variables) for cell in cells])
+        x = np.empty((num_variables + 1, n))
+        rows = np.empty(starts[-1], dtype=np.int32)
+        x[0] = 0
+        x[1 : m + 1] = values
+        residual = np.empty((reach, n))
+        outside = np.empty(reach, dtype=np.int32)
         table = self._ffi.new("cell *[]", [cell.c for cell in cells])
         results = map(pointer, (x, rows, residual, outside))
         count = self._lib.substitute(
@@ -117,8 +122,11 @@ class CondensedCell:
     """
 
     def __init__(self, region: Region, number: int):
-        ffi, cell = library()[0], region.cells[number]
-        begin, end, self._height = cell.own.start, cell.own.stop, len(cell.own)
+        ffi = library()[0]
+        cell = region.cells[number]
+        begin = cell.own.start
+        end = cell.own.stop
+        self._height = len(cell.own)
         self.reach = reach = cell.reach
         multipliers = np.arange(len(cell.moments), dtype=np.int32) + cell.first_multiplier
         self.variables = np.concatenate([reach[reach < end], multipliers])
@@ -142,6 +150,8 @@ class CondensedCell:
 
     def hold(self, schur: np.ndarray, response: np.ndarray) -> "CondensedCell":
         """Take what another rank's `condense` gave; or with empty arrays, let go of that."""
-        self.schur, self.response = schur, response
-        self.c.front.schur, self.c.response = pointer(schur), pointer(response)
+        self.schur = schur
+        self.response = response
+        self.c.front.schur = pointer(schur)
+        self.c.response = pointer(response)
         return self

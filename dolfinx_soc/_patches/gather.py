@@ -35,7 +35,8 @@ def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
 def cells_within(adjacency: sp.csr_array, is_centre: np.ndarray, layers: int) -> np.ndarray:
     """Whether each coarse cell is within so many layers of some centre."""
     for _ in range(layers):
-        is_centre, before = adjacency @ is_centre, is_centre
+        before = is_centre
+        is_centre = adjacency @ is_centre
         if (is_centre == before).all():
             break
     return is_centre
@@ -51,17 +52,16 @@ def spans_domain(adjacency: sp.csr_array, layers: np.ndarray) -> bool:
 def eccentricities(adjacency: sp.csr_array) -> np.ndarray:
     """The largest of the `distances` from each cell. All cells' patches grow at once, as bits."""
     size = adjacency.shape[0]
-    patches, layers = (
-        np.packbits(np.eye(size, size + -size % 64, dtype=bool), 1),
-        np.zeros(size, int),
-    )
+    patches = np.packbits(np.eye(size, size + -size % 64, dtype=bool), 1)
+    layers = np.zeros(size, int)
     patches = patches.view(np.uint64)
     everything = np.bitwise_or.reduce(patches)
     while (is_short := (patches != everything).any(axis=1)).any():
         grown = np.bitwise_or.reduceat(patches[adjacency.indices], adjacency.indptr[:-1])
         if (grown == patches).all():
             return np.full(size, size)
-        patches, layers = grown, layers + is_short
+        patches = grown
+        layers = layers + is_short
     return layers
 
 
@@ -130,7 +130,8 @@ class Region:
         loads: Mapping[int, np.ndarray],
         with_all_rows: bool = False,
     ):
-        unknowns, offsets = measurements.unknowns, measurements.unknowns.offsets
+        unknowns = measurements.unknowns
+        offsets = measurements.unknowns.offsets
         fetch = partial(fetch_items, unknowns.comm, unknowns.cell_ranges, keys=cells)
         items: dict[int, Any] = {
             cell: (*unknowns.closures[cell], moments, loads.get(cell))
@@ -163,7 +164,8 @@ class Region:
             )
             self.sharing[closure] = sharing
             if load is not None:
-                spread, is_own = np.zeros((len(load), len(closure))), closure >= own.start
+                spread = np.zeros((len(load), len(closure)))
+                is_own = closure >= own.start
                 spread[:, is_own] = load[:, closure[is_own] - own.start]
                 moments = np.vstack([moments, spread])
             self.cells[cell] = Cell(
@@ -236,10 +238,8 @@ def _reach(
     # Interior unknowns are in one closure and couple to no later cell. Only one side of an
     # interior-penalty coupling then joins the interface, which keeps it thin.
     couples_later = matrix.indices[matrix.indptr[begin + 1 : end + 1] - 1] >= end
-    beyond, joined = (
-        columns[(columns < begin) | (columns >= end)],
-        numbering[begin:end][couples_later],
-    )
+    beyond = columns[(columns < begin) | (columns >= end)]
+    joined = numbering[begin:end][couples_later]
     return distinct(numbering[beyond], joined, closure[sharing > 1])
 
 
@@ -247,5 +247,6 @@ def _spread(matrix: sp.csr_array, places: np.ndarray, size: int) -> sp.csr_array
     """A larger matrix, with the rows and columns of this one at some ascending places."""
     lengths = np.zeros(size, dtype=int)
     lengths[places] = np.diff(matrix.indptr)
-    columns, starts = places.astype(np.int32)[matrix.indices], offsets_of(lengths).astype(np.int32)
+    columns = places.astype(np.int32)[matrix.indices]
+    starts = offsets_of(lengths).astype(np.int32)
     return sp.csr_array((matrix.data, columns, starts), (size, size))

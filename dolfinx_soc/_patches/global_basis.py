@@ -38,9 +38,12 @@ class _Remainder(NamedTuple):
 
 def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request) -> Swept:
     """The paper's functions on the whole domain, and the correctors of a request's loads."""
-    unknowns, comm = measurements.unknowns, measurements.unknowns.comm
-    nothing, ranks = np.zeros_like(measurements.offsets), np.arange(comm.size + 1)
-    own, loads = measurements.offsets, request.loads.offsets if request.loads else nothing
+    unknowns = measurements.unknowns
+    comm = measurements.unknowns.comm
+    nothing = np.zeros_like(measurements.offsets)
+    ranks = np.arange(comm.size + 1)
+    own = measurements.offsets
+    loads = request.loads.offsets if request.loads else nothing
     subdomain = _Subdomain(matrix, measurements, request, own + loads)
     with agreed(comm):
         remainder = subdomain.eliminate()
@@ -55,14 +58,17 @@ def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request
             remainder = merge.remainder() if merge else remainder
         merges.append((step, merge))
 
-    size, values, rows = own[-1] * request.with_basis, np.empty((0, 0)), {}
+    size = own[-1] * request.with_basis
+    values = np.empty((0, 0))
+    rows = {}
     with agreed(comm):
         if comm.rank == 0:
             values, inverse = _weights(remainder.schur, own, loads, request.with_basis)
             rows = dict(enumerate(np.split(inverse, measurements.ranges[1:-1])))
     del remainder
     while merges:
-        (step, merge), parcels = merges.pop(), {}
+        step, merge = merges.pop()
+        parcels = {}
         with agreed(comm):
             if merge:
                 values, parcels[comm.rank + step] = merge.back_substitute(values)
@@ -74,8 +80,10 @@ def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request
         Blocks(unknowns, offsets, ((cell, blocks[i]) for cell, *blocks in parts))
         for i, offsets in enumerate((own if size else nothing, loads))
     )
-    ((_, inverse),), everywhere = deliver(comm, ranks, rows), np.ones(unknowns.num_cells)
-    gammas, coarse_rows = LEAST_REGULARIZATION * everywhere, sp.csr_array(inverse) if size else None
+    ((_, inverse),) = deliver(comm, ranks, rows)
+    everywhere = np.ones(unknowns.num_cells)
+    gammas = LEAST_REGULARIZATION * everywhere
+    coarse_rows = sp.csr_array(inverse) if size else None
     return Swept(basis, correctors, gammas, 0 * everywhere, coarse_rows)
 
 
@@ -106,21 +114,19 @@ class _Subdomain:
         self._names = np.r_[region.numbering, unknowns.offsets[-1] + multipliers]
 
         # Other ranks' cells are in the patch too, and hold their variables back.
-        count, route = (
-            len(region.weight),
-            Exchange(unknowns.comm, unknowns.ranges, region.numbering),
-        )
+        count = len(region.weight)
+        route = Exchange(unknowns.comm, unknowns.ranges, region.numbering)
         with workspace.enter(list(self._cells.values())):
-            inside, holders = (
-                workspace.num_inside[:count].copy(),
-                workspace.num_holders[:count].copy(),
-            )
+            inside = workspace.num_inside[:count].copy()
+            holders = workspace.num_holders[:count].copy()
         workspace.num_inside[:count] = region.sharing - inside
         workspace.num_holders[:count] = route.fetch(route.reduce(holders)) - holders
 
     def eliminate(self) -> _Remainder:
         """Eliminate all that no other rank holds."""
-        workspace, region, matrix = self._workspace, self._region, Csr(self._region.matrix)
+        workspace = self._workspace
+        region = self._region
+        matrix = Csr(self._region.matrix)
         if not self._cells:
             nothing = np.empty(0, np.int32)
             return _Remainder(nothing, nothing, nothing, np.empty(0), np.empty((0, 0)))
@@ -141,7 +147,8 @@ class _Subdomain:
 
     def recover(self, values: np.ndarray, size: int) -> Iterator[tuple[int, Block, Block]]:
         """Each cell's block of so many functions, and of the correctors, from the remainder's."""
-        cells, pool = list(self._cells.values()), Pool()
+        cells = list(self._cells.values())
+        pool = Pool()
         if not cells:
             return
         count = len(distinct(*(cell.variables for cell in cells)))
@@ -185,7 +192,8 @@ class _Merge:
 
     def back_substitute(self, values: np.ndarray) -> list[np.ndarray]:
         """The values on the two remainders, from those on its own."""
-        count, front = len(self._names), self._front
+        count = len(self._names)
+        front = self._front
         x = self._workspace.back_substitute(front, [], self._rest, values, count).values
         rows = 1 + np.argsort(np.r_[self._rest, _integers(front.variables, front.num_pivots)])
         return [x[rows[places]] for places in self._places]
@@ -198,9 +206,11 @@ def _remainder(
     count = front.num_rest
     rest = _integers(front.variables + front.num_pivots, count)
     ffi, lib = library()
-    owned, front.schur = ffi.gc(front.schur, lib.free), ffi.NULL
+    owned = ffi.gc(front.schur, lib.free)
+    front.schur = ffi.NULL
     schur = np.frombuffer(ffi.buffer(owned, 8 * count**2)).reshape(count, count)
-    merged, holders = _integers(front.num_merged, count), workspace.num_holders[rest]
+    merged = _integers(front.num_merged, count)
+    holders = workspace.num_holders[rest]
     return _Remainder(names[rest], merged, holders, weight[rest[rest < len(weight)]], schur), rest
 
 

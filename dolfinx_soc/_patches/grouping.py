@@ -47,9 +47,11 @@ def shared_groups(
     may_split: bool = True,
 ) -> list[Group]:
     """This rank's groups, from every rank's centres, which have so many loads each."""
-    unknowns, counts = measurements.unknowns, np.diff(measurements.offsets)
+    unknowns = measurements.unknowns
+    counts = np.diff(measurements.offsets)
     # The work of nested dissection grows with this power of the cells.
-    comm, exponent = unknowns.comm, max(3 - 3 / round(unknowns.dimension), 1.5)
+    comm = unknowns.comm
+    exponent = max(3 - 3 / round(unknowns.dimension), 1.5)
     interfaces = unknowns.interface_sizes  # which ranks with no centre must help to find
     if is_shared := is_shared_by_ranks(unknowns):
         centres = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
@@ -63,7 +65,8 @@ def shared_groups(
 
     if len(centres) == 0:
         return []
-    groups, waiting = [], [(centres, union(centres))]
+    groups = []
+    waiting = [(centres, union(centres))]
     while waiting:
         members, cells = waiting.pop()
         if may_split and len(members) > 1:

@@ -39,13 +39,15 @@ class Localization:
         gamma: float = 0.0,
     ):
         m = len(theta) - num_loads
-        self._num_own, self._L = num_own, factor_with_jitter(theta[:m, :m])
+        self._num_own = num_own
+        self._L = factor_with_jitter(theta[:m, :m])
         self.has_residual = len(residual) > 0
         targets = np.hstack([np.eye(m, num_own), -theta[:m, m:]])
         self._y = blas.dtrsm(1.0, self._L, targets, lower=1)
         self._sizes = np.linalg.norm(self._y, axis=0)
         self._sizes[num_own:] = np.sqrt(theta.diagonal()[m:]) + np.finfo(float).tiny
-        self._M, self._residual = np.empty((0, m)), np.empty((0, targets.shape[1]))
+        self._M = np.empty((0, m))
+        self._residual = np.empty((0, targets.shape[1]))
         if self.has_residual:
             scales = np.r_[self._L.diagonal() ** 2, theta.diagonal()[m:]]
             R = _square_root_of_gram(residual, gamma * scales)
@@ -59,10 +61,13 @@ class Localization:
         Returns:
             g, one column per function, and each function's residual relative to its size.
         """
-        y, residual, own = self._y.copy(), self._residual.copy(), self._num_own
+        y = self._y.copy()
+        residual = self._residual.copy()
+        own = self._num_own
         # A function keeps the centre's moments, and a corrector none.
         for columns, first in ((slice(own), own), (slice(own, None), 0)):
-            free, part = self._M[:, first:], residual[:, columns]
+            free = self._M[:, first:]
+            part = residual[:, columns]
             if gamma is not None and free.size and part.size:
                 change = _damped_least_squares(free, part, gamma)
                 y[first:, columns] += change
@@ -74,7 +79,8 @@ class Localization:
     def attainable_residuals(self) -> np.ndarray:
         """Each function's relative residual once its change has reached `_CHANGE`."""
         own = self._num_own
-        residual, free = self._residual[:, :own] / self._sizes[:own], self._M[:, own:]
+        residual = self._residual[:, :own] / self._sizes[:own]
+        free = self._M[:, own:]
         if not self.has_residual:
             return np.empty(0)
         if free.shape[1] == 0:
@@ -123,7 +129,8 @@ def _damped_least_squares(matrix: np.ndarray, right: np.ndarray, gamma: float) -
         gram[np.diag_indices(n)] += gamma
         return lapack.dposv(gram, -matrix.T @ right, overwrite_a=1)[1]
     stacked = np.zeros((len(right) + n, n + right.shape[1]), order="F")
-    stacked[:-n, :n], stacked[:-n, n:] = matrix, right
+    stacked[:-n, :n] = matrix
+    stacked[:-n, n:] = right
     np.fill_diagonal(stacked[-n:], np.sqrt(gamma))
     R = _triangle(stacked)
     return blas.dtrsm(-1.0, R[:n, :n], R[:n, n:])

@@ -47,10 +47,12 @@ class SaddleSolver:
 
     def factor(self, patch: Patch) -> FactoredPatch:
         """Solve a patch for all its multipliers."""
-        region, inside = self._region, self._region.inside(patch.cells)
+        region = self._region
+        inside = self._region.inside(patch.cells)
         C, numbers = region.constraints(patch.cells)
         C = C[np.searchsorted(numbers, patch.multipliers)]
-        rows, C_inside = region.matrix[inside], C[:, inside]
+        rows = region.matrix[inside]
+        C_inside = C[:, inside]
         num_loads = len(patch.multipliers) - patch.num_measurements
         Z = self._inverse_times(rows[:, inside], C_inside, region.weight[inside], num_loads)
 
@@ -78,22 +80,27 @@ class SaddleSolver:
         lengths = sp.linalg.norm(C, axis=1)
         lengths[lengths == 0] = 1
         C = sp.csr_array(sp.diags_array(1 / lengths) @ C)
-        n, m = A.shape[0], C.shape[0] - num_loads
+        n = A.shape[0]
+        m = C.shape[0] - num_loads
         zero = sp.csr_array((np.zeros(m), np.arange(m), np.arange(m + 1)), shape=(m, m))
         system = sp.csr_array(sp.bmat([[D @ A @ D, C[:m].T], [C[:m], zero]], format="csr"))
         right = np.zeros((n + m, m + num_loads), order="F")
-        right[n:, :m], right[:n, m:] = np.eye(m), C[m:].T.toarray()
+        right[n:, :m] = np.eye(m)
+        right[:n, m:] = C[m:].T.toarray()
         solutions = self._solve_system(system, right, n)
 
         # With unit moments the multipliers are -Θ⁻¹; a load has zero moments.
-        psi, multipliers = solutions[:n], solutions[n:]
+        psi = solutions[:n]
+        multipliers = solutions[n:]
         Z = np.linalg.solve(-multipliers[:, :m].T, psi[:, :m].T).T
         Z = np.hstack([Z, psi[:, m:] + Z @ multipliers[:, m:]])
         return weight[:, None] * Z * lengths
 
     def _solve_system(self, system: sp.csr_array, right: np.ndarray, n: int) -> np.ndarray:
-        size, comm = len(right), MPI.COMM_SELF
-        matrix, ksp = petsc.to_petsc(comm, system, size), PETSc.KSP().create(comm)
+        size = len(right)
+        comm = MPI.COMM_SELF
+        matrix = petsc.to_petsc(comm, system, size)
+        ksp = PETSc.KSP().create(comm)
         fields = petsc.index_set(np.arange(n)), petsc.index_set(np.arange(n, size))
         B = PETSc.Mat().createDense(right.shape, array=right, comm=comm)
         X = B.duplicate()

@@ -54,7 +54,9 @@ class SolvedGroup:
         adjacency: sp.csr_array,
         softness: float,
     ):
-        self._region, self._solver, self._softness = region, solver, softness
+        self._region = region
+        self._solver = solver
+        self._softness = softness
         self.patch = region.patch(set(group.centres.tolist()), group.cells)
         self.theta, self._solve = solver.factor(self.patch)
         self._cells = cells = np.array(group.cells)
@@ -82,17 +84,17 @@ class SolvedGroup:
         regularization: float = 0.0,
     ) -> tuple[Localization, np.ndarray]:
         """That of a patch, for the loads and perhaps the measurements of centres; its columns."""
-        owners, m = self.patch.owners, self.patch.num_measurements
+        owners = self.patch.owners
+        m = self.patch.num_measurements
         is_centre = np.zeros(len(self._cells), dtype=bool)
         is_centre[np.searchsorted(self._cells, centres)] = True
         is_first = is_centre[owners[:m]] & with_own
-        own, others = np.flatnonzero(is_first), np.flatnonzero(is_inside[owners[:m]] & ~is_first)
+        own = np.flatnonzero(is_first)
+        others = np.flatnonzero(is_inside[owners[:m]] & ~is_first)
         loads = m + np.flatnonzero(is_centre[owners[m:]])
         columns = np.concatenate([own, others, loads])
-        theta, edge = (
-            self.theta.take(columns, axis=0).take(columns, axis=1),
-            self._edge(is_inside, columns),
-        )
+        theta = self.theta.take(columns, axis=0).take(columns, axis=1)
+        edge = self._edge(is_inside, columns)
         return Localization(theta, edge, len(own), len(loads), regularization), columns
 
     def blocks(
@@ -137,7 +139,9 @@ class SolvedGroup:
                 if self.is_closed
                 else self._solution().residual[:, columns]
             )
-        solution, (holders, reachers, weights), lib = self._solution(), self._holders, library()[1]
+        solution = self._solution()
+        holders, reachers, weights = self._holders
+        lib = library()[1]
         marks = is_inside.astype(holders.dtype)
         held = holders @ marks
         parts = (
@@ -168,17 +172,21 @@ class SolvedGroup:
     @cached_property
     def _holders(self) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
         """The cells that have each row of the values, and of the residual; the values' weights."""
-        solver, solution, region = self._solver, self._solution(), self._region
+        solver = self._solver
+        solution = self._solution()
+        region = self._region
         assert isinstance(solver, CondensedSolver)  # the other's groups have one centre
 
         def incidence(rows: list[np.ndarray], height: int) -> sp.csr_array:
-            flat, starts = np.concatenate(rows), offsets_of([len(part) for part in rows])
+            flat = np.concatenate(rows)
+            starts = offsets_of([len(part) for part in rows])
             ones = np.ones(len(flat), dtype=np.int16)
             return sp.csc_array((ones, flat, starts), shape=(height, len(rows))).tocsr()
 
         rows = np.concatenate(solution.rows)
         variables = np.concatenate([solver.variables(cell) for cell in self.patch.cells])
-        is_unknown, weights = variables < len(region.weight), np.zeros(len(solution.values))
+        is_unknown = variables < len(region.weight)
+        weights = np.zeros(len(solution.values))
         weights[rows[is_unknown]] = self._softness / region.weight[variables[is_unknown]]
         holders = incidence([part[part > 0] for part in solution.rows], len(solution.values))
         reachers = incidence([solver.reach(cell) for cell in self.patch.cells], len(region.weight))

@@ -79,7 +79,8 @@ def _in_groups(
     total = sum(len(group.centres) for group in sweep.groups)
     with report.phase("patches"), report.progress(total, "patch") as bar, _without_gc():
         sweep.share_cells()
-        regularizations, outcomes = sweep.common_regularizations(), []
+        regularizations = sweep.common_regularizations()
+        outcomes = []
         with agreed(measurements.unknowns.comm):
             for number, group in enumerate(sweep.groups):
                 outcomes.append(sweep.build(number, regularizations))
@@ -121,7 +122,8 @@ class _Sweep:
         request: Request,
     ):
         self._unknowns = unknowns = measurements.unknowns
-        self._request, num_cells = request, len(request.wanted)
+        self._request = request
+        num_cells = len(request.wanted)
         nothing = np.zeros(num_cells + 1, dtype=np.int64)
         self._offsets = (
             measurements.offsets if request.with_basis else nothing,
@@ -145,12 +147,11 @@ class _Sweep:
             for cell in group.cells:
                 self._uses[cell].append(number)
 
-        comm, foreign = unknowns.comm, {cell for cell in self._uses if cell not in unknowns.cells}
+        comm = unknowns.comm
+        foreign = {cell for cell in self._uses if cell not in unknowns.cells}
         self._requests = deliver(comm, unknowns.cell_ranges, dict.fromkeys(foreign, comm.rank))
-        asked, rows = (
-            {cell for cell, _ in self._requests},
-            request.loads.rows if request.loads else {},
-        )
+        asked = {cell for cell, _ in self._requests}
+        rows = request.loads.rows if request.loads else {}
         is_saddle = method.patch_solver == "saddle"
         self._region = region = Region(matrix, measurements, {*self._uses, *asked}, rows, is_saddle)
         self._solver: SaddleSolver | CondensedSolver
@@ -199,10 +200,8 @@ class _Sweep:
     def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome | None:
         """Solve a group, and file its functions under the cells that they touch; or give up."""
         group = self.groups[number]
-        solved, layers = (
-            self._first or self._solve_group(group),
-            self._request.layers[group.centres],
-        )
+        solved = self._first or self._solve_group(group)
+        layers = self._request.layers[group.centres]
         self._first = None
         gammas = (
             np.zeros(len(layers)) if regularizations is None else regularizations[group.centres]
@@ -212,7 +211,8 @@ class _Sweep:
             size = int(np.clip(len(centres) // 12, PILOT_SIZE // 3, PILOT_SIZE))
             pilot = self._pilot(solved, pick_evenly(centres, size))
             gammas[:] = choose_regularization([patch.attainable_residuals() for patch in pilot])
-            limit, count = self._request.give_up_beyond, solved.patch.num_measurements
+            limit = self._request.give_up_beyond
+            count = solved.patch.num_measurements
             if limit and expected_error(pilot, gammas[0], solved.theta[:count, :count]) > limit:
                 return None
 
@@ -252,7 +252,8 @@ class _Sweep:
 
     def _pilot(self, solved: SolvedGroup, cells: np.ndarray) -> list[Localization]:
         """The patches of a sample of a group's centres, if they have functions and an edge."""
-        layers, counts = self._request.layers, np.diff(self._offsets[0])
+        layers = self._request.layers
+        counts = np.diff(self._offsets[0])
         return [
             solved.localization([centre], solved.inside(centre, layers[centre]), with_own=True)[0]
             for centre in cells
@@ -263,7 +264,8 @@ class _Sweep:
         self, solved: SolvedGroup, centre: int, layers: int, gamma: float
     ) -> TruncatedFunctions:
         """A centre's functions on a patch of this size. With no γ they are the paper's."""
-        is_inside, own = solved.inside(centre, layers), self._offsets[0]
+        is_inside = solved.inside(centre, layers)
+        own = self._offsets[0]
         patch, columns = solved.localization([centre], is_inside, self._request.with_basis, gamma)
         weights, residuals = patch.weights(gamma or None)
         residual = residuals[: own[centre + 1] - own[centre]].max(initial=0)

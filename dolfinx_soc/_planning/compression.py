@@ -29,7 +29,8 @@ def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinMod
 
     One that is only `for_modes` is not probed or mended: eigenvalues have a check of their own.
     """
-    fine, options = model.fine, model.options
+    fine = model.fine
+    options = model.options
     if options.finest_cells is None or fine.is_stale():
         return None
     partition = even_partition(fine.V.mesh, options.finest_cells)
@@ -43,14 +44,17 @@ def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinMod
 
 def check_and_mend(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel:
     """Probe a model whose patches have these residuals, mend it if need be, and warn."""
-    tol, target = model.options.tol, model.target
+    tol = model.options.tol
+    target = model.target
     has_fixed_layers = model.options.has_fixed_layers
     if has_fixed_layers and is_dependent(model):  # which is all that can be mended then
         target = default_target(model.unknowns)
-    error, stalls = localization_error(model, target), 0
+    error = localization_error(model, target)
+    stalls = 0
     while error > target and stalls < _TRIES and (plan := remedy(model, residuals, error)):
         other, residuals = GalerkinModel.build(plan, model, residuals)
-        before, error = error, localization_error(other, target)
+        before = error
+        error = localization_error(other, target)
         stalls = stalls + 1 if POOR > error > _NO_GAIN * before else 0
         model, error = (other, error) if tol or error <= before else (model, before)
         if not tol:

@@ -30,10 +30,12 @@ class Reach(NamedTuple):
 
 def reach_of(unknowns: Numbering, layers: np.ndarray | None) -> Reach:
     """For patches of these sizes, or else for the global basis."""
-    cells, adjacency = unknowns.num_cells, unknowns.adjacency
+    cells = unknowns.num_cells
+    adjacency = unknowns.adjacency
     if layers is None:
         return Reach(cells, cells, cells)
-    picked, region = np.sort(pick_evenly(np.arange(cells), 64)), cells
+    picked = np.sort(pick_evenly(np.arange(cells), 64))
+    region = cells
     patch, coupled = (
         patch_cells(adjacency, picked, reach).nnz / len(picked)
         for reach in (layers[picked], 2 * layers[picked] + 1)
@@ -121,7 +123,8 @@ def _ranks(unknowns: Numbering) -> int:
 
 def with_sampling(patches: Cost, unknowns: Numbering, matrix: PETSc.Mat, samples: int) -> Cost:
     """The cost of patches in a subspace, with that of sampling it."""
-    entries, share = matrix.getInfo()["nz_used"], matrix.getLocalSize()[0] / matrix.getSize()[0]
+    entries = matrix.getInfo()["nz_used"]
+    share = matrix.getLocalSize()[0] / matrix.getSize()[0]
     nbytes = share * (tuning.multigrid_bytes * entries + 3 * 8 * samples * matrix.getSize()[0])
     operations = (
         tuning.sample_time * entries * (samples + tuning.sampling_set_up) / _ranks(unknowns)

@@ -94,8 +94,10 @@ def can_be_sampled(a: ufl.Form, method: Method) -> bool:
 
 def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | None:
     """The first that applies: samples, the global basis, a larger γ, soft modes, or layers."""
-    problem, tol = model.problem, model.options.tol
-    plan, steadier = Plan(problem, model.layers, model.target), None
+    problem = model.problem
+    tol = model.options.tol
+    plan = Plan(problem, model.layers, model.target)
+    steadier = None
     if model.is_global:
         finer = problem.with_accuracy(tuning.sampling_share * model.target / error)
         return plan._replace(problem=finer) if finer else None
@@ -110,7 +112,8 @@ def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | 
     more = 1 if is_super else math.ceil(math.log(error / model.target, tuning.decay_per_layer))
     grown = _patches_to_grow(residuals, 0.5 * model.target / error)
     layers = np.minimum(model.layers + more * grown, len(grown))
-    present, larger = _cost(problem, model.layers), _cost(problem, layers)
+    present = _cost(problem, model.layers)
+    larger = _cost(problem, layers)
     budget = np.inf if tol else tuning.global_affordable * present.operations
     whole = _global_cost(problem, budget)
     # A `tol` has further tries, and so can afford to stay local for as long as that pays.
@@ -140,8 +143,11 @@ def sampling_pays(fine: FineProblem, options: Options, layers: np.ndarray, targe
     """Whether sampling beats fine patches, if a quarter of the memory is worth twice the time."""
     if options.has_fixed_layers or not can_be_sampled(fine.forms.a, options.method):
         return False
-    unknowns, comm, size = fine.unknowns, fine.comm, elements.num_components(fine.V)
-    count, reach = options.polynomials.count(unknowns), reach_of(unknowns, layers)
+    unknowns = fine.unknowns
+    comm = fine.comm
+    size = elements.num_components(fine.V)
+    count = options.polynomials.count(unknowns)
+    reach = reach_of(unknowns, layers)
     samples = expected_samples(unknowns.dimension, size, tuning.sampling_share * target)
 
     def price(cost: Cost) -> float:
@@ -186,7 +192,9 @@ def _make_global(plan: Plan) -> Plan:
 
 def _with_soft_modes(plan: Plan) -> Plan | None:
     """With spectral enrichment, if it is allowed, fits, and adds a function."""
-    fine, options, before = plan.problem.fine, plan.problem.options, plan.problem.measurements
+    fine = plan.problem.fine
+    options = plan.problem.options
+    before = plan.problem.measurements
     if not options.may_enrich or before.num_modes.any() or not plan.problem.is_local:
         return None
     with options.report.phase("modes"):

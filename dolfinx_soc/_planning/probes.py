@@ -23,7 +23,8 @@ def localization_error(model: GalerkinModel, target: float) -> float:
     """The larger of the probes' relative errors: a bound below the target, or else an estimate."""
     if model.is_global and not (model.options.tol or model.problem.accuracy):
         return 0.0
-    fine, system = model.fine, model.system
+    fine = model.fine
+    system = model.system
 
     def error_of(x: np.ndarray, load: np.ndarray, lifting: Lifting, least: float = 0.0) -> float:
         product = system.times(x)
@@ -50,7 +51,8 @@ def rounding_error(model: GalerkinModel) -> float:
 
 def is_dependent(model: GalerkinModel) -> bool:
     """Whether the scaled coarse matrix has an eigenvalue far below what its order explains."""
-    coarse, comm = model.coarse, model.comm
+    coarse = model.coarse
+    comm = model.comm
     start = coarse.basis.ranges[comm.rank]
     inverse, _ = linalg.power_iteration(
         coarse.solve_scaled,

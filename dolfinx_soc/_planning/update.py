@@ -17,9 +17,11 @@ _SPREAD = 5
 
 def update_model(model: GalerkinModel) -> tuple[GalerkinModel, int]:
     """The model for the present coefficients and mesh, and the number of patches rebuilt."""
-    options, old = model.options, model.fine
+    options = model.options
+    old = model.fine
     with options.report.phase("assemble"):
-        fine, measurements = old.reassemble(), model.measurements
+        fine = old.reassemble()
+        measurements = model.measurements
         is_stale = _patches_holding(model, _changed_unknowns(old, fine))
         counts = measurements.num_modes
         has_new_modes = counts.any() and is_stale.any()
@@ -79,9 +81,11 @@ def _changed_unknowns(old: FineProblem, new: FineProblem) -> np.ndarray:
 
 def _patches_holding(model: GalerkinModel, is_changed: np.ndarray) -> np.ndarray:
     """For each coarse cell, whether its patch has the whole support of a changed unknown."""
-    unknowns, comm = model.unknowns, model.comm
+    unknowns = model.unknowns
+    comm = model.comm
     # The distinct supports are few, since a coarse cell has only so many faces and corners.
-    rows, num_cells = unknowns.supports[np.flatnonzero(is_changed)].tolil().rows, len(model.layers)
+    rows = unknowns.supports[np.flatnonzero(is_changed)].tolil().rows
+    num_cells = len(model.layers)
     supports = sorted(set().union(*comm.allgather(set(map(tuple, rows)))))
     if not supports:
         return np.zeros(num_cells, dtype=bool)

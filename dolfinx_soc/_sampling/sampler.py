@@ -60,10 +60,13 @@ def sample_subspace(
         accuracy: The share of a solution's energy norm that may be missed.
         report: For the log.
     """
-    comm, root, size = unknowns.comm, solver.system.diagonal**0.5, unknowns.V.dofmap.index_map_bs
+    comm = unknowns.comm
+    root = solver.system.diagonal**0.5
+    size = unknowns.V.dofmap.index_map_bs
     stream = _samples(solver, sources, _SOLVER_SHARE * accuracy)
     samples: list[np.ndarray] = []
-    count, before = expected_samples(unknowns.dimension, size, accuracy), np.inf
+    count = expected_samples(unknowns.dimension, size, accuracy)
+    before = np.inf
     while True:
         cure = "Pass a larger `tol`, or use more machines"
         nbytes = 8.0 * unknowns.size * (_ARRAYS_AT_PEAK * count - len(samples))
@@ -84,7 +87,8 @@ def sample_subspace(
         if error <= accuracy or error > _NO_GAIN * before:
             return subspace
         samples.append(fresh)
-        count, before = max(math.ceil(_GROWTH * count), len(samples)), error
+        count = max(math.ceil(_GROWTH * count), len(samples))
+        before = error
 
 
 def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterator[np.ndarray]:
@@ -92,8 +96,10 @@ def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterat
 
     Without orthogonality, a part's few softest modes would drown all else in every sample.
     """
-    comm, rng = solver.system.comm, np.random.default_rng(0)
-    count, owned = sources.getSize()[0], slice(*sources.getOwnershipRange())
+    comm = solver.system.comm
+    rng = np.random.default_rng(0)
+    count = sources.getSize()[0]
+    owned = slice(*sources.getOwnershipRange())
     draws = (rng.normal(size=count)[owned] for _ in iter(int, 1))  # the same on any ranks
     scale = _equilibrate(solver, sources, draws)
     weights, moments = np.empty((2, 0, len(scale)))
@@ -105,7 +111,8 @@ def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterat
         if not (energy := dot(comm, g, measured)) > 0:
             return
         length = energy**0.5
-        weights, moments = np.vstack([weights, g / length]), np.vstack([moments, measured / length])
+        weights = np.vstack([weights, g / length])
+        moments = np.vstack([moments, measured / length])
         yield x / length
 
 

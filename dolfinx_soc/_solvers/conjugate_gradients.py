@@ -179,7 +179,8 @@ class ErrorBounds:
 
     def least_ritz_value(self) -> float:
         """The least eigenvalue of BA that the steps have met, from Lanczos's matrix, or 1."""
-        lengths, ratios = np.abs(self._lengths), np.array(self._ratios[1:])
+        lengths = np.abs(self._lengths)
+        ratios = np.array(self._ratios[1:])
         if not len(lengths):
             return 1.0
         diagonal = 1 / lengths

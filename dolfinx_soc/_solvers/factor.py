@@ -82,7 +82,8 @@ class Factor:
 
 def _cross_sections(system: System) -> np.ndarray:
     """For each axis, the rows that a plane through the middle cuts off from a neighbour."""
-    V, comm = system.rows.V, system.comm
+    V = system.rows.V
+    comm = system.comm
     points = system.rows.pick(elements.owned_places(V).repeat(V.dofmap.index_map_bs, axis=1))
     middle = allreduce(comm, points.sum(axis=1)) / max(system.matrix.getSize()[0], 1)
     is_beyond = points > middle[:, None]

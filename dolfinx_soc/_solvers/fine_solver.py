@@ -178,7 +178,8 @@ class FineSolver:
         self._is_calibrated = False
 
     def _set_up(self) -> None:
-        system, unknowns = self.system, self.system.rows.unknowns
+        system = self.system
+        unknowns = self.system.rows.unknowns
         if self._prefers_factor:
             return self._factorize("A factor of the fine matrix")
         coarse = self._coarse and self._coarse()
@@ -288,7 +289,8 @@ class FineSolver:
         self, loads: np.ndarray, lifting: Lifting, accuracy: Accuracy
     ) -> list[Solution]:
         """Solve with the factor, and measure the error only where rounding may be too much."""
-        system, preconditioner = self.system, self.preconditioner
+        system = self.system
+        preconditioner = self.preconditioner
         is_exact = self._factor is not None and self._factor.is_exact
         solutions = []
         for x, load in zip(preconditioner(loads), loads, strict=True):

@@ -58,7 +58,8 @@ class Multigrid:
     """A V-cycle: BoomerAMG for a scalar field, and smoothed aggregation for a vector."""
 
     def __init__(self, system: System):
-        rows, matrix = system.rows, system.definite_matrix()
+        rows = system.rows
+        matrix = system.definite_matrix()
         least = system.comm.allreduce(system.diagonal.min(initial=np.inf), MPI.MIN)
         self._unit = least if 0 < least < _SMALL_ENTRY else 1.0
         if self._unit != 1:
@@ -124,7 +125,8 @@ def _by_node(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[PETSc.Mat, np.ndarr
     GAMG aggregates whole nodes. So where a node has only some components fixed, they come back as
     rows that are coupled to nothing.
     """
-    comm, size = unknowns.comm, unknowns.V.dofmap.index_map_bs
+    comm = unknowns.comm
+    size = unknowns.V.dofmap.index_map_bs
     dofs = np.arange(unknowns.num_dofs)
     nodes, components = (
         unknowns.pick(1.0 * x)
@@ -132,12 +134,16 @@ def _by_node(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[PETSc.Mat, np.ndarr
     )
     components = np.rint(components).astype(int)
     is_first = (np.diff(nodes, prepend=-1) != 0) | (np.diff(components, prepend=size) <= 0)
-    places, height = (np.cumsum(is_first) - 1) * size + components, is_first.sum() * size
+    places = (np.cumsum(is_first) - 1) * size + components
+    height = is_first.sum() * size
     starts = offsets_of(comm.allgather(height))
-    rows, lengths = petsc.to_scipy(matrix), np.zeros(height, dtype=int)
+    rows = petsc.to_scipy(matrix)
+    lengths = np.zeros(height, dtype=int)
     lengths[places] = np.diff(rows.indptr)
-    local, columns = rows.indices - unknowns.start, np.empty_like(rows.indices)
-    is_own, numbers = (local >= 0) & (local < unknowns.size), places + starts[comm.rank]
+    local = rows.indices - unknowns.start
+    columns = np.empty_like(rows.indices)
+    is_own = (local >= 0) & (local < unknowns.size)
+    numbers = places + starts[comm.rank]
     columns[is_own] = numbers[local[is_own]]
     columns[~is_own] = Exchange(comm, unknowns.ranges, rows.indices[~is_own]).fetch(numbers)
     rows = sp.csr_array((rows.data, columns, offsets_of(lengths)), (height, starts[-1]))

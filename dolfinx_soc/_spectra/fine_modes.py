@@ -27,7 +27,8 @@ def fine_eigenpairs(
     model: GalerkinModel, values: np.ndarray, modes: np.ndarray, rtol: float = _LOOSEST
 ) -> tuple[np.ndarray, np.ndarray]:
     """Iterate from Galerkin eigenpairs until each has a relative energy error of about `rtol`."""
-    n, mass = len(modes), model.fine.mass_matrix
+    n = len(modes)
+    mass = model.fine.mass_matrix
     width = min(n + 3 + n // 8, model.unknowns.offsets[-1])
     nbytes = 8.0 * width * (_LOBPCG_VECTORS * model.unknowns.size + 50 * width)
     memory.require(model.comm, nbytes, f"Iterating {n} eigenpairs", "Ask for fewer")
@@ -62,7 +63,8 @@ def _near_spectrum(
     A shift far larger than the form's own eigenvalues crowds them together. Errors then shrink
     slowly, and are small only beside the shift.
     """
-    shift, lowest = model.fine.shift, values[0]
+    shift = model.fine.shift
+    lowest = values[0]
     on_diagonal = allreduce(model.comm, modes**2 @ model.system.diagonal).max()
     distance = max(values[-1] - lowest, abs(lowest - shift), 2 * _CLEARANCE * on_diagonal) / 2
     while shift and (pole := lowest - distance) > values[-1] / 2:

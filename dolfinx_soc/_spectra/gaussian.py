@@ -26,7 +26,8 @@ class InverseRoot:
     """A factor F with FFᵀ = K⁻¹, on rank 0, since MUMPS gives no access to half a solve."""
 
     def __init__(self, coarse: CoarseSpace):
-        self._coarse, comm = coarse, coarse.comm
+        self._coarse = coarse
+        comm = coarse.comm
         matrix = stack_rows(comm, petsc.to_scipy(coarse.matrix))
         self._order = from_root(comm, reverse_cuthill_mckee, matrix, symmetric_mode=True)
         lower = sp.tril(matrix[self._order][:, self._order], format="coo")
@@ -41,7 +42,8 @@ class InverseRoot:
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         """This rank's part of F times rank 0's noise."""
-        coarse, rank = self._coarse, self._coarse.comm.rank
+        coarse = self._coarse
+        rank = self._coarse.comm.rank
         x = from_root(coarse.comm, self._solve, noise)
         return coarse.scale * x[slice(*coarse.basis.ranges[rank : rank + 2])]
 

@@ -42,7 +42,9 @@ def lobpcg(
     comm = system.comm
     X, AX = _orthonormalize(system, start, start[:0], start[:0])
     count = count or len(X)
-    X, AX, search = X[:count], AX[:count], X[count:]
+    AX = AX[:count]
+    search = X[count:]
+    X = X[:count]
     MX = petsc.multiply(mass, X)
     while True:
         S, AS = _orthonormalize(system, search, X, AX)
@@ -54,7 +56,8 @@ def lobpcg(
         weights = weights[:, ::-1][:, : len(X)].T
         change = weights[:, len(X) :] @ S
         X = weights @ space
-        AX, MX = system.times(X), petsc.multiply(mass, X)
+        AX = system.times(X)
+        MX = petsc.multiply(mass, X)
         residuals = values[:, None] * MX - AX
         directions = precondition(residuals)
         errors = np.sqrt(np.abs(allreduce(comm, np.einsum("ij,ij->i", residuals, directions))))

@@ -41,7 +41,10 @@ class Resolution:
     """Up to which eigenvalue a basis holds the fine problem's modes: about 1 / ε."""
 
     def __init__(self, model: GalerkinModel, mass: PETSc.Mat):
-        self._model, self._mass, self._estimate, self._is_sharp = model, mass, np.inf, False
+        self._model = model
+        self._mass = mass
+        self._estimate = np.inf
+        self._is_sharp = False
 
     @property
     def epsilon(self) -> float:
@@ -51,7 +54,8 @@ class Resolution:
     @cached_property
     def _softest(self) -> tuple[float, np.ndarray]:
         """That bound, and a function that is near it."""
-        model, mass = self._model, self._mass
+        model = self._model
+        mass = self._mass
         start = np.random.default_rng(model.comm.rank).normal(size=model.unknowns.size)
         size, x = model.problem.estimator.softest_function(model.system, mass, start)
         if size < np.inf:
@@ -66,8 +70,11 @@ class Resolution:
         The values are those of the shifted form, and errors count against the user's. Those may
         be small differences of large energies, so with a shift the limit is 1%.
         """
-        model, mass, shift = self._model, self._mass, self._model.fine.shift
-        scales, zeros = np.abs(values - shift), model.fine.null_space.size if shift > 0 else 0
+        model = self._model
+        mass = self._mass
+        shift = self._model.fine.shift
+        scales = np.abs(values - shift)
+        zeros = model.fine.null_space.size if shift > 0 else 0
         # An eigenvalue that is zero is judged by the next.
         scales = np.maximum(scales, np.sort(scales)[zeros] if zeros < len(values) else shift)
         off = (PROMISED if shift else _OFF) * np.minimum(scales / values, 1)
@@ -84,7 +91,8 @@ class Resolution:
         def examine(i: Any) -> tuple[float, np.ndarray]:
             """About a value's relative error, or zero if that is surely small; its mode's error."""
             bounds = model.error_bounds(residual(i))
-            square, error = bounds.compare_with(allowed[i] ** 0.5) ** 2, bounds.correction
+            square = bounds.compare_with(allowed[i] ** 0.5) ** 2
+            error = bounds.correction
             if square <= allowed[i]:
                 return 0.0, error
             inertia = values[i] * dot(model.comm, error, petsc.multiply(mass, error))
@@ -106,7 +114,8 @@ class Resolution:
         space = np.vstack([modes, *(examine(i)[1] for i in suspects)])
         steps = lobpcg(model.system, mass, space, model.smoother, count=len(values))
         better = [ritz for ritz, *_ in islice(steps, 1 + min(_SPARE // len(values), 4))][-1]
-        worst = int(np.argmax(excess := (values - better) / (scales if shift else better)))
+        excess = (values - better) / (scales if shift else better)
+        worst = int(np.argmax(excess))
         return (
             f"Eigenvalue {worst + 1} is the furthest off, and is at least "
             f"{np.floor(1e3 * excess[worst]) / 10:g}% too high. {_CURE} or `layers`."
@@ -127,7 +136,8 @@ def _compression_estimate(
 ) -> float:
     """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
     deflated_smoother = model.smoother.smooth_deflated
-    start, before = deflated_smoother(petsc.multiply(mass, guess[None])), np.inf
+    start = deflated_smoother(petsc.multiply(mass, guess[None]))
+    before = np.inf
     for (value,), _, _ in islice(lobpcg(model.system, mass, start, deflated_smoother), 12):
         if value > 0.9 * before and 1.6 / value <= enough:  # it has slowed down, far from harm
             return 1.6 / value

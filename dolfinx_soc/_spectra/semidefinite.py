@@ -14,7 +14,8 @@ def static_model(model: GalerkinModel) -> GalerkinModel:
     """The model that solves for the user's own form. An indefinite form is refused."""
     if not model.fine.shift:
         return model
-    unshifted, zero = UnshiftedModel(model), spectrum.ZERO * abs(model.fine.shift)
+    unshifted = UnshiftedModel(model)
+    zero = spectrum.ZERO * abs(model.fine.shift)
     if _has_well(unshifted) and _lowest_eigenvalue(model) < -zero:
         raise unshifted.system.refusal()
     return unshifted
@@ -22,7 +23,8 @@ def static_model(model: GalerkinModel) -> GalerkinModel:
 
 def _has_well(model: GalerkinModel) -> bool:
     """Whether a constant has negative energy at some node. A narrow well may escape the basis."""
-    matrix, fields = model.fine.stiffness.by_cell, constant_fields(model.unknowns)
+    matrix = model.fine.stiffness.by_cell
+    fields = constant_fields(model.unknowns)
     return anywhere(
         model.comm, (fields * (matrix @ fields.T).T < -_ROUNDING * matrix.diagonal()).any()
     )

@@ -112,9 +112,11 @@ def lowest_eigenpairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest eigenvalues of the Galerkin problem, and coefficients of unit mass."""
     coarse_mass = coarse.scale_matrix(coarse.basis.galerkin(mass, coarse.basis))
-    comm, ranges = coarse.comm, coarse.basis.ranges
+    comm = coarse.comm
+    ranges = coarse.basis.ranges
     # LAPACK's work is the cube of the size. Lanczos reads the matrices, and its own vectors.
-    size, entries = int(ranges[-1]), comm.allreduce(coarse.rows.nnz)
+    size = int(ranges[-1])
+    entries = comm.allreduce(coarse.rows.nnz)
     if size < 100 + 12 * n or size**3 < _PER_ENTRY * n * entries:
         with petsc.destroying(coarse_mass):
             M, K = (stack_rows(comm, petsc.to_scipy(A)) for A in (coarse_mass, coarse.matrix))

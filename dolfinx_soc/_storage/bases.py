@@ -31,9 +31,11 @@ def whole_basis(
     signs: np.ndarray,
 ) -> Blocks:
     """The basis in the present order of the unknowns. It uses up the records."""
-    pool, parts = Pool(), []
+    pool = Pool()
+    parts = []
     for cell in unknowns.cells:
-        record, span = records.pop(0), unknowns.rows(cell)
+        record = records.pop(0)
+        span = unknowns.rows(cell)
         values = record.values.reshape(len(record.unknowns), len(record.functions))
         values = signs[span, None] * values[stored_at[span] - span.start]
         parts.append((cell, Block(record.functions, pool.copy(values))))
@@ -45,7 +47,8 @@ def stored_entities(
 ) -> np.ndarray | None:
     """For each of this rank's entities its place among the stored ones, if they are the same."""
     heights = np.concatenate([np.empty(0, int), *(record.entity_heights for record in records)])
-    entities, stored = unknowns.entities, owners_of(offsets_of(heights), stored_at)
+    entities = unknowns.entities
+    stored = owners_of(offsets_of(heights), stored_at)
     places = stored[entities.offsets[entities.cells] - entities.start]
     is_same = len(places) == len(heights) and (
         places.repeat(heights[places]).tolist() == stored.tolist()
@@ -61,9 +64,12 @@ def factored_basis(
     places: np.ndarray,
 ) -> FactoredBlocks:
     """A factored basis in the present order. Its entities have these places in the file."""
-    bases, coefficients, entities = [], [], unknowns.entities
+    bases = []
+    coefficients = []
+    entities = unknowns.entities
     for record in records:
-        heights, widths = record.entity_heights.astype(int), record.entity_widths
+        heights = record.entity_heights.astype(int)
+        widths = record.entity_widths
         parts = np.split(record.local_bases, np.cumsum(heights * widths))
         bases += [part.reshape(h, w) for part, h, w in zip(parts, heights, widths, strict=False)]
         values = record.values.reshape(widths.sum(), len(record.functions))

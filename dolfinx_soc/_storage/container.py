@@ -140,7 +140,8 @@ class Reader:
     """An open file whose header and length have been checked. Use it inside `agreed`."""
 
     def __init__(self, file: BinaryIO, kind: Format = OPERATOR):
-        self._file, self._length = file, os.fstat(file.fileno()).st_size
+        self._file = file
+        self._length = os.fstat(file.fileno()).st_size
         if not kind.magic.startswith(file.read(len(kind.magic))):
             raise ValueError(
                 f"{file.name} is not a file from dolfinx-soc, or its start is corrupt. {_CURE}"
@@ -169,7 +170,8 @@ class Reader:
     def record(self, index: int, layout: Sequence[tuple[str, int]]) -> list[np.ndarray]:
         """The arrays of a record, given the type and the length of each."""
         self._file.seek(self._starts[index])
-        arrays, checksum = [np.empty(length, dtype) for dtype, length in layout], 0
+        arrays = [np.empty(length, dtype) for dtype, length in layout]
+        checksum = 0
         for array in arrays:
             self._file.readinto(_bytes(array))  # type: ignore[attr-defined]
             checksum = zlib.crc32(_bytes(array), checksum)

@@ -45,7 +45,9 @@ class Contents:
     """A checked header, in the terms of the present version, and its records on demand."""
 
     def __init__(self, reader: Reader, path: Any):
-        self._reader, self._path, self.header = reader, path, dict(reader.header)
+        self._reader = reader
+        self._path = path
+        self.header = dict(reader.header)
         self.header.setdefault("finest_cells", None)
         if reader.version == 1:
             self.header |= dict.fromkeys(("rotations", "mass", "may_add_modes"), False)
@@ -85,10 +87,8 @@ class Contents:
         record = Record(
             *self._reader.record(cell, list(zip(TYPES, self._table[cell], strict=True)))
         )
-        basis_size, indices = (
-            self.lengths.coarse_lengths.sum(),
-            (record.functions, record.coarse_columns),
-        )
+        basis_size = self.lengths.coarse_lengths.sum()
+        indices = (record.functions, record.coarse_columns)
         if not (
             all(((array >= 0) & (array < basis_size)).all() for array in indices)
             and len(np.unique(record.functions)) == len(record.functions)
@@ -102,7 +102,8 @@ class Contents:
 
 
 def _has_sound_factors(record: Record) -> bool:
-    heights, widths = record.entity_heights.astype(int), record.entity_widths.astype(int)
+    heights = record.entity_heights.astype(int)
+    widths = record.entity_widths.astype(int)
     return bool(
         ((widths > 0) & (widths <= heights)).all()
         and heights.sum() == len(record.unknowns)

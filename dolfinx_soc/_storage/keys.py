@@ -39,7 +39,8 @@ class Keys:
         linear = basix.create_element(basix.ElementFamily.P, V.mesh.basix_cell(), 1)
         weights = linear.tabulate(0, elements.reference_nodes(V))[0, :, :, 0]
         weights = np.rint(weights * _WEIGHT_STEPS).astype(np.int64).astype(np.uint64)
-        index_map, nodes = V.dofmap.index_map, V.dofmap.list[: len(self.cells)]
+        index_map = V.dofmap.index_map
+        nodes = V.dofmap.list[: len(self.cells)]
         sums = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.uint64)
         for node, row, tag in zip(nodes.T, weights, _tags(V), strict=True):
             position = sum(weight * vertices[i] for i, weight in enumerate(row) if weight)
@@ -56,10 +57,13 @@ def match(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarr
     """The values of a distributed set of keys, in another distribution. -1 if the sets differ."""
     ranks = np.arange(comm.size + 1)
     store, ask = (Exchange(comm, ranks, (k % np.uint64(comm.size))) for k in (keys, wanted))
-    keys, values, wanted = store.send(keys), store.send(values), ask.send(wanted)
+    keys = store.send(keys)
+    values = store.send(values)
+    wanted = ask.send(wanted)
     found = np.full(len(wanted), -1, dtype=np.int64)
     if len(keys) == len(wanted):
-        stored, asked = np.argsort(keys), np.argsort(wanted)
+        stored = np.argsort(keys)
+        asked = np.argsort(wanted)
         found[asked] = np.where(keys[stored] == wanted[asked], values[stored], -1)
     return ask.reply(found)
 
@@ -78,7 +82,8 @@ def _signs(V: fem.FunctionSpace) -> np.ndarray:
     if not elements.has_signs(V):
         return np.ones(V.dofmap.index_map.size_local)
     cells = np.arange(len(V.dofmap.list))
-    signs, vertices = elements.signs(V, cells), _vertex_keys(V.mesh, len(cells))
+    signs = elements.signs(V, cells)
+    vertices = _vertex_keys(V.mesh, len(cells))
     for edge, (first, second) in enumerate(basix.topology(V.mesh.basix_cell())[1]):
         is_reversed = vertices[first] > vertices[second]
         for element, nodes in elements.parts(V):

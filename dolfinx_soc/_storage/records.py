@@ -63,9 +63,13 @@ _MISMATCHES = {
 
 def save_model(model: GalerkinModel, path: Any) -> None:
     """Write a model."""
-    comm, unknowns, coarse = model.comm, model.unknowns, model.coarse
-    path, keys = container.check_path(comm, path), Keys(unknowns.V)
-    unknown_keys, signs = _unknown_keys(unknowns, keys), np.sign(unknowns.restrict(keys.signs))
+    comm = model.comm
+    unknowns = model.unknowns
+    coarse = model.coarse
+    path = container.check_path(comm, path)
+    keys = Keys(unknowns.V)
+    unknown_keys = _unknown_keys(unknowns, keys)
+    signs = np.sign(unknowns.restrict(keys.signs))
     signature, _ = _signature(model.fine.stiffness, unknown_keys, signs)
     mass = model.fine.mass
     mass_signature = _signature(mass, unknown_keys, signs)[0] if mass else np.empty(0)
@@ -122,11 +126,13 @@ def load_model(
     """Read a model, and check it against the user's problem."""
     V: Any = forms.a.arguments()[0].ufl_function_space()
     comm = V.mesh.comm
-    path, keys = container.check_path(comm, path), Keys(V)
+    path = container.check_path(comm, path)
+    keys = Keys(V)
     identity = _identity(V, keys, forms)
     with agreed(comm), path.open("rb") as file:
         contents = Contents(container.Reader(file), path)
-        header, lengths = contents.header, contents.lengths
+        header = contents.header
+        lengths = contents.lengths
         _require_identity(header, identity)
         if header["mass"] != (forms.mass is not None):
             raise ValueError(_MISMATCHES["mass"])
@@ -146,7 +152,8 @@ def load_model(
     labels = match(comm, join_field("fine_cells"), owners, keys.cells)
     require((labels >= 0).all(), "its cells are not those of its mesh")
     dim = V.mesh.geometry.dim
-    periodic, shift = header["periodic"], header["shift"]
+    periodic = header["periodic"]
+    shift = header["shift"]
     require(
         all(len(x) == dim if isinstance(x, list) else x < dim for x in periodic),
         "it names an axis that its mesh lacks",
@@ -159,19 +166,19 @@ def load_model(
     )
     fine = FineProblem(forms, Partition(V.mesh, labels, is_ordered=True), periodic, shift=shift)
     unknowns = fine.unknowns
-    unknown_keys, stored_keys = _unknown_keys(unknowns, keys), join_field("unknowns")
+    unknown_keys = _unknown_keys(unknowns, keys)
+    stored_keys = join_field("unknowns")
     require(
         np.array_equal(np.diff(unknowns.offsets), lengths.unknowns), "its unknowns are miscounted"
     )
-    order, stored_order = (
-        np.lexsort((unknown_keys, unknowns.owners())),
-        np.lexsort((stored_keys, unknowns.owners())),
-    )
+    order = np.lexsort((unknown_keys, unknowns.owners()))
+    stored_order = np.lexsort((stored_keys, unknowns.owners()))
     require(
         np.array_equal(unknown_keys[order], stored_keys[stored_order]), "its unknowns are misnamed"
     )
     stored_at = np.empty(unknowns.size, dtype=np.int64)
-    stored_at[order], signs = stored_order, np.sign(unknowns.restrict(keys.signs))
+    stored_at[order] = stored_order
+    signs = np.sign(unknowns.restrict(keys.signs))
     for part, form, field in (
         ("matrix", fine.stiffness, "signature"),
         ("mass", fine.mass, "mass_signature"),
@@ -235,11 +242,13 @@ def load_model(
 
 def _is_galerkin_matrix(rows: sp.csr_array, basis: Blocks, fine: FineProblem) -> bool:
     """Whether K = ΨᵀAΨ on a random vector."""
-    comm, start = basis.comm, basis.ranges[basis.comm.rank]
+    comm = basis.comm
+    start = basis.ranges[basis.comm.rank]
     diagonal = concatenate(comm, rows.diagonal(start))
     if not (diagonal > 0).all():
         return False
-    owned, root = slice(start, start + basis.num_owned), np.sqrt(diagonal)
+    owned = slice(start, start + basis.num_owned)
+    root = np.sqrt(diagonal)
     c = np.random.default_rng(0).uniform(1, 2, len(root)) / root
     with np.errstate(all="ignore"):
         x = basis.combine(c[owned])
@@ -273,7 +282,8 @@ def _identity(V: fem.FunctionSpace, keys: Keys, forms: Forms) -> dict[str, Any]:
 
 
 def _require_identity(header: dict[str, Any], identity: dict[str, Any]) -> None:
-    saved, box = np.array(header["box"]), np.array(identity["box"])
+    saved = np.array(header["box"])
+    box = np.array(identity["box"])
     if saved.shape != box.shape or np.abs(saved - box).max() > 1e-9 * (box[1] - box[0]).max():
         raise ValueError(_MISMATCHES["mesh"])
     for part in ("mesh", "space", "conditions"):

@@ -62,7 +62,8 @@ def power_iteration(
 
     For a block-diagonal map, `norm` may give each entry its block's norm. So does the result.
     """
-    x, size = start, norm(start)
+    x = start
+    size = norm(start)
     for _ in range(steps):
         x = apply(x / np.maximum(size, np.finfo(float).tiny))
         size = norm(x)

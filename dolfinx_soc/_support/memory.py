@@ -159,7 +159,8 @@ def _limit_files(process: Path) -> Iterator[Path]:
     groups = dict(re.findall(r"^\d+:(.*?):(.*)$", _read(process / "cgroup"), re.MULTILINE))
     for root, folder, kind, options in _MOUNT.findall(_read(process / "mountinfo")):
         if kind == "cgroup2":
-            group, name = groups.get(""), "memory.max"
+            group = groups.get("")
+            name = "memory.max"
         elif kind == "cgroup" and "memory" in options.split(","):
             group = next((path for key, path in groups.items() if "memory" in key), None)
             name = "memory.limit_in_bytes"

@@ -63,7 +63,8 @@ def allreduce(
 ) -> np.ndarray:
     """Reduce an array elementwise over the ranks. To `overwrite` it spares a copy."""
     result = (np.asarray if overwrite else np.array)(values, order="C")
-    flat, step = result.reshape(-1), _MOST_BYTES // result.itemsize
+    flat = result.reshape(-1)
+    step = _MOST_BYTES // result.itemsize
     for start in range(0, max(len(flat), 1), step):
         comm.Allreduce(MPI.IN_PLACE, flat[start : start + step], op)
     return result
@@ -193,10 +194,8 @@ def sum_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.sparray) -> sp.csr_a
     if comm.size == 1:
         return matrix
     entries = matrix.tocoo()
-    route, shape = (
-        Exchange(comm, ranges, entries.row),
-        (np.diff(ranges)[comm.rank], matrix.shape[1]),
-    )
+    route = Exchange(comm, ranges, entries.row)
+    shape = (np.diff(ranges)[comm.rank], matrix.shape[1])
     index = np.int32 if max(matrix.shape) < 2**31 else np.int64
     places = route.targets.astype(index), route.send(entries.col.astype(index, copy=False))
     return sp.csr_array((route.send(entries.data), places), shape=shape)
@@ -216,8 +215,10 @@ def add_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.csr_array) -> sp.csr
 def _swap(comm: MPI.Comm, parcels: list[list[T]]) -> list[list[T]]:
     """An all-to-all in which empty parcels are not sent, and a rank's own is not serialised."""
     is_sent = np.array([len(parcel) > 0 and p != comm.rank for p, parcel in enumerate(parcels)])
-    comm.Alltoall(is_sent, is_coming := np.empty_like(is_sent))
-    pickling, received = pkl5.Intracomm(comm), [list[T]() for _ in parcels]
+    is_coming = np.empty_like(is_sent)
+    comm.Alltoall(is_sent, is_coming)
+    pickling = pkl5.Intracomm(comm)
+    received = [list[T]() for _ in parcels]
     sending = [pickling.isend(parcels[p], p) for p in np.flatnonzero(is_sent).tolist()]
     for p in np.flatnonzero(is_coming).tolist():
         received[p] = pickling.recv(source=p, tag=0)

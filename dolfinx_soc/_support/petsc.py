@@ -24,7 +24,8 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     """
     known = next((c for c in _communicators if c.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)), None)
     if known is None:
-        _communicators.append(known := comm.Dup())
+        known = comm.Dup()
+        _communicators.append(known)
     PETSc.garbage_cleanup(known)
     return known
 
@@ -71,7 +72,8 @@ def with_entries(
 
     Places with a negative index are left out.
     """
-    size, total = int(ranges[comm.rank + 1] - ranges[comm.rank]), int(ranges[-1])
+    size = int(ranges[comm.rank + 1] - ranges[comm.rank])
+    total = int(ranges[-1])
     if hasattr(PETSc.Mat, "setPreallocationCOO"):
         matrix = PETSc.Mat().create(comm)
         matrix.setSizes(2 * [(size, total)])
@@ -176,7 +178,8 @@ def multiply_columns(
     matrix: PETSc.Mat, columns: sp.sparray, transpose: bool = False
 ) -> sp.csr_array:
     """The product with sparse columns, of which each rank has its rows. Zeros are dropped."""
-    comm, width = matrix.comm.tompi4py(), columns.shape[1]
+    comm = matrix.comm.tompi4py()
+    width = columns.shape[1]
     if not comm.allreduce(columns.nnz):
         return sp.csr_array((matrix.getLocalSize()[transpose], width))
     right = to_petsc(comm, sp.csr_array(columns), PETSc.DECIDE)
