@@ -17,7 +17,7 @@ from off_basis import off_basis  # noqa: F401
 from parametric_models import beside_greedy, chip_in_time, parametric_family, wells_in_time  # noqa: F401
 from random_fields import fields, wells  # noqa: F401
 from ranks import on_ranks  # noqa: F401
-from sensitivity import sensitivity  # noqa: F401
+from sensitivity import job_names, sensitivity  # noqa: F401
 
 import dolfinx_soc as soc
 

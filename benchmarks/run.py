@@ -388,6 +388,35 @@ def spe10() -> None:
     show("SPE10 layer|error|estimate / error|patches, by layers", rows)
 
 
+def sensitivity() -> None:
+    """What halving and doubling each of the planner's numbers does to jobs of other kinds."""
+    names = ["small arch"] if args.small else measure("job_names")
+    results = [measure("sensitivity", name, ranks=args.ranks) for name in names]
+    show_sensitivity(results)
+
+
+def show_sensitivity(results: list[Any]) -> None:
+    """For each change, the jobs that get another basis, and their times' and errors' ranges."""
+
+    def span(ratios: list[float]) -> str:
+        ends = dict.fromkeys(f"{float(f'{x:.2g}'):g}" for x in (min(ratios), max(ratios)))
+        return " to ".join(ends)
+
+    rows = []
+    for number, value in results[0]["numbers"].items():
+        row = [f"`{number}`", f"{value:g}"]
+        for factor in (0.5, 2):
+            ratios = [
+                (seconds / r["seconds"], error / r["usual"][0])
+                for r in results
+                for name, times, seconds, error, *_ in r["changes"]
+                if (name, times) == (number, factor)
+            ]
+            row += [len(ratios), *map(span, zip(*ratios, strict=True))] if ratios else [0, "", ""]
+        rows.append(row)
+    show("number|value|halved: jobs|time|error|doubled: jobs|time|error", rows)
+
+
 def ranks() -> None:
     """Compression and a smooth load on 1, 2, 4, ... ranks, up to `--ranks`."""
     problems = {
@@ -440,6 +469,7 @@ ALL = (
     storage,
     update,
     ranks,
+    sensitivity,
     spe10,
 )
 BY_NAME = {benchmark.__name__: benchmark for benchmark in ALL}

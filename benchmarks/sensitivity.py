@@ -22,11 +22,11 @@ from cases import comm, common, materials, timed
 
 FIELDS = [field.name for field in dataclasses.fields(tuning)]
 #: Those of the partition, the planner and the cost of a basis.
-NUMBERS = FIELDS[: FIELDS.index("shared_from_unknowns")]
+NUMBERS = FIELDS[: FIELDS.index("global_margin")]
 #: These act on more than the first plan, so only a whole run shows what they change.
 BEYOND_THE_PLAN = {
     *("target", "target_solid", "target_for_modes", "sampling_share", "neumann_nodes_across"),
-    *("forecast_factor", "global_affordable", "regularization_growth", "decay_per_layer"),
+    *("global_affordable", "regularization_growth", "decay_per_layer"),
     "group_bytes",
 }
 LOADS = 10
@@ -64,14 +64,19 @@ JOBS = {
         materials.diffusion, "triangle", (110, 60), options={"localization": "energy"}
     ),
     "modes of a vault": Job(
-        materials.diffusion, "hexahedron", (66, 56, 50), modes=180, numbers=("target_for_modes",)
+        materials.diffusion, "hexahedron", (66, 56, 50), modes=181, numbers=("target_for_modes",)
     ),
 }
 
 
-def make(job: Job, scale: float) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
+def job_names() -> list[str]:
+    """For run.py, which imports no MPI."""
+    return list(JOBS)
+
+
+def make(job: Job) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
     """A box that is bent into an arch and held at one end, with a log-normal coefficient."""
-    counts = np.maximum(np.rint(scale * np.array(job.counts)), 4).astype(int)
+    counts = np.array(job.counts)
     dim = len(counts)
     if job.cell == "lattice":
         nodes = np.arange((counts + 1).prod()).reshape(counts + 1)
@@ -116,15 +121,15 @@ def first_choices(model: GalerkinModel) -> Any:
         default_counts(fine.V, fine.order, may_sample)[0],
         plan.sampling_pays(fine, options, layers, target),
         first.layers.max(),
-        getattr(first, "give_up_beyond", None),
+        first.give_up_beyond,
     )
 
 
-def sensitivity(name: str, scale: float) -> dict[str, Any]:
+def sensitivity(name: str) -> dict[str, Any]:
     """For each change that gives another basis: the job's time, and the basis's error."""
     warnings.simplefilter("ignore", soc.AccuracyWarning)
     job = JOBS[name]
-    a, L, bcs = make(job, scale)
+    a, L, bcs = make(job)
     load = fem.form(L)
     fem.form(a)
     read = set()
@@ -137,7 +142,7 @@ def sensitivity(name: str, scale: float) -> dict[str, Any]:
     def run() -> soc.CompressedOperator:
         op = soc.compress(a, bcs=bcs, **(job.options or {}))
         if job.modes:
-            op.eigenpairs(round(job.modes * scale**3) + 1)
+            op.eigenpairs(job.modes)
         for _ in range(0 if job.modes else LOADS):
             op.solve(load)
         return op
@@ -176,4 +181,5 @@ def sensitivity(name: str, scale: float) -> dict[str, Any]:
             else:
                 changes.append([number, factor, seconds, *found])
         setattr(tuning, number, value)
-    return {"seconds": np.median(times), "usual": base, "changes": changes, "numbers": NUMBERS}
+    numbers = {number: getattr(tuning, number) for number in NUMBERS}
+    return {"seconds": np.median(times), "usual": base, "changes": changes, "numbers": numbers}

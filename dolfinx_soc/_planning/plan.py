@@ -118,9 +118,8 @@ def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | 
     whole = _global_cost(problem, budget)
     # A `tol` has further tries, and so can afford to stay local for as long as that pays.
     is_lost = error > POOR and (model.layers.max() > 2 or not tol)
-    if whole and (
-        not tol or is_lost or not grown.any() or not _localizing_pays(problem, larger, whole)
-    ):
+    may_stay_local = tol and not is_lost and grown.any()
+    if whole and not (may_stay_local and _localizing_pays(problem, larger, whole)):
         return _make_global(plan)
     if other := steadier or (is_lost and _with_soft_modes(plan)):
         return other
@@ -169,11 +168,13 @@ def _cost(problem: MeasuredProblem, layers: np.ndarray | None) -> Cost:
 
 
 def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
-    """Unless it is over a budget, would fill half the memory, or is not the user's method."""
+    """Unless it is over a budget, would crowd the memory, or is not the user's method."""
     if not problem.options.method.solves_in_groups:
         return None
     cost = _cost(problem, None)
-    is_too_dear = cost.operations > budget or memory.shortage(problem.fine.comm, 2 * cost.nbytes)
+    is_too_dear = cost.operations > budget or memory.shortage(
+        problem.fine.comm, tuning.global_margin * cost.nbytes
+    )
     return None if is_too_dear else cost
 
 

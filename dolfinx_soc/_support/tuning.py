@@ -59,9 +59,6 @@ class Tuning:
     global_affordable: float = 5
     #: Up to this many times that work, a pilot sample's forecast chooses between the two.
     global_at_hand: float = 2
-    #: The error is mostly 0.3 to 10 times that forecast's residual × amplification. It takes this
-    #: factor and leans low, since the check catches what it lets through.
-    forecast_factor: float = 0.5
     #: The share of the target that the samples' test may show. It is about twice their true error.
     sampling_share: float = 0.75
     #: Sampling must win by this factor, since it gives up local updates and local correctors.
@@ -95,8 +92,10 @@ class Tuning:
     #: Multigrid's memory for each entry of A: a copy of it, and the coarser levels.
     multigrid_bytes: float = 30
 
-    # The work of several ranks.
+    # Memory, and the work of several ranks.
 
+    #: The global basis must fit into memory this many times.
+    global_margin: float = 2
     #: From so many unknowns each rank groups its own cells. Below, results agree between any
     #: numbers of ranks, which counts for more than speed.
     shared_from_unknowns: float = 30_000

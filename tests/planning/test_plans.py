@@ -69,7 +69,7 @@ def test_what_localizes_stays_local(kind, n, coarse, builds):
 
 
 def test_one_remedy_is_all_and_what_is_left_is_told(builds, tune):
-    tune(global_affordable=0)
+    tune(global_margin=1e30)
     a, L, bcs = made("anisotropy", 0.375)
     partition = soc.partition_box(a.arguments()[0].ufl_function_space().mesh, (12, 12))
     with pytest.warns(soc.AccuracyWarning, match=r"at least .*`solve` iterates that away.*`tol`"):

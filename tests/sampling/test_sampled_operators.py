@@ -149,7 +149,7 @@ def test_the_plan_samples_only_large_solids(monkeypatch, n, is_sampled):
 
 
 def test_local_functions(tune):
-    tune(global_affordable=0)
+    tune(global_margin=1e30)
     p = problem("diffusion", "hexahedron", 21, squares=7)
     op = p.compress(7)
     assert op.layers.max() == 2
