@@ -46,6 +46,14 @@ class Job(NamedTuple):
     numbers: tuple[str, ...] = tuple(NUMBERS)
 
 
+class Result(NamedTuple):
+    """An operator, and what its error is measured on: its highest mode, or else a solution."""
+
+    op: soc.CompressedOperator
+    mode: fem.Function | None
+    load: Any
+
+
 JOBS = {
     "bar": Job(materials.diffusion, "interval", (200,), 2),
     "small arch": Job(materials.diffusion, "triangle", (110, 60)),
@@ -139,32 +147,27 @@ def sensitivity(name: str) -> dict[str, Any]:
             read.add(number)
             return super().__getattribute__(number)
 
-    def run() -> soc.CompressedOperator:
+    def run() -> Result:
         op = soc.compress(a, bcs=bcs, **(job.options or {}))
         if job.modes:
-            op.eigenpairs(job.modes)
-        for _ in range(0 if job.modes else LOADS):
+            values, modes = op.eigenpairs(job.modes, correct=False)
+            inertia = fem.Constant(op.function_space.mesh, values[-1]) * modes[-1]
+            return Result(op, modes[-1], inertia * L.arguments()[0] * ufl.dx)
+        for _ in range(LOADS):
             op.solve(load)
-        return op
+        return Result(op, None, load)
 
-    def outcome(op: soc.CompressedOperator) -> list[Any]:
-        error = op.estimate(op.solve(load, correct=False), load)
+    def outcome(result: Result) -> list[Any]:
+        op, u, its_load = result
+        error = op.estimate(op.solve(its_load, correct=False) if u is None else u, its_load)
         phases = sorted(op._report.seconds)
-        size = op._blocks.total_bytes
-        return [
-            error,
-            op.rank,
-            float(op.layers.mean()),
-            size,
-            phases,
-            job.modes and tuning.target_for_modes,
-        ]
+        return [error, op.rank, float(op.layers.mean()), op._blocks.total_bytes, phases]
 
     tuning.__class__ = Traced
     usual = run()
     tuning.__class__ = Traced.__base__
     read = comm.allreduce([read], MPI.SUM)
-    choices = first_choices(usual._model)
+    choices = first_choices(usual.op._model)
     base = outcome(usual)
     times, changes = [timed(run)[0]], []
     for number, factor in itertools.product(job.numbers, (0.5, 2)):
@@ -172,10 +175,10 @@ def sensitivity(name: str) -> dict[str, Any]:
             continue
         value = getattr(tuning, number)
         setattr(tuning, number, factor * value)
-        if number in BEYOND_THE_PLAN or first_choices(usual._model) != choices:
-            seconds, op = timed(run)
-            found = outcome(op)
-            del op
+        if number in BEYOND_THE_PLAN or first_choices(usual.op._model) != choices:
+            seconds, result = timed(run)
+            found = outcome(result)
+            del result
             if found[1:] == base[1:] and np.isclose(found[0], base[0], rtol=1e-3, atol=1e-9):
                 times.append(seconds)
             else:

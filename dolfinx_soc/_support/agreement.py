@@ -36,6 +36,7 @@ _PATIENCE = 3.0
 #: A rank that has polled for so many seconds sleeps as long between its further polls.
 _POLLING = 1e-3
 _PETSC_ERR_MEM = 55
+_OUT_OF_MEMORY = "A process ran out of memory"
 
 _Call = TypeVar("_Call", bound=Callable[..., Any])
 #: For each group of ranks, a communicator on which no other message can be under way.
@@ -190,11 +191,10 @@ def _naming_memory() -> Iterator[None]:
     try:
         yield
     except (MemoryError, PETSc.Error) as error:
-        if not _is_lack_of_memory(error):
+        if not _is_lack_of_memory(error) or str(error).startswith(_OUT_OF_MEMORY):
             raise
         raise MemoryError(
-            f"A process ran out of memory ({error}). Raise its limit, or use a coarser mesh or "
-            "more machines."
+            f"{_OUT_OF_MEMORY} ({error}). Raise its limit, or use a coarser mesh or more machines."
         ) from error
 
 
