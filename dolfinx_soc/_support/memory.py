@@ -87,8 +87,9 @@ def limits() -> list[Limit]:
     own = status.get("RssAnon", 0)
     found = [_machine(own)]
     for path, total in _control_groups(Path("/proc/self")):
-        description = "the limit of this job or container"
-        found.append(Limit(str(path), description, total, own, _used_by_group(path)))
+        if total < found[0].total:  # a group without a limit has a huge one
+            description = "the limit of this job or container"
+            found.append(Limit(str(path), description, total, own, _used_by_group(path)))
     reserved = _SMALL_BYTES + (0 if _map_blas.cache_info().currsize else _BLAS_BYTES)
     for flag, kind, key in (
         ("v", resource.RLIMIT_AS, "VmSize"),
