@@ -1,4 +1,4 @@
-r"""Monte Carlo for a medium with 64 uncertain zones, beside a fine solve for each draw.
+r"""Monte Carlo for a medium with 64 uncertain zones.
 
     mpiexec -n 2 python demos/monte_carlo.py
 
