@@ -135,7 +135,8 @@ class LinearProblem(fem_petsc.LinearProblem):
                 self._set_options()
         except PETSc.Error as error:
             # A definite form does not need them. Any other raises this again when it is solved.
-            Report(self._comm).warning("PETSc refuses the `petsc_options`: %s", error)
+            # As text, or a log's record would keep this object alive on rank 0 alone.
+            Report(self._comm).warning("PETSc refuses the `petsc_options`: %s", str(error))
         self._system = AssembledSystem(V, self.a, self.A, self.b, compiler)
         is_basis_wanted = rtol is None or bool(options)
         self._repeated = RepeatedSolves(
