@@ -301,18 +301,14 @@ class CompressedBase(ABC):
         while batch := list(islice(waiting, BATCH)):
             yield np.array(batch)
 
-    def _check_eigenpair_count(self, n: int) -> int:
-        with agreed(self._comm):
-            n = check.integer("n", n, 1)
-        require_same(self._comm, n=n)
-        return n
-
     def _require_room_for_eigenpairs(self, n: int) -> None:
-        if n > self._basis_size:
-            raise ValueError(
-                f"The basis has {self._basis_size} functions, too few for {n} eigenpairs. "
-                "Ask for fewer, or compress with more coarse cells."
-            )
+        with agreed(self._comm):
+            if n > self._basis_size:
+                raise ValueError(
+                    f"The basis has {self._basis_size} functions, too few for {n} eigenpairs. "
+                    "Ask for fewer, or compress with more coarse cells."
+                )
+        require_same(self._comm, n=n)
         self._require_memory(2 * n, f"{n} eigenpairs")
 
     def _require_memory(self, num_vectors: int, wanted: str) -> None:

@@ -174,7 +174,9 @@ class CompressedKernel(CompressedBase):
             >>> bool(0.9 < (1 / values).sum() < 1)  # their share of the variance
             True
         """
-        n = self._check_eigenpair_count(n)
+        with agreed(self._comm):
+            n = check.integer("n", n, 1)
+        require_same(self._comm, n=n)
         if _PER_COMPONENT * n > self._basis_size and (larger := self._larger()):
             return larger.eigenpairs(n)
         self._require_room_for_eigenpairs(n)

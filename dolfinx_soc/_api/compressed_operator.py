@@ -35,6 +35,7 @@ from dolfinx_soc._support import (
     NotConvergedError,
     NotEnoughMemoryError,
     agreed,
+    anywhere,
     check,
     collective_method,
     require_same,
@@ -294,10 +295,11 @@ class CompressedOperator(CompressedBase):
         """
         with agreed(self._comm):
             rtol = None if rtol is None else check.tolerance("rtol", rtol)
+            n = check.integer("n", n, 1)
             correct = check.flag("correct", correct)
         require_same(self._comm, rtol=rtol, correct=correct)
-        n = self._check_eigenpair_count(n)
-        if n > self._basis_size / _FUNCTIONS_PER_MODE and (finer := self._finer()):
+        are_many = anywhere(self._comm, n > self._basis_size / _FUNCTIONS_PER_MODE)
+        if are_many and (finer := self._finer()):
             return finer.eigenpairs(n, rtol=rtol, correct=correct)
         self._require_room_for_eigenpairs(n)
         model = self._model
