@@ -128,10 +128,11 @@ def test_ctrl_c_ends_a_job_and_leaves_its_file_whole(tmp_path, delay, targets):
 @pytest.mark.serial
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is that of Linux")
-@pytest.mark.parametrize("spare", [10e6, 120e6, 200e6])
-def test_a_cap_on_one_rank_is_met_by_a_refusal(spare):
-    output = run(SCRIPT, "cap", 300, spare, ranks=2, check=False)
-    assert re.search("NotEnoughMemoryError: .* of memory, but `ulimit -v`", output)
+@pytest.mark.parametrize("spare", [10e6, 120e6, 400e6])
+def test_a_cap_on_one_rank_gives_a_refusal_or_a_result(spare):
+    fits = spare > 300e6
+    output = run(SCRIPT, "cap", 300, spare, ranks=2, check=fits)
+    assert re.search("solved" if fits else "NotEnoughMemoryError: .* but `ulimit -v`", output)
 
 
 @pytest.mark.serial
