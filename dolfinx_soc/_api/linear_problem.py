@@ -103,6 +103,7 @@ class LinearProblem(fem_petsc.LinearProblem):
         self._skipped = self._to_skip = 0
         prefix = petsc_options_prefix or f"soc_problem{next(_numbers)}_"
         arguments = {"bcs": bcs, "u": u, "P": P, "kind": kind, "petsc_options_prefix": prefix}
+        compat.forget_stale_options(self)
         V = _plain_space(a, u)
         if V is None:
             if options:

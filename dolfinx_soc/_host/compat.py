@@ -182,6 +182,17 @@ def linear_problem_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in arguments.items() if key in known and value is not None}
 
 
+def forget_stale_options(problem: Any) -> None:
+    """Drop the options of an earlier ``LinearProblem`` that had this one's address.
+
+    DOLFINx 0.9 makes that its prefix, and leaves them set. An address may recur on one rank alone,
+    which would then set up another solver than the others do.
+    """
+    database = PETSc.Options(f"dolfinx_solve_{id(problem)}")
+    for key in database.getAll():
+        database.delValue(key)
+
+
 def data_of(form: fem.Form, V: fem.FunctionSpace) -> list[np.ndarray]:
     """All the values that a compiled form's matrix on a space depends on."""
     meshes = [V.mesh] if is_same_mesh(form.mesh, V.mesh) else [V.mesh, form.mesh]

@@ -315,3 +315,14 @@ def test_a_vector_that_is_already_lifted_is_refused():
         with pytest.raises(ValueError, match=r"lifted twice.*set_bc"):
             call(linear.b)
     assert difference(op.solve(plain), u) < 1e-3
+
+
+def test_options_that_an_earlier_problem_left_at_the_same_address_are_not_taken():
+    p, linear = problem(), soc.LinearProblem.__new__(soc.LinearProblem)
+    stale = PETSc.Options(f"dolfinx_solve_{id(linear)}")  # as DOLFINx 0.9 names them
+    if comm.rank == 0:
+        for key, value in common.MUMPS.items():
+            stale[key] = value
+    linear.__init__(p.a, p.L, bcs=p.bcs)
+    assert not stale.getAll()
+    assert p.error(linear.solve()) < 1e-6
