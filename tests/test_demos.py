@@ -11,7 +11,8 @@ import spe10
 from problems import ROOT, run
 
 pytestmark = pytest.mark.serial
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: The first is in `make test`.
+PAGES = [*sorted((ROOT / "docs").glob("*.md"), key=lambda p: p.stem != "loads"), ROOT / "README.md"]
 #: For each demo, a figure that it prints, and the range in which that must be.
 DEMOS = {
     "quickstart": (r"energy error +(\S+)", 0, 1e-2),

@@ -119,6 +119,7 @@ def flat_solid():
     return p._replace(bcs=common.fixed_boundary(p.V, lambda x: x[0] < 1e-9))
 
 
+@pytest.mark.slow
 def test_multigrid_on_flat_cells_stays_sparse_and_hands_over(tune, monkeypatch):
     always_sample(tune)
     sizes, set_up = [], Multigrid.__init__

@@ -118,6 +118,7 @@ def seconds_to_end(folder, delay, targets, n=64):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "targets"), [(0.21, [0, 1]), (0.07, [1]), (0.43, [0])])
 def test_ctrl_c_ends_a_job_and_leaves_its_file_whole(tmp_path, delay, targets):
     assert "KeyboardInterrupt" in seconds_to_end(tmp_path, delay, targets)[1]
