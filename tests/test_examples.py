@@ -4,6 +4,8 @@ import doctest
 import inspect
 from importlib.util import find_spec
 
+from mpi4py import MPI
+
 import matplotlib.pyplot as plt
 import pytest
 
@@ -11,6 +13,9 @@ import dolfinx_soc as soc
 from dolfinx_soc import plot
 from dolfinx_soc._api.conditioned_field import ConditionedField
 from dolfinx_soc._api.reduced_model import Transient
+
+# Their set-up builds a model of each kind, so the first check runs them on one rank only.
+pytestmark = [pytest.mark.slow] * (MPI.COMM_WORLD.size > 1)
 
 
 def public_calls():

@@ -28,7 +28,7 @@ def noise(p):
         ("factor", "diffusion"),
         pytest.param("multigrid", "diffusion", marks=pytest.mark.quick),
         pytest.param("schwarz", "plate", marks=pytest.mark.quick),
-        pytest.param("multigrid", "elasticity", marks=pytest.mark.quick),
+        ("multigrid", "elasticity"),
         ("schwarz", "elasticity"),
         ("factor", "plate"),
     ],

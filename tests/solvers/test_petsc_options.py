@@ -76,6 +76,7 @@ def test_a_factor_with_low_rank_blocks_is_refined():
         assert p.error(p.compress(2).solve(p.L, rtol=1e-9)) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["elasticity", "diffusion"])
 def test_global_options_change_nothing(kind):
     p = problem(kind, n=16, squares=8)
