@@ -367,7 +367,7 @@ def _compress(
     larger: _Larger = lambda: None,
 ) -> CompressedKernel:
     comm = V.mesh.comm
-    report = Report(V.mesh.comm)
+    report = Report(comm)
     unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), compiler)
     polynomials = Polynomials(degree)
     require_room(unknowns, polynomials)

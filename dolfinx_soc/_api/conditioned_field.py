@@ -71,7 +71,7 @@ class ConditionedField:
             >>> at_probe(field.condition([(1.0, 0.5)], [2.0]).sample())
             2.0
         """
-        noise = gaussian.white_noise(self._places.comm, rng, self._kriging.x.shape[1])
+        noise = gaussian.white_noise(self._comm, rng, self._kriging.x.shape[1])
         return self._places.function(self._mean + self._vecchia_factor(noise))
 
     @cached_property

@@ -217,7 +217,7 @@ def number_functions(unknowns: Runs, count: int, parts: Iterable[tuple[int, Bloc
 
 
 def side_by_side(sets: Sequence[Blocks]) -> Blocks:
-    """Several sets of `number_functions` functions, as one."""
+    """Several results of `number_functions`, as one."""
     starts = offsets_of([functions.ranges[-1] for functions in sets]).tolist()
     parts = (
         (cell, Block(block.functions + start, block.values))

@@ -142,9 +142,8 @@ class OperatorDynamics:
             is_settled = decay.excess <= 1 or (before is not None and run.distance(before) <= 1)
             phases = run.check_phases(self._check) if steps.order == 2 else decay._replace(excess=0)
             if is_settled and phases.excess <= 1:
-                return run, "An output" + _unsettled_warning(
-                    1, False
-                ) if run.check_steps() > 1 else None
+                are_steps_off = run.check_steps() > 1
+                return run, "An output" + _unsettled_warning(1, False) if are_steps_off else None
             # A new function may add a mode that rings with the steps.
             if best is None or phases.excess <= best[0]:
                 best = phases.excess, run

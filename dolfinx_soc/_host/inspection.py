@@ -192,7 +192,7 @@ def half_order(form: ufl.Form) -> int:
                 depth = 0
                 while isinstance(node, ufl.classes.Grad):
                     node = node.ufl_operands[0]
-                    depth = depth + 1
+                    depth += 1
                 depths.append(depth if isinstance(node, ufl.Argument) else 0)
         _half_orders[form.signature()] = max(depths)
     return _half_orders[form.signature()]

@@ -57,7 +57,7 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
                 "point_loads."
             )
         force = check_value(V, value)
-        _ = check.numbers("tags", tags.values)
+        check.numbers("tags", tags.values)
     comm = V.mesh.comm
     require_same(comm, tags=tags.dim, value=force.tolist())
     names = np.unique(concatenate(comm, np.unique(tags.values)))

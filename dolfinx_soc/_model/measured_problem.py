@@ -74,11 +74,12 @@ class MeasuredProblem:
 
     def sweep(self, request: Request) -> Swept:
         """Solve some patches."""
+        return self._sweep_on(self.fine.matrix, self.measurements, request)
+
+    def _sweep_on(self, matrix: PETSc.Mat, measurements: Measurements, request: Request) -> Swept:
         method = self.options.method
         report = self.options.report
-        return sweep_patches(
-            self.fine.matrix, self.fine.order, self.measurements, method, report, request
-        )
+        return sweep_patches(matrix, self.fine.order, measurements, method, report, request)
 
     def local_loads_for_basis(self, load: np.ndarray) -> LocalLoads | None:
         """A load's local loads, if it has any and the basis's own patch solves can serve them."""

@@ -22,7 +22,7 @@ from dolfinx_soc._fine import (
 from dolfinx_soc._model.dirichlet_correctors import DirichletCorrector
 from dolfinx_soc._model.estimators import Estimator, MultigridEstimator
 from dolfinx_soc._model.measured_problem import MeasuredProblem, Options
-from dolfinx_soc._patches import LocalLoads, Request, Swept, sweep_patches
+from dolfinx_soc._patches import LocalLoads, Request, Swept
 from dolfinx_soc._sampling import sample_subspace
 from dolfinx_soc._solvers import Accuracy, FineSolver, System, Workload
 from dolfinx_soc._support import petsc, tuning
@@ -73,9 +73,7 @@ class SampledProblem(MeasuredProblem):
             matrix = petsc.to_petsc(self.fine.comm, rows, subspace.size)
             measurements = subspace.project_measurements(self.measurements)
         with petsc.destroying(matrix):
-            method = self.options.method
-            report = self.options.report
-            swept = sweep_patches(matrix, self.fine.order, measurements, method, report, request)
+            swept = self._sweep_on(matrix, measurements, request)
             if request.with_basis and swept.coarse_rows is None:
                 swept = swept._replace(coarse_rows=swept.basis.galerkin(matrix, swept.basis))
         return swept._replace(

@@ -115,5 +115,5 @@ def bounding_boxes(mesh: Mesh, labels: np.ndarray, num_cells: int) -> tuple[np.n
 
 def owner_ranges(sizes: np.ndarray, num_ranks: int) -> np.ndarray:
     """Give each rank a run of coarse cells with an equal share of the fine cells."""
-    fractions = np.arange(num_ranks + 1) * (sizes.sum() / num_ranks)
-    return np.searchsorted(np.cumsum(sizes) - sizes / 2, fractions)
+    cuts = np.arange(num_ranks + 1) * (sizes.sum() / num_ranks)
+    return np.searchsorted(np.cumsum(sizes) - sizes / 2, cuts)

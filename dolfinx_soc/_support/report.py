@@ -29,7 +29,7 @@ def warn(message: str) -> None:
     level = 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in ours:
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
