@@ -54,7 +54,7 @@ _DEVIATIONS = 2.5
 _TAIL = 2
 #: Training ends after so many rounds in a row without gain.
 _TRIES = 4
-#: A round has no gain if it leaves this share of the error.
+#: A round has no gain if it leaves this share of the error, or the number of functions as it was.
 _NO_GAIN = 0.9
 #: The copies of the samples that meet at the peak.
 _ARRAYS_AT_PEAK = 3
@@ -121,6 +121,7 @@ class Trainer:
         cut = _CUT
         best = np.inf
         stalls = 0
+        size = 0
         samples: list[Sample] = []
         with report.progress(0, "sample") as bar:
             while True:
@@ -134,10 +135,12 @@ class Trainer:
                 with report.phase("test"):
                     errors = self._errors(space, solver, fresh)
                 excess = errors.excess(tol)
+                is_saturated = space.projected.size - 1 == size
                 size = space.projected.size - 1
                 message = "%d samples, %d functions: error %.1e, and %.2f of what is allowed"
                 report.info(message, count, size, errors.energy.max(), excess)
-                stalls = stalls + 1 if excess > _NO_GAIN * best else 0
+                # Where new samples add no function, a lower error is the luck of the test.
+                stalls = stalls + 1 if is_saturated or excess > _NO_GAIN * best else 0
                 best = min(best, excess)
                 growth = _FAST_GROWTH if excess > _FAR or stalls > 1 else _SLOW_GROWTH
                 count = max(math.ceil(growth * count), count + num_fresh)

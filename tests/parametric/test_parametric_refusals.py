@@ -1,6 +1,8 @@
 """What parametric models refuse, or warn of."""
 
+import logging
 import pickle
+import re
 
 from mpi4py import MPI
 
@@ -104,9 +106,13 @@ def test_bad_forms(parts):
         )
 
 
-def test_a_tolerance_out_of_reach_warns_with_the_figure():
+def test_a_tolerance_out_of_reach_warns_with_the_figure(caplog):
+    caplog.set_level(logging.INFO, "dolfinx_soc")
     with pytest.warns(soc.AccuracyWarning, match=r"error of \d\.\de-1\d where `tol` is 1\.0e-15"):
         families.cooled(8).model(tol=1e-15)
+    # Errors at rounding rise and fall by chance, which must not prolong a space that is complete.
+    sizes = comm.bcast(re.findall(r"samples, (\d+) functions", caplog.text))
+    assert sizes.count(sizes[-1]) <= 5
 
 
 def test_bad_arguments_of_a_model(model):
