@@ -3,6 +3,8 @@
 import sys
 from contextlib import contextmanager
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -11,7 +13,7 @@ import scipy.sparse.linalg
 
 import dolfinx_soc as soc
 from dolfinx_soc import plot
-from dolfinx_soc._support import linalg, mpi
+from dolfinx_soc._support import linalg, mpi, petsc
 
 from problems import comm, ignore_accuracy, problem
 
@@ -126,3 +128,13 @@ def test_messages_of_more_than_2_gib():
     items = {last: large()} if comm.rank == 0 else {}
     arrived = mpi.deliver(comm, np.arange(comm.size + 1), items)
     assert [values[size - 1] for _, values in arrived] == [7] * (comm.rank == last)
+
+
+@pytest.mark.parametrize("is_everywhere", [True, False])
+def test_a_petsc_error_has_its_type_on_every_rank(is_everywhere):
+    is_here = is_everywhere or comm.rank == comm.size - 1
+    with petsc.destroying(pc := PETSc.PC().create(PETSc.COMM_SELF)):
+        with pytest.raises(PETSc.Error) as caught, mpi.agreed(comm):
+            pc.setType("absent" if is_here else "none")
+        assert caught.value.ierr == 86  # PETSC_ERR_ARG_UNKNOWN_TYPE
+        assert "absent" in str(caught.value) or not is_here
