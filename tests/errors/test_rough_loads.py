@@ -59,8 +59,7 @@ def fine_solutions(a, loads, bcs):
     for load, u in zip(loads, solutions, strict=True):
         b = load.copy()
         for bc in bcs:
-            dofs, owned = bc._cpp_object.dof_indices()
-            b.array[dofs[:owned]] = 0
+            bc.set(b.array_w, alpha=0.0)
         solver.solve(b, u.x.petsc_vec)
         u.x.scatter_forward()
     solver.destroy()
