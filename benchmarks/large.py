@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from sys import stderr
 from types import SimpleNamespace
 from typing import Any
 
@@ -26,6 +27,8 @@ from peers import BOOMERAMG, System, matrix_of, multigrid_settings, set_near_nul
 _GUARD = 0.1
 #: The modes on which LOBPCG is timed. Its later blocks of modes take no less time.
 _TIMED = 32
+#: LOBPCG's sizes of block, from SLEPc's default down.
+_BLOCKS = (16, 8, 4)
 
 
 def _case(kind: str, n: int, path: str | None) -> cases.Case:
@@ -91,7 +94,7 @@ def many_modes(n: int, count: int) -> list[tuple[Any, ...]]:
     set_up, solver = timed(lambda: solver_with(K, BOOMERAMG | {"ksp_type": "cg", "ksp_rtol": 0.03}))
     exact, part = _improved(K, M, solver, start)[:count], min(_TIMED, count)
     for tolerance in (1.0, 0.5, 0.25):  # the loosest that reaches the accuracy
-        seconds, theirs = timed(lambda t=tolerance: _lobpcg(K, M, solver.pc, part, t))
+        seconds, theirs = _timed_lobpcg(K, M, solver.pc, part, tolerance)
         if (their_error := np.abs(theirs / exact[:part] - 1).max()) < 0.03:
             break
     whole = assembly + set_up + seconds * count / part
@@ -118,13 +121,26 @@ def _improved(K: PETSc.Mat, M: PETSc.Mat, solver: PETSc.KSP, modes: np.ndarray) 
     return eigh(*map(np.hstack, products), eigvals_only=True)
 
 
-def _lobpcg(K: PETSc.Mat, M: PETSc.Mat, pc: PETSc.PC, count: int, tolerance: float) -> np.ndarray:
+def _timed_lobpcg(*arguments: Any) -> tuple[float, np.ndarray]:
+    """With the largest block that does not break down in rounding. Failed tries cost it nothing."""
+    for block in _BLOCKS:
+        try:
+            return timed(partial(_lobpcg, *arguments, block))
+        except (PETSc.Error, SystemError) as error:  # slepc4py wraps the first in the second
+            print(f"LOBPCG failed with blocks of {block}: {error.__cause__ or error}", file=stderr)
+    raise RuntimeError("LOBPCG failed with every size of block.")
+
+
+def _lobpcg(
+    K: PETSc.Mat, M: PETSc.Mat, pc: PETSc.PC, count: int, tolerance: float, block: int
+) -> np.ndarray:
     solver = SLEPc.EPS().create(comm)
     solver.setOperators(K, M)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setType("lobpcg")
     solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     solver.setDimensions(count)
+    solver.setLOBPCGBlockSize(min(block, count))
     # Its vectors have unit mass, so a residual's Euclidean norm is in these units.
     solver.setTolerances(tolerance * M.getDiagonal().max()[1] ** 0.5, 1000)
     solver.getST().setType("precond")
