@@ -244,7 +244,7 @@ def greedy() -> None:
         ax.loglog(sides**2, values, "o-", label=["dolfinx-soc", "pyMOR's greedy basis"])
         ax.set(xlabel="parameters", ylabel=label)
     axes[0].loglog(sides**2, [r["repeat"] for r in results], "k--", label="a repeat solve")
-    axes[0].legend()
+    axes[0].legend(loc="upper left", bbox_to_anchor=(0, 0.88))
     figure.savefig(args.output / "greedy.png", dpi=110)
 
 
