@@ -135,12 +135,12 @@ class Trainer:
                 with report.phase("test"):
                     errors = self._errors(space, solver, fresh)
                 excess = errors.excess(tol)
-                is_saturated = space.projected.size - 1 == size
+                last_size = size
                 size = space.projected.size - 1
                 message = "%d samples, %d functions: error %.1e, and %.2f of what is allowed"
                 report.info(message, count, size, errors.energy.max(), excess)
                 # Where new samples add no function, a lower error is the luck of the test.
-                stalls = stalls + 1 if is_saturated or excess > _NO_GAIN * best else 0
+                stalls = stalls + 1 if size == last_size or excess > _NO_GAIN * best else 0
                 best = min(best, excess)
                 growth = _FAST_GROWTH if excess > _FAR or stalls > 1 else _SLOW_GROWTH
                 count = max(math.ceil(growth * count), count + num_fresh)

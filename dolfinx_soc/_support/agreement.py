@@ -246,12 +246,12 @@ def _portable(error: BaseException) -> tuple[type[BaseException], tuple[Any, ...
     """A type and arguments from which every rank can make an error like this one."""
     if isinstance(error, SystemExit) and isinstance(error.code, int | None):
         return SystemExit, (error.code,)
-    if isinstance(error, PETSc.Error) and not _is_lack_of_memory(error):
+    if _is_lack_of_memory(error):
+        return MemoryError, (str(error),)
+    if isinstance(error, PETSc.Error):
         return PETSc.Error, (error.ierr,)  # its text names the rank, and so is never the same
     modules = "builtins", refusals.__name__
     kind: Any = next(base for base in type(error).__mro__ if base.__module__ in modules)
-    if _is_lack_of_memory(error):
-        kind = MemoryError
     return ValueError if issubclass(kind, UnicodeError) else kind, (str(error),)
 
 
