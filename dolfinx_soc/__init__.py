@@ -60,9 +60,9 @@ from dolfinx_soc._api import (
 )
 from dolfinx_soc._covariance import matern
 from dolfinx_soc._host import divergence_form, point_load, point_loads, region_loads
-from dolfinx_soc._parametric import Parameter
 from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
 from dolfinx_soc._support import AccuracyWarning
+from dolfinx_soc._terms import Parameter
 
 __version__ = "0.1.0"
 

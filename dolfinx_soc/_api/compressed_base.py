@@ -21,6 +21,7 @@ from dolfinx_soc._fine import (
     Loads,
     Measurements,
     NullSpace,
+    Role,
     Unknowns,
     assemble_load,
     assemble_matrix,
@@ -281,7 +282,9 @@ class CompressedBase(ABC):
             items = check.loads("loads", loads)
         require_same(self._comm, loads=[isinstance(item, PETSc.Mat) for item in items])
         columns = {
-            i: unknowns.restrict_columns(load_columns(unknowns, item)).tocsc()
+            i: unknowns.restrict_columns(
+                load_columns(unknowns, item, Role.among("loads", i))
+            ).tocsc()
             for i, item in enumerate(items)
             if isinstance(item, PETSc.Mat)
         }
@@ -295,7 +298,7 @@ class CompressedBase(ABC):
                         columns[i][:, [j]].toarray()[:, 0] for j in range(columns[i].shape[1])
                     )
                 else:
-                    yield assemble_load(unknowns, item, dirichlet)
+                    yield assemble_load(unknowns, item, dirichlet, Role.among("loads", i))
 
         waiting = rows()
         while batch := list(islice(waiting, BATCH)):

@@ -14,19 +14,11 @@ from dolfinx import fem, la
 
 from dolfinx_soc._api.form_arguments import check_forms, check_periodic
 from dolfinx_soc._api.reduced_model import ReducedModel
-from dolfinx_soc._fine import Load, Loads
+from dolfinx_soc._dynamics import ParametricDynamics, require_mesh
+from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallSolver, stationary_model
+from dolfinx_soc._fine import Load, Loads, Role, plain_mass
 from dolfinx_soc._host import Compiler
 from dolfinx_soc._native import compile_once
-from dolfinx_soc._parametric import (
-    Coefficients,
-    Fields,
-    Parameter,
-    ParametricDynamics,
-    SmallSolver,
-    build,
-    require_mesh,
-    stationary_model,
-)
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._storage import Stored, flatten, save_parametric, unflatten
 from dolfinx_soc._support import (
@@ -39,6 +31,8 @@ from dolfinx_soc._support import (
     one_thread,
     require_same,
 )
+from dolfinx_soc._terms import Coefficients, Parameter, Port, UserForms
+from dolfinx_soc._training import Fields, build
 
 
 @collective_on("a", "partition")
@@ -100,10 +94,7 @@ def parametric(
         if mass is not None and dt is None:
             raise ValueError("`mass` is for a model in time. Pass its shortest step as `dt` too.")
         is_bare = _is_one_load(inputs)
-        ports = (
-            [inputs] if is_bare else check.loads("inputs", inputs),
-            [outputs] if _is_one_load(outputs) else check.loads("outputs", outputs),
-        )
+        ports = _ports("inputs", inputs), _ports("outputs", outputs)
     require_same(
         comm,
         partition=partition and partition.num_cells,
@@ -111,15 +102,18 @@ def parametric(
         tol=tol,
         dt=dt,
         mass=mass is None,
-        inputs=(is_bare, [type(load).__name__ for load in ports[0]]),
-        outputs=[type(load).__name__ for load in ports[1]],
+        inputs=(is_bare, [type(load).__name__ for load, _ in ports[0]]),
+        outputs=[type(load).__name__ for load, _ in ports[1]],
     )
     compile_once(comm, jit_options)
     coefficients = Coefficients(V.mesh, parameters)
     report = Report(comm)
-    trained, fields = build(forms, coefficients, ports, partition, axes, tol, dt, report)
-    stored = Stored(trained.space.projected, trained.error, not is_bare, trained.time_scales)
-    model = ParametricModel(stored, trained.solver, fields)
+    operators = {STIFFNESS: a} if dt is None else {STIFFNESS: a, MASS: mass or plain_mass(V)}
+    with report.phase("partition"):
+        given = UserForms(forms, operators, coefficients, ports, partition, axes)
+    built = build(given, tol, dt, report)
+    stored = Stored(built.solver.projected, built.error, not is_bare, built.time_scales)
+    model = ParametricModel(stored, built.solver, built.fields)
     report.info("%r", model)
     return model
 
@@ -309,6 +303,7 @@ class ParametricModel:
                 raise ValueError(f"`{call}` takes one `mu` at a time. Call it for each row.")
             coefficients = self._solver.coefficients(mu)
         require_same(fields.comm, mu=checksum(mu))
+        fields.warn_if_stale()
         return fields, mu, coefficients
 
 
@@ -322,6 +317,14 @@ def _doubles(name: str, value: Any) -> np.ndarray:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return np.ascontiguousarray(value)
     return np.ascontiguousarray(check.numbers(name, value))
+
+
+def _ports(argument: str, given: Any) -> list[Port]:
+    """The entries of `inputs` or `outputs`, each with what messages call it."""
+    if _is_one_load(given):
+        return [Port(given, Role(argument.removesuffix("s"), argument))]
+    loads = check.loads(argument, given)
+    return [Port(load, Role.among(argument, i)) for i, load in enumerate(loads)]
 
 
 def _is_one_load(value: Any) -> bool:

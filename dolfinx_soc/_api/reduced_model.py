@@ -10,7 +10,6 @@ from dolfinx import fem
 
 from dolfinx_soc._api import model_arguments as arguments
 from dolfinx_soc._dynamics import Dynamics, Matrices, Projection, Steps
-from dolfinx_soc._host import pymor_models
 from dolfinx_soc._support import (
     agreed,
     anywhere,
@@ -19,6 +18,7 @@ from dolfinx_soc._support import (
     collective,
     collective_method,
     memory,
+    pymor_models,
     require_same,
 )
 

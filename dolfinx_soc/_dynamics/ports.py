@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_soc._fine import FineProblem, load_columns
+from dolfinx_soc._fine import FineProblem, Role, load_columns
 from dolfinx_soc._support import agreed, checksum, memory, offsets_of, require_same
 
 #: Columns are kept on the degrees of freedom and on the unknowns, and pass through PETSc between.
@@ -30,7 +30,10 @@ def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[A
     given = [*inputs, *outputs]
     numbers: dict[int, int] = {}  # outputs are often the inputs again
     which = np.array([numbers.setdefault(id(item), len(numbers)) for item in given], dtype=int)
-    distinct = [given[i] for i in np.unique(which, return_index=True)[1]]
+    firsts = np.unique(which, return_index=True)[1]
+    distinct = [given[i] for i in firsts]
+    roles = [Role.among("inputs", i) for i in range(len(inputs))]
+    roles += [Role.among("outputs", i) for i in range(len(outputs))]
     conditions = [item for item in inputs if isinstance(item, fem.DirichletBC)]
     with agreed(fine.comm):
         if any(isinstance(item, fem.DirichletBC) for item in outputs):
@@ -52,7 +55,7 @@ def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[A
         if is_condition:
             columns = sp.csc_array(fine.dirichlet_values(only=[item])[:, None])
         else:
-            columns = load_columns(fine.unknowns, item)
+            columns = load_columns(fine.unknowns, item, roles[firsts[count - 1]])
         nothing = sp.csc_array(columns.shape)
         loads.append(nothing if is_condition else columns)
         liftings.append(columns if is_condition else nothing)

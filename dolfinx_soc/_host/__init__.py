@@ -11,7 +11,6 @@ from dolfinx_soc._host.points import (
     point_loads,
     require_in_mesh,
 )
-from dolfinx_soc._host.pymor_import import pymor_models
 from dolfinx_soc._host.regions import region_loads
 
 __all__ = [
@@ -26,7 +25,6 @@ __all__ = [
     "inspection",
     "point_load",
     "point_loads",
-    "pymor_models",
     "region_loads",
     "require_in_mesh",
 ]

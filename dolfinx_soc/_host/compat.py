@@ -65,7 +65,7 @@ def assemble_broken(
     """
     V = source.arguments()[0].ufl_function_space()
     is_old = hasattr(form._cpp_object, "integral_ids")  # 0.9
-    size = int(nodes.max(initial=0)) + 1
+    size = int(nodes.max(initial=-1)) + 1
     components = V.dofmap.bs
     dofmap = cpp.fem.DofMap(
         V.dofmap.dof_layout,

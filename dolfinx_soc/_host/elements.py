@@ -147,6 +147,18 @@ def part_of_nodes(V: fem.FunctionSpace) -> np.ndarray:
     return numbers
 
 
+def field_of_nodes(V: fem.FunctionSpace) -> np.ndarray:
+    """For each node of a cell, its *field*: which of the element's `leaves` it belongs to."""
+    counts = [leaf.block_size for leaf in leaves(V.ufl_element())]
+    return np.arange(len(counts)).repeat(counts)[part_of_nodes(V)]
+
+
+def owned_fields(V: fem.FunctionSpace) -> np.ndarray:
+    """The field of each owned degree of freedom."""
+    everywhere = np.broadcast_to(field_of_nodes(V), V.dofmap.list.shape)
+    return on_nodes(V, everywhere)[: V.dofmap.index_map.size_local].repeat(V.dofmap.index_map_bs)
+
+
 def interpolate(V: fem.FunctionSpace, cells: np.ndarray, field: Any) -> np.ndarray:
     """The nodes' values for scalar fields, as ``(field, cell, node)``.
 

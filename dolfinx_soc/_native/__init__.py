@@ -7,7 +7,6 @@ from dolfinx_soc._native.loader import (
     library,
     pointer,
     require_success,
-    run_tape,
 )
 
 __all__ = [
@@ -17,5 +16,4 @@ __all__ = [
     "library",
     "pointer",
     "require_success",
-    "run_tape",
 ]

@@ -78,10 +78,18 @@ enum { ADD, MULTIPLY, DIVIDE, POWER, MINIMUM, MAXIMUM, ATAN2, LESS, WHERE, ABS, 
 
 /* A front of a parametric model: the sum of some blocks, or of what two children have left. */
 typedef struct {
-  int num_pivots, num_rest, first_pivot, children[2], first_block, num_blocks;
-  int64_t entries, rest; /* where it starts in the system's `blocks`, and in its `variables` */
-  int64_t panel, schur;  /* where those are in the work array, as in a `front` */
+  int num_pivots, num_rest, first_pivot, children[2];
+  int64_t rest;         /* where it starts in the system's `variables` */
+  int64_t panel, schur; /* where those are in the work array, as in a `front` */
 } small_front;
+
+/* A symmetric matrix as a sum of terms, each a block on one front times a value of the tape. */
+typedef struct {
+  const int *first_terms; /* of each front, and the end */
+  const int *factors;     /* each term's place on the tape */
+  const int64_t *starts;  /* of each front's blocks */
+  const double *blocks;   /* lower triangles, column by column */
+} small_operator;
 
 typedef struct {
   int count, num_entries;
@@ -92,12 +100,11 @@ typedef struct {
 typedef struct {
   tape tape;
   const double *low, *high;
-  int size, largest, num_fronts;
+  int size, largest, num_fronts, num_operators;
   const small_front *fronts; /* children first */
   const int *variables;      /* each front's rest */
   const int *places, *runs;  /* their rows in its parent, and how many of those follow each other */
-  const int *terms;          /* for each block, twice its factor, and one more if it is of the mass */
-  const double *blocks;      /* lower triangles, column by column */
+  const small_operator *operators; /* the stiffness first */
   small_ports inputs, outputs;
   int64_t values, solutions, scratch; /* in the work array */
 } small_system;
@@ -133,8 +140,10 @@ void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int
                    const block *blocks, int *slot, const int *functions, int width, double *product);
 
 void run_tape(const tape *t, const double *mu, double *values);
-int solve_small(const small_system *s, const double *mu, double shift, int width,
-                const double *lifted, double *work, double *x, double *scratch);
+void reverse_tape(const tape *t, const double *values, double *derivatives, size_t width);
+int factor_small(const small_system *s, const double *mu, const double *multiples, double *work);
+void solve_small(const small_system *s, const double *work, int width, const double *lifted,
+                 double *x, double *scratch);
 int evaluate_small(const small_system *s, const double *mu, int count, double *work, double *y);
 int differentiate_small(const small_system *s, const double *mu, int count, const double *weights,
                         double *work, double *extra, double *result);

@@ -119,15 +119,6 @@ def require_success(status: int) -> None:
         raise MemoryError("A patch does not fit in memory. Use fewer layers or more coarse cells.")
 
 
-def run_tape(numbers: np.ndarray, steps: np.ndarray, mu: np.ndarray) -> np.ndarray:
-    """The values of a tape for some parameters."""
-    ffi, lib = library()
-    tape = ffi.new("tape *", (len(mu), len(numbers), len(steps), pointer(numbers), pointer(steps)))
-    values = np.empty(len(mu) + len(numbers) + len(steps))
-    lib.run_tape(tape, pointer(np.ascontiguousarray(mu)), pointer(values))
-    return values
-
-
 class Csr:
     """A sparse matrix in the form that the C loops take, as `c`."""
 

@@ -11,24 +11,36 @@ static inline double *column_of(const small_front *f, double *panel, double *sch
   return j < p ? panel + (size_t)j * (p + f->num_rest) : schur + (size_t)(j - p) * f->num_rest - p;
 }
 
-static inline double weight_of(const small_system *s, const double *values, double shift, int block) {
-  int term = s->terms[block];
-  return term % 2 ? (shift ? shift * values[term / 2] : 0) : values[term / 2];
+static inline int num_terms(const small_operator *A, int front) {
+  return A->first_terms[front + 1] - A->first_terms[front];
 }
 
-VECTORISED static int sum_front(const small_system *s, const small_front *f, const double *values,
-                                double shift, double *work) {
+/* Add a multiple of an operator's terms to a front. */
+VECTORISED static int add_terms(const small_system *s, const small_operator *A, double multiple,
+                                const small_front *f, double *work) {
+  int front = f - s->fronts, size = f->num_pivots + f->num_rest;
+  const int *factors = A->factors + A->first_terms[front];
+  const double *entries = A->blocks + A->starts[front];
+  for (int b = 0; b < num_terms(A, front); b++) {
+    double weight = multiple * work[s->values + factors[b]];
+    if (!isfinite(weight)) return NOT_FINITE;
+    for (int j = 0; j < size; entries += size - j, j++)
+      axpy(size - j, weight, entries, column_of(f, work + f->panel, work + f->schur, j) + j);
+  }
+  return OK;
+}
+
+/* Sum a front: the operators in their multiples, or with none the stiffness, and its children. */
+VECTORISED static int sum_front(const small_system *s, const small_front *f, const double *multiples,
+                                double *work) {
   int size = f->num_pivots + f->num_rest;
   double *panel = work + f->panel, *schur = work + f->schur;
   memset(panel, 0, (size_t)size * f->num_pivots * sizeof(double));
   for (int j = 0; j < f->num_rest; j++)
     memset(schur + (size_t)j * (f->num_rest + 1), 0, (f->num_rest - j) * sizeof(double));
-  for (int b = 0; b < f->num_blocks; b++) {
-    const double *entries = s->blocks + f->entries + b * triangle(size);
-    double weight = weight_of(s, values, shift, f->first_block + b);
-    if (!isfinite(weight)) return NOT_FINITE;
-    for (int j = 0; j < size && weight != 0; entries += size - j, j++)
-      axpy(size - j, weight, entries, column_of(f, panel, schur, j) + j);
+  for (int i = 0; i < s->num_operators; i++) {
+    double multiple = multiples ? multiples[i] : i == 0;
+    if (multiple && add_terms(s, s->operators + i, multiple, f, work) != OK) return NOT_FINITE;
   }
   for (int c = 0; c < 2 && f->children[c] >= 0; c++) {
     const small_front *child = s->fronts + f->children[c];
@@ -43,11 +55,11 @@ VECTORISED static int sum_front(const small_system *s, const small_front *f, con
   return OK;
 }
 
-static int factor_small(const small_system *s, const double *values, double shift, double *work) {
+static int factor_fronts(const small_system *s, const double *multiples, double *work) {
   for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
     int p = f->num_pivots, size = p + f->num_rest;
     double *panel = work + f->panel;
-    if (sum_front(s, f, values, shift, work) != OK) return NOT_FINITE;
+    if (sum_front(s, f, multiples, work) != OK) return NOT_FINITE;
     if (p == 0) continue;
     if (cholesky(p, panel, size) != OK) return NOT_POSITIVE;
     solve_right('T', f->num_rest, p, panel, size, panel + p, size);
@@ -136,28 +148,27 @@ static int spread_ports(const small_system *s, const small_ports *ports, const d
   return total == 0 ? OK : NOT_FINITE;
 }
 
-static int factor_for(const small_system *s, const double *mu, double shift, double *work) {
+/* Factor a combination of the operators, or with no multiples the stiffness, into the work array. */
+int factor_small(const small_system *s, const double *mu, const double *multiples, double *work) {
   int flag = 0;
   for (int i = 0; i < s->tape.num_parameters; i++) {
     if (!isfinite(mu[i])) return NOT_FINITE;
     if (mu[i] < s->low[i] || mu[i] > s->high[i]) flag = OUTSIDE;
   }
   run_tape(&s->tape, mu, work + s->values);
-  return flag | factor_small(s, work + s->values, shift, work);
+  return flag | factor_fronts(s, multiples, work);
 }
 
-/* Solve with K + shift M for some loads, in place. */
-int solve_small(const small_system *s, const double *mu, double shift, int width,
-                const double *lifted, double *work, double *x, double *scratch) {
-  int status = factor_for(s, mu, shift, work);
-  if (!(status & ~OUTSIDE)) substitute_small(s, work, width, lifted, 0, x, scratch);
-  return status;
+/* Solve with the factor in the work array for some loads, in place. */
+void solve_small(const small_system *s, const double *work, int width, const double *lifted,
+                 double *x, double *scratch) {
+  substitute_small(s, work, width, lifted, 0, x, scratch);
 }
 
 /* Leave the inputs' solutions in the work array. */
 static int solve_inputs(const small_system *s, const double *mu, double *work) {
   double *x = work + s->solutions;
-  int status = factor_for(s, mu, 0, work);
+  int status = factor_small(s, mu, NULL, work);
   if (status & ~OUTSIDE) return status;
   if (spread_ports(s, &s->inputs, work + s->values, NULL, s->inputs.count, x) != OK) return NOT_FINITE;
   substitute_small(s, work, s->inputs.count, NULL, 1, x, work + s->scratch);
@@ -195,7 +206,8 @@ static void gather_front(const small_system *s, const small_front *f, const doub
 VECTORISED static void contract_summed(const small_system *s, const small_front *f, int width,
                                        const double *z, const double *x, double *scratch,
                                        double *derivatives) {
-  int size = f->num_pivots + f->num_rest;
+  const small_operator *K = s->operators;
+  int front = f - s->fronts, size = f->num_pivots + f->num_rest;
   double *square = scratch + triangle(size), *packed = scratch;
   if (width > 1) gemm('T', 'N', size, size, width, 1, z, width, x, width, 0, square, size);
   for (int j = 0; j < size; packed += size - j, j++) {
@@ -206,27 +218,25 @@ VECTORISED static void contract_summed(const small_system *s, const small_front 
         packed[i - j] = square[(size_t)j * size + i] + square[(size_t)i * size + j];
     packed[0] /= 2;
   }
-  for (int b = 0; b < f->num_blocks; b++) {
-    int term = s->terms[f->first_block + b];
-    const double *entries = s->blocks + f->entries + b * triangle(size);
-    if (term % 2 == 0) derivatives[term / 2] -= dot(triangle(size), entries, scratch);
-  }
+  const double *entries = K->blocks + K->starts[front];
+  for (int b = K->first_terms[front]; b < K->first_terms[front + 1]; b++, entries += triangle(size))
+    derivatives[K->factors[b]] -= dot(triangle(size), entries, scratch);
 }
 
 /* The same for each pair of an adjoint and a solution. */
 static void contract_pairs(const small_system *s, const small_front *f, const double *z,
                            const double *x, double *scratch, double *derivatives) {
-  int size = f->num_pivots + f->num_rest, m = s->outputs.count, n = s->inputs.count;
+  const small_operator *K = s->operators;
+  int front = f - s->fronts, size = f->num_pivots + f->num_rest;
+  int m = s->outputs.count, n = s->inputs.count;
   double *square = scratch, *product = scratch + (size_t)size * size;
-  for (int b = 0; b < f->num_blocks; b++) {
-    int term = s->terms[f->first_block + b];
-    const double *entry = s->blocks + f->entries + b * triangle(size);
-    if (term % 2) continue;
+  const double *entry = K->blocks + K->starts[front];
+  for (int b = K->first_terms[front]; b < K->first_terms[front + 1]; b++) {
     for (size_t j = 0; j < (size_t)size; j++)
       for (size_t i = j; i < (size_t)size; i++)
         square[j * size + i] = square[i * size + j] = *entry++;
     gemm('N', 'N', n, size, size, 1, x, n, square, size, 0, product, n);
-    gemm('N', 'T', n, m, size, -1, product, n, z, m, 1, derivatives + (size_t)term / 2 * m * n, n);
+    gemm('N', 'T', n, m, size, -1, product, n, z, m, 1, derivatives + (size_t)K->factors[b] * m * n, n);
   }
 }
 
@@ -264,7 +274,7 @@ static int differentiate(const small_system *s, const double *mu, const double *
   substitute_small(s, work, width, NULL, 0, z, own_z);
   memset(derivatives, 0, count * pairs * sizeof(double));
   for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
-    if (f->num_blocks == 0) continue;
+    if (num_terms(s->operators, f - s->fronts) == 0) continue;
     gather_front(s, f, z, width, own_z);
     gather_front(s, f, x, n, own_x);
     if (weights) contract_summed(s, f, n, own_z, own_x, scratch, derivatives);

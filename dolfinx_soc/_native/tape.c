@@ -69,7 +69,7 @@ void run_tape(const tape *t, const double *mu, double *values) {
 }
 
 /* Add each value's `width` derivatives to those of what it was computed from. */
-static void reverse_tape(const tape *t, const double *values, double *derivatives, size_t width) {
+void reverse_tape(const tape *t, const double *values, double *derivatives, size_t width) {
   int first = t->num_parameters + t->num_numbers;
   for (int i = t->num_steps - 1; i >= 0; i--) {
     const int *step = t->steps + 3 * i;

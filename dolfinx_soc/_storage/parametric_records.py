@@ -1,17 +1,20 @@
 """A parametric model as the header and the one record of a file. See ``docs/storage.md``."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_soc._parametric import (
+from dolfinx_soc._evaluation import (
+    MASS,
     OPERATIONS,
-    Element,
+    STIFFNESS,
     Projected,
     Ranges,
+    SmallOperator,
     SmallPorts,
     Tape,
     TimeScales,
@@ -24,9 +27,9 @@ _ARRAYS = {
     "bounds": ("<f8", 3),
     "numbers": ("<f8", 1),
     "steps": ("<i4", 3),
-    "element_sizes": ("<i4", 2),
+    "cell_sizes": ("<i4", 1),
     "functions": ("<i4", 1),
-    "terms": ("<i4", 1),
+    "terms": ("<i4", 3),
     "blocks": ("<f8", 1),
     "merges": ("<i4", 2),
     "input_indices": ("<i4", 3),
@@ -34,6 +37,8 @@ _ARRAYS = {
     "output_indices": ("<i4", 3),
     "output_entries": ("<f8", 1),
 }
+#: Where the rows of format 1 had another width.
+_WIDTHS_IN_FORMAT_1 = {"cell_sizes": 2, "terms": 1}
 
 
 class Stored(NamedTuple):
@@ -63,36 +68,49 @@ def is_parametric(path: Any) -> bool:
 
 
 def load_parametric(path: Any) -> Stored:
-    """On this process alone."""
+    """Read a model's file, of any format, on this process alone."""
     with container.check_path(MPI.COMM_SELF, path).open("rb") as file:
         reader = container.Reader(file, container.PARAMETRIC)
         try:
             rows = container.count_table([reader.header["rows"]], len(_ARRAYS))[0].tolist()
         except (KeyError, ValueError):
             raise container.corrupt(path, "its header has no lengths") from None
+        widths = _WIDTHS_IN_FORMAT_1 if reader.version == 1 else {}
         layout = [
-            (kind, n * width) for (kind, width), n in zip(_ARRAYS.values(), rows, strict=True)
+            (kind, n * widths.get(name, width))
+            for (name, (kind, width)), n in zip(_ARRAYS.items(), rows, strict=True)
         ]
         if reader.sizes.tolist() != [sum(np.dtype(kind).itemsize * n for kind, n in layout)]:
             raise container.corrupt(path, "its lengths are not those of its record")
         arrays = dict(zip(_ARRAYS, reader.record(0, layout), strict=True))
     try:
-        return unflatten(reader.header, arrays)
+        return unflatten(reader.header | {"version": reader.version}, arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise container.corrupt(path, f"its parts do not fit together ({error})") from None
 
 
 def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Plain data, which a pickle holds too."""
-    ranges, tape, size, elements, merges, inputs, outputs = stored.projected
+    """A model as a header and named arrays, which is what its file and its pickle hold."""
+    ranges, tape, size, functions, merges, operators, inputs, outputs = stored.projected
+    terms = [
+        (number, cell, factor)
+        for number, operator in enumerate(operators.values())
+        for cell, factors in enumerate(operator.factors)
+        for factor in factors
+    ]
+    entries = [
+        blocks[:, _is_stored(blocks.shape[1], operator.is_symmetric)].ravel()
+        for operator in operators.values()
+        for blocks in operator.blocks
+    ]
     given = (
         np.column_stack([ranges.low, ranges.high, ranges.nominal]),
-        *tape,
-        np.array([(len(element.functions), len(element.terms)) for element in elements]),
-        *(
-            np.concatenate([part.ravel() for part in parts])
-            for parts in zip(*elements, strict=True)
-        ),
+        tape.numbers,
+        tape.steps,
+        np.array([len(own) for own in functions]),
+        np.concatenate(functions),
+        np.array(terms),
+        np.concatenate(entries),
         merges,
         *inputs[1:],
         *outputs[1:],
@@ -100,9 +118,11 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     pairs = zip(_ARRAYS.items(), given, strict=True)
     arrays = {name: np.ascontiguousarray(array, kind) for (name, (kind, _)), array in pairs}
     header = {
+        "version": container.PARAMETRIC.version,
         "names": ranges.names,
         "sizes": [int(count) for count in ranges.sizes],
         "functions": size,
+        "operators": [[name, operator.is_symmetric] for name, operator in operators.items()],
         "inputs": inputs.number,
         "outputs": outputs.number,
         "has_input_axis": stored.has_input_axis,
@@ -114,7 +134,15 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
-    """The reverse. Every index is checked, since C follows them."""
+    """The model that `flatten` took apart, in any format. It checks each index that C follows."""
+    version = header.get("version", 1)
+    if version > container.PARAMETRIC.version:
+        raise ValueError(
+            f"This model has format version {version}, which is newer than this release reads. "
+            "Upgrade dolfinx-soc."
+        )
+    if version == 1:
+        header, flat = _from_format_1(header, list(flat.values()))
     arrays = {
         name: flat[name].reshape(-1, width) if width > 1 else flat[name]
         for name, (_, width) in _ARRAYS.items()
@@ -130,48 +158,103 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
     _require(type(header["has_input_axis"]) is bool and header["error"] >= 0, "header")
     _require(header["has_input_axis"] or header["inputs"] == 1, "inputs")
     _require(times is None or (len(times) == 2 and all(0 < t < math.inf for t in times)), "times")
-    tape = Tape(arrays["numbers"], arrays["steps"])
-    first = len(low) + len(arrays["numbers"])
-    num_values = first + len(tape.steps)
+    _require(header["operators"] == _operators_of(times), "operators")
+    tape = Tape(len(low), arrays["numbers"], arrays["steps"])
+    first = tape.size - len(tape.steps)
     _require(_are_below(tape.steps[:, 0], len(OPERATIONS)), "operations")
-    _require(_are_below(tape.steps[:, 1:], np.arange(first, num_values)[:, None]), "steps")
-    elements = _elements(arrays, size, num_values)
+    _require(_are_below(tape.steps[:, 1:], np.arange(first, tape.size)[:, None]), "steps")
+    functions = _functions(arrays, size)
     merges = arrays["merges"]
-    _require(_are_below(merges, len(elements) + np.arange(len(merges))[:, None]), "merges")
-    _require(np.array_equal(np.sort(merges.ravel()), np.arange(2 * len(elements) - 2)), "merges")
+    _require(_are_below(merges, len(functions) + np.arange(len(merges))[:, None]), "merges")
+    _require(np.array_equal(np.sort(merges.ravel()), np.arange(2 * len(functions) - 2)), "merges")
+    operators = _operators(header["operators"], arrays, tape.size)
     ports = []
     for kind in ("input", "output"):
         some = SmallPorts(header[f"{kind}s"], arrays[f"{kind}_indices"], arrays[f"{kind}_entries"])
         _require(
             len(some.indices) == len(some.entries) and np.isfinite(some.entries).all(), "ports"
         )
-        _require(_are_below(some.indices, np.array([size, some.number, num_values])), "ports")
+        _require(_are_below(some.indices, np.array([size, some.number, tape.size])), "ports")
         ports.append(some)
-    projected = Projected(
-        Ranges(list(names), sizes, low, high, nominal), tape, size, elements, merges, *ports
-    )
+    ranges = Ranges(list(names), sizes, low, high, nominal)
+    projected = Projected(ranges, tape, size, functions, merges, operators, *ports)
     return Stored(
         projected, float(header["error"]), header["has_input_axis"], times and TimeScales(*times)
     )
 
 
-def _elements(arrays: dict[str, np.ndarray], size: int, num_values: int) -> list[Element]:
-    widths, depths = arrays["element_sizes"].T.astype(np.int64)
-    functions, terms, blocks = (arrays[name] for name in ("functions", "terms", "blocks"))
-    _require(len(widths) > 0 and (widths > 0).all() and (depths >= 0).all(), "elements")
-    _require(widths.max() < 2**15 and size <= len(functions), "elements")
-    triangles = widths * (widths + 1) // 2
-    parts = []
-    for array, lengths in ((functions, widths), (terms, depths), (blocks, depths * triangles)):
-        _require(len(array) == lengths.sum(), "elements")
-        parts.append(np.split(array, offsets_of(lengths)[1:-1]))
-    _require(np.array_equal(np.unique(functions), np.arange(size)), "functions")
-    _require(all(own[0] == 0 and (np.diff(own) > 0).all() for own in parts[0]), "functions")
-    _require(_are_below(terms, 2 * num_values) and np.isfinite(blocks).all(), "terms")
-    return [
-        Element(own, some, values.reshape(len(some), length))
-        for own, some, values, length in zip(*parts, triangles, strict=True)
-    ]
+def _operators_of(time_scales: Any) -> list[list[Any]]:
+    """The header's operators for a steady model or one in time, which both are symmetric."""
+    return [[name, True] for name in ([STIFFNESS] if time_scales is None else [STIFFNESS, MASS])]
+
+
+def _from_format_1(
+    header: dict[str, Any], given: list[np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Format 1 had its terms cell by cell, each as twice its factor, and one more for the mass."""
+    arrays = dict(zip(_ARRAYS, given, strict=True))
+    widths, counts = arrays["cell_sizes"].reshape(-1, 2).T.astype(np.int64)
+    _require(_are_below(widths, 2**15) and counts.sum() == len(arrays["terms"]), "cells")
+    cells = np.arange(len(widths)).repeat(counts)
+    lengths = (widths * (widths + 1) // 2)[cells]
+    _require(lengths.sum() == len(arrays["blocks"]), "blocks")
+    factors, operators = np.divmod(arrays["terms"], 2)
+    terms = np.column_stack([operators, cells, factors]).astype(np.int32)
+    return header | {"operators": _operators_of(header["time_scales"])}, arrays | {
+        "cell_sizes": widths,
+        "terms": terms[np.argsort(operators, kind="stable")],
+        "blocks": arrays["blocks"][np.argsort(operators.repeat(lengths), kind="stable")],
+    }
+
+
+def _functions(arrays: dict[str, np.ndarray], size: int) -> list[np.ndarray]:
+    widths = arrays["cell_sizes"].astype(np.int64)
+    members = arrays["functions"]
+    _require(len(widths) > 0 and _are_below(widths - 1, 2**15), "cells")
+    _require(size <= len(members) == widths.sum(), "cells")
+    _require(np.array_equal(np.unique(members), np.arange(size)), "functions")
+    functions = np.split(members, offsets_of(widths)[1:-1])
+    _require(all(own[0] == 0 and (np.diff(own) > 0).all() for own in functions), "functions")
+    return functions
+
+
+def _operators(
+    kinds: Sequence[Sequence[Any]], arrays: dict[str, np.ndarray], num_values: int
+) -> dict[str, SmallOperator]:
+    terms = arrays["terms"]
+    widths = arrays["cell_sizes"].tolist()
+    _require(_are_below(terms, np.array([len(kinds), len(widths), num_values])), "terms")
+    keys = terms[:, 0].astype(np.int64) * len(widths) + terms[:, 1]
+    _require((np.diff(keys) >= 0).all() and np.isfinite(arrays["blocks"]).all(), "terms")
+    counts = np.bincount(keys, minlength=len(kinds) * len(widths))
+    factors = iter(np.split(terms[:, 2], offsets_of(counts)[1:-1]))
+    left = arrays["blocks"]
+    operators = {}
+    for name, is_symmetric in kinds:
+        operators[name] = operator = SmallOperator([], [], is_symmetric)
+        for width, own in zip(widths, factors, strict=False):
+            length = width * (width + 1) // 2 if is_symmetric else width**2
+            _require(len(left) >= len(own) * length, "blocks")
+            entries, left = np.split(left, [len(own) * length])
+            operator.factors.append(own)
+            operator.blocks.append(_squares(entries.reshape(-1, length), width, is_symmetric))
+    _require(len(left) == 0, "blocks")
+    return operators
+
+
+def _is_stored(width: int, is_symmetric: bool) -> np.ndarray:
+    """Which entries of a square block are stored: all, or its upper triangle."""
+    return np.triu(np.ones((width, width), dtype=bool), 0 if is_symmetric else -width)
+
+
+def _squares(entries: np.ndarray, width: int, is_symmetric: bool) -> np.ndarray:
+    """Square blocks, from a row of stored entries for each."""
+    blocks = np.empty((len(entries), width, width))
+    if len(entries):
+        rows, columns = _is_stored(width, is_symmetric).nonzero()
+        blocks[:, columns, rows] = entries
+        blocks[:, rows, columns] = entries
+    return blocks
 
 
 def _are_below(indices: np.ndarray, limits: Any) -> bool:

@@ -35,6 +35,7 @@ from dolfinx_soc._support.mpi import (
     stack_rows,
     sum_rows,
 )
+from dolfinx_soc._support.pymor_import import pymor_models
 from dolfinx_soc._support.refusals import (
     NotConvergedError,
     NotDefiniteError,
@@ -85,6 +86,7 @@ __all__ = [
     "options",
     "owners_of",
     "petsc",
+    "pymor_models",
     "require_32_bits",
     "require_mumps",
     "require_same",

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._support.mpi import distinct, sum_rows
+from dolfinx_soc._support.mpi import distinct
 from dolfinx_soc._support.refusals import require_32_bits
 
 _communicators: list[MPI.Comm] = []
@@ -63,39 +63,6 @@ def to_petsc(
     matrix = PETSc.Mat().createAIJ(size, block_size, csr=csr, comm=comm)
     matrix.assemble()
     return matrix
-
-
-def with_entries(
-    comm: MPI.Comm, ranges: np.ndarray, rows: np.ndarray, columns: np.ndarray
-) -> tuple[PETSc.Mat, Callable[[np.ndarray], None]]:
-    """A square matrix, and what sets it to the sum of every rank's values at these places.
-
-    Places with a negative index are left out.
-    """
-    size = int(ranges[comm.rank + 1] - ranges[comm.rank])
-    total = int(ranges[-1])
-    if hasattr(PETSc.Mat, "setPreallocationCOO"):
-        matrix = PETSc.Mat().create(comm)
-        matrix.setSizes(2 * [(size, total)])
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        return matrix, matrix.setValuesCOO
-
-    # Debian's petsc4py lacks that call, so the entries are sorted anew each time.
-    is_kept = (rows >= 0) & (columns >= 0)
-    places = rows[is_kept], columns[is_kept]
-
-    def sum_entries(values: np.ndarray) -> sp.csr_array:
-        return sum_rows(comm, ranges, sp.coo_array((values[is_kept], places), (total, total)))
-
-    def set_values(values: np.ndarray) -> None:
-        own = sum_entries(values)
-        starts, indices = (x.astype(PETSc.IntType) for x in (own.indptr, own.indices))
-        matrix.setValuesCSR(starts, indices, own.data)
-        matrix.assemble()
-
-    matrix = to_petsc(comm, sum_entries(np.ones(len(rows))), size)
-    return matrix, set_values
 
 
 def to_scipy(matrix: PETSc.Mat) -> sp.csr_array:

@@ -12,27 +12,27 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_soc._fine import Unknowns, distinct_pairs, require_finite_matrix
-from dolfinx_soc._host import compat
-from dolfinx_soc._parametric.factors import Factor, Recorder, evaluate
-from dolfinx_soc._parametric.parameters import Coefficients, interpolate
-from dolfinx_soc._parametric.separation import Separator, scalar_integrals
+from dolfinx_soc._fine import Unknowns, distinct_pairs
+from dolfinx_soc._host import compat, elements
 from dolfinx_soc._support import agreed, anywhere, memory
+from dolfinx_soc._terms.box import Box
+from dolfinx_soc._terms.formulas import ONE, Formula, Recorder, evaluate
+from dolfinx_soc._terms.parameters import Coefficients
+from dolfinx_soc._terms.rewriting import scalar_integrals
+from dolfinx_soc._terms.separation import Separator
 
-#: In place of an unknown, the weight of the Dirichlet values.
-LIFTING = -1
 #: Of the sizes that an entry is computed from, this share is rounding.
 _ROUNDING = 1e-14
 #: Terms that miss the form by this share do not add up to it.
 _MISMATCH = 1e-7
-#: The random points that tell factors apart, for each variable.
-_POINTS_PER_VARIABLE = 2
-#: And so many besides.
-_SPARE_POINTS = 200
 
 
 class Entries(NamedTuple):
-    """Some entries of terms, which may repeat. Those of a vector have their row as their column."""
+    """Some entries of terms, which may repeat. Those of a vector have their row as their column.
+
+    A row or a column is an unknown. The negative one -1 - p stands for the Dirichlet values of
+    field p of a mixed element, by which the entry has been multiplied.
+    """
 
     cells: np.ndarray  # a coarse cell that has both the row and the column
     factors: np.ndarray  # their places on the tape
@@ -40,12 +40,28 @@ class Entries(NamedTuple):
     columns: np.ndarray
     values: np.ndarray
 
+    @classmethod
+    def join(cls, found: Sequence["Entries"]) -> "Entries":
+        """Some entries as one record, which may be empty."""
+        nothing = np.empty(0, np.int32)
+        empty = cls(nothing, nothing, nothing, nothing, np.empty(0))
+        return cls(*(np.concatenate(arrays) for arrays in zip(empty, *found, strict=True)))
+
+
+class _Source(NamedTuple):
+    """A form to separate."""
+
+    form: ufl.Form
+    compiled: fem.Form
+    noun: str  # for messages
+
 
 def numbers_of_dofs(unknowns: Unknowns, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each local degree of freedom as a multiple of an unknown or of the lifting: which, and it."""
-    counted = unknowns.function(unknowns.start + 1.0 + np.arange(unknowns.size))
+    """For each local degree of freedom, its row as `Entries` has it, and its multiple of that."""
+    rows = unknowns.start + np.arange(unknowns.size, dtype=float)
+    counted = unknowns.function(rows, -1.0 - elements.owned_fields(unknowns.V))
     multiples = unknowns.function(np.ones(unknowns.size), dirichlet)
-    return counted.x.array.astype(np.int32) - 1, multiples.x.array.copy()
+    return counted.x.array.astype(np.int32), multiples.x.array.copy()
 
 
 class TermAssembler:
@@ -56,6 +72,9 @@ class TermAssembler:
         coefficients: The parameters.
         dirichlet: The values on the owned degrees of freedom.
         recorder: For the factors.
+
+    Attributes:
+        box: The variables' ranges, with the landmarks of all the forms so far.
     """
 
     def __init__(
@@ -65,8 +84,9 @@ class TermAssembler:
         dirichlet: np.ndarray,
         recorder: Recorder,
     ):
-        self._unknowns = unknowns
+        self.unknowns = unknowns
         self._coefficients = coefficients
+        self.dirichlet = dirichlet
         self._recorder = recorder
         V = unknowns.V
         num_zones = len(coefficients.table)
@@ -80,98 +100,124 @@ class TermAssembler:
             x.astype(np.int32) for x in np.divmod(pieces[self._pieces], num_zones)
         )
         self._numbers, self._multiples = (x[dofs] for x in numbers_of_dofs(unknowns, dirichlet))
-        self._points = _trial_points(*coefficients.variable_ranges())
+        fields = np.zeros(len(nodes), dtype=np.int32)
+        fields[self._dofmap] = elements.field_of_nodes(V)
+        self._fields = fields.repeat(size)
+        self.box = Box.plain(*coefficients.variable_ranges())
 
-    def entries(self, form: ufl.Form) -> Iterator[Entries]:
-        """This rank's integrals of a linear or bilinear form."""
+    def holds_parameters(self, load: Any) -> bool:
+        """Whether a load is a UFL form that has any parameter."""
+        return any(holds(load, coefficient) for coefficient in self._coefficients.first_variables)
+
+    def place_of_one(self) -> int:
+        """The place on the tape of the factor 1, which a term without parameters has."""
+        return self._recorder.record(ONE)
+
+    def entries(self, form: ufl.Form, noun: str, is_principal: bool = False) -> Iterator[Entries]:
+        """This rank's integrals of a linear or bilinear form.
+
+        Args:
+            form: The form.
+            noun: What messages call it.
+            is_principal: Take only the integrals over cells, and no entry between two fields.
+        """
         coefficients = self._coefficients
-        comm = self._unknowns.comm
-        compiled = self._unknowns.compiler(form)
+        comm = self.unknowns.comm
+        source = _Source(form, self.unknowns.compiler(form), noun)
         held = {c: v for c, v in coefficients.first_variables.items() if holds(form, c)}
-        names = dict(zip(coefficients.first_variables, coefficients.ranges.names, strict=True))
         with agreed(comm):
             integrals = scalar_integrals(form)
+        if is_principal:
+            integrals = [i for i in integrals if i.integral_type() == "cell"]
         # Where a function's cells are not tagged, it is no parameter.
         is_tagged = coefficients.table[:, list(held.values())] >= 0
         patterns, pattern_of_zone = np.unique(is_tagged, axis=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
             variables = {c: v for (c, v), is_in in zip(held.items(), pattern, strict=True) if is_in}
-            separator = Separator(variables, names, self._points)
             is_inside = pattern_of_zone.ravel() == number
-            yield from self._separate(form, compiled, separator, integrals, is_inside, "within")
+            part: compat.Part = "cells" if is_principal else "within"
+            yield from self._separate(source, integrals, variables, is_inside, part)
         if facets := [i for i in integrals if i.integral_type() == "interior_facet"]:
             everywhere = np.ones(len(coefficients.table), dtype=bool)
-            separator = Separator(held, names, self._points)
-            yield from self._separate(form, compiled, separator, facets, everywhere, "between")
+            yield from self._separate(source, facets, held, everywhere, "between")
 
     def _separate(
         self,
-        form: ufl.Form,
-        compiled: fem.Form,
-        separator: Separator,
+        source: _Source,
         integrals: Sequence[ufl.Integral],
+        variables: dict[Any, int],
         is_inside: np.ndarray,
         part: compat.Part,
     ) -> Iterator[Entries]:
+        """The terms of some of a form's integrals, in the zones that are inside."""
+        form, compiled, noun = source
         coefficients = self._coefficients
-        comm = self._unknowns.comm
+        comm = self.unknowns.comm
+        names = dict(zip(coefficients.first_variables, coefficients.ranges.names, strict=True))
         with agreed(comm):
-            factors = separator.factors(integrals)
+            separator = Separator(integrals, variables, self.box, names, noun)
+            factors = separator.factors()
             points, weights = separator.interpolation(factors)
+        self.box = separator.box
         labels = np.where(is_inside[coefficients.zones], self._piece_of_cell, -1)
 
         def assemble(mu: np.ndarray) -> Any:
-            maps = self._unknowns.compiler.entity_maps
+            maps = self.unknowns.compiler.entity_maps
             with coefficients.assign(mu):
                 matrix = compat.assemble_broken(form, compiled, maps, self._dofmap, labels, part)
-            require_finite_matrix(comm, matrix.data)
+            if anywhere(comm, not np.isfinite(matrix.data).all()):
+                raise ValueError(
+                    f"The {noun} is not finite. Look for NaN, inf or a division by zero in it."
+                )
             return matrix
 
-        trial = coefficients.ranges.at(
-            np.random.default_rng(0).random(len(coefficients.variable_of))
-        )
+        trial = Box.plain(coefficients.ranges.low, coefficients.ranges.high).trial_point()
         expected = assemble(trial).tocoo()
+        is_matrix = len(form.arguments()) == 2
         rows = expected.row
-        columns = expected.col if len(form.arguments()) == 2 else expected.row
+        columns = expected.col if is_matrix else expected.row
         job = f"Separating {len(factors)} terms"
         memory.require(comm, 8.0 * (len(factors) + 8) * len(rows), job, "Use fewer constants")
         samples = [assemble(point[coefficients.variable_of]).data for point in points]
         zones = self._zones[rows]
+        is_wanted = part != "cells" or self._fields[rows] == self._fields[columns]
         misfit = expected.data.copy()
         terms = []
         for factor, own in zip(factors, weights, strict=True):
             values = _combination(own, samples)
             misfit -= values * np.nan_to_num(evaluate(factor, trial[coefficients.table]))[zones]
-            kept = np.flatnonzero(values)
+            kept = np.flatnonzero((values != 0) & is_wanted)
             terms.append((factor, kept, values[kept]))
-        self._require_fit(self._pieces[rows], misfit, expected.data)
+        self._require_fit(self._pieces[rows], misfit, expected.data, noun)
         for factor, kept, values in terms:
-            yield self._on_unknowns(factor, is_inside, rows[kept], columns[kept], values, form)
+            yield self._on_unknowns(factor, is_inside, rows[kept], columns[kept], values, is_matrix)
 
-    def _require_fit(self, pieces: np.ndarray, misfit: np.ndarray, expected: np.ndarray) -> None:
+    def _require_fit(
+        self, pieces: np.ndarray, misfit: np.ndarray, expected: np.ndarray, noun: str
+    ) -> None:
         largest = np.zeros(self._piece_of_cell.max(initial=0) + 1)
         np.maximum.at(largest, pieces, np.abs(expected))
-        if anywhere(self._unknowns.comm, (np.abs(misfit) > _MISMATCH * largest[pieces]).any()):
+        if anywhere(self.unknowns.comm, (np.abs(misfit) > _MISMATCH * largest[pieces]).any()):
             raise ValueError(
-                "The form does not separate: its terms do not add up to it. Write it as a sum of "
-                "products, each of a function of the parameters alone and a part without them. If "
-                "it is one, narrow the widest range, since rounding has swamped a term."
+                f"The {noun} does not separate: its terms do not add up to it. Write it as a sum "
+                "of products, each of a function of the parameters alone and a part without them. "
+                "If it is one, narrow the widest range, since rounding has swamped a term."
             )
 
     def _on_unknowns(
         self,
-        factor: Factor,
+        factor: Formula,
         is_inside: np.ndarray,
         rows: np.ndarray,
         columns: np.ndarray,
         values: np.ndarray,
-        form: ufl.Form,
+        is_matrix: bool,
     ) -> Entries:
         table = self._coefficients.table
         places = np.zeros(len(table), dtype=np.int32)
         places[is_inside] = [self._recorder.record(factor, row) for row in table[is_inside]]
         values = values * self._multiples[rows]
-        if len(form.arguments()) == 2:
+        if is_matrix:
             values *= self._multiples[columns]
         cells = np.minimum(self._cells[rows], self._cells[columns])
         return Entries(
@@ -194,15 +240,3 @@ def _combination(weights: np.ndarray, samples: list[np.ndarray]) -> np.ndarray:
             total += weight * sample
             size += np.abs(weight * sample)
     return np.where(np.abs(total) > _ROUNDING * size, total, 0)
-
-
-def _trial_points(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """All variables low, then each alone high, and then random ones.
-
-    From the first, an affine form's terms come with no cancellation, however wide the ranges are.
-    """
-    count = len(low)
-    random = np.random.default_rng(0).random((_SPARE_POINTS + _POINTS_PER_VARIABLE * count, count))
-    return interpolate(
-        low, high, np.vstack([np.zeros(count), np.eye(count), np.ones(count), random])
-    )

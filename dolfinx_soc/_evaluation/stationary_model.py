@@ -1,32 +1,36 @@
 """A projected family as pyMOR's ``StationaryModel``."""
 
-from functools import partial
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._host import pymor_models
-from dolfinx_soc._native import run_tape
-from dolfinx_soc._parametric.factors import Tape
-from dolfinx_soc._parametric.projected import Projected, SmallPorts, TermSums
+from dolfinx_soc._evaluation.projected import STIFFNESS, Projected, SmallPorts, TermSums
+from dolfinx_soc._support import pymor_models
 
 #: The parameter that weights the inputs, since pyMOR's model has one right-hand side.
 _INPUTS = "inputs"
+#: The names that mean something else in pyMOR.
+_RESERVED = {"t": "the time", "input": "a model's input signals"}
 
 
 def stationary_model(projected: Projected) -> Any:
-    """With a term for each factor. Its first unknown is the Dirichlet values' weight, if any."""
-    pymor_models()
-    basic = import_module("pymor.basic")
+    """pyMOR's model, with a term for each factor.
+
+    If there are Dirichlet values, its first unknown is their weight, which is 1.
+    """
     ranges = projected.ranges
     size = projected.size
     count = projected.inputs.number
-    parameters = dict(zip(ranges.names, ranges.sizes, strict=True))
-    tape = _LastValues(projected.tape, ranges.names)
-    sums = TermSums(projected)
-    stiffness = {int(t) // 2: sums.term(i) for i, t in enumerate(sums.terms) if t % 2 == 0}
+    _require_free(ranges.names, count)
+    pymor_models()
+    basic = import_module("pymor.basic")
+    ours = import_module("dolfinx_soc._evaluation.pymor_classes")
+    *names, inputs = (ours.ListedName(name, i) for i, name in enumerate([*ranges.names, _INPUTS]))
+    reader = ours.TapeReader(projected.tape, dict(zip(names, ranges.sizes, strict=True)))
+    sums = TermSums(projected, STIFFNESS)
+    stiffness = {int(place): sums.term(i) for i, place in enumerate(sums.factors)}
     loads = [
         (place, None, -A[:, [0]].toarray())
         for place, A in stiffness.items()
@@ -41,8 +45,10 @@ def stationary_model(projected: Projected) -> Any:
     probes = _by_factor(projected.outputs, size)
 
     def functional(place: int, port: int | None = None) -> Any:
-        own = parameters if port is None else parameters | {_INPUTS: count}
-        return basic.GenericParameterFunctional(partial(tape.value, place, port), own)
+        factor = ours.TapeFunctional(reader, place)
+        if port is None:
+            return factor
+        return factor * basic.ProjectionParameterFunctional(inputs, count, int(port))
 
     def combination(pairs: list[tuple[Any, Any]]) -> Any:
         matrices, factors = zip(*pairs, strict=True)
@@ -57,24 +63,19 @@ def stationary_model(projected: Projected) -> Any:
     operator += [(sp.csc_matrix(([1.0], ([0], [0])), (size, size)), 1.0)] * (1 - first)
     rhs = [(unit[first:], 1.0), *(((free @ b)[first:], functional(p, i)) for p, i, b in loads)]
     outputs = [(sp.csr_matrix(C.T)[:, first:], functional(place)) for place, C in probes.items()]
-    return basic.StationaryModel(
+    return ours.ListedModel(
         combination(operator), combination(rhs), combination(outputs) if outputs else None
     )
 
 
-class _LastValues:
-    """A tape, which is run once for all the factors."""
-
-    def __init__(self, tape: Tape, names: list[str]):
-        self._tape = tape
-        self._names = names
-        self._last: tuple[Any, np.ndarray] = None, np.empty(0)
-
-    def value(self, place: int, port: int | None, mu: Any) -> float:
-        if mu is not self._last[0]:
-            flat = np.concatenate([np.asarray(mu[name], dtype=float) for name in self._names])
-            self._last = mu, run_tape(*self._tape, flat)
-        return float(self._last[1][place] * (1 if port is None else mu[_INPUTS][port]))
+def _require_free(names: list[str], num_inputs: int) -> None:
+    reserved = _RESERVED | ({_INPUTS: "the weights of several inputs"} if num_inputs > 1 else {})
+    for name in names:
+        if name in reserved:
+            raise ValueError(
+                f"In pyMOR the name {name!r} is reserved for {reserved[name]}. Build the model "
+                "with another `name` for that Parameter."
+            )
 
 
 def _by_factor(ports: SmallPorts, size: int) -> dict[int, sp.csc_array]:

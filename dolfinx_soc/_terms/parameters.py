@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_soc._evaluation import Ranges
 from dolfinx_soc._host import compat, elements, geometry
 from dolfinx_soc._support import (
     agreed,
@@ -17,7 +18,6 @@ from dolfinx_soc._support import (
     checksum,
     distinct_everywhere,
     offsets_of,
-    owners_of,
     require_same,
 )
 
@@ -78,35 +78,6 @@ class Parameter:
             for x in (self.low, self.high)
         )
         return "Parameter({}, {}, {})".format(self.name or type(self.coefficient).__name__, *ends)
-
-
-class Ranges(NamedTuple):
-    """What a model keeps of its parameters."""
-
-    names: list[str]
-    sizes: list[int]  # of each name
-    low: np.ndarray
-    high: np.ndarray
-    nominal: np.ndarray
-
-    def at(self, fractions: np.ndarray | float) -> np.ndarray:
-        """The parameters at fractions of their ranges, as `interpolate` takes those."""
-        return interpolate(self.low, self.high, fractions)
-
-    def label(self, index: int) -> str:
-        """The name of one entry of μ."""
-        starts = offsets_of(self.sizes)
-        i = int(owners_of(starts, index))
-        return self.names[i] if self.sizes[i] == 1 else f"{self.names[i]}[{index - starts[i]}]"
-
-
-def interpolate(low: np.ndarray, high: np.ndarray, fractions: np.ndarray | float) -> np.ndarray:
-    """Values between two ends: by their logarithms where those are positive, and else evenly."""
-    is_positive = low > 0
-    ratio = np.where(is_positive, high, 1) / np.where(is_positive, low, 1)
-    return np.clip(
-        np.where(is_positive, low * ratio**fractions, low + (high - low) * fractions), low, high
-    )
 
 
 class Coefficients:

@@ -1,8 +1,8 @@
 """Finding factors f such that a form is Σ f(μ) × (a form without parameters).
 
 The factors of an expression follow from those of its operands: a sum has those of both, and a
-product has their products. Only their span matters, so a factor whose values at some random
-parameters are a combination of the others' is dropped.
+product has their products. Only their span matters, so a factor is dropped if its values at some
+trial points are a combination of the others'. Those points lie in every branch of every condition.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,13 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
-from dolfinx_soc._parametric.factors import ONE, ZERO, Factor, combine, evaluate
+from dolfinx_soc._terms.box import Box
+from dolfinx_soc._terms.formulas import ONE, ZERO, Formula, combine, evaluate
+from dolfinx_soc._terms.landmarks import find_landmarks
 
+#: The random points that tell factors apart, for each variable and for each landmark.
+_POINTS_EACH = 4
+#: And so many besides.
+_SPARE_POINTS = 200
+#: They come within so many decades of a landmark. Any nearer, rounding would tell factors apart.
+_DECADES = 6
 #: A factor is a combination of others if they leave this share of its values.
 _DEPENDENT = 1e-9
 #: A number below this, in a sum, is taken for a guard against 0 / 0. The terms' check has the last
@@ -38,19 +43,17 @@ _OPERATIONS = {
     classes.AndCondition: "multiply",
     classes.OrCondition: "maximum",
 }
-#: These leave the value of their first operand as it is.
-_WRAPPERS = (classes.Restricted, classes.Variable)
 
 
 class _Parts(NamedTuple):
     """How an expression depends on the parameters."""
 
-    factors: list[Factor]
+    factors: list[Formula]
     is_uniform: bool  # whether it is its one factor, everywhere
-    summand: Factor | None  # if it is this plus what has no parameter
+    summand: Formula | None  # if it is this plus what has no parameter
 
     @classmethod
-    def uniform(cls, factor: Factor) -> "_Parts":
+    def uniform(cls, factor: Formula) -> "_Parts":
         return cls([factor], True, ZERO if factor[0] == "number" else factor)
 
     @property
@@ -65,39 +68,46 @@ class _Parts(NamedTuple):
 _FIXED = _Parts([ONE], False, ZERO)
 
 
-def scalar_integrals(form: ufl.Form) -> Sequence[ufl.Integral]:
-    """A form's integrals, with every operation on tensors written out."""
-    lowered = remove_complex_nodes(expand_derivatives(apply_algebra_lowering(form)))
-    return expand_indices(lowered).integrals()
-
-
 class Separator:
-    """Separates integrals.
+    """Separates a sum of integrals.
 
     Args:
+        integrals: As `scalar_integrals` gives them.
         variables: For each coefficient that is a parameter, its first variable.
+        box: The variables' ranges.
         names: For those coefficients, in messages.
-        points: Rows of values for the variables, more than there will be factors.
+        noun: For the form, in messages.
+
+    Attributes:
+        box: That box, with the landmarks of the integrals' formulas.
     """
 
-    def __init__(self, variables: Mapping[Any, int], names: Mapping[Any, str], points: np.ndarray):
+    def __init__(
+        self,
+        integrals: Sequence[ufl.Integral],
+        variables: Mapping[Any, int],
+        box: Box,
+        names: Mapping[Any, str],
+        noun: str,
+    ):
+        self._integrands = [integral.integrand() for integral in integrals]
         self._variables = variables
         self._names = names
-        self._points = points
-        self._parts: dict[Any, _Parts] = {}
-        self._values: dict[Factor, np.ndarray] = {}
+        self._noun = noun
+        self._values: dict[Formula, np.ndarray] = {}
+        self._formulas = self._find_formulas()
+        self.box, witnesses = find_landmarks(self._formulas.values(), box)
+        self._points = np.vstack([_trial_points(self.box), *witnesses])
 
-    def factors(self, integrals: Iterable[ufl.Integral]) -> list[Factor]:
-        """Independent factors for the sum of some `scalar_integrals`."""
-        found: list[Factor] = []
-        for integral in integrals:
-            for node in unique_post_traversal(integral.integrand(), set(self._parts)):
-                if node not in self._parts:
-                    self._parts[node] = self._split(node)
-            found += self._parts[integral.integrand()].factors
-        return self._independent(found)
+    def factors(self) -> list[Formula]:
+        """Independent factors for the sum."""
+        parts = {node: _Parts.uniform(formula) for node, formula in self._formulas.items()}
+        for node in _nodes(self._integrands):
+            if node not in parts:
+                parts[node] = self._split(node, [parts[operand] for operand in node.ufl_operands])
+        return self._independent([f for node in self._integrands for f in parts[node].factors])
 
-    def interpolation(self, factors: Sequence[Factor]) -> tuple[np.ndarray, np.ndarray]:
+    def interpolation(self, factors: Sequence[Formula]) -> tuple[np.ndarray, np.ndarray]:
         """Points that tell the factors apart, and the weights of the form there in each term.
 
         Earlier points are preferred.
@@ -113,39 +123,42 @@ class Separator:
             left = left - np.outer(left @ left[best], left[best]) / lengths[best] ** 2
         return self._points[chosen], np.linalg.inv(table[chosen] / scales) / scales[:, None]
 
-    def _split(self, node: Any) -> _Parts:
-        if leaf := self._leaf(node):
-            return leaf
-        operands = [self._parts[operand] for operand in node.ufl_operands]
-        if isinstance(node, _WRAPPERS):
+    def _find_formulas(self) -> dict[Any, Formula]:
+        """The expressions that are the same everywhere in space, as formulas, operands first."""
+        formulas: dict[Any, Formula] = {}
+        for node in _nodes(self._integrands):
             if isinstance(node, classes.Restricted) and self._has_regions(node):
                 raise self._refusal(node, "On a facet between two regions it has two values")
+            formula = self._leaf(node)
+            if not formula and node.ufl_operands and all(x in formulas for x in node.ufl_operands):
+                formula = _uniform(node, [formulas[operand] for operand in node.ufl_operands])
+            if formula:
+                formulas[node] = formula
+        return formulas
+
+    def _leaf(self, node: Any) -> Formula | None:
+        index = 0
+        if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], ufl.Constant):
+            node, indices = node.ufl_operands
+            index = int(np.ravel_multi_index([int(i) for i in indices], node.ufl_shape))
+        if node in self._variables:
+            return "variable", self._variables[node] + index
+        if isinstance(node, ufl.Constant):
+            return "number", float(node.value.flat[index])
+        is_number = isinstance(node, classes.ScalarValue | classes.Zero) and not node.ufl_shape
+        return ("number", float(node)) if is_number else None
+
+    def _split(self, node: Any, operands: list[_Parts]) -> _Parts:
+        """How an expression that varies in space depends on the parameters."""
+        if isinstance(node, classes.Restricted):
             return operands[0]
-        is_uniform = all(part.is_uniform for part in operands)
-        if is_uniform and (factor := _uniform(node, [part.factors[0] for part in operands])):
-            return _Parts.uniform(factor)
         if all(part.is_fixed for part in operands):
             return _FIXED
         if (factors := self._factors_of(node, operands)) is None:
             raise self._refusal(node, "It mixes a parameter with what varies in space")
         return _Parts(self._independent(factors), False, _summand(node, operands))
 
-    def _leaf(self, node: Any) -> _Parts | None:
-        terminal = node
-        index = 0
-        if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], ufl.Constant):
-            terminal, indices = node.ufl_operands
-            index = int(np.ravel_multi_index([int(i) for i in indices], terminal.ufl_shape))
-        elif node.ufl_operands:
-            return None
-        if terminal in self._variables:
-            return _Parts.uniform(("variable", self._variables[terminal] + index))
-        if isinstance(terminal, ufl.Constant):
-            return _Parts.uniform(("number", float(terminal.value.flat[index])))
-        is_number = isinstance(node, classes.ScalarValue | classes.Zero) and not node.ufl_shape
-        return _Parts.uniform(("number", float(node))) if is_number else _FIXED
-
-    def _factors_of(self, node: Any, operands: list[_Parts]) -> list[Factor] | None:
+    def _factors_of(self, node: Any, operands: list[_Parts]) -> list[Formula] | None:
         """Those of an expression that varies both in space and with the parameters."""
         first = operands[0]
         last = operands[-1]
@@ -187,7 +200,7 @@ class Separator:
                 return [ONE]
         return None
 
-    def _powers(self, base: _Parts, exponent: _Parts) -> list[Factor] | None:
+    def _powers(self, base: _Parts, exponent: _Parts) -> list[Formula] | None:
         if base.is_uniform and base.is_fixed and exponent.summand:
             return [combine("power", base.factors[0], exponent.summand)]
         if not (exponent.is_uniform and exponent.is_fixed):
@@ -201,7 +214,7 @@ class Separator:
         repeated = [base.factors] * int(power)
         return reduce(lambda x, y: self._independent(_products(x, y)), repeated, [ONE])
 
-    def _independent(self, factors: list[Factor]) -> list[Factor]:
+    def _independent(self, factors: list[Formula]) -> list[Formula]:
         """The first of some factors that span them all."""
         factors = [ONE if f[0] == "number" else f for f in factors if f != ZERO]
         factors = list(dict.fromkeys(factors))
@@ -219,18 +232,18 @@ class Separator:
                 basis = np.vstack([basis, left / np.linalg.norm(left)])
         if len(kept) == len(table):
             raise ValueError(
-                f"The form has {len(kept)} or more terms that depend on the parameters in "
-                "different ways. Give it fewer products of sums of them."
+                f"The {self._noun} has {len(kept)} or more terms that depend on the parameters "
+                "in different ways. Give it fewer products of sums of them."
             )
         return kept or [ONE]
 
-    def _values_of(self, factor: Factor) -> np.ndarray:
+    def _values_of(self, factor: Formula) -> np.ndarray:
         if factor not in self._values:
             self._values[factor] = evaluate(factor, self._points)
         if not np.isfinite(self._values[factor]).all():
             raise ValueError(
-                "The form is not finite for some parameters within their ranges. Look for a "
-                "division by zero, or a root of a negative number, and narrow the ranges."
+                f"The {self._noun} is not finite for some parameters within their ranges. Look "
+                "for a division by zero, or a root of a negative number, and narrow the ranges."
             )
         return self._values[factor]
 
@@ -246,13 +259,32 @@ class Separator:
             if any(part is coefficient for part in unique_post_traversal(node)):
                 text = text.replace(str(coefficient), self._names[coefficient])
         return ValueError(
-            f"The expression {text:.200} does not separate. {cause}. Write the form as a sum of "
-            "products, each of a function of the parameters alone and a part without them."
+            f"The expression {text:.200} does not separate. {cause}. Write the {self._noun} as a "
+            "sum of products, each of a function of the parameters alone and a part without them."
         )
 
 
-def _uniform(node: Any, operands: list[Factor]) -> Factor | None:
-    """An operation on factors, if a tape has it."""
+def _nodes(expressions: Iterable[Any]) -> list[Any]:
+    """The distinct nodes of some expressions, operands first."""
+    return list(dict.fromkeys(node for x in expressions for node in unique_post_traversal(x)))
+
+
+def _trial_points(box: Box) -> np.ndarray:
+    """All variables low, then each alone high, then all high, and then random ones.
+
+    From the first, an affine form's terms come with no cancellation, however wide the ranges are.
+    """
+    count = len(box.low)
+    is_high = np.vstack([np.zeros(count), np.eye(count), np.ones(count)]) > 0
+    num_random = _SPARE_POINTS + _POINTS_EACH * (count + sum(map(len, box.landmarks)))
+    random = box.scatter(np.random.default_rng(0), num_random, _DECADES)
+    return np.vstack([np.where(is_high, box.high, box.low), random])
+
+
+def _uniform(node: Any, operands: list[Formula]) -> Formula | None:
+    """An operation on formulas, if a tape has it."""
+    if isinstance(node, classes.Restricted):
+        return operands[0]
     if type(node) in _OPERATIONS:
         return combine(_OPERATIONS[type(node)], *operands)
     if isinstance(node, classes.MathFunction):
@@ -278,7 +310,7 @@ def _uniform(node: Any, operands: list[Factor]) -> Factor | None:
     }[type(node)]
 
 
-def _summand(node: Any, operands: list[_Parts]) -> Factor | None:
+def _summand(node: Any, operands: list[_Parts]) -> Formula | None:
     """What an expression has beyond a part without parameters, if that is uniform."""
     first = operands[0]
     last = operands[-1]
@@ -294,14 +326,14 @@ def _summand(node: Any, operands: list[_Parts]) -> Factor | None:
     return None
 
 
-def _products(first: list[Factor], second: list[Factor]) -> list[Factor]:
-    def drop_number(factor: Factor) -> Factor:
+def _products(first: list[Formula], second: list[Formula]) -> list[Formula]:
+    def drop_number(factor: Formula) -> Formula:
         return ONE if factor[0] == "number" else factor
 
     return [combine("multiply", drop_number(f), drop_number(g)) for f, g in product(first, second)]
 
 
-def _negation(test: Factor) -> Factor:
+def _negation(test: Formula) -> Formula:
     return combine("less", test, ("number", 0.5))
 
 

@@ -6,8 +6,6 @@ space is cut off nowhere, so that results are smooth in the parameters.
 """
 
 import math
-import warnings
-from collections.abc import Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -17,22 +15,14 @@ import scipy.sparse as sp
 from dolfinx import fem
 from scipy.linalg import qr
 
-from dolfinx_soc._dynamics import (
-    Damping,
-    Matrices,
-    Projection,
-    Stepped,
-    Steps,
-    Trajectory,
-    frequencies,
-    project_in_mass,
-    scales_of,
-)
-from dolfinx_soc._parametric.fields import Fields, require_mesh
-from dolfinx_soc._parametric.samples import TimeScales
-from dolfinx_soc._parametric.small_solver import SmallSolver
+from dolfinx_soc._dynamics import frequencies
+from dolfinx_soc._dynamics.initial_states import InitialState, OnMesh, require_mesh
+from dolfinx_soc._dynamics.interface import Stepped, Steps
+from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
+from dolfinx_soc._dynamics.system import Damping, System, Trajectory, scales_of
+from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallSolver, TimeScales, shifted
 from dolfinx_soc._solvers import PROMISED
-from dolfinx_soc._support import AccuracyWarning, collective, linalg, require_same, warn
+from dolfinx_soc._support import collective, linalg, require_same, warn
 
 #: Each shift is this many times the last.
 _RATIO = 3
@@ -58,7 +48,7 @@ class ParametricDynamics:
     def __init__(
         self,
         solver: SmallSolver,
-        fields: Fields | None,
+        fields: OnMesh | None,
         mu: np.ndarray,
         scales: TimeScales,
         error: float,
@@ -72,12 +62,14 @@ class ParametricDynamics:
         projected = solver.projected
         self.shape = projected.outputs.number, projected.inputs.number
         self.size = projected.size - 1
-        self._rest = solver.solve(mu, 0.0, np.zeros((projected.size, 1)), np.ones(1))[:, 0]
-        values = projected.values(mu)
+        self._static = solver.factor(mu, shifted(0.0))
+        projected.ranges.warn_if_outside(mu)
+        self._rest = self._static.solve(np.zeros((projected.size, 1)), lifted=1.0)[:, 0]
+        values = projected.tape.values(mu)
         B, C = (
             ports.matrix(values, projected.size) for ports in (projected.inputs, projected.outputs)
         )
-        K, M = solver.sums.matrices(values)
+        K, M = (solver.sums[name].matrix(values)[1:, 1:] for name in (STIFFNESS, MASS))
         if not (M.diagonal() >= 0).all() or not all(np.isfinite(x).all() for x in (B, C, M.data)):
             raise ValueError(
                 "The mass is negative, or a form is not finite, for these parameters. Keep them "
@@ -99,7 +91,7 @@ class ParametricDynamics:
         return self._whole
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """A step below the model's gets a warning."""
+        """Step through time. A step below the model's gets a warning."""
         signals = steps.signals
         dt = steps.dt
         if dt < (1 - _SLACK) * self._scales.step:
@@ -107,7 +99,8 @@ class ParametricDynamics:
                 f"The step {dt:.3g} is below the {self._scales.step:.3g} that the model is for, "
                 "and the outputs may be more than 1% off. Pass a smaller `dt` to `parametric`."
             )
-        start = self._initial_coefficients(steps.initial, dt)
+        initial = self._initial_state(steps)
+        start = initial.coefficients if initial else None
         projection = changed or (self._for_inputs if start is None else self._krylov(start))
         M, _, B, C, D = projection.matrices
         basis = projection.space
@@ -127,17 +120,16 @@ class ParametricDynamics:
         if self.outputs_at_rest.any():
             outputs += self.outputs_at_rest
         if outputs.size:
-            shift = 1 / (dt * len(signals))
-            forces = np.abs(signals).max(axis=0) * system.dual_norms(system.forces.T, shift)
-            length = np.linalg.norm(forces) + system.norms(state, shift)[0]
-            self._warn_if_faint(
-                length * system.dual_norms(system.observer, shift) / scales_of(outputs)
-            )
+            self._warn_if_faint(_most_output(system, state, steps) / scales_of(outputs))
+            if initial:
+                initial.check_outputs(scales_of(outputs))
 
         def function(index: int) -> fem.Function:
             fields = require_mesh(self._fields, "function")
             with collective(fields.comm):
                 require_same(fields.comm, index=index, mu=self._mu.tolist())
+                if initial:
+                    initial.check_field(index)
                 motion = trajectory.coefficients(index)
                 coefficients = self._rest + np.r_[0, motion if basis is None else basis @ motion]
                 return fields.functions(coefficients[:, None])[0]
@@ -147,7 +139,7 @@ class ParametricDynamics:
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """So does a frequency above the highest that such steps have."""
+        """The responses. A frequency above the highest that the model's steps have is warned of."""
         if (highest := np.abs(omegas).max(initial=0)) * self._scales.step > math.pi:
             warn(
                 f"ω = {highest:.3g} is above π / dt for the step that the model was built for, and "
@@ -203,41 +195,40 @@ class ParametricDynamics:
         if not 0 < 2 * width * len(shifts) < self.size:
             return self._whole
         basis = np.empty((self.size, width * len(shifts)), order="F")  # orthonormal, once scaled
+        factor = self._static
         for i, shift in enumerate(shifts):
-            with warnings.catch_warnings():  # of the bounds, which `at` has given
-                warnings.simplefilter("ignore", AccuracyWarning)
-                block = self._solver.solve(
-                    self._mu, shift, np.vstack([loads[:1], loads]), np.zeros(width)
-                )
-            block = scale * block[1:]
+            if i and shift != shifts[i - 1]:
+                factor = self._solver.factor(self._mu, shifted(shift))
+            block = scale * factor.solve(np.vstack([loads[:1], loads]))[1:]
             known = basis[:, : i * width]
             for _ in range(2):
-                block = qr(block - known @ (known.T @ block), mode="economic", check_finite=False)[
-                    0
-                ]
+                block = block - known @ (known.T @ block)
+                block, _ = qr(block, mode="economic", check_finite=False)
             basis[:, i * width : (i + 1) * width] = block
             loads = M @ (block / scale)
         basis /= scale
         M, K = (sp.csr_array(basis.T @ (A @ basis)) for A in (M, K))
         return Projection(self.comm, basis, Matrices(M, K, basis.T @ B, C @ basis, D))
 
-    def _initial_coefficients(
-        self, initial: Sequence[fem.Function], dt: float
-    ) -> np.ndarray | None:
-        """Those nearest to a field less the rest, in the mass."""
-        if not initial:
+    def _initial_state(self, steps: Steps) -> InitialState | None:
+        if not steps.initial:
             return None
         fields = require_mesh(self._fields, "initial")
-        M, K, *_ = self._matrices
-        with collective(fields.comm):
-            require_same(fields.comm, mu=self._mu.tolist(), dt=dt)
-            motion = fields.subtract(initial[0], self._rest)
-            start = project_in_mass(self.comm, M, K, fields.momenta(self._mu, motion)[1:])
-            missed = fields.relative_misfit(self._mu, 1 / dt, motion, np.r_[0, start], self._rest)
-        if missed > PROMISED:
-            warn(
-                f"The model misses {missed:.1%} of the initial state, since it holds only what its "
-                "inputs cause. Start from `model.solve` or an earlier run, or add an input whose "
-                "steady state this field is."
-            )
-        return start
+        return InitialState(fields, self._solver, self._mu, self._matrices, self._rest, steps)
+
+
+def _most_output(system: System, state: np.ndarray, steps: Steps) -> np.ndarray:
+    """The most that a field with a run's energy could give each output, over any span of time.
+
+    Over a span, an input acts by its largest mean, so a pulse has little part in a slow motion.
+    """
+    count = len(steps.signals)
+    impulses = np.cumsum(np.abs(np.vstack([0 * steps.signals[:1], steps.signals])), axis=0)
+    most = np.zeros(len(system.observer))
+    for span in np.geomspace(count, 1, 1 + math.ceil(math.log(count, _RATIO**2))).astype(int):
+        shift = 1 / (steps.dt * span)
+        means = (impulses[span:] - impulses[:-span]).max(axis=0) / span
+        length = np.linalg.norm(means * system.dual_norms(system.forces.T, shift))
+        length += system.norms(state, shift)[0]
+        most = np.maximum(most, length * system.dual_norms(system.observer, shift))
+    return most

@@ -5,33 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_soc._partition import Bisector
 from dolfinx_soc._support import distinct
 
 
 class Front(NamedTuple):
-    """An element, or what two fronts have left. Variables are numbered as they are eliminated."""
+    """A coarse cell, or what two fronts have left. Variables are in the order of elimination."""
 
-    element: int  # or -1
+    cell: int  # or -1
     children: tuple[int, int]  # or -1 twice
     first_pivot: int
     num_pivots: int
     rest: np.ndarray  # ascending, and so with the lifting last
     slot: int  # fronts with the same one are never waiting at once
-
-
-def bisection(bisector: Bisector, count: int) -> np.ndarray:
-    """The merges of a nested dissection of so many coarse cells."""
-    merges: list[list[int]] = []
-
-    def join(cells: Sequence[int]) -> int:
-        if len(cells) == 1:
-            return cells[0]
-        merges.append([join(half) for half in bisector.halve(cells)])
-        return count + len(merges) - 1
-
-    join(range(count))
-    return np.array(merges, dtype=np.int32).reshape(-1, 2)
 
 
 def fronts_of(
@@ -43,9 +28,8 @@ def fronts_of(
     variable = np.full(size, size - 1)
     merged = np.zeros(size, dtype=int)
     fronts: list[Front] = []
-    waiting: list[
-        tuple[int, np.ndarray]
-    ] = []  # fronts, with how many elements hold each of the rest
+    # Fronts without a parent so far, with how many cells hold each of their rest.
+    waiting: list[tuple[int, np.ndarray]] = []
     eliminated = 0
     for node in _children_first(merges, len(functions)):
         if node < len(functions):
@@ -65,9 +49,9 @@ def fronts_of(
         variable[pivots] = eliminated + np.arange(len(pivots))
         busy = {fronts[index].slot for index, _ in waiting}
         slot = min(set(range(len(busy) + 1)) - busy)
-        element = node if node < len(functions) else -1
-        fronts.append(Front(element, children, eliminated, len(pivots), rest, slot))
-        waiting[len(waiting) - 2 * (element < 0) :] = [(len(fronts) - 1, merged[rest])]
+        cell = node if node < len(functions) else -1
+        fronts.append(Front(cell, children, eliminated, len(pivots), rest, slot))
+        waiting[len(waiting) - 2 * (cell < 0) :] = [(len(fronts) - 1, merged[rest])]
         eliminated += len(pivots)
     return [front._replace(rest=np.sort(variable[front.rest])) for front in fronts], variable
 

@@ -1,0 +1,132 @@
+"""The small problem for all parameters at once: all that a model needs without its mesh.
+
+Its function 0 is the lifting of the Dirichlet values, whose coefficient is given.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._evaluation.ranges import Ranges
+from dolfinx_soc._evaluation.tape import Tape
+
+#: The names of operators, in the code and in files. Every model has a stiffness.
+STIFFNESS = "stiffness"
+MASS = "mass"
+
+
+def shifted(shift: float) -> dict[str, float]:
+    """The multiples of the operators in K + shift M, by their names."""
+    return {STIFFNESS: 1.0, MASS: shift} if shift else {STIFFNESS: 1.0}
+
+
+class SmallOperator(NamedTuple):
+    """A matrix for any parameters: a sum of terms, each a block on one coarse cell times a factor.
+
+    Attributes:
+        factors: For each cell, the places of its terms' factors on the tape.
+        blocks: For each cell, its terms, with the axes (terms, functions, functions).
+        is_symmetric: Whether the sum is.
+    """
+
+    factors: list[np.ndarray]
+    blocks: list[np.ndarray]
+    is_symmetric: bool
+
+    def energies(
+        self, functions: Sequence[np.ndarray], values: np.ndarray, coefficients: np.ndarray
+    ) -> np.ndarray:
+        """cᵀAc for each column c of coefficients, where A is for that row of the tape's values."""
+        total = np.zeros(len(values))
+        for own, factors, blocks in zip(functions, self.factors, self.blocks, strict=True):
+            c = coefficients[own]
+            total += (((blocks @ c) * c).sum(axis=1) * values[:, factors].T).sum(axis=0)
+        return total
+
+
+class SmallPorts(NamedTuple):
+    """Inputs or outputs."""
+
+    number: int
+    indices: np.ndarray  # a row for each entry: its function, its port, and its factor
+    entries: np.ndarray
+
+    def matrix(self, values: np.ndarray, size: int) -> np.ndarray:
+        """The ports for the values of a tape, with the axes (functions, ports)."""
+        functions, ports, factors = self.indices.T
+        entries = self.entries * values[factors], (functions, ports)
+        return sp.coo_array(entries, (size, self.number)).toarray()
+
+
+class TimeScales(NamedTuple):
+    """The times that a model in time is built for."""
+
+    step: float  # the shortest
+    slowest: float  # about the longest in which any mode decays, for any parameters
+
+    @property
+    def shifts(self) -> tuple[float, float]:
+        """The least and the largest s for which K + sM matters. Faster motion ends in a step."""
+        return 1 / (3 * max(self.slowest, self.step)), 9 / self.step
+
+
+class Projected(NamedTuple):
+    """The terms of a family in a small space.
+
+    Attributes:
+        size: The number of functions, with the lifting.
+        functions: For each coarse cell, those that do not vanish on it, ascending.
+        merges: An order of elimination. Each row joins two cells or earlier rows, which are
+            numbered after the cells.
+        operators: By name, with the stiffness first.
+    """
+
+    ranges: Ranges
+    tape: Tape
+    size: int
+    functions: list[np.ndarray]
+    merges: np.ndarray
+    operators: dict[str, SmallOperator]
+    inputs: SmallPorts
+    outputs: SmallPorts
+
+
+class TermSums:
+    """One operator of a projected family as sparse matrices, with the lifting's row and column.
+
+    Attributes:
+        factors: The distinct places of its factors on the tape.
+    """
+
+    def __init__(self, projected: Projected, name: str):
+        size = projected.size
+        operator = projected.operators[name]
+        places = [
+            np.tile(np.add.outer(own.astype(np.int64) * size, own).ravel(), len(factors))
+            for own, factors in zip(projected.functions, operator.factors, strict=True)
+        ]
+        present, entries = np.unique(np.concatenate(places), return_inverse=True)
+        lengths = [len(own) ** 2 for own in projected.functions]
+        counts = [len(factors) for factors in operator.factors]
+        self.factors, which = np.unique(np.concatenate(operator.factors), return_inverse=True)
+        values = np.concatenate([blocks.ravel() for blocks in operator.blocks])
+        triplets = values, (entries, which.repeat(np.repeat(lengths, counts)))
+        self._sums = sp.csr_array(triplets, (len(present), len(self.factors)))
+        self._pattern = sp.csr_array((np.ones(len(present)), np.divmod(present, size)), (size,) * 2)
+
+    def term(self, index: int) -> sp.csr_array:
+        """What one of `factors` multiplies."""
+        matrix = self._fill(1.0 * (np.arange(len(self.factors)) == index))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def matrix(self, values: np.ndarray) -> sp.csr_array:
+        """The sum of the terms, for the values of a tape."""
+        return self._fill(values[self.factors])
+
+    def _fill(self, weights: np.ndarray) -> sp.csr_array:
+        pattern = self._pattern
+        data = self._sums @ weights
+        return sp.csr_array((data, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)

@@ -1,0 +1,81 @@
+"""All the functions of the parameters that a model needs, as one list of steps that C runs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import erf
+
+from dolfinx_soc._native import library, pointer
+
+#: In the order of their numbers, in C and in files.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "multiply": np.multiply,
+    "divide": np.divide,
+    "power": np.power,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+    "atan2": np.arctan2,
+    "less": lambda x, y: 1.0 * (x < y),
+    "where": lambda condition, x: np.where(condition, x, 0.0),
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "ln": np.log,
+    "cos": np.cos,
+    "sin": np.sin,
+    "tan": np.tan,
+    "cosh": np.cosh,
+    "sinh": np.sinh,
+    "tanh": np.tanh,
+    "acos": np.arccos,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "erf": erf,
+}
+
+
+class Tape(NamedTuple):
+    """A list of values: the parameters, some numbers, and the results of steps on earlier ones."""
+
+    num_parameters: int
+    numbers: np.ndarray
+    steps: np.ndarray  # a row for each: its operation, and the places of two operands
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return self.num_parameters + len(self.numbers) + len(self.steps)
+
+    def for_c(self) -> Any:
+        """The tape as C's struct, which is valid while this object lives."""
+        counts = self.num_parameters, len(self.numbers), len(self.steps)
+        return library()[0].new("tape *", (*counts, pointer(self.numbers), pointer(self.steps)))
+
+    def values(self, mu: np.ndarray) -> np.ndarray:
+        """The values for μ, or a row of them for each row of μ.
+
+        One that only an untaken branch of a condition needs may be NaN.
+        """
+        rows = np.ascontiguousarray(np.atleast_2d(mu))
+        values = np.empty((len(rows), self.size))
+        tape = self.for_c()
+        for row, result in zip(rows, values, strict=True):
+            library()[1].run_tape(tape, pointer(row), pointer(result))
+        return values.reshape(*mu.shape[:-1], self.size)
+
+    def gradient(self, values: np.ndarray, place: int) -> np.ndarray:
+        """The derivatives of the value at one place by the parameters, given all the values."""
+        derivatives = np.zeros(self.size)
+        derivatives[place] = 1
+        library()[1].reverse_tape(self.for_c(), pointer(values), pointer(derivatives), 1)
+        return derivatives[: self.num_parameters]
+
+    def reads(self, places: np.ndarray) -> np.ndarray:
+        """For each parameter, whether the value at any of some places is computed from it."""
+        is_read = np.zeros(self.size, dtype=bool)
+        is_read[places] = True
+        for back, step in enumerate(self.steps[::-1], 1):
+            is_read[step[1:]] |= is_read[-back]
+        return is_read[: self.num_parameters]

@@ -1,0 +1,96 @@
+"""The ranges of some parameters, and random points that cover them in every way.
+
+No one distribution does that. An angle needs an even spread, a conductivity its logarithm, a range
+from zero its small decades, and a narrow branch of a condition its own points.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+#: Points come within so many decades of a piece's width from its ends.
+_DECADES = 12
+
+
+class Box(NamedTuple):
+    """Ranges. A method that draws gives an array with the axes (points, parameters).
+
+    Attributes:
+        landmarks: For each parameter, ascending, the values inside its range at which a formula
+            changes its branch or its sign. They cut the range into *pieces*.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    landmarks: list[np.ndarray]
+
+    @classmethod
+    def plain(cls, low: np.ndarray, high: np.ndarray) -> "Box":
+        """A box whose only landmark is zero."""
+        return cls(low, high, [np.empty(0)] * len(low)).with_landmarks([np.zeros(1)] * len(low))
+
+    def with_landmarks(self, more: list[np.ndarray]) -> "Box":
+        """The same ranges, with those of some further landmarks that lie inside."""
+        landmarks = [
+            np.union1d(known, new[(low < new) & (new < high)])
+            for low, high, known, new in zip(*self, more, strict=True)
+        ]
+        return self._replace(landmarks=landmarks)
+
+    def trial_point(self) -> np.ndarray:
+        """One fixed point at which nothing is special, as zero or the middle may be."""
+        return self.logarithmic(np.random.default_rng(0), 1, decades=1)[0]
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Points of every kind at which a model might fail.
+
+        Three in eight are corners. Some of those have few parameters at one end, where a solution
+        is then concentrated. One in eight is even, and one is logarithmic. In the rest, half of the
+        parameters are at an end, as a design's often are.
+        """
+        corners = self.corners(rng, np.full(count, 0.5))
+        lopsided = self.corners(rng, rng.beta(0.7, 0.7, count))
+        is_end = rng.random(corners.shape) < 0.5
+        partly = np.where(is_end, corners, self.scatter(rng, count, _DECADES))
+        inside = self.even(rng, count), self.logarithmic(rng, count, _DECADES)
+        kinds = np.array([corners, lopsided, partly, *inside])
+        return kinds[np.resize([2, 1, 4, 0, 2, 1, 3, 2], count), np.arange(count)]
+
+    def corners(self, rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
+        """A corner for each of some shares, in which about that share of parameters is high."""
+        is_high = rng.random((len(shares), len(self.low))) < shares[:, None]
+        return np.where(is_high, self.high, self.low)
+
+    def even(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Uniform points."""
+        return self._clip(rng.uniform(self.low, self.high, (count, len(self.low))))
+
+    def logarithmic(self, rng: np.random.Generator, count: int, decades: float) -> np.ndarray:
+        """Points that are uniform in the logarithm, or `near_landmarks` in a range with zero."""
+        has_one_sign = np.sign(self.low) == np.sign(self.high)
+        ratios = np.where(has_one_sign, self.high, 1) / np.where(has_one_sign, self.low, 1)
+        points = self._clip(self.low * ratios ** rng.random((count, len(ratios))))
+        return np.where(has_one_sign, points, self.near_landmarks(rng, count, decades))
+
+    def near_landmarks(self, rng: np.random.Generator, count: int, decades: float) -> np.ndarray:
+        """Points in a random piece each, at up to so many decades of its width from an end."""
+        counts = np.array([len(some) + 1 for some in self.landmarks])
+        ends = np.concatenate([np.r_[a, some, b] for a, b, some in zip(*self, strict=True)])
+        firsts = np.cumsum(counts + 1) - (counts + 1)
+        pieces = firsts + rng.integers(counts, size=(count, len(counts)))
+        is_downwards = rng.random(pieces.shape) < 0.5
+        start = ends[pieces + is_downwards]
+        stop = ends[pieces + ~is_downwards]
+        return self._clip(start + (stop - start) * 0.1 ** (decades * rng.random(pieces.shape) ** 2))
+
+    def scatter(self, rng: np.random.Generator, count: int, decades: float) -> np.ndarray:
+        """Points inside, in which each parameter is drawn in a way of its own."""
+        ways = [
+            self.even(rng, count),
+            self.logarithmic(rng, count, decades),
+            self.near_landmarks(rng, count, decades),
+        ]
+        return np.choose(rng.choice([0, 1, 1, 2], ways[0].shape), ways)
+
+    def _clip(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, self.low, self.high)

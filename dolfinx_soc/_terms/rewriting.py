@@ -1,0 +1,59 @@
+"""Forms that are derived from the user's by UFL's algorithms."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_post_traversal
+
+from dolfinx_soc._host import inspection
+
+
+def scalar_integrals(form: ufl.Form) -> Sequence[ufl.Integral]:
+    """A form's integrals, with every operation on tensors written out."""
+    return expand_indices(_lower(form)).integrals()
+
+
+def principal_form(a: ufl.Form) -> ufl.Form | None:
+    """A form whose integrals over cells have only the highest derivatives of a's arguments.
+
+    That is the operator's *principal part*. A constant has no energy in it, and neither has a
+    penalty. The result is `a` itself where that will do, which spares compiling another form, and
+    None if `a` has no derivatives.
+    """
+    if not (order := inspection.half_order(a)):
+        return None
+    cells = ufl.Form(list(_lower(a).integrals_by_type("cell")))
+    mapping = {
+        node: node if depth == order else classes.Zero(node.ufl_shape)
+        for node in _nodes(cells)
+        if (depth := _derivatives_of_argument(node)) is not None
+    }
+    principal = ufl.replace(cells, mapping)
+    return a if principal.equals(cells) else principal
+
+
+def _lower(form: ufl.Form) -> ufl.Form:
+    lowered = remove_complex_nodes(expand_derivatives(apply_algebra_lowering(form)))
+    # UFL's expand_indices would take every component of a tensor variable for its first.
+    while variables := [node for node in _nodes(lowered) if isinstance(node, classes.Variable)]:
+        lowered = ufl.replace(lowered, {node: node.ufl_operands[0] for node in variables})
+    return lowered
+
+
+def _nodes(form: ufl.Form) -> Iterator[Any]:
+    for integral in form.integrals():
+        yield from unique_post_traversal(integral.integrand())
+
+
+def _derivatives_of_argument(node: Any) -> int | None:
+    """How many gradients of a trial or test function a node is, if it is any."""
+    depth = 0
+    while isinstance(node, classes.Grad):
+        node = node.ufl_operands[0]
+        depth += 1
+    return depth if isinstance(node, ufl.Argument) else None

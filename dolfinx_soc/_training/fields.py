@@ -1,0 +1,129 @@
+"""What a model can do only while it has its mesh: fields, and their errors."""
+
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_soc._errors import estimate
+from dolfinx_soc._evaluation import MASS, shifted
+from dolfinx_soc._fine import values_of
+from dolfinx_soc._solvers import FineSolver, Rows, System, Workload
+from dolfinx_soc._support import (
+    NotDefiniteError,
+    Report,
+    agreed,
+    allreduce,
+    anywhere,
+    memory,
+    petsc,
+    warn,
+)
+from dolfinx_soc._terms import UserForms
+from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.space import Space
+
+_BATCH = 32
+#: A motion below this share of the state of rest is judged by that.
+_AT_REST = 1e-3
+
+
+class Fields:
+    """A space on its mesh, beside the user's forms. Every call is collective."""
+
+    def __init__(self, forms: UserForms, sampler: Sampler, space: Space, report: Report):
+        self.comm = sampler.family.comm
+        self._forms = forms
+        self._family = sampler.family
+        self._sampler = sampler
+        self._space = space
+        self._report = report
+        self._solver: FineSolver | None = None  # for the user's forms
+
+    def warn_if_stale(self) -> None:
+        """Say so if the forms are no longer those that the model was built from."""
+        if self._forms.have_changed():
+            warn(
+                "A coefficient that is no parameter, a Dirichlet value or the mesh has changed "
+                "since the model was built, and its results are for the old values. Build it "
+                "again, and make what changes a Parameter."
+            )
+
+    def functions(self, coefficients: np.ndarray) -> list[fem.Function]:
+        """A function for each column of coefficients."""
+        unknowns = self._family.unknowns
+        count = coefficients.shape[1]
+        job = f"A field for each of {count} inputs"
+        memory.require(self.comm, 8.0 * count * unknowns.num_dofs, job, "Take fewer inputs")
+        pairs = zip(self._rows(coefficients), coefficients[0], strict=True)
+        return [unknowns.function(x, lifted * self._family.dirichlet) for x, lifted in pairs]
+
+    def error(self, mu: np.ndarray, coefficients: np.ndarray) -> float:
+        """The worst error in energy of the inputs' solutions, by the user's forms as they stand."""
+        matrix, lifting = self._forms.stiffness(mu)
+        solver = self._solver_for(matrix)
+        if anywhere(self.comm, not (solver.system.diagonal > 0).all()):
+            raise self._sampler.refusal(mu)
+        loads = self._forms.loads(mu, self._family.inputs, self._family.tape.values(mu))
+        pairs = zip(self._rows(coefficients), loads, strict=True)
+        try:
+            return max(estimate(solver, x, load, lifting) for x, load in pairs)
+        except NotDefiniteError:
+            raise self._sampler.refusal(mu) from None
+
+    def subtract(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
+        """A user's initial field on the unknowns, less a function of the space."""
+        unknowns = self._family.unknowns
+        with agreed(self.comm):
+            values = values_of(unknowns, u, "initial")
+        return unknowns.pick(values) - self._space.combine(coefficients[:, None])[0]
+
+    def momenta(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """ΦᵀMx, on every rank."""
+        return self._space.project(self._family.matrix(mu, {MASS: 1.0}).times(x[None]))[:, 0]
+
+    def relative_misfit(
+        self,
+        mu: np.ndarray,
+        shift: float,
+        x: np.ndarray,
+        coefficients: np.ndarray,
+        rest: np.ndarray,
+    ) -> float:
+        """What some coefficients miss of a motion x around the rest, in K + shift M."""
+        nearest, resting = self._space.combine(np.column_stack([coefficients, rest]))
+        rows = np.array([x - nearest, x, _AT_REST * resting])
+        products = self._family.matrix(mu, shifted(shift)).times(rows)
+        missed, *sizes = np.abs(allreduce(self.comm, np.einsum("ij,ij->i", rows, products)))
+        return float(np.sqrt(missed / (max(sizes) + 1e-300)))
+
+    def decay(self, mu: np.ndarray, x: np.ndarray, shift: float, steps: int) -> np.ndarray:
+        """A motion x after some implicit Euler steps of 1 / shift, on the fine mesh."""
+        matrix = self._sampler.matrix(mu, shift)
+        mass = self._family.matrix(mu, {MASS: shift})
+        for _ in range(steps):
+            (x,) = self._sampler.solve(mu, matrix, mass.times(x)[None])
+        return x
+
+    def outputs(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Those of a motion x on the unknowns, on every rank."""
+        family = self._family
+        return allreduce(self.comm, x @ family.outputs.matrix(family.tape.values(mu)))
+
+    def _solver_for(self, matrix: PETSc.Mat) -> FineSolver:
+        """The solver for one of the user's matrices, which it uses up. The analysis is kept."""
+        unknowns = self._family.unknowns
+        if self._solver is None:
+            rows = Rows(self._family.form, unknowns.V, unknowns.num_fine, unknowns)
+            self._solver = FineSolver(System(matrix, rows), self._report, Workload.FEW)
+        else:
+            with petsc.destroying(matrix):
+                matrix.copy(self._solver.system.matrix, PETSc.Mat.Structure.SAME)
+            self._solver.follow()
+        return self._solver
+
+    def _rows(self, coefficients: np.ndarray) -> Iterator[np.ndarray]:
+        for start in range(0, coefficients.shape[1], _BATCH):
+            yield from self._space.combine(coefficients[:, start : start + _BATCH])

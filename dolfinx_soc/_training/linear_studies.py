@@ -1,0 +1,285 @@
+"""The studies of linear problems (K + sM) u = b: steady ones, with s = 0, and those in time.
+
+A model in time must be right for every real shift s from the slowest decay to beyond 1 / dt, since
+those solutions span its transients (Ruhe, Linear Algebra Appl. 58, 1984).
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dolfinx_soc._evaluation import MASS, STIFFNESS, TimeScales, shifted
+from dolfinx_soc._support import NotDefiniteError, allreduce, anywhere, dot, linalg, offsets_of
+from dolfinx_soc._terms import FineMatrix
+from dolfinx_soc._training.indicators import PILOTS, LinearIndicator
+from dolfinx_soc._training.loads import Mixer
+from dolfinx_soc._training.norms import Norms, Sizes, relative_errors
+from dolfinx_soc._training.readings import Reader, Readings, steady_scales, transient_scales
+from dolfinx_soc._training.reducer import Snapshots
+from dolfinx_soc._training.residuals import RowLottery
+from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.space import Space
+from dolfinx_soc._training.study import Errors, Indicator
+
+#: The slowest parameters are sought among so many.
+_CANDIDATES = 256
+#: That search alternates with the slowest mode, until a turn gains less than this factor.
+_SLOWER = 1.5
+
+_Arrays = TypeVar("_Arrays", bound=tuple[Any, ...])
+
+
+class LinearSample(NamedTuple):
+    """Solutions for one matrix. All but the snapshots have a row for each that is tested.
+
+    The snapshots are less their multiple of the lifting. The tested ones come first: those for the
+    inputs and then for their variations. The others are for outputs as loads.
+    """
+
+    mu: np.ndarray
+    shift: float
+    snapshots: Snapshots
+    sizes: Sizes
+    readings: Readings
+    counts: np.ndarray  # of the inputs that are mixed in each
+    is_input: np.ndarray  # and no variation
+
+
+class _Loads(NamedTuple):
+    """Loads of one sample, with a first axis for each."""
+
+    weights: np.ndarray  # of the inputs in the first ones, which are varied
+    rows: np.ndarray  # on the unknowns, without the forces of the Dirichlet values
+    lifted: np.ndarray  # the multiple of those values
+
+
+class SteadyStudy:
+    """The `Study` of K u = b, where b has the Dirichlet values. A point is the parameters."""
+
+    effort = 1
+    time_scales: TimeScales | None = None
+
+    def __init__(self, sampler: Sampler):
+        self._sampler = sampler
+        self._family = family = sampler.family
+        self._norms = Norms(family, sampler.lifting)
+        self._reader = Reader(family, self._norms)
+        self._mixer = Mixer(sampler, self._norms)
+        self._lottery = RowLottery(family)
+        self._is_lifted = anywhere(family.comm, family.dirichlet.any())
+        # An output that is sampled like an input has the product of two errors.
+        self._is_sampled = np.zeros(family.outputs.number, dtype=bool)
+        self.dimension = float(family.is_in_operators().sum() * family.inputs.number)
+
+    def ends(self) -> np.ndarray:
+        """All the parameters low, and all high."""
+        return np.array([self._family.ranges.low, self._family.ranges.high])
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Rows of parameters, as `Box.draw` gives them."""
+        return self._family.box.draw(rng, count)
+
+    def solve(self, point: np.ndarray) -> LinearSample:
+        """Solve for the inputs, for their variations, and for the outputs that are sampled."""
+        family = self._family
+        (mu,), (shift,) = self._unpack(point[None])
+        matrix = self._sampler.matrix(mu, shift)
+        weights, rows, lifted = self._loads(mu, shift, matrix)
+        probes = self._mixer.outputs(mu, matrix, self._is_sampled)
+        if lifted.any():
+            rows = rows - np.outer(lifted, matrix.times(self._sampler.lifting) + matrix.coupling)
+        loads = np.vstack([rows, family.outputs.combine(family.tape.values(mu), probes)])
+        solutions, variations = self._mixer.solve(mu, matrix, weights, loads)
+        x = np.vstack([solutions[: len(rows)], *variations, solutions[len(rows) :]])
+        num_tested = len(x) - len(probes)
+
+        # Of the variations only the last has Dirichlet values.
+        multiples = np.zeros(len(x))
+        multiples[num_tested - len(weights) : num_tested] = lifted[: len(weights)]
+        multiples[: len(rows)] = lifted
+        mixed = np.count_nonzero(weights, axis=1)
+        others = np.ones(len(rows) - len(weights))
+        counts = np.r_[mixed, others, np.tile(mixed, len(variations)), (probes != 0).sum(axis=1)]
+        sizes = self._norms.of(mu, matrix, x, multiples)
+        snapshots = Snapshots(x, counts[:, None] ** 0.5 / sizes.of_fields, matrix.diagonal)
+
+        sizes = sizes.first(num_tested)
+        u = x[:num_tested] + np.outer(multiples[:num_tested], self._sampler.lifting)
+        readings = self._reader.read(mu, u, multiples[:num_tested], sizes)
+        is_input = np.arange(num_tested) < len(rows)
+        return LinearSample(mu, shift, snapshots, sizes, readings, counts[:num_tested], is_input)
+
+    def indicator(self, space: Space) -> Indicator:
+        """What ranks points by the space's residuals."""
+        pilots = self.draw(np.random.default_rng(space.projected.size), PILOTS)
+        constants = self._norms.constants
+        return LinearIndicator(self._family, space, self._lottery, constants, self._unpack, pilots)
+
+    def errors(
+        self, space: Space, samples: Sequence[LinearSample], chosen: Sequence[int]
+    ) -> Errors:
+        """The errors of the space's Galerkin solutions. All the samples show what is usual."""
+        lengths = [len(sample.is_input) for sample in samples]
+        starts = offsets_of(lengths)
+        rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in chosen])
+        sizes = _join([sample.sizes for sample in samples])
+        readings = _join([sample.readings for sample in samples])
+        is_input = np.concatenate([sample.is_input for sample in samples])
+        shifts = np.repeat([sample.shift for sample in samples], lengths)
+        counts = np.concatenate([sample.counts for sample in samples])
+
+        misses = (self._misses(space, samples[i]) for i in chosen)
+        squares, wrong = map(np.vstack, zip(*misses, strict=True))
+        # Each input of a mixture has unit size, and may have all of the error.
+        fields = relative_errors(squares, sizes, rows) * counts[rows] ** 0.5
+        scales = self._output_scales(readings, is_input, shifts)[rows]
+        outputs = np.maximum(wrong - readings.noise[rows], 0) / (scales + 1e-150)
+        rounding = (sizes.rounding * sizes.squares[:, 0] ** 0.5 / sizes.size)[rows]
+        firsts = offsets_of(np.take(lengths, chosen))[:-1]
+        return Errors(*(np.maximum.reduceat(x, firsts) for x in (fields, outputs, rounding)))
+
+    def focus_on(self, is_missed: np.ndarray) -> None:
+        """Sample some outputs like inputs from now on."""
+        self._is_sampled |= is_missed
+
+    def _unpack(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters and the shift of each row of points."""
+        return points, np.zeros(len(points))
+
+    def _loads(self, mu: np.ndarray, shift: float, matrix: FineMatrix) -> _Loads:
+        is_lifted = self._is_lifted and not shift
+        weights = self._mixer.inputs(mu, matrix, is_lifted)
+        rows = self._family.inputs.combine(self._family.tape.values(mu), weights)
+        return _Loads(weights, rows, is_lifted * weights.sum(axis=1))
+
+    def _output_scales(
+        self, readings: Readings, is_input: np.ndarray, shifts: np.ndarray
+    ) -> np.ndarray:
+        return steady_scales(readings, is_input)
+
+    def _misses(self, space: Space, sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
+        """The squares and the outputs of what the space misses of a sample's tested solutions."""
+        mu = sample.mu
+        x = sample.snapshots.rows[: len(sample.is_input)]
+        matrix = self._family.matrix(mu, shifted(sample.shift))
+        loads = space.project(matrix.times(x))
+        try:
+            coefficients = space.solver.factor(mu, shifted(sample.shift)).solve(loads)
+        except NotDefiniteError:  # by rounding, since the fine matrix is definite
+            coefficients = 0 * loads
+        errors = x - space.combine(coefficients)
+        return self._norms.of_errors(mu, matrix, errors), self._reader.of_errors(mu, errors)
+
+
+class StudyInTime(SteadyStudy):
+    """The `Study` of M u′ + K u = b. A point is the parameters and a shift s, for K + sM.
+
+    Args:
+        sampler: For a family with a mass, which is refused if it is not positive.
+        dt: The shortest step.
+    """
+
+    effort = 2
+
+    def __init__(self, sampler: Sampler, dt: float):
+        super().__init__(sampler)
+        self._require_positive_mass()
+        self.time_scales: TimeScales = TimeScales(dt, float(f"{self._slowest_time():.3g}"))
+        # Each shift is as good as another input.
+        self.dimension = np.inf
+        # An output in a soft part lags behind its neighbours, with too little energy to be seen.
+        self._is_sampled[:] = True
+
+    def ends(self) -> np.ndarray:
+        """The ends of the ranges, at rest."""
+        return np.column_stack([super().ends(), np.zeros(2)])
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """A quarter of the points have no shift, and the others cover its logarithm evenly."""
+        least, largest = self.time_scales.shifts
+        shifts = least * (largest / least) ** rng.random(count)
+        return np.column_stack([super().draw(rng, count), shifts * (rng.random(count) > 0.25)])
+
+    def _unpack(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ascontiguousarray(points[:, :-1]), points[:, -1]
+
+    def _loads(self, mu: np.ndarray, shift: float, matrix: FineMatrix) -> _Loads:
+        """Beyond the steady loads: each without an offset that hides it, and the state of rest."""
+        weights, rows, lifted = super()._loads(mu, shift, matrix)
+        stiffness = self._sampler.matrix(mu) if shift else matrix
+        # A run that starts from the offset is the response to what it leaves of the load.
+        whole = rows - np.outer(weights.sum(axis=1), stiffness.coupling)
+        left = whole - stiffness.times(
+            self._norms.offsets(stiffness, whole) @ self._norms.constants
+        )
+        before, after = allreduce(
+            self._family.comm, np.array([rows, left]) ** 2 @ (1 / matrix.diagonal)
+        )
+        more = left[after < before / 4]
+        at_rest = np.zeros((int(self._is_lifted and not shift), rows.shape[1]))
+        multiples = np.r_[lifted, np.zeros(len(more)), np.ones(len(at_rest))]
+        return _Loads(weights, np.vstack([rows, more, at_rest]), multiples)
+
+    def _output_scales(
+        self, readings: Readings, is_input: np.ndarray, shifts: np.ndarray
+    ) -> np.ndarray:
+        scales = transient_scales(readings)
+        at_rest = shifts == 0
+        steady = steady_scales(Readings(*(x[at_rest] for x in readings)), is_input[at_rest])
+        scales[at_rest] = np.minimum(scales[at_rest], steady)
+        return scales
+
+    def _require_positive_mass(self) -> None:
+        family = self._family
+        mass = family.operators[MASS]
+        points = np.vstack([super().ends(), family.ranges.middle])
+        for diagonal in (mass.diagonals @ family.tape.values(points).T).T:
+            is_negative = anywhere(family.comm, (diagonal < 0).any())
+            if is_negative or not anywhere(family.comm, diagonal.any()) or not mass.is_symmetric:
+                raise ValueError(
+                    "The mass form is not symmetric and positive for all parameters. Write it as, "
+                    "say, c * inner(u, v) * dx, with a capacity c that stays positive."
+                )
+
+    def _slowest_time(self) -> float:
+        """About the longest time of decay for any parameters.
+
+        It takes turns: the slowest mode for some parameters, and then the parameters for which that
+        mode's Rayleigh quotient is slowest.
+        """
+        family = self._family
+        candidates = np.vstack(
+            [super().ends(), super().draw(np.random.default_rng(0), _CANDIDATES)]
+        )
+        values = np.nan_to_num(family.tape.values(candidates), posinf=0, neginf=0)
+        mu = family.ranges.middle
+        slowest = 0.0
+        while True:
+            time, mode = self._slowest_mode(mu)
+            slowest = max(slowest, time)
+            inertia, energy = (
+                values @ family.operators[name].term_energies(mode) for name in (MASS, STIFFNESS)
+            )
+            times = inertia / np.maximum(energy, 1e-300)
+            if not times.max() > _SLOWER * slowest:
+                return max(slowest, times.max())
+            mu = candidates[np.argmax(times)]
+            slowest = times.max()
+
+    def _slowest_mode(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
+        """The time in which it decays and the mode, by inverse iteration from a constant."""
+        family = self._family
+        stiffness = self._sampler.matrix(mu)
+        mass = family.matrix(mu, {MASS: 1.0})
+        return linalg.power_iteration(
+            lambda x: self._sampler.solve(mu, stiffness, mass.times(x)[None])[0],
+            np.ones(family.unknowns.size),
+            steps=3,
+            norm=lambda x: abs(dot(family.comm, x, mass.times(x))) ** 0.5,
+        )
+
+
+def _join(records: Sequence[_Arrays]) -> _Arrays:
+    """Records of arrays as one, along their first axis."""
+    return type(records[0])(*map(np.concatenate, zip(*records, strict=True)))

@@ -1,0 +1,161 @@
+"""The sizes of solutions and of their errors, to which neither an offset nor a penalty adds.
+
+An error counts by the worst of three ratios to its solution:
+
+- in the whole energy;
+- in the energy of the operator's principal part, where constants and penalties have none;
+- in the nodal values, less the solution's *offset*. That is the constant which explains most of its
+  load: the air's temperature in a Robin term, a Dirichlet value, or what a penalty imposes.
+
+The last two are taken for each field of a mixed element alone. An array of *squares* has a row for
+each function, and a column for the whole energy, for each field's principal part, and for each
+field's values.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_soc._evaluation import STIFFNESS
+from dolfinx_soc._fine import polynomial_fields
+from dolfinx_soc._host import elements
+from dolfinx_soc._support import allreduce
+from dolfinx_soc._terms import Family, FineMatrix
+
+#: Rounding leaves about this share of u·diag(A)u in any energy of u.
+_ROUNDING = 1e-16
+#: No solution is taken to be nearer to the truth than this, in its values.
+_LEAST_NOISE = 1e-9
+#: A square is judged by no less than this share of its usual value. A field may vanish altogether,
+#: as the second one does when its coupling is zero.
+_FAINTEST = 1e-6
+
+
+class Sizes(NamedTuple):
+    """Those of some solutions, with a first axis for each."""
+
+    squares: np.ndarray  # a column that does not count is infinite
+    slack: np.ndarray  # for each of those, the root of the square that rounding may give an error
+    of_fields: np.ndarray  # for each field, the energy norm that errors are beside
+    size: np.ndarray  # that norm for all the fields together
+    rounding: np.ndarray  # about the error that a fine solve leaves, as a share of the whole
+    offsets: np.ndarray  # for each component
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The relative error that their values may have."""
+        return np.maximum(self.rounding, _LEAST_NOISE)
+
+    def first(self, count: int) -> "Sizes":
+        """Those of the first solutions."""
+        return Sizes(*(array[:count] for array in self))
+
+
+class Norms:
+    """Measures a family's functions, which are given less a multiple of the lifting.
+
+    Args:
+        family: The problems.
+        lifting: The extension of the Dirichlet values to the unknowns.
+
+    Attributes:
+        masks: For each field of a mixed element, which owned unknowns are its own.
+        constants: For each component, the function on the unknowns that is 1 in it.
+    """
+
+    def __init__(self, family: Family, lifting: np.ndarray):
+        self._family = family
+        self._lifting = lifting
+        self.masks = field_masks(family)
+        self.constants = family.unknowns.pick(polynomial_fields(family.unknowns.V, 0))
+
+    def of(self, mu: np.ndarray, matrix: FineMatrix, x: np.ndarray, lifted: np.ndarray) -> Sizes:
+        """The sizes of rows of solutions for a matrix, each plus its multiple of the lifting."""
+        u = x + np.outer(lifted, self._lifting) if lifted.any() else x
+        products = matrix.times(u)
+        of_matrix = self._energies(matrix, u, products, lifted)
+        whole, on_diagonal = of_matrix.sum(axis=2)
+        whole = np.maximum(np.maximum(whole, _ROUNDING * on_diagonal), 1e-300)
+        rounding = _ROUNDING * on_diagonal / whole
+        noise = np.maximum(rounding, _LEAST_NOISE)[:, None] * self._by_field(u, u) ** 0.5
+        # With a mass, an offset is a motion like any other.
+        principal = values = np.full(noise.shape, np.inf)
+        offsets = np.zeros((len(u), len(self.constants)))
+        if matrix.is_of(self._family.operators[STIFFNESS]):
+            energies, on_diagonal = of_matrix
+            if (leading := self._principal(mu, matrix)) is not matrix:
+                energies, on_diagonal = self._energies(leading, u, leading.times(u), lifted)
+            floor = _ROUNDING * np.maximum(10 * on_diagonal, whole[:, None])
+            principal = np.where(on_diagonal > 0, np.maximum(energies, floor), np.inf)
+            offsets = self.offsets(matrix, products)
+            varying = u - offsets @ self.constants
+            # A field that is lost in the others' rounding has no values to judge by.
+            is_lost = of_matrix[1] <= _ROUNDING * whole[:, None]
+            values = np.where(is_lost, np.inf, self._by_field(varying, varying) + noise**2)
+        total = np.where(np.isinf(principal), 0, principal).sum(axis=1)
+        return Sizes(
+            np.column_stack([whole, principal, values]),
+            np.column_stack([0 * whole, 0 * noise, noise]),
+            np.minimum(principal, whole[:, None]) ** 0.5,
+            np.minimum(np.where(total > 0, total, whole), whole) ** 0.5,
+            rounding,
+            offsets,
+        )
+
+    def offsets(self, stiffness: FineMatrix, loads: np.ndarray) -> np.ndarray:
+        """The constants whose forces are nearest to rows of loads, in Jacobi's weights.
+
+        The result has the axes (loads, components).
+        """
+        forces = stiffness.times(self.constants)
+        weighted = forces / stiffness.diagonal
+        gram, moments = (allreduce(self._family.comm, weighted @ x.T) for x in (forces, loads))
+        scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf)[:, None] ** -0.5
+        multiples, *_ = np.linalg.lstsq(scale * gram * scale.T, scale * moments, rcond=1e-12)
+        return (scale * multiples).T
+
+    def of_errors(self, mu: np.ndarray, matrix: FineMatrix, errors: np.ndarray) -> np.ndarray:
+        """The squares of rows of errors, which have no Dirichlet values."""
+        whole = self._by_field(errors, matrix.times(errors))
+        principal = self._principal(mu, matrix)
+        leading = whole if principal is matrix else self._by_field(errors, principal.times(errors))
+        return np.abs(np.column_stack([whole.sum(axis=1), leading, self._by_field(errors, errors)]))
+
+    def _principal(self, mu: np.ndarray, matrix: FineMatrix) -> FineMatrix:
+        principal = self._family.principal
+        return matrix if matrix.is_of(principal) else principal.matrix(self._family.tape.values(mu))
+
+    def _energies(
+        self, matrix: FineMatrix, u: np.ndarray, products: np.ndarray, lifted: np.ndarray
+    ) -> np.ndarray:
+        """u·Au and u·diag(A)u with the Dirichlet values, given Au. Each is (rows, fields)."""
+        given = np.outer(lifted**2, matrix.energies)
+        coupled = 2 * lifted[:, None] * self._by_field(u, [matrix.coupling] * len(u))
+        on_diagonal = self._by_field(u, (matrix.diagonal * row for row in u))
+        return np.array(
+            [self._by_field(u, products) + coupled + given, abs(on_diagonal) + abs(given)]
+        )
+
+    def _by_field(self, first: np.ndarray, second: Iterable[np.ndarray]) -> np.ndarray:
+        """The products of two arrays' rows, with the axes (rows, fields)."""
+        products = [self.masks @ (x * y) for x, y in zip(first, second, strict=True)]
+        return allreduce(self._family.comm, np.array(products))
+
+
+def field_masks(family: Family) -> np.ndarray:
+    """For each field of a mixed element, a row that is 1 on its owned unknowns and else 0."""
+    V = family.unknowns.V
+    fields = np.rint(family.unknowns.pick(1.0 * elements.owned_fields(V)))
+    return 1.0 * np.equal.outer(np.arange(elements.field_of_nodes(V).max() + 1), fields)
+
+
+def relative_errors(squares: np.ndarray, solutions: Sizes, rows: np.ndarray) -> np.ndarray:
+    """The worst ratio for each row of errors' squares, which are those of some of the solutions."""
+    scales = solutions.size[:, None] ** 2
+    shares = np.ma.masked_invalid(solutions.squares / scales)
+    usual = np.ma.median(shares, axis=0).filled(0)
+    references = np.maximum(solutions.squares, _FAINTEST * usual * scales)
+    return (np.maximum(squares**0.5 - solutions.slack[rows], 0) / references[rows] ** 0.5).max(
+        axis=1
+    )

@@ -1,0 +1,326 @@
+"""Small spaces that hold some samples: of whole solutions, or of their pieces on coarse cells.
+
+The first is the classical reduced basis, by proper orthogonal decomposition. The second is static
+condensation with port reduction (Eftang and Patera, Int. J. Numer. Methods Eng. 96, 2013), trained
+on the whole domain's solutions. On a coarse cell with the interior I and the interface Γ, a sample
+splits into the extension of its trace and a *bubble*:
+
+    u_I = -A_II⁻¹ A_IΓ u_Γ + bubble,
+
+with A for the middle parameters. The space keeps the leading singular vectors of each part.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigh
+
+from dolfinx_soc._basis import Block
+from dolfinx_soc._evaluation import STIFFNESS
+from dolfinx_soc._fine import polynomial_fields, rigid_motions
+from dolfinx_soc._host import elements, inspection
+from dolfinx_soc._partition import Bisector
+from dolfinx_soc._sampling import expected_samples, local_bases
+from dolfinx_soc._support import (
+    MINIMUM_FILL_ORDERING,
+    agreed,
+    allreduce,
+    cholesky,
+    concatenate,
+    from_root,
+    memory,
+    not_definite,
+    offsets_of,
+    options,
+    petsc,
+)
+from dolfinx_soc._terms import Family
+from dolfinx_soc._training.closures import Closures
+from dolfinx_soc._training.norms import field_masks
+from dolfinx_soc._training.space import Space
+
+#: A Gram matrix resolves its eigenvalues down to this share of the largest.
+_RESOLVED = 1e-10
+#: Of a sample's energy, this share is rounding.
+_ROUNDING = 1e-28
+#: Whole solutions cost little to keep, and so lose only this share of what is allowed.
+_WHOLE = 1e-8
+#: Splitting a cell's functions by field loses this energy, beside their own of about 1.
+_SPLIT = 1e-16
+#: Local spaces start from this many times the samples that an interior needs for one coefficient.
+_OVERSAMPLING = 2.5
+
+
+class Snapshots(NamedTuple):
+    """Functions that a space is to hold, from one matrix."""
+
+    rows: np.ndarray  # on the unknowns, with no Dirichlet values
+    scales: np.ndarray  # that give them unit size, with the axes (rows, fields of a mixed element)
+    diagonal: np.ndarray  # of that matrix
+
+    def times(self, weight: float) -> "Snapshots":
+        """The same, counting so many times as much."""
+        return self._replace(scales=weight * self.scales)
+
+
+class Reducer:
+    """Builds spaces for a family. Its inner product is the stiffness for the middle parameters.
+
+    Args:
+        family: The problems.
+        lifting: The extension of the Dirichlet values to the unknowns, which is function 0.
+
+    Attributes:
+        can_be_local: Whether there are several coarse cells.
+    """
+
+    def __init__(self, family: Family, lifting: np.ndarray):
+        self.comm = family.comm
+        self.can_be_local = family.unknowns.num_cells > 1
+        self._family = family
+        self._lifting = lifting
+        self._middle = family.tape.values(family.ranges.middle)
+        self._product = family.operators[STIFFNESS]
+        self._closures = Closures(family)
+        self._masks = field_masks(family)
+
+    def samples_for_local_space(self, tol: float) -> int:
+        """About the fewest that a local space can reach a tolerance from."""
+        unknowns = self._family.unknowns
+        components = elements.num_components(unknowns.V)
+        expected = expected_samples(unknowns.dimension, components, max(tol, 1e-4))
+        return math.ceil(_OVERSAMPLING * expected)
+
+    def global_space(self, snapshots: Sequence[Snapshots], allowed: float) -> Space:
+        """Whole solutions, which leave out no more than some energy of the scaled snapshots."""
+        times = self._product.matrix(self._middle).times
+        basis = _leading_functions(
+            self.comm, self._scaled(snapshots, slice(None)), times, _WHOLE * allowed
+        )
+        functions = np.arange(1 + len(basis), dtype=np.int32)
+        on_cells = self._closures.fetch(np.column_stack([self._lifting, basis.T]))
+        blocks = {}
+        for cell, values in zip(self._family.closures, on_cells, strict=True):
+            values[0, 0] = 1
+            blocks[cell] = Block(functions, values)
+        return Space(self._family, self._closures, blocks, len(functions), None)
+
+    def local_space(self, snapshots: Sequence[Snapshots], allowed: float) -> Space:
+        """The snapshots' leading directions on each interface, extended inwards, and bubbles."""
+        family = self._family
+        comm = self.comm
+        closures = self._closures
+        # A snapshot counts by the stiffness that its own parameters gave the entity.
+        diagonal = self._product.diagonals @ self._middle
+        ratios = [closures.by_entity(s.diagonal) for s in snapshots] / closures.by_entity(diagonal)
+        weights = np.sqrt(ratios).repeat([some.scales.size for some in snapshots], axis=0).T
+        shared = np.ascontiguousarray(self._scaled(snapshots, closures.shared).T)
+        labels, bases, size = self._interface_functions(shared, weights, diagonal, allowed / 2)
+        widths = [len(own) * _count(own) for own in closures.fetch(labels)]
+        memory.require(comm, 10.0 * sum(widths), "This model's functions", "Pass a larger `tol`")
+        on_cells = [closures.fetch(x) for x in (labels, self._lifting[:, None], self._masks.T)]
+        on_interfaces = [closures.fetch_shared(x) for x in (bases, shared)]
+        blocks = {}
+        each = allowed / 2 / family.unknowns.num_cells
+        with agreed(comm):
+            for (cell, closure), label, lifting, masks, basis, outer in zip(
+                family.closures.items(), *on_cells, *on_interfaces, strict=True
+            ):
+                functions, traces = _traces(label, basis)
+                values = traces
+                if len(interior := 1 + np.flatnonzero(label[1:, 0] == 0)):
+                    own = closure[interior] - family.unknowns.start
+                    weight = weights[closures.entity_of[own[0]]]
+                    samples = self._scaled(snapshots, own) * weight[:, None], outer * weight
+                    matrix = self._product.cells[cell].matrix(self._middle)
+                    values = _extend(matrix, interior, traces, *samples, each)
+                    if len(self._masks) > 1:
+                        values = _split_by_field(matrix, values, traces, masks.T)
+                lifting[0] = 1
+                blocks[cell] = Block(np.r_[0, functions], np.hstack([lifting, values]))
+        counts = [values.shape[1] - len(functions) for functions, values in blocks.values()]
+        firsts = size + offsets_of(concatenate(comm, np.array(counts, dtype=int)))
+        for cell, (functions, values) in blocks.items():
+            numbers = np.r_[functions, firsts[cell] : firsts[cell + 1]]
+            blocks[cell] = Block(numbers.astype(np.int32), values)
+        return Space(family, closures, blocks, int(firsts[-1]), self._merges)
+
+    def _scaled(self, snapshots: Sequence[Snapshots], unknowns: np.ndarray | slice) -> np.ndarray:
+        """A row of unit size for each field of each snapshot, on some of the owned unknowns."""
+        masks = self._masks[:, unknowns]
+        ends = np.cumsum([some.scales.size for some in snapshots])
+        rows = np.empty((ends[-1], masks.shape[1]))
+        for some, own in zip(snapshots, np.split(rows, ends), strict=False):
+            by_field = own.reshape(*some.scales.shape, masks.shape[1])
+            np.multiply(some.rows[:, None, unknowns], some.scales[:, :, None], out=by_field)
+            by_field *= masks
+        return rows
+
+    def _interface_functions(
+        self, shared: np.ndarray, weights: np.ndarray, diagonal: np.ndarray, allowed: float
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """The functions on each field of each owned interface.
+
+        Args:
+            shared: The snapshots, with the axes (unknowns on interfaces, snapshots).
+            weights: Of the snapshots, with the axes (entities, snapshots).
+            diagonal: Of the inner product.
+            allowed: The energy that may be left out.
+
+        Returns:
+            For each owned unknown, its first function and their number. For each on an interface,
+            their values. And the number of all ranks' functions, with the lifting.
+        """
+        closures = self._closures
+        pieces = [
+            (entity, own, closures.shared.searchsorted(own))
+            for entity in np.flatnonzero(closures.is_interface)
+            for mask in self._masks
+            if len(own := closures.entities[entity][mask[closures.entities[entity]] > 0])
+        ]
+        samples = ((own, (shared[rows] * weights[entity]).T) for entity, own, rows in pieces)
+        found = local_bases(self.comm, samples, self._motions, diagonal**0.5, allowed)
+        widths = np.array([basis.shape[1] for basis in found], dtype=int)
+        starts = 1 + offsets_of(self.comm.allgather(widths.sum()))
+        labels = np.zeros((len(diagonal), 2), dtype=np.int64)
+        bases = np.zeros((len(shared), self.comm.allreduce(widths.max(initial=0), MPI.MAX)))
+        for (_, own, rows), basis, first in zip(pieces, found, offsets_of(widths), strict=False):
+            labels[own] = starts[self.comm.rank] + first, basis.shape[1]
+            bases[rows, : basis.shape[1]] = basis
+        return labels, bases, int(starts[-1])
+
+    @cached_property
+    def _motions(self) -> np.ndarray:
+        """The fields that have next to no energy. Every interface holds them exactly."""
+        unknowns = self._family.unknowns
+        V = unknowns.V
+        order = inspection.operator_order(self._family.form)
+        is_vector = not V.ufl_element().is_mixed and tuple(V.value_shape) == (V.mesh.geometry.dim,)
+        if order == 1 and is_vector:
+            return unknowns.pick(rigid_motions(V, with_rotations=True))
+        return unknowns.pick(polynomial_fields(V, max(order - 1, 0)))
+
+    @cached_property
+    def _merges(self) -> np.ndarray:
+        unknowns = self._family.unknowns
+        return _bisection(unknowns.layout.bisector, unknowns.num_cells)
+
+
+def _bisection(bisector: Bisector, count: int) -> np.ndarray:
+    """The merges of a nested dissection of so many coarse cells."""
+    merges: list[list[int]] = []
+
+    def join(cells: Sequence[int]) -> int:
+        if len(cells) == 1:
+            return cells[0]
+        merges.append([join(half) for half in bisector.halve(cells)])
+        return count + len(merges) - 1
+
+    join(range(count))
+    return np.array(merges, dtype=np.int32).reshape(-1, 2)
+
+
+def _count(labels: np.ndarray) -> int:
+    """The number of interface functions on a closure."""
+    return int(labels[np.unique(labels[:, 0], return_index=True)[1], 1].sum())
+
+
+def _traces(labels: np.ndarray, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The interface functions on a closure, and a column of values there for each.
+
+    `labels` has a row for each of the closure's unknowns, and `bases` for those on interfaces.
+    """
+    shared = np.flatnonzero(labels[:, 0])
+    rows, columns = np.nonzero(np.arange(bases.shape[1]) < labels[shared, 1:])
+    functions, places = np.unique(labels[shared[rows], 0] + columns, return_inverse=True)
+    traces = np.zeros((len(labels), len(functions)))
+    traces[shared[rows], places] = bases[rows, columns]
+    return functions, traces
+
+
+def _extend(
+    matrix: sp.csr_array,
+    interior: np.ndarray,
+    traces: np.ndarray,
+    inside: np.ndarray,
+    outside: np.ndarray,
+    allowed: float,
+) -> np.ndarray:
+    """Traces with the interior values of least energy, and then some snapshots' leading bubbles.
+
+    Args:
+        matrix: A cell's, on its closure.
+        interior: The rows of that closure which no other cell has.
+        traces: With the axes (closure, functions).
+        inside: The snapshots, with the axes (snapshots, interior).
+        outside: The same, with the axes (interfaces, snapshots).
+        allowed: The energy of their bubbles that may be left out.
+    """
+    rows = matrix[interior]
+    inner = sp.csr_array(rows[:, interior])
+    shared = np.delete(np.arange(len(traces)), np.r_[0, interior])
+    coupling = rows[:, shared]
+    given = np.hstack([traces[shared], outside])
+    with petsc.destroying(on_interior := petsc.to_petsc(MPI.COMM_SELF, inner, len(interior))):
+        on_interior.setOption(PETSc.Mat.Option.SPD, True)
+        if (factor := cholesky(on_interior, options.PATCH, MINIMUM_FILL_ORDERING)) is None:
+            raise not_definite()
+        with petsc.destroying(factor):
+            # It solves for each column, or for each unknown of the interfaces if those are fewer.
+            if len(shared) < given.shape[1]:
+                solutions = given.T @ factor.solve(coupling.T.toarray())
+            else:
+                solutions = factor.solve((coupling @ given).T)
+    extensions, bubbles = np.split(solutions, [traces.shape[1]])
+    bubbles += inside
+    bubbles = _leading_functions(MPI.COMM_SELF, bubbles, lambda x: (inner @ x.T).T, allowed)
+    values = np.hstack([traces, np.zeros((len(traces), len(bubbles)))])
+    values[interior] = np.vstack([-extensions, bubbles]).T
+    return values
+
+
+def _split_by_field(
+    matrix: sp.csr_array, values: np.ndarray, traces: np.ndarray, masks: np.ndarray
+) -> np.ndarray:
+    """A cell's functions as columns of one field each, which span those that are given.
+
+    A Galerkin solution lowers the total energy, and so would let a strong field's error spill into
+    a faint one. What an extension has in other fields than its trace's becomes further bubbles.
+    """
+    is_own = masks.T @ (masks @ abs(traces) > 0)
+    extensions = values[:, : traces.shape[1]] * is_own
+    rest = values.copy()
+    rest[:, : traces.shape[1]] -= extensions
+    bubbles = (
+        _leading_functions(MPI.COMM_SELF, rest.T * mask, lambda x: (matrix @ x.T).T, _SPLIT).T
+        for mask in masks
+    )
+    return np.hstack([extensions, *bubbles])
+
+
+def _leading_functions(
+    comm: MPI.Comm, rows: np.ndarray, times: Callable[[np.ndarray], np.ndarray], allowed: float
+) -> np.ndarray:
+    """The fewest orthonormal functions that hold some rows, but for an energy that is allowed."""
+    basis = rows[:0]
+    while len(rows):
+        values, mixtures = from_root(comm, eigh, allreduce(comm, rows @ times(rows).T))
+        allowed = max(allowed, _ROUNDING * values.sum())
+        is_needed = np.cumsum(np.maximum(values, 0)) > allowed
+        is_kept = is_needed & (values > _RESOLVED * values[-1])
+        found = (mixtures[:, is_kept] / np.sqrt(values[is_kept])).T[::-1] @ rows
+        basis = np.vstack([basis, found])
+        if (is_kept == is_needed).all():
+            break
+        rows = mixtures[:, ~is_kept].T @ rows
+        products = times(basis)
+        for _ in range(2):
+            rows = rows - allreduce(comm, rows @ products.T) @ basis
+    return basis

@@ -1,0 +1,89 @@
+"""The search for the points at which a space is worst.
+
+It ranks a pool of random points by a study's indicator, and then adds variations of the worst. The
+pool is cut into as many regions as points are wanted, and each region gives its worst. So the
+points are not all alike, and an indicator that is blind in one region still has it tested.
+"""
+
+import numpy as np
+from scipy.stats import rankdata
+
+from dolfinx_soc._training.study import Indicator, Study
+
+#: The largest pool.
+_MOST_CANDIDATES = 1024
+#: The least. With many parameters, errors average out and each candidate costs more.
+_FEWEST_CANDIDATES = 64
+#: The pool is the largest up to so many parameters, and beyond shrinks in proportion.
+_FEW_PARAMETERS = 16
+#: Indicators that agree to so many decimals of their logarithm tie, on any number of ranks.
+_DECIMALS = 3
+
+
+class Search:
+    """Chooses a study's points, the same on every rank, and never one twice."""
+
+    def __init__(self, study: Study):
+        self._study = study
+        self._rng = np.random.default_rng(0)
+        self._taken: dict[bytes, np.ndarray] = {}
+
+    def first(self, count: int) -> np.ndarray:
+        """So many points to start from: the study's ends, and random ones."""
+        pool = np.vstack([self._study.ends(), self._study.draw(self._rng, 4 * count)])
+        return self._take(self._unseen(pool)[:count])
+
+    def worst(self, indicator: Indicator, count: int) -> np.ndarray:
+        """So many new points, at which an indicator is largest."""
+        width = self._study.ends().shape[1]
+        size = np.clip(_MOST_CANDIDATES * _FEW_PARAMETERS // width, _FEWEST_CANDIDATES, None)
+        half = max(min(size, _MOST_CANDIDATES) // 2, 2 * count)
+        pool = self._unseen(self._study.draw(self._rng, half))
+        guesses = indicator(pool)
+        parents = pool[self._worst_of_regions(pool, guesses, count)]
+        more = self._unseen(np.vstack([pool, self._vary(parents, half)]))[len(pool) :]
+        if len(more):
+            pool = np.vstack([pool, more])
+            guesses = np.hstack([guesses, indicator(more)])
+        return self._take(pool[self._worst_of_regions(pool, guesses, count)])
+
+    def worst_so_far(self, indicator: Indicator, count: int) -> list[int]:
+        """The numbers of so many points among those taken, at which an indicator is largest."""
+        points = np.array(list(self._taken.values()))
+        return self._worst_of_regions(points, indicator(points), count)
+
+    def _vary(self, parents: np.ndarray, count: int) -> np.ndarray:
+        """Copies of some points, in which about the root of the number of entries is drawn anew."""
+        fresh = self._study.draw(self._rng, count)
+        is_new = self._rng.random(fresh.shape) < fresh.shape[1] ** -0.5
+        return np.where(is_new, fresh, np.resize(parents, fresh.shape))
+
+    def _worst_of_regions(self, pool: np.ndarray, guesses: np.ndarray, count: int) -> list[int]:
+        """One point for each region. The regions take turns among the kinds of error."""
+        orders = np.log(guesses + 1e-300).round(_DECIMALS)
+        regions = self._regions(rankdata(pool, axis=0), np.arange(len(pool)), count)
+        return [
+            region[np.argmax(orders[i % len(orders), region])]
+            for i, region in enumerate(regions)
+            if len(region)
+        ]
+
+    def _regions(self, places: np.ndarray, members: np.ndarray, count: int) -> list[np.ndarray]:
+        """Cut some points into so many equal regions, by planes of random directions."""
+        if count == 1:
+            return [members]
+        along = places[members] @ self._rng.normal(size=places.shape[1])
+        ascending = members[np.argsort(along, kind="stable")]
+        half = count // 2
+        below, above = np.split(ascending, [len(members) * half // count])
+        return self._regions(places, below, half) + self._regions(places, above, count - half)
+
+    def _unseen(self, points: np.ndarray) -> np.ndarray:
+        """The distinct ones of some points that have not been taken, in their order."""
+        distinct = {point.tobytes(): point for point in points}
+        unseen = [point for key, point in distinct.items() if key not in self._taken]
+        return np.array(unseen).reshape(-1, points.shape[1])
+
+    def _take(self, points: np.ndarray) -> np.ndarray:
+        self._taken |= {point.tobytes(): point for point in points}
+        return points

@@ -1,0 +1,145 @@
+"""A small space of functions Φ on the fine mesh, and a family's terms ΦᵀAΦ in it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_soc._basis import Block
+from dolfinx_soc._evaluation import STIFFNESS, Projected, SmallOperator, SmallPorts, SmallSolver
+from dolfinx_soc._support import allreduce, concatenate, distinct_everywhere
+from dolfinx_soc._terms import CellTerms, Family, FineOperator, FinePorts
+from dolfinx_soc._training.closures import Closures
+
+
+class Space:
+    """Functions that are given cell by cell. Making one is collective.
+
+    Args:
+        family: The problems.
+        closures: Of its coarse cells.
+        blocks: For each owned cell, the functions that do not vanish there, on its closure.
+        size: The number of functions, with the lifting as the first.
+        merges: The order in which cells are eliminated, or None if all have every function.
+
+    Attributes:
+        projected: The family in this space, on every rank.
+        solver: For that.
+        principal: The family's principal part in it, unless that is the stiffness.
+        input_columns: The columns of the family's inputs in it, with the axes (functions, columns).
+        output_columns: Those of its outputs.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        closures: Closures,
+        blocks: dict[int, Block],
+        size: int,
+        merges: np.ndarray | None,
+    ):
+        self.closures = closures
+        self.blocks = blocks
+        self._family = family
+        self._size = size
+        self._is_global = merges is None
+        if merges is None:
+            functions = [np.arange(size, dtype=np.int32)]
+            merges = np.empty((0, 2), np.int32)
+        else:
+            functions = self._gather([own for own, _ in blocks.values()])
+        operators = {
+            name: SmallOperator(*self._project_terms(operator), operator.is_symmetric)
+            for name, operator in family.operators.items()
+        }
+        self.principal = None
+        if family.principal is not family.operators[STIFFNESS]:
+            self.principal = SmallOperator(*self._project_terms(family.principal), True)
+        self.input_columns = self._project_columns(family.inputs)
+        self.output_columns = self._project_columns(family.outputs)
+        inputs = _small_ports(family.inputs, self.input_columns)
+        outputs = _small_ports(family.outputs, self.output_columns)
+        self.projected = Projected(
+            family.ranges, family.tape, size, functions, merges, operators, inputs, outputs
+        )
+        self.solver = SmallSolver(self.projected)
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """Φc on the owned unknowns, with a row for each column c of coefficients."""
+        fields = np.empty((coefficients.shape[1], self._family.unknowns.size))
+        for rows, functions, values in self._owned():
+            fields[:, rows] = coefficients[functions].T @ values.T
+        return fields
+
+    def project(self, loads: np.ndarray) -> np.ndarray:
+        """Φᵀb on every rank, with a column for each row b of loads on the owned unknowns."""
+        total = np.zeros((self._size, len(loads)))
+        for rows, functions, values in self._owned():
+            total[functions] += (loads[:, rows] @ values).T
+        return allreduce(self._family.comm, total)
+
+    def values_at(self, unknowns: np.ndarray) -> np.ndarray:
+        """The rows of Φ for some owned unknowns."""
+        found = np.zeros((len(unknowns), self._size))
+        for rows, functions, values in self._owned():
+            (inside,) = np.nonzero((rows.start <= unknowns) & (unknowns < rows.stop))
+            found[inside[:, None], functions] = values[unknowns[inside] - rows.start]
+        return found
+
+    def _owned(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """For each owned cell: the unknowns that it owns, its functions, and their values there."""
+        unknowns = self._family.unknowns
+        for cell, (functions, values) in self.blocks.items():
+            begin, end = self._family.closures[cell].searchsorted(unknowns.offsets[cell : cell + 2])
+            yield unknowns.rows(cell), functions, values[begin:end]
+
+    def _gather(self, own: list[np.ndarray]) -> list[np.ndarray]:
+        return [array for some in self._family.comm.allgather(own) for array in some]
+
+    def _project_terms(self, operator: FineOperator) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The factors and the blocks of each cell, or of all together in a global space."""
+        comm = self._family.comm
+        factors = [terms.factors for terms in operator.cells.values()]
+        blocks = (
+            _project(terms, self.blocks[cell].values) for cell, terms in operator.cells.items()
+        )
+        if not self._is_global:
+            return self._gather(factors), self._gather(list(blocks))
+        present = distinct_everywhere(comm, np.concatenate([np.empty(0, np.int32), *factors]))
+        total = np.zeros((len(present), self._size, self._size))
+        for own, some in zip(factors, blocks, strict=True):
+            total[np.searchsorted(present, own)] += some
+        return [present], [_symmetric_part(allreduce(comm, total))]
+
+    def _project_columns(self, ports: FinePorts) -> sp.csr_array:
+        comm = self._family.comm
+        count = len(ports.ports)
+        on_lifting = np.column_stack([np.zeros(count), np.arange(count), ports.on_lifting])
+        found = [on_lifting[: count * (comm.rank == 0)]]
+        for rows, functions, values in self._owned():
+            own = ports.columns[rows]
+            if len(columns := np.unique(own.indices)):
+                products = own[:, columns].T @ values
+                places = np.tile(functions, len(columns)), columns.repeat(len(functions))
+                found.append(np.column_stack([*places, products.ravel()]))
+        functions, columns, entries = concatenate(comm, np.vstack(found)).T
+        places = functions.astype(int), columns.astype(int)
+        summed = sp.csr_array((entries, places), (self._size, count))
+        summed.eliminate_zeros()
+        return summed
+
+
+def _small_ports(ports: FinePorts, columns: sp.csr_array) -> SmallPorts:
+    entries = columns.tocoo()
+    indices = np.column_stack([entries.row, ports.ports[entries.col], ports.factors[entries.col]])
+    return SmallPorts(ports.number, indices.astype(np.int32), entries.data)
+
+
+def _project(terms: CellTerms, values: np.ndarray) -> np.ndarray:
+    """ΦᵀAΦ for each of a cell's terms A, of which only the symmetric part adds to their sum."""
+    products = (terms.stacked @ values).reshape(len(terms.factors), *values.shape)
+    return _symmetric_part(values.T @ products)
+
+
+def _symmetric_part(blocks: np.ndarray) -> np.ndarray:
+    return (blocks + blocks.transpose(0, 2, 1)) / 2

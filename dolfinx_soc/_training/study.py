@@ -1,0 +1,66 @@
+"""What the trainer knows of a kind of model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dolfinx_soc._training.reducer import Snapshots
+from dolfinx_soc._training.space import Space
+
+#: Takes rows of points to cheap guesses at a space's errors there, with the axes (kinds of error,
+#: points). They serve only to rank the points.
+Indicator = Callable[[np.ndarray], np.ndarray]
+
+
+class Errors(NamedTuple):
+    """A space's relative errors, with a first axis for some samples."""
+
+    fields: np.ndarray  # the worst of a sample's solutions, which `tol` is to bound
+    outputs: np.ndarray  # for each output, scaled so that `tol` is to bound that too
+    rounding: np.ndarray  # about the least error that can be told
+
+    @property
+    def worst(self) -> np.ndarray:
+        """For each sample, the largest of them."""
+        return np.maximum(self.fields, self.outputs.max(axis=1, initial=0))
+
+
+class Sample(Protocol):
+    """The fine problem's answer at one point, with whatever its study needs to judge by it."""
+
+    @property
+    def snapshots(self) -> Snapshots:
+        """What a space is to hold of it."""
+
+
+class Study(Protocol):
+    """The problems that one kind of model must solve. Its calls are collective.
+
+    A *point* is a row of numbers that picks one problem: the parameters, and perhaps more.
+
+    Attributes:
+        dimension: About how many numbers a solution depends on in a way that is not linear.
+        effort: How many times as many samples as usual it takes to cover the points.
+    """
+
+    dimension: float
+    effort: int
+
+    def ends(self) -> np.ndarray:
+        """Rows of points that every model is trained on."""
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Rows of random points, of every kind at which a model might fail."""
+
+    def solve(self, point: np.ndarray) -> Sample:
+        """Solve the fine problem."""
+
+    def indicator(self, space: Space) -> Indicator:
+        """What ranks points by a space's errors, with no fine solve."""
+
+    def errors(self, space: Space, samples: Sequence[Any], chosen: Sequence[int]) -> Errors:
+        """Measure a space's errors at the chosen ones of all the samples that `solve` has given."""
+
+    def focus_on(self, is_missed: np.ndarray) -> None:
+        """Let later samples hold more for some outputs, which miss though the fields do not."""
