@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 
@@ -56,6 +57,11 @@ class Family(NamedTuple):
         pairs = zip(model.solve(mu), fields, strict=True)
         energy = max(common.energy_error(self.a, *pair) for pair in pairs)
         return energy, np.abs(model(mu) - outputs).max() / np.abs(outputs).max()
+
+
+def quick(cases, *chosen):
+    """A test's cases, of which `make test` is to take the chosen ones too."""
+    return [pytest.param(c, marks=pytest.mark.quick) if c in chosen else c for c in cases]
 
 
 def vector(load):

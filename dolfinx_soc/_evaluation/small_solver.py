@@ -47,6 +47,11 @@ class SmallSolver:
         self._shape = projected.outputs.number, projected.inputs.number
         self._is_threaded = max(self._c.largest, *self._shape) > _UNTHREADED
 
+    @property
+    def operations(self) -> float:
+        """About those that one factor takes."""
+        return self._layout.operations
+
     @cached_property
     def sums(self) -> dict[str, TermSums]:
         """Each operator in SciPy's form, by its name."""

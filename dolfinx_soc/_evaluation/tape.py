@@ -72,10 +72,10 @@ class Tape(NamedTuple):
         library()[1].reverse_tape(self.for_c(), pointer(values), pointer(derivatives), 1)
         return derivatives[: self.num_parameters]
 
-    def reads(self, places: np.ndarray) -> np.ndarray:
-        """For each parameter, whether the value at any of some places is computed from it."""
-        is_read = np.zeros(self.size, dtype=bool)
-        is_read[places] = True
-        for back, step in enumerate(self.steps[::-1], 1):
-            is_read[step[1:]] |= is_read[-back]
-        return is_read[: self.num_parameters]
+    def sources(self) -> list[frozenset[int]]:
+        """For each place, the parameters that its value is computed from."""
+        sources = [frozenset([i]) for i in range(self.num_parameters)]
+        sources += [frozenset()] * len(self.numbers)
+        for _, first, second in self.steps.tolist():
+            sources.append(sources[first] | sources[second])
+        return sources

@@ -67,7 +67,7 @@ class FineSolver:
         self._factor: Factor | None = None
         self._iteration: Preconditioner | None = None
         self._is_calibrated = False
-        self._has_stalled = False
+        self._has_lost = False  # an iteration, which is then not tried for later values
         self._num_solves = 0  # by iteration, with this matrix
         self._lost = 0.0  # what the iteration has taken beyond back-substitutions
 
@@ -157,7 +157,13 @@ class FineSolver:
         return self.preconditioner(load)
 
     def follow(self) -> None:
-        """Take up new values in the same entries of the matrix."""
+        """Take up new values in the same entries of the matrix.
+
+        An iteration whose set-up and steps have cost more than a factor would is not tried again.
+        """
+        if self._iteration and self._workload is not Workload.SAMPLES and self._num_solves:
+            set_up = tuning.multigrid_set_up * tuning.step_time * self.system.num_entries
+            self._has_lost = self._lost + set_up > self._cost.operations and self._factor_fits
         self.system = replace(self.system)  # without its cached diagonal
         self._iteration = self._multigrid = None
         self._is_calibrated = False
@@ -206,7 +212,7 @@ class FineSolver:
 
     @property
     def _prefers_factor(self) -> bool:
-        return self._has_stalled or self._is_factor_cheap
+        return self._has_lost or self._is_factor_cheap
 
     @cached_property
     def _is_factor_cheap(self) -> bool:
@@ -248,7 +254,7 @@ class FineSolver:
         self._report.info("the iteration %s, so the fine matrix is factored", reason)
         self._factorize(f"The iteration {reason}, and a direct solver in its place")
         self._iteration = None
-        self._has_stalled = has_stalled
+        self._has_lost = True
 
     def _iterating_with(self, accuracy: Accuracy) -> Preconditioner | None:
         """The preconditioner for the next load, unless a factor is to solve it."""

@@ -107,6 +107,8 @@ class Tuning:
 
     #: The time of a step of CG with multigrid, for each entry of A.
     step_time: float = 100
+    #: Setting up multigrid for new values takes as long as so many steps.
+    multigrid_set_up: float = 25
     #: The time of a compression, for each entry of A.
     compression_time: float = 1e5
     #: The time of a back-substitution, for each entry of the factor.

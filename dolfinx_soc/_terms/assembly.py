@@ -54,6 +54,8 @@ class _Source(NamedTuple):
     form: ufl.Form
     compiled: fem.Form
     noun: str  # for messages
+    numbers: np.ndarray  # of the broken dofs, as `numbers_of_dofs` gives them
+    multiples: np.ndarray  # likewise
 
 
 def numbers_of_dofs(unknowns: Unknowns, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +101,7 @@ class TermAssembler:
         self._cells, self._zones = (
             x.astype(np.int32) for x in np.divmod(pieces[self._pieces], num_zones)
         )
-        self._numbers, self._multiples = (x[dofs] for x in numbers_of_dofs(unknowns, dirichlet))
+        self._dofs = dofs
         fields = np.zeros(len(nodes), dtype=np.int32)
         fields[self._dofmap] = elements.field_of_nodes(V)
         self._fields = fields.repeat(size)
@@ -113,21 +115,26 @@ class TermAssembler:
         """The place on the tape of the factor 1, which a term without parameters has."""
         return self._recorder.record(ONE)
 
-    def entries(self, form: ufl.Form, noun: str, is_principal: bool = False) -> Iterator[Entries]:
-        """This rank's integrals of a linear or bilinear form.
+    def entries(self, form: ufl.Form, noun: str) -> Iterator[Entries]:
+        """This rank's integrals of a linear or bilinear form, which messages call by a noun."""
+        return self._entries(self._source(form, noun, self.dirichlet), "within")
 
-        Args:
-            form: The form.
-            noun: What messages call it.
-            is_principal: Take only the integrals over cells, and no entry between two fields.
-        """
+    def principal_entries(self, form: ufl.Form, dirichlet: np.ndarray) -> Iterator[Entries]:
+        """A form's integrals over cells, for other Dirichlet values and with none between fields."""
+        return self._entries(self._source(form, "form", dirichlet), "cells")
+
+    def _source(self, form: ufl.Form, noun: str, dirichlet: np.ndarray) -> _Source:
+        numbers = (x[self._dofs] for x in numbers_of_dofs(self.unknowns, dirichlet))
+        return _Source(form, self.unknowns.compiler(form), noun, *numbers)
+
+    def _entries(self, source: _Source, part: compat.Part) -> Iterator[Entries]:
         coefficients = self._coefficients
         comm = self.unknowns.comm
-        source = _Source(form, self.unknowns.compiler(form), noun)
+        form = source.form
         held = {c: v for c, v in coefficients.first_variables.items() if holds(form, c)}
         with agreed(comm):
             integrals = scalar_integrals(form)
-        if is_principal:
+        if part == "cells":
             integrals = [i for i in integrals if i.integral_type() == "cell"]
         # Where a function's cells are not tagged, it is no parameter.
         is_tagged = coefficients.table[:, list(held.values())] >= 0
@@ -135,7 +142,6 @@ class TermAssembler:
         for number, pattern in enumerate(patterns):
             variables = {c: v for (c, v), is_in in zip(held.items(), pattern, strict=True) if is_in}
             is_inside = pattern_of_zone.ravel() == number
-            part: compat.Part = "cells" if is_principal else "within"
             yield from self._separate(source, integrals, variables, is_inside, part)
         if facets := [i for i in integrals if i.integral_type() == "interior_facet"]:
             everywhere = np.ones(len(coefficients.table), dtype=bool)
@@ -150,7 +156,7 @@ class TermAssembler:
         part: compat.Part,
     ) -> Iterator[Entries]:
         """The terms of some of a form's integrals, in the zones that are inside."""
-        form, compiled, noun = source
+        form, compiled, noun, *_ = source
         coefficients = self._coefficients
         comm = self.unknowns.comm
         names = dict(zip(coefficients.first_variables, coefficients.ranges.names, strict=True))
@@ -173,9 +179,8 @@ class TermAssembler:
 
         trial = Box.plain(coefficients.ranges.low, coefficients.ranges.high).trial_point()
         expected = assemble(trial).tocoo()
-        is_matrix = len(form.arguments()) == 2
         rows = expected.row
-        columns = expected.col if is_matrix else expected.row
+        columns = expected.col if len(form.arguments()) == 2 else expected.row
         job = f"Separating {len(factors)} terms"
         memory.require(comm, 8.0 * (len(factors) + 8) * len(rows), job, "Use fewer constants")
         samples = [assemble(point[coefficients.variable_of]).data for point in points]
@@ -190,7 +195,7 @@ class TermAssembler:
             terms.append((factor, kept, values[kept]))
         self._require_fit(self._pieces[rows], misfit, expected.data, noun)
         for factor, kept, values in terms:
-            yield self._on_unknowns(factor, is_inside, rows[kept], columns[kept], values, is_matrix)
+            yield self._on_unknowns(factor, is_inside, rows[kept], columns[kept], values, source)
 
     def _require_fit(
         self, pieces: np.ndarray, misfit: np.ndarray, expected: np.ndarray, noun: str
@@ -211,17 +216,17 @@ class TermAssembler:
         rows: np.ndarray,
         columns: np.ndarray,
         values: np.ndarray,
-        is_matrix: bool,
+        source: _Source,
     ) -> Entries:
         table = self._coefficients.table
         places = np.zeros(len(table), dtype=np.int32)
         places[is_inside] = [self._recorder.record(factor, row) for row in table[is_inside]]
-        values = values * self._multiples[rows]
-        if is_matrix:
-            values *= self._multiples[columns]
+        values = values * source.multiples[rows]
+        if len(source.form.arguments()) == 2:
+            values *= source.multiples[columns]
         cells = np.minimum(self._cells[rows], self._cells[columns])
         return Entries(
-            cells, places[self._zones[rows]], self._numbers[rows], self._numbers[columns], values
+            cells, places[self._zones[rows]], source.numbers[rows], source.numbers[columns], values
         )
 
 

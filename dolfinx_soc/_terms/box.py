@@ -42,19 +42,26 @@ class Box(NamedTuple):
         return self.logarithmic(np.random.default_rng(0), 1, decades=1)[0]
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Points of every kind at which a model might fail.
+        """Points of every kind at which a model might fail: corners, and others in turn.
 
-        Three in eight are corners. Some of those have few parameters at one end, where a solution
-        is then concentrated. One in eight is even, and one is logarithmic. In the rest, half of the
-        parameters are at an end, as a design's often are.
+        In a third of the corners few parameters are at one end, and a solution is concentrated.
+        """
+        points = np.empty((count, len(self.low)))
+        shares = np.where(np.arange(count // 2) % 3 == 2, rng.beta(0.7, 0.7, count // 2), 0.5)
+        points[1::2] = self.corners(rng, shares)
+        points[::2] = self.between_corners(rng, count - count // 2)
+        return points
+
+    def between_corners(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Points of which a quarter are even, and a quarter logarithmic.
+
+        In the others half of the parameters are at an end, as a design's often are.
         """
         corners = self.corners(rng, np.full(count, 0.5))
-        lopsided = self.corners(rng, rng.beta(0.7, 0.7, count))
         is_end = rng.random(corners.shape) < 0.5
         partly = np.where(is_end, corners, self.scatter(rng, count, _DECADES))
-        inside = self.even(rng, count), self.logarithmic(rng, count, _DECADES)
-        kinds = np.array([corners, lopsided, partly, *inside])
-        return kinds[np.resize([2, 1, 4, 0, 2, 1, 3, 2], count), np.arange(count)]
+        kinds = np.array([partly, self.logarithmic(rng, count, _DECADES), self.even(rng, count)])
+        return kinds[np.resize([0, 1, 0, 2], count), np.arange(count)]
 
     def corners(self, rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
         """A corner for each of some shares, in which about that share of parameters is high."""

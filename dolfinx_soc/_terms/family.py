@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 
 from dolfinx_soc._evaluation import STIFFNESS, Ranges, Tape
-from dolfinx_soc._fine import Unknowns
-from dolfinx_soc._support import distinct_everywhere, memory
+from dolfinx_soc._fine import Unknowns, polynomial_fields
+from dolfinx_soc._support import allreduce, memory
 from dolfinx_soc._terms.assembly import Entries, TermAssembler
 from dolfinx_soc._terms.box import Box
 from dolfinx_soc._terms.formulas import Recorder
@@ -18,6 +18,20 @@ from dolfinx_soc._terms.operators import FineMatrix, FineOperator, by_cell
 from dolfinx_soc._terms.ports import FinePorts, PortEntries
 from dolfinx_soc._terms.rewriting import principal_form
 from dolfinx_soc._terms.user_forms import UserForms
+
+
+class Principal(NamedTuple):
+    """The stiffness's highest derivatives, field by field, where no offset or penalty has energy.
+
+    Attributes:
+        operator: It takes a function less a constant, so that rounding gives that no energy either.
+        centre: For each component, the constant that is taken from its Dirichlet values.
+        is_held: For each component, whether it has any. If not, any constant may be taken.
+    """
+
+    operator: FineOperator
+    centre: np.ndarray
+    is_held: np.ndarray
 
 
 class Family(NamedTuple):
@@ -29,8 +43,7 @@ class Family(NamedTuple):
         dirichlet: The values on the owned degrees of freedom.
         closures: For each owned coarse cell, the rows of its terms. See `by_cell`.
         operators: By name, with the stiffness first.
-        principal: The stiffness's highest derivatives, field by field. Errors are measured in it,
-            since neither an offset nor a penalty has energy there. It may be the stiffness itself.
+        principal: What errors are measured in besides the stiffness, unless that is the same.
     """
 
     form: ufl.Form
@@ -41,7 +54,7 @@ class Family(NamedTuple):
     dirichlet: np.ndarray
     closures: dict[int, np.ndarray]
     operators: dict[str, FineOperator]
-    principal: FineOperator
+    principal: Principal | None
     inputs: FinePorts
     outputs: FinePorts
 
@@ -57,8 +70,10 @@ class Family(NamedTuple):
 
     def is_in_operators(self) -> np.ndarray:
         """For each parameter, whether any operator depends on it."""
-        own = [terms.factors for A in self.operators.values() for terms in A.cells.values()]
-        return self.tape.reads(distinct_everywhere(self.comm, np.concatenate([[0], *own])[1:]))
+        sources = self.tape.sources()
+        cells = (terms for A in self.operators.values() for terms in A.cells.values())
+        own = set().union(*(sources[place] for terms in cells for place in terms.factors))
+        return np.isin(np.arange(len(self.ranges.low)), list(own.union(*self.comm.allgather(own))))
 
 
 def separate(forms: UserForms) -> Family:
@@ -77,12 +92,14 @@ def separate(forms: UserForms) -> Family:
     ]
     a = forms.operators[STIFFNESS]
     principal = principal_form(a)
-    is_plain = not V.ufl_element().is_mixed and len(a.integrals_by_type("cell")) == len(
-        a.integrals()
+    centre, is_held = _centre(unknowns, forms.dirichlet)
+    is_plain = not V.ufl_element().is_mixed and a.integrals_by_type("cell") == a.integrals()
+    has_own_principal = principal is not None and not (
+        principal is a and is_plain and not centre.any()
     )
-    has_own_principal = principal is not None and not (principal is a and is_plain)
     if has_own_principal:
-        found.append(Entries.join(list(assembler.entries(principal, "form", is_principal=True))))
+        centred = forms.dirichlet - centre @ polynomial_fields(V, 0)
+        found.append(Entries.join(list(assembler.principal_entries(principal, centred))))
     ports = [PortEntries(assembler, some) for some in (forms.inputs, forms.outputs)]
 
     tape, places = recorder.finish()
@@ -101,6 +118,14 @@ def separate(forms: UserForms) -> Family:
         forms.dirichlet,
         closures,
         dict(zip(forms.operators, operators, strict=False)),
-        operators[-1 if has_own_principal else 0],
+        Principal(operators[-1], centre, is_held) if has_own_principal else None,
         *(some.gather(places) for some in ports),
     )
+
+
+def _centre(unknowns: Unknowns, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean Dirichlet value of each component, and whether it has any."""
+    constants = polynomial_fields(unknowns.V, 0)[:, unknowns.fixed]
+    sums = constants @ dirichlet[unknowns.fixed], (constants**2).sum(axis=1)
+    totals, counts = allreduce(unknowns.comm, np.array(sums))
+    return totals / np.where(counts > 0, counts, 1), counts > 0

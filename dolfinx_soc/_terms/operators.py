@@ -24,13 +24,16 @@ class CellTerms(NamedTuple):
     factors: np.ndarray  # each term's place on the tape
     stacked: sp.csr_array  # a square block of rows for each term
 
-    def matrix(self, values: np.ndarray) -> sp.csr_array:
-        """The sum of the terms, for the values of a tape."""
+    def matrix(self, weights: np.ndarray) -> sp.csr_array:
+        """The sum of the terms, each times a weight."""
         size = self.stacked.shape[1]
-        entries = self.stacked.tocoo()
-        which, rows = np.divmod(entries.row, size)
-        return sp.csr_array(
-            (entries.data * values[self.factors][which], (rows, entries.col)), (size, size)
+        return sp.csr_array(sp.kron(weights[None], sp.eye_array(size), "csr") @ self.stacked)
+
+    def traces(self) -> np.ndarray:
+        """That of each term, without the lifting."""
+        size = self.stacked.shape[1]
+        return np.array(
+            [self.stacked.diagonal(-i * size)[1:].sum() for i in range(len(self.factors))]
         )
 
 

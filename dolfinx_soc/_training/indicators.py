@@ -58,6 +58,7 @@ class LinearIndicator:
         unpack: Unpack,
         pilots: np.ndarray,
     ):
+        self.operations = space.solver.operations
         self._family = family
         self._space = space
         self._unpack = unpack

@@ -4,6 +4,7 @@ A model in time must be right for every real shift s from the slowest decay to b
 those solutions span its transients (Ruhe, Linear Algebra Appl. 58, 1984).
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ import numpy as np
 from dolfinx_soc._evaluation import MASS, STIFFNESS, TimeScales, shifted
 from dolfinx_soc._support import NotDefiniteError, allreduce, anywhere, dot, linalg, offsets_of
 from dolfinx_soc._terms import FineMatrix
+from dolfinx_soc._training.covering import covering_corners
 from dolfinx_soc._training.indicators import PILOTS, LinearIndicator
 from dolfinx_soc._training.loads import Mixer
 from dolfinx_soc._training.norms import Norms, Sizes, relative_errors
@@ -22,6 +24,11 @@ from dolfinx_soc._training.sampler import Sampler
 from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.study import Errors, Indicator
 
+#: No space holds a snapshot more closely than this, beside its whole energy. To weight one for more
+#: would drown the others in its rounding.
+_RESOLVED = 1e-12
+#: An error within this factor of the rounding in a fine solve is not lowered by more samples.
+_NEAR_ROUNDING = 100
 #: The slowest parameters are sought among so many.
 _CANDIDATES = 256
 #: That search alternates with the slowest mode, until a turn gains less than this factor.
@@ -72,9 +79,12 @@ class SteadyStudy:
         self._is_sampled = np.zeros(family.outputs.number, dtype=bool)
         self.dimension = float(family.is_in_operators().sum() * family.inputs.number)
 
-    def ends(self) -> np.ndarray:
-        """All the parameters low, and all high."""
-        return np.array([self._family.ranges.low, self._family.ranges.high])
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """All parameters low, and all high; `covering_corners` for about half; and other points."""
+        box = self._family.box
+        corners = covering_corners(self._family, rng, round(math.log2(count / 2)))
+        between = box.between_corners(rng, count - len(corners) - 2)
+        return np.vstack([box.low, box.high, corners, between])
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Rows of parameters, as `Box.draw` gives them."""
@@ -102,7 +112,13 @@ class SteadyStudy:
         others = np.ones(len(rows) - len(weights))
         counts = np.r_[mixed, others, np.tile(mixed, len(variations)), (probes != 0).sum(axis=1)]
         sizes = self._norms.of(mu, matrix, x, multiples)
-        snapshots = Snapshots(x, counts[:, None] ** 0.5 / sizes.of_fields, matrix.diagonal)
+        # A constant counts for so much that its rounding would pass for further functions.
+        exact = sizes.is_constant
+        x[exact] = sizes.offsets[exact] @ self._norms.constants
+        x[exact] -= np.outer(multiples[exact], self._sampler.lifting)
+        least = min(_RESOLVED / self._sampler.tol, 1) * sizes.squares[:, :1] ** 0.5
+        scales = counts[:, None] ** 0.5 / np.maximum(sizes.of_fields, least)
+        snapshots = Snapshots(x, scales, matrix.diagonal)
 
         sizes = sizes.first(num_tested)
         u = x[:num_tested] + np.outer(multiples[:num_tested], self._sampler.lifting)
@@ -134,10 +150,13 @@ class SteadyStudy:
         # Each input of a mixture has unit size, and may have all of the error.
         fields = relative_errors(squares, sizes, rows) * counts[rows] ** 0.5
         scales = self._output_scales(readings, is_input, shifts)[rows]
-        outputs = np.maximum(wrong - readings.noise[rows], 0) / (scales + 1e-150)
+        scales = np.maximum(scales, readings.least[rows]) + 1e-150
+        outputs = np.maximum(wrong - readings.noise[rows], 0) / scales
         rounding = (sizes.rounding * sizes.squares[:, 0] ** 0.5 / sizes.size)[rows]
+        worst = np.maximum(fields, outputs.max(axis=1, initial=0))
+        real = worst * (worst > _NEAR_ROUNDING * rounding)
         firsts = offsets_of(np.take(lengths, chosen))[:-1]
-        return Errors(*(np.maximum.reduceat(x, firsts) for x in (fields, outputs, rounding)))
+        return Errors(*(np.maximum.reduceat(x, firsts) for x in (fields, outputs, real)))
 
     def focus_on(self, is_missed: np.ndarray) -> None:
         """Sample some outputs like inputs from now on."""
@@ -191,15 +210,21 @@ class StudyInTime(SteadyStudy):
         # An output in a soft part lags behind its neighbours, with too little energy to be seen.
         self._is_sampled[:] = True
 
-    def ends(self) -> np.ndarray:
-        """The ends of the ranges, at rest."""
-        return np.column_stack([super().ends(), np.zeros(2)])
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """The steady study's parameters, each with a shift."""
+        return self._with_shifts(rng, super().start(rng, count))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """A quarter of the points have no shift, and the others cover its logarithm evenly."""
+        """The steady study's parameters, each with a shift."""
+        return self._with_shifts(rng, super().draw(rng, count))
+
+    def _with_shifts(self, rng: np.random.Generator, mus: np.ndarray) -> np.ndarray:
+        """A quarter have no shift, the first among them. The others cover its logarithm evenly."""
         least, largest = self.time_scales.shifts
-        shifts = least * (largest / least) ** rng.random(count)
-        return np.column_stack([super().draw(rng, count), shifts * (rng.random(count) > 0.25)])
+        places = (rng.permutation(len(mus)) + rng.random()) / len(mus)
+        places[0] = 0
+        shifts = least * (largest / least) ** ((places - 0.25) / 0.75)
+        return np.column_stack([mus, shifts * (places > 0.25)])
 
     def _unpack(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.ascontiguousarray(points[:, :-1]), points[:, -1]
@@ -233,7 +258,7 @@ class StudyInTime(SteadyStudy):
     def _require_positive_mass(self) -> None:
         family = self._family
         mass = family.operators[MASS]
-        points = np.vstack([super().ends(), family.ranges.middle])
+        points = np.array([family.ranges.low, family.ranges.high, family.ranges.middle])
         for diagonal in (mass.diagonals @ family.tape.values(points).T).T:
             is_negative = anywhere(family.comm, (diagonal < 0).any())
             if is_negative or not anywhere(family.comm, diagonal.any()) or not mass.is_symmetric:
@@ -249,9 +274,8 @@ class StudyInTime(SteadyStudy):
         mode's Rayleigh quotient is slowest.
         """
         family = self._family
-        candidates = np.vstack(
-            [super().ends(), super().draw(np.random.default_rng(0), _CANDIDATES)]
-        )
+        box = family.box
+        candidates = np.vstack([box.low, box.high, box.draw(np.random.default_rng(0), _CANDIDATES)])
         values = np.nan_to_num(family.tape.values(candidates), posinf=0, neginf=0)
         mu = family.ranges.middle
         slowest = 0.0

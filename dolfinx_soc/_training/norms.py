@@ -26,7 +26,11 @@ from dolfinx_soc._terms import Family, FineMatrix
 #: Rounding leaves about this share of u·diag(A)u in any energy of u.
 _ROUNDING = 1e-16
 #: No solution is taken to be nearer to the truth than this, in its values.
-_LEAST_NOISE = 1e-9
+_LEAST_NOISE = 1e-10
+#: A field is judged as if it varied by at least this share of its values.
+LEAST_VARIATION = 1e-7
+#: A field with this share of a solution's energy is the rounding of the others.
+_LOST = 1e-26
 #: A square is judged by no less than this share of its usual value. A field may vanish altogether,
 #: as the second one does when its coupling is zero.
 _FAINTEST = 1e-6
@@ -41,6 +45,7 @@ class Sizes(NamedTuple):
     size: np.ndarray  # that norm for all the fields together
     rounding: np.ndarray  # about the error that a fine solve leaves, as a share of the whole
     offsets: np.ndarray  # for each component
+    is_constant: np.ndarray  # whether it is its offset, but for rounding
 
     @property
     def noise(self) -> np.ndarray:
@@ -78,29 +83,34 @@ class Norms:
         whole, on_diagonal = of_matrix.sum(axis=2)
         whole = np.maximum(np.maximum(whole, _ROUNDING * on_diagonal), 1e-300)
         rounding = _ROUNDING * on_diagonal / whole
-        noise = np.maximum(rounding, _LEAST_NOISE)[:, None] * self._by_field(u, u) ** 0.5
+        lengths = self._by_field(u, u) ** 0.5
+        noise = np.maximum(rounding, _LEAST_NOISE)[:, None] * lengths
         # With a mass, an offset is a motion like any other.
         principal = values = np.full(noise.shape, np.inf)
+        roughness = 0 * noise
+        is_constant = np.zeros(len(u), dtype=bool)
         offsets = np.zeros((len(u), len(self.constants)))
         if matrix.is_of(self._family.operators[STIFFNESS]):
-            energies, on_diagonal = of_matrix
-            if (leading := self._principal(mu, matrix)) is not matrix:
-                energies, on_diagonal = self._energies(leading, u, leading.times(u), lifted)
-            floor = _ROUNDING * np.maximum(10 * on_diagonal, whole[:, None])
-            principal = np.where(on_diagonal > 0, np.maximum(energies, floor), np.inf)
             offsets = self.offsets(matrix, products)
             varying = u - offsets @ self.constants
-            # A field that is lost in the others' rounding has no values to judge by.
-            is_lost = of_matrix[1] <= _ROUNDING * whole[:, None]
-            values = np.where(is_lost, np.inf, self._by_field(varying, varying) + noise**2)
+            energies, principal, roughness = self._principal_squares(
+                mu, u, lifted, offsets, of_matrix
+            )
+            values = self._by_field(varying, varying)
+            is_constant = (values <= noise**2).all(axis=1) & (energies <= roughness**2).all(axis=1)
+            values += noise**2 + (LEAST_VARIATION * lengths) ** 2
+            # A field that is lost in the others' rounding is not judged.
+            is_lost = of_matrix[1] <= _LOST * whole[:, None]
+            principal[is_lost] = values[is_lost] = np.inf
         total = np.where(np.isinf(principal), 0, principal).sum(axis=1)
         return Sizes(
             np.column_stack([whole, principal, values]),
-            np.column_stack([0 * whole, 0 * noise, noise]),
+            np.column_stack([0 * whole, roughness, noise]),
             np.minimum(principal, whole[:, None]) ** 0.5,
             np.minimum(np.where(total > 0, total, whole), whole) ** 0.5,
             rounding,
             offsets,
+            is_constant,
         )
 
     def offsets(self, stiffness: FineMatrix, loads: np.ndarray) -> np.ndarray:
@@ -118,13 +128,35 @@ class Norms:
     def of_errors(self, mu: np.ndarray, matrix: FineMatrix, errors: np.ndarray) -> np.ndarray:
         """The squares of rows of errors, which have no Dirichlet values."""
         whole = self._by_field(errors, matrix.times(errors))
-        principal = self._principal(mu, matrix)
-        leading = whole if principal is matrix else self._by_field(errors, principal.times(errors))
+        leading = whole
+        if principal := self._family.principal:
+            products = principal.operator.matrix(self._family.tape.values(mu)).times(errors)
+            leading = self._by_field(errors, products)
         return np.abs(np.column_stack([whole.sum(axis=1), leading, self._by_field(errors, errors)]))
 
-    def _principal(self, mu: np.ndarray, matrix: FineMatrix) -> FineMatrix:
-        principal = self._family.principal
-        return matrix if matrix.is_of(principal) else principal.matrix(self._family.tape.values(mu))
+    def _principal_squares(
+        self,
+        mu: np.ndarray,
+        u: np.ndarray,
+        lifted: np.ndarray,
+        offsets: np.ndarray,
+        of_stiffness: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each field's energy in the principal part; that which it is judged by; and its slack."""
+        energies, on_diagonal = of_stiffness
+        uncentred = on_diagonal
+        if principal := self._family.principal:
+            matrix = principal.operator.matrix(self._family.tape.values(mu))
+            centres = np.where(principal.is_held, np.outer(lifted, principal.centre), offsets)
+            centred = u - centres @ self.constants
+            energies, on_diagonal = self._energies(matrix, centred, matrix.times(centred), lifted)
+            uncentred = np.abs(self._by_field(u, matrix.diagonal * u))
+        # The rounding in a row acts as a load, whose effect grows with the mesh.
+        count = self._family.unknowns.num_fine
+        roughness = 10 * _ROUNDING * (count * uncentred) ** 0.5
+        least = np.maximum(LEAST_VARIATION**2 * uncentred / count, 1e4 * roughness**2)
+        squares = np.maximum(np.maximum(energies, 10 * _ROUNDING * on_diagonal), least)
+        return energies, np.where(uncentred > 0, squares, np.inf), roughness
 
     def _energies(
         self, matrix: FineMatrix, u: np.ndarray, products: np.ndarray, lifted: np.ndarray

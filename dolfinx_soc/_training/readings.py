@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx_soc._dynamics import scales_of
 from dolfinx_soc._support import allreduce
 from dolfinx_soc._terms import Family
-from dolfinx_soc._training.norms import Norms, Sizes
+from dolfinx_soc._training.norms import LEAST_VARIATION, Norms, Sizes
 
 #: Outputs may be off by this share of `tol`, beside the largest.
 _OF_LARGEST = 0.3
@@ -23,8 +23,9 @@ _IN_TIME = 0.6
 #: No output is judged by a level below this.
 _FAINTEST = 1e-4
 #: A run whose outputs are all below about this level gets a warning.
-_FAINTEST_IN_TIME = 1e-2
+_FAINTEST_IN_TIME = 3e-3
 #: An output that passes through zero is judged by no less than this share of its peak.
+#: Each further output makes it as much less likely that all are so small, and lowers that share.
 _NEAR_ZERO = 3e-2
 #: An output that stays below this level is zero, as by a symmetry, and is judged by its reach.
 _ZERO = 1e-9
@@ -36,6 +37,7 @@ class Readings(NamedTuple):
     values: np.ndarray  # for the sign of the solution whose mean is positive
     reach: np.ndarray
     noise: np.ndarray  # what rounding may add to them
+    least: np.ndarray  # that their errors are judged by, however little they vary
 
 
 class Reader:
@@ -62,10 +64,12 @@ class Reader:
         whole += np.outer(lifted, family.outputs.on_lifting @ sums)
         signs = np.where(allreduce(comm, varying.sum(axis=1)) < 0, -1, 1)[:, None]
         lengths = allreduce(comm, self._masks @ abs(probes))
+        most = self._peaks(u) @ lengths
         return Readings(
             signs * np.where(abs(moved) < abs(whole), moved, whole),
             self._peaks(varying) @ lengths,
-            sizes.noise[:, None] * self._peaks(u) @ lengths,
+            sizes.noise[:, None] * most,
+            np.maximum(sizes.noise, LEAST_VARIATION)[:, None] * most,
         )
 
     def of_errors(self, mu: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -86,12 +90,13 @@ def steady_scales(readings: Readings, is_input: np.ndarray) -> np.ndarray:
         readings: Of all the solutions so far.
         is_input: Which are for the inputs, and not for their variations, whose signs are arbitrary.
     """
-    values, reach, noise = readings
+    values, reach, noise, _ = readings
     levels = np.where(abs(values) > noise, values, 0) / (reach + 1e-300)
     peaks = np.abs(levels).max(axis=0, initial=0)
     own = levels[is_input]
     changes_sign = (own > _FAINTEST).any(axis=0) & (own < -_FAINTEST).any(axis=0)
-    floors = np.where(changes_sign | ~is_input[:, None], _NEAR_ZERO * peaks, 0)
+    near_zero = _NEAR_ZERO ** (peaks > _ZERO).sum() * peaks
+    floors = np.where(changes_sign | ~is_input[:, None], near_zero, 0)
     floors = np.where(peaks > _ZERO, np.maximum(floors, _FAINTEST), 1)
     largest = np.abs(values).max(axis=1, keepdims=True, initial=0)
     beside_largest = _OF_LARGEST * np.maximum(largest, floors * reach)

@@ -7,7 +7,7 @@ splits into the extension of its trace and a *bubble*:
 
     u_I = -A_II⁻¹ A_IΓ u_Γ + bubble,
 
-with A for the middle parameters. The space keeps the leading singular vectors of each part.
+with a mean matrix A. The space keeps the leading singular vectors of each part.
 """
 
 import math
@@ -41,7 +41,7 @@ from dolfinx_soc._support import (
     options,
     petsc,
 )
-from dolfinx_soc._terms import Family
+from dolfinx_soc._terms import CellTerms, Family
 from dolfinx_soc._training.closures import Closures
 from dolfinx_soc._training.norms import field_masks
 from dolfinx_soc._training.space import Space
@@ -54,6 +54,8 @@ _ROUNDING = 1e-28
 _WHOLE = 1e-8
 #: Splitting a cell's functions by field loses this energy, beside their own of about 1.
 _SPLIT = 1e-16
+#: The parameters over which a cell's matrix is averaged.
+_DRAWS = 128
 #: Local spaces start from this many times the samples that an interior needs for one coefficient.
 _OVERSAMPLING = 2.5
 
@@ -87,6 +89,7 @@ class Reducer:
         self._family = family
         self._lifting = lifting
         self._middle = family.tape.values(family.ranges.middle)
+        self._draws = family.tape.values(family.box.scatter(np.random.default_rng(0), _DRAWS, 3))
         self._product = family.operators[STIFFNESS]
         self._closures = Closures(family)
         self._masks = field_masks(family)
@@ -139,7 +142,7 @@ class Reducer:
                     own = closure[interior] - family.unknowns.start
                     weight = weights[closures.entity_of[own[0]]]
                     samples = self._scaled(snapshots, own) * weight[:, None], outer * weight
-                    matrix = self._product.cells[cell].matrix(self._middle)
+                    matrix = self._mean_matrix(self._product.cells[cell])
                     values = _extend(matrix, interior, traces, *samples, each)
                     if len(self._masks) > 1:
                         values = _split_by_field(matrix, values, traces, masks.T)
@@ -151,6 +154,16 @@ class Reducer:
             numbers = np.r_[functions, firsts[cell] : firsts[cell + 1]]
             blocks[cell] = Block(numbers.astype(np.int32), values)
         return Space(family, closures, blocks, int(firsts[-1]), self._merges)
+
+    def _mean_matrix(self, terms: CellTerms) -> sp.csr_array:
+        """A cell's mean matrix over the ranges, where each counts with the middle one's trace.
+
+        The middle one itself may be blind in some direction, as it is for the angle of a fibre.
+        """
+        traces = terms.traces()
+        factors = self._draws[:, terms.factors]
+        shares = (traces @ self._middle[terms.factors]) / (factors @ traces)
+        return terms.matrix((shares[:, None] * factors).mean(axis=0))
 
     def _scaled(self, snapshots: Sequence[Snapshots], unknowns: np.ndarray | slice) -> np.ndarray:
         """A row of unit size for each field of each snapshot, on some of the owned unknowns."""
@@ -280,6 +293,8 @@ def _extend(
                 solutions = factor.solve((coupling @ given).T)
     extensions, bubbles = np.split(solutions, [traces.shape[1]])
     bubbles += inside
+    if len(bubbles) > len(interior):  # a triangle has the same singular vectors
+        bubbles = np.linalg.qr(bubbles, mode="r")
     bubbles = _leading_functions(MPI.COMM_SELF, bubbles, lambda x: (inner @ x.T).T, allowed)
     values = np.hstack([traces, np.zeros((len(traces), len(bubbles)))])
     values[interior] = np.vstack([-extensions, bubbles]).T

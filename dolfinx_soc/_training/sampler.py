@@ -33,8 +33,8 @@ class Sampler:
     def __init__(self, family: Family, tol: float, report: Report):
         self.family = family
         self._report = report
-        self._tol = tol
-        self._may_have_offset = family.principal is not family.operators[STIFFNESS]
+        self.tol = tol
+        self._may_have_offset = family.principal is not None
         self._solver: FineSolver | None = None
         self._current: FineMatrix | None = None
         self._require_definite()
@@ -58,7 +58,7 @@ class Sampler:
         They get more digits if their differences are wanted, which `may_cancel`.
         """
         share = _SAMPLE_ERROR * (_IF_CANCELLING if may_cancel or self._may_have_offset else 1)
-        accuracy = Accuracy(max(share * self._tol, 1e-13), _SINGULAR)
+        accuracy = Accuracy(max(share * self.tol, 1e-13), _SINGULAR)
         try:
             solutions = self._solver_for(matrix).solve(loads, accuracy)
         except NotDefiniteError:

@@ -10,12 +10,13 @@ from scipy.stats import rankdata
 
 from dolfinx_soc._training.study import Indicator, Study
 
-#: The largest pool.
-_MOST_CANDIDATES = 1024
-#: The least. With many parameters, errors average out and each candidate costs more.
-_FEWEST_CANDIDATES = 64
-#: The pool is the largest up to so many parameters, and beyond shrinks in proportion.
-_FEW_PARAMETERS = 16
+#: A pool takes about so many operations. A model that is dear to evaluate has many parameters, so
+#: that its errors average out and a small pool is enough.
+_WORK = 1e10
+#: The least and the largest pool.
+_CANDIDATES = 64, 1024
+#: A point that is only to be trained on is chosen among so many of the worst.
+_CHOICE = 3
 #: Indicators that agree to so many decimals of their logarithm tie, on any number of ranks.
 _DECIMALS = 3
 
@@ -29,15 +30,18 @@ class Search:
         self._taken: dict[bytes, np.ndarray] = {}
 
     def first(self, count: int) -> np.ndarray:
-        """So many points to start from: the study's ends, and random ones."""
-        pool = np.vstack([self._study.ends(), self._study.draw(self._rng, 4 * count)])
+        """So many distinct points to start from."""
+        pool = np.vstack(
+            [self._study.start(self._rng, count), self._study.draw(self._rng, 4 * count)]
+        )
         return self._take(self._unseen(pool)[:count])
 
-    def worst(self, indicator: Indicator, count: int) -> np.ndarray:
-        """So many new points, at which an indicator is largest."""
-        width = self._study.ends().shape[1]
-        size = np.clip(_MOST_CANDIDATES * _FEW_PARAMETERS // width, _FEWEST_CANDIDATES, None)
-        half = max(min(size, _MOST_CANDIDATES) // 2, 2 * count)
+    def worst(self, indicator: Indicator, count: int, is_test: bool) -> np.ndarray:
+        """So many new points, at which an indicator is large.
+
+        Those of a test come from all regions, and others only from where the space is worst.
+        """
+        half = max(int(np.clip(_WORK / indicator.operations, *_CANDIDATES)) // 2, 2 * count)
         pool = self._unseen(self._study.draw(self._rng, half))
         guesses = indicator(pool)
         parents = pool[self._worst_of_regions(pool, guesses, count)]
@@ -45,6 +49,11 @@ class Search:
         if len(more):
             pool = np.vstack([pool, more])
             guesses = np.hstack([guesses, indicator(more)])
+        if not is_test:
+            places = rankdata(-_rounded(guesses), axis=1).min(axis=0)
+            kept = np.argsort(places, kind="stable")[: _CHOICE * count]
+            pool = pool[kept]
+            guesses = guesses[:, kept]
         return self._take(pool[self._worst_of_regions(pool, guesses, count)])
 
     def worst_so_far(self, indicator: Indicator, count: int) -> list[int]:
@@ -60,7 +69,7 @@ class Search:
 
     def _worst_of_regions(self, pool: np.ndarray, guesses: np.ndarray, count: int) -> list[int]:
         """One point for each region. The regions take turns among the kinds of error."""
-        orders = np.log(guesses + 1e-300).round(_DECIMALS)
+        orders = _rounded(guesses)
         regions = self._regions(rankdata(pool, axis=0), np.arange(len(pool)), count)
         return [
             region[np.argmax(orders[i % len(orders), region])]
@@ -87,3 +96,7 @@ class Search:
     def _take(self, points: np.ndarray) -> np.ndarray:
         self._taken |= {point.tobytes(): point for point in points}
         return points
+
+
+def _rounded(guesses: np.ndarray) -> np.ndarray:
+    return np.log(guesses + 1e-300).round(_DECIMALS)

@@ -1,12 +1,13 @@
 """A small space of functions Φ on the fine mesh, and a family's terms ΦᵀAΦ in it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block
-from dolfinx_soc._evaluation import STIFFNESS, Projected, SmallOperator, SmallPorts, SmallSolver
+from dolfinx_soc._evaluation import Projected, SmallOperator, SmallPorts, SmallSolver
+from dolfinx_soc._fine import polynomial_fields
 from dolfinx_soc._support import allreduce, concatenate, distinct_everywhere
 from dolfinx_soc._terms import CellTerms, Family, FineOperator, FinePorts
 from dolfinx_soc._training.closures import Closures
@@ -49,12 +50,12 @@ class Space:
         else:
             functions = self._gather([own for own, _ in blocks.values()])
         operators = {
-            name: SmallOperator(*self._project_terms(operator), operator.is_symmetric)
+            name: SmallOperator(
+                *self._project_terms(operator, self._values()), operator.is_symmetric
+            )
             for name, operator in family.operators.items()
         }
-        self.principal = None
-        if family.principal is not family.operators[STIFFNESS]:
-            self.principal = SmallOperator(*self._project_terms(family.principal), True)
+        self.principal = self._project_principal()
         self.input_columns = self._project_columns(family.inputs)
         self.output_columns = self._project_columns(family.outputs)
         inputs = _small_ports(family.inputs, self.input_columns)
@@ -96,13 +97,25 @@ class Space:
     def _gather(self, own: list[np.ndarray]) -> list[np.ndarray]:
         return [array for some in self._family.comm.allgather(own) for array in some]
 
-    def _project_terms(self, operator: FineOperator) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    def _values(self) -> list[np.ndarray]:
+        return [values for _, values in self.blocks.values()]
+
+    def _project_principal(self) -> SmallOperator | None:
+        if (principal := self._family.principal) is None:
+            return None
+        unknowns = self._family.unknowns
+        centre = principal.centre @ unknowns.pick(polynomial_fields(unknowns.V, 0))
+        pairs = zip(self._values(), self.closures.fetch(centre[:, None]), strict=True)
+        centred = (np.hstack([values[:, :1] - own, values[:, 1:]]) for values, own in pairs)
+        return SmallOperator(*self._project_terms(principal.operator, centred), True)
+
+    def _project_terms(
+        self, operator: FineOperator, functions: Iterable[np.ndarray]
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The factors and the blocks of each cell, or of all together in a global space."""
         comm = self._family.comm
         factors = [terms.factors for terms in operator.cells.values()]
-        blocks = (
-            _project(terms, self.blocks[cell].values) for cell, terms in operator.cells.items()
-        )
+        blocks = map(_project, operator.cells.values(), functions)
         if not self._is_global:
             return self._gather(factors), self._gather(list(blocks))
         present = distinct_everywhere(comm, np.concatenate([np.empty(0, np.int32), *factors]))

@@ -1,6 +1,6 @@
 """What the trainer knows of a kind of model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,9 +8,18 @@ import numpy as np
 from dolfinx_soc._training.reducer import Snapshots
 from dolfinx_soc._training.space import Space
 
-#: Takes rows of points to cheap guesses at a space's errors there, with the axes (kinds of error,
-#: points). They serve only to rank the points.
-Indicator = Callable[[np.ndarray], np.ndarray]
+
+class Indicator(Protocol):
+    """Cheap guesses at a space's errors, which serve only to rank points.
+
+    Attributes:
+        operations: About those that one point takes.
+    """
+
+    operations: float
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """For rows of points, an array with the axes (kinds of error, points)."""
 
 
 class Errors(NamedTuple):
@@ -18,7 +27,7 @@ class Errors(NamedTuple):
 
     fields: np.ndarray  # the worst of a sample's solutions, which `tol` is to bound
     outputs: np.ndarray  # for each output, scaled so that `tol` is to bound that too
-    rounding: np.ndarray  # about the least error that can be told
+    beyond_rounding: np.ndarray  # the largest of those that rounding does not explain
 
     @property
     def worst(self) -> np.ndarray:
@@ -47,8 +56,8 @@ class Study(Protocol):
     dimension: float
     effort: int
 
-    def ends(self) -> np.ndarray:
-        """Rows of points that every model is trained on."""
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """So many rows of points to build a first space from, which may repeat."""
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Rows of random points, of every kind at which a model might fail."""

@@ -15,7 +15,7 @@ from dolfinx_soc._training.search import Search
 from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.study import Errors, Indicator, Sample, Study
 
-#: The fewest samples that the first space is built from.
+#: The samples that the first space of whole solutions is built from.
 _FIRST_SAMPLES = 8
 #: The fewest new ones that test a space.
 _TEST_SAMPLES = 8
@@ -35,8 +35,6 @@ _NO_GAIN = 0.9
 _NO_GAIN_IF_WHOLE = 0.5
 #: After so many rounds in a row without gain, whole solutions give way to local spaces.
 _TRIES = 3
-#: An error within this factor of the rounding in a fine solve is not lowered by more samples.
-_NEAR_ROUNDING = 100
 #: The copies of the samples that meet at the peak, when whole solutions are reduced.
 _ARRAYS_AT_PEAK = 3
 
@@ -60,6 +58,7 @@ class Trainer:
         self._samples: list[Sample] = []
         self._weights = np.empty(0)  # by which each counts in a space
         self._is_local = reducer.can_be_local and study.dimension > tuning.few_parameters
+        self._usual_count = study.effort * reducer.samples_for_local_space(tol)
         self._cut = _CUT
         self._sizes: list[int] = []  # of the spaces so far
         self._least = np.inf  # of their errors
@@ -67,16 +66,16 @@ class Trainer:
 
     def train(self) -> tuple[Space, float]:
         """The space, and the worst error of its fields that the search found."""
-        count = self._reducer.samples_for_local_space(self._tol) if self._is_local else 0
+        count = self._usual_count if self._is_local else self._study.effort * _FIRST_SAMPLES
         with self._report.progress(0, "sample") as bar:
-            self._add(self._search.first(self._study.effort * max(count, _FIRST_SAMPLES)), bar)
+            self._add(self._search.first(count), bar)
             while True:
                 space = self._reduce()
                 with self._report.phase("search"):
                     indicator = self._study.indicator(space)
                     old = self._search.worst_so_far(indicator, _TEST_SAMPLES)
                 num_trained = len(self._samples)
-                self._add_worst(indicator, self._num_tests(), bar)
+                self._add_worst(indicator, self._num_tests(), bar, is_test=True)
                 errors = self._test(space, [*old, *range(num_trained, len(self._samples))])
                 if errors.worst.max() <= self._tol or self._gives_up(errors):
                     return space, float(errors.fields.max())
@@ -84,7 +83,7 @@ class Trainer:
                 self._adapt(errors)
                 more = int(_GROWTH * num_trained)
                 if more >= _TEST_SAMPLES and (self._is_far(errors) or self._stalls > 1):
-                    self._add_worst(indicator, more, bar)
+                    self._add_worst(indicator, more, bar, is_test=False)
                 del space, indicator  # their memory is needed
 
     def _add(self, points: np.ndarray, bar: tqdm) -> None:
@@ -100,11 +99,12 @@ class Trainer:
         pairs = zip(self._samples, self._weights, strict=True)
         snapshots = [sample.snapshots.times(weight) for sample, weight in pairs]
         with self._report.phase("reduce"):
-            return reduce(snapshots, (self._cut * self._tol) ** 2 * len(snapshots))
+            # Not in proportion to the samples, or many easy ones would hide a hard one.
+            return reduce(snapshots, (self._cut * self._tol) ** 2 * self._usual_count)
 
-    def _add_worst(self, indicator: Indicator, count: int, bar: tqdm) -> None:
+    def _add_worst(self, indicator: Indicator, count: int, bar: tqdm, is_test: bool) -> None:
         with self._report.phase("search"):
-            points = self._search.worst(indicator, count)
+            points = self._search.worst(indicator, count, is_test)
         self._add(points, bar)
 
     def _num_tests(self) -> int:
@@ -128,9 +128,7 @@ class Trainer:
 
     def _gives_up(self, errors: Errors) -> bool:
         """Whether rounding or the memory ends the training, in which case it warns."""
-        is_rounding = (
-            errors.worst <= np.maximum(self._tol, _NEAR_ROUNDING * errors.rounding)
-        ).all()
+        is_rounding = errors.beyond_rounding.max() <= self._tol
         # A space that ever closer cuts do not enlarge holds all that rounding leaves to hold.
         is_complete = self._stalls >= _TRIES and max(self._sizes[-_TRIES:]) <= self._sizes[-_TRIES]
         has_way_out = self._reducer.can_be_local and not self._is_local
@@ -157,19 +155,19 @@ class Trainer:
     def _reweight(self, old: list[int], errors: np.ndarray) -> None:
         """Hold the samples more closely if their own errors leave too little of `tol` for others.
 
-        The least of the errors that were measured stands for the samples that were not.
+        The median of the errors that were measured stands for the samples that were not.
         """
         excess = errors / (_IN_SAMPLE * self._tol)
-        gains = np.where(excess > 1, np.minimum(excess / 0.8, 10), 1)
-        self._cut /= gains.min()
-        self._weights[old] *= gains / gains.min()
+        gains = np.clip(excess**1.5, 1, 10)  # errors fall more slowly than the cut does
+        self._cut /= np.median(gains)
+        self._weights[old] *= np.maximum(gains / np.median(gains), 1)
 
     def _adapt(self, errors: Errors) -> None:
         """Choose how the next space is built, after one that has failed."""
         if not self._is_far(errors):
             is_alone = errors.outputs > np.maximum(self._tol, 2 * errors.fields[:, None])
             self._study.focus_on(is_alone.any(axis=0))
-        if self._stalls:
+        if self._stalls > 1:
             self._cut *= _CUT
         is_spent = self._stalls >= _TRIES or self._sizes[-1] > tuning.most_whole_solutions
         if is_spent and self._reducer.can_be_local and not self._is_local:

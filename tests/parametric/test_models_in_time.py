@@ -10,6 +10,7 @@ from scipy.linalg import eigh
 
 import dolfinx_soc as soc
 
+import common
 import materials
 import parametric_cases as families
 from parametric_cases import drawn, vector
@@ -95,7 +96,7 @@ def test_transients_and_responses_are_within_one_percent(built, is_extreme):
         gains = 1 / (fine.values + 1j * omegas[:, None, None])
         exact = (fine.C @ fine.modes * gains) @ (fine.B @ fine.modes).T
         assert misfit(reduced.harmonic(omegas, order=1), exact) < 1e-2
-        assert max(family.errors(model, mu)) < 3e-2
+        assert max(family.errors(model, mu)) < 2e-2
 
 
 def test_results_are_smooth_in_the_parameters(built):
@@ -144,17 +145,83 @@ def test_pymor_has_the_same_response(built):
     assert reduced.harmonic([50], order=1)[0] == pytest.approx(theirs, abs=1e-4 * abs(theirs).max())
 
 
-def test_an_initial_state_is_right_or_warns(built):
+def test_an_initial_state_that_the_model_holds(built):
     family, model = built
     mu = drawn(model, 1)[0]
-    fine, reduced, silence = Modes(family, mu), model.at(mu), np.zeros((30, 2))
-    steady = model.solve(mu)[0]
-    exact = fine.fields(silence, DT, whole(steady)) @ fine.C.T
-    assert misfit(reduced.transient(silence, DT, initial=steady).outputs, exact) < 1e-2
-    bump = fem.Function(family.V)
-    bump.interpolate(lambda x: np.exp(-400 * ((x[0] - 0.4) ** 2 + (x[1] - 0.1) ** 2)))
-    with pytest.warns(soc.AccuracyWarning, match=r"misses .* of the initial state.*add an input"):
-        reduced.transient(silence, DT, initial=bump)
+    fine, silence, steady = Modes(family, mu), np.zeros((30, 2)), model.solve(mu)[0]
+    run = model.at(mu).transient(silence, DT, initial=steady)
+    assert misfit(run.outputs, fine.fields(silence, DT, whole(steady)) @ fine.C.T) < 1e-2
+    run.function(0)
+
+
+def test_a_hot_bar_warns_only_of_what_is_wrong():
+    """The model misses nearly all of it. Its outputs are right even so, but its field is not."""
+    family = families.blocks(32, 2)
+    V, silence = family.V, np.zeros((30, 1))
+    family = family._replace(inputs=families.probes(V, 1), mass=materials.mass(V))
+    model, bar = family.model(dt=DT), fem.Function(V)
+    bar.interpolate(lambda x: 1.0 * (abs(x[1] - 0.4) < 0.2) * (abs(x[0] - 0.5) < 0.4))
+    mu = drawn(model, 1)[0]
+    fine, run = Modes(family, mu), model.at(mu).transient(silence, DT, initial=bar)
+    exact = fine.fields(silence, DT, whole(bar))
+    assert misfit(run.outputs, exact @ fine.C.T) < 1e-2
+    with pytest.warns(soc.AccuracyWarning, match=r"This field is about.*misses.*add an input"):
+        assert np.abs(whole(run.function(0)) - exact[0]).max() > 1e-2
+
+
+def test_an_initial_state_that_spoils_the_outputs_warns(built):
+    family, model = built
+    mu, silence, spike = drawn(model, 1)[0], np.zeros((3, 2)), fem.Function(family.V)
+    spike.interpolate(lambda x: np.exp(-400 * ((x[0] - 0.9) ** 2 + (x[1] - 0.1) ** 2)))
+    fine = Modes(family, mu)
+    spike.x.array[:] *= 1e6
+    with pytest.warns(soc.AccuracyWarning) as caught:
+        run = model.at(mu).transient(silence, DT, initial=spike)
+    assert misfit(run.outputs, fine.fields(silence, DT, whole(spike)) @ fine.C.T) > 1e-2
+    assert any("The outputs are about" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("has_capacity", [False, True])
+def test_a_pulse_at_the_slowest_parameters(has_capacity):
+    V, _, _ = families.space("triangle", 24)
+    k, capacity = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    parameters = [soc.Parameter(k, 1e-2, 1e2), soc.Parameter(capacity, 1e-2, 1e2)]
+    family = families.Family(
+        materials.diffusion(V, k),
+        parameters[: 1 + has_capacity],
+        [soc.point_load(V, (0.4, 0.45))],
+        families.probes(V, 6),
+        common.fixed_boundary(V, lambda x: x[0] < 1e-9),
+        materials.mass(V, capacity),
+    )
+    model, mu = family.model(dt=1e-3), np.array([1e-2, 1e2])[: 1 + has_capacity]
+    fine, pulse, step = Modes(family, mu), np.eye(200, 1), 0.1 * (100 if has_capacity else 1)
+    assert (
+        misfit(model.at(mu).transient(pulse, step).outputs, fine.fields(pulse, step) @ fine.C.T)
+        < 1e-2
+    )
+
+
+def test_a_run_in_kelvin_has_its_rise():
+    V, u, v = families.space("triangle", 24)
+    k, film, x = families.ones(V.mesh), fem.Constant(V.mesh, 5.0), ufl.SpatialCoordinate(V.mesh)
+    family = families.Family(
+        materials.diffusion(V, k) + film * u * v * ufl.ds,
+        [
+            soc.Parameter(k, 0.1, 10, regions=materials.blocks(V.mesh, 2)),
+            soc.Parameter(film, 1, 20),
+        ],
+        [ufl.conditional(x[0] < 0.25, v, 0) * ufl.dx + 293 * film * v * ufl.ds],
+        families.probes(V, 4),
+        [],
+        materials.mass(V),
+    )
+    model, air, signals = family.model(dt=1e-2), fem.Function(V), np.ones((40, 1))
+    air.x.array[:] = 293
+    for mu in drawn(model, 2, is_extreme=True):
+        fine, run = Modes(family, mu), model.at(mu).transient(signals, 1e-2, initial=air)
+        exact = fine.fields(signals, 1e-2, whole(air)) @ fine.C.T
+        assert misfit(run.outputs - 293, exact - 293) < 1e-2
 
 
 def test_what_the_model_was_not_built_for(built):

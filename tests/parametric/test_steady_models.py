@@ -15,7 +15,7 @@ import dolfinx_soc as soc
 import common
 import materials
 import parametric_cases as families
-from parametric_cases import drawn
+from parametric_cases import drawn, quick
 from problems import ROOT, comm, use_solver
 
 KINDS = [
@@ -32,16 +32,12 @@ KINDS = [
 ]
 
 
-def quick(names, *chosen):
-    return [pytest.param(n, marks=pytest.mark.quick) if n in chosen else n for n in names]
-
-
 @pytest.mark.parametrize("kind", quick(KINDS, "cooled", "discs"))
 def test_a_model_meets_its_tolerance(kind):
     family = getattr(families, kind)()
     model = family.model()
     assert model.error <= 1e-2
-    for is_extreme, limit in ((False, 1.5e-2), (True, 3e-2)):
+    for is_extreme, limit in ((False, 1.5e-2), (True, 2e-2)):
         for mu in drawn(model, 3, is_extreme=is_extreme):
             energy, outputs = family.errors(model, mu)
             assert energy < limit and outputs < 3e-3
@@ -145,7 +141,7 @@ def test_whole_solutions_give_way_to_local_spaces(tune):
     tune(most_whole_solutions=20)
     family = families.blocks()
     model = family.model()
-    assert len(model._stored.projected.elements) == 16
+    assert len(model._stored.projected.functions) == 16
     assert family.errors(model, drawn(model, 1)[0])[0] < 1.5e-2
 
 
@@ -178,13 +174,22 @@ def test_a_loaded_or_unpickled_model_is_the_saved_one(built, folder):
                 copy.solve(mu[0])
 
 
-def test_format_version_1_still_opens():
-    model = soc.load(ROOT / "tests" / "parametric_1.soc")
+@pytest.mark.parametrize("version", quick([1, 2], 2))
+def test_every_format_still_opens(version):
+    model = soc.load(ROOT / "tests" / f"parametric_{version}.soc")
     mu = np.linspace(1, 5, 16)
     family = families.blocks(16)
     assert model(mu) == pytest.approx(family.fine(mu)[0], rel=3e-3)
     steady = model.at(mu).transient(np.ones((3, 1)), 10.0).outputs[-1]
     assert steady == pytest.approx(model(mu)[:, 0], rel=1e-6)
+
+
+@pytest.mark.parametrize("version", quick([1, 2], 2))
+def test_every_pickle_still_opens(version):
+    model = pickle.loads((ROOT / "tests" / f"parametric_{version}.pickle").read_bytes())
+    mu = np.array([300, 2, 40, 7, 15.0])
+    assert model(mu) == pytest.approx(families.cooled(8).fine(mu)[0], rel=3e-3)
+    assert "k[3], film, ambient" in repr(model)
 
 
 @pytest.mark.serial

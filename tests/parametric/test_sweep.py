@@ -105,14 +105,14 @@ class RandomModel:
         rise[free] = spsolve(A[free][:, free], fem.assemble_vector(self.forms[2]).array[free])
         gap = model.solve(mu).x.array - offset - rise
         outputs = np.array([probe.array @ rise for probe in self.probes])
-        # An offset leaves the rise only so many digits; and the manual's floor for faint outputs.
-        noise, floor = 1e-6 * abs(offset) + 1e-100, 1e-4 * np.abs(rise).max()
-        fields = [
-            (abs(gap @ B @ gap) / max(rise @ B @ rise, noise**2 * B.diagonal().max())) ** 0.5
-            for B in (A, bulk)
-        ]
-        missed = np.abs(model(mu) - offset - outputs).max()
-        return *fields, missed / max(np.abs(outputs).max(), floor, noise)
+        # Rounding in A moves any solver's offset by so much. The floor is the manual's.
+        noise = 1e-15 * A.trace() / A[free][:, free].sum() * abs(offset) + 1e-9 * abs(offset)
+        floor = 1e-4 * np.abs(rise).max() + noise / TOL + 1e-100
+        least = (1e-7 * offset) ** 2 * bulk.diagonal().mean() + 1e-200
+        sizes = rise @ A @ rise + (noise / TOL) ** 2 * A[free][:, free].sum(), rise @ bulk @ rise
+        fields = np.sqrt(np.abs([gap @ A @ gap, gap @ bulk @ gap]) / np.maximum(sizes, least))
+        missed = np.abs(model(mu) - offset - outputs).max() - 3 * noise
+        return *fields, missed / max(np.abs(outputs).max(), floor)
 
 
 @pytest.mark.serial
