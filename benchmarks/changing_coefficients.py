@@ -89,6 +89,15 @@ def draw(model: soc.ParametricModel, count: int, is_extreme: bool = False) -> np
     return np.where(low > 0, by_logarithm, low + (high - low) * shares)
 
 
+def checkerboards(model: soc.ParametricModel, dim: int) -> np.ndarray:
+    """The two corners that alternate along each axis, if the regions are a square or a cube."""
+    count = len(model.nominal)
+    numbers = np.arange(count)
+    across = round(count ** (1 / dim))
+    parities = sum(numbers // across**axis for axis in range(dim)) % 2
+    return np.where([parities, 1 - parities], *model.bounds)
+
+
 def blocks(n: int, across: int, shape: str = "squares", dim: int = 2) -> Family:
     """A checkerboard of contrast 100, times a factor from 0.1 to 10 in each region."""
     V = _space(n, dim)

@@ -36,7 +36,8 @@ def parametric_family(name: str, arguments: list[Any]) -> dict[str, Any]:
         for action, more in ((model, ()), (model.gradient, (weights,)))
     )
     truth = RepeatSolver(family, 1e-9) if family.is_solid else peer
-    errors = [[_errors(model, truth, mu) for mu in some] for some in (points, draw(model, 4, True))]
+    extremes = np.vstack([draw(model, 6, True), families.checkerboards(model, 2 + family.is_solid)])
+    errors = [[_errors(model, truth, mu) for mu in some] for some in (points, extremes)]
     if name == "cookies":
         low, high = model.bounds
         result["mean"] = model(low + (high - low) * qmc.Sobol(8, seed=0).random(2**16)).mean()

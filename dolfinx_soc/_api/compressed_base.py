@@ -283,7 +283,7 @@ class CompressedBase(ABC):
         require_same(self._comm, loads=[isinstance(item, PETSc.Mat) for item in items])
         columns = {
             i: unknowns.restrict_columns(
-                load_columns(unknowns, item, Role.among("loads", i))
+                load_columns(unknowns, item, Role("load", f"loads[{i}]"))
             ).tocsc()
             for i, item in enumerate(items)
             if isinstance(item, PETSc.Mat)
@@ -298,7 +298,7 @@ class CompressedBase(ABC):
                         columns[i][:, [j]].toarray()[:, 0] for j in range(columns[i].shape[1])
                     )
                 else:
-                    yield assemble_load(unknowns, item, dirichlet, Role.among("loads", i))
+                    yield assemble_load(unknowns, item, dirichlet, Role("load", f"loads[{i}]"))
 
         waiting = rows()
         while batch := list(islice(waiting, BATCH)):

@@ -30,7 +30,7 @@ class Role(NamedTuple):
 
     @classmethod
     def among(cls, argument: str, index: int) -> "Role":
-        """That of one entry of the list `inputs`, `outputs` or `loads`."""
+        """That of one entry of the list `inputs` or `outputs`."""
         return cls(f"{argument.removesuffix('s')} `{argument}[{index}]`", f"{argument}[{index}]")
 
 

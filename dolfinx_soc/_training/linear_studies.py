@@ -199,6 +199,8 @@ class StudyInTime(SteadyStudy):
         dt: The shortest step.
     """
 
+    # Shifts are one more thing to cover. And an error at a shift is a mean over time, which a run's
+    # error exceeds at its peak.
     effort = 2
 
     def __init__(self, sampler: Sampler, dt: float):

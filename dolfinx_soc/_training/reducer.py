@@ -13,6 +13,7 @@ with a mean matrix A. The space keeps the leading singular vectors of each part.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -93,6 +94,8 @@ class Reducer:
         self._product = family.operators[STIFFNESS]
         self._closures = Closures(family)
         self._masks = field_masks(family)
+        self._whole = np.empty((0, family.unknowns.size))  # the last basis of whole solutions
+        self._met = np.empty(0)  # how closely that holds each of its snapshots
 
     def samples_for_local_space(self, tol: float) -> int:
         """About the fewest that a local space can reach a tolerance from."""
@@ -102,11 +105,19 @@ class Reducer:
         return math.ceil(_OVERSAMPLING * expected)
 
     def global_space(self, snapshots: Sequence[Snapshots], allowed: float) -> Space:
-        """Whole solutions, which leave out no more than some energy of the scaled snapshots."""
+        """Whole solutions, which leave out no more than some energy of the scaled snapshots.
+
+        It extends the last such space, whose snapshots must be the first of these.
+        """
+        demands = np.array([some.scales.max() ** 2 / allowed for some in snapshots])
+        is_new = np.ones(len(demands), dtype=bool)
+        is_new[: len(self._met)] = demands[: len(self._met)] > self._met
+        rows = self._scaled(list(compress(snapshots, is_new)), slice(None))
         times = self._product.matrix(self._middle).times
-        basis = _leading_functions(
-            self.comm, self._scaled(snapshots, slice(None)), times, _WHOLE * allowed
+        self._whole = basis = _leading_functions(
+            self.comm, rows, times, _WHOLE * allowed, self._whole
         )
+        self._met = demands
         functions = np.arange(1 + len(basis), dtype=np.int32)
         on_cells = self._closures.fetch(np.column_stack([self._lifting, basis.T]))
         blocks = {}
@@ -120,6 +131,8 @@ class Reducer:
         family = self._family
         comm = self.comm
         closures = self._closures
+        self._whole = self._whole[:0].copy()
+        self._met = np.empty(0)
         # A snapshot counts by the stiffness that its own parameters gave the entity.
         diagonal = self._product.diagonals @ self._middle
         ratios = [closures.by_entity(s.diagonal) for s in snapshots] / closures.by_entity(diagonal)
@@ -321,21 +334,37 @@ def _split_by_field(
 
 
 def _leading_functions(
-    comm: MPI.Comm, rows: np.ndarray, times: Callable[[np.ndarray], np.ndarray], allowed: float
+    comm: MPI.Comm,
+    rows: np.ndarray,
+    times: Callable[[np.ndarray], np.ndarray],
+    allowed: float,
+    known: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The fewest orthonormal functions that hold some rows, but for an energy that is allowed."""
-    basis = rows[:0]
+    """The fewest orthonormal functions that hold some rows, but for an energy that is allowed.
+
+    Args:
+        comm: The ranks that share each row.
+        rows: The functions to hold, which it overwrites.
+        times: Multiplies rows by the inner product's matrix.
+        allowed: The sum of the squared norms that they may lose.
+        known: Orthonormal rows that the result starts with.
+    """
+    basis = rows[:0] if known is None else known
+    rounding = 0.0
     while len(rows):
+        if len(basis):
+            products = times(basis)
+            for _ in range(2):
+                along = allreduce(comm, rows @ products.T)
+                rounding = max(rounding, _ROUNDING * (along**2).sum())
+                rows -= along @ basis
         values, mixtures = from_root(comm, eigh, allreduce(comm, rows @ times(rows).T))
-        allowed = max(allowed, _ROUNDING * values.sum())
-        is_needed = np.cumsum(np.maximum(values, 0)) > allowed
+        rounding = max(rounding, _ROUNDING * values.sum())
+        is_needed = np.cumsum(np.maximum(values, 0)) > max(allowed, rounding)
         is_kept = is_needed & (values > _RESOLVED * values[-1])
         found = (mixtures[:, is_kept] / np.sqrt(values[is_kept])).T[::-1] @ rows
         basis = np.vstack([basis, found])
         if (is_kept == is_needed).all():
             break
         rows = mixtures[:, ~is_kept].T @ rows
-        products = times(basis)
-        for _ in range(2):
-            rows = rows - allreduce(comm, rows @ products.T) @ basis
     return basis

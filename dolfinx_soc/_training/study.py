@@ -50,7 +50,7 @@ class Study(Protocol):
 
     Attributes:
         dimension: About how many numbers a solution depends on in a way that is not linear.
-        effort: How many times as many samples as usual it takes to cover the points.
+        effort: How many times as many samples as usual it takes, and as close a cut.
     """
 
     dimension: float

@@ -15,9 +15,7 @@ from dolfinx_soc._training.search import Search
 from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.study import Errors, Indicator, Sample, Study
 
-#: The samples that the first space of whole solutions is built from.
-_FIRST_SAMPLES = 8
-#: The fewest new ones that test a space.
+#: The fewest new samples that test a space.
 _TEST_SAMPLES = 8
 #: Or this share of the samples so far, if that is more.
 _TEST_SHARE = 0.15
@@ -66,7 +64,9 @@ class Trainer:
 
     def train(self) -> tuple[Space, float]:
         """The space, and the worst error of its fields that the search found."""
-        count = self._usual_count if self._is_local else self._study.effort * _FIRST_SAMPLES
+        # Whole solutions start from two for each direction in which they vary, and the two ends.
+        few = 2 * min(self._study.dimension, tuning.few_parameters) + 2
+        count = self._usual_count if self._is_local else max(int(few), _TEST_SAMPLES)
         with self._report.progress(0, "sample") as bar:
             self._add(self._search.first(count), bar)
             while True:
@@ -100,7 +100,9 @@ class Trainer:
         snapshots = [sample.snapshots.times(weight) for sample, weight in pairs]
         with self._report.phase("reduce"):
             # Not in proportion to the samples, or many easy ones would hide a hard one.
-            return reduce(snapshots, (self._cut * self._tol) ** 2 * self._usual_count)
+            return reduce(
+                snapshots, (self._cut * self._tol / self._study.effort) ** 2 * self._usual_count
+            )
 
     def _add_worst(self, indicator: Indicator, count: int, bar: tqdm, is_test: bool) -> None:
         with self._report.phase("search"):
