@@ -36,13 +36,13 @@ def stage(folder: Path) -> None:
         sys.exit(f"{folder} is not empty, and is left alone. Name an empty folder.")
     ignored = shutil.ignore_patterns("*.py", "__pycache__")
     shutil.copytree(DOCS, folder, ignore=ignored, dirs_exist_ok=True)
-    for name in ("CITATION.cff", "LICENSE"):
+    for name in ("CHANGELOG.md", "CITATION.cff", "LICENSE"):
         shutil.copy(ROOT / name, folder)
 
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     pages = re.findall(r"^\| \[.*?\]\(docs/(\w+)\.md\)", readme, flags=re.M)
     pages.insert(pages.index("api") + 1, "reference")
-    written = {"index": readme.replace("](docs/", "](") + contents(pages)}
+    written = {"index": readme.replace("](docs/", "](") + contents([*pages, "CHANGELOG"])}
 
     listing = (DOCS / "demos.md").read_text(encoding="utf-8")
     demos = list(dict.fromkeys(re.findall(r"\]\(\.\./(demos/\w+)\.py\)", listing)))

@@ -63,7 +63,8 @@ def parametric(
         inputs: A load, or what `CompressedOperator.solve_many` takes. A UFL form may hold them.
         outputs: Linear forms, vectors or matrices, likewise. A `point_load` probes a value.
         bcs: Dirichlet conditions. Their present values count in every input's solution.
-        tol: The relative error in energy, as tested on random parameters.
+        tol: The relative error in energy that a search for the worst parameters may find. Fields
+            are then within twice that, and outputs within half of it, anywhere in the bounds.
         mass: For a model in time, the capacity. It may hold parameters. The default is that of L².
         dt: For a model in time, the shortest step. See `ParametricModel.at`.
         partition: The coarse cells. By default they follow the regions.
@@ -76,7 +77,7 @@ def parametric(
         ValueError, TypeError: On every rank, with the cause and the cure.
 
     Warns:
-        AccuracyWarning: If `tol` is not reached.
+        AccuracyWarning: If rounding or the memory keeps it from `tol`.
 
     Example:
         >>> model = soc.parametric(a, [soc.Parameter(k, 0.1, 10)], L, [probe], bcs=bcs)
@@ -127,7 +128,7 @@ class ParametricModel:
     is left out. A model that was loaded or unpickled has no mesh, and so no fields or estimates.
 
     Attributes:
-        error: The worst relative error in energy, on parameters that it was not built from.
+        error: The worst relative error of a field that the build's search found.
     """
 
     def __init__(
@@ -205,6 +206,9 @@ class ParametricModel:
     def solve(self, mu: npt.ArrayLike) -> Any:
         """A list with the field for each input, or one field for a bare load. It is collective.
 
+        Warns:
+            AccuracyWarning: If the forms have changed since the build, other than in a parameter.
+
         Example:
             >>> at_probe(model.solve([2.0]))
             0.25
@@ -215,7 +219,9 @@ class ParametricModel:
 
     @collective_method
     def estimate(self, mu: npt.ArrayLike) -> float:
-        """The worst relative error in energy of those fields, by a fine solve. It is collective.
+        """The worst relative error in energy of the fields of `solve`. It is collective.
+
+        It solves your own forms as they now stand, and warns if they have changed since the build.
 
         Example:
             >>> model.estimate([2.0]) < 0.01
@@ -249,8 +255,11 @@ class ParametricModel:
     def to_pymor(self) -> Any:
         """The model as pyMOR's ``StationaryModel``, with a term for each factor.
 
-        Its parameters have the names of ours. With several inputs it has one more, "inputs", which
-        holds their weights in its one right-hand side.
+        Its parameters have the names and the order of ours, and it has their derivatives. With
+        several inputs it has a last one, "inputs", for their weights in its one right-hand side.
+
+        Raises:
+            ValueError: If a parameter has a name that pyMOR reserves.
 
         Example:
             >>> model.to_pymor().output(2.0).ravel().round(2)

@@ -120,7 +120,7 @@ class TermAssembler:
         return self._entries(self._source(form, noun, self.dirichlet), "within")
 
     def principal_entries(self, form: ufl.Form, dirichlet: np.ndarray) -> Iterator[Entries]:
-        """A form's integrals over cells, for other Dirichlet values and with none between fields."""
+        """A form's integrals over cells, for other Dirichlet values, within each field."""
         return self._entries(self._source(form, "form", dirichlet), "cells")
 
     def _source(self, form: ufl.Form, noun: str, dirichlet: np.ndarray) -> _Source:

@@ -4,9 +4,9 @@ Where four regions meet, the solution has another singularity for each of their 
 and high. A local space must have seen them all. Random corners leave some out at some vertex for a
 long time, and a checkerboard then has them all at once.
 
-So the corners are an orthogonal array (Rao, J. R. Stat. Soc. Suppl. 9, 1947). Each parameter has a
-*code* of d bits, and is high in corner j if the code and j share an odd number of bits. Parameters
-whose codes are linearly independent then take all their patterns in the 2^d corners.
+So the corners are an orthogonal array. Each parameter has a *code* of d bits, and is at one end in
+corner j if the code and j share an odd number of bits. Parameters whose codes are linearly
+independent then take all their patterns in the 2^d corners.
 """
 
 from collections.abc import Iterable

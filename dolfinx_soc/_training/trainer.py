@@ -1,7 +1,7 @@
 """Building a model in rounds: reduce the samples, search for the worst new ones, and add those.
 
-This is the weak greedy method (Prud'homme and others, J. Fluids Eng. 124, 2002), with several
-points in a round, and with the errors at those points measured and not estimated.
+This is the greedy method of reduced bases, with several points in a round, and with the errors at
+those points measured and not estimated.
 """
 
 import math
