@@ -62,7 +62,10 @@ from dolfinx_soc._covariance import matern
 from dolfinx_soc._host import divergence_form, point_load, point_loads, region_loads
 from dolfinx_soc._partition import Partition, partition_box, partition_graph, partition_tags
 from dolfinx_soc._support import AccuracyWarning
+from dolfinx_soc._support import end_job_on_uncaught_errors as _end_job_on_uncaught_errors
 from dolfinx_soc._terms import Parameter
+
+_end_job_on_uncaught_errors()
 
 __version__ = "0.1.0"
 

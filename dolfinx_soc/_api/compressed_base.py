@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from itertools import islice
 from typing import Any, TypeVar, cast
@@ -54,12 +53,13 @@ _WORK = 8
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-def as_compressed(method: _Method) -> _Method:
-    """Run a method as a collective call, for the problem as it was when it was compressed."""
+def following(method: _Method) -> _Method:
+    """Run a method as a collective call, with a basis for the present coefficients and mesh."""
 
     @wraps(method)
     def wrapper(self: "CompressedBase", *arguments: Any, **options: Any) -> Any:
-        with collective(self._comm), self._as_compressed():
+        with collective(self._comm):
+            self._follow()
             return method(self, *arguments, **options)
 
     return cast(_Method, wrapper)
@@ -91,9 +91,8 @@ class CompressedBase(ABC):
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
         """The compressed inverse in coarse coordinates, for a vector or for rows."""
 
-    def _as_compressed(self) -> AbstractContextManager[None]:
-        """Warns if the problem has changed, and holds on to the old one."""
-        return nullcontext()
+    def _follow(self) -> None:  # noqa: B027 (a kernel cannot change)
+        """Bring the basis up to date with the user's forms."""
 
     @property
     def _null_space(self) -> NullSpace | None:
@@ -149,7 +148,7 @@ class CompressedBase(ABC):
 
         return self._get_or_build("measurements", build)
 
-    @as_compressed
+    @following
     def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
         """Set x = Ψ(ΨᵀAΨ)⁻¹Ψᵀb, with no correction. Dirichlet entries are ignored, and zero in x.
 
@@ -189,9 +188,11 @@ class CompressedBase(ABC):
                 unknowns.extend(null.remove_motion(work) if null else work, target)
         petsc.mark_written(x)
 
-    @as_compressed
+    @collective_method
     def reduce(self, form: Load) -> PETSc.Mat | PETSc.Vec:
         """A form in the basis: the matrix ΨᵀBΨ of a bilinear one, the vector Ψᵀb of a linear one.
+
+        It takes the basis as it is, even if the operator's coefficients have changed.
 
         Args:
             form: Any form on the operator's space, or a vector assembled from a linear one.
@@ -217,7 +218,7 @@ class CompressedBase(ABC):
         with petsc.destroying(matrix):
             return petsc.to_petsc(self._comm, blocks.galerkin(matrix, blocks), blocks.num_owned)
 
-    @as_compressed
+    @collective_method
     def expand(self, coefficients: PETSc.Vec | npt.ArrayLike) -> fem.Function:
         """The function Ψc, which is zero where there are Dirichlet conditions.
 

@@ -1,8 +1,8 @@
 """The compressed operator of a bilinear form."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -11,13 +11,15 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_soc._api.compressed_base import CompressedBase, as_compressed
+from dolfinx_soc._api.compressed_base import CompressedBase, following
 from dolfinx_soc._api.preconditioning import Follower, put_into_ksp, put_into_newton
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._dynamics import OperatorDynamics, assemble_ports
-from dolfinx_soc._errors import estimate, solve_as_promised, solve_to_accuracy
+from dolfinx_soc._errors import estimate, solve_as_promised, solve_to_accuracy, solve_without_basis
 from dolfinx_soc._fine import (
+    FineProblem,
+    Lifting,
     Load,
     Loads,
     Measurements,
@@ -26,8 +28,8 @@ from dolfinx_soc._fine import (
     require_layout,
     values_of,
 )
-from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._planning import on_finer_cells, update_model
+from dolfinx_soc._model import BareProblem, GalerkinModel
+from dolfinx_soc._planning import on_finer_cells, update_model, with_kept_basis
 from dolfinx_soc._solvers import MOST_STEPS, Accuracy
 from dolfinx_soc._spectra import fine_eigenpairs, gaussian, modes, spectrum, static_model
 from dolfinx_soc._storage import save_model
@@ -49,6 +51,9 @@ _FUNCTIONS_PER_MODE = 3
 class CompressedOperator(CompressedBase):
     """A localized basis with its factored Galerkin matrix. Made by `compress` or `load`.
 
+    It follows its form: after a coefficient or the mesh has changed, its results are for the
+    present values. A solve then goes to the fine solver, and other calls update the basis first.
+
     Attributes:
         iterations: The number of CG steps in the last `solve`; zero without `rtol`. A solve with
             a factor of the fine matrix counts as one.
@@ -57,6 +62,7 @@ class CompressedOperator(CompressedBase):
     def __init__(self, model: GalerkinModel):
         super().__init__(model.unknowns, model.options.report)
         self._model = model
+        self._bare: BareProblem | None = None  # for coefficients that the basis is not for
         self.iterations = 0
 
     @property
@@ -84,7 +90,7 @@ class CompressedOperator(CompressedBase):
     def _null_space(self) -> NullSpace | None:
         return self._static.null_space
 
-    @as_compressed
+    @collective_method
     def solve(
         self,
         L: Load,
@@ -94,13 +100,13 @@ class CompressedOperator(CompressedBase):
         correct: bool = True,
         u: fem.Function | None = None,
     ) -> fem.Function:
-        """Solve for one load, with the present Dirichlet values.
+        """Solve for one load, with the present coefficients and Dirichlet values.
 
         Args:
             L: A linear form, UFL or compiled, a `point_load`, or a vector of PETSc or DOLFINx that
                 was assembled from a form, with ghost contributions added and no conditions applied.
             rtol: If given, iterate to the fine solution, until the relative error is about this.
-                Stresses need it, and so do finite differences of solutions.
+                Stresses and convergence studies need it.
             max_iterations: The most CG steps to take.
             correct: Add what the basis cannot resolve of the load, so that the energy error is
                 at most 1%; with fixed `layers`, their localization error may be left too.
@@ -136,8 +142,8 @@ class CompressedOperator(CompressedBase):
         if start is not None:
             start = self._unknowns.pick(start)
         self.iterations = 0
-        dirichlet = self._model.fine.dirichlet_values()
-        model = self._static
+        model = self._for_solves(needs_basis=not correct)
+        dirichlet = model.fine.dirichlet_values()
         load = assemble_load(self._unknowns, L, dirichlet)
         lifting = model.fine.lifting(dirichlet)
         if rtol is not None:
@@ -145,13 +151,11 @@ class CompressedOperator(CompressedBase):
             solution = solve_to_accuracy(model, load, lifting, accuracy, start)
             x = solution.accurate_x("Raise `rtol` or `max_iterations`")
             self.iterations = solution.num_steps
-        elif correct:
-            (x,) = solve_as_promised(model, load[None], lifting, max_iterations, start)
         else:
-            x = model.solve(model.project_onto_range(load), lifting)
+            (x,) = _solve(model, load[None], lifting, correct, max_iterations, start)
         return self._unknowns.function(x, dirichlet, u)
 
-    @as_compressed
+    @collective_method
     def solve_many(self, loads: Loads, *, correct: bool = True) -> list[fem.Function]:
         """Solve for many loads, as `solve` does. They share passes over the basis and a factor.
 
@@ -166,20 +170,16 @@ class CompressedOperator(CompressedBase):
         with agreed(self._comm):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
-        model = self._static
-        dirichlet = self._model.fine.dirichlet_values()
+        model = self._for_solves(needs_basis=not correct)
+        dirichlet = model.fine.dirichlet_values()
         lifting = model.fine.lifting(dirichlet)
         return [
             self._unknowns.function(x, dirichlet)
             for batch in self._assemble_loads(loads, dirichlet)
-            for x in (
-                solve_as_promised(model, batch, lifting)
-                if correct
-                else model.solve(model.project_onto_range(batch), lifting)
-            )
+            for x in _solve(model, batch, lifting, correct)
         ]
 
-    @as_compressed
+    @collective_method
     def estimate(self, u: fem.Function, L: Load) -> float:
         """Estimate a solution's energy error relative to the fine solution's energy.
 
@@ -195,9 +195,9 @@ class CompressedOperator(CompressedBase):
             >>> op.estimate(op.solve(L), L) < 0.01
             True
         """
-        model = self._static
+        model = self._for_solves(needs_basis=False)
         unknowns = self._unknowns
-        dirichlet = self._model.fine.dirichlet_values()
+        dirichlet = model.fine.dirichlet_values()
         with agreed(self._comm):
             values = values_of(unknowns, u, "u")
             if not np.allclose(
@@ -251,7 +251,7 @@ class CompressedOperator(CompressedBase):
         put_into = put_into_ksp if ksp is solver else put_into_newton
         put_into(solver, Follower(lambda: self._model))
 
-    @as_compressed
+    @following
     def error(self) -> float:
         """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L², or in the mass norm.
 
@@ -269,7 +269,7 @@ class CompressedOperator(CompressedBase):
         left = 1 - model.fine.shift * error
         return error / left if left > 0 else np.inf
 
-    @as_compressed
+    @following
     def eigenpairs(
         self, n: int, *, rtol: float | None = None, correct: bool = True
     ) -> tuple[np.ndarray, list[fem.Function]]:
@@ -321,7 +321,7 @@ class CompressedOperator(CompressedBase):
             warn(warning)
         return values - model.fine.shift, [self._unknowns.function(x) for x in functions]
 
-    @as_compressed
+    @following
     def reduced_model(
         self,
         inputs: Iterable[Load | PETSc.Mat | fem.DirichletBC] | PETSc.Mat,
@@ -347,7 +347,7 @@ class CompressedOperator(CompressedBase):
         ports = assemble_ports(self._model.fine, *lists)
         return ReducedModel(OperatorDynamics(self._model, ports, self._refiner()))
 
-    @as_compressed
+    @following
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
         """Draw a Gaussian field with mean zero and covariance Ψ(ΨᵀAΨ)⁻¹Ψᵀ.
 
@@ -368,9 +368,10 @@ class CompressedOperator(CompressedBase):
     def update(self) -> int:
         """Rebuild the patches in which coefficients have changed, or the mesh has moved.
 
-        Layers that `compress` chose grow if the new material needs it. If the new form is
-        refused, the operator stays as it was. A change of the Dirichlet values alone needs no
-        call.
+        No result needs this call, but smooth loads are faster after it. A change of less than 1e-3
+        keeps the basis, so that solutions are smooth in the coefficients. Layers that `compress`
+        chose grow if the new material needs it. If the new form is refused, the operator stays as
+        it was.
 
         Returns:
             The number of patches rebuilt.
@@ -382,13 +383,11 @@ class CompressedOperator(CompressedBase):
             >>> at_probe(op.solve(L))
             0.25
         """
-        self._model, count = update_model(self._model)
-        self._unknowns = self._model.unknowns
-        self._cache.clear()
-        PETSc.garbage_cleanup(self._comm)
+        model, count = update_model(self._model, self._present_problem())
+        self._adopt(model)
         return count
 
-    @as_compressed
+    @following
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the operator to one file, which `load` reads on any number of ranks.
 
@@ -416,17 +415,68 @@ class CompressedOperator(CompressedBase):
         """Builds that model when it is first asked for, and holds on to the present state."""
         return self._get_or_build("refiner", lambda: cache(partial(on_finer_cells, self._model)))
 
-    @contextmanager
-    def _as_compressed(self) -> Iterator[None]:
-        """Dirichlet values follow the user's changes, but the matrices and the mesh do not."""
-        fine = self._model.fine
-        if is_stale := fine.is_stale():
-            warn(
-                "The form's coefficients have changed, or its mesh has moved, since it was "
-                "compressed, and this result is for the old ones. Call update() first."
-            )
-        with fine.on_its_mesh() if is_stale else nullcontext():
-            yield
+    def _follow(self) -> None:
+        if self._model.fine.is_stale():
+            self.update()
+
+    def _for_solves(self, needs_basis: bool) -> GalerkinModel | BareProblem:
+        """What solves for the present coefficients: the fine solver alone, if the basis is far off.
+
+        That is exact, and cheaper than an update.
+        """
+        if needs_basis:
+            self._follow()
+        elif self._model.fine.is_stale():
+            fine = self._present_problem()
+            if self._bare and self._bare.shifted is fine:
+                return self._bare
+            self._release_bare()
+            if kept := with_kept_basis(self._model, fine):
+                self._adopt(kept)
+            else:
+                try:
+                    bare = BareProblem(fine, self._report)
+                    bare.solver.prepare()
+                    self._bare = bare
+                    return self._bare
+                except NotEnoughMemoryError:  # with a basis, Schwarz needs less than a factor
+                    self.update()
+        return self._static
+
+    def _present_problem(self) -> FineProblem:
+        """The fine problem for the present coefficients and mesh."""
+        if self._bare and not self._bare.shifted.is_stale():
+            return self._bare.shifted
+        with self._report.phase("assemble"):
+            return self._model.fine.reassemble()
+
+    def _adopt(self, model: GalerkinModel) -> None:
+        self._model = model
+        self._unknowns = model.unknowns
+        self._cache.clear()
+        self._release_bare()
+        PETSc.garbage_cleanup(self._comm)
+
+    def _release_bare(self) -> None:
+        if self._bare:
+            self._bare.solver.destroy()
+        self._bare = None
+
+
+def _solve(
+    model: GalerkinModel | BareProblem,
+    loads: np.ndarray,
+    lifting: Lifting,
+    correct: bool,
+    max_steps: int = MOST_STEPS,
+    guess: np.ndarray | None = None,
+) -> np.ndarray:
+    """The solution for each row of loads, as `CompressedOperator.solve` gives it without `rtol`."""
+    if isinstance(model, BareProblem):
+        return solve_without_basis(model, loads, lifting, max_steps, guess)
+    if correct:
+        return solve_as_promised(model, loads, lifting, max_steps, guess)
+    return model.solve(model.project_onto_range(loads), lifting)
 
 
 def model_of(operator: CompressedOperator, for_solves: bool = False) -> GalerkinModel:

@@ -124,7 +124,6 @@ class LinearProblem(fem_petsc.LinearProblem):
             "bcs": bcs if isinstance(bcs, Sequence) else list(conditions),
             "u": fem.Function(V) if u is None else u,
             "P": P and compiler(P),
-            "kind": None,
         }
         with database.without_mat_type():
             super().__init__(compiler(a), shown, **compat.linear_problem_arguments(arguments))
@@ -132,13 +131,16 @@ class LinearProblem(fem_petsc.LinearProblem):
         self.solver.setOptionsPrefix(prefix)
         self._options_are_set = False
         try:
-            with database.defaults(prefix, self._options):
+            with database.overriding(prefix, self._options):
                 self._set_options()
         except PETSc.Error as error:
             # A definite form does not need them. Any other raises this again when it is solved.
             # As text, or a log's record would keep this object alive on rank 0 alone.
             Report(self._comm).warning("PETSc refuses the `petsc_options`: %s", str(error))
-        self._system = AssembledSystem(V, self.a, self.A, self.b, compiler)
+        # Our solvers need compressed rows. A matrix of another kind is assembled beside those.
+        is_plain = self.A.getType() in ("seqaij", "mpiaij")
+        matrix = self.A if is_plain else compat.create_matrix(petsc.lasting(V.mesh.comm), self.a)
+        self._system = AssembledSystem(V, self.a, matrix, self.b, compiler)
         is_basis_wanted = rtol is None or bool(options)
         self._repeated = RepeatedSolves(
             a, self._system, rtol, self._compress, is_basis_wanted, self._is_basis_needed
@@ -192,7 +194,10 @@ class LinearProblem(fem_petsc.LinearProblem):
         with agreed(system.comm):
             values_of(system, self.u, "u", must_be_finite=False)
             bcs = inspection.conditions_on(system.V, self.bcs)
+        version = system.version
         repeated.follow(bcs)
+        if system.matrix is not self.A and system.version != version:
+            _assemble(self.A, self.a, bcs)
 
     def _solve_if_definite(self, repeated: RepeatedSolves, load: np.ndarray) -> Solution | None:
         if self._skipped < self._to_skip:
@@ -219,10 +224,8 @@ class LinearProblem(fem_petsc.LinearProblem):
 
     def _solve_with_options(self) -> None:
         if (P := getattr(self, "P_mat", None)) is not None:
-            P.zeroEntries()
-            fem_petsc.assemble_matrix(P, self.preconditioner, bcs=self.bcs)  # type: ignore
-            P.assemble()
-        with database.defaults(self._prefix, self._options):
+            _assemble(P, self.preconditioner, self.bcs)
+        with database.overriding(self._prefix, self._options):
             self._set_options()
             self.solver.solve(self.b, self._x)
         self._require_solved()
@@ -260,6 +263,12 @@ class LinearProblem(fem_petsc.LinearProblem):
                 residual.axpy(-1, self.b)
                 if residual.norm() > PROMISED * self.b.norm():
                     raise SolveError(f"The form is singular: no solution fits this load. {cure}")
+
+
+def _assemble(matrix: PETSc.Mat, form: Any, bcs: Any) -> None:
+    matrix.zeroEntries()
+    fem_petsc.assemble_matrix(matrix, form, bcs=list(bcs))  # type: ignore[arg-type]
+    matrix.assemble()
 
 
 def _tolerance(rtol: float | None, options: Mapping[str, Any]) -> float | None:

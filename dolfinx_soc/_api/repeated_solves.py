@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_soc._api.compressed_operator import CompressedOperator, model_of
 from dolfinx_soc._errors import solve_as_promised
 from dolfinx_soc._fine import AssembledSystem, FineProblem, Lifting, are_same
+from dolfinx_soc._model import BareProblem
 from dolfinx_soc._solvers import (
     PROMISED,
     TIME_STEP,
@@ -73,7 +74,7 @@ class RepeatedSolves:
         self._bcs: tuple[fem.DirichletBC, ...] = ()  # the operator's
         self._operator_version = self._solver_version = 0
         self._solver: FineSolver | None = None
-        self._reassembled: FineProblem | None = None
+        self._bare: BareProblem | None = None
         self._history = deque[np.ndarray](maxlen=_HISTORY)
         self._extra_steps = 0.0
         self._has_iterated = False  # which it has not while a factor takes one step
@@ -186,17 +187,16 @@ class RepeatedSolves:
 
     def _without_basis(self, earlier: FineProblem) -> tuple[FineProblem, FineSolver]:
         """A periodic or singular problem with its present coefficients."""
-        if self._solver is None or self._solver_version != self._system.version:
+        if (
+            self._bare is None
+            or self._solver is None
+            or self._solver_version != self._system.version
+        ):
             self.release()
-            shifted = earlier.reassemble()
-            shifted.require_definite()
-            self._reassembled = shifted.without_shift()
-            null_space = shifted.null_space if shifted.shift else None
-            system = System(self._reassembled.matrix, Rows.of(shifted), null_space)
-            self._solver = FineSolver(system, self._report, Workload.FEW)
+            self._bare = BareProblem(earlier.reassemble(), self._report)
+            self._solver = self._bare.solver
             self._solver_version = self._system.version
-        assert self._reassembled is not None
-        return self._reassembled, self._solver
+        return self._bare.fine, self._solver
 
     def _solve_with(
         self,

@@ -8,7 +8,7 @@ An `Estimator` bounds that from above with no fine solve. With z = diag(A)⁻¹r
 import numpy as np
 
 from dolfinx_soc._fine import Lifting
-from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._model import BareProblem, GalerkinModel
 from dolfinx_soc._solvers import (
     MOST_STEPS,
     PROMISED,
@@ -56,18 +56,37 @@ def solve_as_promised(
         loads[left], accuracy, lifting, lambda i: guess if starts is None else starts[left[i]]
     )
     for i, solution in zip(left, solutions, strict=True):
-        xs[i] = solution.x
-        if not solution.is_accurate:
-            warn(
-                f"The solution's error may be above {PROMISED:.0%}: {solution.num_steps} CG steps "
-                "did not settle it. Raise `max_iterations`, or compress with more `layers` or a "
-                "lower contrast."
-            )
+        xs[i] = _with_warning(solution)
     return xs
 
 
+def solve_without_basis(
+    problem: BareProblem,
+    loads: np.ndarray,
+    lifting: Lifting,
+    max_steps: int,
+    guess: np.ndarray | None = None,
+) -> np.ndarray:
+    """The fine solution for each row of loads, to the digits that a time loop needs."""
+    accuracy = Accuracy(TIME_STEP, PROMISED, max_steps)
+    solutions = problem.solver.solve(
+        problem.project_onto_range(loads), accuracy, lifting, lambda _: guess
+    )
+    return np.array([_with_warning(solution) for solution in solutions])
+
+
+def _with_warning(solution: Solution) -> np.ndarray:
+    if not solution.is_accurate:
+        warn(
+            f"The solution's error may be above {PROMISED:.0%}: {solution.num_steps} CG steps "
+            "did not settle it. Raise `max_iterations`, or compress with more `layers` or a "
+            "lower contrast."
+        )
+    return solution.x
+
+
 def solve_to_accuracy(
-    model: GalerkinModel,
+    model: GalerkinModel | BareProblem,
     load: np.ndarray,
     lifting: Lifting,
     accuracy: Accuracy,
@@ -76,7 +95,9 @@ def solve_to_accuracy(
     """The fine solution for one load."""
     load = model.project_onto_range(load)
 
-    def start(_: int) -> np.ndarray:
+    def start(_: int) -> np.ndarray | None:
+        if isinstance(model, BareProblem):
+            return guess
         x = model.coarse.apply(load + lifting.load)
         return x if guess is None else _better_start(model, x, guess, load + lifting.load)
 

@@ -19,6 +19,8 @@ from dolfinx_soc._support import options
 
 #: Of a form: its cell integrals, all its integrals within labels, or those on facets between two.
 Part = Literal["cells", "within", "between"]
+#: DOLFINx's Python layer takes the numbers of a form's functions as signed bytes.
+_MOST_FUNCTIONS = 128
 
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
@@ -63,6 +65,11 @@ def assemble_broken(
         labels: Of the cells, ghosts too. Those with a negative one are left out.
         part: Which of the integrals to take.
     """
+    if (count := form.ufcx_form.num_coefficients) > _MOST_FUNCTIONS:
+        raise ValueError(
+            f"A form has {count} functions, and DOLFINx lets us take no more than "
+            f"{_MOST_FUNCTIONS}. Add them up in one Function, or make them the components of one."
+        )
     V = source.arguments()[0].ufl_function_space()
     is_old = hasattr(form._cpp_object, "integral_ids")  # 0.9
     size = int(nodes.max(initial=-1)) + 1
@@ -90,8 +97,8 @@ def assemble_broken(
         first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
         for number, i in enumerate(range(first, last)):
             width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
-            if kind.name == "vertex":  # which the compiled form does not give back
-                entities = _vertices(source, domain, ufcx.form_integral_ids[i])
+            if kind.name in ("vertex", "ridge"):  # which the compiled form does not give back
+                entities = _low_entities(source, domain, kind, ufcx.form_integral_ids[i])
             else:
                 entities = compiled.domains(kind, ufcx.form_integral_ids[i] if is_old else number)
             entities = entities.reshape(-1, width)
@@ -119,15 +126,15 @@ def assemble_broken(
     )
 
 
-def _vertices(source: ufl.Form, domain: Any, tag: int) -> np.ndarray:
-    """The pairs of a cell and its local vertex that a vertex integral has. A tag of -1 is all."""
-    kind = fem.IntegralType.vertex
+def _low_entities(source: ufl.Form, domain: Any, kind: Any, tag: int) -> np.ndarray:
+    """An integral's pairs of a cell and its local vertex or ridge. A tag of -1 is all."""
     topology = domain.topology
     if tag < 0:
-        owned = np.arange(topology.index_map(0).size_local, dtype=np.int32)
+        dim = 0 if kind.name == "vertex" else topology.dim - 2
+        owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
         return np.array(cpp.fem.compute_integration_domains(kind, topology, owned), np.int32)
     (data,) = source.subdomain_data().values()
-    found = dict(fem.forms.get_integration_domains(kind, data["vertex"][0], [tag]))
+    found = dict(fem.forms.get_integration_domains(kind, data[kind.name][0], [tag]))
     return np.array(found.get(tag, []), np.int32)
 
 

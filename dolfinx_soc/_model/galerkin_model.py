@@ -137,6 +137,11 @@ class GalerkinModel:
         return model
 
     @property
+    def origin(self) -> "GalerkinModel":
+        """The model that the basis was built for, which is this one unless it was kept."""
+        return self
+
+    @property
     def fine(self) -> FineProblem:
         """The fine problem."""
         return self.problem.fine

@@ -5,7 +5,7 @@ Here that is the fine space itself. `SampledProblem` is the other kind, with the
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -61,6 +61,12 @@ class MeasuredProblem:
         """This, for a problem that differs at most in its Dirichlet rows."""
         problem = copy.copy(self)
         problem.fine = fine
+        return problem
+
+    def with_similar_matrix(self, fine: FineProblem) -> "MeasuredProblem":
+        """This, for a matrix so close that the same smoother and the same bounds serve it."""
+        problem = self.with_same_matrix(fine)
+        problem.system = replace(self.system, matrix=fine.matrix)
         return problem
 
     def with_accuracy(self, share: float) -> "MeasuredProblem | None":

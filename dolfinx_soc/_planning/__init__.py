@@ -2,6 +2,13 @@
 
 from dolfinx_soc._planning.compression import build_model, on_finer_cells
 from dolfinx_soc._planning.plan import POOR, can_be_sampled
-from dolfinx_soc._planning.update import update_model
+from dolfinx_soc._planning.update import update_model, with_kept_basis
 
-__all__ = ["POOR", "build_model", "can_be_sampled", "on_finer_cells", "update_model"]
+__all__ = [
+    "POOR",
+    "build_model",
+    "can_be_sampled",
+    "on_finer_cells",
+    "update_model",
+    "with_kept_basis",
+]

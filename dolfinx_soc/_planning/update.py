@@ -1,28 +1,78 @@
-"""After a change of coefficients, rebuilding only the patches that see it."""
+"""After a change of coefficients: keeping the basis, or rebuilding the patches that see it."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._fine import FineProblem, Measurements, enrich, measure
-from dolfinx_soc._model import GalerkinModel, MeasuredProblem, Plan
+from dolfinx_soc._model import GalerkinModel, KeptBasisModel, MeasuredProblem, Plan
 from dolfinx_soc._patches import patch_cells
 from dolfinx_soc._planning.compression import build_model, check_and_mend
-from dolfinx_soc._support import concatenate, offsets_of, petsc
+from dolfinx_soc._support import allreduce, concatenate, offsets_of, petsc
 
 #: While no more than this share of the patches changes, γ and the soft modes' number stay.
 _SAME_MATERIAL = 0.5
 #: In a basis that passes its check, the largest residual is about this many times √γ.
 _SPREAD = 5
+#: A change of this share of a diagonal entry may come from the order of a sum.
+_ROUNDING = 1e-14
+#: A basis is kept while the matrices have changed by less than this share since it was built.
+_SMALL_CHANGE = 1e-3
+#: A step this far below that is taken for a finite difference, and may go twice as far.
+_DIFFERENCE = 1e-2
 
 
-def update_model(model: GalerkinModel) -> tuple[GalerkinModel, int]:
-    """The model for the present coefficients and mesh, and the number of patches rebuilt."""
+def update_model(
+    model: GalerkinModel, fine: FineProblem | None = None
+) -> tuple[GalerkinModel, int]:
+    """The model for the present coefficients and mesh, and the number of patches rebuilt.
+
+    `fine` is the problem for those, if it has been assembled already.
+    """
+    with model.options.report.phase("assemble"):
+        fine = fine or model.fine.reassemble()
+    changes = _row_changes(model.origin.fine.matrix, fine.matrix)
+    if kept := with_kept_basis(model, fine, changes):
+        return kept, 0
+    return _rebuild(model.origin, fine, changes > _ROUNDING)
+
+
+def with_kept_basis(
+    model: GalerkinModel, fine: FineProblem, changes: np.ndarray | None = None
+) -> GalerkinModel | None:
+    """The model for a new problem in the same basis, unless that has changed too much.
+
+    `changes` are those of the matrix's rows since the basis was built, if they are known.
+    """
+    origin = model.origin
+    changes = _row_changes(origin.fine.matrix, fine.matrix) if changes is None else changes
+    # A change costs the basis about its own size in localization error.
+    limit = min(_SMALL_CHANGE, model.target / 2)
+    drift = max(_largest(model.comm, changes), _change_of_mass(origin.fine, fine))
+    if drift <= _ROUNDING and fine.unknowns is origin.unknowns:
+        return origin.with_same_matrix(fine)
+    if limit < drift <= 2 * limit:
+        step = _largest(model.comm, _row_changes(model.fine.matrix, fine.matrix))
+        limit *= 2 if step < _DIFFERENCE * limit else 1
+    if drift > limit:
+        return None
+    fine.require_definite()
+    kept = KeptBasisModel(origin, fine)
+    # A term that is faint in the entries, such as a reaction, shows in the functions' energies.
+    growth = np.abs((origin.coarse.scale / kept.coarse.scale) ** 2 - 1)
+    return kept if _largest(model.comm, growth) <= 2 * limit else None
+
+
+def _rebuild(
+    model: GalerkinModel, fine: FineProblem, is_changed: np.ndarray
+) -> tuple[GalerkinModel, int]:
     options = model.options
     old = model.fine
     with options.report.phase("assemble"):
-        fine = old.reassemble()
         measurements = model.measurements
-        is_stale = _patches_holding(model, _changed_unknowns(old, fine))
+        is_stale = _patches_holding(model, is_changed)
         counts = measurements.num_modes
         has_new_modes = counts.any() and is_stale.any()
         if fine.unknowns is not old.unknowns or fine.mass is not old.mass or has_new_modes:
@@ -70,13 +120,24 @@ def _patches_measuring(model: GalerkinModel, new: Measurements) -> np.ndarray:
     return concatenate(model.comm, patches @ concatenate(model.comm, np.array(differs, bool)))
 
 
-def _changed_unknowns(old: FineProblem, new: FineProblem) -> np.ndarray:
-    """The owned unknowns whose row differs by more than the order of a sum can explain."""
-    starts, _, before = old.matrix.getValuesCSR()
-    change = np.abs(new.matrix.getValuesCSR()[2] - before)
+def _change_of_mass(old: FineProblem, new: FineProblem) -> float:
+    """The largest of the `_row_changes` of a mass form's matrix."""
+    if old.mass is None or new.mass is None or old.mass is new.mass:
+        return 0.0
+    return _largest(old.comm, _row_changes(old.mass.matrix, new.mass.matrix))
+
+
+def _largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    return float(allreduce(comm, np.array(values.max(initial=0)), MPI.MAX))
+
+
+def _row_changes(old: PETSc.Mat, new: PETSc.Mat) -> np.ndarray:
+    """For each owned row, the largest change of an entry, as a share of the old diagonal one."""
+    starts, _, before = old.getValuesCSR()
+    change = np.abs(new.getValuesCSR()[2] - before)
     if len(change) == 0:
-        return np.zeros(0, dtype=bool)
-    return np.maximum.reduceat(change, starts[:-1]) > 1e-14 * petsc.diagonal(old.matrix)
+        return np.zeros(0)
+    return np.maximum.reduceat(change, starts[:-1]) / (np.abs(petsc.diagonal(old)) + 1e-150)
 
 
 def _patches_holding(model: GalerkinModel, is_changed: np.ndarray) -> np.ndarray:

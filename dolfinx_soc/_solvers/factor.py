@@ -15,6 +15,7 @@ from dolfinx_soc._support import (
     allreduce,
     cholesky,
     options,
+    petsc,
 )
 
 #: Nested dissection of a box whose two least cross-sections have s ≤ t rows takes about this
@@ -23,6 +24,8 @@ _DISSECTION = 10
 #: Without the largest separators, a factor has this times log₂(rows) entries for each of A's.
 _FILL = 0.4
 _BYTES_PER_ENTRY = 12
+#: A factor in double precision solves for a matrix that is no further than this from the true one.
+_BACKWARD_ERROR = 1e-13
 
 
 class FactorCost(NamedTuple):
@@ -46,7 +49,12 @@ class FactorCost(NamedTuple):
 
 
 class Factor:
-    """The inverse of a fine matrix. Its analysis is kept for new values of the same entries."""
+    """The inverse of a fine matrix. Its analysis is kept for new values of the same entries.
+
+    Attributes:
+        is_exact: Whether only rounding in double precision limits it, as measured on its first
+            load. Options may have asked for less, as with single precision or low-rank blocks.
+    """
 
     def __init__(self, system: System):
         matrix = system.definite_matrix()
@@ -62,22 +70,36 @@ class Factor:
         if solver is None:
             raise system.refusal()
         self._solver = solver
-        self.is_exact = solver.is_exact
+        self._system = system
+        self.is_exact: bool | None = None
 
     def __call__(self, loads: np.ndarray) -> np.ndarray:
         """Solve for a vector, or for each row of an array."""
-        return self._solver.solve(loads)
+        solutions = self._solver.solve(loads)
+        if self.is_exact is None:
+            self._measure(np.atleast_2d(loads)[:1], np.atleast_2d(solutions)[:1])
+        return solutions
 
-    def refactor(self, matrix: PETSc.Mat) -> bool:
+    def refactor(self, system: System) -> bool:
         """Follow new values in the matrix that was factored. Returns whether that has worked."""
-        if self._solver.matrix != matrix:
+        if self._solver.matrix != system.matrix:
             return False
+        self._system = system
+        self.is_exact = None
         self._solver.factorize()
         return self._solver.is_definite
 
     def destroy(self) -> None:
         """Give back its memory and its communicators."""
         self._solver.destroy()
+
+    def _measure(self, loads: np.ndarray, solutions: np.ndarray) -> None:
+        """Compare the residual with the terms that it is the sum of. A zero load tells nothing."""
+        diagonal = self._system.diagonal
+        residuals = loads - petsc.multiply(self._solver.matrix, solutions)
+        squares = np.array([(residuals**2 / diagonal).sum(), (solutions**2 * diagonal).sum()])
+        missed, size = allreduce(self._system.comm, squares)
+        self.is_exact = bool(missed <= _BACKWARD_ERROR**2 * size) if size else None
 
 
 def _cross_sections(system: System) -> np.ndarray:

@@ -27,6 +27,8 @@ from dolfinx_soc._support import Report, allreduce, memory, options, tuning
 _REFINEMENTS = 8
 #: The solves whose spare digits add up to those of a calibration.
 _UNCALIBRATED = 3
+#: What a factor that is not exact is refined to, where a solution need be only about right.
+_SETTLED = Accuracy(1e-3, 1e-2)
 
 
 class Workload(Enum):
@@ -74,12 +76,16 @@ class FineSolver:
     @property
     def preconditioner(self) -> Preconditioner:
         """The best approximate inverse at hand."""
-        if self._factor is None and self._iteration is None:
-            self._set_up()
+        self.prepare()
         if self._factor is None:
             assert self._iteration is not None
             return self._iteration
         return Preconditioner(self.system, self._factor, lowest=1.0)
+
+    def prepare(self) -> None:
+        """Choose what is behind it and set that up, unless that is done."""
+        if self._factor is None and self._iteration is None:
+            self._set_up()
 
     def calibrate(self) -> Preconditioner:
         """The preconditioner, with the eigenvalue that bounds errors. A stall leaves that at 0."""
@@ -142,7 +148,11 @@ class FineSolver:
         """A solution whose norm is about right, or rows of them. An iteration is below that."""
         preconditioner = self.calibrate()
         if self._factor is not None:
-            return preconditioner(load)
+            x = preconditioner(load)
+            if self._factor.is_exact is not False:
+                return x
+            solutions = self._substitute(np.atleast_2d(load), Lifting(), _SETTLED)
+            return np.array([solution.x for solution in solutions]).reshape(load.shape)
         if load.ndim > 1:
             return np.array([self.settle(row) for row in load])
         bounds = ErrorBounds(preconditioner, load)
@@ -171,7 +181,7 @@ class FineSolver:
         self._lost = 0.0
         if factor := self._factor:
             self._factor = None
-            if self._prefers_factor and factor.refactor(self.system.matrix):
+            if self._prefers_factor and factor.refactor(self.system):
                 self._factor = factor
             else:
                 factor.destroy()
@@ -297,9 +307,10 @@ class FineSolver:
         """Solve with the factor, and measure the error only where rounding may be too much."""
         system = self.system
         preconditioner = self.preconditioner
+        substituted = preconditioner(loads)
         is_exact = self._factor is not None and self._factor.is_exact
         solutions = []
-        for x, load in zip(preconditioner(loads), loads, strict=True):
+        for x, load in zip(substituted, loads, strict=True):
             rounding = ReferenceNorms(system, x, load, lifting).rounding
             solution = Solution(x, [rounding], True)
             if not (rounding <= accuracy.enough and is_exact):

@@ -47,6 +47,7 @@ from dolfinx_soc._support.refusals import (
 from dolfinx_soc._support.report import AccuracyWarning, Report, warn
 from dolfinx_soc._support.threads import blas_lock, one_thread
 from dolfinx_soc._support.tuning import tuning
+from dolfinx_soc._support.uncaught import end_job_on_uncaught_errors
 
 __all__ = [
     "AUTOMATIC_ORDERING",
@@ -75,6 +76,7 @@ __all__ = [
     "distinct",
     "distinct_everywhere",
     "dot",
+    "end_job_on_uncaught_errors",
     "fetch_items",
     "from_root",
     "linalg",

@@ -233,13 +233,35 @@ def _raise_first(comm: MPI.Comm, vote: np.ndarray, error: BaseException | None) 
     if vote[0] == comm.size:
         return
     first = int(vote[0]) % comm.size
-    kind, arguments = comm.bcast(error and _portable(error), root=first)
+    portable, name = comm.bcast(error and (_portable(error), _name_if_own(error)), root=first)
     # A rank's own has the traceback, and may have a more exact type.
-    is_same = error is not None and _portable(error) == (kind, arguments)
+    if error is None or (_portable(error), _name_if_own(error)) != (portable, name):
+        kind, arguments = portable
+        own = _class_named(name, kind)
+        # The user's class may take other arguments than the text, so its __init__ is passed over.
+        error = own.__new__(own, *arguments) if own else kind(*arguments)
     try:
-        raise error if error is not None and is_same else kind(*arguments)
+        raise error
     finally:
         del error
+
+
+def _name_if_own(error: BaseException) -> tuple[str, str] | None:
+    """The module and the name of an interrupt's class, if the user's handler has one of its own."""
+    kind = type(error)
+    is_own = error is _state.interrupt and kind.__module__ != "builtins"
+    return (kind.__module__, kind.__qualname__) if is_own else None
+
+
+def _class_named(name: tuple[str, str] | None, base: Any) -> Any:
+    """The latest class of a module and a name below a base. It may be local to a function."""
+    waiting = base.__subclasses__() if name else []
+    while waiting:
+        kind = waiting.pop()
+        if (kind.__module__, kind.__qualname__) == name:
+            return kind
+        waiting += kind.__subclasses__()
+    return None
 
 
 def _portable(error: BaseException) -> tuple[type[BaseException], tuple[Any, ...]]:

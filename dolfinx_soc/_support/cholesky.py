@@ -43,11 +43,6 @@ class Cholesky:
         """Whether MUMPS has succeeded, and met no negative pivot."""
         return self.status >= 0 and self._pc.getFactorMatrix().getMumpsInfog(12) == 0
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether only rounding limits it. The user may have asked for low-rank blocks."""
-        return self._pc.getFactorMatrix().getMumpsIcntl(35) == 0
-
     def factorize(self) -> None:
         """Take up the matrix's present values. The analysis is made only once."""
         self._pc.setUp()

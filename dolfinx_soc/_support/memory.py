@@ -29,10 +29,12 @@ _MAPPED_PER_BYTE = 2
 _BLAS_BYTES = 70e6
 #: For compiled modules, and all that is too small for an estimate.
 _SMALL_BYTES = 16e6
-#: For each version of control groups, the files of its limit and its use, and the entries of
-#: ``memory.stat`` for the cache of files, which gives way.
+#: For each file of a control group's limit, that of its use, and the entries of ``memory.stat`` for
+#: the caches, which give way. Above ``memory.high`` a group is throttled until it all but stops.
+_RECLAIMABLE = "active_file", "inactive_file", "slab_reclaimable"
 _GROUP_FILES = {
-    "memory.max": ("memory.current", ("active_file", "inactive_file")),
+    "memory.max": ("memory.current", _RECLAIMABLE),
+    "memory.high": ("memory.current", _RECLAIMABLE),
     "memory.limit_in_bytes": (
         "memory.usage_in_bytes",
         ("total_active_file", "total_inactive_file"),
@@ -161,16 +163,16 @@ def _limit_files(process: Path) -> Iterator[Path]:
     for root, folder, kind, options in _MOUNT.findall(_read(process / "mountinfo")):
         if kind == "cgroup2":
             group = groups.get("")
-            name = "memory.max"
+            names = ["memory.max", "memory.high"]
         elif kind == "cgroup" and "memory" in options.split(","):
             group = next((path for key, path in groups.items() if "memory" in key), None)
-            name = "memory.limit_in_bytes"
+            names = ["memory.limit_in_bytes"]
         else:
             continue
         # A container mounts only its own part of the tree.
         is_below = group is not None and Path(group).is_relative_to(root)
         inner = Path(group or "").relative_to(root) if is_below else Path()
-        yield from (Path(folder, path, name) for path in (inner, *inner.parents))
+        yield from (Path(folder, path, name) for path in (inner, *inner.parents) for name in names)
 
 
 def _counters(path: Path) -> dict[str, int]:

@@ -33,6 +33,22 @@ def defaults(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
 
 
 @contextmanager
+def overriding(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
+    """Hold values under a prefix for a while, in place of any that are set there."""
+    database = PETSc.Options(prefix)
+    hidden = {key: database.getString(key, "") for key in values if database.hasName(key)}
+    try:
+        for key in hidden:
+            database.delValue(key)
+        with defaults(prefix, values):
+            yield
+    finally:
+        for key, value in hidden.items():
+            database[key] = value or None
+            database.getString(key, "")  # or PETSc would list it as unused
+
+
+@contextmanager
 def without_mat_type() -> Iterator[None]:
     """Hide a global ``-mat_type``, which DOLFINx would apply to our matrices too."""
     database = PETSc.Options()

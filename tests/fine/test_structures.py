@@ -100,3 +100,28 @@ def test_crouzeix_raviart(case):
     op, exact = soc.compress(a, bcs=bcs), common.fine_solve(a, L, bcs)
     assert common.energy_error(a, op.solve(L, correct=False), exact) < 2e-2
     assert common.energy_error(a, op.solve(L), exact) < 1e-2
+
+
+@pytest.mark.skipif(not hasattr(fem.IntegralType, "ridge"), reason="DOLFINx 0.9 has no ridges")
+@pytest.mark.parametrize("is_everywhere", [False, True])
+def test_a_spring_along_edges(is_everywhere):
+    p = problem(cell="tetrahedron", n=8, squares=2)
+    domain, u, v = p.V.mesh, ufl.TrialFunction(p.V), ufl.TestFunction(p.V)
+    edges = mesh.locate_entities(domain, 1, lambda x: x[0] + x[1] < 1e-9)
+    dr = ufl.Measure("dr", domain, subdomain_data=mesh.meshtags(domain, 1, edges, 7))(7)
+    spring = fem.Constant(domain, 30.0)
+    p = p._replace(
+        a=p.a + spring * u * v * (ufl.Measure("dr", domain) if is_everywhere else dr), bcs=[]
+    )
+    assert p.error(p.compress(2).solve(p.L)) < 1e-2
+    model = soc.parametric(p.a, [soc.Parameter(spring, 1, 100)], p.L)
+    assert p.error(model.solve([30.0])) < 1e-2
+
+
+@pytest.mark.slow
+def test_a_form_with_too_many_functions_is_refused_by_name():
+    p = problem(n=8, squares=2)
+    many = [p.k.copy() for _ in range(129)]
+    groups = (sum(many[start : start + 12]) for start in range(0, 129, 12))
+    with pytest.raises(ValueError, match=r"129 functions.*no more than 128"):
+        soc.compress(materials.diffusion(p.V, sum(groups)), bcs=p.bcs)

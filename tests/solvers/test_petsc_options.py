@@ -7,13 +7,18 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+import dolfinx
 import numpy as np
 import pytest
+import ufl
 
 import dolfinx_soc as soc
 from dolfinx_soc._api import compressed_operator
 
-from problems import comm, problem, use_solver
+import common
+from problems import comm, difference, problem, use_solver
+
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 @contextmanager
@@ -101,3 +106,44 @@ def test_no_petsc_error_is_swallowed(monkeypatch, caplog):
     monkeypatch.setattr(compressed_operator, "fine_eigenpairs", failing)
     with pytest.raises(PETSc.Error):
         p.compress(2).eigenpairs(4)
+
+
+def advection():
+    p = problem(n=16, squares=8, contrast=10)
+    u, v = ufl.TrialFunction(p.V), ufl.TestFunction(p.V)
+    return p._replace(a=p.a + 10 * u.dx(0) * v * ufl.dx)
+
+
+def test_a_problem_s_own_options_win_over_those_left_under_its_prefix():
+    p = advection()
+    with given(left_pc_type="jacobi", left_ksp_type="preonly"):
+        ours = soc.LinearProblem(p.a, p.L, p.bcs, petsc_options=LU, petsc_options_prefix="left_")
+        u = ours.solve()
+        assert PETSc.Options().getString("left_pc_type") == "jacobi"
+    assert difference(u, common.linear_problem(p.a, p.L, p.bcs, LU).solve()) < 1e-10
+
+
+@pytest.mark.skipif(dolfinx.__version__.startswith("0.9"), reason="its class has no `kind`")
+@pytest.mark.parametrize("is_definite", [False, True])
+def test_a_problem_obeys_its_kind(is_definite):
+    p = problem(n=16, squares=8, contrast=10) if is_definite else advection()
+    options = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-10}
+    ours = soc.LinearProblem(p.a, p.L, p.bcs, petsc_options=options, kind="baij")
+    for _ in range(2):
+        p.k.x.array[:] *= 2
+        exact = common.linear_problem(p.a, p.L, p.bcs, LU)
+        assert difference(ours.solve(), exact.solve()) < 1e-6
+        assert ours.A.getType().endswith("baij")
+        assert ours.A.norm() == pytest.approx(exact.A.norm())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"pc_precision": "single"}, {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-3}],
+    ids=["single precision", "low-rank blocks"],
+)
+def test_a_factor_is_measured_and_not_trusted(options):
+    p = problem(n=128, squares=8, contrast=10)
+    with given(**{f"soc_fine_{key}": value for key, value in options.items()}):
+        u = soc.LinearProblem(p.a, p.L, p.bcs, rtol=1e-9).solve()
+    assert p.error(u) < 1e-8

@@ -40,6 +40,11 @@ elif way == "error":
     if is_last:
         Blocks.galerkin = failing  # between two messages
     soc.compress(p.a, soc.partition_box(p.V.mesh, (8, 8)), bcs=p.bcs, layers=1)
+elif way == "uncaught":
+    soc.compress(p.a, bcs=p.bcs)
+    if is_last:
+        raise KeyError("a slip in the script")
+    comm.barrier()
 elif way == "exit":
     op = soc.compress(p.a, bcs=p.bcs)
     if is_last:

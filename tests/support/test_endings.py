@@ -89,6 +89,27 @@ def test_a_handler_of_the_users_own_is_followed():
 
 
 @in_parallel
+def test_a_handler_s_exception_has_its_own_class_on_every_rank():
+    class OutOfTimeError(Exception):
+        def __init__(self, hours, minutes):
+            super().__init__(f"after {hours}:{minutes}")
+
+    def handler(*_):
+        raise OutOfTimeError(3, 45)
+
+    with pytest.raises(OutOfTimeError, match="after 3:45"), interrupted_at(50, 0, handler):
+        problem(n=16).compress(4)
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+def test_an_uncaught_error_on_one_rank_ends_the_job():
+    command = ["timeout", "100", "mpiexec", "-n", "2", sys.executable, SCRIPT, "uncaught", "16"]
+    job = subprocess.run(command, env=environment(), capture_output=True, text=True)
+    assert job.returncode not in (0, 124) and "a slip in the script" in job.stderr
+
+
+@in_parallel
 @pytest.mark.slow
 def test_a_rank_that_is_late_still_gets_its_refusal(monkeypatch):
     p = problem(n=16)

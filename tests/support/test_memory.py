@@ -158,6 +158,11 @@ def test_other_processes_count():
     [
         {"memory.max": 9000, "memory.current": 5000, "memory.stat": "anon 1\nactive_file 1000"},
         {
+            "memory.high": 9000,
+            "memory.current": 5000,
+            "memory.stat": "inactive_file 300\nslab_reclaimable 700\nslab_unreclaimable 50",
+        },
+        {
             "memory.limit_in_bytes": 9000,
             "memory.usage_in_bytes": 5000,
             "memory.stat": "inactive_file 3\ntotal_inactive_file 600\ntotal_active_file 400",
@@ -168,6 +173,15 @@ def test_a_jobs_other_processes_count_but_not_its_file_cache(tmp_path, files):
     for name, text in files.items():
         (tmp_path / name).write_text(f"{text}\n")
     assert memory._used_by_group(tmp_path / next(iter(files))) == 4000
+
+
+@pytest.mark.serial
+def test_the_mark_above_which_a_job_is_throttled_is_a_limit(tmp_path):
+    (tmp_path / "cgroup").write_text("0::/\n")
+    (tmp_path / "mountinfo").write_text(f"1 2 0:3 / {tmp_path} rw - cgroup2 cgroup2 rw\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "memory.high").write_text("7000\n")
+    assert memory._control_groups(tmp_path) == [(tmp_path / "memory.high", 7000)]
 
 
 @pytest.mark.parametrize("text", ["", "MemAvailable: many\nVmSize: ² kB\n\0 - - -"])

@@ -1,0 +1,35 @@
+"""Static solves for the present coefficients, where the basis is for others."""
+
+import numpy as np
+
+from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._model.unshifted_model import indefinite
+from dolfinx_soc._solvers import FineSolver, Rows, System, Workload
+from dolfinx_soc._support import Report, not_definite
+
+
+class BareProblem:
+    """A fine problem with a solver that needs no basis.
+
+    Args:
+        shifted: The problem, with its shift if it has one. It is refused if it is not definite.
+        report: For the log.
+
+    Attributes:
+        fine: The problem of the user's form itself.
+        solver: For that.
+    """
+
+    def __init__(self, shifted: FineProblem, report: Report):
+        shifted.require_definite()
+        self.shifted = shifted
+        self.fine = shifted.without_shift()
+        null_space = shifted.null_space if shifted.shift else None
+        refusal = indefinite if shifted.shift else not_definite
+        system = System(self.fine.matrix, Rows.of(shifted), null_space, refusal)
+        self.solver = FineSolver(system, report, Workload.FEW)
+
+    def project_onto_range(self, load: np.ndarray) -> np.ndarray:
+        """A load that balances, without what quadrature has left over. Others are refused."""
+        null_space = self.solver.system.null_space
+        return null_space.project_onto_range(load) if null_space else load
