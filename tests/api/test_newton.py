@@ -48,8 +48,7 @@ def test_a_changed_matrix_is_followed():
         steps.append(linear.solver.getIterationNumber())
     assert steps[0] < 8 * before
     assert steps[-1] < 2 * before  # the basis has been renewed
-    with pytest.warns(soc.AccuracyWarning, match="update"):
-        op.solve(p.L)
+    assert p.error(op.solve(p.L)) < 1e-2
 
 
 @pytest.mark.parametrize("settings", [LU, {"ksp_type": "gmres", "pc_type": "jacobi"}])

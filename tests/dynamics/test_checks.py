@@ -11,7 +11,7 @@ import dolfinx_soc as soc
 import common
 import materials
 from exact import Exact, misfit, recording
-from problems import comm, dense, difference, free_dofs, peak, problem, unit_mesh
+from problems import comm, dense, free_dofs, peak, problem, unit_mesh
 
 
 def membrane(n=32, k=lambda x: 1 + 0 * x[0], where=lambda x: x[0] < 1e-9):
@@ -108,31 +108,24 @@ def test_a_column_buckles_under_a_computed_prestress(tension):
             op.reduced_model([pull])
 
 
-def test_a_stale_operator_answers_for_the_old_mesh_and_warns():
+@pytest.mark.parametrize("number", range(6))
+def test_every_first_call_is_for_a_mesh_that_has_moved(number):
     p = problem(n=24, contrast=1)
-    op, load = p.compress(4), fem.form(p.L)
-    b = soc.point_load(p.V, (0.4, 0.3))
-    calls = [
+    load, b = fem.form(p.L), soc.point_load(p.V, (0.4, 0.3))
+    call = [
         lambda op: op.eigenpairs(1)[0][0],
         lambda op: op.error(),
         lambda op: peak(op.solve(load)),
         lambda op: peak(op.solve_many([load])[0]),
-        lambda op: peak(op.sample(0)),
-        lambda op: op.reduce(load).norm(),
-        lambda op: peak(op.expand(np.ones(op.rank))),
-        lambda op: op.apply(b, x := b.duplicate()) or x.norm(),
-        lambda op: op.reduced_model([load], [b]).transient([[1.0]], 1e-2).outputs.item(),
-    ]
-    twin = p.compress(4)
-    before = [call(twin) for call in calls]
-    assert before[0] == pytest.approx(2 * np.pi**2, rel=1e-2)
-    p.V.mesh.geometry.x[:, 0] *= 3
-    for call, expected in zip(calls, before, strict=True):
-        with pytest.warns(soc.AccuracyWarning, match=r"mesh has moved.*update"):
-            assert call(op) == pytest.approx(expected, rel=1e-6)
-    assert common.bounds(p.V.mesh)[1][0] == 3
-    op.update()
-    assert difference(op.solve(load), common.fine_solve(p.a, p.L, p.bcs)) < 1e-2
+        lambda op: op.apply(b, x := b.duplicate()) or x.dot(b),
+        lambda op: op.reduced_model([load], [b]).transient([[1.0]], 1.0).outputs.item(),
+    ][number]
+    op = p.compress(4)
+    before = call(op)
+    p.V.mesh.geometry.x[:] *= 3
+    p.k.x.array[:] *= 2
+    assert call(op) == pytest.approx(call(p.compress(4)), rel=1e-2)
+    assert call(op) != pytest.approx(before, rel=0.1)
 
 
 def test_complex_coefficients_are_refused():
