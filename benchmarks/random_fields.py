@@ -70,6 +70,21 @@ def fields(name: str, n: int) -> dict[str, Any]:
     }
 
 
+def kriged_mean(count: int, n: int) -> dict[str, Any]:
+    """The mean alone for an exponential field, beside GSTools' simple kriging."""
+    import gstools
+
+    (kernel, model), (V, x) = _kernel_and_peer("exponential"), _nodes(n)
+    points = np.random.default_rng(0).random((count, 2))
+    values = gstools.SRF(model)(points.T, seed=0)
+    seconds = in_turn(
+        5,
+        lambda: soc.compress_kernel(kernel, V).condition(points, values).mean,
+        lambda: gstools.krige.Simple(model, points.T, values)(x, return_var=False),
+    )
+    return {"ratio": seconds[0] / seconds[1]}
+
+
 def wells(count: int, n: int) -> dict[str, Any]:
     """An exponential field with exact values at some points, beside GSTools' CondSRF."""
     import gstools

@@ -278,6 +278,8 @@ def fields() -> None:
     rows = list(zip(("dolfinx-soc", "GSTools' `CondSRF`"), r["first"], r["later"], strict=True))
     show("solver|mean, variance and a first sample, s|a later sample, s", rows)
     print(f"The kriged means and variances differ by {r['difference']:.0e}.\n")
+    r = measure("kriged_mean", *((20, 16) if args.small else (155, 89)))
+    print(f"A kriged mean alone takes {r['ratio']:.2f} times as long as GSTools'.\n")
 
 
 def peers() -> None:

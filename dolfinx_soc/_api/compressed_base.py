@@ -68,11 +68,15 @@ def following(method: _Method) -> _Method:
 class CompressedBase(ABC):
     """The base of `CompressedOperator` and `CompressedKernel`. Every call is collective."""
 
-    def __init__(self, unknowns: Unknowns, report: Report):
-        self._unknowns = unknowns
+    def __init__(self, V: fem.FunctionSpace, report: Report):
+        self._V = V
         self._report = report
-        self._comm = unknowns.comm
+        self._comm = V.mesh.comm
         self._cache: dict[str, Any] = {}
+
+    @property
+    @abstractmethod
+    def _unknowns(self) -> Unknowns: ...
 
     @property
     @abstractmethod
@@ -102,7 +106,7 @@ class CompressedBase(ABC):
     @property
     def function_space(self) -> fem.FunctionSpace:
         """The fine space."""
-        return self._unknowns.V
+        return self._V
 
     @property
     def partition(self) -> Partition:
@@ -305,11 +309,11 @@ class CompressedBase(ABC):
         while batch := list(islice(waiting, BATCH)):
             yield np.array(batch)
 
-    def _require_room_for_eigenpairs(self, n: int) -> None:
+    def _require_room_for_eigenpairs(self, n: int, basis_size: int) -> None:
         with agreed(self._comm):
-            if n > self._basis_size:
+            if n > basis_size:
                 raise ValueError(
-                    f"The basis has {self._basis_size} functions, too few for {n} eigenpairs. "
+                    f"The basis has {basis_size} functions, too few for {n} eigenpairs. "
                     "Ask for fewer, or compress with more coarse cells."
                 )
         require_same(self._comm, n=n)

@@ -1,8 +1,7 @@
 """The compressed operator of a covariance function."""
 
-import math
-from collections.abc import Callable, Mapping
-from functools import cache, cached_property, partial
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -18,31 +17,18 @@ from dolfinx_soc._covariance import (
     MOST_FUNCTIONS,
     USUAL_FUNCTIONS,
     Data,
-    IdealSpace,
     Kernel,
-    KernelBasis,
-    KernelMatrix,
+    KernelCompressor,
+    KernelModel,
+    KernelOptions,
     Kriging,
     Places,
     Traits,
     VecchiaFactor,
-    captured_variance,
-    partition_for,
 )
-from dolfinx_soc._fine import (
-    Load,
-    Loads,
-    Measurements,
-    Polynomials,
-    Unknowns,
-    fixed_mask,
-    measure,
-    require_room,
-)
-from dolfinx_soc._host import Compiler, elements, inspection
-from dolfinx_soc._native import compile_once
+from dolfinx_soc._fine import Load, Loads, Measurements, Unknowns
+from dolfinx_soc._host import Compiler, elements, geometry, inspection
 from dolfinx_soc._partition import Partition, require_partition
-from dolfinx_soc._planning import POOR
 from dolfinx_soc._spectra import gaussian, spectrum
 from dolfinx_soc._support import (
     Report,
@@ -52,7 +38,6 @@ from dolfinx_soc._support import (
     collective_on,
     concatenate,
     from_root,
-    memory,
     require_same,
     warn,
 )
@@ -61,61 +46,82 @@ from dolfinx_soc._support import (
 _ENOUGH = 0.9
 #: A basis resolves a principal component for each of so many functions.
 _PER_COMPONENT = 4
-#: The share of the covariance that localization may lose.
-_LOSS = 1e-3
-#: That share on default cells, which aim no higher.
-_LOSS_BY_DEFAULT = POOR
-#: On a line layers cost next to nothing, and go on to the best that the basis size allows.
-_LOSS_ON_A_LINE = 1e-7
-
-#: Gives the same field with more functions, if the limit on the default ones has cut it short.
-_Larger = Callable[[], "CompressedKernel | None"]
 
 
 class CompressedKernel(CompressedBase):
     """A covariance K in a localized basis. Made by `compress_kernel`.
 
     K takes the place of the inverse operator L⁻¹ of a `CompressedOperator`.
-
-    Attributes:
-        captured_variance: The share of the kernel's mean variance that the basis holds.
     """
 
-    def __init__(
-        self, traits: Traits, ideal: IdealSpace, basis: KernelBasis, report: Report, larger: _Larger
-    ):
-        super().__init__(ideal.unknowns, report)
-        self._traits = traits
-        self._nodes = elements.owned_nodes(self.function_space).copy()
-        self._larger = larger
-        self._matrix = ideal.matrix
-        self._mass = ideal.mass
+    def __init__(self, compressor: KernelCompressor):
+        V = compressor.V
+        super().__init__(V, Report(V.mesh.comm))
+        self._compressor = compressor
+        self._traits = compressor.traits
+        self._nodes = elements.owned_nodes(V).copy()
+        self._coordinates = V.mesh.geometry.x.copy()
         self._has_warned = False
-        self._rows = ideal.measurements
-        self._largest = ideal.spectrum[-1]
-        self._functions = basis.blocks
-        self._gram = basis.gram
-        self._layers = basis.layers
-        # The covariance is ΨFFᵀΨᵀ.
-        self._factor = basis.project(ideal.inverse_root)
-        self._owned = basis.owned
-        self.captured_variance = captured_variance(ideal, basis.blocks, self._factor)
+        self._built: KernelModel | None = None
+        # Samples and kriging need no basis. But among several ranks one alone may print its size.
+        if self._comm.size > 1 or compressor.options != KernelOptions():
+            self._built = self._compress()
 
     @property
-    def _blocks(self) -> Blocks:
-        return self._functions
-
-    @property
-    def _measurements(self) -> Measurements:
-        return self._rows
+    def captured_variance(self) -> float:
+        """The share of the kernel's mean variance that the basis holds."""
+        return self._model.captured_variance
 
     @property
     def layers(self) -> np.ndarray:
         """The number of layers in each coarse cell's patch."""
-        return np.full(self.partition.num_cells, self._layers)
+        return np.full(self.partition.num_cells, self._model.layers)
+
+    @property
+    def _model(self) -> KernelModel:
+        self._built = self._built or self._compress()
+        return self._built
+
+    @property
+    def _unknowns(self) -> Unknowns:
+        return self._model.unknowns
+
+    @property
+    def _blocks(self) -> Blocks:
+        return self._model.blocks
+
+    @property
+    def _measurements(self) -> Measurements:
+        return self._model.measurements
+
+    @property
+    def _own_factor(self) -> np.ndarray:
+        """The rows of F for this rank's functions."""
+        return self._model.factor[self._blocks.owned]
+
+    @collective_method
+    def _compress(self) -> KernelModel:
+        compressor = self._compressor
+        self._traits.require_unchanged(self._comm)
+        with geometry.placed_at(self._V.mesh, self._coordinates):
+            partition = compressor.options.partition or compressor.default_cells(USUAL_FUNCTIONS)
+            return compressor.compress(partition, self._report)
+
+    @cached_property
+    def _larger(self) -> KernelModel:
+        """The model with more functions, if the limit on the default ones has cut it short."""
+        compressor = self._compressor
+        if compressor.options.partition is not None:
+            return self._model
+        self._traits.require_unchanged(self._comm)
+        with geometry.placed_at(self._V.mesh, self._coordinates):
+            finer = compressor.default_cells(MOST_FUNCTIONS)
+            if len(finer) <= len(self.partition):
+                return self._model
+            return compressor.compress(finer, Report(self._comm))
 
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
-        return (self._factor[self._owned] @ (self._factor.T @ concatenate(self._comm, load.T))).T
+        return (self._own_factor @ (self._model.factor.T @ concatenate(self._comm, load.T))).T
 
     def _covariance(self, load: np.ndarray) -> np.ndarray:
         return self._blocks.combine(self._coarse_solve(self._blocks.project(load)))
@@ -151,15 +157,13 @@ class CompressedKernel(CompressedBase):
             >>> field.error() < 0.01
             True
         """
+        model = self._model
 
         def apply_difference(load: np.ndarray) -> np.ndarray:
-            return self._matrix.product(sp.csr_array(load[:, None])).times(
-                np.ones(1)
-            ) - self._covariance(load)
+            exact = model.matrix.product(sp.csr_array(load[:, None])).times(np.ones(1))
+            return exact - self._covariance(load)
 
-        return spectrum.operator_norm(
-            self._comm, self._mass, apply_difference, 1e-12 * self._largest
-        )
+        return spectrum.operator_norm(self._comm, model.mass, apply_difference, 1e-12 * model.norm)
 
     @collective_method
     def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
@@ -177,17 +181,16 @@ class CompressedKernel(CompressedBase):
         with agreed(self._comm):
             n = check.integer("n", n, 1)
         require_same(self._comm, n=n)
-        if _PER_COMPONENT * n > self._basis_size and (larger := self._larger()):
-            return larger.eigenpairs(n)
-        self._require_room_for_eigenpairs(n)
-        factor = self._factor
-        covariance = factor.T @ (self._gram.toarray() @ factor)
-        wanted = self._basis_size - n, self._basis_size - 1
+        model = self._larger if _PER_COMPONENT * n > self._basis_size else self._model
+        factor = model.factor
+        self._require_room_for_eigenpairs(n, len(factor))
+        covariance = factor.T @ (model.gram.toarray() @ factor)
+        wanted = len(factor) - n, len(factor) - 1
         variances, vectors = from_root(self._comm, eigh, covariance, subset_by_index=wanted)
         if variances[0] < 1e-14 * variances[-1]:
             raise ValueError(f"Eigenvalue {n} of this kernel is lost in rounding. Ask for fewer.")
-        coefficients = (factor[self._owned] @ vectors / np.sqrt(variances)).T[::-1]
-        functions = [self._unknowns.function(self._blocks.combine(c)) for c in coefficients]
+        coefficients = (factor[model.blocks.owned] @ vectors / np.sqrt(variances)).T[::-1]
+        functions = [model.unknowns.function(model.blocks.combine(c)) for c in coefficients]
         return 1 / variances[::-1], functions
 
     @collective_method
@@ -202,8 +205,8 @@ class CompressedKernel(CompressedBase):
                 the basis alone, and has the compressed covariance.
 
         Warns:
-            AccuracyWarning: Once, if the covariance is off by 5% of the variance; or for the basis
-                alone, if `captured_variance` is below 0.9.
+            AccuracyWarning: Once, if the covariance is off by 2.5% of the variance; or for the
+                basis alone, if `captured_variance` is below 0.9.
 
         Example:
             >>> rng = np.random.default_rng(0)
@@ -215,7 +218,7 @@ class CompressedKernel(CompressedBase):
             subgrid = check.flag("subgrid", subgrid)
         require_same(self._comm, subgrid=subgrid)
         if subgrid:
-            noise = gaussian.white_noise(self._comm, rng, len(self._places))
+            noise = gaussian.white_noise(self._comm, rng, self._vecchia_factor.size)
             return self._places.function(self._vecchia_factor(noise))
         noise = gaussian.white_noise(self._comm, rng, self._basis_size)
         if self.captured_variance < _ENOUGH and not self._has_warned:
@@ -225,7 +228,7 @@ class CompressedKernel(CompressedBase):
                 "rest lies within coarse cells. Leave out subgrid=False, or compress with more "
                 "coarse cells."
             )
-        return self._unknowns.function(self._blocks.combine(self._factor[self._owned] @ noise))
+        return self._unknowns.function(self._blocks.combine(self._own_factor @ noise))
 
     @collective_method
     def condition(
@@ -255,18 +258,20 @@ class CompressedKernel(CompressedBase):
         """
         mesh = self.function_space.mesh
         rows, values, noise = check_measurements(mesh, points, values, noise, mean)
+        self._traits.require_unchanged(self._comm)
         x, places = self._places.append(rows)
         data = Data.merge(places, values, noise)
         data = data._replace(values=data.values - mean)
-        return ConditionedField(self._traits.kernel, self._places, x, data, float(mean))
+        return ConditionedField(self._traits, self._places, x, data, float(mean))
 
     @cached_property
     def _places(self) -> Places:
-        zero = self._unknowns.function(np.zeros(self._unknowns.size))
+        zero = fem.Function(self._V)
         return Places(zero, self._nodes, from_root(self._comm, self._traits.metric))
 
     @cached_property
     def _vecchia_factor(self) -> VecchiaFactor:
+        self._traits.require_unchanged(self._comm)
         with self._report.phase("subgrid"):
             return VecchiaFactor(self._places, Kriging(self._traits.kernel, self._places.x, Data()))
 
@@ -290,7 +295,8 @@ def compress_kernel(
     """Build a small basis of localized functions from a covariance function alone.
 
     For a given partition, time and memory are linear in the nodes if the kernel is smooth away
-    from x = y. Where it is not, every pair of nodes is evaluated.
+    from x = y. Where it is not, every pair of nodes is evaluated. On one process, a default basis
+    is built at its first use, which samples and kriging are not.
 
     Args:
         kernel: ``kernel(x, y)`` takes two broadcastable arrays whose first axis is the
@@ -339,72 +345,5 @@ def compress_kernel(
         degree=degree,
         localization=localization,
     )
-    traits = Traits(kernel, V)
-    build = partial(_compress, traits, V, compiler, layers, tol, degree, localization)
-    if partition is not None:
-        return build(_LOSS, partition)
-    cells_for = partial(partition_for, traits, V, math.comb(degree + V.mesh.topology.dim, degree))
-    usual = cells_for(USUAL_FUNCTIONS)
-
-    @cache
-    def larger() -> CompressedKernel | None:
-        finer = cells_for(MOST_FUNCTIONS)
-        return build(_LOSS_BY_DEFAULT, finer) if len(finer) > len(usual) else None
-
-    return build(_LOSS_BY_DEFAULT, usual, larger)
-
-
-def _compress(
-    traits: Traits,
-    V: fem.FunctionSpace,
-    compiler: Compiler,
-    layers: int | None,
-    tol: float | None,
-    degree: int,
-    localization: str,
-    visible: float,
-    partition: Partition,
-    larger: _Larger = lambda: None,
-) -> CompressedKernel:
-    comm = V.mesh.comm
-    report = Report(comm)
-    unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), compiler)
-    polynomials = Polynomials(degree)
-    require_room(unknowns, polynomials)
-    basis_size = len(partition) * polynomials.count(unknowns)
-    nodes = V.dofmap.index_map.size_global / comm.size
-    cure = "Use fewer coarse cells, a lower `degree` or a coarser mesh"
-    memory.require(comm, 8.0 * (150 * nodes + 10 * basis_size**2), "This compression", cure)
-
-    compile_once(comm, compiler.jit_options)
-    with report.phase("kernel"):
-        measurements = measure(unknowns, polynomials, mass=None)
-        ideal = IdealSpace(KernelMatrix(traits, unknowns, tol, report), measurements)
-    with report.phase("patches"):
-        return CompressedKernel(
-            traits, ideal, _localize(ideal, layers, tol, localization, visible), report, larger
-        )
-
-
-def _localize(
-    ideal: IdealSpace, layers: int | None, tol: float | None, localization: str, visible: float
-) -> KernelBasis:
-    smallest, largest = ideal.spectrum[[0, -1]]
-    first, visible = (
-        (1, _LOSS_ON_A_LINE) if ideal.unknowns.V.mesh.topology.dim == 1 else (2, visible)
-    )
-    basis = KernelBasis(ideal, first if layers is None else layers, localization)
-    limit = POOR * largest
-    if layers is None:
-        target = tol * largest if tol else max(0.4 * smallest, visible * largest)
-        while basis.error > target and not basis.is_global:
-            more = basis.layers + 1 + basis.layers // 3
-            del basis
-            basis = KernelBasis(ideal, more, localization)
-        limit = target if tol else max(target, _LOSS * largest)
-    if basis.error > limit:
-        warn(
-            f"The basis is poor: localization loses {basis.error / largest:.1e} of the "
-            "covariance. Compress with more `layers`, or leave `layers` and `tol` out."
-        )
-    return basis
+    options = KernelOptions(partition, layers, tol, degree, localization)
+    return CompressedKernel(KernelCompressor(Traits(kernel, V), V, options, compiler))

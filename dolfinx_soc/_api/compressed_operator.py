@@ -24,6 +24,7 @@ from dolfinx_soc._fine import (
     Loads,
     Measurements,
     NullSpace,
+    Unknowns,
     assemble_load,
     require_layout,
     values_of,
@@ -60,10 +61,14 @@ class CompressedOperator(CompressedBase):
     """
 
     def __init__(self, model: GalerkinModel):
-        super().__init__(model.unknowns, model.options.report)
+        super().__init__(model.unknowns.V, model.options.report)
         self._model = model
         self._bare: BareProblem | None = None  # for coefficients that the basis is not for
         self.iterations = 0
+
+    @property
+    def _unknowns(self) -> Unknowns:
+        return self._model.unknowns
 
     @property
     def _blocks(self) -> Blocks:
@@ -301,7 +306,7 @@ class CompressedOperator(CompressedBase):
         are_many = anywhere(self._comm, n > self._basis_size / _FUNCTIONS_PER_MODE)
         if are_many and (finer := self._finer()):
             return finer.eigenpairs(n, rtol=rtol, correct=correct)
-        self._require_room_for_eigenpairs(n)
+        self._require_room_for_eigenpairs(n, self._basis_size)
         model = self._model
         warning = None
         mass = model.fine.mass_matrix
@@ -452,7 +457,6 @@ class CompressedOperator(CompressedBase):
 
     def _adopt(self, model: GalerkinModel) -> None:
         self._model = model
-        self._unknowns = model.unknowns
         self._cache.clear()
         self._release_bare()
         PETSc.garbage_cleanup(self._comm)

@@ -2,12 +2,14 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_soc._covariance import Data, Kernel, Kriging, Places, VecchiaFactor
+from dolfinx_soc._covariance import Data, Kriging, Places, Traits, VecchiaFactor
 from dolfinx_soc._host import check_points, require_in_mesh
 from dolfinx_soc._spectra import gaussian
 from dolfinx_soc._support import (
@@ -34,14 +36,15 @@ class ConditionedField:
         mean: The kriged mean.
     """
 
-    def __init__(self, kernel: Kernel, places: Places, x: np.ndarray, data: Data, prior: float):
+    def __init__(self, traits: Traits, places: Places, x: np.ndarray, data: Data, prior: float):
+        self._traits = traits
         self._places = places
         self._comm = comm = places.comm
         is_exact = data.variances == 0
         cure = "Use fewer points, or fewer processes on each machine"
         memory.require(comm, 8.0 * 5 * len(data.places) ** 2, "Conditioning", cure)
         with agreed(comm):
-            self._kriging = Kriging(kernel, x, data)
+            self._kriging = Kriging(traits.kernel, x, data)
             mean = np.empty(x.shape[1])
             mean[places.local] = self._kriging.mean(places.local)
             misses = np.abs(self._kriging.mean(data.places) - data.values)[is_exact]
@@ -57,6 +60,7 @@ class ConditionedField:
     @cached_property
     def variance(self) -> fem.Function:
         """The kriging variance. It is computed when it is first read, without communication."""
+        self._traits.require_unchanged(MPI.COMM_SELF)
         with one_thread():
             return self._places.function(self._kriging.variance(self._places.local))
 
@@ -71,11 +75,12 @@ class ConditionedField:
             >>> at_probe(field.condition([(1.0, 0.5)], [2.0]).sample())
             2.0
         """
-        noise = gaussian.white_noise(self._comm, rng, self._kriging.x.shape[1])
+        noise = gaussian.white_noise(self._comm, rng, self._vecchia_factor.size)
         return self._places.function(self._mean + self._vecchia_factor(noise))
 
     @cached_property
     def _vecchia_factor(self) -> VecchiaFactor:
+        self._traits.require_unchanged(self._comm)
         return VecchiaFactor(self._places, self._kriging)
 
 

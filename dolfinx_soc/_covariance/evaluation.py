@@ -17,6 +17,8 @@ Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 #: Where along a line a kernel's fall is read.
 _FRACTIONS = np.r_[0, np.geomspace(1e-4, 0.5, 30)]
+#: A smaller share of the variance is no nugget, but the fall of a rough kernel.
+_LEAST_NUGGET = 1e-3
 
 
 def evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -62,6 +64,32 @@ def lower_triangles(kernel: Kernel, x: np.ndarray) -> np.ndarray:
             return tiles
     sets = x.transpose(1, 0, 2)
     return np.array([evaluate(kernel, y[:, :, None], y[:, None, :]) for y in sets], dtype=float)
+
+
+def nuggets(kernel: Kernel, x: np.ndarray, step: float) -> np.ndarray:
+    """The variance at each point that it shares with no other, however near.
+
+    It is what the correlation loses in a tiny step. A kernel may jump between regions, so this is
+    the least loss along all axes. It is zero if the kernel is not defined a step off the mesh.
+    """
+    shares = np.ones(x.shape[1])
+    variances = np.zeros(x.shape[1])
+    if not x.size:
+        return variances
+    inward = np.where(x < x.mean(axis=1, keepdims=True), step, -step)
+    is_inside = (x.min(axis=1, keepdims=True) < x) & (x < x.max(axis=1, keepdims=True))
+    for steps in (inward, np.where(is_inside, -inward, inward)):
+        for axis in np.eye(len(x)):
+            pairs = np.stack([x, x + axis[:, None] * steps], axis=2)
+            try:
+                with np.errstate(all="ignore"):
+                    tiles = lower_triangles(kernel, pairs)
+            except Exception:  # whatever is wrong on the mesh too is raised there
+                return np.zeros(x.shape[1])
+            variances = tiles[:, 0, 0]
+            products = np.maximum(variances * tiles[:, 1, 1], np.finfo(float).tiny)
+            shares = np.minimum(shares, 1 - np.abs(tiles[:, 1, 0]) / np.sqrt(products))
+    return variances * shares * (shares > _LEAST_NUGGET)
 
 
 def cholesky(covariance: np.ndarray, variances: np.ndarray, jitter: float) -> np.ndarray:
@@ -113,7 +141,7 @@ def some_nodes(V: fem.FunctionSpace, count: int) -> tuple[np.ndarray, np.ndarray
 
 
 class Traits:
-    """What a kernel is like on a mesh. It is refused if it is seen not to be symmetric.
+    """What a kernel is like on a mesh. It is refused if it is seen not to be a covariance.
 
     Attributes:
         variance: A typical one.
@@ -132,9 +160,25 @@ class Traits:
                 raise ValueError(
                     "The kernel is not symmetric. A covariance has kernel(x, y) = kernel(y, x)."
                 )
+            if not tile.diagonal().max() > 0:
+                raise not_a_covariance()
+            cholesky(tile.astype(float), tile.diagonal(), jitter=1e-10)
+        self._points = points
+        self._tile = tile.copy()
         self.variance = float(np.abs(tile.diagonal()).mean())
         self._origins = points[:, :8]
         self.lengths: np.ndarray = from_root(comm, self._lengths)
+
+    def require_unchanged(self, comm: MPI.Comm) -> None:
+        """Refuse a kernel that gives other values than it did at first."""
+        with agreed(comm):
+            tile = evaluate(self.kernel, self._points[:, :, None], self._points[:, None, :])
+            if np.abs(tile - self._tile).max() > 1e-10 * np.abs(self._tile).max():
+                raise ValueError(
+                    "The kernel gives other values than it did in `compress_kernel`, as it does "
+                    "when it reads a variable that has changed. Bind that to the kernel, as in "
+                    "functools.partial(kernel, length=length), or compress it again."
+                )
 
     def roughness(self, comm: MPI.Comm, steps: np.ndarray) -> float:
         """The share of the variance that is about in second differences with these steps."""

@@ -71,7 +71,6 @@ class KernelBasis:
         with agreed(comm):
             parts = _predictors(ideal, patches, localization)
         self.blocks = blocks = Blocks(unknowns, ideal.measurements.offsets, parts)
-        self.owned = blocks.owned
         basis_size = len(ideal.theta)
 
         self.gram = stack_rows(comm, blocks.galerkin(ideal.mass, blocks))
@@ -84,7 +83,7 @@ class KernelBasis:
         self._products *= self._scale[self._kept, None]
 
         def subtract_projection(g: np.ndarray) -> np.ndarray:
-            return ideal.W.times(g) - blocks.combine(self.project(g[:, None])[self.owned, 0])
+            return ideal.W.times(g) - blocks.combine(self.project(g[:, None])[blocks.owned, 0])
 
         # The norm is taken of the functions, since its square would be lost in rounding.
         def length(g: np.ndarray) -> float:

@@ -90,12 +90,13 @@ class Kriging:
         tiles = self._tiles(np.r_[few, self.data.places], places)
         return np.hstack([tile[: len(few)] - weights.T @ tile[len(few) :] for tile in tiles])
 
-    def root(self, places: np.ndarray, jitter: float) -> np.ndarray:
-        """The Cholesky factor of the covariance on some places."""
+    def root(self, places: np.ndarray, nuggets: np.ndarray, jitter: float) -> np.ndarray:
+        """The Cholesky factor of the covariance on some places, less a variance at each."""
         covariance = self._prior(places, places)
         scale = covariance.diagonal().copy()
         whitened = self._whiten(self._prior(self.data.places, places))
         covariance -= whitened.T @ whitened
+        covariance[np.diag_indices_from(covariance)] -= nuggets
         return cholesky(covariance, scale, jitter)
 
     def _solve(self, b: np.ndarray) -> np.ndarray:

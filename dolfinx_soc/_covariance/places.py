@@ -22,6 +22,7 @@ class Places:
     Attributes:
         x: The places, one row per axis.
         local: The place of each of this rank's nodes, ghosts too.
+        step: The distance below which points may be one place.
     """
 
     def __init__(self, zero: fem.Function, nodes: np.ndarray, metric: np.ndarray):
@@ -31,7 +32,7 @@ class Places:
         self.dimension = zero.function_space.mesh.topology.dim
         points = concatenate(comm, nodes.T)
         self._corner = points.min(axis=0)
-        self._step = (np.ptp(points, axis=0).max() or 1) / _STEPS
+        self.step = (np.ptp(points, axis=0).max() or 1) / _STEPS
         first, numbers = _distinct_rows(self._on_lattice(points))
         self.x = points[first].T.copy()
         start = offsets_of(comm.allgather(nodes.shape[1]))[comm.rank]
@@ -61,7 +62,7 @@ class Places:
         return self._on_lattice(x.T) @ self._metric
 
     def _on_lattice(self, points: np.ndarray) -> np.ndarray:
-        return np.rint((points - self._corner) / self._step)
+        return np.rint((points - self._corner) / self.step)
 
 
 def coarse_to_fine(points: np.ndarray) -> list[np.ndarray]:

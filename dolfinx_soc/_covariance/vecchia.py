@@ -4,6 +4,8 @@ Places come from coarse to fine. Each is u_i = Σ w_ij u_j + s_i z_i, where the 
 prediction from the nearest earlier ones, s_i is that prediction's error, and z is white noise. See
 Vecchia, J. R. Stat. Soc. B 50 (1988), and Schäfer, Katzfuss and Owhadi, SIAM J. Sci. Comput. 43
 (2021). Measured places come first, so that the others are conditioned on them.
+
+A nugget is white noise, which would spoil those predictions. So it is drawn apart, and added.
 """
 
 import math
@@ -15,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from dolfinx_soc._covariance.evaluation import cholesky, lower_triangles
+from dolfinx_soc._covariance.evaluation import cholesky, lower_triangles, nuggets
 from dolfinx_soc._covariance.kriging import Kriging
 from dolfinx_soc._covariance.places import Places, coarse_to_fine
 from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, memory, tuning, warn
@@ -26,20 +28,22 @@ _NEIGHBOURS = 30
 _NEIGHBOURS_IN_SOLID = 60
 #: Each further try has this many times the neighbours.
 _GROWTH = 1.5
-#: The most tries.
-_TRIES = 3
-#: A covariance that is off by this share of the variance is tried again.
-_AIM = 0.015
-#: One that stays off by this share gets a warning.
-_PROMISED = 0.05
+#: A covariance that stays off by this share of the variance gets a warning.
+_PROMISED = 0.025
+#: For each try, the share that ends the tries. The last two are dear, and only keep the promise.
+_AIMS = 0.015, 0.015, 0.02, 0.02, _PROMISED
 #: No neighbours mend one that is off by this share.
 _HOPELESS = 0.4
 #: Errors are judged against at least this share of the variance before the measurements.
 _LEAST_VARIANCE = 1e-2
 #: The covariance is tested between all places and so many, besides the outermost.
 _PROBES = 16
+#: Then it is tested so many times more, each time at the places where it was most off.
+_CLIMBS = 3
 #: This share of the variance, as white noise, keeps a smooth kernel's weights bounded.
 _JITTER = 1e-10
+#: A nugget shows within so many of the steps that tell places apart.
+_NUGGET_STEPS = 4
 #: Small matrices are factored with about so many entries at a time.
 _ENTRIES = 2**17
 
@@ -74,56 +78,82 @@ class VecchiaFactor:
         self._order = np.concatenate([exact, noisy, *blocks])
         self._positions = np.argsort(self._order)[: len(places)]
         self._local = self._positions[places.local]
-        self.size = len(self._order)
+        self._count = len(self._order)
         ends = len(data.places) + np.cumsum([len(block) for block in blocks])
-        self._ends = np.unique(ends[ends >= min(len(data.places) + tuning.dense_places, self.size)])
+        least = min(len(data.places) + tuning.dense_places, self._count)
+        self._ends = np.unique(ends[ends >= least])
         self._head = slice(len(exact), self._ends[0])
+        self._nuggets = from_root(self._comm, self._find_nuggets)
+        self.size = self._count * (2 if self._nuggets.any() else 1)
         with agreed(self._comm):
             if self._comm.rank == 0:
-                self._head_root = kriging.root(self._order[self._head], _JITTER)
+                head = self._head
+                self._head_root = kriging.root(self._order[head], self._nuggets[head], _JITTER)
         self._blocks: list[_Block] = []
-        self._deviations = np.zeros(self.size)  # of the predictions' errors
+        self._deviations = np.zeros(self._count)  # of the predictions' errors
         self._fit()
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
         """A sample on this rank's nodes, with mean zero, from rank 0's noise."""
         return from_root(self._comm, self._times, noise)[self._local]
 
+    def _find_nuggets(self) -> np.ndarray:
+        """One for each place in the order. A measurement includes its own, which so stays in."""
+        kriging = self._kriging
+        step = _NUGGET_STEPS * self._places.step
+        x = kriging.x[:, self._order]
+        found = np.zeros(self._count)
+        # The first places cover the domain, and spare most kernels the search.
+        if nuggets(kriging.kernel, x[:, : self._ends[0]], step).any():
+            found = nuggets(kriging.kernel, x, step)
+        found[: len(kriging.data.places)] = 0
+        return found
+
     def _fit(self) -> None:
         """Add neighbours until the covariance passes its test."""
         count = _NEIGHBOURS_IN_SOLID if self._places.dimension == 3 else _NEIGHBOURS
-        probes, exact, scale = self._test()
-        for _ in range(_TRIES):
+        for aim in _AIMS:
             self._predict_all(count)
-            found = from_root(self._comm, self._covariance, probes)[:, self._places.local]
-            worst = np.abs(found - exact).max(initial=0)
-            error = float(allreduce(self._comm, np.array(worst), MPI.MAX)) / scale
+            error = self._worst_error()
             count = math.ceil(_GROWTH * count)
-            if not _AIM < error < _HOPELESS or memory.shortage(self._comm, self._nbytes(count)):
+            if not aim < error < _HOPELESS or memory.shortage(self._comm, self._nbytes(count)):
                 break
         if not error <= _PROMISED:
             warn(
-                f"The samples' covariance is off by {error:.0%} of the variance. Each node is "
+                f"The samples' covariance is off by {error:.1%} of the variance. Each node is "
                 "drawn from its neighbours, which does not suit a kernel that wraps around or "
                 "oscillates. Mesh the closed surface itself, or, for a field with no measurements, "
                 "pass subgrid=False to draw from the basis."
             )
 
-    def _test(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Some places, their covariance with this rank's nodes, and the variance to judge by."""
+    def _worst_error(self) -> float:
+        """The largest error of the covariance that a search finds, as a share of the variance.
+
+        It takes the rows of some places, and then those of the places that were most off in them.
+        """
+        comm = self._comm
         places = self._places
         kriging = self._kriging
         scaled = places.rescale(places.x)
         drawn = np.random.default_rng(0).integers(len(places), size=_PROBES)
         probes = np.unique(np.r_[drawn, scaled.argmin(axis=0), scaled.argmax(axis=0)])
-        with agreed(self._comm):
-            exact = kriging.covariance(probes, places.local)
+        with agreed(comm):
             least = _LEAST_VARIANCE * kriging.prior_variance(probes).max()
             scale = max(kriging.variance(probes).max(), least, np.finfo(float).tiny)
-        return probes, exact, self._comm.bcast(scale)
+        errors = np.zeros(len(places))
+        is_probed = np.zeros(len(places), dtype=bool)
+        for _ in range(1 + _CLIMBS):
+            found = from_root(comm, self._covariance, probes)[:, places.local]
+            with agreed(comm):
+                misses = np.abs(found - kriging.covariance(probes, places.local)).max(axis=0)
+            errors[places.local] = np.maximum(errors[places.local], misses / scale)
+            errors = allreduce(comm, errors, MPI.MAX)
+            is_probed[probes] = True
+            probes = np.argsort(np.where(is_probed, 1, -errors.round(6)), kind="stable")[:_PROBES]
+        return float(errors.max())
 
     def _nbytes(self, count: int) -> float:
-        return self.size * (8.0 * 5 * _PROBES + 18 * count * (self._comm.rank == 0))
+        return self._count * (8.0 * 5 * _PROBES + 18 * count * (self._comm.rank == 0))
 
     def _predict_all(self, count: int) -> None:
         """Measured places are neighbours apart, or a cluster of them would crowd out the nodes."""
@@ -141,7 +171,8 @@ class VecchiaFactor:
                 measured = _nearest(scaled[:num_measured], scaled[own], count // 2)
                 nodes = _nearest(scaled[num_measured:start], scaled[own], count)
                 near = np.hstack([measured, num_measured + nodes])
-                weights, deviations = _predict(kriging, x, np.column_stack([near, own]))
+                rows = np.column_stack([near, own])
+                weights, deviations = _predict(kriging, x, self._nuggets, rows)
             near, weights, deviations = (concatenate(comm, a) for a in (near, weights, deviations))
             if comm.rank == 0:
                 starts = near.shape[1] * np.arange(len(near) + 1, dtype=np.int32)
@@ -152,6 +183,13 @@ class VecchiaFactor:
 
     def _times(self, noise: np.ndarray) -> np.ndarray:
         """The root times a vector or columns."""
+        u = self._correlated(noise[: self._count])
+        if self.size > self._count:
+            u += (np.sqrt(self._nuggets) * noise[self._count :].T).T
+        return u
+
+    def _correlated(self, noise: np.ndarray) -> np.ndarray:
+        """The same for the field without its nugget."""
         u = (self._deviations * noise.T).T
         u[self._head] = self._head_root @ noise[self._head]
         for rows, weights in self._blocks:
@@ -160,13 +198,14 @@ class VecchiaFactor:
 
     def _covariance(self, probes: np.ndarray) -> np.ndarray:
         """The samples' own, with a row for each of some places."""
-        b = np.zeros((self.size, len(probes)))
+        b = np.zeros((self._count, len(probes)))
         b[self._positions[probes], np.arange(len(probes))] = 1
+        white = self._nuggets[:, None] * b
         for rows, weights in reversed(self._blocks):
             b[: rows.start] += weights.T @ b[rows]
             b[rows] *= self._deviations[rows, None]
         b[self._head] = self._head_root.T @ b[self._head]
-        return self._times(b)[self._positions].T
+        return (self._correlated(b) + white)[self._positions].T
 
 
 def _nearest(known: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
@@ -178,8 +217,13 @@ def _nearest(known: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
     return tree.query(points, count)[1].reshape(len(points), count).astype(np.int32)
 
 
-def _predict(kriging: Kriging, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights that predict the last place of each row from the others, and the error."""
+def _predict(
+    kriging: Kriging, x: np.ndarray, white: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights that predict the last place of each row from the others, and the error.
+
+    They are for the field less a `white` noise, which has that variance at each place.
+    """
     count = rows.shape[1] - 1
     weights = np.empty((len(rows), count))
     deviations = np.empty(len(rows))
@@ -187,7 +231,10 @@ def _predict(kriging: Kriging, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndar
     for start in range(0, len(rows), step):
         batch = slice(start, start + step)
         tiles = lower_triangles(kriging.kernel, x[:, rows[batch]])
-        L = cholesky(tiles, np.einsum("ijj->ij", tiles).copy(), _JITTER)
+        diagonals = np.einsum("ijj->ij", tiles)
+        variances = diagonals.copy()
+        diagonals -= white[rows[batch]]
+        L = cholesky(tiles, variances, _JITTER)
         deviations[batch] = L[:, -1, -1]
         w = weights[batch]
         w[:] = L[:, -1, :-1]

@@ -1,6 +1,7 @@
 """Mesh geometry as arrays, and as integers where a result must not depend on rounding."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -20,6 +21,17 @@ LATTICE_STEPS = 2**28 * 1.6180339887
 def num_owned_cells(mesh: Mesh) -> int:
     """The number of cells that this rank owns."""
     return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+@contextmanager
+def placed_at(mesh: Mesh, coordinates: np.ndarray) -> Iterator[None]:
+    """Give a mesh's geometry nodes other coordinates for a while."""
+    saved = mesh.geometry.x.copy()
+    mesh.geometry.x[:] = coordinates
+    try:
+        yield
+    finally:
+        mesh.geometry.x[:] = saved
 
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:

@@ -34,6 +34,15 @@ def with_nugget(x, y):
     return 0.7 * np.exp(-distance(x, y) / 0.1) + 0.3 * (distance(x, y) == 0)
 
 
+def smooth_with_nugget(x, y):
+    return 0.7 * np.exp(-25 * distance(x, y) ** 2) + 0.3 * (distance(x, y) == 0)
+
+
+def in_two_zones(x, y):
+    """It jumps along a line of nodes, which is no nugget."""
+    return np.exp(-distance(x, y) / 0.3) * ((x[0] < 0.5) == (y[0] < 0.5))
+
+
 def nodes(V):
     x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, : V.mesh.geometry.dim]
     return np.concatenate(comm.allgather(x))
@@ -70,10 +79,14 @@ def field_on(cell, n, kernel, element=("Lagrange", 1), communicator=comm):
         ("triangle", 14, ("Lagrange", 2), soc.matern(2.5, (0.5, 0.1)), 0.02),
         ("triangle", 14, ("DG", 1), soc.matern(1.5, 0.2), 0.02),
         ("triangle", 30, ("Lagrange", 1), lambda x, y: np.exp(-20 * distance(x, y) ** 2), 0.02),
-        ("triangle", 30, ("Lagrange", 1), spherical, 0.05),
+        ("triangle", 30, ("Lagrange", 1), spherical, 0.025),
         ("triangle", 30, ("Lagrange", 1), slanted, 0.02),
         ("triangle", 20, ("Lagrange", 1), by_column_and_row, 0.02),
         ("quadrilateral", 30, ("DG", 0), with_nugget, 0.02),
+        ("triangle", 30, ("Lagrange", 1), smooth_with_nugget, 0.01),
+        ("triangle", 24, ("Lagrange", 1), in_two_zones, 0.02),
+        ("hexahedron", 12, ("DG", 0), spherical, 0.025),
+        ("hexahedron", 12, ("DG", 0), lambda x, y: np.exp(-50 * distance(x, y) ** 2), 0.025),
         ("hexahedron", 9, ("DG", 0), soc.matern(0.5, (1, 0.5, 0.2)), 0.02),
         ("interval", 500, ("Lagrange", 1), soc.matern(1.5, 0.1), 0.02),
     ],
@@ -123,6 +136,48 @@ def test_conditioning_agrees_with_dense_kriging(nu, noise):
     assert np.abs(covariance_of(given) - exact).max() < 0.05 * exact.max()
     misses = whole(given.sample(1))[cdist(at_nodes, x).argmin(axis=1)] - values[:3]
     assert (np.abs(misses).max() < 1e-9) == (noise == 0)
+
+
+def test_conditioning_with_a_nugget():
+    field = field_on("triangle", 24, smooth_with_nugget)
+    x = nodes(field.function_space)
+    points = np.vstack([[(0.5, 0.5)], np.random.default_rng(0).random((20, 2))])
+    cross = between(smooth_with_nugget, points, x.round(12))
+    weights = np.linalg.solve(between(smooth_with_nugget, points, points), cross)
+    exact = between(smooth_with_nugget, x, x) - weights.T @ cross
+    assert np.abs(covariance_of(field.condition(points, np.ones(21))) - exact).max() < 0.01
+
+
+@pytest.mark.serial
+def test_samples_and_kriging_build_no_basis():
+    domain = unit_mesh("triangle", 12)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    expected = soc.compress_kernel(slanted, V).eigenpairs(3)[0]
+    field = soc.compress_kernel(slanted, V)
+    given = field.condition([(0.5, 0.5)], [1.0])
+    assert "_vecchia_factor" not in vars(given) | vars(field)
+    field.sample(0)
+    assert field._built is None
+    domain.geometry.x[:] *= 3
+    assert field.eigenpairs(3)[0] == pytest.approx(expected)
+    assert domain.geometry.x.max() == 3
+
+
+def test_one_rank_alone_may_read_the_size_of_a_default_basis():
+    field = soc.compress_kernel(slanted, fem.functionspace(unit_mesh("triangle", 8), ("DG", 0)))
+    if comm.rank == 0:
+        assert field.captured_variance > 0.9
+        assert f"rank {field.rank}" in repr(field)
+
+
+def test_a_kernel_that_has_changed_is_refused():
+    length = 0.3
+    field = field_on("triangle", 8, lambda x, y: np.exp(-distance(x, y) / length))
+    given = field.condition([(0.5, 0.5)], [1.0])
+    length = 0.1
+    for call in (field.sample, given.sample, lambda: given.variance):
+        with pytest.raises(ValueError, match="other values than it did"):
+            call()
 
 
 def test_repeated_measurements_count_as_their_mean():
