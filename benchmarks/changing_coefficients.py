@@ -89,6 +89,11 @@ def draw(model: soc.ParametricModel, count: int, is_extreme: bool = False) -> np
     return np.where(low > 0, by_logarithm, low + (high - low) * shares)
 
 
+def size_of(model: soc.ParametricModel) -> int:
+    """The number of its functions."""
+    return model._stored.projected.size - 1  # noqa: SLF001
+
+
 def checkerboards(model: soc.ParametricModel, dim: int) -> np.ndarray:
     """The two corners that alternate along each axis, if the regions are a square or a cube."""
     count = len(model.nominal)
@@ -100,7 +105,7 @@ def checkerboards(model: soc.ParametricModel, dim: int) -> np.ndarray:
 
 def blocks(n: int, across: int, shape: str = "squares", dim: int = 2) -> Family:
     """A checkerboard of contrast 100, times a factor from 0.1 to 10 in each region."""
-    V = _space(n, dim)
+    V = unit_space(n, dim)
     seeds = KDTree(np.random.default_rng(0).random((across**dim, dim)))
 
     def region(x: np.ndarray) -> np.ndarray:
@@ -110,25 +115,25 @@ def blocks(n: int, across: int, shape: str = "squares", dim: int = 2) -> Family:
         is_inside = np.linalg.norm(across * x[:dim] % 1 - 0.5, axis=0) < 0.3
         return np.where(is_inside | (shape == "squares"), square, -1)
 
-    factor = _ones(V.mesh)
+    factor = ones(V.mesh)
     a = materials.diffusion(V, factor * materials.checkerboard(V.mesh, n // 4, 100))
     parameters = [soc.Parameter(factor, 0.1, 10, regions=materials.tags(V.mesh, region))]
     load = ufl.TestFunction(V) * ufl.dx
-    return Family(a, parameters, [load], _probes(V, 20), common.fixed_boundary(V))
+    return Family(a, parameters, [load], probes(V, 20), common.fixed_boundary(V))
 
 
 def wells(n: int, across: int) -> Family:
     """The same, where each of 32 wells pumps in turn and all are read."""
     family = blocks(n, across)
-    points = _probes(family.a.arguments()[0].ufl_function_space(), 32)
+    points = probes(family.a.arguments()[0].ufl_function_space(), 32)
     return family._replace(inputs=points, outputs=points)
 
 
 def bracket(n: int, across: int) -> Family:
     """A sheet under its weight, held on one side. Each region has a modulus, and all one ν."""
-    V = _space(n, 2, (2,))
+    V = unit_space(n, 2, (2,))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    modulus, nu = _ones(V.mesh), fem.Constant(V.mesh, 0.3)
+    modulus, nu = ones(V.mesh), fem.Constant(V.mesh, 0.3)
     strain = ufl.sym(ufl.grad(u))
     stress = (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(2)) / (1 + nu)
     a = modulus * materials.checkerboard(V.mesh, n // 4, 10) * ufl.inner(stress, ufl.grad(v))
@@ -137,12 +142,12 @@ def bracket(n: int, across: int) -> Family:
         soc.Parameter(nu, 0.2, 0.4),
     ]
     bcs = common.fixed_boundary(V, lambda x: x[0] < 1e-9)
-    return Family(a * ufl.dx, parameters, [-1e6 * v[1] * ufl.dx], _probes(V, 20, (0.0, 1.0)), bcs)
+    return Family(a * ufl.dx, parameters, [-1e6 * v[1] * ufl.dx], probes(V, 20, (0.0, 1.0)), bcs)
 
 
 def cookies(n: int) -> Family:
     """The benchmark of Bäck, Nobile, Tamellini and Tempone (2011), as UM-Bridge has it."""
-    V = _space(n, 2)
+    V = unit_space(n, 2)
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     inside, dx = fem.Constant(V.mesh, np.full(8, 0.4)), ufl.dx(degree=8)
     centres = np.delete(0.2 + 0.3 * np.indices((3, 3)).reshape(2, -1).T[:, ::-1], 4, axis=0)
@@ -160,7 +165,7 @@ def layers(n: int) -> Family:
     domain = mesh.create_rectangle(comm, [(0, 0), (0.04, 0.02)], (n, n // 2))
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
-    k, film, air = _ones(domain), fem.Constant(domain, 500.0), fem.Constant(domain, 20.0)
+    k, film, air = ones(domain), fem.Constant(domain, 500.0), fem.Constant(domain, 20.0)
     cooled = film * ufl.conditional(x[1] > 0.01999, v, 0)
     heated = ufl.conditional(ufl.And(x[1] < 1e-9, x[0] < 0.01), 5e4 * v, 0)
     regions = materials.tags(domain, lambda x: np.digitize(x[1] / 0.02, [1 / 4, 5 / 16, 5 / 8]))
@@ -170,10 +175,11 @@ def layers(n: int) -> Family:
         soc.Parameter(air, 0, 40),
     ]
     a = materials.diffusion(V, k) + u * cooled * ufl.ds
-    return Family(a, parameters, [(heated + air * cooled) * ufl.ds], _probes(V, 10), [])
+    return Family(a, parameters, [(heated + air * cooled) * ufl.ds], probes(V, 10), [])
 
 
-def _space(n: int, dim: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
+def unit_space(n: int, dim: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
+    """Q1 elements on the unit square or cube."""
     if dim == 2:
         domain = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
     else:
@@ -181,11 +187,13 @@ def _space(n: int, dim: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
     return fem.functionspace(domain, ("Lagrange", 1, shape))
 
 
-def _ones(domain: mesh.Mesh) -> fem.Function:
+def ones(domain: mesh.Mesh) -> fem.Function:
+    """A coefficient that is 1 on each cell."""
     return materials.cellwise(domain, lambda x: np.ones(x.shape[1]))
 
 
-def _probes(V: fem.FunctionSpace, count: int, value: Any = 1.0) -> list[PETSc.Vec]:
+def probes(V: fem.FunctionSpace, count: int, value: Any = 1.0) -> list[PETSc.Vec]:
+    """Forces or sensors at random points."""
     lower, upper = common.bounds(V.mesh)
     shares = np.random.default_rng(count).uniform(0.1, 0.9, (count, len(lower)))
     return [soc.point_load(V, point, value) for point in lower + shares * (upper - lower)]

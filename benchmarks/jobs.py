@@ -202,7 +202,8 @@ def _best_in_turn(*actions: Any) -> list[tuple[float, Any]]:
     return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
 
-def _use_mumps(pc: PETSc.PC, ordering: int) -> None:
+def use_mumps(pc: PETSc.PC, ordering: int) -> None:
+    """Make a preconditioner MUMPS's Cholesky factor."""
     pc.setType("cholesky")
     pc.setFactorSolverType("mumps")
     pc.setFactorSetUpSolverType()
@@ -214,7 +215,7 @@ def cholesky_factor(A: PETSc.Mat, ordering: int) -> PETSc.PC:
     """MUMPS's."""
     pc = PETSc.PC().create(comm)
     pc.setOperators(A)
-    _use_mumps(pc, ordering)
+    use_mumps(pc, ordering)
     pc.setUp()
     return pc
 
@@ -329,7 +330,7 @@ def _slepc(
     ksp = solver.getST().getKSP()
     ksp.setType("preonly")
     ksp.setOperators(K)
-    _use_mumps(ksp.pc, ORDERINGS[0])
+    use_mumps(ksp.pc, ORDERINGS[0])
     solver.solve()
     x, values, vectors = K.createVecRight(), [], []
     for i in range(count):

@@ -15,6 +15,7 @@ from dolfinx.fem.petsc import set_bc
 from large import large_problem, many_modes  # noqa: F401
 from off_basis import off_basis  # noqa: F401
 from parametric_models import beside_greedy, chip_in_time, parametric_family, wells_in_time  # noqa: F401
+from parametric_modes import modal_fit, modal_study  # noqa: F401
 from random_fields import fields, kriged_mean, wells  # noqa: F401
 from ranks import on_ranks  # noqa: F401
 from sensitivity import job_names, sensitivity  # noqa: F401

@@ -17,7 +17,7 @@ import dolfinx_soc as soc
 import cases
 import changing_coefficients as families
 from cases import chip, floorplans, materials, timed
-from changing_coefficients import RepeatSolver, draw, vector_of
+from changing_coefficients import RepeatSolver, draw, size_of, vector_of
 from jobs import ORDERINGS, cholesky_factor, diagonalised_transient, krylov_model
 from peers import matrix_of
 
@@ -27,7 +27,7 @@ def parametric_family(name: str, arguments: list[Any]) -> dict[str, Any]:
     family = getattr(families, name)(*arguments)
     peer = RepeatSolver(family)
     build, model = timed(family.model)
-    result = {"size": model._stored.projected.size - 1, "memory": cases.peak_megabytes()}
+    result = {"size": size_of(model), "memory": cases.peak_megabytes()}
     points = draw(model, 6)
     weights = np.ones_like(model(points[0]))
     repeat = min(timed(partial(peer, mu))[0] for mu in points)
@@ -88,7 +88,7 @@ def beside_greedy(n: int, across: int) -> dict[str, Any]:
     theirs = min(result_of(*f(whole, product, snapshot, candidates, budget)) for f in methods)
     points = draw(model, 6)
     error = max(_errors(model, peer, mu)[0] for mu in points)
-    ours = error, timed(partial(model, points[0]), 50)[0], model._stored.projected.size - 1
+    ours = error, timed(partial(model, points[0]), 50)[0], size_of(model)
     pairs = dict(zip(("errors", "seconds", "sizes"), zip(ours, theirs, strict=True), strict=True))
     return pairs | {"repeat": timed(partial(peer, points[0]), 2)[0]}
 

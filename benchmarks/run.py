@@ -24,6 +24,7 @@ CASES = {
     "elasticity 24³": ("block", 24, 6),
     "tetrahedra 40³": ("tetrahedra", 40, 300),
 }
+MODAL_STUDIES = {"sheet": [256, 8], "slab": [32, 6]}
 #: The measurements of a case of that kind, which `--small` makes tiny.
 SHRUNK = ("table", "peers", "loads", "corrected", "scaling", "iteration", "storage", "update")
 
@@ -262,6 +263,20 @@ def in_time() -> None:
     show("job|peer|its seconds|build, in its runs|speed-up|error: random|extreme", rows)
 
 
+def vibration() -> None:
+    """Parametric models of modes, and whole fits to measured frequencies."""
+    rows = []
+    for name, size in {"sheet": [16, 2]}.items() if args.small else MODAL_STUDIES.items():
+        r = measure("modal_study", name, size)
+        costs = r["solve"], r["build"], r["memory"], r["speed-up"], *r["ratios"]
+        rows.append((name, r["parameters"], r["size"], *costs, *(f"{e:.0e}" for e in r["errors"])))
+    costs = "eigen-solve, s|build, in those|peak MB|speed-up|with `jacobian`, in calls|a sweep"
+    show(f"study|parameters|functions|{costs}|error: eigenvalues|responses", rows)
+    fits = [(16, 2)] if args.small else [(128, 2), (128, 8)]
+    rows = [(k**2, *row) for n, k in fits for row in measure("modal_fit", n, k)]
+    show("parameters|solver|functions|set-up, s|a trial, ms|trials|in all, s|true misfit", rows)
+
+
 def fields() -> None:
     """Random fields, on one rank."""
     kernels = ["exponential", "Matérn 1.5", "Matérn 2.5", "Gaussian", "spherical"]
@@ -455,6 +470,7 @@ ALL = (
     parametric,
     greedy,
     in_time,
+    vibration,
     jobs,
     inputs,
     fields,

@@ -20,6 +20,7 @@ DEMOS = {
     "calibration": (r"misfit of a parameter (\S+)%", 0, 2),
     "inversion": (r"soft inclusion (\S+),", 0.05, 0.2),
     "tomography": (r"error of a zone (\S+)%", 0, 10),
+    "damage": (r"error of a zone (\S+)%", 0, 2),
     "localization": (r"energy error (\S+)", 0, 1e-2),
     "paper_supports": (r"super, 2 layers .* rate (\S+)", 1.95, 2.05),
     "paper_beam": (r"linear measurements, worst load.* rate (\S+)", 1.7, 2.1),

@@ -5,7 +5,8 @@ from dolfinx_soc._api.compressed_kernel import CompressedKernel, compress_kernel
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._api.entry_points import compress, load
 from dolfinx_soc._api.linear_problem import LinearProblem
-from dolfinx_soc._api.parametric_model import ParametricModel, parametric
+from dolfinx_soc._api.parametric_entry import parametric
+from dolfinx_soc._api.parametric_model import ParametricModel
 from dolfinx_soc._api.reduced_model import ReducedModel
 
 __all__ = [

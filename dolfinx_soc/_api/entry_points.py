@@ -6,13 +6,12 @@ from typing import Any, Literal
 
 from mpi4py import MPI
 
-import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_operator import CompressedOperator
-from dolfinx_soc._api.form_arguments import check_forms, check_periodic
+from dolfinx_soc._api.form_arguments import check_forms, check_periodic, check_shift
 from dolfinx_soc._api.parametric_model import ParametricModel
 from dolfinx_soc._fine import FineProblem, Polynomials, rotations_are_free
 from dolfinx_soc._host import Compiler, inspection
@@ -90,7 +89,7 @@ def compress(
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
         forms = check_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
-        forms = forms._replace(shift=_shift(shift))
+        forms = forms._replace(shift=check_shift(shift))
         axes = check_periodic(a, periodic, V)
         method = _method(localization, patch_solver, petsc_options)
         layers, tol = check.layers_or_tolerance(layers, tol)
@@ -203,11 +202,3 @@ def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:
         )
     check.choice("localization", localization, "super", "energy")
     return Method(localization, patch_solver, dict(petsc_options))
-
-
-def _shift(shift: Any) -> Any:
-    if shift is None or (isinstance(shift, str) and shift == "auto"):
-        return shift
-    if isinstance(shift, str) or np.ndim(shift) or np.asarray(shift).dtype.kind not in "fiu":
-        raise TypeError(f'`shift` must be "auto" or a number, not {shift!r:.80}.')
-    return float(check.numbers("shift", shift))

@@ -63,3 +63,12 @@ def check_periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic
             "ones above degree 2. Use continuous Lagrange elements."
         )
     return axes
+
+
+def check_shift(shift: Any) -> Any:
+    """None, "auto" or a number."""
+    if shift is None or (isinstance(shift, str) and shift == "auto"):
+        return shift
+    if isinstance(shift, str) or np.ndim(shift) or np.asarray(shift).dtype.kind not in "fiu":
+        raise TypeError(f'`shift` must be "auto" or a number, not {shift!r:.80}.')
+    return float(check.numbers("shift", shift))

@@ -1,122 +1,30 @@
 """A small model of a form, for any parameters."""
 
 import os
-from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import numpy.typing as npt
-import ufl
-from dolfinx import fem, la
 
-from dolfinx_soc._api.form_arguments import check_forms, check_periodic
+from dolfinx_soc._api.modes import Modes
 from dolfinx_soc._api.reduced_model import ReducedModel
-from dolfinx_soc._dynamics import ParametricDynamics, require_mesh
-from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallSolver, stationary_model
-from dolfinx_soc._fine import Load, Loads, Role, plain_mass
-from dolfinx_soc._host import Compiler
+from dolfinx_soc._dynamics import ParametricDynamics, SmallModel, require_mesh
+from dolfinx_soc._evaluation import FloatingStatics, ModeSolver, SmallSolver, stationary_model
 from dolfinx_soc._native import compile_once
-from dolfinx_soc._partition import Partition
 from dolfinx_soc._storage import Stored, flatten, save_parametric, unflatten
 from dolfinx_soc._support import (
-    Report,
     agreed,
+    blas_lock,
     check,
     checksum,
     collective_method,
-    collective_on,
     one_thread,
     require_same,
 )
-from dolfinx_soc._terms import Coefficients, Parameter, Port, UserForms
-from dolfinx_soc._training import Fields, build
-
-
-@collective_on("a", "partition")
-def parametric(
-    a: ufl.Form,
-    parameters: Sequence[Parameter],
-    inputs: Load | Loads,
-    outputs: Loads = (),
-    *,
-    bcs: Sequence[fem.DirichletBC] | None = (),
-    tol: float = 1e-2,
-    mass: ufl.Form | None = None,
-    dt: float | None = None,
-    partition: Partition | None = None,
-    periodic: Sequence[int] | npt.ArrayLike = (),
-    entity_maps: Any = None,
-    form_compiler_options: Mapping[str, Any] | None = None,
-    jit_options: Mapping[str, Any] | None = None,
-) -> "ParametricModel":
-    """Build a small model that solves a form for any parameters within their ranges.
-
-    It takes some dozens of fine solves, and leaves the coefficients as they were.
-
-    Args:
-        a: A form that `compress` takes with no `shift`. It must be a sum of products, each of a
-            function of the parameters and a part without them.
-        parameters: The coefficients that vary.
-        inputs: A load, or what `CompressedOperator.solve_many` takes. A UFL form may hold them.
-        outputs: Linear forms, vectors or matrices, likewise. A `point_load` probes a value.
-        bcs: Dirichlet conditions. Their present values count in every input's solution.
-        tol: The relative error in energy that a search for the worst parameters may find. Fields
-            are then within twice that, and outputs within half of it, anywhere in the bounds.
-        mass: For a model in time, the capacity. It may hold parameters. The default is that of L².
-        dt: For a model in time, the shortest step. See `ParametricModel.at`.
-        partition: The coarse cells. By default they follow the regions.
-        periodic: As for `compress`.
-        entity_maps: As for `compress`.
-        form_compiler_options: As for `compress`.
-        jit_options: As for `compress`.
-
-    Raises:
-        ValueError, TypeError: On every rank, with the cause and the cure.
-
-    Warns:
-        AccuracyWarning: If rounding or the memory keeps it from `tol`.
-
-    Example:
-        >>> model = soc.parametric(a, [soc.Parameter(k, 0.1, 10)], L, [probe], bcs=bcs)
-        >>> model([2.0]).round(2)  # 1 / 2k
-        array([0.25])
-    """
-    comm = check.communicator(a, partition)
-    with agreed(comm):
-        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
-        forms = check_forms(a, mass, bcs, compiler, partition)
-        V = a.arguments()[0].ufl_function_space()
-        axes = check_periodic(a, periodic, V)
-        tol = check.tolerance("tol", tol)
-        dt = None if dt is None else check.positive("dt", dt)
-        if mass is not None and dt is None:
-            raise ValueError("`mass` is for a model in time. Pass its shortest step as `dt` too.")
-        is_bare = _is_one_load(inputs)
-        ports = _ports("inputs", inputs), _ports("outputs", outputs)
-    require_same(
-        comm,
-        partition=partition and partition.num_cells,
-        periodic=axes,
-        tol=tol,
-        dt=dt,
-        mass=mass is None,
-        inputs=(is_bare, [type(load).__name__ for load, _ in ports[0]]),
-        outputs=[type(load).__name__ for load, _ in ports[1]],
-    )
-    compile_once(comm, jit_options)
-    coefficients = Coefficients(V.mesh, parameters)
-    report = Report(comm)
-    operators = {STIFFNESS: a} if dt is None else {STIFFNESS: a, MASS: mass or plain_mass(V)}
-    with report.phase("partition"):
-        given = UserForms(forms, operators, coefficients, ports, partition, axes)
-    built = build(given, tol, dt, report)
-    stored = Stored(built.solver.projected, built.error, not is_bare, built.time_scales)
-    model = ParametricModel(stored, built.solver, built.fields)
-    report.info("%r", model)
-    return model
+from dolfinx_soc._training import Fields
 
 
 class ParametricModel:
@@ -145,6 +53,9 @@ class ParametricModel:
         counts = stored.projected.outputs.number, stored.projected.inputs.number
         self._shape = counts if stored.has_input_axis else counts[:1]
         self.error = stored.error
+        self._modes = (
+            ModeSolver(self._solver, stored.num_modes, stored.error) if stored.num_modes else None
+        )
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +71,8 @@ class ParametricModel:
         """The outputs, with the axes (outputs, inputs).
 
         Raises:
-            ValueError: If the form is not definite for these parameters.
+            ValueError: If the form is not definite for these parameters, or a load does not
+                balance on a part that floats.
 
         Warns:
             AccuracyWarning: If they are outside the bounds.
@@ -170,7 +82,7 @@ class ParametricModel:
             array([[0.5],
                    [0.1]])
         """
-        return self._solver.outputs(self._check_mu(mu), self._shape)
+        return self._statics.outputs(self._check_mu(mu), self._shape)
 
     def jacobian(self, mu: npt.ArrayLike) -> np.ndarray:
         """The exact derivative of ``model(mu)``, with a last axis for the parameters.
@@ -179,7 +91,7 @@ class ParametricModel:
             >>> model.jacobian([1.0]).round(2)  # -1 / 2k²
             array([[-0.5]])
         """
-        return self._solver.derivatives(self._check_mu(mu), None, self._shape)
+        return self._statics.derivatives(self._check_mu(mu), None, self._shape)
 
     def gradient(self, mu: npt.ArrayLike, weights: npt.ArrayLike) -> np.ndarray:
         """The derivative of ``(weights * model(mu)).sum()``, for the price of one more solve.
@@ -200,7 +112,7 @@ class ParametricModel:
                 raise ValueError(
                     f"`weights` must have the shape of the outputs, {shape}, not {given.shape}."
                 ) from None
-        return self._solver.derivatives(mu, given, ())
+        return self._statics.derivatives(mu, given, ())
 
     @collective_method
     def solve(self, mu: npt.ArrayLike) -> Any:
@@ -213,44 +125,82 @@ class ParametricModel:
             >>> at_probe(model.solve([2.0]))
             0.25
         """
-        fields, _, coefficients = self._solve_coefficients("solve", mu)
+        fields, mu = self._on_mesh("solve", mu)
+        with agreed(fields.comm):
+            coefficients = self._statics.coefficients(mu)
         functions = fields.functions(coefficients)
         return functions if self._stored.has_input_axis else functions[0]
 
     @collective_method
     def estimate(self, mu: npt.ArrayLike) -> float:
-        """The worst relative error in energy of the fields of `solve`. It is collective.
+        """The worst relative error in energy of the fields of `solve` and of the modes.
 
         It solves your own forms as they now stand, and warns if they have changed since the build.
+        It is collective.
 
         Example:
             >>> model.estimate([2.0]) < 0.01
             True
         """
-        fields, mu, coefficients = self._solve_coefficients("estimate", mu)
-        return fields.error(mu, coefficients)
+        fields, mu = self._on_mesh("estimate", mu)
+        stored = self._stored
+        with agreed(fields.comm):
+            modes = self._modes.solve(mu)[0] if self._modes else None
+            coefficients = np.empty((stored.projected.size, 0))
+            if not modes or self._has_statics(mu):
+                coefficients = self._statics.coefficients(mu)
+        return fields.error(mu, coefficients, fields.comm.bcast(modes))
+
+    def modes(self, mu: npt.ArrayLike) -> Modes:
+        """The lowest eigenpairs of the form and its mass, for a model that was built with `modes`.
+
+        Warns:
+            AccuracyWarning: If the parameters are outside the bounds.
+
+        Example:
+            >>> string = soc.parametric(a, [soc.Parameter(k, 1, 4)], bcs=bcs, modes=2)
+            >>> found = string.modes([4.0])
+            >>> (found.values / np.pi**2).round(1)  # k (1/2)², and k ((1/2)² + 1)
+            array([1., 5.])
+            >>> (found.jacobian / np.pi**2).round(2)
+            array([[0.25],
+                   [1.25]])
+        """
+        if self._modes is None:
+            raise ValueError(
+                "This model has no modes. Pass their number to `parametric` as `modes`."
+            )
+        with blas_lock(), one_thread():
+            return Modes(self._modes, self._fields, self._check_mu(mu).copy())
 
     @one_thread()
     def at(self, mu: npt.ArrayLike) -> ReducedModel:
-        """The system M c′ + K c = B s for some parameters, for steps from the model's `dt` up.
+        """The system with the matrices M, K, B and C for some parameters, for runs and sweeps.
 
-        The Dirichlet values count once, as its state of rest. It was tested when the model was
-        built, so its runs need no communication. Only `initial` and `function` are collective.
+        It has order 1 for steps from the model's `dt` up, and order 2 for frequencies up to the
+        highest of its `modes`. The Dirichlet values count once, as its state of rest. It was tested
+        when the model was built, so its runs need no communication. Only `initial` and `function`
+        are collective.
 
         Example:
             >>> heat = soc.parametric(a, [soc.Parameter(k, 1, 4)], [L], [probe], bcs=bcs, dt=0.1)
             >>> heat.at([2.0]).transient(np.ones((50, 1)), dt=0.1).outputs[-1].round(2)
             array([0.25])
         """
-        if (scales := self._stored.time_scales) is None:
+        if (scales := self._stored.time_scales) is None and self._modes is None:
             raise ValueError(
-                "This model is for steady states. Pass the shortest step to `parametric` as `dt`."
+                "This model is for steady states. Pass the shortest step to `parametric` as `dt`, "
+                "or for vibration the number of `modes`."
             )
         if (mu := self._check_mu(mu)).ndim > 1:
             raise ValueError("`at` takes one `mu` at a time. Call it for each row.")
-        return ReducedModel(
-            ParametricDynamics(self._solver, self._fields, mu.copy(), scales, self.error)
-        )
+        self._require_inputs()
+        projected = self._stored.projected
+        rest = self._held.rest(mu) if projected.is_lifted else np.eye(1, projected.size)[0]
+        model = SmallModel(self._solver, self._fields, mu.copy(), rest, self.error)
+        dynamics = ParametricDynamics(model, scales, self._modes)
+        self._ranges.warn_if_outside(mu)
+        return ReducedModel(dynamics)
 
     def to_pymor(self) -> Any:
         """The model as pyMOR's ``StationaryModel``, with a term for each factor.
@@ -265,7 +215,7 @@ class ParametricModel:
             >>> model.to_pymor().output(2.0).ravel().round(2)
             array([0.25])
         """
-        return stationary_model(self._stored.projected)
+        return stationary_model(self._statics.projected)
 
     @collective_method
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -292,7 +242,7 @@ class ParametricModel:
         return (
             f"<ParametricModel of {names}: {projected.size - 1} functions, "
             f"{projected.inputs.number} inputs, {projected.outputs.number} outputs, "
-            f"error {self.error:.1e}>"
+            f"{f'{self._stored.num_modes} modes, ' if self._modes else ''}error {self.error:.1e}>"
         )
 
     def _check_mu(self, mu: Any) -> np.ndarray:
@@ -304,16 +254,43 @@ class ParametricModel:
             )
         return array
 
-    def _solve_coefficients(self, call: str, given: Any) -> tuple[Fields, np.ndarray, np.ndarray]:
-        """The mesh's part of the model, the parameters, and each input's coefficients."""
+    @cached_property
+    def _held(self) -> SmallSolver:
+        """The solver of static problems, for whatever part of a load balances."""
+        stored = self._stored
+        if stored.projected.floating:
+            return FloatingStatics(stored.projected, stored.may_be_singular)
+        return self._solver
+
+    @cached_property
+    def _statics(self) -> SmallSolver:
+        """That solver, unless the inputs have no static solution."""
+        self._require_inputs()
+        if self._stored.imbalance:
+            raise ValueError(f"{self._stored.imbalance} The responses of `at` take any load.")
+        return self._held
+
+    def _has_statics(self, mu: np.ndarray) -> bool:
+        if not self._stored.projected.inputs.number or self._stored.imbalance:
+            return False
+        return not isinstance(self._held, FloatingStatics) or self._held.is_definite(mu)
+
+    def _require_inputs(self) -> None:
+        if not self._stored.projected.inputs.number:
+            raise ValueError(
+                "This model has only modes, which `modes` gives. For anything else, pass `inputs` "
+                "to `parametric`."
+            )
+
+    def _on_mesh(self, call: str, given: Any) -> tuple[Fields, np.ndarray]:
+        """The mesh's part of the model, and the parameters of a collective call."""
         fields = require_mesh(self._fields, call)
         with agreed(fields.comm):
             if (mu := self._check_mu(given)).ndim > 1:
                 raise ValueError(f"`{call}` takes one `mu` at a time. Call it for each row.")
-            coefficients = self._solver.coefficients(mu)
         require_same(fields.comm, mu=checksum(mu))
         fields.warn_if_stale()
-        return fields, mu, coefficients
+        return fields, mu
 
 
 def unpickle(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> ParametricModel:
@@ -326,15 +303,3 @@ def _doubles(name: str, value: Any) -> np.ndarray:
     if type(value) is np.ndarray and value.dtype == np.float64:
         return np.ascontiguousarray(value)
     return np.ascontiguousarray(check.numbers(name, value))
-
-
-def _ports(argument: str, given: Any) -> list[Port]:
-    """The entries of `inputs` or `outputs`, each with what messages call it."""
-    if _is_one_load(given):
-        return [Port(given, Role(argument.removesuffix("s"), argument))]
-    loads = check.loads(argument, given)
-    return [Port(load, Role.among(argument, i)) for i, load in enumerate(loads)]
-
-
-def _is_one_load(value: Any) -> bool:
-    return isinstance(value, ufl.BaseForm | fem.Form | PETSc.Vec | la.Vector)

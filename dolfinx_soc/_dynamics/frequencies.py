@@ -5,7 +5,6 @@
 with κ = 1 + iωβ and m = iωα - ω² for vibration, or κ = 1 and m = iω for diffusion.
 """
 
-from itertools import islice
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -15,13 +14,15 @@ import numpy as np
 from dolfinx_soc._dynamics.fine_check import FineCheck, Trials
 from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.system import ENOUGH, NEGLIGIBLE, Damping, scales_of
-from dolfinx_soc._support import agreed, allreduce, concatenate
+from dolfinx_soc._support import agreed, allreduce, concatenate, warn
 
 #: A loss factor of the size of rounding, which keeps an undamped resonance finite. The response's
 #: imaginary part is then this over the distance from the resonance.
 _TRACE = 1e-15
 #: An imaginary part of this share shows a resonance.
 _RESONANT = 1e-3
+#: Responses are computed with about so many numbers at a time.
+_ENTRIES = 2**18
 #: A first look is at so many peaks.
 _FEW_PEAKS = 2
 #: A thorough one is at so many.
@@ -54,24 +55,34 @@ def responses(
     """Indexed [frequency, output, input], and any undamped resonance. The ranks take turns."""
     system = projection.system
     D = projection.matrices.D
-    resonant = []
+    stiffness, mass = factors(omegas, order, damping)
     with agreed(comm):
         result = np.zeros((len(omegas), *D.shape), complex)
-        each = zip(result, omegas, *factors(omegas, order, damping), strict=True)
-        for response, omega, stiffness, mass in islice(each, comm.rank, None, comm.size):
-            response[:] = system.response(
-                stiffness + 1j * _TRACE, mass + 1j * _TRACE * projection.shift
-            )[: len(D)]
-            if stiffness.imag == mass.imag == 0:
-                if abs(response.imag).max(initial=0) > _RESONANT * abs(response).max(initial=0):
-                    resonant.append(omega)
-                else:
-                    response.imag = 0
-            response[:, conditions] *= stiffness  # a support pulls through the damper too
-            response += D
+        is_resonant = np.zeros(len(omegas), dtype=bool)
+        own = np.arange(comm.rank, len(omegas) * bool(D.size), comm.size)
+        length = 1 + _ENTRIES // (D.size + len(system.forces))
+        for some in (own[start : start + length] for start in range(0, len(own), length)):
+            traces = stiffness[some] + 1j * _TRACE, mass[some] + 1j * _TRACE * projection.shift
+            found = system.responses(*traces)[:, : len(D)]
+            is_undamped = (stiffness[some].imag == 0) & (mass[some].imag == 0)
+            imaginary, size = (abs(x).max(axis=(1, 2)) for x in (found.imag, found))
+            is_resonant[some] = is_undamped & (imaginary > _RESONANT * size)
+            found.imag[is_undamped & ~is_resonant[some]] = 0
+            found[:, :, conditions] *= stiffness[
+                some, None, None
+            ]  # a support pulls by the damper too
+            result[some] = found + D
     result = allreduce(comm, result, overwrite=True)
-    resonances = concatenate(comm, np.array(resonant))
+    resonances = concatenate(comm, omegas[is_resonant])
     return result, float(resonances.min()) if len(resonances) else None
+
+
+def warn_of_resonance(omega: float) -> None:
+    """Say that an undamped response at this frequency has no meaning."""
+    warn(
+        f"ω = {omega:.6g} is a resonance, at which an undamped response is infinite. Its value "
+        "here is mere rounding. Pass `damping`, or move the frequency."
+    )
 
 
 class Verdict(NamedTuple):

@@ -7,16 +7,15 @@ is not refused. It is left to decay on the fine mesh and in the model, and the t
 
 import math
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_soc._dynamics.interface import Steps
-from dolfinx_soc._dynamics.projection import Matrices, project_in_mass
-from dolfinx_soc._evaluation import SmallSolver, shifted
+from dolfinx_soc._dynamics.interface import Steps, require_mesh
+from dolfinx_soc._dynamics.projection import project_in_mass
+from dolfinx_soc._dynamics.small_model import SmallModel
 from dolfinx_soc._solvers import PROMISED
 from dolfinx_soc._support import collective, require_same, warn
 
@@ -32,49 +31,6 @@ _CURE = (
 )
 
 
-class OnMesh(Protocol):
-    """A parametric model's space on its mesh. A *motion* is a field less the state of rest."""
-
-    comm: MPI.Comm
-
-    def functions(self, coefficients: np.ndarray) -> list[fem.Function]:
-        """A function for each column of coefficients."""
-
-    def subtract(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
-        """A user's initial field on the unknowns, less a function of the space."""
-
-    def momenta(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """ΦᵀMx, on every rank."""
-
-    def relative_misfit(
-        self,
-        mu: np.ndarray,
-        shift: float,
-        x: np.ndarray,
-        coefficients: np.ndarray,
-        rest: np.ndarray,
-    ) -> float:
-        """What some coefficients miss of a motion x around the rest, in K + shift M."""
-
-    def decay(self, mu: np.ndarray, x: np.ndarray, shift: float, steps: int) -> np.ndarray:
-        """A motion x after some implicit Euler steps of 1 / shift, on the fine mesh."""
-
-    def outputs(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Those of a motion x, on every rank."""
-
-
-_Fields = TypeVar("_Fields", bound=OnMesh)
-
-
-def require_mesh(fields: _Fields | None, name: str) -> _Fields:
-    """Refuse a call or an argument of this name on a parametric model that was loaded."""
-    if fields is None:
-        raise ValueError(
-            f"A loaded model has no mesh, which `{name}` needs. Build it with `parametric`."
-        )
-    return fields
-
-
 class _Errors(NamedTuple):
     """Those that an initial state causes, with a first axis for some times."""
 
@@ -83,41 +39,58 @@ class _Errors(NamedTuple):
     fields: np.ndarray  # relative, in energy
 
 
-class InitialState:
-    """The user's first field of a run, in a model's space. Its calls are collective.
+def project_states(model: SmallModel, steps: Steps, promise: float) -> np.ndarray:
+    """Rows of coefficients for the field and the velocity of a vibration. It is collective.
 
-    Args:
-        fields: That space on the mesh.
-        solver: The model's.
-        mu: The parameters.
-        matrices: For those, without the lifting.
-        rest: The coefficients of the state of rest, with the lifting.
-        steps: The run.
+    What the model misses of those never decays, and so gets a warning beyond a promised share.
+    """
+    fields = require_mesh(model.fields, "initial")
+    with collective(fields.comm):
+        states = [_project(model, steps, order) for order in range(2)]
+        for name, (motion, coefficients), rest, shift in zip(
+            ("field", "velocity"), states, (model.rest, 0 * model.rest), _shifts(steps), strict=True
+        ):
+            lifted = np.r_[0, coefficients]
+            if (missed := fields.relative_misfit(model.mu, shift, motion, lifted, rest)) > promise:
+                warn(
+                    f"The model misses {missed:.0%} of the initial {name}, and the run may be as "
+                    "far off. Start from its modes, from `model.solve` or from an earlier run, or "
+                    "build it with more `modes`."
+                )
+    return np.array([coefficients for _, coefficients in states])
+
+
+def _shifts(steps: Steps) -> tuple[float, float]:
+    """A field's energy counts, with its mass over the whole run. A velocity's is its mass."""
+    return (steps.dt * max(len(steps.signals), 1)) ** -2, (1e3 / steps.dt) ** 2
+
+
+def _project(model: SmallModel, steps: Steps, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The motion of the initial field or velocity, and its nearest coefficients in the mass."""
+    fields = require_mesh(model.fields, "initial")
+    require_same(fields.comm, mu=model.mu.tolist(), dt=steps.dt, signals=len(steps.signals))
+    motion = fields.subtract(steps.initial[order], model.rest * (order == 0))
+    momenta = fields.momenta(model.mu, motion)[1:]
+    M, K, *_ = model.matrices
+    if floating := model.solver.projected.floating:
+        K = K + floating.traces.least_shift(model.solver.projected.tape.values(model.mu)) * M
+    return motion, project_in_mass(MPI.COMM_SELF, M, K, momenta)
+
+
+class InitialState:
+    """The user's first field of a run of order 1, in a model's space. Its calls are collective.
 
     Attributes:
         coefficients: Those that are nearest in the mass to the field less the rest.
     """
 
-    def __init__(
-        self,
-        fields: OnMesh,
-        solver: SmallSolver,
-        mu: np.ndarray,
-        matrices: Matrices,
-        rest: np.ndarray,
-        steps: Steps,
-    ):
-        self._fields = fields
-        self._solver = solver
-        self._mu = mu
-        self._matrices = matrices
-        self._rest = rest
+    def __init__(self, model: SmallModel, steps: Steps):
+        self._fields = require_mesh(model.fields, "initial")
+        self._model = model
+        self._mu = model.mu
         self._steps = steps
-        with collective(fields.comm):
-            require_same(fields.comm, mu=mu.tolist(), dt=steps.dt, signals=len(steps.signals))
-            self._motion = fields.subtract(steps.initial[0], rest)
-            momenta = fields.momenta(mu, self._motion)[1:]
-            self.coefficients = project_in_mass(MPI.COMM_SELF, matrices.M, matrices.K, momenta)
+        with collective(self._fields.comm):
+            self._motion, self.coefficients = _project(model, steps, 0)
             self._missed = self._misfit(1 / steps.dt, self._motion, self.coefficients)
 
     def check_outputs(self, scales: np.ndarray) -> None:
@@ -145,7 +118,7 @@ class InitialState:
     @cached_property
     def _errors(self) -> _Errors:
         """By a fine factor for each of a few times, from the first step's end to the last one's."""
-        M, _, _, C, _ = self._matrices
+        M, _, _, C, _ = self._model.matrices
         count = max(len(self._steps.signals), 1)
         times = self._steps.dt * np.geomspace(1, count, 1 + math.ceil(math.log(count, _RATIO)))
         outputs = []
@@ -153,7 +126,7 @@ class InitialState:
         with collective(self._fields.comm):
             for shift in _STEPS / times:
                 fine = self._fields.decay(self._mu, self._motion, shift, _STEPS)
-                factor = self._solver.factor(self._mu, shifted(shift))
+                factor = self._model.solver.shifted_factor(self._mu, shift)
                 small = self.coefficients
                 for _ in range(_STEPS):
                     small = factor.solve(np.r_[0, shift * (M @ small)][:, None])[1:, 0]
@@ -163,4 +136,4 @@ class InitialState:
 
     def _misfit(self, shift: float, motion: np.ndarray, coefficients: np.ndarray) -> float:
         lifted = np.r_[0, coefficients]
-        return self._fields.relative_misfit(self._mu, shift, motion, lifted, self._rest)
+        return self._fields.relative_misfit(self._mu, shift, motion, lifted, self._model.rest)

@@ -1,7 +1,7 @@
-"""What a `ReducedModel` asks of the functions behind it."""
+"""What a `ReducedModel` asks of the functions behind it, and they of a mesh."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from mpi4py import MPI
 
@@ -67,3 +67,46 @@ class Dynamics(Protocol):
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
         """The responses, indexed [frequency, output, input], likewise."""
+
+
+class OnMesh(Protocol):
+    """A parametric model's space on its mesh. A *motion* is a field less the state of rest."""
+
+    comm: MPI.Comm
+
+    def functions(self, coefficients: np.ndarray) -> list[fem.Function]:
+        """A function for each column of coefficients."""
+
+    def subtract(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
+        """A user's initial field on the unknowns, less a function of the space."""
+
+    def momenta(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """ΦᵀMx, on every rank."""
+
+    def relative_misfit(
+        self,
+        mu: np.ndarray,
+        shift: float,
+        x: np.ndarray,
+        coefficients: np.ndarray,
+        rest: np.ndarray,
+    ) -> float:
+        """What some coefficients miss of a motion x around the rest, in K + shift M."""
+
+    def decay(self, mu: np.ndarray, x: np.ndarray, shift: float, steps: int) -> np.ndarray:
+        """A motion x after some implicit Euler steps of 1 / shift, on the fine mesh."""
+
+    def outputs(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Those of a motion x, on every rank."""
+
+
+_Fields = TypeVar("_Fields", bound=OnMesh)
+
+
+def require_mesh(fields: _Fields | None, name: str) -> _Fields:
+    """Refuse a call or an argument of this name on a parametric model that was loaded."""
+    if fields is None:
+        raise ValueError(
+            f"A loaded model has no mesh, which `{name}` needs. Build it with `parametric`."
+        )
+    return fields

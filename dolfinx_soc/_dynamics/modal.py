@@ -76,11 +76,15 @@ class ModalSystem:
             state + from_offset * state[0] + from_speed * state[1] + from_rest * rest
         )
 
-    def response(self, stiffness: complex, mass: complex) -> np.ndarray:
-        """C (stiffness K + mass M)⁻¹ B."""
-        gains = self.shifted / (stiffness * self.values + mass)
-        real, imaginary = ((self.observer * g) @ self.statics for g in (gains.real, gains.imag))
-        return real + 1j * imaginary
+    def responses(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """C (stiffness K + mass M)⁻¹ B for each pair of factors."""
+        gains = self.shifted / (np.outer(stiffness, self.values) + mass[:, None])
+        # For each input at once over the frequencies, or the other way round if those are fewer.
+        if self.statics.shape[1] <= len(gains):
+            residues = (self.observer * forces for forces in self.statics.T)
+            columns = [gains.real @ x.T + 1j * (gains.imag @ x.T) for x in residues]
+            return np.moveaxis(np.reshape(columns, (-1, len(gains), len(self.observer))), 0, 2)
+        return np.array([by_parts(lambda x: x @ self.statics, self.observer * g) for g in gains])
 
     def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""

@@ -117,10 +117,7 @@ class OperatorDynamics:
                     )
                 break
         if resonance is not None:
-            warn(
-                f"ω = {resonance:.6g} is a resonance, at which an undamped response is infinite. "
-                "Its value here is mere rounding. Pass `damping`, or move the frequency."
-            )
+            frequencies.warn_of_resonance(resonance)
         return responses
 
     def _run_and_check(self, steps: Steps, fields: np.ndarray) -> tuple[Transient, str | None]:

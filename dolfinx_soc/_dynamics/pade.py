@@ -116,11 +116,12 @@ class PadeSystem:
 
         return advance
 
-    def response(self, stiffness: complex, mass: complex) -> np.ndarray:
-        """C (stiffness K + mass M)⁻¹ B."""
-        return self.observer @ factorize(stiffness * self._K + mass * self._M).solve(
-            self.forces + 0j
+    def responses(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """C (stiffness K + mass M)⁻¹ B, with a factorisation for each pair of factors."""
+        factors = (
+            factorize(k * self._K + m * self._M) for k, m in zip(stiffness, mass, strict=True)
         )
+        return np.array([self.observer @ factor.solve(self.forces + 0j) for factor in factors])
 
     def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
         """With a factorisation for each."""

@@ -88,8 +88,8 @@ class System(Protocol):
     def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
         """A time step under constant signals. Modes beyond the compression error matter less."""
 
-    def response(self, stiffness: complex, mass: complex) -> np.ndarray:
-        """C (stiffness K + mass M)⁻¹ B."""
+    def responses(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """C (stiffness K + mass M)⁻¹ B for each of some pairs of factors, as a first axis."""
 
     def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """The norm of each row in K + σM + shift M."""
@@ -112,6 +112,7 @@ class Trajectory:
         kicks: One row per step, and what each of its entries adds to the velocity before the step.
 
     Attributes:
+        start: The first state.
         amplitudes: For order 2, the most that inertia has moved each coordinate from its rest.
     """
 
@@ -129,6 +130,7 @@ class Trajectory:
         self._step = step
         self._signals = signals
         self._kicks = kicks
+        self.start = state
         self._starts = [state]
         self._latest = (-1, np.empty(0))
         self.amplitudes = np.zeros(state.shape[1])

@@ -3,9 +3,13 @@
 It calls neither DOLFINx nor PETSc, and does not communicate.
 """
 
+from dolfinx_soc._evaluation.dissection import PER_ENTRY
+from dolfinx_soc._evaluation.floating_statics import FloatingStatics, net_forces, rigid_deflation
+from dolfinx_soc._evaluation.pencil import ModeSolver, Pencil, SmallModes, eigenvalue_derivatives
 from dolfinx_soc._evaluation.projected import (
     MASS,
     STIFFNESS,
+    Floating,
     Projected,
     SmallOperator,
     SmallPorts,
@@ -14,23 +18,35 @@ from dolfinx_soc._evaluation.projected import (
     shifted,
 )
 from dolfinx_soc._evaluation.ranges import Ranges
-from dolfinx_soc._evaluation.small_solver import SmallFactor, SmallSolver
+from dolfinx_soc._evaluation.shifts import Traces
+from dolfinx_soc._evaluation.small_factor import SmallFactor
+from dolfinx_soc._evaluation.small_solver import SmallSolver
 from dolfinx_soc._evaluation.stationary_model import stationary_model
 from dolfinx_soc._evaluation.tape import OPERATIONS, Tape
 
 __all__ = [
     "MASS",
     "OPERATIONS",
+    "PER_ENTRY",
     "STIFFNESS",
+    "Floating",
+    "FloatingStatics",
+    "ModeSolver",
+    "Pencil",
     "Projected",
     "Ranges",
     "SmallFactor",
+    "SmallModes",
     "SmallOperator",
     "SmallPorts",
     "SmallSolver",
     "Tape",
     "TermSums",
     "TimeScales",
+    "Traces",
+    "eigenvalue_derivatives",
+    "net_forces",
+    "rigid_deflation",
     "shifted",
     "stationary_model",
 ]

@@ -7,6 +7,9 @@ import numpy as np
 
 from dolfinx_soc._support import distinct
 
+#: To clear and sum an entry of a front takes as long as so many operations of a factorisation.
+PER_ENTRY = 25
+
 
 class Front(NamedTuple):
     """A coarse cell, or what two fronts have left. Variables are in the order of elimination."""

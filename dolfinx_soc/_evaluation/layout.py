@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_soc._evaluation.dissection import Front, fronts_of
+from dolfinx_soc._evaluation.dissection import PER_ENTRY, Front, fronts_of
 from dolfinx_soc._evaluation.projected import Projected, SmallOperator, SmallPorts
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._support import offsets_of
@@ -15,15 +15,19 @@ class FrontLayout:
 
     Attributes:
         c: That struct.
+        names: Of its operators, in their order.
         variable: For each function, its row in C's vectors.
         work_size: The length of a work array, which holds a factor and the inputs' solutions.
         operations: About those of summing the terms and factoring them.
         num_entries: Of the factor and of the stiffness's blocks, which a derivative reads.
+        size_of_squares: That of a square block for each coarse cell.
     """
 
     def __init__(self, projected: Projected):
         self._projected = projected
         self._kept: list[Any] = []
+        self.names = list(projected.operators)
+        self.size_of_squares = sum(len(own) ** 2 for own in projected.functions)
         self.c = c = library()[0].new("small_system *")
         c.size = projected.size
         c.tape = projected.tape.for_c()[0]
@@ -43,7 +47,7 @@ class FrontLayout:
         self.work_size = c.scratch + c.largest * projected.inputs.number
         num_terms = c.operators[0].starts[len(fronts)]
         self.num_entries = int((pivots * (pivots + rests)).sum()) + num_terms
-        self.operations = float((pivots * (pivots + rests) ** 2.0).sum()) + num_terms
+        self.operations = float(((pivots + PER_ENTRY) * (pivots + rests) ** 2.0).sum()) + num_terms
 
     def _keep(self, array: np.ndarray) -> Any:
         self._kept.append(np.ascontiguousarray(array))
@@ -107,14 +111,4 @@ class FrontLayout:
         c.fronts = self._keep_structs("small_front[]", table)
         c.variables = self._keep(np.concatenate([front.rest for front in fronts]).astype(np.int32))
         c.places = self._keep(places)
-        c.runs = self._keep(_runs(places, starts))
         return int(schurs[-1])
-
-
-def _runs(places: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """For each place, how many from it on follow each other within one front."""
-    is_first = np.append(np.diff(places, prepend=-2) != 1, True)
-    is_first[starts] = True
-    firsts = np.flatnonzero(is_first)
-    positions = np.arange(len(places))
-    return (firsts[np.searchsorted(firsts, positions, side="right")] - positions).astype(np.int32)

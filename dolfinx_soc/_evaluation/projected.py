@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._evaluation.ranges import Ranges
+from dolfinx_soc._evaluation.shifts import Traces
 from dolfinx_soc._evaluation.tape import Tape
 
 #: The names of operators, in the code and in files. Every model has a stiffness.
@@ -39,10 +40,26 @@ class SmallOperator(NamedTuple):
         self, functions: Sequence[np.ndarray], values: np.ndarray, coefficients: np.ndarray
     ) -> np.ndarray:
         """cᵀAc for each column c of coefficients, where A is for that row of the tape's values."""
-        total = np.zeros(len(values))
+        by_place = self.term_energies(functions, values.shape[1], coefficients)
+        return np.where(by_place != 0, by_place * values.T, 0).sum(axis=0)
+
+    def term_energies(
+        self, functions: Sequence[np.ndarray], num_values: int, coefficients: np.ndarray
+    ) -> np.ndarray:
+        """cᵀTc for what each value of a tape multiplies, with the axes (places, columns c)."""
+        total = np.zeros((num_values, coefficients.shape[1]))
         for own, factors, blocks in zip(functions, self.factors, self.blocks, strict=True):
             c = coefficients[own]
-            total += (((blocks @ c) * c).sum(axis=1) * values[:, factors].T).sum(axis=0)
+            total[factors] += np.einsum("tij,ij->tj", blocks @ c, c)
+        return total
+
+    def times(
+        self, functions: Sequence[np.ndarray], values: np.ndarray, coefficients: np.ndarray
+    ) -> np.ndarray:
+        """Ac for each column c of coefficients, where A is for the values of a tape."""
+        total = np.zeros(coefficients.shape)
+        for own, factors, blocks in zip(functions, self.factors, self.blocks, strict=True):
+            total[own] += np.tensordot(values[factors], blocks @ coefficients[own], 1)
         return total
 
 
@@ -72,6 +89,15 @@ class TimeScales(NamedTuple):
         return 1 / (3 * max(self.slowest, self.step)), 9 / self.step
 
 
+class Floating(NamedTuple):
+    """What a family has if its form may be singular or indefinite. It then has a mass too."""
+
+    traces: Traces
+    motions: (
+        np.ndarray
+    )  # that have no energy for any parameters, with the axes (motions, functions)
+
+
 class Projected(NamedTuple):
     """The terms of a family in a small space.
 
@@ -81,6 +107,7 @@ class Projected(NamedTuple):
         merges: An order of elimination. Each row joins two cells or earlier rows, which are
             numbered after the cells.
         operators: By name, with the stiffness first.
+        floating: If the model was built with a `shift`.
     """
 
     ranges: Ranges
@@ -91,6 +118,17 @@ class Projected(NamedTuple):
     operators: dict[str, SmallOperator]
     inputs: SmallPorts
     outputs: SmallPorts
+    floating: Floating | None = None
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether the Dirichlet values load any function."""
+        return any(blocks[:, 0, 1:].any() for blocks in self.operators[STIFFNESS].blocks)
+
+    @property
+    def motions(self) -> np.ndarray:
+        """The rigid motions, of which there may be none, with the axes (motions, functions)."""
+        return self.floating.motions if self.floating else np.empty((0, self.size))
 
 
 class TermSums:

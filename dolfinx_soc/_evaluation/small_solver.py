@@ -9,6 +9,7 @@ differentiated in reverse along their tape.
 import math
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_soc._evaluation.layout import FrontLayout
-from dolfinx_soc._evaluation.projected import STIFFNESS, Projected, TermSums
+from dolfinx_soc._evaluation.projected import MASS, STIFFNESS, Projected, TermSums, shifted
+from dolfinx_soc._evaluation.small_factor import SmallFactor
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._support import NotDefiniteError, blas_lock, memory, one_thread
 
@@ -82,7 +84,7 @@ class SmallSolver:
             self._report(status, mu)
         return result
 
-    def factor(self, mu: np.ndarray, multiples: Mapping[str, float]) -> "SmallFactor":
+    def factor(self, mu: np.ndarray, multiples: Mapping[str, float]) -> SmallFactor:
         """Factor a combination of the operators, given by their names. It gives no warning.
 
         Raises:
@@ -93,16 +95,34 @@ class SmallSolver:
         arguments = pointer(np.ascontiguousarray(mu)), pointer(weights), pointer(work)
         if status := self._call(self._lib.factor_small, *arguments) & ~self._lib.OUTSIDE:
             self._report(status, mu)
-        return SmallFactor(self._layout, work, self._call)
+        return SmallFactor(self._layout, work, self._call, multiples.get(MASS, 0.0))
+
+    def shifted_factor(self, mu: np.ndarray, shift: float) -> SmallFactor:
+        """Factor K + sM. The s is `shift`, or if the family may float, as much more as it needs."""
+        if floating := self.projected.floating:
+            *trials, shift = floating.traces.ladder(self.projected.tape.values(mu), shift)
+            for trial in trials:
+                with suppress(NotDefiniteError):
+                    return self.factor(mu, shifted(trial))
+        return self.factor(mu, shifted(shift))
 
     def coefficients(self, mu: np.ndarray) -> np.ndarray:
-        """The inputs' solutions, with the axes (functions, inputs)."""
+        """The inputs' solutions, with the axes (functions, inputs). It warns of the bounds."""
         projected = self.projected
         loads = projected.inputs.matrix(projected.tape.values(mu), projected.size)
+        coefficients = self.solutions(mu, loads)
+        projected.ranges.warn_if_outside(mu)
+        return coefficients
+
+    def rest(self, mu: np.ndarray) -> np.ndarray:
+        """The coefficients of the solution for the Dirichlet values alone."""
+        return self.solutions(mu, np.zeros((self.projected.size, 1)))[:, 0]
+
+    def solutions(self, mu: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """The static solution for each column of loads, with the Dirichlet values."""
         coefficients = self.factor(mu, {STIFFNESS: 1.0}).solve(loads, lifted=1.0)
         if not np.isfinite(coefficients).all():
             raise _not_finite()
-        projected.ranges.warn_if_outside(mu)
         return coefficients
 
     def _evaluate(self, mu: np.ndarray, count: int, y: np.ndarray) -> int:
@@ -183,30 +203,6 @@ class SmallSolver:
         scratch = 2 * largest * (self._shape[1] + largest)
         needed = adjoints + self.projected.tape.size * pairs + scratch
         return pointer(_empty((needed,), "This derivative"))
-
-
-class SmallFactor:
-    """The Cholesky factor of a small matrix A, which stays valid. Made by `SmallSolver.factor`."""
-
-    def __init__(self, layout: FrontLayout, work: np.ndarray, call: Callable[..., int]):
-        self._layout = layout
-        self._work = work
-        self._call = call
-
-    def solve(self, loads: np.ndarray, lifted: np.ndarray | float = 0.0) -> np.ndarray:
-        """A⁻¹b for each column b of loads. The lifting's row is not solved for, but is `lifted`."""
-        variable = self._layout.variable
-        width = loads.shape[1]
-        x = np.empty(loads.shape)
-        x[variable] = loads
-        scratch = np.empty(self._layout.c.largest * width)
-        arrays = np.full(width, lifted, float), x, scratch
-        self._call(library()[1].solve_small, pointer(self._work), width, *map(pointer, arrays))
-        return x[variable]
-
-    def solve_transposed(self, loads: np.ndarray) -> np.ndarray:
-        """A⁻ᵀc for each column c of loads, as an adjoint needs. The lifting's row is zero."""
-        return self.solve(loads)
 
 
 def _not_finite() -> ValueError:

@@ -67,9 +67,13 @@ class Tape(NamedTuple):
 
     def gradient(self, values: np.ndarray, place: int) -> np.ndarray:
         """The derivatives of the value at one place by the parameters, given all the values."""
-        derivatives = np.zeros(self.size)
-        derivatives[place] = 1
-        library()[1].reverse_tape(self.for_c(), pointer(values), pointer(derivatives), 1)
+        return self.pull_back(values, np.eye(self.size, 1, -place))[:, 0]
+
+    def pull_back(self, values: np.ndarray, by_place: np.ndarray) -> np.ndarray:
+        """Columns of derivatives by each value, as those by each parameter, given the values."""
+        derivatives = np.array(by_place, dtype=float, order="C")
+        arguments = pointer(values), pointer(derivatives), derivatives.shape[1]
+        library()[1].reverse_tape(self.for_c(), *arguments)
         return derivatives[: self.num_parameters]
 
     def sources(self) -> list[frozenset[int]]:

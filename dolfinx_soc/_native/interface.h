@@ -103,7 +103,7 @@ typedef struct {
   int size, largest, num_fronts, num_operators;
   const small_front *fronts; /* children first */
   const int *variables;      /* each front's rest */
-  const int *places, *runs;  /* their rows in its parent, and how many of those follow each other */
+  const int *places;         /* their rows in its parent, ascending */
   const small_operator *operators; /* the stiffness first */
   small_ports inputs, outputs;
   int64_t values, solutions, scratch; /* in the work array */
@@ -142,8 +142,11 @@ void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int
 void run_tape(const tape *t, const double *mu, double *values);
 void reverse_tape(const tape *t, const double *values, double *derivatives, size_t width);
 int factor_small(const small_system *s, const double *mu, const double *multiples, double *work);
-void solve_small(const small_system *s, const double *work, int width, const double *lifted,
-                 double *x, double *scratch);
+void forward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
+void backward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
+void sum_squares(const small_system *s, int number, const double *work, double *squares);
+void multiply_squares(const small_system *s, const double *squares, int width, const double *x,
+                      double *scratch, double *product, int number);
 int evaluate_small(const small_system *s, const double *mu, int count, double *work, double *y);
 int differentiate_small(const small_system *s, const double *mu, int count, const double *weights,
                         double *work, double *extra, double *result);

@@ -34,6 +34,7 @@ _SOURCES = (
     "blocks.c",
     "tape.c",
     "small_system.c",
+    "small_products.c",
 )
 _INCLUDES = "".join(
     f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string")

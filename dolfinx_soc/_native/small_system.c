@@ -15,51 +15,67 @@ static inline int num_terms(const small_operator *A, int front) {
   return A->first_terms[front + 1] - A->first_terms[front];
 }
 
-/* Add a multiple of an operator's terms to a front. */
-VECTORISED static int add_terms(const small_system *s, const small_operator *A, double multiple,
-                                const small_front *f, double *work) {
-  int front = f - s->fronts, size = f->num_pivots + f->num_rest;
-  const int *factors = A->factors + A->first_terms[front];
-  const double *entries = A->blocks + A->starts[front];
-  for (int b = 0; b < num_terms(A, front); b++) {
-    double weight = multiple * work[s->values + factors[b]];
-    if (!isfinite(weight)) return NOT_FINITE;
-    for (int j = 0; j < size; entries += size - j, j++)
-      axpy(size - j, weight, entries, column_of(f, work + f->panel, work + f->schur, j) + j);
-  }
-  return OK;
+/* An operator's multiple. With no multiples, the stiffness stands alone. */
+static inline double multiple_of(const double *multiples, int i) {
+  return multiples ? multiples[i] : i == 0;
 }
 
-/* Sum a front: the operators in their multiples, or with none the stiffness, and its children. */
-VECTORISED static int sum_front(const small_system *s, const small_front *f, const double *multiples,
-                                double *work) {
-  int size = f->num_pivots + f->num_rest;
-  double *panel = work + f->panel, *schur = work + f->schur;
-  memset(panel, 0, (size_t)size * f->num_pivots * sizeof(double));
-  for (int j = 0; j < f->num_rest; j++)
-    memset(schur + (size_t)j * (f->num_rest + 1), 0, (f->num_rest - j) * sizeof(double));
+static int has_finite_factors(const small_system *s, const double *multiples, const double *values) {
   for (int i = 0; i < s->num_operators; i++) {
-    double multiple = multiples ? multiples[i] : i == 0;
-    if (multiple && add_terms(s, s->operators + i, multiple, f, work) != OK) return NOT_FINITE;
+    const small_operator *A = s->operators + i;
+    double multiple = multiple_of(multiples, i);
+    for (int b = 0; multiple && b < A->first_terms[s->num_fronts]; b++)
+      if (!isfinite(multiple * values[A->factors[b]])) return 0;
   }
-  for (int c = 0; c < 2 && f->children[c] >= 0; c++) {
-    const small_front *child = s->fronts + f->children[c];
-    const int *places = s->places + child->rest, *runs = s->runs + child->rest;
-    int n = child->num_rest;
-    for (int j = 0; j < n; j++) {
-      const double *source = work + child->schur + (size_t)j * n;
-      double *target = column_of(f, panel, schur, places[j]);
-      for (int i = j; i < n; i += runs[i]) axpy(runs[i], 1, source + i, target + places[i]);
+  return 1;
+}
+
+/* Sum the terms of a cell's front, a column at a time so that it stays in cache. */
+VECTORISED static void sum_terms(const small_system *s, const small_front *f, const double *multiples,
+                                 double *work) {
+  int front = f - s->fronts, size = f->num_pivots + f->num_rest;
+  size_t start = 0;
+  for (int j = 0; j < size; start += size - j, j++) {
+    double *target = column_of(f, work + f->panel, work + f->schur, j) + j;
+    memset(target, 0, (size - j) * sizeof(double));
+    for (int i = 0; i < s->num_operators; i++) {
+      const small_operator *A = s->operators + i;
+      const double *entries = A->blocks + A->starts[front] + start, multiple = multiple_of(multiples, i);
+      for (int b = A->first_terms[front]; multiple && b < A->first_terms[front + 1]; b++) {
+        axpy(size - j, multiple * work[s->values + A->factors[b]], entries, target);
+        entries += triangle(size);
+      }
     }
   }
-  return OK;
+}
+
+/* Sum what a front's two children have left, likewise. */
+VECTORISED static void sum_children(const small_system *s, const small_front *f, double *work) {
+  int size = f->num_pivots + f->num_rest, next[2] = {0};
+  for (int j = 0; j < size; j++) {
+    double *restrict target = column_of(f, work + f->panel, work + f->schur, j);
+    if (j + 2 < f->num_pivots)
+      for (int i = j + 2; i < size; i += 8) __builtin_prefetch(target + 2 * size + i, 1);
+    memset(target + j, 0, (size - j) * sizeof(double));
+    for (int c = 0; c < 2; c++) {
+      const small_front *child = s->fronts + f->children[c];
+      const int *places = s->places + child->rest;
+      int n = child->num_rest, from = next[c];
+      if (from == n || places[from] != j) continue;
+      const double *source = work + child->schur + (size_t)from * n;
+#pragma GCC unroll 4
+      for (int i = from; i < n; i++) target[places[i]] += source[i];
+      next[c]++;
+    }
+  }
 }
 
 static int factor_fronts(const small_system *s, const double *multiples, double *work) {
   for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
     int p = f->num_pivots, size = p + f->num_rest;
     double *panel = work + f->panel;
-    if (sum_front(s, f, multiples, work) != OK) return NOT_FINITE;
+    if (f->children[0] < 0) sum_terms(s, f, multiples, work);
+    else sum_children(s, f, work);
     if (p == 0) continue;
     if (cholesky(p, panel, size) != OK) return NOT_POSITIVE;
     solve_right('T', f->num_rest, p, panel, size, panel + p, size);
@@ -94,10 +110,9 @@ VECTORISED static void backward_one(int n, const double *l, size_t ld, double *x
   backward_one(h, l, ld, x);
 }
 
-/* The last variable of each vector is its entry of `lifted`, or with none one number for all. */
-VECTORISED static void substitute_small(const small_system *s, const double *work, int width,
-                                        const double *lifted, double otherwise, double *x,
-                                        double *scratch) {
+/* x = L^-1 x. The last variable is left with no meaning. */
+VECTORISED void forward_small(const small_system *s, const double *work, int width, double *x,
+                              double *scratch) {
   for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
     int p = f->num_pivots, r = f->num_rest, size = p + r;
     const double *panel = work + f->panel;
@@ -114,7 +129,11 @@ VECTORISED static void substitute_small(const small_system *s, const double *wor
     for (int i = 0; i < r; i++)
       axpy(width, -1, scratch + (size_t)i * width, x + (size_t)s->variables[f->rest + i] * width);
   }
-  for (int k = 0; k < width; k++) x[(size_t)(s->size - 1) * width + k] = lifted ? lifted[k] : otherwise;
+}
+
+/* x = L^-T x, where the last variable is given. */
+VECTORISED void backward_small(const small_system *s, const double *work, int width, double *x,
+                               double *scratch) {
   for (const small_front *f = s->fronts + s->num_fronts - 1; f >= s->fronts; f--) {
     int p = f->num_pivots, r = f->num_rest, size = p + r;
     const double *panel = work + f->panel;
@@ -131,6 +150,14 @@ VECTORISED static void substitute_small(const small_system *s, const double *wor
       solve_right('N', width, p, panel, size, own, width);
     }
   }
+}
+
+/* Solve for some loads in place, with one weight of the Dirichlet values for all. */
+static void substitute_small(const small_system *s, const double *work, int width, double lifted,
+                             double *x, double *scratch) {
+  forward_small(s, work, width, x, scratch);
+  for (int k = 0; k < width; k++) x[(size_t)(s->size - 1) * width + k] = lifted;
+  backward_small(s, work, width, x, scratch);
 }
 
 /* Set x to the ports' vectors; or with weights, one row for each port, to their mixtures. */
@@ -156,13 +183,8 @@ int factor_small(const small_system *s, const double *mu, const double *multiple
     if (mu[i] < s->low[i] || mu[i] > s->high[i]) flag = OUTSIDE;
   }
   run_tape(&s->tape, mu, work + s->values);
+  if (!has_finite_factors(s, multiples, work + s->values)) return flag | NOT_FINITE;
   return flag | factor_fronts(s, multiples, work);
-}
-
-/* Solve with the factor in the work array for some loads, in place. */
-void solve_small(const small_system *s, const double *work, int width, const double *lifted,
-                 double *x, double *scratch) {
-  substitute_small(s, work, width, lifted, 0, x, scratch);
 }
 
 /* Leave the inputs' solutions in the work array. */
@@ -171,7 +193,7 @@ static int solve_inputs(const small_system *s, const double *mu, double *work) {
   int status = factor_small(s, mu, NULL, work);
   if (status & ~OUTSIDE) return status;
   if (spread_ports(s, &s->inputs, work + s->values, NULL, s->inputs.count, x) != OK) return NOT_FINITE;
-  substitute_small(s, work, s->inputs.count, NULL, 1, x, work + s->scratch);
+  substitute_small(s, work, s->inputs.count, 1, x, work + s->scratch);
   return status;
 }
 
@@ -271,7 +293,7 @@ static int differentiate(const small_system *s, const double *mu, const double *
   int flags = solve_inputs(s, mu, work);
   if (flags & ~OUTSIDE) return flags;
   if (spread_ports(s, &s->outputs, values, weights, width, z) != OK) return NOT_FINITE;
-  substitute_small(s, work, width, NULL, 0, z, own_z);
+  substitute_small(s, work, width, 0, z, own_z);
   memset(derivatives, 0, count * pairs * sizeof(double));
   for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
     if (num_terms(s->operators, f - s->fronts) == 0) continue;

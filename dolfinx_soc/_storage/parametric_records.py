@@ -12,12 +12,14 @@ from dolfinx_soc._evaluation import (
     MASS,
     OPERATIONS,
     STIFFNESS,
+    Floating,
     Projected,
     Ranges,
     SmallOperator,
     SmallPorts,
     Tape,
     TimeScales,
+    Traces,
 )
 from dolfinx_soc._storage import container
 from dolfinx_soc._support import offsets_of
@@ -36,7 +38,11 @@ _ARRAYS = {
     "input_entries": ("<f8", 1),
     "output_indices": ("<i4", 3),
     "output_entries": ("<f8", 1),
+    "traces": ("<f8", 2),
+    "motions": ("<f8", 1),
 }
+#: Format 1 had only the first so many.
+_ARRAYS_IN_FORMAT_1 = 12
 #: Where the rows of format 1 had another width.
 _WIDTHS_IN_FORMAT_1 = {"cell_sizes": 2, "terms": 1}
 
@@ -48,6 +54,9 @@ class Stored(NamedTuple):
     error: float
     has_input_axis: bool
     time_scales: TimeScales | None
+    num_modes: int  # or none
+    imbalance: str  # the refusal of static results, if a load does not balance
+    may_be_singular: bool  # for some parameters, beyond its rigid motions
 
 
 def save_parametric(comm: MPI.Comm, stored: Stored, path: Any) -> None:
@@ -71,18 +80,19 @@ def load_parametric(path: Any) -> Stored:
     """Read a model's file, of any format, on this process alone."""
     with container.check_path(MPI.COMM_SELF, path).open("rb") as file:
         reader = container.Reader(file, container.PARAMETRIC)
+        kinds = list(_ARRAYS.items())[: _ARRAYS_IN_FORMAT_1 if reader.version == 1 else None]
         try:
-            rows = container.count_table([reader.header["rows"]], len(_ARRAYS))[0].tolist()
+            rows = container.count_table([reader.header["rows"]], len(kinds))[0].tolist()
         except (KeyError, ValueError):
             raise container.corrupt(path, "its header has no lengths") from None
         widths = _WIDTHS_IN_FORMAT_1 if reader.version == 1 else {}
         layout = [
             (kind, n * widths.get(name, width))
-            for (name, (kind, width)), n in zip(_ARRAYS.items(), rows, strict=True)
+            for (name, (kind, width)), n in zip(kinds, rows, strict=True)
         ]
         if reader.sizes.tolist() != [sum(np.dtype(kind).itemsize * n for kind, n in layout)]:
             raise container.corrupt(path, "its lengths are not those of its record")
-        arrays = dict(zip(_ARRAYS, reader.record(0, layout), strict=True))
+        arrays = dict(zip(_ARRAYS, reader.record(0, layout), strict=False))
     try:
         return unflatten(reader.header | {"version": reader.version}, arrays)
     except (KeyError, TypeError, ValueError) as error:
@@ -91,7 +101,7 @@ def load_parametric(path: Any) -> Stored:
 
 def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A model as a header and named arrays, which is what its file and its pickle hold."""
-    ranges, tape, size, functions, merges, operators, inputs, outputs = stored.projected
+    ranges, tape, size, functions, merges, operators, inputs, outputs, floating = stored.projected
     terms = [
         (number, cell, factor)
         for number, operator in enumerate(operators.values())
@@ -114,6 +124,8 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         merges,
         *inputs[1:],
         *outputs[1:],
+        np.transpose(floating.traces) if floating else np.empty((0, 2)),
+        stored.projected.motions.ravel(),
     )
     pairs = zip(_ARRAYS.items(), given, strict=True)
     arrays = {name: np.ascontiguousarray(array, kind) for (name, (kind, _)), array in pairs}
@@ -128,6 +140,9 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "has_input_axis": stored.has_input_axis,
         "error": stored.error,
         "time_scales": stored.time_scales and list(stored.time_scales),
+        "modes": stored.num_modes,
+        "imbalance": stored.imbalance,
+        "may_be_singular": stored.may_be_singular,
         "rows": [len(array) for array in arrays.values()],
     }
     return header, arrays
@@ -150,7 +165,7 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
     names, sizes, size, times = (
         header[key] for key in ("names", "sizes", "functions", "time_scales")
     )
-    counts = [size, header["inputs"], header["outputs"] + 1, *sizes]
+    counts = [size, *(header[key] + 1 for key in ("inputs", "outputs", "modes")), *sizes]
     _require(all(type(count) is int and 0 < count < 2**31 for count in counts), "counts")
     _require(len(set(names)) == len(sizes) and all(type(name) is str for name in names), "names")
     low, high, nominal = arrays["bounds"].T.copy()
@@ -158,7 +173,10 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
     _require(type(header["has_input_axis"]) is bool and header["error"] >= 0, "header")
     _require(header["has_input_axis"] or header["inputs"] == 1, "inputs")
     _require(times is None or (len(times) == 2 and all(0 < t < math.inf for t in times)), "times")
-    _require(header["operators"] == _operators_of(times), "operators")
+    _require(header["modes"] < size and (header["modes"] or header["inputs"]), "modes")
+    _require(type(header["imbalance"]) is str and type(header["may_be_singular"]) is bool, "header")
+    has_mass = bool(times or header["modes"] or len(arrays["traces"]))
+    _require(header["operators"] == _operators_of(has_mass), "operators")
     tape = Tape(len(low), arrays["numbers"], arrays["steps"])
     first = tape.size - len(tape.steps)
     _require(_are_below(tape.steps[:, 0], len(OPERATIONS)), "operations")
@@ -177,22 +195,35 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
         _require(_are_below(some.indices, np.array([size, some.number, tape.size])), "ports")
         ports.append(some)
     ranges = Ranges(list(names), sizes, low, high, nominal)
-    projected = Projected(ranges, tape, size, functions, merges, operators, *ports)
+    floating = _floating(arrays, size, tape.size)
     return Stored(
-        projected, float(header["error"]), header["has_input_axis"], times and TimeScales(*times)
+        Projected(ranges, tape, size, functions, merges, operators, ports[0], ports[1], floating),
+        float(header["error"]),
+        header["has_input_axis"],
+        times and TimeScales(*times),
+        *(header[key] for key in ("modes", "imbalance", "may_be_singular")),
     )
 
 
-def _operators_of(time_scales: Any) -> list[list[Any]]:
-    """The header's operators for a steady model or one in time, which both are symmetric."""
-    return [[name, True] for name in ([STIFFNESS] if time_scales is None else [STIFFNESS, MASS])]
+def _floating(arrays: dict[str, np.ndarray], size: int, num_values: int) -> Floating | None:
+    traces = arrays["traces"]
+    motions = arrays["motions"].reshape(len(arrays["motions"]) // size, size)
+    _require(len(traces) == num_values or len(traces) == len(motions) == 0, "traces")
+    _require(np.isfinite(traces).all() and np.isfinite(motions).all(), "motions")
+    _require(len(motions) < size and not motions[:, 0].any(), "motions")
+    return Floating(Traces(*traces.T.copy()), motions) if len(traces) else None
+
+
+def _operators_of(has_mass: bool) -> list[list[Any]]:
+    """The header's operators, which all are symmetric."""
+    return [[name, True] for name in ([STIFFNESS, MASS] if has_mass else [STIFFNESS])]
 
 
 def _from_format_1(
     header: dict[str, Any], given: list[np.ndarray]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Format 1 had its terms cell by cell, each as twice its factor, and one more for the mass."""
-    arrays = dict(zip(_ARRAYS, given, strict=True))
+    arrays = dict(zip(_ARRAYS, [*given, np.empty(0), np.empty(0)], strict=True))
     widths, counts = arrays["cell_sizes"].reshape(-1, 2).T.astype(np.int64)
     _require(_are_below(widths, 2**15) and counts.sum() == len(arrays["terms"]), "cells")
     cells = np.arange(len(widths)).repeat(counts)
@@ -200,7 +231,9 @@ def _from_format_1(
     _require(lengths.sum() == len(arrays["blocks"]), "blocks")
     factors, operators = np.divmod(arrays["terms"], 2)
     terms = np.column_stack([operators, cells, factors]).astype(np.int32)
-    return header | {"operators": _operators_of(header["time_scales"])}, arrays | {
+    later: dict[str, Any] = {"modes": 0, "imbalance": "", "may_be_singular": False}
+    later["operators"] = _operators_of(header["time_scales"] is not None)
+    return header | later, arrays | {
         "cell_sizes": widths,
         "terms": terms[np.argsort(operators, kind="stable")],
         "blocks": arrays["blocks"][np.argsort(operators.repeat(lengths), kind="stable")],

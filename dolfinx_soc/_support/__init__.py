@@ -15,6 +15,7 @@ from dolfinx_soc._support.cholesky import (
     cholesky,
     require_mumps,
 )
+from dolfinx_soc._support.deflation import Deflation
 from dolfinx_soc._support.hashing import mix
 from dolfinx_soc._support.mpi import (
     Exchange,
@@ -54,6 +55,7 @@ __all__ = [
     "MINIMUM_FILL_ORDERING",
     "AccuracyWarning",
     "Cholesky",
+    "Deflation",
     "Exchange",
     "NotConvergedError",
     "NotDefiniteError",

@@ -24,7 +24,7 @@ def _libraries() -> list[Any]:
 def blas_lock() -> AbstractContextManager[Any]:
     """What to hold in BLAS. Debian's serial OpenBLAS gives wrong results to threads that meet."""
     layers = [getattr(blas, "threading_layer", None) for blas in _libraries()]
-    return nullcontext() if layers and "disabled" not in layers else threading.Lock()
+    return nullcontext() if layers and "disabled" not in layers else threading.RLock()
 
 
 @contextmanager

@@ -8,16 +8,20 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_soc._evaluation import STIFFNESS, Ranges, Tape
+from dolfinx_soc._evaluation import MASS, STIFFNESS, Ranges, Tape
 from dolfinx_soc._fine import Unknowns, polynomial_fields
-from dolfinx_soc._support import allreduce, memory
+from dolfinx_soc._support import allreduce, anywhere, memory
 from dolfinx_soc._terms.assembly import Entries, TermAssembler
 from dolfinx_soc._terms.box import Box
+from dolfinx_soc._terms.floating import FineFloating, find_floating
 from dolfinx_soc._terms.formulas import Recorder
 from dolfinx_soc._terms.operators import FineMatrix, FineOperator, by_cell
 from dolfinx_soc._terms.ports import FinePorts, PortEntries
 from dolfinx_soc._terms.rewriting import principal_form
 from dolfinx_soc._terms.user_forms import UserForms
+
+#: The mass is tested at both ends of the ranges, and at so many random parameters.
+_MASS_TRIALS = 32
 
 
 class Principal(NamedTuple):
@@ -44,6 +48,7 @@ class Family(NamedTuple):
         closures: For each owned coarse cell, the rows of its terms. See `by_cell`.
         operators: By name, with the stiffness first.
         principal: What errors are measured in besides the stiffness, unless that is the same.
+        floating: If the user has allowed for a form that is singular or indefinite.
     """
 
     form: ufl.Form
@@ -57,6 +62,12 @@ class Family(NamedTuple):
     principal: Principal | None
     inputs: FinePorts
     outputs: FinePorts
+    floating: FineFloating | None
+
+    @property
+    def motions(self) -> np.ndarray:
+        """The rigid motions, of which there may be none, with the axes (motions, unknowns)."""
+        return self.floating.motions if self.floating else np.empty((0, self.unknowns.size))
 
     @property
     def comm(self) -> MPI.Comm:
@@ -76,8 +87,11 @@ class Family(NamedTuple):
         return np.isin(np.arange(len(self.ranges.low)), list(own.union(*self.comm.allgather(own))))
 
 
-def separate(forms: UserForms) -> Family:
-    """Find the factors of the user's forms, and assemble the terms that those multiply."""
+def separate(forms: UserForms, may_float: bool) -> Family:
+    """Find the factors of the user's forms, and assemble the terms that those multiply.
+
+    Forms that `may_float` have a mass. One that is not positive is refused.
+    """
     unknowns = forms.unknowns
     coefficients = forms.coefficients
     ranges = coefficients.ranges
@@ -100,7 +114,8 @@ def separate(forms: UserForms) -> Family:
     if has_own_principal:
         centred = forms.dirichlet - centre @ polynomial_fields(V, 0)
         found.append(Entries.join(list(assembler.principal_entries(principal, centred))))
-    ports = [PortEntries(assembler, some) for some in (forms.inputs, forms.outputs)]
+    inputs = PortEntries(assembler, forms.inputs)
+    outputs = PortEntries(assembler, forms.outputs)
 
     tape, places = recorder.finish()
     landmarks = [assembler.box.landmarks[variable] for variable in coefficients.variable_of]
@@ -109,6 +124,9 @@ def separate(forms: UserForms) -> Family:
     closures, cells = by_cell(unknowns, found)
     values = tape.values(box.trial_point())
     operators = [FineOperator(unknowns, found.pop(0), own, values) for own in cells]
+    by_name = dict(zip(forms.operators, operators, strict=False))
+    if MASS in by_name:
+        _require_positive(by_name[MASS], tape, box)
     return Family(
         a,
         unknowns,
@@ -117,10 +135,25 @@ def separate(forms: UserForms) -> Family:
         tape,
         forms.dirichlet,
         closures,
-        dict(zip(forms.operators, operators, strict=False)),
+        by_name,
         Principal(operators[-1], centre, is_held) if has_own_principal else None,
-        *(some.gather(places) for some in ports),
+        inputs.gather(places),
+        outputs.gather(places),
+        find_floating(a, by_name, values) if may_float else None,
     )
+
+
+def _require_positive(mass: FineOperator, tape: Tape, box: Box) -> None:
+    comm = mass.unknowns.comm
+    points = np.vstack([box.low, box.high, box.draw(np.random.default_rng(0), _MASS_TRIALS)])
+    for values in tape.values(points):
+        diagonal = mass.diagonals @ values
+        is_negative = anywhere(comm, (diagonal < 0).any())
+        if is_negative or not anywhere(comm, diagonal.any()) or not mass.is_symmetric:
+            raise ValueError(
+                "The mass form is not symmetric and positive for all parameters. Write it as, "
+                "say, c * inner(u, v) * dx, with a density or capacity c that stays positive."
+            )
 
 
 def _centre(unknowns: Unknowns, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

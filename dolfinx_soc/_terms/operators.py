@@ -150,10 +150,6 @@ class FineMatrix:
             )
         )
 
-    def is_of(self, operator: FineOperator) -> bool:
-        """Whether it is that operator alone."""
-        return [own for own, _ in self._rows] == [operator]
-
     def times(self, x: np.ndarray) -> np.ndarray:
         """Ax, for a vector or for each row of an array."""
         products = np.zeros(x.shape)

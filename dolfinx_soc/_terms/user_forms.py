@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_soc._evaluation import STIFFNESS
 from dolfinx_soc._fine import (
     Forms,
     Lifting,
@@ -73,11 +72,11 @@ class UserForms:
         """Whether the mesh, a Dirichlet value or a coefficient that is no parameter has changed."""
         return anywhere(self.unknowns.comm, self._checksums() != self._as_built)
 
-    def stiffness(self, mu: np.ndarray) -> tuple[PETSc.Mat, Lifting]:
-        """The form's matrix for some parameters and its Dirichlet values, as they now stand."""
+    def matrix(self, mu: np.ndarray, name: str) -> tuple[PETSc.Mat, Lifting]:
+        """An operator's matrix for some parameters, and its Dirichlet values, as they now stand."""
         unknowns = self.unknowns
         with self.coefficients.assign(mu):
-            full = assemble_full(unknowns.comm, unknowns.compiler(self.operators[STIFFNESS]))
+            full = assemble_full(unknowns.comm, unknowns.compiler(self.operators[name]))
         with petsc.destroying(full):
             values = dirichlet_values(unknowns, self._bcs)
             forces = petsc.multiply(full, values)

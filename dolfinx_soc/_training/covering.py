@@ -9,19 +9,53 @@ corner j if the code and j share an odd number of bits. Parameters whose codes a
 independent then take all their patterns in the 2^d corners.
 """
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_soc._evaluation import STIFFNESS
-from dolfinx_soc._support import mix
+from dolfinx_soc._evaluation import MASS, STIFFNESS
+from dolfinx_soc._support import allreduce, mix
 from dolfinx_soc._terms import Family
 
 #: Each code is chosen anew so many times, once its neighbours have theirs.
 _SWEEPS = 6
 
 
-def covering_corners(family: Family, rng: np.random.Generator, bits: int) -> np.ndarray:
+def first_points(family: Family, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Rows of parameters: all low, and all high; covering corners for about half; and others."""
+    box = family.box
+    corners = _covering_corners(family, rng, round(math.log2(count / 2)))
+    between = box.between_corners(rng, count - len(corners) - 2)
+    return np.vstack([box.low, box.high, corners, between])
+
+
+def soft_spots(family: Family) -> np.ndarray:
+    """Rows of corners, in each of which one coarse cell is soft and heavy, and the rest is not.
+
+    The lowest modes may then all be that cell's own, as no other corner shows.
+    """
+    low = family.ranges.low
+    high = family.ranges.high
+    middle = family.ranges.middle
+    is_moved = np.eye(len(low), dtype=bool)
+    stiffness, mass = (
+        allreduce(family.comm, family.operators[name].diagonals.sum(axis=0))
+        for name in (STIFFNESS, MASS)
+    )
+    ends = (np.nan_to_num(family.tape.values(np.where(is_moved, x, middle))) for x in (low, high))
+    at_low, at_high = (values @ stiffness / (values @ mass + 1e-300) for values in ends)
+    soft, stiff = np.where(at_low < at_high, [low, high], [high, low])
+    sources = family.tape.sources()
+    own = set()
+    for cell in family.closures:
+        places = np.concatenate([A.cells[cell].factors for A in family.operators.values()])
+        own.add(tuple(sorted(frozenset().union(*(sources[place] for place in places)))))
+    groups = sorted(set().union(*family.comm.allgather(own)))
+    return np.array([np.where(np.isin(range(len(low)), group), soft, stiff) for group in groups])
+
+
+def _covering_corners(family: Family, rng: np.random.Generator, bits: int) -> np.ndarray:
     """2^bits rows of parameters, which cover the patterns of those that meet as far as they can."""
     count = len(family.ranges.low)
     around: list[list[tuple[int, ...]]] = [[] for _ in range(count)]

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._errors import estimate
-from dolfinx_soc._evaluation import MASS, shifted
-from dolfinx_soc._fine import values_of
+from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallModes, shifted
+from dolfinx_soc._fine import Lifting, values_of
 from dolfinx_soc._solvers import FineSolver, Rows, System, Workload
 from dolfinx_soc._support import (
     NotDefiniteError,
@@ -60,18 +60,42 @@ class Fields:
         pairs = zip(self._rows(coefficients), coefficients[0], strict=True)
         return [unknowns.function(x, lifted * self._family.dirichlet) for x, lifted in pairs]
 
-    def error(self, mu: np.ndarray, coefficients: np.ndarray) -> float:
-        """The worst error in energy of the inputs' solutions, by the user's forms as they stand."""
-        matrix, lifting = self._forms.stiffness(mu)
-        solver = self._solver_for(matrix)
-        if anywhere(self.comm, not (solver.system.diagonal > 0).all()):
-            raise self._sampler.refusal(mu)
-        loads = self._forms.loads(mu, self._family.inputs, self._family.tape.values(mu))
-        pairs = zip(self._rows(coefficients), loads, strict=True)
-        try:
-            return max(estimate(solver, x, load, lifting) for x, load in pairs)
-        except NotDefiniteError:
-            raise self._sampler.refusal(mu) from None
+    def error(self, mu: np.ndarray, coefficients: np.ndarray, modes: SmallModes | None) -> float:
+        """The worst error in energy of some fields, by the user's forms as they stand.
+
+        Args:
+            mu: The parameters.
+            coefficients: Of each input's static solution in a column; or of none.
+            modes: The model's, if it has any.
+        """
+        family = self._family
+        stiffness, lifting = self._forms.matrix(mu, STIFFNESS)
+        at_rest = self._sampler.matrix(mu)
+        shift = at_rest.shift
+        mass = self._forms.matrix(mu, MASS)[0] if shift or modes else stiffness.duplicate()
+        with petsc.destroying(mass):
+            if shift:
+                stiffness.axpy(shift, mass, PETSc.Mat.Structure.DIFFERENT)
+            solver = self._solver_for(stiffness)
+            if anywhere(self.comm, not (solver.system.diagonal > 0).all()):
+                raise self._sampler.refusal(mu)
+
+            # With the shift's own forces as a load, the residual is that of the form alone.
+            def error_of(x: np.ndarray, load: np.ndarray, value: float, lifting: Lifting) -> float:
+                x = at_rest.rigid.remove_motion(x)
+                load = load + (value + shift) * petsc.multiply(mass, x)
+                return estimate(solver, x, at_rest.rigid.remove_net_force(load), lifting)
+
+            loads = self._forms.loads(mu, family.inputs, family.tape.values(mu))
+            try:
+                pairs = zip(self._rows(coefficients), loads, strict=False)
+                errors = [error_of(x, load, 0.0, lifting) for x, load in pairs]
+                if modes:
+                    each = zip(self._rows(modes.coefficients), modes.values.tolist(), strict=True)
+                    errors += [error_of(x, 0 * x, value, Lifting()) for x, value in each if value]
+            except NotDefiniteError:
+                raise self._sampler.refusal(mu) from None
+        return max(errors, default=0.0)
 
     def subtract(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
         """A user's initial field on the unknowns, less a function of the space."""
@@ -101,10 +125,10 @@ class Fields:
 
     def decay(self, mu: np.ndarray, x: np.ndarray, shift: float, steps: int) -> np.ndarray:
         """A motion x after some implicit Euler steps of 1 / shift, on the fine mesh."""
-        matrix = self._sampler.matrix(mu, shift)
+        matrix = self._sampler.factored(mu, shift)
         mass = self._family.matrix(mu, {MASS: shift})
         for _ in range(steps):
-            (x,) = self._sampler.solve(mu, matrix, mass.times(x)[None])
+            (x,) = self._sampler.solve(matrix, mass.times(x)[None])
         return x
 
     def outputs(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:

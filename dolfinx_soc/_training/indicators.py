@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_soc._evaluation import MASS, STIFFNESS, shifted
+from dolfinx_soc._evaluation import MASS, STIFFNESS, rigid_deflation, shifted
 from dolfinx_soc._support import NotDefiniteError, allreduce, concatenate
 from dolfinx_soc._terms import Family
 from dolfinx_soc._training.residuals import Residuals, RowLottery
@@ -30,7 +30,8 @@ class _Solved(NamedTuple):
     """A space's solutions for some points, which are the last axis of every array."""
 
     values: np.ndarray  # of the tape
-    shifts: np.ndarray
+    shifts: np.ndarray  # with what makes a floating family definite
+    is_at_rest: np.ndarray
     loads: np.ndarray  # the weights of the inputs' columns
     coefficients: np.ndarray
     adjoint_norms: np.ndarray  # for a mixture of the outputs
@@ -59,10 +60,12 @@ class LinearIndicator:
         pilots: np.ndarray,
     ):
         self.operations = space.solver.operations
+        self.least_draws = 0
         self._family = family
         self._space = space
         self._unpack = unpack
         self._rng = np.random.default_rng(space.projected.size)
+        self._rigid = rigid_deflation(space.projected)
         self._residuals = Residuals(family, space, *lottery.by_shares(self._squares(pilots)))
         # Only a scalar field has one constant that its median can stand for.
         rows = lottery.evenly(_MEDIAN_OF if len(constants) == 1 else 0)
@@ -92,18 +95,23 @@ class LinearIndicator:
         signs = self._rng.choice([-1, 1], family.outputs.number)[family.outputs.ports, None]
         probes = space.output_columns @ (signs * values[family.outputs.factors])
         sides = np.stack([space.input_columns @ loads, probes], axis=2).transpose(1, 0, 2)
+        is_at_rest = shifts == 0
+        at_rest = sides[is_at_rest].transpose(0, 2, 1)
+        sides[is_at_rest] = self._rigid.remove_net_force(at_rest).transpose(0, 2, 1)
+        shifts = shifts.copy()
         solutions = np.zeros(sides.shape)
         is_definite = np.ones(len(points), dtype=bool)
         for i, (mu, shift) in enumerate(zip(mus, shifts, strict=True)):
             try:
-                factor = space.solver.factor(mu, shifted(shift))
+                factor = space.solver.shifted_factor(mu, shift)
             except NotDefiniteError:
                 is_definite[i] = False
             else:  # The Dirichlet values count only at rest.
                 solutions[i] = factor.solve(sides[i], lifted=np.array([not shift, 0]))
+                shifts[i] = factor.shift
         coefficients, adjoints = solutions.T
         norms = np.abs((adjoints * probes).sum(axis=0)) ** 0.5
-        return _Solved(values, shifts, loads, coefficients, norms, is_definite)
+        return _Solved(values, shifts, is_at_rest, loads, coefficients, norms, is_definite)
 
     def _squares(self, points: np.ndarray) -> np.ndarray:
         """For each point, a row with the squares of its whole residual, in Jacobi's weights."""
@@ -112,7 +120,7 @@ class LinearIndicator:
         loads = (family.inputs.columns @ solved.loads).T
         fields = self._space.combine(solved.coefficients)
         squares = []
-        for i, (mu, shift) in enumerate(zip(*self._unpack(points), strict=True)):
+        for i, (mu, shift) in enumerate(zip(self._unpack(points)[0], solved.shifts, strict=True)):
             matrix = family.matrix(mu, shifted(shift))
             forces = matrix.times(fields[i]) + solved.coefficients[0, i] * matrix.coupling
             squares.append((loads[i] - forces) ** 2 / np.maximum(matrix.diagonal, 1e-100))
@@ -125,7 +133,7 @@ class LinearIndicator:
         energies = {name: A.energies(*given) for name, A in space.projected.operators.items()}
         whole = np.abs(energies[STIFFNESS] + solved.shifts * energies.get(MASS, 0))
         principal = np.abs(space.principal.energies(*given)) if space.principal else whole
-        is_less = (solved.shifts == 0) & (principal > 0) & (principal < whole)
+        is_less = solved.is_at_rest & (principal > 0) & (principal < whole)
         return np.where(is_less, principal + 1e-16 * whole, whole) ** 0.5 + 1e-150
 
     def _largest(self, solved: _Solved) -> np.ndarray:

@@ -4,31 +4,27 @@ A model in time must be right for every real shift s from the slowest decay to b
 those solutions span its transients (Ruhe, Linear Algebra Appl. 58, 1984).
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from dolfinx_soc._evaluation import MASS, STIFFNESS, TimeScales, shifted
-from dolfinx_soc._support import NotDefiniteError, allreduce, anywhere, dot, linalg, offsets_of
-from dolfinx_soc._terms import FineMatrix
-from dolfinx_soc._training.covering import covering_corners
+from dolfinx_soc._evaluation import MASS, STIFFNESS, TimeScales
+from dolfinx_soc._support import allreduce, anywhere, dot, linalg, offsets_of
+from dolfinx_soc._training.covering import first_points
 from dolfinx_soc._training.indicators import PILOTS, LinearIndicator
 from dolfinx_soc._training.loads import Mixer
 from dolfinx_soc._training.norms import Norms, Sizes, relative_errors
 from dolfinx_soc._training.readings import Reader, Readings, steady_scales, transient_scales
 from dolfinx_soc._training.reducer import Snapshots
 from dolfinx_soc._training.residuals import RowLottery
-from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 from dolfinx_soc._training.space import Space
-from dolfinx_soc._training.study import Errors, Indicator
+from dolfinx_soc._training.study import NEAR_ROUNDING, Effort, Errors, Indicator
 
 #: No space holds a snapshot more closely than this, beside its whole energy. To weight one for more
 #: would drown the others in its rounding.
 _RESOLVED = 1e-12
-#: An error within this factor of the rounding in a fine solve is not lowered by more samples.
-_NEAR_ROUNDING = 100
 #: The slowest parameters are sought among so many.
 _CANDIDATES = 256
 #: That search alternates with the slowest mode, until a turn gains less than this factor.
@@ -38,19 +34,24 @@ _Arrays = TypeVar("_Arrays", bound=tuple[Any, ...])
 
 
 class LinearSample(NamedTuple):
-    """Solutions for one matrix. All but the snapshots have a row for each that is tested.
+    """Solutions for one matrix. All but the solutions have a row for each that is tested.
 
-    The snapshots are less their multiple of the lifting. The tested ones come first: those for the
+    The solutions are less their multiple of the lifting. The tested ones come first: those for the
     inputs and then for their variations. The others are for outputs as loads.
     """
 
     mu: np.ndarray
     shift: float
-    snapshots: Snapshots
+    solutions: Snapshots
     sizes: Sizes
     readings: Readings
     counts: np.ndarray  # of the inputs that are mixed in each
     is_input: np.ndarray  # and no variation
+
+    @property
+    def snapshots(self) -> list[Snapshots]:
+        """The solutions."""
+        return [self.solutions]
 
 
 class _Loads(NamedTuple):
@@ -64,7 +65,7 @@ class _Loads(NamedTuple):
 class SteadyStudy:
     """The `Study` of K u = b, where b has the Dirichlet values. A point is the parameters."""
 
-    effort = 1
+    effort = Effort()
     time_scales: TimeScales | None = None
 
     def __init__(self, sampler: Sampler):
@@ -80,27 +81,24 @@ class SteadyStudy:
         self.dimension = float(family.is_in_operators().sum() * family.inputs.number)
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """All parameters low, and all high; `covering_corners` for about half; and other points."""
-        box = self._family.box
-        corners = covering_corners(self._family, rng, round(math.log2(count / 2)))
-        between = box.between_corners(rng, count - len(corners) - 2)
-        return np.vstack([box.low, box.high, corners, between])
+        """Rows of parameters, as `first_points` gives them."""
+        return first_points(self._family, rng, count)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Rows of parameters, as `Box.draw` gives them."""
         return self._family.box.draw(rng, count)
 
-    def solve(self, point: np.ndarray) -> LinearSample:
+    def solve(self, point: np.ndarray, space: Space | None) -> LinearSample:
         """Solve for the inputs, for their variations, and for the outputs that are sampled."""
         family = self._family
         (mu,), (shift,) = self._unpack(point[None])
-        matrix = self._sampler.matrix(mu, shift)
-        weights, rows, lifted = self._loads(mu, shift, matrix)
-        probes = self._mixer.outputs(mu, matrix, self._is_sampled)
+        matrix = self._sampler.factored(mu, shift)
+        weights, rows, lifted = self._loads(matrix)
+        probes = self._mixer.outputs(matrix, self._is_sampled)
         if lifted.any():
             rows = rows - np.outer(lifted, matrix.times(self._sampler.lifting) + matrix.coupling)
         loads = np.vstack([rows, family.outputs.combine(family.tape.values(mu), probes)])
-        solutions, variations = self._mixer.solve(mu, matrix, weights, loads)
+        solutions, variations = self._mixer.solve(matrix, weights, loads)
         x = np.vstack([solutions[: len(rows)], *variations, solutions[len(rows) :]])
         num_tested = len(x) - len(probes)
 
@@ -111,7 +109,7 @@ class SteadyStudy:
         mixed = np.count_nonzero(weights, axis=1)
         others = np.ones(len(rows) - len(weights))
         counts = np.r_[mixed, others, np.tile(mixed, len(variations)), (probes != 0).sum(axis=1)]
-        sizes = self._norms.of(mu, matrix, x, multiples)
+        sizes = self._norms.of(matrix, x, multiples)
         # A constant counts for so much that its rounding would pass for further functions.
         exact = sizes.is_constant
         x[exact] = sizes.offsets[exact] @ self._norms.constants
@@ -154,7 +152,7 @@ class SteadyStudy:
         outputs = np.maximum(wrong - readings.noise[rows], 0) / scales
         rounding = (sizes.rounding * sizes.squares[:, 0] ** 0.5 / sizes.size)[rows]
         worst = np.maximum(fields, outputs.max(axis=1, initial=0))
-        real = worst * (worst > _NEAR_ROUNDING * rounding)
+        real = worst * (worst > NEAR_ROUNDING * rounding)
         firsts = offsets_of(np.take(lengths, chosen))[:-1]
         return Errors(*(np.maximum.reduceat(x, firsts) for x in (fields, outputs, real)))
 
@@ -166,10 +164,10 @@ class SteadyStudy:
         """The parameters and the shift of each row of points."""
         return points, np.zeros(len(points))
 
-    def _loads(self, mu: np.ndarray, shift: float, matrix: FineMatrix) -> _Loads:
-        is_lifted = self._is_lifted and not shift
-        weights = self._mixer.inputs(mu, matrix, is_lifted)
-        rows = self._family.inputs.combine(self._family.tape.values(mu), weights)
+    def _loads(self, matrix: SampleMatrix) -> _Loads:
+        is_lifted = self._is_lifted and matrix.is_at_rest
+        weights = self._mixer.inputs(matrix, is_lifted)
+        rows = self._family.inputs.combine(self._family.tape.values(matrix.mu), weights)
         return _Loads(weights, rows, is_lifted * weights.sum(axis=1))
 
     def _output_scales(
@@ -180,14 +178,8 @@ class SteadyStudy:
     def _misses(self, space: Space, sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
         """The squares and the outputs of what the space misses of a sample's tested solutions."""
         mu = sample.mu
-        x = sample.snapshots.rows[: len(sample.is_input)]
-        matrix = self._family.matrix(mu, shifted(sample.shift))
-        loads = space.project(matrix.times(x))
-        try:
-            coefficients = space.solver.factor(mu, shifted(sample.shift)).solve(loads)
-        except NotDefiniteError:  # by rounding, since the fine matrix is definite
-            coefficients = 0 * loads
-        errors = x - space.combine(coefficients)
+        matrix = self._sampler.matrix(mu, sample.shift)
+        errors = space.misses(matrix, sample.solutions.rows[: len(sample.is_input)])
         return self._norms.of_errors(mu, matrix, errors), self._reader.of_errors(mu, errors)
 
 
@@ -195,17 +187,16 @@ class StudyInTime(SteadyStudy):
     """The `Study` of M u′ + K u = b. A point is the parameters and a shift s, for K + sM.
 
     Args:
-        sampler: For a family with a mass, which is refused if it is not positive.
+        sampler: For a family with a mass.
         dt: The shortest step.
     """
 
     # Shifts are one more thing to cover. And an error at a shift is a mean over time, which a run's
     # error exceeds at its peak.
-    effort = 2
+    effort = Effort(samples=2, closeness=2)
 
     def __init__(self, sampler: Sampler, dt: float):
         super().__init__(sampler)
-        self._require_positive_mass()
         self.time_scales: TimeScales = TimeScales(dt, float(f"{self._slowest_time():.3g}"))
         # Each shift is as good as another input.
         self.dimension = np.inf
@@ -231,10 +222,10 @@ class StudyInTime(SteadyStudy):
     def _unpack(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.ascontiguousarray(points[:, :-1]), points[:, -1]
 
-    def _loads(self, mu: np.ndarray, shift: float, matrix: FineMatrix) -> _Loads:
+    def _loads(self, matrix: SampleMatrix) -> _Loads:
         """Beyond the steady loads: each without an offset that hides it, and the state of rest."""
-        weights, rows, lifted = super()._loads(mu, shift, matrix)
-        stiffness = self._sampler.matrix(mu) if shift else matrix
+        weights, rows, lifted = super()._loads(matrix)
+        stiffness = matrix if matrix.is_at_rest else self._sampler.matrix(matrix.mu)
         # A run that starts from the offset is the response to what it leaves of the load.
         whole = rows - np.outer(weights.sum(axis=1), stiffness.coupling)
         left = whole - stiffness.times(
@@ -244,7 +235,7 @@ class StudyInTime(SteadyStudy):
             self._family.comm, np.array([rows, left]) ** 2 @ (1 / matrix.diagonal)
         )
         more = left[after < before / 4]
-        at_rest = np.zeros((int(self._is_lifted and not shift), rows.shape[1]))
+        at_rest = np.zeros((int(self._is_lifted and matrix.is_at_rest), rows.shape[1]))
         multiples = np.r_[lifted, np.zeros(len(more)), np.ones(len(at_rest))]
         return _Loads(weights, np.vstack([rows, more, at_rest]), multiples)
 
@@ -257,18 +248,6 @@ class StudyInTime(SteadyStudy):
         scales[at_rest] = np.minimum(scales[at_rest], steady)
         return scales
 
-    def _require_positive_mass(self) -> None:
-        family = self._family
-        mass = family.operators[MASS]
-        points = np.array([family.ranges.low, family.ranges.high, family.ranges.middle])
-        for diagonal in (mass.diagonals @ family.tape.values(points).T).T:
-            is_negative = anywhere(family.comm, (diagonal < 0).any())
-            if is_negative or not anywhere(family.comm, diagonal.any()) or not mass.is_symmetric:
-                raise ValueError(
-                    "The mass form is not symmetric and positive for all parameters. Write it as, "
-                    "say, c * inner(u, v) * dx, with a capacity c that stays positive."
-                )
-
     def _slowest_time(self) -> float:
         """About the longest time of decay for any parameters.
 
@@ -280,6 +259,7 @@ class StudyInTime(SteadyStudy):
         candidates = np.vstack([box.low, box.high, box.draw(np.random.default_rng(0), _CANDIDATES)])
         values = np.nan_to_num(family.tape.values(candidates), posinf=0, neginf=0)
         mu = family.ranges.middle
+        least = self._sampler.matrix(mu).shift  # the rate of decay that rounding hides
         slowest = 0.0
         while True:
             time, mode = self._slowest_mode(mu)
@@ -287,20 +267,24 @@ class StudyInTime(SteadyStudy):
             inertia, energy = (
                 values @ family.operators[name].term_energies(mode) for name in (MASS, STIFFNESS)
             )
-            times = inertia / np.maximum(energy, 1e-300)
+            times = inertia / np.maximum(energy, least * inertia + 1e-300)
             if not times.max() > _SLOWER * slowest:
                 return max(slowest, times.max())
             mu = candidates[np.argmax(times)]
             slowest = times.max()
 
     def _slowest_mode(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
-        """The time in which it decays and the mode, by inverse iteration from a constant."""
+        """The time in which it decays and the mode, by inverse iteration from a constant.
+
+        Where that may be a rigid motion, which does not count, it starts from noise.
+        """
         family = self._family
-        stiffness = self._sampler.matrix(mu)
+        stiffness = self._sampler.factored(mu)
+        (noise,) = self._lottery.noise(np.random.default_rng(0), 1)
         mass = family.matrix(mu, {MASS: 1.0})
         return linalg.power_iteration(
-            lambda x: self._sampler.solve(mu, stiffness, mass.times(x)[None])[0],
-            np.ones(family.unknowns.size),
+            lambda x: self._sampler.solve(stiffness, mass.times(x)[None])[0],
+            noise if family.floating else np.ones(family.unknowns.size),
             steps=3,
             norm=lambda x: abs(dot(family.comm, x, mass.times(x))) ** 0.5,
         )

@@ -11,9 +11,9 @@ response counts as much as any.
 import numpy as np
 
 from dolfinx_soc._support import allreduce
-from dolfinx_soc._terms import Family, FineMatrix, FinePorts
+from dolfinx_soc._terms import Family, FinePorts
 from dolfinx_soc._training.norms import Norms
-from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 
 #: With more ports than this, each solution is for a mixture of them. No sample has more variations.
 MIXTURES = 8
@@ -39,33 +39,30 @@ class Mixer:
         self._num_variations = self._count_variations()
         self._gains = self._find_gains() if family.inputs.number > MIXTURES else None
 
-    def inputs(self, mu: np.ndarray, matrix: FineMatrix, is_lifted: bool) -> np.ndarray:
+    def inputs(self, matrix: SampleMatrix, is_lifted: bool) -> np.ndarray:
         """The inputs' weights, with the axes (mixtures, inputs). Each may have Dirichlet values."""
         inputs = self._family.inputs
         if self._gains is None:
             return np.eye(inputs.number)
-        squares = self._gains * _jacobi_energies(self._family, mu, matrix, inputs)
+        squares = self._gains * _jacobi_energies(self._family, matrix, inputs)
         if is_lifted:
-            squares += (
-                self._norms.of(mu, matrix, 0 * self._sampler.lifting[None], np.ones(1)).size ** 2
-            )
+            squares += self._norms.of(matrix, 0 * self._sampler.lifting[None], np.ones(1)).size ** 2
         return self._signs(np.ones(inputs.number, dtype=bool)) * _reciprocal_roots(squares)
 
-    def outputs(self, mu: np.ndarray, matrix: FineMatrix, is_wanted: np.ndarray) -> np.ndarray:
+    def outputs(self, matrix: SampleMatrix, is_wanted: np.ndarray) -> np.ndarray:
         """The weights of some outputs as loads, with the axes (mixtures, outputs)."""
         if not is_wanted.any():
             return np.empty((0, len(is_wanted)))
-        squares = _jacobi_energies(self._family, mu, matrix, self._family.outputs)
+        squares = _jacobi_energies(self._family, matrix, self._family.outputs)
         return self._signs(is_wanted) * _reciprocal_roots(squares)
 
     def solve(
-        self, mu: np.ndarray, matrix: FineMatrix, weights: np.ndarray, loads: np.ndarray
+        self, matrix: SampleMatrix, weights: np.ndarray, loads: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """Solve for some loads, and for the variations of the first of them.
 
         Args:
-            mu: The parameters.
-            matrix: For those.
+            matrix: For the parameters.
             weights: Of the inputs in the first loads, one row for each.
             loads: One in each row.
 
@@ -74,12 +71,13 @@ class Mixer:
             first loads: the solutions for each variation, and last, what those leave of its own.
         """
         if not self._num_variations:
-            return self._sampler.solve(mu, matrix, loads), []
+            return self._sampler.solve(matrix, loads), []
         count = len(weights)
         inputs = self._family.inputs
-        changes = [inputs.combine(x, weights) for x in self._variations(mu, self._num_variations)]
+        variations = self._variations(matrix.mu, self._num_variations)
+        changes = [inputs.combine(x, weights) for x in variations]
         stacked = np.vstack([*changes, loads])
-        solutions = self._sampler.solve(mu, matrix, stacked, may_cancel=True)
+        solutions = self._sampler.solve(matrix, stacked, may_cancel=True)
         shape = self._num_variations + 1, count, loads.shape[1]
         pairs = (x[: shape[0] * count].reshape(shape) for x in (stacked, solutions))
         return solutions[len(changes) * count :], self._orthogonalize(*pairs)
@@ -125,14 +123,14 @@ class Mixer:
         """Each input's squared size over the energy that Jacobi's method finds, for the middle."""
         family = self._family
         mu = family.ranges.middle
-        matrix = self._sampler.matrix(mu)
+        matrix = self._sampler.factored(mu)
         inputs = family.inputs.matrix(family.tape.values(mu)).tocsc()
         sizes = []
         for start in range(0, inputs.shape[1], _BATCH):
             loads = inputs[:, start : start + _BATCH].T.toarray()
-            solutions = self._sampler.solve(mu, matrix, loads)
-            sizes += list(self._norms.of(mu, matrix, solutions, np.zeros(len(loads))).size)
-        energies = _jacobi_energies(self._family, mu, matrix, family.inputs)
+            solutions = self._sampler.solve(matrix, loads)
+            sizes += list(self._norms.of(matrix, solutions, np.zeros(len(loads))).size)
+        energies = _jacobi_energies(self._family, matrix, family.inputs)
         return np.divide(np.square(sizes), energies, out=np.ones(len(sizes)), where=energies > 0)
 
     def _signs(self, is_wanted: np.ndarray) -> np.ndarray:
@@ -143,11 +141,9 @@ class Mixer:
         return signs
 
 
-def _jacobi_energies(
-    family: Family, mu: np.ndarray, matrix: FineMatrix, ports: FinePorts
-) -> np.ndarray:
+def _jacobi_energies(family: Family, matrix: SampleMatrix, ports: FinePorts) -> np.ndarray:
     """b·diag(A)⁻¹b for each port b."""
-    columns = ports.matrix(family.tape.values(mu))
+    columns = ports.matrix(family.tape.values(matrix.mu))
     return allreduce(family.comm, columns.power(2).T @ (1 / matrix.diagonal))
 
 

@@ -17,18 +17,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_soc._evaluation import STIFFNESS
 from dolfinx_soc._fine import polynomial_fields
 from dolfinx_soc._host import elements
 from dolfinx_soc._support import allreduce
 from dolfinx_soc._terms import Family, FineMatrix
+from dolfinx_soc._training.sampler import SampleMatrix
 
 #: Rounding leaves about this share of u·diag(A)u in any energy of u.
-_ROUNDING = 1e-16
+ROUNDING = 1e-16
 #: No solution is taken to be nearer to the truth than this, in its values.
 _LEAST_NOISE = 1e-10
 #: A field is judged as if it varied by at least this share of its values.
 LEAST_VARIATION = 1e-7
+#: A constant whose forces are below this share of the diagonal's floats.
+_UNHELD = 1e-10
 #: A field with this share of a solution's energy is the rounding of the others.
 _LOST = 1e-26
 #: A square is judged by no less than this share of its usual value. A field may vanish altogether,
@@ -75,14 +77,14 @@ class Norms:
         self.masks = field_masks(family)
         self.constants = family.unknowns.pick(polynomial_fields(family.unknowns.V, 0))
 
-    def of(self, mu: np.ndarray, matrix: FineMatrix, x: np.ndarray, lifted: np.ndarray) -> Sizes:
+    def of(self, matrix: SampleMatrix, x: np.ndarray, lifted: np.ndarray) -> Sizes:
         """The sizes of rows of solutions for a matrix, each plus its multiple of the lifting."""
         u = x + np.outer(lifted, self._lifting) if lifted.any() else x
         products = matrix.times(u)
         of_matrix = self._energies(matrix, u, products, lifted)
         whole, on_diagonal = of_matrix.sum(axis=2)
-        whole = np.maximum(np.maximum(whole, _ROUNDING * on_diagonal), 1e-300)
-        rounding = _ROUNDING * on_diagonal / whole
+        whole = np.maximum(np.maximum(whole, ROUNDING * on_diagonal), 1e-300)
+        rounding = ROUNDING * on_diagonal / whole
         lengths = self._by_field(u, u) ** 0.5
         noise = np.maximum(rounding, _LEAST_NOISE)[:, None] * lengths
         # With a mass, an offset is a motion like any other.
@@ -90,11 +92,11 @@ class Norms:
         roughness = 0 * noise
         is_constant = np.zeros(len(u), dtype=bool)
         offsets = np.zeros((len(u), len(self.constants)))
-        if matrix.is_of(self._family.operators[STIFFNESS]):
+        if matrix.is_at_rest:
             offsets = self.offsets(matrix, products)
             varying = u - offsets @ self.constants
             energies, principal, roughness = self._principal_squares(
-                mu, u, lifted, offsets, of_matrix
+                matrix.mu, u, lifted, offsets, of_matrix
             )
             values = self._by_field(varying, varying)
             is_constant = (values <= noise**2).all(axis=1) & (energies <= roughness**2).all(axis=1)
@@ -119,6 +121,12 @@ class Norms:
         The result has the axes (loads, components).
         """
         forces = stiffness.times(self.constants)
+        if self._family.floating:  # a constant that only the shift holds explains no load
+            squares = np.array(
+                [forces**2 / stiffness.diagonal, self.constants**2 * stiffness.diagonal]
+            )
+            found, possible = allreduce(self._family.comm, squares.sum(axis=2))
+            forces *= (found > _UNHELD**2 * possible)[:, None]
         weighted = forces / stiffness.diagonal
         gram, moments = (allreduce(self._family.comm, weighted @ x.T) for x in (forces, loads))
         scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf)[:, None] ** -0.5
@@ -153,9 +161,9 @@ class Norms:
             uncentred = np.abs(self._by_field(u, matrix.diagonal * u))
         # The rounding in a row acts as a load, whose effect grows with the mesh.
         count = self._family.unknowns.num_fine
-        roughness = 10 * _ROUNDING * (count * uncentred) ** 0.5
+        roughness = 10 * ROUNDING * (count * uncentred) ** 0.5
         least = np.maximum(LEAST_VARIATION**2 * uncentred / count, 1e4 * roughness**2)
-        squares = np.maximum(np.maximum(energies, 10 * _ROUNDING * on_diagonal), least)
+        squares = np.maximum(np.maximum(energies, 10 * ROUNDING * on_diagonal), least)
         return energies, np.where(uncentred > 0, squares, np.inf), roughness
 
     def _energies(

@@ -24,10 +24,9 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 
 from dolfinx_soc._basis import Block
-from dolfinx_soc._evaluation import STIFFNESS
+from dolfinx_soc._evaluation import MASS, STIFFNESS
 from dolfinx_soc._fine import polynomial_fields, rigid_motions
 from dolfinx_soc._host import elements, inspection
-from dolfinx_soc._partition import Bisector
 from dolfinx_soc._sampling import expected_samples, local_bases
 from dolfinx_soc._support import (
     MINIMUM_FILL_ORDERING,
@@ -36,23 +35,24 @@ from dolfinx_soc._support import (
     cholesky,
     concatenate,
     from_root,
+    linalg,
     memory,
     not_definite,
     offsets_of,
     options,
     petsc,
 )
-from dolfinx_soc._terms import CellTerms, Family
+from dolfinx_soc._terms import CellTerms
 from dolfinx_soc._training.closures import Closures
+from dolfinx_soc._training.elimination import bisection
 from dolfinx_soc._training.norms import field_masks
+from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 from dolfinx_soc._training.space import Space
 
 #: A Gram matrix resolves its eigenvalues down to this share of the largest.
 _RESOLVED = 1e-10
 #: Of a sample's energy, this share is rounding.
 _ROUNDING = 1e-28
-#: Whole solutions cost little to keep, and so lose only this share of what is allowed.
-_WHOLE = 1e-8
 #: Splitting a cell's functions by field loses this energy, beside their own of about 1.
 _SPLIT = 1e-16
 #: The parameters over which a cell's matrix is averaged.
@@ -77,18 +77,19 @@ class Reducer:
     """Builds spaces for a family. Its inner product is the stiffness for the middle parameters.
 
     Args:
-        family: The problems.
-        lifting: The extension of the Dirichlet values to the unknowns, which is function 0.
+        sampler: Has the problems, and their lifting, which is function 0.
 
     Attributes:
         can_be_local: Whether there are several coarse cells.
     """
 
-    def __init__(self, family: Family, lifting: np.ndarray):
+    def __init__(self, sampler: Sampler):
+        self._sampler = sampler
+        family = sampler.family
         self.comm = family.comm
         self.can_be_local = family.unknowns.num_cells > 1
         self._family = family
-        self._lifting = lifting
+        self._lifting = sampler.lifting
         self._middle = family.tape.values(family.ranges.middle)
         self._draws = family.tape.values(family.box.scatter(np.random.default_rng(0), _DRAWS, 3))
         self._product = family.operators[STIFFNESS]
@@ -109,14 +110,14 @@ class Reducer:
 
         It extends the last such space, whose snapshots must be the first of these.
         """
-        demands = np.array([some.scales.max() ** 2 / allowed for some in snapshots])
+        demands = np.array([some.scales.max() / allowed**0.5 for some in snapshots])
         is_new = np.ones(len(demands), dtype=bool)
         is_new[: len(self._met)] = demands[: len(self._met)] > self._met
         rows = self._scaled(list(compress(snapshots, is_new)), slice(None))
-        times = self._product.matrix(self._middle).times
-        self._whole = basis = _leading_functions(
-            self.comm, rows, times, _WHOLE * allowed, self._whole
-        )
+        times = self._middle_matrix.times
+        if not len(self._whole):
+            self._whole = _orthonormal(self.comm, self._family.motions, times)
+        self._whole = basis = _leading_functions(self.comm, rows, times, allowed, self._whole)
         self._met = demands
         functions = np.arange(1 + len(basis), dtype=np.int32)
         on_cells = self._closures.fetch(np.column_stack([self._lifting, basis.T]))
@@ -141,12 +142,13 @@ class Reducer:
         labels, bases, size = self._interface_functions(shared, weights, diagonal, allowed / 2)
         widths = [len(own) * _count(own) for own in closures.fetch(labels)]
         memory.require(comm, 10.0 * sum(widths), "This model's functions", "Pass a larger `tol`")
-        on_cells = [closures.fetch(x) for x in (labels, self._lifting[:, None], self._masks.T)]
+        fields = labels, self._lifting[:, None], self._masks.T, family.motions.T
+        on_cells = [closures.fetch(x) for x in fields]
         on_interfaces = [closures.fetch_shared(x) for x in (bases, shared)]
         blocks = {}
         each = allowed / 2 / family.unknowns.num_cells
         with agreed(comm):
-            for (cell, closure), label, lifting, masks, basis, outer in zip(
+            for (cell, closure), label, lifting, masks, motions, basis, outer in zip(
                 family.closures.items(), *on_cells, *on_interfaces, strict=True
             ):
                 functions, traces = _traces(label, basis)
@@ -155,8 +157,10 @@ class Reducer:
                     own = closure[interior] - family.unknowns.start
                     weight = weights[closures.entity_of[own[0]]]
                     samples = self._scaled(snapshots, own) * weight[:, None], outer * weight
-                    matrix = self._mean_matrix(self._product.cells[cell])
-                    values = _extend(matrix, interior, traces, *samples, each)
+                    is_enclosed = motions.any(axis=0) & ~motions[label[:, 0] > 0].any(axis=0)
+                    matrix = self._cell_matrix(cell, is_enclosed.any())
+                    enclosed = motions[interior][:, is_enclosed].T
+                    values = _extend(matrix, interior, traces, enclosed, *samples, each)
                     if len(self._masks) > 1:
                         values = _split_by_field(matrix, values, traces, masks.T)
                 lifting[0] = 1
@@ -167,6 +171,20 @@ class Reducer:
             numbers = np.r_[functions, firsts[cell] : firsts[cell + 1]]
             blocks[cell] = Block(numbers.astype(np.int32), values)
         return Space(family, closures, blocks, int(firsts[-1]), self._merges)
+
+    @cached_property
+    def _middle_matrix(self) -> SampleMatrix:
+        return self._sampler.matrix(self._family.ranges.middle)
+
+    def _cell_matrix(self, cell: int, has_floating_part: bool) -> sp.csr_array:
+        """The mean stiffness, with a shift only where it needs one, since that bends a motion."""
+        matrix = self._mean_matrix(self._product.cells[cell])
+        shift = self._sampler.indefinite_shift
+        if has_floating_part and (floating := self._family.floating):
+            shift = max(shift, floating.traces.least_shift(self._middle))
+        if shift and len((mass := self._family.operators[MASS].cells[cell]).factors):
+            matrix += shift * mass.matrix(self._middle[mass.factors])
+        return matrix
 
     def _mean_matrix(self, terms: CellTerms) -> sp.csr_array:
         """A cell's mean matrix over the ranges, where each counts with the middle one's trace.
@@ -230,27 +248,15 @@ class Reducer:
         order = inspection.operator_order(self._family.form)
         is_vector = not V.ufl_element().is_mixed and tuple(V.value_shape) == (V.mesh.geometry.dim,)
         if order == 1 and is_vector:
-            return unknowns.pick(rigid_motions(V, with_rotations=True))
-        return unknowns.pick(polynomial_fields(V, max(order - 1, 0)))
+            fields = rigid_motions(V, with_rotations=True)
+        else:
+            fields = polynomial_fields(V, max(order - 1, 0))
+        return np.vstack([unknowns.pick(fields), self._family.motions])
 
     @cached_property
     def _merges(self) -> np.ndarray:
         unknowns = self._family.unknowns
-        return _bisection(unknowns.layout.bisector, unknowns.num_cells)
-
-
-def _bisection(bisector: Bisector, count: int) -> np.ndarray:
-    """The merges of a nested dissection of so many coarse cells."""
-    merges: list[list[int]] = []
-
-    def join(cells: Sequence[int]) -> int:
-        if len(cells) == 1:
-            return cells[0]
-        merges.append([join(half) for half in bisector.halve(cells)])
-        return count + len(merges) - 1
-
-    join(range(count))
-    return np.array(merges, dtype=np.int32).reshape(-1, 2)
+        return bisection(unknowns.layout.bisector, unknowns.num_cells)
 
 
 def _count(labels: np.ndarray) -> int:
@@ -275,6 +281,7 @@ def _extend(
     matrix: sp.csr_array,
     interior: np.ndarray,
     traces: np.ndarray,
+    enclosed: np.ndarray,
     inside: np.ndarray,
     outside: np.ndarray,
     allowed: float,
@@ -285,6 +292,7 @@ def _extend(
         matrix: A cell's, on its closure.
         interior: The rows of that closure which no other cell has.
         traces: With the axes (closure, functions).
+        enclosed: The rigid motions of parts inside the cell, with the axes (motions, interior).
         inside: The snapshots, with the axes (snapshots, interior).
         outside: The same, with the axes (interfaces, snapshots).
         allowed: The energy of their bubbles that may be left out.
@@ -308,7 +316,12 @@ def _extend(
     bubbles += inside
     if len(bubbles) > len(interior):  # a triangle has the same singular vectors
         bubbles = np.linalg.qr(bubbles, mode="r")
-    bubbles = _leading_functions(MPI.COMM_SELF, bubbles, lambda x: (inner @ x.T).T, allowed)
+
+    def times(x: np.ndarray) -> np.ndarray:
+        return (inner @ x.T).T
+
+    known = _orthonormal(MPI.COMM_SELF, enclosed, times)
+    bubbles = _leading_functions(MPI.COMM_SELF, bubbles, times, allowed, known)
     values = np.hstack([traces, np.zeros((len(traces), len(bubbles)))])
     values[interior] = np.vstack([-extensions, bubbles]).T
     return values
@@ -331,6 +344,17 @@ def _split_by_field(
         for mask in masks
     )
     return np.hstack([extensions, *bubbles])
+
+
+def _orthonormal(
+    comm: MPI.Comm, rows: np.ndarray, times: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Rows with the span of some independent ones, of which there may be none."""
+    if not len(rows):
+        return rows
+    return (
+        from_root(comm, linalg.orthonormal_directions, allreduce(comm, rows @ times(rows).T)) @ rows
+    )
 
 
 def _leading_functions(

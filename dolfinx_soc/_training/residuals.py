@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_soc._fine import polynomial_fields
 from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import Exchange, allreduce, offsets_of
 from dolfinx_soc._terms import CellTerms, Family
@@ -30,6 +31,13 @@ class RowLottery:
         phases = (places @ _STRIDES[: len(lower)]).repeat(V.dofmap.index_map_bs)
         self._tickets = (family.unknowns.pick(phases) + np.pi) % 1
         self._family = family
+
+    def noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """So many rows of random values on the owned unknowns."""
+        unknowns = self._family.unknowns
+        constants = unknowns.pick(polynomial_fields(unknowns.V, 0))
+        rates = rng.uniform(1e2, 1e3, (count, len(constants))) @ constants
+        return (rates * self._tickets) % 1 - 0.5
 
     def evenly(self, count: int) -> np.ndarray:
         """About so many of all ranks' unknowns, as indices of the owned ones."""
@@ -98,7 +106,7 @@ class Residuals:
             forces.append(np.sum([T @ x for T, x in pairs], axis=0))
         residuals = self._loads @ loads - self._sums @ self._route.send(np.vstack(forces))
         diagonals = sum(A @ values[name] for name, A in self._diagonals.items())
-        squares = residuals**2 / np.maximum(diagonals, 1e-300)
+        squares = residuals**2 / np.maximum(abs(diagonals), 1e-300)
         return allreduce(self._comm, self._weights @ squares) ** 0.5
 
 

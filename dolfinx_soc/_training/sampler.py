@@ -1,12 +1,15 @@
 """Solving a family's fine problems, one matrix after another, with one kept analysis."""
 
+from contextlib import suppress
+from itertools import pairwise
+
 import numpy as np
 
-from dolfinx_soc._evaluation import STIFFNESS, shifted
+from dolfinx_soc._evaluation import MASS, STIFFNESS, shifted
 from dolfinx_soc._fine import require_definite
 from dolfinx_soc._host import inspection
 from dolfinx_soc._solvers import Accuracy, FineSolver, Rows, System, Workload
-from dolfinx_soc._support import NotDefiniteError, Report, anywhere
+from dolfinx_soc._support import Deflation, NotDefiniteError, Report, anywhere
 from dolfinx_soc._terms import Family, FineMatrix
 
 #: A sample's own error, as a share of the model's `tol`.
@@ -18,54 +21,95 @@ _IF_CANCELLING = 1e-4
 _SINGULAR = 1e-2
 
 
+class SampleMatrix(FineMatrix):
+    """K + sM for some parameters.
+
+    Args:
+        family: The problems.
+        mu: The parameters.
+        shift: s.
+        is_at_rest: Whether it stands for K alone, with a shift that only makes it definite.
+
+    Attributes:
+        rigid: The rigid motions, which solutions at rest leave out. Others have none.
+    """
+
+    def __init__(self, family: Family, mu: np.ndarray, shift: float, is_at_rest: bool):
+        values = family.tape.values(mu)
+        super().__init__([(family.operators[A], x * values) for A, x in shifted(shift).items()])
+        self.mu = mu
+        self.shift = shift
+        self.is_at_rest = is_at_rest
+        motions = momenta = family.motions[: None if is_at_rest else 0]
+        if len(motions):
+            momenta = family.matrix(mu, {MASS: 1.0}).times(motions)
+        self.rigid = Deflation(family.comm, motions, momenta)
+
+    def is_for(self, mu: np.ndarray, shift: float, is_at_rest: bool) -> bool:
+        """Whether it was made of these arguments."""
+        return np.array_equal(mu, self.mu) and (shift, is_at_rest) == (self.shift, self.is_at_rest)
+
+
 class Sampler:
     """The fine solver for any matrix of a family. A refusal names the parameters.
 
     Args:
-        family: The problems. A stiffness that is not symmetric and definite is refused.
+        family: The problems. A stiffness that is not symmetric is refused, and so is one that is
+            not definite unless the family may float.
         tol: The model's.
         report: For the log.
 
     Attributes:
         lifting: The solution for the Dirichlet values alone, for the middle parameters.
+        indefinite_shift: The largest that a negative eigenvalue has called for so far.
     """
 
     def __init__(self, family: Family, tol: float, report: Report):
         self.family = family
         self._report = report
         self.tol = tol
+        self.indefinite_shift = 0.0
         self._may_have_offset = family.principal is not None
         self._solver: FineSolver | None = None
         self._current: FineMatrix | None = None
         self._require_definite()
-        middle = self.matrix(family.ranges.middle)
         self.lifting = np.zeros(family.unknowns.size)
         if anywhere(family.comm, family.dirichlet.any()):
-            (self.lifting,) = self.solve(family.ranges.middle, middle, -middle.coupling[None])
+            middle = self.factored(family.ranges.middle)
+            (self.lifting,) = self.solve(middle, -middle.coupling[None])
 
-    def matrix(self, mu: np.ndarray, shift: float = 0.0) -> FineMatrix:
-        """K + shift M for some parameters. One whose diagonal is not positive is refused."""
-        matrix = self.family.matrix(mu, shifted(shift))
-        if anywhere(self.family.comm, not (matrix.diagonal > 0).all()):
-            raise self.refusal(mu)
-        return matrix
+    def matrix(self, mu: np.ndarray, shift: float = 0.0) -> SampleMatrix:
+        """K + shift M, or with as much more as has been seen to be needed. It is not factored."""
+        return self._matrix(mu, self._shifts(mu, shift)[0], is_at_rest=not shift)
+
+    def factored(self, mu: np.ndarray, shift: float = 0.0) -> SampleMatrix:
+        """K + shift M, ready to solve with. A family that may float gets the shift it needs."""
+        shifts = self._shifts(mu, shift)
+        for trial, larger in pairwise(shifts):
+            with suppress(NotDefiniteError):
+                return self._prepare(mu, trial, is_at_rest=not shift)
+            self.indefinite_shift = larger
+        return self._prepare(mu, shifts[-1], is_at_rest=not shift)
 
     def solve(
-        self, mu: np.ndarray, matrix: FineMatrix, loads: np.ndarray, may_cancel: bool = False
+        self, matrix: SampleMatrix, loads: np.ndarray, may_cancel: bool = False
     ) -> np.ndarray:
-        """A solution for each row of loads, with a `matrix` for the parameters μ.
+        """A solution for each row of loads. At rest, it is for the part of a load that balances.
 
         They get more digits if their differences are wanted, which `may_cancel`.
         """
         share = _SAMPLE_ERROR * (_IF_CANCELLING if may_cancel or self._may_have_offset else 1)
         accuracy = Accuracy(max(share * self.tol, 1e-13), _SINGULAR)
         try:
-            solutions = self._solver_for(matrix).solve(loads, accuracy)
+            solutions = self._solver_for(matrix).solve(
+                matrix.rigid.remove_net_force(loads), accuracy
+            )
         except NotDefiniteError:
-            raise self.refusal(mu) from None
+            raise self.refusal(matrix.mu) from None
         if not all(solution.is_accurate for solution in solutions):
-            raise self.refusal(mu)
-        return np.array([solution.x for solution in solutions]).reshape(loads.shape)
+            raise self.refusal(matrix.mu)
+        x = np.array([solution.x for solution in solutions]).reshape(loads.shape)
+        return matrix.rigid.remove_motion(x)
 
     def release(self) -> None:
         """Give back the memory of the fine solver, which is built anew if it is needed."""
@@ -74,14 +118,50 @@ class Sampler:
             self._solver.system.matrix.destroy()
         self._solver = self._current = None
 
+    def describe(self, mu: np.ndarray) -> str:
+        """The first of some parameters with their names, for a message."""
+        values = ", ".join(f"{self.family.ranges.label(i)} = {x:.4g}" for i, x in enumerate(mu[:8]))
+        return values + ", …" * (len(mu) > 8)
+
     def refusal(self, mu: np.ndarray) -> NotDefiniteError:
         """What to raise where the fine matrix is not definite."""
-        values = ", ".join(f"{self.family.ranges.label(i)} = {x:.4g}" for i, x in enumerate(mu[:8]))
-        return NotDefiniteError(
-            f"The form is singular or not positive definite for {values}{', …' * (len(mu) > 8)}. "
-            "Narrow the ranges, so that its coefficients stay positive, and hold every part of the "
-            "domain by a boundary condition."
+        cure = (
+            "give every part of the domain a positive mass"
+            if self.family.floating
+            else 'hold every part of the domain by a boundary condition, or pass shift="auto"'
         )
+        return NotDefiniteError(
+            f"The form is singular or not positive definite for {self.describe(mu)}. Narrow the "
+            f"ranges, so that its coefficients stay positive, and {cure}."
+        )
+
+    def _shifts(self, mu: np.ndarray, shift: float) -> list[float]:
+        if not (floating := self.family.floating):
+            return [shift]
+        values = self.family.tape.values(mu)
+        return list(floating.traces.ladder(values, max(shift, self.indefinite_shift)))
+
+    def _matrix(self, mu: np.ndarray, shift: float, is_at_rest: bool) -> SampleMatrix:
+        known = self._current
+        if isinstance(known, SampleMatrix) and known.is_for(mu, shift, is_at_rest):
+            return known
+        try:
+            matrix = SampleMatrix(self.family, mu, shift, is_at_rest)
+        except np.linalg.LinAlgError:  # a rigid motion has no mass
+            raise self.refusal(mu) from None
+        # No shift is to hide a coefficient that is negative.
+        own = self.family.operators[STIFFNESS].diagonals @ self.family.tape.values(mu)
+        if anywhere(self.family.comm, not (matrix.diagonal > 0).all() or (own < 0).any()):
+            raise self.refusal(mu)
+        return matrix
+
+    def _prepare(self, mu: np.ndarray, shift: float, is_at_rest: bool) -> SampleMatrix:
+        matrix = self._matrix(mu, shift, is_at_rest)
+        try:
+            self._solver_for(matrix).prepare()
+        except NotDefiniteError:
+            raise self.refusal(mu) from None
+        return matrix
 
     def _solver_for(self, matrix: FineMatrix) -> FineSolver:
         family = self.family
@@ -98,6 +178,8 @@ class Sampler:
 
     def _require_definite(self) -> None:
         family = self.family
+        if family.floating and family.operators[STIFFNESS].is_symmetric:
+            return
         # Not in the middle, where a term that is not symmetric may vanish.
         mu = family.box.trial_point()
         matrix = self._solver_for(family.matrix(mu, {STIFFNESS: 1.0})).system.matrix

@@ -42,7 +42,7 @@ class Search:
         Those of a test come from all regions, and others only from where the space is worst.
         """
         half = max(int(np.clip(_WORK / indicator.operations, *_CANDIDATES)) // 2, 2 * count)
-        pool = self._unseen(self._study.draw(self._rng, half))
+        pool = self._unseen(self._study.draw(self._rng, max(half, indicator.least_draws)))
         guesses = indicator(pool)
         parents = pool[self._worst_of_regions(pool, guesses, count)]
         more = self._unseen(np.vstack([pool, self._vary(parents, half)]))[len(pool) :]

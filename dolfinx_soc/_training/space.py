@@ -6,11 +6,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block
-from dolfinx_soc._evaluation import Projected, SmallOperator, SmallPorts, SmallSolver
+from dolfinx_soc._evaluation import (
+    MASS,
+    Floating,
+    Projected,
+    SmallOperator,
+    SmallPorts,
+    SmallSolver,
+)
 from dolfinx_soc._fine import polynomial_fields
-from dolfinx_soc._support import allreduce, concatenate, distinct_everywhere
+from dolfinx_soc._support import NotDefiniteError, allreduce, concatenate, distinct_everywhere
 from dolfinx_soc._terms import CellTerms, Family, FineOperator, FinePorts
 from dolfinx_soc._training.closures import Closures
+from dolfinx_soc._training.elimination import cheaper_merges
+from dolfinx_soc._training.sampler import SampleMatrix
 
 
 class Space:
@@ -21,7 +30,7 @@ class Space:
         closures: Of its coarse cells.
         blocks: For each owned cell, the functions that do not vanish there, on its closure.
         size: The number of functions, with the lifting as the first.
-        merges: The order in which cells are eliminated, or None if all have every function.
+        merges: A first order in which to eliminate cells, or None if all have every function.
 
     Attributes:
         projected: The family in this space, on every rank.
@@ -49,6 +58,7 @@ class Space:
             merges = np.empty((0, 2), np.int32)
         else:
             functions = self._gather([own for own, _ in blocks.values()])
+            merges = cheaper_merges(functions, merges)
         operators = {
             name: SmallOperator(
                 *self._project_terms(operator, self._values()), operator.is_symmetric
@@ -60,10 +70,22 @@ class Space:
         self.output_columns = self._project_columns(family.outputs)
         inputs = _small_ports(family.inputs, self.input_columns)
         outputs = _small_ports(family.outputs, self.output_columns)
+        floating = family.floating and Floating(family.floating.traces, np.empty((0, size)))
         self.projected = Projected(
-            family.ranges, family.tape, size, functions, merges, operators, inputs, outputs
+            family.ranges,
+            family.tape,
+            size,
+            functions,
+            merges,
+            operators,
+            inputs,
+            outputs,
+            floating,
         )
         self.solver = SmallSolver(self.projected)
+        if family.floating:
+            floating = Floating(family.floating.traces, self._find_motions())
+            self.projected = self.solver.projected = self.projected._replace(floating=floating)
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Φc on the owned unknowns, with a row for each column c of coefficients."""
@@ -79,6 +101,15 @@ class Space:
             total[functions] += (loads[:, rows] @ values).T
         return allreduce(self._family.comm, total)
 
+    def misses(self, matrix: SampleMatrix, x: np.ndarray) -> np.ndarray:
+        """What the nearest functions in a matrix's energy leave of rows x on the owned unknowns."""
+        loads = self.project(matrix.times(x))
+        try:
+            coefficients = self.solver.shifted_factor(matrix.mu, matrix.shift).solve(loads)
+        except NotDefiniteError:  # by rounding, since the fine matrix is definite
+            return x
+        return matrix.rigid.remove_motion(x - self.combine(coefficients))
+
     def values_at(self, unknowns: np.ndarray) -> np.ndarray:
         """The rows of Φ for some owned unknowns."""
         found = np.zeros((len(unknowns), self._size))
@@ -86,6 +117,16 @@ class Space:
             (inside,) = np.nonzero((rows.start <= unknowns) & (unknowns < rows.stop))
             found[inside[:, None], functions] = values[unknowns[inside] - rows.start]
         return found
+
+    def _find_motions(self) -> np.ndarray:
+        """Rows of coefficients for the rigid motions N, which solve (K + σM)N = σMN."""
+        family = self._family
+        middle = family.ranges.middle
+        momenta = self.project(family.matrix(middle, {MASS: 1.0}).times(family.motions))
+        if not momenta.size:
+            return momenta.T
+        factor = self.solver.shifted_factor(middle, 0.0)
+        return np.ascontiguousarray(factor.shift * factor.solve(momenta).T)
 
     def _owned(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """For each owned cell: the unknowns that it owns, its functions, and their values there."""

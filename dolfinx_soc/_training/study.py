@@ -8,15 +8,28 @@ import numpy as np
 from dolfinx_soc._training.reducer import Snapshots
 from dolfinx_soc._training.space import Space
 
+#: An error within this factor of the rounding in a fine solve is not lowered by more samples.
+NEAR_ROUNDING = 100
+
+
+class Effort(NamedTuple):
+    """How a study differs from one with a single steady solution in each sample."""
+
+    samples: float = 1.0  # it takes this many times as many
+    closeness: float = 1.0  # a space holds them this many times as closely
+    whole: float = 1e-8  # whole solutions may lose this share of the energy that local ones may
+
 
 class Indicator(Protocol):
     """Cheap guesses at a space's errors, which serve only to rank points.
 
     Attributes:
         operations: About those that one point takes.
+        least_draws: It is to rank at least so many new points, whatever they take.
     """
 
     operations: float
+    least_draws: int
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """For rows of points, an array with the axes (kinds of error, points)."""
@@ -39,7 +52,7 @@ class Sample(Protocol):
     """The fine problem's answer at one point, with whatever its study needs to judge by it."""
 
     @property
-    def snapshots(self) -> Snapshots:
+    def snapshots(self) -> list[Snapshots]:
         """What a space is to hold of it."""
 
 
@@ -50,11 +63,11 @@ class Study(Protocol):
 
     Attributes:
         dimension: About how many numbers a solution depends on in a way that is not linear.
-        effort: How many times as many samples as usual it takes, and as close a cut.
+        effort: The samples that it takes, and how closely they are held.
     """
 
     dimension: float
-    effort: int
+    effort: Effort
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """So many rows of points to build a first space from, which may repeat."""
@@ -62,8 +75,8 @@ class Study(Protocol):
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Rows of random points, of every kind at which a model might fail."""
 
-    def solve(self, point: np.ndarray) -> Sample:
-        """Solve the fine problem."""
+    def solve(self, point: np.ndarray, space: Space | None) -> Sample:
+        """Solve the fine problem. The latest space, if there is one, may give a first guess."""
 
     def indicator(self, space: Space) -> Indicator:
         """What ranks points by a space's errors, with no fine solve."""

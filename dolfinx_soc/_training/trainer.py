@@ -56,7 +56,7 @@ class Trainer:
         self._samples: list[Sample] = []
         self._weights = np.empty(0)  # by which each counts in a space
         self._is_local = reducer.can_be_local and study.dimension > tuning.few_parameters
-        self._usual_count = study.effort * reducer.samples_for_local_space(tol)
+        self._usual_count = math.ceil(study.effort.samples * reducer.samples_for_local_space(tol))
         self._cut = _CUT
         self._sizes: list[int] = []  # of the spaces so far
         self._least = np.inf  # of their errors
@@ -66,16 +66,16 @@ class Trainer:
         """The space, and the worst error of its fields that the search found."""
         # Whole solutions start from two for each direction in which they vary, and the two ends.
         few = 2 * min(self._study.dimension, tuning.few_parameters) + 2
-        count = self._usual_count if self._is_local else max(int(few), _TEST_SAMPLES)
+        count = max(self._usual_count if self._is_local else int(few), _TEST_SAMPLES)
         with self._report.progress(0, "sample") as bar:
-            self._add(self._search.first(count), bar)
+            self._add(self._search.first(count), None, bar)
             while True:
                 space = self._reduce()
                 with self._report.phase("search"):
                     indicator = self._study.indicator(space)
                     old = self._search.worst_so_far(indicator, _TEST_SAMPLES)
                 num_trained = len(self._samples)
-                self._add_worst(indicator, self._num_tests(), bar, is_test=True)
+                self._add_worst(space, indicator, self._num_tests(), bar, is_test=True)
                 errors = self._test(space, [*old, *range(num_trained, len(self._samples))])
                 if errors.worst.max() <= self._tol or self._gives_up(errors):
                     return space, float(errors.fields.max())
@@ -83,34 +83,38 @@ class Trainer:
                 self._adapt(errors)
                 more = int(_GROWTH * num_trained)
                 if more >= _TEST_SAMPLES and (self._is_far(errors) or self._stalls > 1):
-                    self._add_worst(indicator, more, bar, is_test=False)
+                    self._add_worst(space, indicator, more, bar, is_test=False)
                 del space, indicator  # their memory is needed
 
-    def _add(self, points: np.ndarray, bar: tqdm) -> None:
+    def _add(self, points: np.ndarray, space: Space | None, bar: tqdm) -> None:
         bar.total += len(points)
         with self._report.phase("sample"):
             for point in points:
-                self._samples.append(self._study.solve(point))
+                self._samples.append(self._study.solve(point, space))
                 bar.update()
         self._weights = np.r_[self._weights, np.ones(len(points))]
 
     def _reduce(self) -> Space:
-        reduce = self._reducer.local_space if self._is_local else self._reducer.global_space
+        effort = self._study.effort
         pairs = zip(self._samples, self._weights, strict=True)
-        snapshots = [sample.snapshots.times(weight) for sample, weight in pairs]
+        snapshots = [some.times(weight) for sample, weight in pairs for some in sample.snapshots]
+        # Not in proportion to the samples, or many easy ones would hide a hard one.
+        allowed = (self._cut * self._tol / effort.closeness) ** 2 * self._usual_count
         with self._report.phase("reduce"):
-            # Not in proportion to the samples, or many easy ones would hide a hard one.
-            return reduce(
-                snapshots, (self._cut * self._tol / self._study.effort) ** 2 * self._usual_count
-            )
+            if self._is_local:
+                return self._reducer.local_space(snapshots, allowed)
+            return self._reducer.global_space(snapshots, effort.whole * allowed)
 
-    def _add_worst(self, indicator: Indicator, count: int, bar: tqdm, is_test: bool) -> None:
+    def _add_worst(
+        self, space: Space, indicator: Indicator, count: int, bar: tqdm, is_test: bool
+    ) -> None:
         with self._report.phase("search"):
             points = self._search.worst(indicator, count, is_test)
-        self._add(points, bar)
+        self._add(points, space, bar)
 
     def _num_tests(self) -> int:
-        return max(self._study.effort * _TEST_SAMPLES, math.ceil(_TEST_SHARE * len(self._samples)))
+        least = max(self._study.effort.samples, 1) * _TEST_SAMPLES
+        return math.ceil(max(least, _TEST_SHARE * len(self._samples)))
 
     def _test(self, space: Space, chosen: list[int]) -> Errors:
         """The errors at some samples: new ones, and old ones, which a space holds only nearly."""
@@ -135,7 +139,7 @@ class Trainer:
         is_complete = self._stalls >= _TRIES and max(self._sizes[-_TRIES:]) <= self._sizes[-_TRIES]
         has_way_out = self._reducer.can_be_local and not self._is_local
         count = _ARRAYS_AT_PEAK * (len(self._samples) + self._num_tests())
-        nbytes = count * self._samples[-1].snapshots.rows.nbytes
+        nbytes = count * sum(some.rows.nbytes for some in self._samples[-1].snapshots)
         if memory.shortage(self._reducer.comm, nbytes):
             cause = "More samples do not fit in memory"
         elif (is_rounding and self._stalls) or (is_complete and not has_way_out):

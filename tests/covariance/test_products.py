@@ -44,7 +44,7 @@ KERNELS = {
 @pytest.mark.parametrize("name", KERNELS)
 def test_single_entries_are_right(name):
     V, kernel = fem.functionspace(unit_mesh("quadrilateral", 64), ("Lagrange", 1)), KERNELS[name]
-    matrix = soc.compress_kernel(kernel, V, soc.partition_graph(V.mesh, 7), layers=1)._matrix
+    matrix = soc.compress_kernel(kernel, V, soc.partition_graph(V.mesh, 7), layers=1)._model.matrix
     x, unknowns = matrix._x, matrix.unknowns
     everywhere = np.concatenate(comm.allgather(x.T)).T
     chosen = np.random.default_rng(0).choice(everywhere.shape[1], 40, replace=False)

@@ -1,0 +1,142 @@
+"""The call that builds a parametric model, and the checks of its arguments."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from petsc4py import PETSc
+
+import numpy.typing as npt
+import ufl
+from dolfinx import fem, la
+
+from dolfinx_soc._api.form_arguments import check_forms, check_periodic, check_shift
+from dolfinx_soc._api.parametric_model import ParametricModel
+from dolfinx_soc._evaluation import MASS, STIFFNESS
+from dolfinx_soc._fine import Load, Loads, Role, plain_mass
+from dolfinx_soc._host import Compiler
+from dolfinx_soc._native import compile_once
+from dolfinx_soc._partition import Partition
+from dolfinx_soc._storage import Stored
+from dolfinx_soc._support import Report, agreed, check, collective_on, require_same
+from dolfinx_soc._terms import Coefficients, Parameter, Port, UserForms
+from dolfinx_soc._training import Purpose, build
+
+
+@collective_on("a", "partition")
+def parametric(
+    a: ufl.Form,
+    parameters: Sequence[Parameter],
+    inputs: Load | Loads = (),
+    outputs: Loads = (),
+    *,
+    bcs: Sequence[fem.DirichletBC] | None = (),
+    tol: float = 1e-2,
+    mass: ufl.Form | None = None,
+    dt: float | None = None,
+    modes: int | None = None,
+    shift: float | Literal["auto"] | None = None,
+    partition: Partition | None = None,
+    periodic: Sequence[int] | npt.ArrayLike = (),
+    entity_maps: Any = None,
+    form_compiler_options: Mapping[str, Any] | None = None,
+    jit_options: Mapping[str, Any] | None = None,
+) -> ParametricModel:
+    """Build a small model that solves a form for any parameters within their ranges.
+
+    It takes some dozens of fine solves, and leaves the coefficients as they were.
+
+    Args:
+        a: A form that `compress` takes. It must be a sum of products, each of a function of the
+            parameters and a part without them.
+        parameters: The coefficients that vary.
+        inputs: A load, or what `CompressedOperator.solve_many` takes. A UFL form may hold them.
+            A model with `modes` needs none.
+        outputs: Linear forms, vectors or matrices, likewise. A `point_load` probes a value.
+        bcs: Dirichlet conditions. Their present values count in every input's solution.
+        tol: The relative error in energy that a search for the worst parameters may find. Fields
+            are then within twice that, and outputs within half of it, anywhere in the bounds.
+            Eigenvalues are within a tenth of it.
+        mass: The capacity or the inertia. It may hold parameters. The default is that of L².
+        dt: For a model in time, the shortest step. See `ParametricModel.at`.
+        modes: So many of the lowest eigenpairs of `a` and `mass` are held, with the rigid ones
+            counted. See `ParametricModel.modes`.
+        shift: For a form that is singular or indefinite, as a free body's is, "auto". A number
+            does the same, since each set of parameters gets the shift that it needs.
+        partition: The coarse cells. By default they follow the regions.
+        periodic: As for `compress`.
+        entity_maps: As for `compress`.
+        form_compiler_options: As for `compress`.
+        jit_options: As for `compress`.
+
+    Raises:
+        ValueError, TypeError: On every rank, with the cause and the cure.
+
+    Warns:
+        AccuracyWarning: If rounding or the memory keeps it from `tol`.
+
+    Example:
+        >>> model = soc.parametric(a, [soc.Parameter(k, 0.1, 10)], L, [probe], bcs=bcs)
+        >>> model([2.0]).round(2)  # 1 / 2k
+        array([0.25])
+    """
+    comm = check.communicator(a, partition)
+    with agreed(comm):
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        forms = check_forms(a, mass, bcs, compiler, partition)
+        V = a.arguments()[0].ufl_function_space()
+        axes = check_periodic(a, periodic, V)
+        tol = check.tolerance("tol", tol)
+        dt = None if dt is None else check.positive("dt", dt)
+        count = 0 if modes is None else check.integer("modes", modes, 1)
+        purpose = Purpose(tol, dt, count, may_float=check_shift(shift) is not None)
+        has_mass = bool(dt or count or purpose.may_float)
+        if mass is not None and not has_mass:
+            raise ValueError(
+                "`mass` is for a model in time, or for modes. Pass the shortest step as `dt` too, "
+                "or the number of `modes`."
+            )
+        is_bare = _is_one_load(inputs)
+        ports = _ports("inputs", inputs), _ports("outputs", outputs)
+    require_same(
+        comm,
+        partition=partition and partition.num_cells,
+        periodic=axes,
+        tol=tol,
+        dt=dt,
+        modes=count,
+        shift=purpose.may_float,
+        mass=mass is None,
+        inputs=(is_bare, [type(load).__name__ for load, _ in ports[0]]),
+        outputs=[type(load).__name__ for load, _ in ports[1]],
+    )
+    compile_once(comm, jit_options)
+    coefficients = Coefficients(V.mesh, parameters)
+    report = Report(comm)
+    operators = {STIFFNESS: a, MASS: mass or plain_mass(V)} if has_mass else {STIFFNESS: a}
+    with report.phase("partition"):
+        given = UserForms(forms, operators, coefficients, ports, partition, axes)
+    built = build(given, purpose, report)
+    stored = Stored(
+        built.solver.projected,
+        built.error,
+        not is_bare,
+        built.time_scales,
+        count,
+        built.imbalance,
+        built.may_be_singular,
+    )
+    model = ParametricModel(stored, built.solver, built.fields)
+    report.info("%r", model)
+    return model
+
+
+def _ports(argument: str, given: Any) -> list[Port]:
+    """The entries of `inputs` or `outputs`, each with what messages call it."""
+    if _is_one_load(given):
+        return [Port(given, Role(argument.removesuffix("s"), argument))]
+    loads = check.loads(argument, given)
+    return [Port(load, Role.among(argument, i)) for i, load in enumerate(loads)]
+
+
+def _is_one_load(value: Any) -> bool:
+    return isinstance(value, ufl.BaseForm | fem.Form | PETSc.Vec | la.Vector)

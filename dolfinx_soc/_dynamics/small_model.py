@@ -1,0 +1,109 @@
+"""A parametric model at some parameters: what its runs of either order have in common."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_soc._dynamics.interface import OnMesh, Stepped, Steps, require_mesh
+from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
+from dolfinx_soc._dynamics.system import Trajectory
+from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallSolver
+from dolfinx_soc._support import collective, require_same
+
+
+class SmallModel:
+    """Its matrices describe the motion around the rest, and so have no row for the lifting.
+
+    Args:
+        solver: The model's.
+        fields: Its space on the mesh, unless it was loaded.
+        mu: The parameters.
+        rest: The coefficients of the state of rest, with the lifting.
+        error: In energy, as it was tested.
+    """
+
+    def __init__(
+        self,
+        solver: SmallSolver,
+        fields: OnMesh | None,
+        mu: np.ndarray,
+        rest: np.ndarray,
+        error: float,
+    ):
+        self.solver = solver
+        self.fields = fields
+        self.mu = mu
+        self.rest = rest
+        self.error = error
+        projected = solver.projected
+        self._values = projected.tape.values(mu)
+        B, C = (
+            x.matrix(self._values, projected.size) for x in (projected.inputs, projected.outputs)
+        )
+        _require_usable(np.isfinite(B).all() and np.isfinite(C).all())
+        self.B = B[1:]
+        self.C = C[1:].T
+        self.D = np.zeros((C.shape[1], B.shape[1]))
+        self.outputs_at_rest = rest @ C
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        """With all the model's functions."""
+        K, M = (self.solver.sums[name].matrix(self._values)[1:, 1:] for name in (STIFFNESS, MASS))
+        _require_usable((M.diagonal() >= 0).all() and np.isfinite(M.data).all())
+        return Matrices(M, K, self.B, self.C, self.D)
+
+    def trajectory(
+        self, projection: Projection, steps: Steps, start: np.ndarray | None
+    ) -> Trajectory:
+        """A run in a projection, from rest or from a row of coefficients for each order."""
+        M, _, B, C, _ = projection.matrices
+        Trajectory.require_memory(MPI.COMM_SELF, len(steps.signals), B, C)
+        system = projection.system
+        state = np.zeros((steps.order, len(B)))
+        if start is not None and projection.space is not None:
+            momenta = projection.space.T @ (self.matrices.M @ start.T)
+            start = project_in_mass(MPI.COMM_SELF, M, projection.definite, momenta).T
+        if start is not None:
+            state = system.enter(start)
+        step = system.step(steps.dt, steps.order, steps.damping, 0.0)
+        return Trajectory(system, step, state, steps.signals)
+
+    def stepped(
+        self,
+        projection: Projection,
+        trajectory: Trajectory,
+        observed: np.ndarray,
+        signals: np.ndarray,
+        check_field: Callable[[int], None] | None = None,
+    ) -> Stepped:
+        """A finished run, from what it has observed. A field may be checked before it is made."""
+        _, _, _, C, D = projection.matrices
+        outputs = observed[:, : len(C)] + signals @ D.T
+        if self.outputs_at_rest.any():
+            outputs += self.outputs_at_rest
+
+        def function(index: int) -> fem.Function:
+            fields = require_mesh(self.fields, "function")
+            with collective(fields.comm):
+                require_same(fields.comm, index=index, mu=self.mu.tolist())
+                if check_field:
+                    check_field(index)
+                motion = trajectory.coefficients(index)
+                if projection.space is not None:
+                    motion = projection.space @ motion
+                return fields.functions((self.rest + np.r_[0, motion])[:, None])[0]
+
+        return Stepped(outputs, function)
+
+
+def _require_usable(is_usable: bool | np.bool_) -> None:
+    if not is_usable:
+        raise ValueError(
+            "The mass is negative, or a form is not finite, for these parameters. Keep them "
+            "within `model.bounds`."
+        )
