@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -16,6 +17,7 @@ from dolfinx_soc._support import tuning
 
 comm = MPI.COMM_WORLD
 os.environ.setdefault("MPLBACKEND", "Agg")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job lacks
 # Two halves of the suite share a cache, and one may have to wait for the other's compiler.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = 180, "seconds"
 
@@ -56,10 +58,12 @@ def pytest_runtest_logreport(report):
 
 @pytest.fixture(autouse=True)
 def _collect_garbage():
-    """DOLFINx's meshes hold communicators, of which MPI has few, and are in reference cycles."""
+    """DOLFINx's meshes hold communicators, and are in reference cycles.
+
+    MPI has few of those, and a later test's threads are not to free them.
+    """
     yield
-    if comm.size > 1:
-        gc.collect()
+    gc.collect()
 
 
 @pytest.fixture
