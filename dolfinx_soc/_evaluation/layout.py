@@ -20,7 +20,7 @@ class FrontLayout:
         work_size: The length of a work array, which holds a factor and the inputs' solutions.
         operations: About those of summing the terms and factoring them.
         num_entries: Of the factor and of the stiffness's blocks, which a derivative reads.
-        size_of_squares: That of a square block for each coarse cell.
+        size_of_squares: That of a square block for each coarse cell, which has room for its strips.
     """
 
     def __init__(self, projected: Projected):

@@ -27,7 +27,7 @@ class SmallFactor:
         self._work = pointer(work)
         self._call = call
         self._lib = library()[1]
-        self._squares: dict[str, Any] = {}  # the operators' blocks, summed at first need
+        self._strips: dict[str, Any] = {}  # the operators' blocks, summed at first need
         self.shift = shift
 
     def solve(self, loads: np.ndarray, lifted: np.ndarray | float = 0.0) -> np.ndarray:
@@ -58,12 +58,12 @@ class SmallFactor:
 
     def _multiply(self, name: str, x: np.ndarray) -> np.ndarray:
         number = self._layout.names.index(name)
-        if name not in self._squares:
-            squares = pointer(np.empty(self._layout.size_of_squares))
-            self._call(self._lib.sum_squares, number, self._work, squares)
-            self._squares[name] = squares
+        if name not in self._strips:
+            strips = pointer(np.empty(self._layout.size_of_squares))
+            self._call(self._lib.sum_strips, number, self._work, strips)
+            self._strips[name] = strips
         product = np.empty_like(x)
-        self._sweep(self._lib.multiply_squares, self._squares[name], x, pointer(product), number)
+        self._sweep(self._lib.multiply_strips, self._strips[name], x, pointer(product), number)
         return product
 
     def _to_variables(self, columns: np.ndarray) -> np.ndarray:

@@ -144,8 +144,8 @@ void reverse_tape(const tape *t, const double *values, double *derivatives, size
 int factor_small(const small_system *s, const double *mu, const double *multiples, double *work);
 void forward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
 void backward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
-void sum_squares(const small_system *s, int number, const double *work, double *squares);
-void multiply_squares(const small_system *s, const double *squares, int width, const double *x,
+void sum_strips(const small_system *s, int number, const double *work, double *strips);
+void multiply_strips(const small_system *s, const double *strips, int width, const double *x,
                       double *scratch, double *product, int number);
 int evaluate_small(const small_system *s, const double *mu, int count, double *work, double *y);
 int differentiate_small(const small_system *s, const double *mu, int count, const double *weights,

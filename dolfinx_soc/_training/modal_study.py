@@ -55,7 +55,8 @@ _SETTLED = 2
 #: Those for a first local space are, once it changes them by this share.
 _ROUGH = 0.3
 #: A sample has many snapshots. So few samples are enough, and whole ones are too many to keep all.
-_EFFORT = Effort(samples=0.18, whole=0.3)
+#: A mode may gather in one soft cell, and then leans on its bubbles far more than any sample has.
+_EFFORT = Effort(samples=0.18, bubbles=0.1, whole=0.3)
 #: The copies of one sample's snapshots that a build is likely to need.
 _COPIES = 40
 
@@ -111,8 +112,7 @@ class ModalStudy:
         self.dimension = max(
             2.0 * family.is_in_operators().sum(), linear.dimension if linear else 0
         )
-        is_in_time = linear is not None and self.time_scales is not None
-        self.effort = linear.effort if linear and is_in_time else _EFFORT
+        self.effort = linear.effort if linear and linear.time_scales else _EFFORT
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """The linear study's first points, or those that it would have."""

@@ -127,8 +127,11 @@ class Reducer:
             blocks[cell] = Block(functions, values)
         return Space(self._family, self._closures, blocks, len(functions), None)
 
-    def local_space(self, snapshots: Sequence[Snapshots], allowed: float) -> Space:
-        """The snapshots' leading directions on each interface, extended inwards, and bubbles."""
+    def local_space(self, snapshots: Sequence[Snapshots], allowed: float, share: float) -> Space:
+        """The snapshots' leading directions on each interface, extended inwards, and bubbles.
+
+        The interfaces leave out half of the energy that is allowed, the bubbles a share of that.
+        """
         family = self._family
         comm = self.comm
         closures = self._closures
@@ -146,7 +149,7 @@ class Reducer:
         on_cells = [closures.fetch(x) for x in fields]
         on_interfaces = [closures.fetch_shared(x) for x in (bases, shared)]
         blocks = {}
-        each = allowed / 2 / family.unknowns.num_cells
+        each = share * allowed / 2 / family.unknowns.num_cells
         with agreed(comm):
             for (cell, closure), label, lifting, masks, motions, basis, outer in zip(
                 family.closures.items(), *on_cells, *on_interfaces, strict=True

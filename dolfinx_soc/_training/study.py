@@ -17,6 +17,7 @@ class Effort(NamedTuple):
 
     samples: float = 1.0  # it takes this many times as many
     closeness: float = 1.0  # a space holds them this many times as closely
+    bubbles: float = 1.0  # may lose this share of the energy that interfaces may
     whole: float = 1e-8  # whole solutions may lose this share of the energy that local ones may
 
 

@@ -102,7 +102,7 @@ class Trainer:
         allowed = (self._cut * self._tol / effort.closeness) ** 2 * self._usual_count
         with self._report.phase("reduce"):
             if self._is_local:
-                return self._reducer.local_space(snapshots, allowed)
+                return self._reducer.local_space(snapshots, allowed, effort.bubbles)
             return self._reducer.global_space(snapshots, effort.whole * allowed)
 
     def _add_worst(
