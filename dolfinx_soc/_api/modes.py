@@ -89,7 +89,8 @@ class Modes:
             require_same(fields.comm, index=int(index), mu=checksum(self._mu))
             fields.warn_if_stale()
             # From one rank, since rounding decides among the copies of a repeated mode.
-            return fields.functions(fields.comm.bcast(self._kept[0].coefficients[:, [index]]))[0]
+            coefficients = fields.comm.bcast(self._kept[0].coefficients[:, [index]])
+            return fields.functions(self._mu, coefficients)[0]
 
     def __repr__(self) -> str:
         return f"<Modes: {np.array2string(self.values, precision=4, threshold=6)}>"

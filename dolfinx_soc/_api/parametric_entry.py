@@ -13,12 +13,19 @@ from dolfinx_soc._api.form_arguments import check_forms, check_periodic, check_s
 from dolfinx_soc._api.parametric_model import ParametricModel
 from dolfinx_soc._evaluation import MASS, STIFFNESS
 from dolfinx_soc._fine import Load, Loads, Role, plain_mass
-from dolfinx_soc._host import Compiler
+from dolfinx_soc._host import Compiler, compat
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._storage import Stored
 from dolfinx_soc._support import Report, agreed, check, collective_on, require_same
-from dolfinx_soc._terms import Coefficients, Parameter, Port, UserForms
+from dolfinx_soc._terms import (
+    Coefficients,
+    Displacement,
+    Parameter,
+    Port,
+    UserForms,
+    require_displacement,
+)
 from dolfinx_soc._training import Purpose, build
 
 
@@ -26,7 +33,7 @@ from dolfinx_soc._training import Purpose, build
 def parametric(
     a: ufl.Form,
     parameters: Sequence[Parameter],
-    inputs: Load | Loads = (),
+    inputs: Load | Loads | fem.DirichletBC = (),
     outputs: Loads = (),
     *,
     bcs: Sequence[fem.DirichletBC] | None = (),
@@ -35,6 +42,8 @@ def parametric(
     dt: float | None = None,
     modes: int | None = None,
     shift: float | Literal["auto"] | None = None,
+    displacement: Any = None,
+    unknown: fem.Function | None = None,
     partition: Partition | None = None,
     periodic: Sequence[int] | npt.ArrayLike = (),
     entity_maps: Any = None,
@@ -46,13 +55,15 @@ def parametric(
     It takes some dozens of fine solves, and leaves the coefficients as they were.
 
     Args:
-        a: A form that `compress` takes. It must be a sum of products, each of a function of the
-            parameters and a part without them.
+        a: A form that `compress` takes. Whatever in it is no sum of products, each of a function of
+            the parameters and a part without them, is interpolated.
         parameters: The coefficients that vary.
         inputs: A load, or what `CompressedOperator.solve_many` takes. A UFL form may hold them.
+            One of the `bcs` may be an input too, and is then zero for the other inputs.
             A model with `modes` needs none.
         outputs: Linear forms, vectors or matrices, likewise. A `point_load` probes a value.
-        bcs: Dirichlet conditions. Their present values count in every input's solution.
+        bcs: Dirichlet conditions. Their values count in every input's solution, and may be
+            parameters.
         tol: The relative error in energy that a search for the worst parameters may find. Fields
             are then within twice that, and outputs within half of it, anywhere in the bounds.
             Eigenvalues are within a tenth of it.
@@ -62,6 +73,11 @@ def parametric(
             counted. See `ParametricModel.modes`.
         shift: For a form that is singular or indefinite, as a free body's is, "auto". A number
             does the same, since each set of parameters gets the shift that it needs.
+        displacement: A vector ``Function`` or a UFL expression that holds parameters. Every form is
+            taken on the mesh whose nodes it has moved. Functions, tags and assembled vectors move
+            with the mesh, and fields are given on the mesh as it is.
+        unknown: A ``Function`` that stands for the solution. An output may then be a form with no
+            argument that is affine or quadratic in it. Each is within `tol`/2 of its own size.
         partition: The coarse cells. By default they follow the regions.
         periodic: As for `compress`.
         entity_maps: As for `compress`.
@@ -95,8 +111,17 @@ def parametric(
                 "`mass` is for a model in time, or for modes. Pass the shortest step as `dt` too, "
                 "or the number of `modes`."
             )
+        if displacement is not None:
+            require_displacement(displacement, V.mesh)
+        _require_unknown(unknown, V)
         is_bare = _is_one_load(inputs)
         ports = _ports("inputs", inputs), _ports("outputs", outputs)
+        conditions = [isinstance(load, fem.DirichletBC) for load, _ in ports[0]]
+        if count and any(conditions):
+            raise ValueError(
+                "A condition cannot be an input of a model with `modes`. Drive the part by a load, "
+                "or use `compress(...).reduced_model` for each set of parameters."
+            )
     require_same(
         comm,
         partition=partition and partition.num_cells,
@@ -104,13 +129,16 @@ def parametric(
         tol=tol,
         dt=dt,
         modes=count,
+        displacement=displacement is None,
+        unknown=unknown is None,
         shift=purpose.may_float,
         mass=mass is None,
         inputs=(is_bare, [type(load).__name__ for load, _ in ports[0]]),
         outputs=[type(load).__name__ for load, _ in ports[1]],
     )
     compile_once(comm, jit_options)
-    coefficients = Coefficients(V.mesh, parameters)
+    moving = None if displacement is None else Displacement(displacement, V.mesh, compiler)
+    coefficients = Coefficients(V.mesh, parameters, moving, unknown, sum(conditions))
     report = Report(comm)
     operators = {STIFFNESS: a, MASS: mass or plain_mass(V)} if has_mass else {STIFFNESS: a}
     with report.phase("partition"):
@@ -124,10 +152,17 @@ def parametric(
         count,
         built.imbalance,
         built.may_be_singular,
+        built.conditions,
     )
     model = ParametricModel(stored, built.solver, built.fields)
     report.info("%r", model)
     return model
+
+
+def _require_unknown(unknown: Any, V: fem.FunctionSpace) -> None:
+    check.instance("unknown", unknown, (fem.Function, type(None)), "a dolfinx.fem.Function")
+    if unknown is not None and not compat.is_same_space(unknown.function_space, V):
+        raise ValueError("`unknown` is on another space than the form. Make it on the form's.")
 
 
 def _ports(argument: str, given: Any) -> list[Port]:
@@ -139,4 +174,4 @@ def _ports(argument: str, given: Any) -> list[Port]:
 
 
 def _is_one_load(value: Any) -> bool:
-    return isinstance(value, ufl.BaseForm | fem.Form | PETSc.Vec | la.Vector)
+    return isinstance(value, ufl.BaseForm | fem.Form | PETSc.Vec | la.Vector | fem.DirichletBC)

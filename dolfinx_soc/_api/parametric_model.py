@@ -12,7 +12,17 @@ import numpy.typing as npt
 from dolfinx_soc._api.modes import Modes
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._dynamics import ParametricDynamics, SmallModel, require_mesh
-from dolfinx_soc._evaluation import FloatingStatics, ModeSolver, SmallSolver, stationary_model
+from dolfinx_soc._evaluation import (
+    ConditionInputs,
+    FloatingStatics,
+    ModeSolver,
+    QuadraticOutputs,
+    SmallSolver,
+    Statics,
+    row_of_input,
+    stationary_model,
+    with_signals,
+)
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._storage import Stored, flatten, save_parametric, unflatten
 from dolfinx_soc._support import (
@@ -48,7 +58,9 @@ class ParametricModel:
         self._solver = solver or SmallSolver(stored.projected)
         self._fields = fields
         self._comm = fields.comm if fields else MPI.COMM_SELF
-        self._ranges = stored.projected.ranges
+        ranges = stored.projected.ranges
+        self._ranges = ranges.without_last() if stored.conditions else ranges
+        self._has_normals = any(ranges.is_normal)
         self._size = len(self._ranges.low)
         counts = stored.projected.outputs.number, stored.projected.inputs.number
         self._shape = counts if stored.has_input_axis else counts[:1]
@@ -127,8 +139,10 @@ class ParametricModel:
         """
         fields, mu = self._on_mesh("solve", mu)
         with agreed(fields.comm):
-            coefficients = self._statics.coefficients(mu)
-        functions = fields.functions(coefficients)
+            solutions = self._solutions(mu)
+        rows = row_of_input(self._stored.conditions, self._stored.projected.inputs.number)
+        found = [iter(fields.functions(x, c[:, rows == i])) for i, (x, c) in enumerate(solutions)]
+        functions = [next(found[row]) for row in rows]
         return functions if self._stored.has_input_axis else functions[0]
 
     @collective_method
@@ -143,13 +157,13 @@ class ParametricModel:
             True
         """
         fields, mu = self._on_mesh("estimate", mu)
-        stored = self._stored
         with agreed(fields.comm):
             modes = self._modes.solve(mu)[0] if self._modes else None
-            coefficients = np.empty((stored.projected.size, 0))
+            solutions = [(mu, np.empty((self._stored.projected.size, 0)))]
             if not modes or self._has_statics(mu):
-                coefficients = self._statics.coefficients(mu)
-        return fields.error(mu, coefficients, fields.comm.bcast(modes))
+                solutions = self._solutions(mu)
+        modes = fields.comm.bcast(modes)
+        return max(fields.error(row, coefficients, modes) for row, coefficients in solutions)
 
     def modes(self, mu: npt.ArrayLike) -> Modes:
         """The lowest eigenpairs of the form and its mass, for a model that was built with `modes`.
@@ -196,10 +210,12 @@ class ParametricModel:
             raise ValueError("`at` takes one `mu` at a time. Call it for each row.")
         self._require_inputs()
         projected = self._stored.projected
+        conditions = self._stored.conditions
+        mu = with_signals(mu, len(conditions))[0]
         rest = self._held.rest(mu) if projected.is_lifted else np.eye(1, projected.size)[0]
-        model = SmallModel(self._solver, self._fields, mu.copy(), rest, self.error)
+        model = SmallModel(self._solver, self._fields, mu, rest, self.error, conditions)
         dynamics = ParametricDynamics(model, scales, self._modes)
-        self._ranges.warn_if_outside(mu)
+        projected.ranges.warn_if_outside(mu)
         return ReducedModel(dynamics)
 
     def to_pymor(self) -> Any:
@@ -215,7 +231,12 @@ class ParametricModel:
             >>> model.to_pymor().output(2.0).ravel().round(2)
             array([0.25])
         """
-        return stationary_model(self._statics.projected)
+        if self._statics is not self._held:
+            raise ValueError(
+                "pyMOR gets no model that has a quadratic output, or a condition as an input. Build "
+                "it without those."
+            )
+        return stationary_model(self._held.projected)
 
     @collective_method
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -252,6 +273,8 @@ class ParametricModel:
                 f"`mu` needs the model's {self._size} parameters, or rows of them, and not the "
                 f"shape {np.shape(mu)}."
             )
+        if self._has_normals:
+            self._ranges.warn_if_unlikely(array)
         return array
 
     @cached_property
@@ -263,12 +286,28 @@ class ParametricModel:
         return self._solver
 
     @cached_property
-    def _statics(self) -> SmallSolver:
-        """That solver, unless the inputs have no static solution."""
+    def _statics(self) -> Statics:
+        """What gives the static outputs, unless the inputs have no static solution."""
+        self._require_statics()
+        projected = self._stored.projected
+        statics: Statics = self._held
+        if projected.quadratic_outputs:
+            statics = QuadraticOutputs(self._solver, self._held)
+        if conditions := self._stored.conditions:
+            counts = projected.outputs.number, projected.inputs.number
+            statics = ConditionInputs(statics, conditions, counts)
+        return statics
+
+    def _solutions(self, mu: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each row of `with_signals`, that row and the coefficients of all the inputs."""
+        self._require_statics()
+        rows = with_signals(mu, len(self._stored.conditions))
+        return [(row, self._held.coefficients(row)) for row in rows]
+
+    def _require_statics(self) -> None:
         self._require_inputs()
         if self._stored.imbalance:
             raise ValueError(f"{self._stored.imbalance} The responses of `at` take any load.")
-        return self._held
 
     def _has_statics(self, mu: np.ndarray) -> bool:
         if not self._stored.projected.inputs.number or self._stored.imbalance:

@@ -74,8 +74,8 @@ class OnMesh(Protocol):
 
     comm: MPI.Comm
 
-    def functions(self, coefficients: np.ndarray) -> list[fem.Function]:
-        """A function for each column of coefficients."""
+    def functions(self, mu: np.ndarray, coefficients: np.ndarray) -> list[fem.Function]:
+        """A function for each column of coefficients, with the Dirichlet values for μ."""
 
     def subtract(self, u: fem.Function, coefficients: np.ndarray) -> np.ndarray:
         """A user's initial field on the unknowns, less a function of the space."""

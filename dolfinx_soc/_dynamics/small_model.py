@@ -1,6 +1,6 @@
 """A parametric model at some parameters: what its runs of either order have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_soc._dynamics.interface import OnMesh, Stepped, Steps, require_mesh
 from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
 from dolfinx_soc._dynamics.system import Trajectory
-from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallSolver
+from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallSolver, with_signals
 from dolfinx_soc._support import collective, require_same
 
 
@@ -21,9 +21,10 @@ class SmallModel:
     Args:
         solver: The model's.
         fields: Its space on the mesh, unless it was loaded.
-        mu: The parameters.
+        mu: The parameters, with a zero for each signal.
         rest: The coefficients of the state of rest, with the lifting.
         error: In energy, as it was tested.
+        conditions: The inputs that are Dirichlet conditions.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class SmallModel:
         mu: np.ndarray,
         rest: np.ndarray,
         error: float,
+        conditions: Sequence[int],
     ):
         self.solver = solver
         self.fields = fields
@@ -49,6 +51,10 @@ class SmallModel:
         self.C = C[1:].T
         self.D = np.zeros((C.shape[1], B.shape[1]))
         self.outputs_at_rest = rest @ C
+        self._conditions = list(conditions)
+        self._liftings = np.empty((len(self.B), 0))
+        if conditions:
+            self._drive_by_conditions(C[0])
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -96,9 +102,36 @@ class SmallModel:
                 motion = trajectory.coefficients(index)
                 if projection.space is not None:
                     motion = projection.space @ motion
-                return fields.functions((self.rest + np.r_[0, motion])[:, None])[0]
+                given = signals[index, self._conditions]
+                coefficients = self.rest + np.r_[0, motion - self._liftings @ given]
+                mu = np.r_[self.mu[: len(self.mu) - len(given)], given]
+                return fields.functions(mu, coefficients[:, None])[0]
 
         return Stepped(outputs, function)
+
+    def _drive_by_conditions(self, outputs_of_lifting: np.ndarray) -> None:
+        """Fill the conditions' columns of B and D.
+
+        The values of each are made orthogonal to the space in the mass, so that the signal's
+        derivative has no term.
+        """
+        projected = self.solver.projected
+        count = len(self._conditions)
+        values = projected.tape.values(with_signals(self.mu[:-count], count)[1:])
+        lifting = np.eye(projected.size, 1)
+        forces, momenta = (
+            np.hstack(
+                [self.solver.operator(name, x - self._values).times(lifting)[1:] for x in values]
+            )
+            for name in (STIFFNESS, MASS)
+        )
+        M, K, *_ = self.matrices
+        self._liftings = project_in_mass(MPI.COMM_SELF, M, K, momenta)
+        direct = [
+            projected.outputs.matrix(x, projected.size)[0] - outputs_of_lifting for x in values
+        ]
+        self.B[:, self._conditions] = K @ self._liftings - forces
+        self.D[:, self._conditions] = np.transpose(direct) - self.C @ self._liftings
 
 
 def _require_usable(is_usable: bool | np.bool_) -> None:

@@ -15,38 +15,54 @@ from dolfinx_soc._evaluation.projected import (
     SmallPorts,
     TermSums,
     TimeScales,
+    quadratic_name,
     shifted,
 )
-from dolfinx_soc._evaluation.ranges import Ranges
+from dolfinx_soc._evaluation.ranges import DEVIATIONS, Ranges
 from dolfinx_soc._evaluation.shifts import Traces
 from dolfinx_soc._evaluation.small_factor import SmallFactor
 from dolfinx_soc._evaluation.small_solver import SmallSolver
+from dolfinx_soc._evaluation.static_outputs import (
+    ConditionInputs,
+    QuadraticOutputs,
+    Statics,
+    row_of_input,
+    with_signals,
+)
 from dolfinx_soc._evaluation.stationary_model import stationary_model
-from dolfinx_soc._evaluation.tape import OPERATIONS, Tape
+from dolfinx_soc._evaluation.tape import OPERATIONS, Tape, reading_matrix
 
 __all__ = [
+    "DEVIATIONS",
     "MASS",
     "OPERATIONS",
     "PER_ENTRY",
     "STIFFNESS",
+    "ConditionInputs",
     "Floating",
     "FloatingStatics",
     "ModeSolver",
     "Pencil",
     "Projected",
+    "QuadraticOutputs",
     "Ranges",
     "SmallFactor",
     "SmallModes",
     "SmallOperator",
     "SmallPorts",
     "SmallSolver",
+    "Statics",
     "Tape",
     "TermSums",
     "TimeScales",
     "Traces",
     "eigenvalue_derivatives",
     "net_forces",
+    "quadratic_name",
+    "reading_matrix",
     "rigid_deflation",
+    "row_of_input",
     "shifted",
     "stationary_model",
+    "with_signals",
 ]

@@ -4,6 +4,8 @@ Leaving out one function for each rigid motion holds the parts, and a load that 
 strain such supports. The motion that they leave in a solution is then taken out of the outputs.
 """
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -36,6 +38,7 @@ class FloatingStatics(SmallSolver):
 
     def __init__(self, whole: Projected, is_checked: bool):
         assert whole.floating
+        self._family = whole
         self._traces = whole.floating.traces
         self._is_checked = is_checked
         self._rigid = rigid_deflation(whole)
@@ -74,12 +77,22 @@ class FloatingStatics(SmallSolver):
         self._require_definite(mu)
         return super().derivatives(mu, weights, shape)
 
-    def solutions(self, mu: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """As `SmallSolver.solutions`, with a row for each function of the whole family."""
+    def static_inverse(self, mu: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+        """As `SmallSolver.static_inverse`, with a row for each function of the whole family."""
         self._require_definite(mu)
-        whole = np.zeros((len(self._is_kept), loads.shape[1]))
-        whole[self._is_kept] = super().solutions(mu, loads)
-        return self._rigid.remove_motion(whole.T).T
+        solve_held = super().static_inverse(mu)
+
+        def solve(loads: np.ndarray, lifted: float) -> np.ndarray:
+            x = np.zeros(loads.shape)
+            balanced = self._rigid.remove_net_force(loads.T).T
+            x[self._is_kept] = solve_held(balanced[self._is_kept], lifted)
+            return self._rigid.remove_motion(x.T).T
+
+        return solve
+
+    @property
+    def _whole(self) -> Projected:
+        return self._family
 
     def _require_definite(self, mu: np.ndarray) -> None:
         if self._is_checked and not all(map(self.is_definite, np.atleast_2d(mu))):

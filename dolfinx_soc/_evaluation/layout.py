@@ -47,7 +47,10 @@ class FrontLayout:
         self.work_size = c.scratch + c.largest * projected.inputs.number
         num_terms = c.operators[0].starts[len(fronts)]
         self.num_entries = int((pivots * (pivots + rests)).sum()) + num_terms
-        self.operations = float(((pivots + PER_ENTRY) * (pivots + rests) ** 2.0).sum()) + num_terms
+        self.operations = (
+            float(((pivots + PER_ENTRY) * (pivots + rests) ** 2.0).sum())
+            + PER_ENTRY / 2 * num_terms
+        )
 
     def _keep(self, array: np.ndarray) -> Any:
         self._kept.append(np.ascontiguousarray(array))

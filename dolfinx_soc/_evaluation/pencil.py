@@ -41,12 +41,14 @@ class Pencil:
     def __init__(self, solver: SmallSolver, mu: np.ndarray):
         projected = solver.projected
         floating = projected.floating
-        least = floating.traces.least_shift(projected.tape.values(mu)) if floating else 0.0
+        values = projected.tape.values(mu)
+        least = floating.traces.least_shift(values) if floating else 0.0
+        mass = solver.operator(MASS, values)
         self.factor = solver.shifted_factor(mu, _MARGIN * least)
-        self.apply = partial(self.factor.whitened_times, MASS)
+        self.apply = partial(self.factor.whitened_times, mass)
         self.rigid = np.empty((projected.size - 1, 0))
         if len(projected.motions):
-            momenta = self.factor.times(MASS, projected.motions.T)
+            momenta = mass.times(projected.motions.T)
             self.rigid = np.linalg.qr(self.factor.whiten(momenta))[0]
 
     def eigenpairs(self, count: int, spare: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -89,8 +91,9 @@ def eigenvalue_derivatives(projected: Projected, mu: np.ndarray, modes: SmallMod
     """With the axes (modes, parameters). A repeated value's are those of its copies' mean."""
     tape = projected.tape
     values = modes.values
+    x = modes.coefficients
     by_stiffness, by_mass = (
-        projected.operators[name].term_energies(projected.functions, tape.size, modes.coefficients)
+        projected.operators[name].term_products(projected.functions, tape.size, x, x)
         for name in (STIFFNESS, MASS)
     )
     by_factor = (by_stiffness - values * by_mass) * (values != 0)  # rigid motions stay rigid

@@ -18,6 +18,11 @@ STIFFNESS = "stiffness"
 MASS = "mass"
 
 
+def quadratic_name(output: int) -> str:
+    """The name of the operator that has an output's quadratic part."""
+    return f"output {output}"
+
+
 def shifted(shift: float) -> dict[str, float]:
     """The multiples of the operators in K + shift M, by their names."""
     return {STIFFNESS: 1.0, MASS: shift} if shift else {STIFFNESS: 1.0}
@@ -40,17 +45,17 @@ class SmallOperator(NamedTuple):
         self, functions: Sequence[np.ndarray], values: np.ndarray, coefficients: np.ndarray
     ) -> np.ndarray:
         """cᵀAc for each column c of coefficients, where A is for that row of the tape's values."""
-        by_place = self.term_energies(functions, values.shape[1], coefficients)
+        by_place = self.term_products(functions, values.shape[1], coefficients, coefficients)
         return np.where(by_place != 0, by_place * values.T, 0).sum(axis=0)
 
-    def term_energies(
-        self, functions: Sequence[np.ndarray], num_values: int, coefficients: np.ndarray
+    def term_products(
+        self, functions: Sequence[np.ndarray], num_values: int, z: np.ndarray, x: np.ndarray
     ) -> np.ndarray:
-        """cᵀTc for what each value of a tape multiplies, with the axes (places, columns c)."""
-        total = np.zeros((num_values, coefficients.shape[1]))
+        """zᵀTx for what each value of a tape multiplies, with the axes (places, columns z and x)."""
+        total = np.zeros((num_values, x.shape[1]))
         for own, factors, blocks in zip(functions, self.factors, self.blocks, strict=True):
-            c = coefficients[own]
-            total[factors] += np.einsum("tij,ij->tj", blocks @ c, c)
+            products = blocks.reshape(-1, len(own)) @ x[own]
+            total[factors] += np.einsum("tij,ij->tj", products.reshape(-1, *z[own].shape), z[own])
         return total
 
     def times(
@@ -73,8 +78,15 @@ class SmallPorts(NamedTuple):
     def matrix(self, values: np.ndarray, size: int) -> np.ndarray:
         """The ports for the values of a tape, with the axes (functions, ports)."""
         functions, ports, factors = self.indices.T
-        entries = self.entries * values[factors], (functions, ports)
-        return sp.coo_array(entries, (size, self.number)).toarray()
+        places = functions.astype(np.int64) * self.number + ports
+        sums = np.bincount(places, self.entries * values[factors], size * self.number)
+        return sums.astype(float, copy=False).reshape(size, self.number)
+
+    def term_products(self, num_values: int, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """xᵀTw for what each value of a tape multiplies, with the axes (places, columns x and w)."""
+        functions, ports, factors = self.indices.T
+        entries = self.entries, (factors, np.arange(len(factors)))
+        return sp.csr_array(entries, (num_values, len(factors))) @ (x[functions] * weights[ports])
 
 
 class TimeScales(NamedTuple):
@@ -119,6 +131,12 @@ class Projected(NamedTuple):
     inputs: SmallPorts
     outputs: SmallPorts
     floating: Floating | None = None
+
+    @property
+    def quadratic_outputs(self) -> dict[int, str]:
+        """For each output that has a quadratic part, the name of that operator."""
+        names = {i: quadratic_name(i) for i in range(self.outputs.number)}
+        return {i: name for i, name in names.items() if name in self.operators}
 
     @property
     def is_lifted(self) -> bool:

@@ -1,4 +1,4 @@
-"""The Cholesky factor A = LLᵀ of a small matrix, in the fronts of C.
+"""Small matrices for some parameters, in the fronts of C: a sum of terms, or a factor A = LLᵀ.
 
 Loads and coefficients are columns with a row for each function, the lifting first. *Whitened*
 columns, L⁻¹b or Lᵀx, have a row for each variable in the order of elimination, without the lifting.
@@ -11,6 +11,30 @@ import numpy as np
 
 from dolfinx_soc._evaluation.layout import FrontLayout
 from dolfinx_soc._native import library, pointer
+
+
+class SummedOperator:
+    """An operator's matrix for the values of a tape. Made by `SmallSolver.operator`."""
+
+    def __init__(
+        self, layout: FrontLayout, call: Callable[..., Any], name: str, values: np.ndarray
+    ):
+        self._layout = layout
+        self._call = call
+        self._number = layout.names.index(name)
+        self._strips = pointer(np.empty(layout.size_of_squares))
+        call(library()[1].sum_strips, self._number, pointer(values), self._strips)
+
+    def times(self, coefficients: np.ndarray) -> np.ndarray:
+        """Its product with each column of coefficients."""
+        return self.on_variables(_to_variables(self._layout, coefficients))[self._layout.variable]
+
+    def on_variables(self, x: np.ndarray) -> np.ndarray:
+        """Its product with columns that are in the order of elimination."""
+        product = np.empty_like(x)
+        kernel = library()[1].multiply_strips
+        _sweep(self._layout, self._call, kernel, self._strips, x, pointer(product), self._number)
+        return product
 
 
 class SmallFactor:
@@ -27,12 +51,11 @@ class SmallFactor:
         self._work = pointer(work)
         self._call = call
         self._lib = library()[1]
-        self._strips: dict[str, Any] = {}  # the operators' blocks, summed at first need
         self.shift = shift
 
     def solve(self, loads: np.ndarray, lifted: np.ndarray | float = 0.0) -> np.ndarray:
         """A⁻¹b for each column b of loads. The lifting's row is not solved for, but is `lifted`."""
-        x = self._forward(self._to_variables(loads))
+        x = self._forward(_to_variables(self._layout, loads))
         x[-1] = lifted
         return self._backward(x)[self._layout.variable]
 
@@ -42,47 +65,42 @@ class SmallFactor:
 
     def whiten(self, loads: np.ndarray) -> np.ndarray:
         """L⁻¹b for each column b of loads."""
-        return self._forward(self._to_variables(loads))[:-1]
+        return self._forward(_to_variables(self._layout, loads))[:-1]
 
     def unwhiten(self, whitened: np.ndarray) -> np.ndarray:
         """The coefficients L⁻ᵀy for each whitened column y."""
         return self._backward(_with_lifting(whitened))[self._layout.variable]
 
-    def times(self, name: str, coefficients: np.ndarray) -> np.ndarray:
-        """Bx for each column x, where B is the operator of this name for the same parameters."""
-        return self._multiply(name, self._to_variables(coefficients))[self._layout.variable]
-
-    def whitened_times(self, name: str, whitened: np.ndarray) -> np.ndarray:
-        """L⁻¹BL⁻ᵀy for each whitened column y, where B is as for `times`."""
-        return self._forward(self._multiply(name, self._backward(_with_lifting(whitened))))[:-1]
-
-    def _multiply(self, name: str, x: np.ndarray) -> np.ndarray:
-        number = self._layout.names.index(name)
-        if name not in self._strips:
-            strips = pointer(np.empty(self._layout.size_of_squares))
-            self._call(self._lib.sum_strips, number, self._work, strips)
-            self._strips[name] = strips
-        product = np.empty_like(x)
-        self._sweep(self._lib.multiply_strips, self._strips[name], x, pointer(product), number)
-        return product
-
-    def _to_variables(self, columns: np.ndarray) -> np.ndarray:
-        x = np.empty(columns.shape)
-        x[self._layout.variable] = columns
-        return x
+    def whitened_times(self, matrix: SummedOperator, whitened: np.ndarray) -> np.ndarray:
+        """L⁻¹BL⁻ᵀy for a matrix B of the same model, and each whitened column y."""
+        return self._forward(matrix.on_variables(self._backward(_with_lifting(whitened))))[:-1]
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        self._sweep(self._lib.forward_small, self._work, x)
+        _sweep(self._layout, self._call, self._lib.forward_small, self._work, x)
         return x
 
     def _backward(self, x: np.ndarray) -> np.ndarray:
-        self._sweep(self._lib.backward_small, self._work, x)
+        _sweep(self._layout, self._call, self._lib.backward_small, self._work, x)
         return x
 
-    def _sweep(self, function: Callable[..., Any], matrix: Any, x: np.ndarray, *more: Any) -> None:
-        if width := x.shape[1]:
-            scratch = np.empty(2 * self._layout.c.largest * width)
-            self._call(function, matrix, width, pointer(x), pointer(scratch), *more)
+
+def _sweep(
+    layout: FrontLayout,
+    call: Callable[..., Any],
+    kernel: Any,
+    matrix: Any,
+    x: np.ndarray,
+    *more: Any,
+) -> None:
+    if width := x.shape[1]:
+        scratch = np.empty(2 * layout.c.largest * width)
+        call(kernel, matrix, width, pointer(x), pointer(scratch), *more)
+
+
+def _to_variables(layout: FrontLayout, columns: np.ndarray) -> np.ndarray:
+    x = np.empty(columns.shape)
+    x[layout.variable] = columns
+    return x
 
 
 def _with_lifting(whitened: np.ndarray) -> np.ndarray:

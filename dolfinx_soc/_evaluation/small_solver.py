@@ -19,7 +19,7 @@ import numpy as np
 
 from dolfinx_soc._evaluation.layout import FrontLayout
 from dolfinx_soc._evaluation.projected import MASS, STIFFNESS, Projected, TermSums, shifted
-from dolfinx_soc._evaluation.small_factor import SmallFactor
+from dolfinx_soc._evaluation.small_factor import SmallFactor, SummedOperator
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._support import NotDefiniteError, blas_lock, memory, one_thread
 
@@ -61,7 +61,7 @@ class SmallSolver:
 
     def outputs(self, mu: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """The outputs for μ or for each row of it, in a shape with room for (outputs, inputs)."""
-        y = _empty(mu.shape[:-1] + shape, "This batch of outputs")
+        y = empty_array(mu.shape[:-1] + shape, "This batch of outputs")
         status = self._evaluate(mu, 1, y) if mu.ndim == 1 else self._batch(self._evaluate, 1, mu, y)
         if status:
             self._report(status, mu)
@@ -74,7 +74,7 @@ class SmallSolver:
         outputs, _ = self._shape
         if not outputs:
             return np.zeros((*mu.shape[:-1], *shape, mu.shape[-1]))
-        result = _empty((*mu.shape[:-1], *shape, mu.shape[-1]), "This derivative")
+        result = empty_array((*mu.shape[:-1], *shape, mu.shape[-1]), "This derivative")
         arrays = (result,) if weights is None else (result, weights)
         if mu.ndim == 1:
             status = self._differentiate(mu, 1, *arrays)
@@ -90,7 +90,7 @@ class SmallSolver:
         Raises:
             NotDefiniteError: If that combination is not positive definite.
         """
-        work = _empty((self._layout.work_size,), "This model's factor")
+        work = empty_array((self._layout.work_size,), "This model's factor")
         weights = np.array([multiples.get(name, 0.0) for name in self.projected.operators], float)
         arguments = pointer(np.ascontiguousarray(mu)), pointer(weights), pointer(work)
         if status := self._call(self._lib.factor_small, *arguments) & ~self._lib.OUTSIDE:
@@ -108,21 +108,33 @@ class SmallSolver:
 
     def coefficients(self, mu: np.ndarray) -> np.ndarray:
         """The inputs' solutions, with the axes (functions, inputs). It warns of the bounds."""
-        projected = self.projected
+        projected = self._whole
         loads = projected.inputs.matrix(projected.tape.values(mu), projected.size)
-        coefficients = self.solutions(mu, loads)
+        coefficients = self._solutions(mu, loads)
         projected.ranges.warn_if_outside(mu)
         return coefficients
 
     def rest(self, mu: np.ndarray) -> np.ndarray:
         """The coefficients of the solution for the Dirichlet values alone."""
-        return self.solutions(mu, np.zeros((self.projected.size, 1)))[:, 0]
+        return self._solutions(mu, np.zeros((self._whole.size, 1)))[:, 0]
 
-    def solutions(self, mu: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """The static solution for each column of loads, with the Dirichlet values."""
-        coefficients = self.factor(mu, {STIFFNESS: 1.0}).solve(loads, lifted=1.0)
+    def static_inverse(self, mu: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
+        """What takes columns of loads, and a weight of the Dirichlet values, to static solutions."""
+        return self.factor(mu, {STIFFNESS: 1.0}).solve
+
+    def operator(self, name: str, values: np.ndarray) -> SummedOperator:
+        """The matrix of the operator with a name, for the values of the tape."""
+        return SummedOperator(self._layout, self._call, name, values)
+
+    @property
+    def _whole(self) -> Projected:
+        """The family whose functions `static_inverse` takes."""
+        return self.projected
+
+    def _solutions(self, mu: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        coefficients = self.static_inverse(mu)(loads, 1.0)
         if not np.isfinite(coefficients).all():
-            raise _not_finite()
+            raise not_finite()
         return coefficients
 
     def _evaluate(self, mu: np.ndarray, count: int, y: np.ndarray) -> int:
@@ -186,7 +198,7 @@ class SmallSolver:
                 "`model.bounds`."
             )
         if status != self._lib.OUTSIDE:
-            raise _not_finite()
+            raise not_finite()
         self.projected.ranges.warn_if_outside(mu)
 
     def _work(self) -> Any:
@@ -194,7 +206,9 @@ class SmallSolver:
         try:
             return self._local.work
         except AttributeError:
-            self._local.work = pointer(_empty((self._layout.work_size,), "This model's factor"))
+            self._local.work = pointer(
+                empty_array((self._layout.work_size,), "This model's factor")
+            )
             return self._local.work
 
     def _room_for_derivatives(self, width: int, pairs: int) -> Any:
@@ -202,17 +216,19 @@ class SmallSolver:
         adjoints = (self._c.size + largest) * width
         scratch = 2 * largest * (self._shape[1] + largest)
         needed = adjoints + self.projected.tape.size * pairs + scratch
-        return pointer(_empty((needed,), "This derivative"))
+        return pointer(empty_array((needed,), "This derivative"))
 
 
-def _not_finite() -> ValueError:
+def not_finite() -> ValueError:
+    """What to raise where a result is not finite."""
     return ValueError(
         "`mu` or `weights` is not finite, or the forms are not for these parameters. Look for NaN "
         "or inf, and keep the parameters within `model.bounds`."
     )
 
 
-def _empty(shape: tuple[int, ...], job: str) -> np.ndarray:
+def empty_array(shape: tuple[int, ...], job: str) -> np.ndarray:
+    """A new array for a job, which is refused if it would not fit in memory."""
     if (nbytes := 8 * math.prod(shape)) > _SMALL:
         memory.require(
             MPI.COMM_SELF, nbytes, job, "Take fewer parameters, inputs or outputs at a time"

@@ -1,9 +1,11 @@
 """All the functions of the parameters that a model needs, as one list of steps that C runs."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import erf
 
 from dolfinx_soc._native import library, pointer
@@ -36,22 +38,38 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def reading_matrix(
+    rows: np.ndarray, parameters: np.ndarray, weights: np.ndarray, shape: tuple[int, int]
+) -> sp.csr_array:
+    """The readings of a `Tape`, from their entries."""
+    matrix = sp.csr_array((weights.astype(float), (rows, parameters)), shape)
+    matrix.indices = matrix.indices.astype(np.int32)
+    matrix.indptr = matrix.indptr.astype(np.int32)
+    return matrix
+
+
 class Tape(NamedTuple):
-    """A list of values: the parameters, some numbers, and the results of steps on earlier ones."""
+    """A list of values: the parameters, some numbers, some readings, and the results of steps.
+
+    A *reading* is a weighted sum of the parameters, such as a field's value at a point.
+    """
 
     num_parameters: int
     numbers: np.ndarray
-    steps: np.ndarray  # a row for each: its operation, and the places of two operands
+    readings: sp.csr_array  # with the axes (readings, parameters), and 32-bit indices
+    steps: np.ndarray  # a row for each: its operation, and the places of two earlier values
 
     @property
     def size(self) -> int:
         """The number of values."""
-        return self.num_parameters + len(self.numbers) + len(self.steps)
+        return self.num_parameters + len(self.numbers) + self.readings.shape[0] + len(self.steps)
 
     def for_c(self) -> Any:
         """The tape as C's struct, which is valid while this object lives."""
-        counts = self.num_parameters, len(self.numbers), len(self.steps)
-        return library()[0].new("tape *", (*counts, pointer(self.numbers), pointer(self.steps)))
+        readings = self.readings
+        counts = self.num_parameters, len(self.numbers), readings.shape[0], len(self.steps)
+        arrays = self.numbers, readings.indptr, readings.indices, readings.data, self.steps
+        return library()[0].new("tape *", (*counts, *map(pointer, arrays)))
 
     def values(self, mu: np.ndarray) -> np.ndarray:
         """The values for μ, or a row of them for each row of μ.
@@ -80,6 +98,8 @@ class Tape(NamedTuple):
         """For each place, the parameters that its value is computed from."""
         sources = [frozenset([i]) for i in range(self.num_parameters)]
         sources += [frozenset()] * len(self.numbers)
+        parameters = self.readings.indices.tolist()
+        sources += [frozenset(parameters[a:b]) for a, b in pairwise(self.readings.indptr)]
         for _, first, second in self.steps.tolist():
             sources.append(sources[first] | sources[second])
         return sources

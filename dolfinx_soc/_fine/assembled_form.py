@@ -108,7 +108,8 @@ class AssembledForm:
     def broken(self, nodes: np.ndarray, labels: np.ndarray, part: compat.Part) -> sp.csr_array:
         """This rank's integrals on another dofmap, with the mesh cut apart between labels."""
         maps = self.unknowns.compiler.entity_maps
-        return compat.assemble_broken(self.form, self.compiled, maps, nodes, labels, part)
+        is_kept = compat.taking(labels, part)
+        return compat.BrokenForm(self.form, self.compiled, maps, nodes, is_kept).matrix()
 
     def _at_owners(self, local: sp.csr_array, numbers: np.ndarray) -> sp.csr_array:
         """From this rank's integrals on some broken dofs, to all ranks' on the owned ones."""

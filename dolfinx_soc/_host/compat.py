@@ -2,7 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 from mpi4py import MPI
@@ -43,17 +44,8 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
     return ours
 
 
-def assemble_broken(
-    source: ufl.Form,
-    form: fem.Form,
-    entity_maps: Any,
-    nodes: np.ndarray,
-    labels: np.ndarray,
-    part: Part,
-) -> sp.csr_array:
-    """This rank's integrals of a form, with the mesh cut apart between labels.
-
-    A linear form gives one column, with its zeros.
+class BrokenForm:
+    """This rank's integrals of a form, on a dofmap that cuts the mesh apart.
 
     It reuses the compiled integrals, which a new form would have to compile again.
 
@@ -62,9 +54,112 @@ def assemble_broken(
         form: The same, compiled.
         entity_maps: That it was compiled with.
         nodes: In place of the dofmap, numbered from 0 on each rank.
-        labels: Of the cells, ghosts too. Those with a negative one are left out.
-        part: Which of the integrals to take.
+        is_kept: Takes UFL's name for a type of integral, and the cells of its entities as one or
+            two columns, to whether each entity is taken.
     """
+
+    def __init__(
+        self,
+        source: ufl.Form,
+        form: fem.Form,
+        entity_maps: Any,
+        nodes: np.ndarray,
+        is_kept: Callable[[str, np.ndarray], np.ndarray],
+    ):
+        self._form = fem.Form(_broken_form(source, form, entity_maps, nodes, is_kept))
+        self._matrix = fem.create_matrix(self._form) if form.rank == 2 else None
+        size = source.arguments()[0].ufl_function_space().dofmap.bs
+        self.size = size * (int(nodes.max(initial=-1)) + 1)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The row of each entry. A linear form has an entry for each degree of freedom."""
+        if (A := self._matrix) is None:
+            return np.arange(self.size, dtype=np.int32)
+        size, _ = A.block_size
+        nodes = np.arange(len(A.indptr) - 1, dtype=np.int32).repeat(np.diff(A.indptr))
+        return np.add.outer(size * nodes, np.arange(size, dtype=np.int32).repeat(size)).ravel()
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The column of each entry. Those of a linear form are its rows."""
+        if (A := self._matrix) is None:
+            return self.rows
+        size, _ = A.block_size
+        return np.add.outer(
+            size * A.indices, np.tile(np.arange(size, dtype=np.int32), size)
+        ).ravel()
+
+    def assemble(self) -> np.ndarray:
+        """The entries, for the present coefficients and mesh."""
+        if self._matrix is None:
+            return fem.assemble_vector(self._form).array.copy()
+        self._matrix.data[:] = 0
+        return fem.assemble_matrix(self._matrix, self._form).data.copy()
+
+    def matrix(self) -> sp.csr_array:
+        """The entries of a bilinear form as a matrix."""
+        assert self._matrix is not None
+        blocks = self.assemble().reshape(-1, *self._matrix.block_size)
+        compressed = blocks, self._matrix.indices, self._matrix.indptr
+        return sp.bsr_array(compressed, shape=(self.size, self.size)).tocsr(True)
+
+
+def taking(labels: np.ndarray, part: Part, kinds: Container[str] | None = None) -> Any:
+    """For `BrokenForm`: a part of the integrals, of all types or of some.
+
+    The labels are those of the cells, ghosts too. Cells with a negative one are left out.
+    """
+
+    def is_kept(kind: str, cells: np.ndarray) -> np.ndarray:
+        sides = labels[cells]
+        is_wanted = (kinds is None or kind in kinds) and (part != "cells" or kind == "cell")
+        is_cut = sides[:, 0] != sides[:, -1]
+        return is_wanted & (is_cut == (part == "between")) & (sides >= 0).all(axis=1)
+
+    return is_kept
+
+
+def integration_entities(source: ufl.Form, form: fem.Form, name: str) -> dict[int, np.ndarray]:
+    """For each tag of a form's integrals of one type, or -1 for all, this rank's entities as rows."""
+    found = (x for x in _kernels(source, form) if x[0].name == name)
+    return {tag: entities for _, _, tag, _, entities in found}
+
+
+def evaluate(expression: fem.Expression, mesh: Mesh, entities: np.ndarray) -> np.ndarray:
+    """On cells, or on rows of a cell and its facet, with the axes (entities, points, components)."""
+    shape = len(entities), len(expression.X()), expression.value_size
+    if not len(entities):
+        return np.empty(shape)
+    entities = np.ascontiguousarray(entities, np.int32)
+    is_old = hasattr(expression, "argument_function_space")  # 0.9
+    return expression.eval(mesh, entities.ravel() if is_old else entities).reshape(shape)
+
+
+def _kernels(source: ufl.Form, form: fem.Form) -> Iterator[tuple[Any, int, int, Any, np.ndarray]]:
+    """Each compiled integral's type, its number among those, its tag, itself and its entities."""
+    compiled = form._cpp_object
+    ufcx = form.ufcx_form
+    is_old = hasattr(compiled, "integral_ids")  # 0.9
+    for kind in compiled.integral_types:
+        first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+        for number, i in enumerate(range(first, last)):
+            tag = ufcx.form_integral_ids[i]
+            if kind.name in ("vertex", "ridge"):  # which the compiled form does not give back
+                entities = _low_entities(source, _native(form.mesh), kind, tag)
+            else:
+                entities = compiled.domains(kind, tag if is_old else number)
+            width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
+            yield kind, number, tag, ufcx.form_integrals[i], entities.reshape(-1, width)
+
+
+def _broken_form(
+    source: ufl.Form,
+    form: fem.Form,
+    entity_maps: Any,
+    nodes: np.ndarray,
+    is_kept: Callable[[str, np.ndarray], np.ndarray],
+) -> Any:
     if (count := form.ufcx_form.num_coefficients) > _MOST_FUNCTIONS:
         raise ValueError(
             f"A form has {count} functions, and DOLFINx lets us take no more than "
@@ -84,45 +179,26 @@ def assemble_broken(
     shape = [V.value_shape] if is_old else []
     space = cpp.fem.FunctionSpace_float64(_native(V.mesh), _native(V.element), dofmap, *shape)
 
-    compiled = form._cpp_object
-    ufcx = form.ufcx_form
-    ffi = form.module.ffi
     domain = _native(form.mesh)
-    if domain is not _native(V.mesh):
-        labels = np.append(labels, -1)[_cells_in(V.mesh, domain, entity_maps)]
+    own = None if domain is _native(V.mesh) else _cells_in(V.mesh, domain, entity_maps)
     integrals: dict[Any, list[Any]] = {}
-    for kind in compiled.integral_types:
-        if kind.name != {"cells": "cell", "between": "interior_facet"}.get(part, kind.name):
-            continue
-        first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
-        for number, i in enumerate(range(first, last)):
-            width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
-            if kind.name in ("vertex", "ridge"):  # which the compiled form does not give back
-                entities = _low_entities(source, domain, kind, ufcx.form_integral_ids[i])
-            else:
-                entities = compiled.domains(kind, ufcx.form_integral_ids[i] if is_old else number)
-            entities = entities.reshape(-1, width)
-            sides = labels[entities[:, ::2]]
-            is_cut = sides[:, 0] != sides[:, -1]
-            kept = entities[(is_cut == (part == "between")) & (sides >= 0).all(axis=1)].ravel()
-            integral = ufcx.form_integrals[i]
-            active = [j for j in range(ufcx.num_coefficients) if integral.enabled_coefficients[j]]
-            address = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
-            integrals.setdefault(kind, []).append(
-                (number, address, kept, np.array(active, np.int8))
-            )
-    return _assemble(
-        cpp.fem.Form_float64(
-            [space] * form.rank,
-            integrals,
-            compiled.coefficients,
-            [_native(constant) for constant in source.constants()],
-            compiled.needs_facet_permutations,
-            {_native(key): cells for key, cells in (entity_maps or {}).items()}
-            if is_old
-            else [_native(entity_map) for entity_map in entity_maps or ()],
-            domain,
-        )
+    for kind, number, _, integral, entities in _kernels(source, form):
+        cells = entities[:, ::2] if own is None else own[entities[:, ::2]]
+        is_mapped = (cells >= 0).all(axis=1)
+        kept = entities[is_mapped][is_kept(kind.name, cells[is_mapped])].ravel()
+        active = [j for j in range(count) if integral.enabled_coefficients[j]]
+        address = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+        integrals.setdefault(kind, []).append((number, address, kept, np.array(active, np.int8)))
+    return cpp.fem.Form_float64(
+        [space] * form.rank,
+        integrals,
+        form._cpp_object.coefficients,
+        [_native(constant) for constant in source.constants()],
+        form._cpp_object.needs_facet_permutations,
+        {_native(key): cells for key, cells in (entity_maps or {}).items()}
+        if is_old
+        else [_native(entity_map) for entity_map in entity_maps or ()],
+        domain,
     )
 
 
@@ -136,18 +212,6 @@ def _low_entities(source: ufl.Form, domain: Any, kind: Any, tag: int) -> np.ndar
     (data,) = source.subdomain_data().values()
     found = dict(fem.forms.get_integration_domains(kind, data[kind.name][0], [tag]))
     return np.array(found.get(tag, []), np.int32)
-
-
-def _assemble(form: Any) -> sp.csr_array:
-    if form.rank == 1:
-        values = fem.assemble_vector(fem.Form(form)).array.copy()
-        rows = np.arange(len(values) + 1)
-        return sp.csr_array((values, 0 * rows[1:], rows), shape=(len(values), 1))
-    matrix = fem.assemble_matrix(fem.Form(form))
-    height = len(matrix.indptr) - 1
-    blocks = matrix.data.reshape(-1, *matrix.block_size)
-    size = height * blocks.shape[1]
-    return sp.bsr_array((blocks, matrix.indices, matrix.indptr), shape=(size, size)).tocsr(True)
 
 
 def _cells_in(mesh: Mesh, domain: Any, entity_maps: Any) -> np.ndarray:

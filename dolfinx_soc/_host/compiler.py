@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_soc._host import compat
 from dolfinx_soc._support import check
@@ -26,6 +28,12 @@ class Compiler(NamedTuple):
             form_compiler_options=dict(self.form_compiler_options or {}),
             jit_options=dict(self.jit_options or {}),
             entity_maps=self.entity_maps,
+        )
+
+    def expression(self, expression: Any, points: np.ndarray, mesh: Mesh) -> fem.Expression:
+        """A UFL expression, compiled for some reference points."""
+        return fem.Expression(
+            expression, points, mesh.comm, jit_options=dict(self.jit_options or {})
         )
 
     def require_valid(self) -> None:

@@ -65,10 +65,12 @@ typedef struct {
   double *constraints; /* for each submatrix in turn, its constraints x its members */
 } bands;
 
-/* Functions of the parameters. Its values are those, the numbers, and then each step's result. */
+/* Functions of the parameters. Its values are those, the numbers, the readings, and each step's result. */
 typedef struct {
-  int num_parameters, num_numbers, num_steps;
+  int num_parameters, num_numbers, num_readings, num_steps;
   const double *numbers;
+  const int *starts, *parameters; /* of the readings, which are weighted sums, in compressed rows */
+  const double *weights;
   const int *steps; /* for each, an operation and the places of two operands */
 } tape;
 
@@ -144,7 +146,7 @@ void reverse_tape(const tape *t, const double *values, double *derivatives, size
 int factor_small(const small_system *s, const double *mu, const double *multiples, double *work);
 void forward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
 void backward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
-void sum_strips(const small_system *s, int number, const double *work, double *strips);
+void sum_strips(const small_system *s, int number, const double *values, double *strips);
 void multiply_strips(const small_system *s, const double *strips, int width, const double *x,
                       double *scratch, double *product, int number);
 int evaluate_small(const small_system *s, const double *mu, int count, double *work, double *y);

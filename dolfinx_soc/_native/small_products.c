@@ -5,8 +5,8 @@
 
 enum { STRIP = 16 };
 
-/* For the values of the tape that a factorisation has left in the work array. */
-VECTORISED void sum_strips(const small_system *s, int number, const double *work, double *strips) {
+/* For the values of the tape. */
+VECTORISED void sum_strips(const small_system *s, int number, const double *values, double *strips) {
   const small_operator *A = s->operators + number;
   for (int front = 0; front < s->num_fronts; front++) {
     if (num_terms(A, front) == 0) continue;
@@ -19,7 +19,7 @@ VECTORISED void sum_strips(const small_system *s, int number, const double *work
         for (int i = 0; i < j; i++) target[i] = strips[(size_t)i * height + j];
         memset(target + j, 0, (height - j) * sizeof(double));
         for (int b = 0; b < num_terms(A, front); b++)
-          axpy(height - j, work[s->values + A->factors[A->first_terms[front] + b]],
+          axpy(height - j, values[A->factors[A->first_terms[front] + b]],
                column + b * triangle(size), target + j);
       }
       strips += (size_t)count * height;

@@ -287,7 +287,7 @@ static int differentiate(const small_system *s, const double *mu, const double *
   const tape *t = &s->tape;
   const double *values = work + s->values, *x = work + s->solutions;
   size_t n = s->inputs.count, width = weights ? s->inputs.count : s->outputs.count;
-  size_t pairs = weights ? 1 : width * n, count = t->num_parameters + t->num_numbers + t->num_steps;
+  size_t pairs = weights ? 1 : width * n, count = first_step(t) + t->num_steps;
   double *z = extra, *derivatives = z + s->size * width, *own_z = derivatives + count * pairs;
   double *own_x = own_z + s->largest * width, *scratch = own_x + s->largest * n;
   int flags = solve_inputs(s, mu, work);

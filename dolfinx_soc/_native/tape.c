@@ -58,8 +58,18 @@ static void slopes(int operation, double x, double y, double z, double *dx, doub
   }
 }
 
+static inline int first_step(const tape *t) {
+  return t->num_parameters + t->num_numbers + t->num_readings;
+}
+
 void run_tape(const tape *t, const double *mu, double *values) {
-  double *results = values + t->num_parameters + t->num_numbers;
+  double *results = values + first_step(t), *readings = results - t->num_readings;
+  for (int i = 0; i < t->num_readings; i++) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (int e = t->starts[i]; e < t->starts[i + 1]; e++) sum += t->weights[e] * mu[t->parameters[e]];
+    readings[i] = sum;
+  }
   memcpy(values, mu, t->num_parameters * sizeof(double));
   memcpy(values + t->num_parameters, t->numbers, t->num_numbers * sizeof(double));
   for (int i = 0; i < t->num_steps; i++) {
@@ -70,7 +80,7 @@ void run_tape(const tape *t, const double *mu, double *values) {
 
 /* Add each value's `width` derivatives to those of what it was computed from. */
 void reverse_tape(const tape *t, const double *values, double *derivatives, size_t width) {
-  int first = t->num_parameters + t->num_numbers;
+  int first = first_step(t);
   for (int i = t->num_steps - 1; i >= 0; i--) {
     const int *step = t->steps + 3 * i;
     const double *own = derivatives + (first + i) * width;
@@ -83,4 +93,8 @@ void reverse_tape(const tape *t, const double *values, double *derivatives, size
         if (own[k] != 0) other[k] += slope[side] * own[k];
     }
   }
+  const double *reading = derivatives + (first - t->num_readings) * width;
+  for (int i = 0; i < t->num_readings; i++, reading += width)
+    for (int e = t->starts[i]; e < t->starts[i + 1]; e++)
+      axpy(width, t->weights[e], reading, derivatives + t->parameters[e] * width);
 }

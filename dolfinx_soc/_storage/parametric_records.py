@@ -20,6 +20,8 @@ from dolfinx_soc._evaluation import (
     Tape,
     TimeScales,
     Traces,
+    quadratic_name,
+    reading_matrix,
 )
 from dolfinx_soc._storage import container
 from dolfinx_soc._support import offsets_of
@@ -40,6 +42,8 @@ _ARRAYS = {
     "output_entries": ("<f8", 1),
     "traces": ("<f8", 2),
     "motions": ("<f8", 1),
+    "reading_indices": ("<i4", 2),
+    "reading_weights": ("<f8", 1),
 }
 #: Format 1 had only the first so many.
 _ARRAYS_IN_FORMAT_1 = 12
@@ -57,6 +61,7 @@ class Stored(NamedTuple):
     num_modes: int  # or none
     imbalance: str  # the refusal of static results, if a load does not balance
     may_be_singular: bool  # for some parameters, beyond its rigid motions
+    conditions: list[int]  # the inputs that are Dirichlet conditions, whose signals are parameters
 
 
 def save_parametric(comm: MPI.Comm, stored: Stored, path: Any) -> None:
@@ -113,6 +118,7 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         for operator in operators.values()
         for blocks in operator.blocks
     ]
+    readings = tape.readings.tocoo()
     given = (
         np.column_stack([ranges.low, ranges.high, ranges.nominal]),
         tape.numbers,
@@ -126,6 +132,8 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         *outputs[1:],
         np.transpose(floating.traces) if floating else np.empty((0, 2)),
         stored.projected.motions.ravel(),
+        np.column_stack([readings.row, readings.col]),
+        readings.data,
     )
     pairs = zip(_ARRAYS.items(), given, strict=True)
     arrays = {name: np.ascontiguousarray(array, kind) for (name, (kind, _)), array in pairs}
@@ -133,6 +141,9 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "version": container.PARAMETRIC.version,
         "names": ranges.names,
         "sizes": [int(count) for count in ranges.sizes],
+        "normal": ranges.is_normal,
+        "readings": readings.shape[0],
+        "conditions": stored.conditions,
         "functions": size,
         "operators": [[name, operator.is_symmetric] for name, operator in operators.items()],
         "inputs": inputs.number,
@@ -176,8 +187,23 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
     _require(header["modes"] < size and (header["modes"] or header["inputs"]), "modes")
     _require(type(header["imbalance"]) is str and type(header["may_be_singular"]) is bool, "header")
     has_mass = bool(times or header["modes"] or len(arrays["traces"]))
-    _require(header["operators"] == _operators_of(has_mass), "operators")
-    tape = Tape(len(low), arrays["numbers"], arrays["steps"])
+    system = _operators_of(has_mass)
+    quadratic = [[quadratic_name(i), True] for i in range(min(header["outputs"], 2**20))]
+    expected = system + [x for x in quadratic if x in header["operators"][len(system) :]]
+    _require(header["operators"] == expected, "operators")
+    _require([type(x) for x in header["normal"]] == [bool] * len(names), "normal")
+    conditions = header["conditions"]
+    _require(
+        conditions == sorted(set(conditions) & set(range(min(header["inputs"], 2**20)))),
+        "conditions",
+    )
+    _require(not conditions or (len(sizes) > 1 and sizes[-1] == len(conditions)), "conditions")
+    tape = Tape(
+        len(low),
+        arrays["numbers"],
+        _readings(header["readings"], arrays, len(low)),
+        arrays["steps"],
+    )
     first = tape.size - len(tape.steps)
     _require(_are_below(tape.steps[:, 0], len(OPERATIONS)), "operations")
     _require(_are_below(tape.steps[:, 1:], np.arange(first, tape.size)[:, None]), "steps")
@@ -194,15 +220,24 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
         )
         _require(_are_below(some.indices, np.array([size, some.number, tape.size])), "ports")
         ports.append(some)
-    ranges = Ranges(list(names), sizes, low, high, nominal)
+    ranges = Ranges(list(names), sizes, low, high, nominal, header["normal"])
     floating = _floating(arrays, size, tape.size)
     return Stored(
         Projected(ranges, tape, size, functions, merges, operators, ports[0], ports[1], floating),
         float(header["error"]),
         header["has_input_axis"],
         times and TimeScales(*times),
-        *(header[key] for key in ("modes", "imbalance", "may_be_singular")),
+        *(header[key] for key in ("modes", "imbalance", "may_be_singular", "conditions")),
     )
+
+
+def _readings(count: Any, arrays: dict[str, np.ndarray], num_parameters: int) -> Any:
+    indices = arrays["reading_indices"]
+    weights = arrays["reading_weights"]
+    _require(type(count) is int and 0 <= count <= len(indices) == len(weights), "readings")
+    _require(_are_below(indices, np.array([count, num_parameters])), "readings")
+    _require(np.isfinite(weights).all(), "readings")
+    return reading_matrix(indices[:, 0], indices[:, 1], weights, (count, num_parameters))
 
 
 def _floating(arrays: dict[str, np.ndarray], size: int, num_values: int) -> Floating | None:
@@ -223,7 +258,9 @@ def _from_format_1(
     header: dict[str, Any], given: list[np.ndarray]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Format 1 had its terms cell by cell, each as twice its factor, and one more for the mass."""
-    arrays = dict(zip(_ARRAYS, [*given, np.empty(0), np.empty(0)], strict=True))
+    arrays = dict(
+        zip(_ARRAYS, [*given, *[np.empty(0, np.int32)] * (len(_ARRAYS) - len(given))], strict=True)
+    )
     widths, counts = arrays["cell_sizes"].reshape(-1, 2).T.astype(np.int64)
     _require(_are_below(widths, 2**15) and counts.sum() == len(arrays["terms"]), "cells")
     cells = np.arange(len(widths)).repeat(counts)
@@ -232,6 +269,7 @@ def _from_format_1(
     factors, operators = np.divmod(arrays["terms"], 2)
     terms = np.column_stack([operators, cells, factors]).astype(np.int32)
     later: dict[str, Any] = {"modes": 0, "imbalance": "", "may_be_singular": False}
+    later |= {"normal": [False] * len(header["names"]), "readings": 0, "conditions": []}
     later["operators"] = _operators_of(header["time_scales"] is not None)
     return header | later, arrays | {
         "cell_sizes": widths,

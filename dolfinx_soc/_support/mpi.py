@@ -185,6 +185,15 @@ def fetch_items(
     return dict(item for parcel in _swap(comm, replies) for item in parcel)
 
 
+def fetch_rows(comm: MPI.Comm, owned: sp.csr_array, rows: np.ndarray) -> sp.csr_array:
+    """Some rows of a matrix of which each rank owns a run, given by their global numbers."""
+    ranges = offsets_of(comm.allgather(owned.shape[0]))
+    owners = owners_of(ranges, rows)
+    asked = comm.alltoall([rows[owners == rank] - ranges[rank] for rank in range(comm.size)])
+    replies = sp.vstack(comm.alltoall([owned[some] for some in asked]), "csr")
+    return replies[np.argsort(np.argsort(owners, kind="stable"))]
+
+
 def sum_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.sparray) -> sp.csr_array:
     """The owned rows of the sum of every rank's matrix. Explicit zeros are kept."""
     # Adding up first sends less, but takes an entry for every rank's rows.

@@ -1,16 +1,22 @@
 """From the user's forms to their terms: fine operators and ports, for any parameters."""
 
 from dolfinx_soc._terms.box import Box
+from dolfinx_soc._terms.coefficients import Coefficients
+from dolfinx_soc._terms.displacement import Displacement, require_displacement
 from dolfinx_soc._terms.family import Family, separate
+from dolfinx_soc._terms.functionals import is_functional
+from dolfinx_soc._terms.interpolation import Closeness
 from dolfinx_soc._terms.operators import CellTerms, FineMatrix, FineOperator
-from dolfinx_soc._terms.parameters import Coefficients, Parameter
+from dolfinx_soc._terms.parameters import Parameter
 from dolfinx_soc._terms.ports import FinePorts, Port
 from dolfinx_soc._terms.user_forms import UserForms
 
 __all__ = [
     "Box",
     "CellTerms",
+    "Closeness",
     "Coefficients",
+    "Displacement",
     "Family",
     "FineMatrix",
     "FineOperator",
@@ -18,5 +24,7 @@ __all__ = [
     "Parameter",
     "Port",
     "UserForms",
+    "is_functional",
+    "require_displacement",
     "separate",
 ]

@@ -6,201 +6,266 @@ is cut apart between zones, so that each assembly serves all the regions at once
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
 
-from dolfinx_soc._fine import Unknowns, distinct_pairs
-from dolfinx_soc._host import compat, elements
+from dolfinx_soc._fine import Unknowns
+from dolfinx_soc._host import compat
 from dolfinx_soc._support import agreed, anywhere, memory
 from dolfinx_soc._terms.box import Box
-from dolfinx_soc._terms.formulas import ONE, Formula, Recorder, evaluate
-from dolfinx_soc._terms.parameters import Coefficients
+from dolfinx_soc._terms.coefficients import Coefficients
+from dolfinx_soc._terms.entries import BrokenDofs, DirichletValues, Entries, LocalEntries, Numbering
+from dolfinx_soc._terms.formulas import Recorder, evaluate
+from dolfinx_soc._terms.interpolation import KINDS, Closeness, Interpolator
+from dolfinx_soc._terms.parameters import coefficients_in, holds
 from dolfinx_soc._terms.rewriting import scalar_integrals
-from dolfinx_soc._terms.separation import Separator
+from dolfinx_soc._terms.separation import NotSeparableError, Separator
 
 #: Of the sizes that an entry is computed from, this share is rounding.
 _ROUNDING = 1e-14
 #: Terms that miss the form by this share do not add up to it.
 _MISMATCH = 1e-7
-
-
-class Entries(NamedTuple):
-    """Some entries of terms, which may repeat. Those of a vector have their row as their column.
-
-    A row or a column is an unknown. The negative one -1 - p stands for the Dirichlet values of
-    field p of a mixed element, by which the entry has been multiplied.
-    """
-
-    cells: np.ndarray  # a coarse cell that has both the row and the column
-    factors: np.ndarray  # their places on the tape
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def join(cls, found: Sequence["Entries"]) -> "Entries":
-        """Some entries as one record, which may be empty."""
-        nothing = np.empty(0, np.int32)
-        empty = cls(nothing, nothing, nothing, nothing, np.empty(0))
-        return cls(*(np.concatenate(arrays) for arrays in zip(empty, *found, strict=True)))
+#: A form that only measures errors is interpolated to this relative error.
+_CUT_FOR_NORMS = 5e-2
 
 
 class _Source(NamedTuple):
     """A form to separate."""
 
     form: ufl.Form
-    compiled: fem.Form
     noun: str  # for messages
-    numbers: np.ndarray  # of the broken dofs, as `numbers_of_dofs` gives them
-    multiples: np.ndarray  # likewise
+    part: compat.Part  # "cells" also leaves out what couples the fields of a mixed element
+    is_operator: bool
 
 
-def numbers_of_dofs(unknowns: Unknowns, dirichlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each local degree of freedom, its row as `Entries` has it, and its multiple of that."""
-    rows = unknowns.start + np.arange(unknowns.size, dtype=float)
-    counted = unknowns.function(rows, -1.0 - elements.owned_fields(unknowns.V))
-    multiples = unknowns.function(np.ones(unknowns.size), dirichlet)
-    return counted.x.array.astype(np.int32), multiples.x.array.copy()
+class _Exact(NamedTuple):
+    """Integrals that separate, in some zones."""
+
+    separator: Separator
+    factors: list[Any]
+    kinds: set[str]
+    is_inside: np.ndarray  # for each zone
+    part: compat.Part
 
 
 class TermAssembler:
-    """Assembles the terms of forms on one space.
+    """Assembles the terms of forms on one space. Types of integrals that separate are exact.
 
     Args:
         unknowns: Of that space.
         coefficients: The parameters.
-        dirichlet: The values on the owned degrees of freedom.
-        recorder: For the factors.
+        dirichlet: The values of the conditions.
+        closeness: For what does not separate.
 
     Attributes:
-        box: The variables' ranges, with the landmarks of all the forms so far.
+        recorder: Of the factors.
+        numbering: For those Dirichlet values.
+        has_interpolated: Whether any form so far has not separated.
     """
 
     def __init__(
         self,
         unknowns: Unknowns,
         coefficients: Coefficients,
-        dirichlet: np.ndarray,
-        recorder: Recorder,
+        dirichlet: DirichletValues,
+        closeness: Closeness,
     ):
         self.unknowns = unknowns
-        self._coefficients = coefficients
+        self.coefficients = coefficients
         self.dirichlet = dirichlet
-        self._recorder = recorder
-        V = unknowns.V
-        num_zones = len(coefficients.table)
-        keys = unknowns.labels_with_ghosts().astype(np.int64) * num_zones + coefficients.zones
-        pieces, self._piece_of_cell = np.unique(keys, return_inverse=True)
-        piece_of_node, nodes, self._dofmap = distinct_pairs(self._piece_of_cell, V.dofmap.list)
-        size = V.dofmap.index_map_bs
-        dofs = np.add.outer(nodes * size, np.arange(size)).ravel()
-        self._pieces = piece_of_node.repeat(size)  # like what follows, for each broken dof
-        self._cells, self._zones = (
-            x.astype(np.int32) for x in np.divmod(pieces[self._pieces], num_zones)
-        )
-        self._dofs = dofs
-        fields = np.zeros(len(nodes), dtype=np.int32)
-        fields[self._dofmap] = elements.field_of_nodes(V)
-        self._fields = fields.repeat(size)
-        self.box = Box.plain(*coefficients.variable_ranges())
+        self._closeness = closeness
+        self.recorder = Recorder(len(coefficients.ranges.low))
+        self.numbering = Numbering(unknowns, dirichlet, self.recorder)
+        self.has_interpolated = False
+        self._loads: dict[ufl.Form, Entries] = {}
+        self._num_zones = len(coefficients.table)
+        self._pieces = unknowns.labels_with_ghosts().astype(np.int64) * self._num_zones
+        self._pieces += coefficients.zones
+        self._variables = Box.plain(*coefficients.variable_ranges())
 
-    def holds_parameters(self, load: Any) -> bool:
-        """Whether a load is a UFL form that has any parameter."""
-        return any(holds(load, coefficient) for coefficient in self._coefficients.first_variables)
+    @property
+    def box(self) -> Box:
+        """The parameters' ranges, with the landmarks of all the forms so far."""
+        ranges = self.coefficients.ranges
+        landmarks = [self._variables.landmarks[i] for i in self.coefficients.variable_of]
+        plain = Box.plain(ranges.low, ranges.high)._replace(normal=ranges.normal)
+        return plain.with_landmarks(landmarks)
 
-    def place_of_one(self) -> int:
-        """The place on the tape of the factor 1, which a term without parameters has."""
-        return self._recorder.record(ONE)
+    def varies(self, load: Any) -> bool:
+        """Whether a load is a UFL form that has any parameter, or whose mesh moves."""
+        if not isinstance(load, ufl.Form) or load.empty():
+            return False
+        coefficients = self.coefficients
+        is_held = any(holds(load, coefficient) for coefficient in coefficients.first_variables)
+        return is_held or coefficients.displacement is not None
 
-    def entries(self, form: ufl.Form, noun: str) -> Iterator[Entries]:
+    def entries(self, form: ufl.Form, noun: str, is_operator: bool = False) -> Entries:
         """This rank's integrals of a linear or bilinear form, which messages call by a noun."""
-        return self._entries(self._source(form, noun, self.dirichlet), "within")
+        source = _Source(form, noun, "within", is_operator)
+        if len(form.arguments()) == 2:
+            return self._on_unknowns(source, self.numbering)
+        if form not in self._loads:  # an output is often an input again
+            self._loads[form] = self._on_unknowns(source, self.numbering)
+        return self._loads[form]
 
-    def principal_entries(self, form: ufl.Form, dirichlet: np.ndarray) -> Iterator[Entries]:
+    def principal_entries(self, form: ufl.Form, dirichlet: DirichletValues) -> Entries:
         """A form's integrals over cells, for other Dirichlet values, within each field."""
-        return self._entries(self._source(form, "form", dirichlet), "cells")
+        numbering = Numbering(self.unknowns, dirichlet, self.recorder)
+        return self._on_unknowns(_Source(form, "form", "cells", True), numbering)
 
-    def _source(self, form: ufl.Form, noun: str, dirichlet: np.ndarray) -> _Source:
-        numbers = (x[self._dofs] for x in numbers_of_dofs(self.unknowns, dirichlet))
-        return _Source(form, self.unknowns.compiler(form), noun, *numbers)
+    def local_entries(self, form: ufl.Form, noun: str) -> LocalEntries:
+        """This rank's integrals of a linear form, on its local degrees of freedom."""
+        found = self._terms(_Source(form, noun, "within", False))
+        return LocalEntries.join([entries for _, entries in found])
 
-    def _entries(self, source: _Source, part: compat.Part) -> Iterator[Entries]:
-        coefficients = self._coefficients
+    @cached_property
+    def _dofs(self) -> BrokenDofs:
+        return BrokenDofs(self.unknowns.V, self._pieces)
+
+    @cached_property
+    def _interpolator(self) -> Interpolator:
+        return Interpolator(self.unknowns, self.coefficients, self.recorder)
+
+    def _on_unknowns(self, source: _Source, numbering: Numbering) -> Entries:
+        is_matrix = len(source.form.arguments()) == 2
+        found = self._terms(source)
+        return Entries.join([numbering.on_unknowns(*pair, is_matrix) for pair in found])
+
+    def _terms(self, source: _Source) -> Iterator[tuple[np.ndarray, LocalEntries]]:
+        """Entries on the local degrees of freedom, and the coarse cell of each."""
         comm = self.unknowns.comm
-        form = source.form
-        held = {c: v for c, v in coefficients.first_variables.items() if holds(form, c)}
         with agreed(comm):
-            integrals = scalar_integrals(form)
-        if part == "cells":
-            integrals = [i for i in integrals if i.integral_type() == "cell"]
+            integrals = scalar_integrals(source.form)
+            integrals = [
+                x for x in integrals if source.part != "cells" or x.integral_type() == "cell"
+            ]
+            kinds = sorted({x.integral_type() for x in integrals})
+            others = [kind for kind in kinds if not self._separates(source, integrals, kind)]
+            exact = self._plan(source, [x for x in integrals if x.integral_type() not in others])
+        for some in exact:
+            for entries in self._separate(source, some):
+                yield _unbroken(self._dofs, self._num_zones, entries, source.part)
+        closeness = self._closeness
+        if source.part == "cells":
+            closeness = closeness._replace(cut=max(closeness.cut, _CUT_FOR_NORMS))
+        for kind in others:
+            self.has_interpolated = True
+            given = source.form, kind, self.box, closeness, source.is_operator, source.noun
+            yield _unbroken(
+                self._interpolator.dofs, 1, self._interpolator.terms(*given), source.part
+            )
+
+    def _separates(self, source: _Source, integrals: Sequence[ufl.Integral], kind: str) -> bool:
+        """Whether the integrals of one type do. They are refused if they cannot be interpolated."""
+        coefficients = self.coefficients
+        own = [x for x in integrals if x.integral_type() == kind]
+        held = coefficients_in(x.integrand() for x in own)
+        try:
+            self._plan(source, own)
+            if coefficients.displacement or any(c in coefficients.bases for c in held):
+                raise NotSeparableError(f"The {source.noun} has a `basis` or a `displacement`.")
+        except NotSeparableError as error:
+            specials = (f for x in own for f in extract_type(x, classes.BesselFunction))
+            is_special = coefficients.held_by(coefficients_in(specials)).any()
+            domains = set(ufl.domain.extract_domains(source.form))
+            if is_special or kind not in KINDS or domains != {coefficients.mesh.ufl_domain()}:
+                raise ValueError(
+                    f"{error} It cannot be interpolated, as no form can that has several meshes, "
+                    "an integral over vertices or ridges, or a Bessel function of a parameter."
+                ) from None
+            return False
+        return True
+
+    def _plan(self, source: _Source, integrals: Sequence[ufl.Integral]) -> list[_Exact]:
+        """The factors of some integrals. It notes their landmarks, and does not communicate."""
+        if not integrals:
+            return []
+        coefficients = self.coefficients
+        held = {
+            c: variable
+            for c, variable in coefficients.first_variables.items()
+            if holds(source.form, c) and c not in coefficients.bases
+        }
         # Where a function's cells are not tagged, it is no parameter.
         is_tagged = coefficients.table[:, list(held.values())] >= 0
         patterns, pattern_of_zone = np.unique(is_tagged, axis=0, return_inverse=True)
-        for number, pattern in enumerate(patterns):
-            variables = {c: v for (c, v), is_in in zip(held.items(), pattern, strict=True) if is_in}
-            is_inside = pattern_of_zone.ravel() == number
-            yield from self._separate(source, integrals, variables, is_inside, part)
-        if facets := [i for i in integrals if i.integral_type() == "interior_facet"]:
-            everywhere = np.ones(len(coefficients.table), dtype=bool)
-            yield from self._separate(source, facets, held, everywhere, "between")
+        tasks = [
+            (
+                integrals,
+                dict(compress(held.items(), pattern)),
+                pattern_of_zone.ravel() == i,
+                source.part,
+            )
+            for i, pattern in enumerate(patterns)
+        ]
+        if facets := [x for x in integrals if x.integral_type() == "interior_facet"]:
+            tasks.append((facets, held, np.ones(self._num_zones, dtype=bool), "between"))
+        names = dict(zip(coefficients.first_variables, coefficients.ranges.names, strict=False))
+        found = []
+        for own, variables, is_inside, part in tasks:
+            separator = Separator(own, variables, self._variables, names, source.noun)
+            self._variables = separator.box
+            kinds = {x.integral_type() for x in own}
+            found.append(_Exact(separator, separator.factors(), kinds, is_inside, part))
+        return found
 
-    def _separate(
-        self,
-        source: _Source,
-        integrals: Sequence[ufl.Integral],
-        variables: dict[Any, int],
-        is_inside: np.ndarray,
-        part: compat.Part,
-    ) -> Iterator[Entries]:
-        """The terms of some of a form's integrals, in the zones that are inside."""
-        form, compiled, noun, *_ = source
-        coefficients = self._coefficients
+    def _separate(self, source: _Source, exact: _Exact) -> Iterator[LocalEntries]:
+        """The terms of some of a form's integrals, on the broken degrees of freedom."""
+        form, noun, *_ = source
+        separator, factors, kinds, is_inside, part = exact
+        coefficients = self.coefficients
         comm = self.unknowns.comm
-        names = dict(zip(coefficients.first_variables, coefficients.ranges.names, strict=True))
+        compiler = self.unknowns.compiler
         with agreed(comm):
-            separator = Separator(integrals, variables, self.box, names, noun)
-            factors = separator.factors()
             points, weights = separator.interpolation(factors)
-        self.box = separator.box
-        labels = np.where(is_inside[coefficients.zones], self._piece_of_cell, -1)
+        is_kept = compat.taking(
+            np.where(is_inside[coefficients.zones], self._pieces, -1), part, kinds
+        )
+        broken = compat.BrokenForm(
+            form, compiler(form), compiler.entity_maps, self._dofs.dofmap, is_kept
+        )
 
-        def assemble(mu: np.ndarray) -> Any:
-            maps = self.unknowns.compiler.entity_maps
+        def assemble(mu: np.ndarray) -> np.ndarray:
             with coefficients.assign(mu):
-                matrix = compat.assemble_broken(form, compiled, maps, self._dofmap, labels, part)
-            if anywhere(comm, not np.isfinite(matrix.data).all()):
+                values = broken.assemble()
+            if anywhere(comm, not np.isfinite(values).all()):
                 raise ValueError(
                     f"The {noun} is not finite. Look for NaN, inf or a division by zero in it."
                 )
-            return matrix
+            return values
 
         trial = Box.plain(coefficients.ranges.low, coefficients.ranges.high).trial_point()
-        expected = assemble(trial).tocoo()
-        rows = expected.row
-        columns = expected.col if len(form.arguments()) == 2 else expected.row
+        expected = assemble(trial)
         job = f"Separating {len(factors)} terms"
-        memory.require(comm, 8.0 * (len(factors) + 8) * len(rows), job, "Use fewer constants")
-        samples = [assemble(point[coefficients.variable_of]).data for point in points]
-        zones = self._zones[rows]
-        is_wanted = part != "cells" or self._fields[rows] == self._fields[columns]
-        misfit = expected.data.copy()
+        memory.require(comm, 8.0 * (len(factors) + 8) * len(expected), job, "Use fewer constants")
+        samples = [assemble(point[coefficients.variable_of]) for point in points]
+        pieces = self._dofs.labels[broken.rows]
+        zones = pieces % self._num_zones
+        misfit = expected.copy()
         terms = []
         for factor, own in zip(factors, weights, strict=True):
             values = _combination(own, samples)
             misfit -= values * np.nan_to_num(evaluate(factor, trial[coefficients.table]))[zones]
-            kept = np.flatnonzero((values != 0) & is_wanted)
+            kept = np.flatnonzero(values)
             terms.append((factor, kept, values[kept]))
-        self._require_fit(self._pieces[rows], misfit, expected.data, noun)
+        self._require_fit(pieces, misfit, expected, noun)
         for factor, kept, values in terms:
-            yield self._on_unknowns(factor, is_inside, rows[kept], columns[kept], values, source)
+            places = np.zeros(self._num_zones, dtype=np.int32)
+            places[is_inside] = [
+                self.recorder.record(factor, x) for x in coefficients.table[is_inside]
+            ]
+            yield LocalEntries(places[zones[kept]], broken.rows[kept], broken.columns[kept], values)
 
     def _require_fit(
         self, pieces: np.ndarray, misfit: np.ndarray, expected: np.ndarray, noun: str
     ) -> None:
-        largest = np.zeros(self._piece_of_cell.max(initial=0) + 1)
+        largest = np.zeros(self._pieces.max(initial=0) + 1)
         np.maximum.at(largest, pieces, np.abs(expected))
         if anywhere(self.unknowns.comm, (np.abs(misfit) > _MISMATCH * largest[pieces]).any()):
             raise ValueError(
@@ -209,32 +274,18 @@ class TermAssembler:
                 "If it is one, narrow the widest range, since rounding has swamped a term."
             )
 
-    def _on_unknowns(
-        self,
-        factor: Formula,
-        is_inside: np.ndarray,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        values: np.ndarray,
-        source: _Source,
-    ) -> Entries:
-        table = self._coefficients.table
-        places = np.zeros(len(table), dtype=np.int32)
-        places[is_inside] = [self._recorder.record(factor, row) for row in table[is_inside]]
-        values = values * source.multiples[rows]
-        if len(source.form.arguments()) == 2:
-            values *= source.multiples[columns]
-        cells = np.minimum(self._cells[rows], self._cells[columns])
-        return Entries(
-            cells, places[self._zones[rows]], source.numbers[rows], source.numbers[columns], values
-        )
 
-
-def holds(form: Any, coefficient: Any) -> bool:
-    """Whether something is a UFL form that has a coefficient."""
-    return isinstance(form, ufl.Form) and any(
-        coefficient is other for other in (*form.coefficients(), *form.constants())
-    )
+def _unbroken(
+    dofs: BrokenDofs, num_zones: int, entries: LocalEntries, part: compat.Part
+) -> tuple[np.ndarray, LocalEntries]:
+    """The coarse cells of entries on broken degrees of freedom; and them, on the local ones."""
+    if part == "cells":
+        is_own = dofs.fields[entries.rows] == dofs.fields[entries.columns]
+        entries = LocalEntries(*(array[is_own] for array in entries))
+    cells = (dofs.labels // num_zones).astype(np.int32)
+    local = dofs.dofs.astype(np.int32)
+    moved = entries._replace(rows=local[entries.rows], columns=local[entries.columns])
+    return np.minimum(cells[entries.rows], cells[entries.columns]), moved
 
 
 def _combination(weights: np.ndarray, samples: list[np.ndarray]) -> np.ndarray:

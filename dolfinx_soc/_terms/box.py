@@ -4,12 +4,19 @@ No one distribution does that. An angle needs an even spread, a conductivity its
 from zero its small decades, and a narrow branch of a condition its own points.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
+
+from dolfinx_soc._evaluation import DEVIATIONS
 
 #: Points come within so many decades of a piece's width from its ends.
 _DECADES = 12
+#: This share of normal draws has a length that true ones exceed with the probability `_RARE`.
+_RARE_SHARE = 0.1
+_RARE = 1e-4
 
 
 class Box(NamedTuple):
@@ -18,11 +25,14 @@ class Box(NamedTuple):
     Attributes:
         landmarks: For each parameter, ascending, the values inside its range at which a formula
             changes its branch or its sign. They cut the range into *pieces*.
+        normal: The parameters of each `Parameter` that is normal. Whatever kind of point is asked
+            for, these have a normal draw.
     """
 
     low: np.ndarray
     high: np.ndarray
     landmarks: list[np.ndarray]
+    normal: Sequence[slice] = ()
 
     @classmethod
     def plain(cls, low: np.ndarray, high: np.ndarray) -> "Box":
@@ -33,13 +43,29 @@ class Box(NamedTuple):
         """The same ranges, with those of some further landmarks that lie inside."""
         landmarks = [
             np.union1d(known, new[(low < new) & (new < high)])
-            for low, high, known, new in zip(*self, more, strict=True)
+            for low, high, known, new in zip(*self[:3], more, strict=True)
         ]
         return self._replace(landmarks=landmarks)
 
     def trial_point(self) -> np.ndarray:
         """One fixed point at which nothing is special, as zero or the middle may be."""
-        return self.logarithmic(np.random.default_rng(0), 1, decades=1)[0]
+        rng = np.random.default_rng(0)
+        return self.with_normals(rng, self.logarithmic(rng, 1, decades=1))[0]
+
+    def ends(self, rng: np.random.Generator) -> np.ndarray:
+        """Two points: all parameters low, and all high."""
+        return self.with_normals(rng, np.array([self.low, self.high]))
+
+    def with_normals(self, rng: np.random.Generator, points: np.ndarray) -> np.ndarray:
+        """Give rows of points new draws of their normal parameters. A few are rare ones."""
+        for own in self.normal:
+            draws = rng.normal(size=points[:, own].shape)
+            is_rare = rng.random(len(draws)) < _RARE_SHARE
+            lengths = np.linalg.norm(draws[is_rare], axis=1, keepdims=True)
+            draws[is_rare] *= chdtri(draws.shape[1], _RARE) ** 0.5 / lengths
+            shares = np.clip((1 + draws / DEVIATIONS) / 2, 0, 1)
+            points[:, own] = self.low[own] + shares * (self.high - self.low)[own]
+        return points
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Points of every kind at which a model might fail: corners, and others in turn.
@@ -61,16 +87,17 @@ class Box(NamedTuple):
         is_end = rng.random(corners.shape) < 0.5
         partly = np.where(is_end, corners, self.scatter(rng, count, _DECADES))
         kinds = np.array([partly, self.logarithmic(rng, count, _DECADES), self.even(rng, count)])
-        return kinds[np.resize([0, 1, 0, 2], count), np.arange(count)]
+        return self.with_normals(rng, kinds[np.resize([0, 1, 0, 2], count), np.arange(count)])
 
     def corners(self, rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
         """A corner for each of some shares, in which about that share of parameters is high."""
         is_high = rng.random((len(shares), len(self.low))) < shares[:, None]
-        return np.where(is_high, self.high, self.low)
+        return self.with_normals(rng, np.where(is_high, self.high, self.low))
 
     def even(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Uniform points."""
-        return self._clip(rng.uniform(self.low, self.high, (count, len(self.low))))
+        points = self._clip(rng.uniform(self.low, self.high, (count, len(self.low))))
+        return self.with_normals(rng, points)
 
     def logarithmic(self, rng: np.random.Generator, count: int, decades: float) -> np.ndarray:
         """Points that are uniform in the logarithm, or `near_landmarks` in a range with zero."""
@@ -82,7 +109,7 @@ class Box(NamedTuple):
     def near_landmarks(self, rng: np.random.Generator, count: int, decades: float) -> np.ndarray:
         """Points in a random piece each, at up to so many decades of its width from an end."""
         counts = np.array([len(some) + 1 for some in self.landmarks])
-        ends = np.concatenate([np.r_[a, some, b] for a, b, some in zip(*self, strict=True)])
+        ends = np.concatenate([np.r_[a, some, b] for a, b, some in zip(*self[:3], strict=True)])
         firsts = np.cumsum(counts + 1) - (counts + 1)
         pieces = firsts + rng.integers(counts, size=(count, len(counts)))
         is_downwards = rng.random(pieces.shape) < 0.5
@@ -97,7 +124,7 @@ class Box(NamedTuple):
             self.logarithmic(rng, count, decades),
             self.near_landmarks(rng, count, decades),
         ]
-        return np.choose(rng.choice([0, 1, 1, 2], ways[0].shape), ways)
+        return self.with_normals(rng, np.choose(rng.choice([0, 1, 1, 2], ways[0].shape), ways))
 
     def _clip(self, points: np.ndarray) -> np.ndarray:
         return np.clip(points, self.low, self.high)

@@ -8,13 +8,14 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from dolfinx_soc._evaluation import MASS, STIFFNESS, Ranges, Tape
+from dolfinx_soc._evaluation import MASS, STIFFNESS, Ranges, Tape, quadratic_name
 from dolfinx_soc._fine import Unknowns, polynomial_fields
 from dolfinx_soc._support import allreduce, anywhere, memory
-from dolfinx_soc._terms.assembly import Entries, TermAssembler
+from dolfinx_soc._terms.assembly import TermAssembler
 from dolfinx_soc._terms.box import Box
+from dolfinx_soc._terms.entries import DirichletValues
 from dolfinx_soc._terms.floating import FineFloating, find_floating
-from dolfinx_soc._terms.formulas import Recorder
+from dolfinx_soc._terms.interpolation import Closeness
 from dolfinx_soc._terms.operators import FineMatrix, FineOperator, by_cell
 from dolfinx_soc._terms.ports import FinePorts, PortEntries
 from dolfinx_soc._terms.rewriting import principal_form
@@ -22,6 +23,7 @@ from dolfinx_soc._terms.user_forms import UserForms
 
 #: The mass is tested at both ends of the ranges, and at so many random parameters.
 _MASS_TRIALS = 32
+_PRINCIPAL = "principal"
 
 
 class Principal(NamedTuple):
@@ -44,11 +46,13 @@ class Family(NamedTuple):
     Attributes:
         form: The stiffness, as the user wrote it.
         box: The ranges, with the landmarks of all the forms.
-        dirichlet: The values on the owned degrees of freedom.
+        dirichlet: The values of the conditions.
         closures: For each owned coarse cell, the rows of its terms. See `by_cell`.
         operators: By name, with the stiffness first.
         principal: What errors are measured in besides the stiffness, unless that is the same.
         floating: If the user has allowed for a form that is singular or indefinite.
+        is_interpolated: Whether some terms only come near to their form.
+        num_signals: So many last parameters multiply the conditions that are inputs.
     """
 
     form: ufl.Form
@@ -56,13 +60,26 @@ class Family(NamedTuple):
     ranges: Ranges
     box: Box
     tape: Tape
-    dirichlet: np.ndarray
+    dirichlet: DirichletValues
     closures: dict[int, np.ndarray]
     operators: dict[str, FineOperator]
     principal: Principal | None
     inputs: FinePorts
     outputs: FinePorts
     floating: FineFloating | None
+    is_interpolated: bool
+    num_signals: int
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether it has Dirichlet values, or an output with a constant. It is collective."""
+        is_given = self.dirichlet.fixed.any() or self.outputs.on_lifting.any()
+        return bool(self.dirichlet.parameters) or anywhere(self.comm, is_given)
+
+    @property
+    def system(self) -> dict[str, FineOperator]:
+        """The operators of its equation: the stiffness, and perhaps the mass."""
+        return {name: A for name, A in self.operators.items() if name in (STIFFNESS, MASS)}
 
     @property
     def motions(self) -> np.ndarray:
@@ -80,73 +97,75 @@ class Family(NamedTuple):
         return FineMatrix([(self.operators[name], x * values) for name, x in multiples.items()])
 
     def is_in_operators(self) -> np.ndarray:
-        """For each parameter, whether any operator depends on it."""
+        """For each parameter, whether the stiffness or the mass depends on it."""
         sources = self.tape.sources()
-        cells = (terms for A in self.operators.values() for terms in A.cells.values())
+        cells = (terms for A in self.system.values() for terms in A.cells.values())
         own = set().union(*(sources[place] for terms in cells for place in terms.factors))
         return np.isin(np.arange(len(self.ranges.low)), list(own.union(*self.comm.allgather(own))))
 
 
-def separate(forms: UserForms, may_float: bool) -> Family:
+def separate(forms: UserForms, may_float: bool, closeness: Closeness) -> Family:
     """Find the factors of the user's forms, and assemble the terms that those multiply.
 
     Forms that `may_float` have a mass. One that is not positive is refused.
     """
     unknowns = forms.unknowns
-    coefficients = forms.coefficients
-    ranges = coefficients.ranges
     V = unknowns.V
     num_entries = V.dofmap.list.size * V.dofmap.list.shape[1] * V.dofmap.bs**2
     memory.require(unknowns.comm, 60.0 * num_entries, "Separating this form", "Use a coarser mesh")
-    recorder = Recorder(len(ranges.low))
-    assembler = TermAssembler(unknowns, coefficients, forms.dirichlet, recorder)
-    found = [
-        Entries.join(list(assembler.entries(form, "form" if name == STIFFNESS else f"{name} form")))
+    assembler = TermAssembler(unknowns, forms.coefficients, forms.dirichlet, closeness)
+    forms.require_upright(assembler.box)
+    found = {
+        name: assembler.entries(form, "form" if name == STIFFNESS else f"{name} form", True)
         for name, form in forms.operators.items()
-    ]
+    }
+    inputs = PortEntries(assembler, forms.inputs, may_be_functionals=False)
+    outputs = PortEntries(assembler, forms.outputs, may_be_functionals=True)
+    found |= {quadratic_name(i): outputs.quadratic.pop(i) for i in list(outputs.quadratic)}
     a = forms.operators[STIFFNESS]
     principal = principal_form(a)
-    centre, is_held = _centre(unknowns, forms.dirichlet)
+    centre, is_held = _centre(unknowns, forms.dirichlet.at(forms.coefficients.ranges.middle))
     is_plain = not V.ufl_element().is_mixed and a.integrals_by_type("cell") == a.integrals()
-    has_own_principal = principal is not None and not (
-        principal is a and is_plain and not centre.any()
-    )
-    if has_own_principal:
-        centred = forms.dirichlet - centre @ polynomial_fields(V, 0)
-        found.append(Entries.join(list(assembler.principal_entries(principal, centred))))
-    inputs = PortEntries(assembler, forms.inputs)
-    outputs = PortEntries(assembler, forms.outputs)
+    if principal is not None and not (principal is a and is_plain and not centre.any()):
+        centred = forms.dirichlet.fixed - centre @ polynomial_fields(V, 0)
+        found[_PRINCIPAL] = assembler.principal_entries(
+            principal, forms.dirichlet._replace(fixed=centred)
+        )
 
-    tape, places = recorder.finish()
-    landmarks = [assembler.box.landmarks[variable] for variable in coefficients.variable_of]
-    box = Box.plain(ranges.low, ranges.high).with_landmarks(landmarks)
-    found = [entries._replace(factors=places[entries.factors]) for entries in found]
-    closures, cells = by_cell(unknowns, found)
+    tape, places = assembler.recorder.finish()
+    box = assembler.box
+    found = {name: x._replace(factors=places[x.factors]) for name, x in found.items()}
+    closures, cells = by_cell(unknowns, list(found.values()))
     values = tape.values(box.trial_point())
-    operators = [FineOperator(unknowns, found.pop(0), own, values) for own in cells]
-    by_name = dict(zip(forms.operators, operators, strict=False))
-    if MASS in by_name:
-        _require_positive(by_name[MASS], tape, box)
+    operators = {
+        name: FineOperator(unknowns, found.pop(name), own, values)
+        for name, own in zip(list(found), cells, strict=True)
+    }
+    own_principal = operators.pop(_PRINCIPAL, None)
+    if MASS in operators:
+        _require_positive(operators[MASS], tape, box)
     return Family(
         a,
         unknowns,
-        ranges,
+        forms.coefficients.ranges,
         box,
         tape,
         forms.dirichlet,
         closures,
-        by_name,
-        Principal(operators[-1], centre, is_held) if has_own_principal else None,
+        operators,
+        Principal(own_principal, centre, is_held) if own_principal else None,
         inputs.gather(places),
         outputs.gather(places),
-        find_floating(a, by_name, values) if may_float else None,
+        find_floating(a, operators, values) if may_float else None,
+        assembler.has_interpolated,
+        len(forms.conditions),
     )
 
 
 def _require_positive(mass: FineOperator, tape: Tape, box: Box) -> None:
     comm = mass.unknowns.comm
-    points = np.vstack([box.low, box.high, box.draw(np.random.default_rng(0), _MASS_TRIALS)])
-    for values in tape.values(points):
+    rng = np.random.default_rng(0)
+    for values in tape.values(np.vstack([box.ends(rng), box.draw(rng, _MASS_TRIALS)])):
         diagonal = mass.diagonals @ values
         is_negative = anywhere(comm, (diagonal < 0).any())
         if is_negative or not anywhere(comm, diagonal.any()) or not mass.is_symmetric:

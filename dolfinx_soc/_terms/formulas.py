@@ -1,7 +1,8 @@
 """*Formulas*: functions of the parameters alone, such as the factors of a form's terms.
 
 A formula is a tree, ``(operation, *operands)``, whose leaves are ``("number", value)`` and
-``("variable", index)``. A model holds all of its formulas as one `Tape`.
+``("variable", index)``, or ``("place", index)`` for what is on a tape already. A model holds
+all of its formulas as one `Tape`.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_soc._evaluation import OPERATIONS, Tape
+from dolfinx_soc._evaluation import OPERATIONS, Tape, reading_matrix
 
 Formula = tuple[Any, ...]
 ZERO: Formula = ("number", 0.0)
@@ -63,16 +64,39 @@ class Recorder:
         operation, *operands = formula
         if operation == "variable":
             return int(parameters[operands[0]])
+        if operation == "place":
+            return operands[0]
         if operation != "number":
             operands = [self.record(operand, parameters) for operand in operands]
         return self._nodes.setdefault((operation, *operands), len(self._nodes))
 
+    def shorten(self, formula: Formula) -> Formula:
+        """A number as it is, and any other formula without variables as its place."""
+        return formula if formula[0] == "number" else ("place", self.record(formula))
+
+    def new_parameter(self) -> int:
+        """The place of one more parameter."""
+        self._num_parameters += 1
+        return self._nodes.setdefault(("variable", self._num_parameters - 1), len(self._nodes))
+
+    def reading(self, parameters: np.ndarray, weights: np.ndarray) -> int:
+        """The place of a weighted sum of some parameters."""
+        if weights.tolist() == [1]:
+            return int(parameters[0])
+        node = "reading", tuple(parameters.tolist()), tuple(weights.tolist())
+        return self._nodes.setdefault(node, len(self._nodes))
+
     def finish(self) -> tuple[Tape, np.ndarray]:
-        """The tape, and the final place for each that `record` has given."""
+        """The tape, and the final place for each that has been given out."""
         nodes = list(self._nodes)
-        kinds = [{"variable": 0, "number": 1}.get(node[0], 2) for node in nodes]
+        kinds = [{"variable": 0, "number": 1, "reading": 2}.get(node[0], 3) for node in nodes]
         places = np.argsort(np.argsort(kinds, kind="stable")).astype(np.int32)
-        numbers = [node[1] for node in nodes if node[0] == "number"]
+        numbers = np.array([node[1] for node in nodes if node[0] == "number"], float)
+        sums = [node[1:] for node in nodes if node[0] == "reading"]
+        rows = np.arange(len(sums)).repeat([len(parameters) for parameters, _ in sums])
+        parameters, weights = (np.array([x for own in sums for x in own[i]]) for i in (0, 1))
+        shape = len(sums), self._num_parameters
+        readings = reading_matrix(rows, parameters.astype(int), weights, shape)
         steps = [(_CODES[n[0]], places[n[1]], places[n[-1]]) for n in nodes if n[0] in _CODES]
-        arrays = np.array(numbers, float), np.array(steps, np.int32).reshape(-1, 3)
-        return Tape(self._num_parameters, *arrays), places
+        table = np.array(steps, np.int32).reshape(-1, 3)
+        return Tape(self._num_parameters, numbers, readings, table), places

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dolfinx_soc._fine import Unknowns, is_symmetric
 from dolfinx_soc._host import elements
 from dolfinx_soc._support import Exchange, allreduce, distinct, petsc, sum_rows
-from dolfinx_soc._terms.assembly import Entries
+from dolfinx_soc._terms.entries import Entries
 
 #: In a closure, the place of the Dirichlet values.
 LIFTING = -1
@@ -106,17 +106,20 @@ class FineOperator:
         """Find the pattern of the owned rows, and what takes a tape's values to its entries."""
         unknowns = self.unknowns
         is_free = (entries.rows >= 0) & (entries.columns >= 0)
-        factors, rows, columns, data = (array[is_free] for array in entries[1:])
+        rows = entries.rows[is_free]
         route = Exchange(unknowns.comm, unknowns.ranges, rows)
-        keys = route.targets * unknowns.num_fine + route.send(columns)
-        order = np.argsort(keys, kind="stable")
-        keys = keys[order]
-        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-        starts = np.append(firsts, len(keys)).astype(np.int32)
-        compressed = route.send(data)[order], route.send(factors)[order], starts
-        self._data = sp.csr_array(compressed, (len(firsts), num_values))
-        rows, columns = np.divmod(keys[firsts], unknowns.num_fine)
-        self._starts = np.searchsorted(rows, np.arange(unknowns.size + 1)).astype(np.int32)
+        rows = route.targets.astype(np.int32)
+        columns = route.send(entries.columns[is_free])
+        shape = unknowns.size, unknowns.num_fine
+        pattern = sp.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape)
+        self._starts = pattern.indptr.astype(np.int32)
+        numbers = np.arange(pattern.nnz, dtype=np.int32)
+        numbered = sp.csr_array((numbers, pattern.indices, pattern.indptr), shape)
+        places = numbered[rows, columns] if len(rows) else rows
+        del rows, columns
+        factors, data = (route.send(x[is_free]) for x in (entries.factors, entries.values))
+        self._data = sp.csr_array((data, (places, factors)), (pattern.nnz, num_values))
+        columns = pattern.indices.astype(np.int64)
         local = columns - unknowns.start
         is_ghost = (local < 0) | (local >= unknowns.size)
         ghosts = distinct(columns[is_ghost])

@@ -8,9 +8,19 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import Role, assemble_on_dofs, load_columns, require_unlifted
-from dolfinx_soc._support import allreduce, distinct_everywhere, sum_rows
-from dolfinx_soc._terms.assembly import Entries, TermAssembler, numbers_of_dofs
+from dolfinx_soc._fine import (
+    Role,
+    assemble_on_dofs,
+    load_columns,
+    polynomial_fields,
+    require_unlifted,
+)
+from dolfinx_soc._host import inspection
+from dolfinx_soc._support import agreed, allreduce, distinct_everywhere, sum_rows
+from dolfinx_soc._terms.assembly import TermAssembler
+from dolfinx_soc._terms.entries import Entries, LocalEntries
+from dolfinx_soc._terms.formulas import ONE
+from dolfinx_soc._terms.functionals import Functional, is_functional, split_functional
 
 
 class Port(NamedTuple):
@@ -27,7 +37,8 @@ class FinePorts(NamedTuple):
     ports: np.ndarray  # of each column
     factors: np.ndarray
     columns: sp.csr_array  # this rank's unknowns
-    on_lifting: np.ndarray  # each column's product with the Dirichlet values
+    on_lifting: np.ndarray  # each column's product with the Dirichlet values, and what is constant
+    is_functional: np.ndarray  # for each port, whether it is written in the solution
 
     @property
     def number(self) -> int:
@@ -54,31 +65,63 @@ class PortEntries:
     Args:
         assembler: Of the family.
         ports: What the user gave.
+        may_be_functionals: Whether they may be forms with no argument, as outputs may.
+
+    Attributes:
+        quadratic: For each port that has one, the entries of its quadratic part.
     """
 
-    def __init__(self, assembler: TermAssembler, ports: Sequence[Port]):
-        unknowns = assembler.unknowns
-        self._unknowns = unknowns
+    def __init__(self, assembler: TermAssembler, ports: Sequence[Port], may_be_functionals: bool):
+        self._assembler = assembler
+        self._unknowns = assembler.unknowns
         self._found: list[Entries] = []  # with the port as the column
-        numbers, multiples = numbers_of_dofs(unknowns, assembler.dirichlet)
         self._origins: list[int] = []
+        self._functionals: list[int] = []
+        self.quadratic: dict[int, Entries] = {}
         for origin, (load, role) in enumerate(ports):
-            first = len(self._origins)
-            if assembler.holds_parameters(load):
-                assemble_on_dofs(unknowns, load, role)  # which refuses what is no load
-                terms = assembler.entries(load, role.noun)
-                self._found += [some._replace(columns=0 * some.rows + first) for some in terms]
-                self._origins.append(origin)
+            count = 1
+            if may_be_functionals and is_functional(load):
+                self._add_functional(load, role)
+            elif assembler.varies(load):
+                with assembler.coefficients.assign(assembler.box.trial_point()):
+                    assemble_on_dofs(self._unknowns, load, role)  # which refuses what is no load
+                self._add(assembler.entries(load, role.noun))
             else:
-                columns = load_columns(unknowns, load, role).tocoo()
-                if not isinstance(load, PETSc.Mat):
-                    values = columns.toarray()[:, 0]
-                    require_unlifted(unknowns, load, values, assembler.dirichlet, role)
-                factors = np.full(columns.nnz, assembler.place_of_one())
-                values = columns.data * multiples[columns.row]
-                rows = numbers[columns.row]
-                self._found.append(Entries(factors, factors, rows, columns.col + first, values))
-                self._origins += [origin] * columns.shape[1]
+                count = self._add_fixed(load, role)
+            self._origins += [origin] * count
+
+    def _add(self, entries: Entries) -> None:
+        self._found.append(entries._replace(columns=0 * entries.rows + len(self._origins)))
+
+    def _add_fixed(self, load: Any, role: Role) -> int:
+        """Returns the number of ports that it has."""
+        assembler = self._assembler
+        columns = load_columns(self._unknowns, load, role).tocoo()
+        if not isinstance(load, PETSc.Mat):
+            dirichlet = assembler.dirichlet.at(assembler.coefficients.ranges.nominal)
+            require_unlifted(self._unknowns, load, columns.toarray()[:, 0], dirichlet, role)
+        factors = np.full(columns.nnz, assembler.recorder.record(ONE))
+        entries = LocalEntries(factors, columns.row, columns.col + len(self._origins), columns.data)
+        self._found.append(assembler.numbering.on_unknowns(factors, entries, is_matrix=False))
+        return columns.shape[1]
+
+    def _add_functional(self, output: Any, role: Role) -> None:
+        assembler = self._assembler
+        unknowns = self._unknowns
+        with agreed(unknowns.comm):
+            parts: Functional = split_functional(output, assembler.coefficients.unknown, role.noun)
+            maps = unknowns.compiler.entity_maps
+            inspection.require_form_on(unknowns.V, parts.constant, role.noun, maps)
+        self._functionals.append(len(self._origins))
+        if not parts.linear.empty():
+            self._add(assembler.entries(parts.linear, role.noun))
+        if not parts.quadratic.empty():
+            self.quadratic[len(self._origins)] = assembler.entries(parts.quadratic, role.noun)
+        # The constant is the product with a function that is 1. It counts like a Dirichlet value.
+        first = polynomial_fields(unknowns.V, 0)[0]
+        one = unknowns.function(unknowns.pick(first), first)
+        factors, rows, _, values = assembler.local_entries(parts.constant, role.noun)
+        self._add(Entries(rows, factors, np.full(len(rows), -1), rows, values * one.x.array[rows]))
 
     def gather(self, places: np.ndarray) -> FinePorts:
         """The ports on the owners of their unknowns, given the final places on the tape."""
@@ -97,4 +140,5 @@ class PortEntries:
             *np.divmod(present, len(places)),
             sum_rows(comm, unknowns.ranges, sp.coo_array(entries, shape)),
             allreduce(comm, on_lifting.astype(float)),
+            np.isin(np.arange(len(self._origins)), self._functionals),
         )

@@ -8,6 +8,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.algorithms.traversal import iter_expressions
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_soc._host import inspection
@@ -15,7 +16,12 @@ from dolfinx_soc._host import inspection
 
 def scalar_integrals(form: ufl.Form) -> Sequence[ufl.Integral]:
     """A form's integrals, with every operation on tensors written out."""
-    return expand_indices(_lower(form)).integrals()
+    return expand_indices(lower(form)).integrals()
+
+
+def scalar_expression(expression: Any) -> Any:
+    """An integrand, with every operation on tensors written out."""
+    return expand_indices(lower(expression))
 
 
 def principal_form(a: ufl.Form) -> ufl.Form | None:
@@ -27,7 +33,7 @@ def principal_form(a: ufl.Form) -> ufl.Form | None:
     """
     if not (order := inspection.half_order(a)):
         return None
-    cells = ufl.Form(list(_lower(a).integrals_by_type("cell")))
+    cells = ufl.Form(list(lower(a).integrals_by_type("cell")))
     mapping = {
         node: node if depth == order else classes.Zero(node.ufl_shape)
         for node in _nodes(cells)
@@ -37,7 +43,8 @@ def principal_form(a: ufl.Form) -> ufl.Form | None:
     return a if principal.equals(cells) else principal
 
 
-def _lower(form: ufl.Form) -> ufl.Form:
+def lower(form: Any) -> Any:
+    """A form or an expression in index notation, whose derivatives are only those of functions."""
     lowered = remove_complex_nodes(expand_derivatives(apply_algebra_lowering(form)))
     # UFL's expand_indices would take every component of a tensor variable for its first.
     while variables := [node for node in _nodes(lowered) if isinstance(node, classes.Variable)]:
@@ -45,9 +52,9 @@ def _lower(form: ufl.Form) -> ufl.Form:
     return lowered
 
 
-def _nodes(form: ufl.Form) -> Iterator[Any]:
-    for integral in form.integrals():
-        yield from unique_post_traversal(integral.integrand())
+def _nodes(form: Any) -> Iterator[Any]:
+    for expression in iter_expressions(form):
+        yield from unique_post_traversal(expression)
 
 
 def _derivatives_of_argument(node: Any) -> int | None:

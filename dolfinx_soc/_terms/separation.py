@@ -45,6 +45,10 @@ _OPERATIONS = {
 }
 
 
+class NotSeparableError(ValueError):
+    """An integral is no sum of products. Most such integrals are then interpolated."""
+
+
 class _Parts(NamedTuple):
     """How an expression depends on the parameters."""
 
@@ -100,7 +104,14 @@ class Separator:
         self._points = np.vstack([_trial_points(self.box), *witnesses])
 
     def factors(self) -> list[Formula]:
-        """Independent factors for the sum."""
+        """Independent factors for the sum.
+
+        Raises:
+            NotSeparableError: If there are none.
+        """
+        for node in _nodes(self._integrands):
+            if isinstance(node, classes.Restricted) and self._has_regions(node):
+                raise self._refusal(node, "On a facet between two regions it has two values")
         parts = {node: _Parts.uniform(formula) for node, formula in self._formulas.items()}
         for node in _nodes(self._integrands):
             if node not in parts:
@@ -127,11 +138,9 @@ class Separator:
         """The expressions that are the same everywhere in space, as formulas, operands first."""
         formulas: dict[Any, Formula] = {}
         for node in _nodes(self._integrands):
-            if isinstance(node, classes.Restricted) and self._has_regions(node):
-                raise self._refusal(node, "On a facet between two regions it has two values")
             formula = self._leaf(node)
             if not formula and node.ufl_operands and all(x in formulas for x in node.ufl_operands):
-                formula = _uniform(node, [formulas[operand] for operand in node.ufl_operands])
+                formula = on_formulas(node, [formulas[operand] for operand in node.ufl_operands])
             if formula:
                 formulas[node] = formula
         return formulas
@@ -175,7 +184,7 @@ class Separator:
         if isinstance(node, classes.Conditional):
             branches = [part.factors for part in operands[1:]]
             if first.is_uniform:
-                tests = first.factors[0], _negation(first.factors[0])
+                tests = first.factors[0], negation(first.factors[0])
                 return [
                     combine("where", t, f)
                     for t, some in zip(tests, branches, strict=True)
@@ -258,7 +267,7 @@ class Separator:
         for coefficient in sorted(self._names, key=lambda c: -len(str(c))):
             if any(part is coefficient for part in unique_post_traversal(node)):
                 text = text.replace(str(coefficient), self._names[coefficient])
-        return ValueError(
+        return NotSeparableError(
             f"The expression {text:.200} does not separate. {cause}. Write the {self._noun} as a "
             "sum of products, each of a function of the parameters alone and a part without them."
         )
@@ -281,8 +290,8 @@ def _trial_points(box: Box) -> np.ndarray:
     return np.vstack([np.where(is_high, box.high, box.low), random])
 
 
-def _uniform(node: Any, operands: list[Formula]) -> Formula | None:
-    """An operation on formulas, if a tape has it."""
+def on_formulas(node: Any, operands: list[Formula]) -> Formula | None:
+    """A UFL node's operation on formulas for its operands, if a tape has it."""
     if isinstance(node, classes.Restricted):
         return operands[0]
     if type(node) in _OPERATIONS:
@@ -292,10 +301,10 @@ def _uniform(node: Any, operands: list[Formula]) -> Formula | None:
     if isinstance(node, classes.Conditional):
         test, first, second = operands
         return combine(
-            "add", combine("where", test, first), combine("where", _negation(test), second)
+            "add", combine("where", test, first), combine("where", negation(test), second)
         )
     if isinstance(node, classes.NotCondition):
-        return _negation(operands[0])
+        return negation(operands[0])
     if not isinstance(node, classes.Condition):
         return None
     below = combine("less", *operands)
@@ -303,10 +312,10 @@ def _uniform(node: Any, operands: list[Formula]) -> Formula | None:
     differs = combine("add", below, above)
     return {
         classes.GT: above,
-        classes.LE: _negation(above),
-        classes.GE: _negation(below),
+        classes.LE: negation(above),
+        classes.GE: negation(below),
         classes.NE: differs,
-        classes.EQ: _negation(differs),
+        classes.EQ: negation(differs),
     }[type(node)]
 
 
@@ -333,7 +342,8 @@ def _products(first: list[Formula], second: list[Formula]) -> list[Formula]:
     return [combine("multiply", drop_number(f), drop_number(g)) for f, g in product(first, second)]
 
 
-def _negation(test: Formula) -> Formula:
+def negation(test: Formula) -> Formula:
+    """1 where a test is 0, and 0 where it is 1."""
     return combine("less", test, ("number", 0.5))
 
 

@@ -1,12 +1,14 @@
 """Choosing the study for a model, and training it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_soc._evaluation import FloatingStatics, SmallSolver, TimeScales
 from dolfinx_soc._support import Report
-from dolfinx_soc._terms import Family, UserForms, separate
+from dolfinx_soc._terms import Closeness, Family, UserForms, separate
+from dolfinx_soc._training.defects import Defects, measure_defects
 from dolfinx_soc._training.fields import Fields
 from dolfinx_soc._training.linear_studies import SteadyStudy, StudyInTime
 from dolfinx_soc._training.modal_study import ModalStudy
@@ -14,6 +16,17 @@ from dolfinx_soc._training.reducer import Reducer
 from dolfinx_soc._training.sampler import Sampler
 from dolfinx_soc._training.trainer import Trainer
 
+#: At first, coefficients that do not separate are matched to this share of `tol`.
+_CUT = 0.45
+#: And at so many points of each coarse cell.
+_POINTS = 128
+#: The errors that this may cause, as shares of `tol`. With a space's own they keep the promise.
+_DEFECTS = Defects(fields=0.5, outputs=0.5, quotients=0.2)
+#: That of the quotients, in a model with modes.
+_EIGENVALUES = 0.04
+#: Forms are interpolated up to so many times, each at most `_CLOSER` times as closely as the last.
+_TRIES = 4
+_CLOSER = 100
 #: The loads of a floating family are tested for balance at so many parameters.
 _BALANCE_TRIALS = 4
 #: Its form is tested for being definite, but for its rigid motions, at so many.
@@ -36,6 +49,7 @@ class Built(NamedTuple):
     fields: Fields
     error: float  # the worst that the search found
     time_scales: TimeScales | None
+    conditions: list[int]  # the inputs that are Dirichlet conditions
     imbalance: str  # the refusal of static results, if a load does not balance
     may_be_singular: bool  # for some parameters, beyond its rigid motions
 
@@ -43,23 +57,70 @@ class Built(NamedTuple):
 def build(forms: UserForms, purpose: Purpose, report: Report) -> Built:
     """A model of some forms."""
     tol, dt, modes, may_float = purpose
-    with report.phase("separate"):
-        family = separate(forms, may_float)
-    if not family.inputs.number and (dt is not None or not modes):
-        raise ValueError("There are no `inputs`. For Dirichlet values alone, pass a load of zero.")
+    sampler, defect = _close_enough(forms, purpose, report)
+    family = sampler.family
     imbalance = _imbalance(family)
     if imbalance and dt is None and not modes:
         raise ValueError(imbalance)
-    sampler = Sampler(family, tol, report)
     linear = None
     if family.inputs.number:
         linear = SteadyStudy(sampler) if dt is None else StudyInTime(sampler, dt)
     study = ModalStudy(sampler, modes, linear) if modes or not linear else linear
-    space, error = Trainer(study, Reducer(sampler), tol, report).train()
+    reducer = Reducer(sampler, study.resonances if isinstance(study, ModalStudy) else None)
+    space, error = Trainer(study, reducer, tol, report).train()
     sampler.release()
     fields = Fields(forms, sampler, space, report)
     may_be_singular = may_float and not _is_definite(space.solver, family)
-    return Built(space.solver, fields, error, study.time_scales, imbalance, may_be_singular)
+    conditions = np.flatnonzero(np.isin(family.inputs.origins, list(forms.conditions))).tolist()
+    return Built(
+        space.solver,
+        fields,
+        math.hypot(error, defect),
+        study.time_scales,
+        conditions,
+        imbalance,
+        may_be_singular,
+    )
+
+
+def _close_enough(forms: UserForms, purpose: Purpose, report: Report) -> tuple[Sampler, float]:
+    """The sampler of a family that is near enough to the forms, and the error left in its fields."""
+    tol, dt, modes, may_float = purpose
+    quotients = _EIGENVALUES if modes else _DEFECTS.quotients
+    closeness = Closeness(min(_CUT, 3 * quotients) * tol, _POINTS)
+    for _ in range(_TRIES):
+        with report.phase("separate"):
+            family = separate(forms, may_float, closeness)
+        _require_ports(family, purpose)
+        sampler = Sampler(family, tol, report)
+        if not family.is_interpolated:
+            return sampler, 0.0
+        with report.phase("defects"):
+            defects = measure_defects(forms, sampler, has_dynamics=bool(dt or modes))
+        excess = max(np.divide(defects, _DEFECTS._replace(quotients=quotients))) / tol
+        report.info(
+            "interpolation: error %.1e, and %.2f of what is allowed", defects.fields, excess
+        )
+        if excess <= 1:
+            return sampler, defects.fields
+        sampler.release()
+        del sampler, family  # their memory is needed
+        closeness = Closeness(closeness.cut / min(3 * excess, _CLOSER), 4 * closeness.points)
+    raise ValueError(
+        f"Interpolating the forms leaves {excess:.2g} times the error that `tol` allows for it, "
+        f"though their coefficients were matched to {closeness.cut:.0e}. Pass a larger `tol`, or "
+        "narrow the ranges."
+    )
+
+
+def _require_ports(family: Family, purpose: Purpose) -> None:
+    if not family.inputs.number and (purpose.dt is not None or not purpose.modes):
+        raise ValueError("There are no `inputs`. For Dirichlet values alone, pass a load of zero.")
+    if len(family.operators) > len(family.system) and (purpose.dt or purpose.modes):
+        raise ValueError(
+            "An output that is quadratic in `unknown` is for static results, and not for a model "
+            "with `dt` or `modes`. Leave it out, and assemble it for the fields that you need."
+        )
 
 
 def _imbalance(family: Family) -> str:
@@ -80,5 +141,6 @@ def _imbalance(family: Family) -> str:
 def _is_definite(solver: SmallSolver, family: Family) -> bool:
     """Whether supports for its rigid motions hold a model, at both ends and at some draws."""
     box = family.box
-    points = np.vstack([box.low, box.high, box.draw(np.random.default_rng(0), _DEFINITE_TRIALS)])
+    rng = np.random.default_rng(0)
+    points = np.vstack([box.ends(rng), box.draw(rng, _DEFINITE_TRIALS)])
     return all(map(FloatingStatics(solver.projected, is_checked=False).is_definite, points))

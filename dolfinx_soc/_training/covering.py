@@ -14,7 +14,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_soc._evaluation import MASS, STIFFNESS
+from dolfinx_soc._evaluation import STIFFNESS
 from dolfinx_soc._support import allreduce, mix
 from dolfinx_soc._terms import Family
 
@@ -27,32 +27,36 @@ def first_points(family: Family, rng: np.random.Generator, count: int) -> np.nda
     box = family.box
     corners = _covering_corners(family, rng, round(math.log2(count / 2)))
     between = box.between_corners(rng, count - len(corners) - 2)
-    return np.vstack([box.low, box.high, corners, between])
+    return np.vstack([box.ends(rng), box.with_normals(rng, corners), between])
 
 
-def soft_spots(family: Family) -> np.ndarray:
-    """Rows of corners, in each of which one coarse cell is soft and heavy, and the rest is not.
-
-    The lowest modes may then all be that cell's own, as no other corner shows.
-    """
+def softest_and_stiffest(family: Family) -> np.ndarray:
+    """Two corners: with the least and with the largest ratio of stiffness to mass."""
     low = family.ranges.low
     high = family.ranges.high
     middle = family.ranges.middle
     is_moved = np.eye(len(low), dtype=bool)
     stiffness, mass = (
-        allreduce(family.comm, family.operators[name].diagonals.sum(axis=0))
-        for name in (STIFFNESS, MASS)
+        allreduce(family.comm, A.diagonals.sum(axis=0)) for A in family.system.values()
     )
     ends = (np.nan_to_num(family.tape.values(np.where(is_moved, x, middle))) for x in (low, high))
     at_low, at_high = (values @ stiffness / (values @ mass + 1e-300) for values in ends)
-    soft, stiff = np.where(at_low < at_high, [low, high], [high, low])
+    corners = np.where(at_low < at_high, [low, high], [high, low])
+    return family.box.with_normals(np.random.default_rng(0), corners)
+
+
+def soft_spots(family: Family, soft: np.ndarray, stiff: np.ndarray) -> np.ndarray:
+    """Rows of corners, in each of which one coarse cell has the soft parameters, and no other.
+
+    The lowest modes may then all be that cell's own, as no other corner shows.
+    """
     sources = family.tape.sources()
     own = set()
     for cell in family.closures:
-        places = np.concatenate([A.cells[cell].factors for A in family.operators.values()])
+        places = np.concatenate([A.cells[cell].factors for A in family.system.values()])
         own.add(tuple(sorted(frozenset().union(*(sources[place] for place in places)))))
     groups = sorted(set().union(*family.comm.allgather(own)))
-    return np.array([np.where(np.isin(range(len(low)), group), soft, stiff) for group in groups])
+    return np.array([np.where(np.isin(range(len(soft)), group), soft, stiff) for group in groups])
 
 
 def _covering_corners(family: Family, rng: np.random.Generator, bits: int) -> np.ndarray:

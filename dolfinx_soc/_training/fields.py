@@ -51,14 +51,15 @@ class Fields:
                 "again, and make what changes a Parameter."
             )
 
-    def functions(self, coefficients: np.ndarray) -> list[fem.Function]:
-        """A function for each column of coefficients."""
+    def functions(self, mu: np.ndarray, coefficients: np.ndarray) -> list[fem.Function]:
+        """A function for each column of coefficients, with the Dirichlet values for μ."""
         unknowns = self._family.unknowns
         count = coefficients.shape[1]
         job = f"A field for each of {count} inputs"
         memory.require(self.comm, 8.0 * count * unknowns.num_dofs, job, "Take fewer inputs")
         pairs = zip(self._rows(coefficients), coefficients[0], strict=True)
-        return [unknowns.function(x, lifted * self._family.dirichlet) for x, lifted in pairs]
+        dirichlet = self._family.dirichlet.at(mu)
+        return [unknowns.function(x, lifted * dirichlet) for x, lifted in pairs]
 
     def error(self, mu: np.ndarray, coefficients: np.ndarray, modes: SmallModes | None) -> float:
         """The worst error in energy of some fields, by the user's forms as they stand.
@@ -86,9 +87,11 @@ class Fields:
                 load = load + (value + shift) * petsc.multiply(mass, x)
                 return estimate(solver, x, at_rest.rigid.remove_net_force(load), lifting)
 
-            loads = self._forms.loads(mu, family.inputs, family.tape.values(mu))
+            loads = self._forms.loads(
+                mu, family.inputs, family.tape.values(mu), range(coefficients.shape[1])
+            )
             try:
-                pairs = zip(self._rows(coefficients), loads, strict=False)
+                pairs = zip(self._rows(coefficients), loads, strict=True)
                 errors = [error_of(x, load, 0.0, lifting) for x, load in pairs]
                 if modes:
                     each = zip(self._rows(modes.coefficients), modes.values.tolist(), strict=True)

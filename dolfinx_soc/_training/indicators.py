@@ -130,7 +130,9 @@ class LinearIndicator:
         """The solutions' energy norms, which at rest are no more than the principal part's."""
         space = self._space
         given = space.projected.functions, solved.values.T, solved.coefficients
-        energies = {name: A.energies(*given) for name, A in space.projected.operators.items()}
+        energies = {
+            name: space.projected.operators[name].energies(*given) for name in self._family.system
+        }
         whole = np.abs(energies[STIFFNESS] + solved.shifts * energies.get(MASS, 0))
         principal = np.abs(space.principal.energies(*given)) if space.principal else whole
         is_less = solved.is_at_rest & (principal > 0) & (principal < whole)

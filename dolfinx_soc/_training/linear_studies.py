@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dolfinx_soc._evaluation import MASS, STIFFNESS, TimeScales
-from dolfinx_soc._support import allreduce, anywhere, dot, linalg, offsets_of
+from dolfinx_soc._support import allreduce, dot, linalg, offsets_of
 from dolfinx_soc._training.covering import first_points
 from dolfinx_soc._training.indicators import PILOTS, LinearIndicator
 from dolfinx_soc._training.loads import Mixer
@@ -47,6 +47,7 @@ class LinearSample(NamedTuple):
     readings: Readings
     counts: np.ndarray  # of the inputs that are mixed in each
     is_input: np.ndarray  # and no variation
+    lifted: np.ndarray  # the multiple of the Dirichlet values in each
 
     @property
     def snapshots(self) -> list[Snapshots]:
@@ -75,7 +76,7 @@ class SteadyStudy:
         self._reader = Reader(family, self._norms)
         self._mixer = Mixer(sampler, self._norms)
         self._lottery = RowLottery(family)
-        self._is_lifted = anywhere(family.comm, family.dirichlet.any())
+        self._is_lifted = family.is_lifted
         # An output that is sampled like an input has the product of two errors.
         self._is_sampled = np.zeros(family.outputs.number, dtype=bool)
         self.dimension = float(family.is_in_operators().sum() * family.inputs.number)
@@ -122,7 +123,16 @@ class SteadyStudy:
         u = x[:num_tested] + np.outer(multiples[:num_tested], self._sampler.lifting)
         readings = self._reader.read(mu, u, multiples[:num_tested], sizes)
         is_input = np.arange(num_tested) < len(rows)
-        return LinearSample(mu, shift, snapshots, sizes, readings, counts[:num_tested], is_input)
+        return LinearSample(
+            mu,
+            shift,
+            snapshots,
+            sizes,
+            readings,
+            counts[:num_tested],
+            is_input,
+            multiples[:num_tested],
+        )
 
     def indicator(self, space: Space) -> Indicator:
         """What ranks points by the space's residuals."""
@@ -173,14 +183,18 @@ class SteadyStudy:
     def _output_scales(
         self, readings: Readings, is_input: np.ndarray, shifts: np.ndarray
     ) -> np.ndarray:
-        return steady_scales(readings, is_input)
+        return steady_scales(readings, is_input, self._family.outputs.is_functional)
 
     def _misses(self, space: Space, sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
         """The squares and the outputs of what the space misses of a sample's tested solutions."""
         mu = sample.mu
         matrix = self._sampler.matrix(mu, sample.shift)
-        errors = space.misses(matrix, sample.solutions.rows[: len(sample.is_input)])
-        return self._norms.of_errors(mu, matrix, errors), self._reader.of_errors(mu, errors)
+        x = sample.solutions.rows[: len(sample.is_input)]
+        errors = space.misses(matrix, x)
+        u = x + np.outer(sample.lifted, self._sampler.lifting) if self._reader.is_quadratic else x
+        return self._norms.of_errors(mu, matrix, errors), self._reader.of_errors(
+            mu, u, sample.lifted, errors
+        )
 
 
 class StudyInTime(SteadyStudy):
@@ -223,7 +237,10 @@ class StudyInTime(SteadyStudy):
         return np.ascontiguousarray(points[:, :-1]), points[:, -1]
 
     def _loads(self, matrix: SampleMatrix) -> _Loads:
-        """Beyond the steady loads: each without an offset that hides it, and the state of rest."""
+        """Beyond the steady loads: each without an offset that hides it, and the Dirichlet values.
+
+        Those are the state of rest, and matter at other shifts only if some are inputs.
+        """
         weights, rows, lifted = super()._loads(matrix)
         stiffness = matrix if matrix.is_at_rest else self._sampler.matrix(matrix.mu)
         # A run that starts from the offset is the response to what it leaves of the load.
@@ -235,7 +252,8 @@ class StudyInTime(SteadyStudy):
             self._family.comm, np.array([rows, left]) ** 2 @ (1 / matrix.diagonal)
         )
         more = left[after < before / 4]
-        at_rest = np.zeros((int(self._is_lifted and matrix.is_at_rest), rows.shape[1]))
+        is_moved = matrix.is_at_rest or self._family.num_signals > 0
+        at_rest = np.zeros((int(self._is_lifted and is_moved), rows.shape[1]))
         multiples = np.r_[lifted, np.zeros(len(more)), np.ones(len(at_rest))]
         return _Loads(weights, np.vstack([rows, more, at_rest]), multiples)
 
@@ -244,7 +262,8 @@ class StudyInTime(SteadyStudy):
     ) -> np.ndarray:
         scales = transient_scales(readings)
         at_rest = shifts == 0
-        steady = steady_scales(Readings(*(x[at_rest] for x in readings)), is_input[at_rest])
+        resting = Readings(*(x[at_rest] for x in readings))
+        steady = steady_scales(resting, is_input[at_rest], self._family.outputs.is_functional)
         scales[at_rest] = np.minimum(scales[at_rest], steady)
         return scales
 
@@ -256,7 +275,8 @@ class StudyInTime(SteadyStudy):
         """
         family = self._family
         box = family.box
-        candidates = np.vstack([box.low, box.high, box.draw(np.random.default_rng(0), _CANDIDATES)])
+        rng = np.random.default_rng(0)
+        candidates = np.vstack([box.ends(rng), box.draw(rng, _CANDIDATES)])
         values = np.nan_to_num(family.tape.values(candidates), posinf=0, neginf=0)
         mu = family.ranges.middle
         least = self._sampler.matrix(mu).shift  # the rate of decay that rounding hides

@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx_soc._evaluation import MASS, Pencil, TimeScales
 from dolfinx_soc._support import Deflation, NotDefiniteError, allreduce, memory, tuning
 from dolfinx_soc._terms import FineMatrix
-from dolfinx_soc._training.covering import first_points, soft_spots
+from dolfinx_soc._training.covering import first_points, soft_spots, softest_and_stiffest
 from dolfinx_soc._training.inverse_iteration import Ritz, improve_modes
 from dolfinx_soc._training.linear_studies import LinearSample, SteadyStudy
 from dolfinx_soc._training.loads import MIXTURES, Mixer
@@ -25,6 +25,7 @@ from dolfinx_soc._training.modal_indicator import ModalIndicator
 from dolfinx_soc._training.norms import ROUNDING, Norms
 from dolfinx_soc._training.reducer import Snapshots
 from dolfinx_soc._training.residuals import RowLottery
+from dolfinx_soc._training.resonances import Resonances
 from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.study import NEAR_ROUNDING, Effort, Errors, Indicator
@@ -56,7 +57,7 @@ _SETTLED = 2
 _ROUGH = 0.3
 #: A sample has many snapshots. So few samples are enough, and whole ones are too many to keep all.
 #: A mode may gather in one soft cell, and then leans on its bubbles far more than any sample has.
-_EFFORT = Effort(samples=0.18, bubbles=0.1, whole=0.3)
+_EFFORT = Effort(samples=0.18, closeness=0.5, bubbles=0.25, whole=0.1)
 #: The copies of one sample's snapshots that a build is likely to need.
 _COPIES = 40
 
@@ -103,7 +104,9 @@ class ModalStudy:
         self._lottery = RowLottery(family)
         self._rng = np.random.default_rng(2)
         self._latest: np.ndarray | None = None  # modes, which are the guess while there is no space
-        self._soft_spots = soft_spots(family)
+        self._soft, self._stiff = softest_and_stiffest(family)
+        self.resonances = Resonances(family, self._soft, self._held)
+        self._soft_spots = soft_spots(family, self._soft, self._stiff)
         self._has_soft_spots = False  # that a space has missed. Each search then ranks all of them.
         self._mode_share = min(1.0, math.sqrt(_EIGENVALUES / sampler.tol))
 
@@ -115,10 +118,14 @@ class ModalStudy:
         self.effort = linear.effort if linear and linear.time_scales else _EFFORT
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The linear study's first points, or those that it would have."""
-        if self._linear:
-            return self._linear.start(rng, count)
-        return first_points(self._family, rng, count)
+        """The linear study's first points, with the softest and the stiffest corner as the ends."""
+        points = (
+            self._linear.start(rng, count)
+            if self._linear
+            else first_points(self._family, rng, count)
+        )
+        points[:2, : len(self._soft)] = self._soft, self._stiff
+        return points
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """The linear study's points, or rows of parameters. Up to half are `soft_spots`."""
@@ -134,6 +141,7 @@ class ModalStudy:
         stiffness = self._sampler.factored(mu)
         mass = self._family.matrix(mu, {MASS: 1.0})
         ritz = self._find_modes(stiffness, mass, space)
+        self.resonances.highest = max(self.resonances.highest, ritz.values[self._wanted - 1])
         inputs, outputs = self._responses(stiffness, mass, ritz)
 
         wanted = ritz.modes[: self._wanted]
@@ -214,7 +222,7 @@ class ModalStudy:
         if len(guesses) < self._wanted:
             raise ValueError(
                 f"The mass form leaves only {self._num_rigid + len(guesses)} modes for "
-                f"{self._sampler.describe(stiffness.mu)}. Ask for fewer `modes`, or keep the "
+                f"{self._family.ranges.describe(stiffness.mu)}. Ask for fewer `modes`, or keep the "
                 "density positive."
             )
         self._latest = guesses if space is None else None

@@ -12,9 +12,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_soc._dynamics import scales_of
+from dolfinx_soc._evaluation import quadratic_name
 from dolfinx_soc._support import allreduce
 from dolfinx_soc._terms import Family
-from dolfinx_soc._training.norms import LEAST_VARIATION, Norms, Sizes
+from dolfinx_soc._training.norms import LEAST_VARIATION, ROUNDING, Norms, Sizes
 
 #: Outputs may be off by this share of `tol`, beside the largest.
 _OF_LARGEST = 0.3
@@ -29,6 +30,8 @@ _FAINTEST_IN_TIME = 3e-3
 _NEAR_ZERO = 3e-2
 #: An output that stays below this level is zero, as by a symmetry, and is judged by its reach.
 _ZERO = 1e-9
+#: The rounding in a quadratic output is that of so many times its diagonal's part.
+_TERMS = 10
 
 
 class Readings(NamedTuple):
@@ -52,43 +55,72 @@ class Reader:
         self._family = family
         self._masks = norms.masks
         self._constants = norms.constants
+        names = {i: quadratic_name(i) for i in range(family.outputs.number)}
+        self._quadratic = {i: name for i, name in names.items() if name in family.operators}
+        self.is_quadratic = bool(self._quadratic)
+
+    def outputs(self, mu: np.ndarray, u: np.ndarray, lifted: np.ndarray) -> np.ndarray:
+        """Those of rows u on the unknowns, each with a multiple of the Dirichlet values."""
+        family = self._family
+        sums = family.outputs.sums(family.tape.values(mu))
+        found = allreduce(family.comm, u @ family.outputs.columns) @ sums
+        found += np.outer(lifted, family.outputs.on_lifting @ sums)
+        for i, name in self._quadratic.items():
+            Q = family.matrix(mu, {name: 1.0})
+            products = np.einsum("ij,ij->i", u, Q.times(u)) + 2 * lifted * (u @ Q.coupling)
+            found[:, i] += allreduce(family.comm, products) + lifted**2 * Q.energies.sum()
+        return found
 
     def read(self, mu: np.ndarray, u: np.ndarray, lifted: np.ndarray, sizes: Sizes) -> Readings:
         """The outputs of rows u of solutions, each with a multiple of the Dirichlet values."""
         family = self._family
         comm = family.comm
-        sums = family.outputs.sums(family.tape.values(mu))
-        probes = family.outputs.columns @ sums
+        probes = family.outputs.matrix(family.tape.values(mu))
         varying = u - sizes.offsets @ self._constants
-        whole, moved = (allreduce(comm, x @ probes) for x in (u, varying))
-        whole += np.outer(lifted, family.outputs.on_lifting @ sums)
+        whole = self.outputs(mu, u, lifted)
+        moved = allreduce(comm, varying @ probes)
         signs = np.where(allreduce(comm, varying.sum(axis=1)) < 0, -1, 1)[:, None]
         lengths = allreduce(comm, self._masks @ abs(probes))
         most = self._peaks(u) @ lengths
-        return Readings(
-            signs * np.where(abs(moved) < abs(whole), moved, whole),
-            self._peaks(varying) @ lengths,
-            sizes.noise[:, None] * most,
-            np.maximum(sizes.noise, LEAST_VARIATION)[:, None] * most,
-        )
+        values = signs * np.where(abs(moved) < abs(whole), moved, whole)
+        reach = self._peaks(varying) @ lengths
+        noise = sizes.noise[:, None] * most
+        least = np.maximum(sizes.noise, LEAST_VARIATION)[:, None] * most
+        for i, name in self._quadratic.items():
+            values[:, i] = whole[:, i]
+            diagonal = abs(family.matrix(mu, {name: 1.0}).diagonal)
+            noise[:, i] += _TERMS * ROUNDING * allreduce(comm, u**2 @ diagonal)
+            least[:, i] += noise[:, i]
+        # A constant in an output may take its value nearer to zero than its solution's offset does.
+        is_own = family.outputs.is_functional
+        values[:, is_own] = np.copysign(values, whole)[:, is_own]
+        return Readings(values, reach, noise, least)
 
-    def of_errors(self, mu: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """The sizes of the outputs of rows of errors."""
+    def of_errors(
+        self, mu: np.ndarray, u: np.ndarray, lifted: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
+        """How far the outputs of rows u change, if rows of errors are taken from them."""
         family = self._family
         by_column = allreduce(family.comm, errors @ family.outputs.columns)
-        return np.abs(by_column @ family.outputs.sums(family.tape.values(mu)))
+        changes = by_column @ family.outputs.sums(family.tape.values(mu))
+        for i, name in self._quadratic.items():
+            Q = family.matrix(mu, {name: 1.0})
+            slopes = Q.times(2 * u - errors) + 2 * np.outer(lifted, Q.coupling)
+            changes[:, i] += allreduce(family.comm, np.einsum("ij,ij->i", errors, slopes))
+        return np.abs(changes)
 
     def _peaks(self, u: np.ndarray) -> np.ndarray:
         peaks = [np.abs(u * mask).max(axis=1, initial=0) for mask in self._masks]
         return allreduce(self._family.comm, np.transpose(peaks), MPI.MAX)
 
 
-def steady_scales(readings: Readings, is_input: np.ndarray) -> np.ndarray:
+def steady_scales(readings: Readings, is_input: np.ndarray, is_own: np.ndarray) -> np.ndarray:
     """The errors that outputs may have at a `tol` of 1: beside the largest, and beside their peaks.
 
     Args:
         readings: Of all the solutions so far.
         is_input: Which are for the inputs, and not for their variations, whose signs are arbitrary.
+        is_own: For each output, whether it is judged by its own size alone.
     """
     values, reach, noise, _ = readings
     levels = np.where(abs(values) > noise, values, 0) / (reach + 1e-300)
@@ -98,9 +130,20 @@ def steady_scales(readings: Readings, is_input: np.ndarray) -> np.ndarray:
     near_zero = _NEAR_ZERO ** (peaks > _ZERO).sum() * peaks
     floors = np.where(changes_sign | ~is_input[:, None], near_zero, 0)
     floors = np.where(peaks > _ZERO, np.maximum(floors, _FAINTEST), 1)
-    largest = np.abs(values).max(axis=1, keepdims=True, initial=0)
+    largest = np.abs(values[:, ~is_own]).max(axis=1, keepdims=True, initial=0)
     beside_largest = _OF_LARGEST * np.maximum(largest, floors * reach)
-    return np.minimum(beside_largest, np.maximum(peaks, floors) * reach)
+    scales = np.minimum(beside_largest, np.maximum(peaks, floors) * reach)
+    return np.where(is_own, _own_scales(readings, is_input), scales)
+
+
+def _own_scales(readings: Readings, is_input: np.ndarray) -> np.ndarray:
+    """An output that changes its sign is judged by no less than a share of its usual size."""
+    values, reach, noise, _ = readings
+    is_clear = (abs(values) > noise) & is_input[:, None]
+    changes_sign = (is_clear & (values > 0)).any(axis=0) & (is_clear & (values < 0)).any(axis=0)
+    usual = np.ma.median(np.ma.masked_array(abs(values), ~is_clear), axis=0).filled(0)
+    floors = np.where(is_clear.any(axis=0), _NEAR_ZERO * usual * changes_sign, reach)
+    return np.where(is_input[:, None], _OF_LARGEST * np.maximum(abs(values), floors), np.inf)
 
 
 def transient_scales(readings: Readings) -> np.ndarray:

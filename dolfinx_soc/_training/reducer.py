@@ -46,6 +46,7 @@ from dolfinx_soc._terms import CellTerms
 from dolfinx_soc._training.closures import Closures
 from dolfinx_soc._training.elimination import bisection
 from dolfinx_soc._training.norms import field_masks
+from dolfinx_soc._training.resonances import Resonances
 from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 from dolfinx_soc._training.space import Space
 
@@ -55,6 +56,8 @@ _RESOLVED = 1e-10
 _ROUNDING = 1e-28
 #: Splitting a cell's functions by field loses this energy, beside their own of about 1.
 _SPLIT = 1e-16
+#: A cell's own mode counts as a snapshot of this size.
+_RESONANCE = 0.3
 #: The parameters over which a cell's matrix is averaged.
 _DRAWS = 128
 #: Local spaces start from this many times the samples that an interior needs for one coefficient.
@@ -78,12 +81,14 @@ class Reducer:
 
     Args:
         sampler: Has the problems, and their lifting, which is function 0.
+        resonances: What the bubbles are to hold besides the snapshots, in a model with modes.
 
     Attributes:
         can_be_local: Whether there are several coarse cells.
     """
 
-    def __init__(self, sampler: Sampler):
+    def __init__(self, sampler: Sampler, resonances: Resonances | None):
+        self._resonances = resonances
         self._sampler = sampler
         family = sampler.family
         self.comm = family.comm
@@ -163,6 +168,10 @@ class Reducer:
                     is_enclosed = motions.any(axis=0) & ~motions[label[:, 0] > 0].any(axis=0)
                     matrix = self._cell_matrix(cell, is_enclosed.any())
                     enclosed = motions[interior][:, is_enclosed].T
+                    if self._resonances:
+                        samples = _with_modes(
+                            matrix, interior, self._resonances.of(cell, interior), *samples
+                        )
                     values = _extend(matrix, interior, traces, enclosed, *samples, each)
                     if len(self._masks) > 1:
                         values = _split_by_field(matrix, values, traces, masks.T)
@@ -278,6 +287,19 @@ def _traces(labels: np.ndarray, bases: np.ndarray) -> tuple[np.ndarray, np.ndarr
     traces = np.zeros((len(labels), len(functions)))
     traces[shared[rows], places] = bases[rows, columns]
     return functions, traces
+
+
+def _with_modes(
+    matrix: sp.csr_array,
+    interior: np.ndarray,
+    modes: np.ndarray,
+    inside: np.ndarray,
+    outside: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A cell's snapshots as `_extend` takes them, and then some rows of its own modes."""
+    energies = np.einsum("ij,ji->i", modes, matrix[interior][:, interior] @ modes.T)
+    scaled = _RESONANCE * modes / np.sqrt(abs(energies))[:, None]
+    return np.vstack([inside, scaled]), np.pad(outside, ((0, 0), (0, len(modes))))
 
 
 def _extend(

@@ -66,7 +66,7 @@ class Residuals:
         self._comm = comm = family.comm
         self._weights = 1 / probabilities
         self._loads = family.inputs.columns[rows]
-        self._diagonals = {name: A.diagonals[rows] for name, A in family.operators.items()}
+        self._diagonals = {name: A.diagonals[rows] for name, A in family.system.items()}
         ranges = offsets_of(comm.allgather(len(rows)))
         numbers = np.zeros((family.unknowns.size, 1), dtype=np.int64)
         numbers[rows, 0] = 1 + ranges[comm.rank] + np.arange(len(rows))
@@ -75,7 +75,7 @@ class Residuals:
         on_cells = zip(space.blocks.items(), space.closures.fetch(numbers), strict=True)
         for (cell, (functions, values)), own in on_cells:
             if len(drawn := np.flatnonzero(own)):
-                terms = {name: A.cells[cell] for name, A in family.operators.items()}
+                terms = {name: A.cells[cell] for name, A in family.system.items()}
                 products = {name: _rows_times(A, drawn, values) for name, A in terms.items()}
                 self._cells.append((functions, terms, products))
                 targets.append(own[drawn, 0] - 1)

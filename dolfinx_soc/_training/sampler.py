@@ -74,7 +74,7 @@ class Sampler:
         self._current: FineMatrix | None = None
         self._require_definite()
         self.lifting = np.zeros(family.unknowns.size)
-        if anywhere(family.comm, family.dirichlet.any()):
+        if anywhere(family.comm, family.dirichlet.at(family.ranges.middle).any()):
             middle = self.factored(family.ranges.middle)
             (self.lifting,) = self.solve(middle, -middle.coupling[None])
 
@@ -118,11 +118,6 @@ class Sampler:
             self._solver.system.matrix.destroy()
         self._solver = self._current = None
 
-    def describe(self, mu: np.ndarray) -> str:
-        """The first of some parameters with their names, for a message."""
-        values = ", ".join(f"{self.family.ranges.label(i)} = {x:.4g}" for i, x in enumerate(mu[:8]))
-        return values + ", …" * (len(mu) > 8)
-
     def refusal(self, mu: np.ndarray) -> NotDefiniteError:
         """What to raise where the fine matrix is not definite."""
         cure = (
@@ -131,7 +126,7 @@ class Sampler:
             else 'hold every part of the domain by a boundary condition, or pass shift="auto"'
         )
         return NotDefiniteError(
-            f"The form is singular or not positive definite for {self.describe(mu)}. Narrow the "
+            f"The form is singular or not positive definite for {self.family.ranges.describe(mu)}. Narrow the "
             f"ranges, so that its coefficients stay positive, and {cure}."
         )
 
@@ -166,7 +161,7 @@ class Sampler:
     def _solver_for(self, matrix: FineMatrix) -> FineSolver:
         family = self.family
         if self._solver is None:
-            room = family.matrix(family.box.trial_point(), dict.fromkeys(family.operators, 1.0))
+            room = family.matrix(family.box.trial_point(), dict.fromkeys(family.system, 1.0))
             rows = Rows(family.form, family.unknowns.V, family.unknowns.num_fine, family.unknowns)
             self._solver = FineSolver(System(room.to_petsc(), rows), self._report, Workload.FEW)
         if matrix is not self._current:

@@ -66,18 +66,11 @@ def test_bad_parameters(parts):
 
 
 def test_bad_forms(parts):
-    V, u, v, k, c, tags, bcs = parts
+    V, u, v, _, c, _, bcs = parts
     x, L, plain = ufl.SpatialCoordinate(V.mesh), v * ufl.dx, materials.diffusion(V, c)
     held = fem.dirichletbc(c, bcs[0]._cpp_object.dof_indices()[0], V)
     for pattern, a, low, load, conditions in [
-        (
-            r"exp\(.*rate.*x\[0\].*does not separate",
-            materials.diffusion(V, ufl.exp(c * x[0])),
-            1,
-            L,
-            bcs,
-        ),
-        ("does not separate", plain, 1, v / (c + x[0]) * ufl.dx, bcs),
+        (r"Bessel function", materials.diffusion(V, ufl.bessel_I(0, c * x[0])), 1, L, bcs),
         ("singular or not positive definite for rate = ", plain, 0, L, bcs),
         ("singular or not positive definite", plain, 1, L, []),
         ("singular or not positive definite", plain - 25 * u * v * ufl.dx, 1, L, bcs),
@@ -91,19 +84,13 @@ def test_bad_forms(parts):
         ("not symmetric", materials.diffusion(V, 1) + c * u.dx(0) * v * ufl.dx, -2, L, bcs),
         ("not finite", materials.diffusion(V, 1 / c), 0, L, bcs),
         ("compiled form holds", plain, 1, fem.form(c * L), bcs),
-        ("Dirichlet value holds", plain, 1, L, [held]),
+        ("is an input holds a parameter", plain, 1, [held], [held]),
+        ("that the model does not have", plain, 1, [held], bcs),
         ("no `inputs`", plain, 1, [], bcs),
     ]:
         with pytest.raises(ValueError, match=pattern):
             soc.parametric(a, [soc.Parameter(c, low, 2, name="rate")], load, bcs=conditions)
         assert c.value == 1
-    W = fem.functionspace(V.mesh, ("Lagrange", 2))
-    with pytest.raises(ValueError, match=r"does not separate.*between two regions"):
-        soc.parametric(
-            materials.plate(W, k),
-            [soc.Parameter(k, 1, 2, regions=tags)],
-            ufl.TestFunction(W) * ufl.dx,
-        )
 
 
 def test_a_tolerance_out_of_reach_warns_with_the_figure(caplog):
