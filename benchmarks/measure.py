@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import set_bc
+from interpolated_forms import interpolated_study  # noqa: F401
 from large import large_problem, many_modes  # noqa: F401
 from off_basis import off_basis  # noqa: F401
 from parametric_models import beside_greedy, chip_in_time, parametric_family, wells_in_time  # noqa: F401

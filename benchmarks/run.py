@@ -25,6 +25,15 @@ CASES = {
     "tetrahedra 40³": ("tetrahedra", 40, 300),
 }
 MODAL_STUDIES = {"sheet": [256, 8], "slab": [32, 6]}
+INTERPOLATED_STUDIES = {
+    "holes": ("holes", [384, 8]),
+    "pilots": ("pilots", [384, 8]),
+    "lognormal": ("lognormal", [384, 8, 100]),
+    "lognormal, smooth": ("lognormal", [384, 8, 1]),
+    "torch": ("torch", [256]),
+    "plate": ("plate", [96, 4]),
+    "dam": ("dam", [256, 6]),
+}
 #: The measurements of a case of that kind, which `--small` makes tiny.
 SHRUNK = ("table", "peers", "loads", "corrected", "scaling", "iteration", "storage", "update")
 
@@ -277,6 +286,22 @@ def vibration() -> None:
     show("parameters|solver|functions|set-up, s|a trial, ms|trials|in all, s|true misfit", rows)
 
 
+def interpolated() -> None:
+    """Parametric models of forms that do not separate, and a coarser mesh in their place."""
+    rows, coarse = [], []
+    studies = {"small": ("lognormal", [16, 2, 1])} if args.small else INTERPOLATED_STUDIES
+    for title, study in studies.items():
+        r = measure("interpolated_study", *study)
+        costs = r["solve"], r["build"], r["memory"], r["speed-up"]
+        rows.append((title, r["parameters"], r["size"], *costs, *(f"{e:.0e}" for e in r["errors"])))
+        if "coarse" in r:
+            cells, error, ratio = r["coarse"]
+            coarse.append((title, f"{cells}²", f"{error:.1%}", ratio))
+    costs = "a solve, s|build, in those|peak MB|speed-up"
+    show(f"study|parameters|functions|{costs}|error: field|outputs", rows)
+    show("study|coarser mesh|its error|its solve, in our calls", coarse)
+
+
 def fields() -> None:
     """Random fields, on one rank."""
     kernels = ["exponential", "Matérn 1.5", "Matérn 2.5", "Gaussian", "spherical"]
@@ -471,6 +496,7 @@ ALL = (
     greedy,
     in_time,
     vibration,
+    interpolated,
     jobs,
     inputs,
     fields,

@@ -93,6 +93,12 @@ def tags(domain: mesh.Mesh, label: Callable[[np.ndarray], np.ndarray]) -> mesh.M
     return mesh.meshtags(domain, dim, cells[labels >= 0], labels[labels >= 0])
 
 
+def boundary_tags(domain: mesh.Mesh, where: Callable[[np.ndarray], np.ndarray]) -> mesh.MeshTags:
+    """The tag 1 for the boundary's facets that `where(x)` marks."""
+    dim = domain.topology.dim - 1
+    return mesh.meshtags(domain, dim, np.sort(mesh.locate_entities_boundary(domain, dim, where)), 1)
+
+
 def blocks(domain: mesh.Mesh, across: int) -> mesh.MeshTags:
     """Tags for so many blocks along each side of a unit square or cube. They go along x first."""
     dim = domain.topology.dim
@@ -104,6 +110,10 @@ def assign(parameters: Sequence[soc.Parameter], mu: Sequence[float]) -> None:
     left = np.asarray(mu, dtype=float)
     for parameter in parameters:
         coefficient, regions = parameter.coefficient, parameter.regions
+        if parameter.basis is not None:
+            own, left = np.split(left, [len(parameter.basis)])
+            coefficient.x.array[:] = own @ np.array([f.x.array for f in parameter.basis])
+            continue
         if regions is None:
             own, left = np.split(left, [coefficient.value.size])
             coefficient.value = own.reshape(coefficient.value.shape)

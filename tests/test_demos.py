@@ -21,6 +21,8 @@ DEMOS = {
     "inversion": (r"soft inclusion (\S+),", 0.05, 0.2),
     "tomography": (r"error of a zone (\S+)%", 0, 10),
     "damage": (r"error of a zone (\S+)%", 0, 2),
+    "holes": (r"optimum is off by (\S+)%", -1, 0.5),
+    "history_matching": (r"misfit after: (\S+) times", 0.5, 1.3),
     "localization": (r"energy error (\S+)", 0, 1e-2),
     "paper_supports": (r"super, 2 layers .* rate (\S+)", 1.95, 2.05),
     "paper_beam": (r"linear measurements, worst load.* rate (\S+)", 1.7, 2.1),
@@ -62,7 +64,7 @@ def test_every_demo_is_listed():
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo_through_the_docker_entry_point(name, tmp_path):
     arguments = ["--small"]
-    if name == "spe10":
+    if name in ("spe10", "history_matching"):
         np.savez(tmp_path / "k.npz", kx=np.random.default_rng(0).lognormal(0, 2, spe10.SHAPE))
         arguments.append(tmp_path / "k.npz")
     entry_point = ROOT / "docker" / "run-demo"

@@ -233,8 +233,8 @@ class ParametricModel:
         """
         if self._statics is not self._held:
             raise ValueError(
-                "pyMOR gets no model that has a quadratic output, or a condition as an input. Build "
-                "it without those."
+                "pyMOR gets no model that has a quadratic output, or a condition as an input. "
+                "Build it without those."
             )
         return stationary_model(self._held.projected)
 

@@ -51,7 +51,7 @@ class SmallOperator(NamedTuple):
     def term_products(
         self, functions: Sequence[np.ndarray], num_values: int, z: np.ndarray, x: np.ndarray
     ) -> np.ndarray:
-        """zᵀTx for what each value of a tape multiplies, with the axes (places, columns z and x)."""
+        """zᵀTx for what each value of a tape multiplies, as (places, pairs of columns z, x)."""
         total = np.zeros((num_values, x.shape[1]))
         for own, factors, blocks in zip(functions, self.factors, self.blocks, strict=True):
             products = blocks.reshape(-1, len(own)) @ x[own]
@@ -83,7 +83,7 @@ class SmallPorts(NamedTuple):
         return sums.astype(float, copy=False).reshape(size, self.number)
 
     def term_products(self, num_values: int, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """xᵀTw for what each value of a tape multiplies, with the axes (places, columns x and w)."""
+        """xᵀTw for what each value of a tape multiplies, as (places, pairs of columns x, w)."""
         functions, ports, factors = self.indices.T
         entries = self.entries, (factors, np.arange(len(factors)))
         return sp.csr_array(entries, (num_values, len(factors))) @ (x[functions] * weights[ports])

@@ -13,7 +13,7 @@ from dolfinx_soc._support import offsets_of, owners_of, warn
 _SLACK = 1e-9
 #: The standard deviations from the middle of a normal parameter to each of its bounds.
 DEVIATIONS = 4
-#: Normal parameters are outside their bounds if a draw comes as far with less than this probability.
+#: Normal parameters are outside their bounds if a draw is less likely than this to come as far.
 _UNLIKELY = 1e-9
 
 
@@ -82,8 +82,8 @@ class Ranges(NamedTuple):
             if (sums > _largest_sums(len(low))).any() and squares.max() <= DEVIATIONS**2:
                 name = self.label(own.start).partition("[")[0]
                 warn(
-                    f"{name} is outside its bounds, since no normal draw would come near it, and the "
-                    "model was not tested there. Build it without normal=True, or with a wider range."
+                    f"{name} is outside its bounds, since no normal draw would come near it, and "
+                    "the model was not tested there. Widen its range, or leave out normal=True."
                 )
 
 

@@ -119,7 +119,7 @@ class SmallSolver:
         return self._solutions(mu, np.zeros((self._whole.size, 1)))[:, 0]
 
     def static_inverse(self, mu: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
-        """What takes columns of loads, and a weight of the Dirichlet values, to static solutions."""
+        """What takes columns of loads, and a weight of the Dirichlet values, to solutions."""
         return self.factor(mu, {STIFFNESS: 1.0}).solve
 
     def operator(self, name: str, values: np.ndarray) -> SummedOperator:

@@ -121,13 +121,13 @@ def taking(labels: np.ndarray, part: Part, kinds: Container[str] | None = None) 
 
 
 def integration_entities(source: ufl.Form, form: fem.Form, name: str) -> dict[int, np.ndarray]:
-    """For each tag of a form's integrals of one type, or -1 for all, this rank's entities as rows."""
+    """This rank's entities as rows, for each tag of a form's integrals of a type. All have -1."""
     found = (x for x in _kernels(source, form) if x[0].name == name)
     return {tag: entities for _, _, tag, _, entities in found}
 
 
 def evaluate(expression: fem.Expression, mesh: Mesh, entities: np.ndarray) -> np.ndarray:
-    """On cells, or on rows of a cell and its facet, with the axes (entities, points, components)."""
+    """On cells, or on rows of a cell and its facet, as (entities, points, components)."""
     shape = len(entities), len(expression.X()), expression.value_size
     if not len(entities):
         return np.empty(shape)

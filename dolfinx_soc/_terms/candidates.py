@@ -147,7 +147,8 @@ class _LeafReader:
             points = np.array([[0.0], [1.0]])
             tangent = classes.Jacobian(mesh)[:, 0]
             along = {ufl.FacetNormal(mesh): tangent / ufl.sqrt(ufl.dot(tangent, tangent))}
-            given, expressions = expressions, [ufl.replace(x, along) for x in expressions]
+            given = expressions
+            expressions = [ufl.replace(x, along) for x in given]
             self._is_normal = np.array([x != y for x, y in zip(given, expressions, strict=True)])
         self._expression = compiler.expression(ufl.as_vector(expressions), points, mesh)
 

@@ -256,7 +256,8 @@ def _ends(
             raise ValueError(f"Two parameters have the name {name!r}. Give each its own.")
         if size == 0:
             raise ValueError(
-                f"The `regions` of {name} tag no cell, or its `basis` is empty. Give it some, or leave it out."
+                f"The `regions` of {name} tag no cell, or its `basis` is empty. Give it "
+                "some, or leave it out."
             )
         if {parameter.low.size, parameter.high.size} - {1, size}:
             raise ValueError(

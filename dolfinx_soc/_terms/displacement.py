@@ -30,8 +30,8 @@ def require_displacement(displacement: Any, mesh: Mesh) -> None:
     shape = (mesh.geometry.dim,)
     if displacement.ufl_shape != shape or extract_arguments(displacement):
         raise ValueError(
-            f"`displacement` must have the shape {shape} of the mesh's coordinates, and no trial or "
-            f"test function. Its shape is {displacement.ufl_shape}."
+            f"`displacement` must have the shape {shape} of the mesh's coordinates, and no trial "
+            f"or test function. Its shape is {displacement.ufl_shape}."
         )
     if set(ufl.domain.extract_domains(displacement)) != {mesh.ufl_domain()}:
         raise ValueError(
@@ -40,7 +40,7 @@ def require_displacement(displacement: Any, mesh: Mesh) -> None:
 
 
 class Displacement:
-    """Moves a mesh's geometry nodes by the present values of an expression. Making it is collective."""
+    """Moves a mesh's nodes by the present values of an expression. Making it is collective."""
 
     def __init__(self, expression: Any, mesh: Mesh, compiler: Compiler):
         self.expression = expression

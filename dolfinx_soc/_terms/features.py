@@ -99,9 +99,10 @@ class FeatureFinder:
                 break
         raise ValueError(
             f"The {self._noun} is too rough in its parameters to interpolate: with "
-            f"{round(_MOST * count)} terms on a coarse cell, a coefficient is still {worst:.1%} off. "
-            "Use fewer or smoother functions in a `basis`, narrower ranges, a finer `partition` or "
-            "a larger `tol`. Move an interface by a `displacement`, and not by a condition."
+            f"{round(_MOST * count)} terms on a coarse cell, a coefficient is still {worst:.1%} "
+            "off. Use fewer or smoother functions in a `basis`, narrower ranges, a finer "
+            "`partition` or a larger `tol`. Move an interface by a `displacement`, and not by a "
+            "condition."
         )
 
     def _tables(self, number: int, site: int, mus: np.ndarray) -> list[np.ndarray]:

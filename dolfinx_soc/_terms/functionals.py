@@ -39,8 +39,8 @@ def split_functional(output: ufl.Form, unknown: fem.Function | None, noun: str) 
         quadratic = expand_derivatives(ufl.derivative(0.5 * linear, unknown, ufl.TrialFunction(V)))
     if holds(quadratic, unknown) or (quadratic.empty() and holds(linear, unknown)):
         raise ValueError(
-            f"The {noun} is neither affine nor quadratic in `unknown`. Write a square as a product, "
-            "and take any root, ratio or other function of the model's outputs afterwards."
+            f"The {noun} is neither affine nor quadratic in `unknown`. Write a square as a "
+            "product, and take any root or ratio of the model's outputs afterwards."
         )
     first = test[next(np.ndindex(test.ufl_shape))] if test.ufl_shape else test
     integrals = [

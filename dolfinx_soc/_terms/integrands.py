@@ -1,4 +1,4 @@
-"""An integrand as numbers at points: the *coefficients* of its products of trial and test functions.
+"""An integrand at points: the *coefficients* of its products of trial and test functions.
 
 For k(x, μ) ∇u·∇v they are k, once for each axis. Each is computed from *leaves*: the components of
 the form's functions, constants and geometry, and of their derivatives. The steps from the leaves to

@@ -34,6 +34,8 @@ from dolfinx_soc._terms.selection import design, least_squares
 KINDS = "cell", "exterior_facet", "interior_facet"
 #: So many assembled samples are added to the terms at once.
 _BATCH = 16
+#: Entries that differ from their transposes by this share of the largest do so by rounding.
+_ROUNDING = 1e-12
 #: What an entry of a term takes at the peak of a build.
 _BYTES_PER_ENTRY = 100
 
@@ -118,7 +120,7 @@ class Interpolator:
         return LocalEntries.join(found)
 
     def _pairs(self, entities: np.ndarray) -> np.ndarray:
-        """For rows of entities, one number for the coarse cells on their sides, which may be one."""
+        """For each row of entities, one number for the coarse cells on its one or two sides."""
         sides = self._labels[entities[:, ::2]]
         return sides.min(axis=1) * self._unknowns.num_cells + sides.max(axis=1)
 
@@ -191,6 +193,8 @@ class Interpolator:
                 for site, values in own.items():
                     weights = fits[site][:, start : start + _BATCH]
                     values += weights @ rows[: len(batch), layer.runs[site]]
+        for layer, rows, own in zip(layers, samples, terms, strict=True):
+            _symmetrize(layer, rows.sum(axis=0), own)
         return terms
 
     def _record(self, integrands: Sequence[Integrand], site: SiteFeatures) -> np.ndarray:
@@ -209,3 +213,16 @@ class Interpolator:
             return offset
         reading = "place", self._recorder.reading(slopes.indices[own], slopes.data[own])
         return combine("add", reading, offset) if offset[1] else reading
+
+
+def _symmetrize(layer: _Layer, sample: np.ndarray, terms: dict[int, np.ndarray]) -> None:
+    """Make a site's terms symmetric if a sample is. Fitting magnifies the rounding between them."""
+    for site, values in terms.items():
+        run = layer.runs[site]
+        rows, columns = (x[layer.order[run]] for x in (layer.form.rows, layer.form.columns))
+        transposed = np.empty(len(rows), dtype=int)
+        transposed[np.lexsort((columns, rows))] = np.lexsort((rows, columns))
+        own = sample[run]
+        if abs(own - own[transposed]).max() <= _ROUNDING * abs(own).max():
+            values += values[:, transposed]
+            values /= 2

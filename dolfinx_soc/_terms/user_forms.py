@@ -155,8 +155,8 @@ class UserForms:
                     place = ", ".join(f"{x:.4g}" for x in point)
                     raise ValueError(
                         f"The `displacement` turns over the cell at ({place}), or is not finite "
-                        f"there, for {self.coefficients.ranges.describe(mu)}. Narrow the ranges, or "
-                        "spread the displacement over more cells."
+                        f"there, for {self.coefficients.ranges.describe(mu)}. Narrow the ranges, "
+                        "or spread the displacement over more cells."
                     )
 
     def _functional_of(self, output: ufl.Form, u: fem.Function) -> float:
@@ -240,8 +240,9 @@ class UserForms:
             is_in_form = any(holds(form, coefficient) for form in self._all)
             if not (is_in_form or is_held[coefficients.held_by([coefficient])].any()):
                 raise ValueError(
-                    f"None of the UFL forms holds the parameter {name}, and no condition does. Pass "
-                    "the very coefficient that they are written with. A compiled form cannot hold one."
+                    f"None of the UFL forms holds the parameter {name}, and no condition does. "
+                    "Pass the very coefficient that they are written with. A compiled form cannot "
+                    "hold one."
                 )
 
     def _require_fixed(self) -> None:
@@ -256,7 +257,7 @@ class UserForms:
             raise ValueError("A compiled form holds a parameter. Pass the UFL form in its place.")
         if compiled and coefficients.displacement:
             raise ValueError(
-                "A compiled form cannot be moved by the `displacement`. Pass the UFL form in its place."
+                "A compiled form cannot be moved by the `displacement`. Pass the UFL form."
             )
         unknown = coefficients.unknown
         others = [form for form in self._all if not is_functional(form)]

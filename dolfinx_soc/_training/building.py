@@ -84,7 +84,7 @@ def build(forms: UserForms, purpose: Purpose, report: Report) -> Built:
 
 
 def _close_enough(forms: UserForms, purpose: Purpose, report: Report) -> tuple[Sampler, float]:
-    """The sampler of a family that is near enough to the forms, and the error left in its fields."""
+    """The sampler of a family that is near enough to the forms, and its fields' error."""
     tol, dt, modes, may_float = purpose
     quotients = _EIGENVALUES if modes else _DEFECTS.quotients
     closeness = Closeness(min(_CUT, 3 * quotients) * tol, _POINTS)

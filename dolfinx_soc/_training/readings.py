@@ -91,9 +91,9 @@ class Reader:
             diagonal = abs(family.matrix(mu, {name: 1.0}).diagonal)
             noise[:, i] += _TERMS * ROUNDING * allreduce(comm, u**2 @ diagonal)
             least[:, i] += noise[:, i]
-        # A constant in an output may take its value nearer to zero than its solution's offset does.
-        is_own = family.outputs.is_functional
-        values[:, is_own] = np.copysign(values, whole)[:, is_own]
+        # A functional has a sign of its own, and may not read the solution at all.
+        own = np.where(lengths.any(axis=0), np.copysign(values, whole), whole)
+        values = np.where(family.outputs.is_functional, own, values)
         return Readings(values, reach, noise, least)
 
     def of_errors(
@@ -123,7 +123,7 @@ def steady_scales(readings: Readings, is_input: np.ndarray, is_own: np.ndarray) 
         is_own: For each output, whether it is judged by its own size alone.
     """
     values, reach, noise, _ = readings
-    levels = np.where(abs(values) > noise, values, 0) / (reach + 1e-300)
+    levels = np.where((abs(values) > noise) & ~is_own, values, 0) / (reach + 1e-300)
     peaks = np.abs(levels).max(axis=0, initial=0)
     own = levels[is_input]
     changes_sign = (own > _FAINTEST).any(axis=0) & (own < -_FAINTEST).any(axis=0)

@@ -1,7 +1,7 @@
 """The modes of single coarse cells, which a model's modes become where one cell is soft and heavy.
 
-Few samples have such a cell, and each has only one. So a local space takes them from the cell alone,
-as component mode synthesis does (Craig and Bampton, AIAA J. 6, 1968).
+Few samples have such a cell, and each has only one. So a local space takes them from the cell
+alone, as component mode synthesis does (Craig and Bampton, AIAA J. 6, 1968).
 """
 
 import numpy as np

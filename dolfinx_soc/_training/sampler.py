@@ -126,8 +126,8 @@ class Sampler:
             else 'hold every part of the domain by a boundary condition, or pass shift="auto"'
         )
         return NotDefiniteError(
-            f"The form is singular or not positive definite for {self.family.ranges.describe(mu)}. Narrow the "
-            f"ranges, so that its coefficients stay positive, and {cure}."
+            f"The form is singular or not positive definite for {self.family.ranges.describe(mu)}. "
+            f"Narrow the ranges, so that its coefficients stay positive, and {cure}."
         )
 
     def _shifts(self, mu: np.ndarray, shift: float) -> list[float]:

@@ -154,6 +154,7 @@ def test_public_names():
             "partition",
             "function_space",
             "condition",
+            "captured_variance",
         ),
     }
     op = (p := problem()).compress(2)

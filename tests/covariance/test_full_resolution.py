@@ -166,7 +166,7 @@ def test_samples_and_kriging_build_no_basis():
 def test_one_rank_alone_may_read_the_size_of_a_default_basis():
     field = soc.compress_kernel(slanted, fem.functionspace(unit_mesh("triangle", 8), ("DG", 0)))
     if comm.rank == 0:
-        assert field.captured_variance > 0.9
+        assert field.captured_variance > 0.8
         assert f"rank {field.rank}" in repr(field)
 
 

@@ -58,16 +58,16 @@ def test_an_inputs_functions_do_not_grow_with_the_mesh(dt):
 
 
 def test_a_whole_job_integrates_each_form_once(monkeypatch):
-    p, integrated, assemble = problem("plate", n=16, squares=8), [], compat.assemble_broken
+    p, integrated, assemble = problem("plate", n=16, squares=8), [], compat.BrokenForm
     m, point = materials.mass(p.V, p.k), soc.point_load(p.V, (0.3, 0.4))
     monkeypatch.setattr(
-        compat, "assemble_broken", lambda *a: integrated.append((a[0] is m, a[-1])) or assemble(*a)
+        compat, "BrokenForm", lambda *a: integrated.append(a[0] is m) or assemble(*a)
     )
     monkeypatch.setattr(assembly.fem_petsc, "assemble_matrix", None)
     p.bcs[0].g.x.array[:] = 1e-3
     model = p.compress(4, mass=m).reduced_model([point, *p.bcs], [point])
     assert model.transient(np.ones((2, 2)), 1e-2).outputs.all()
-    assert sorted(integrated) == [(False, "between"), (False, "within"), (True, "within")]
+    assert sorted(integrated) == [False, False, True]  # the plate within and between cells
 
 
 @pytest.mark.parametrize(("count", "dt"), [(100, 1e-2), (3, 1e-2), (3, 2e-5)])

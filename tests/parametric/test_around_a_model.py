@@ -126,6 +126,7 @@ def test_an_interrupt_ends_a_large_batch(call, monkeypatch):
     assert sum(counts) < 1000
 
 
+@pytest.mark.slow
 def test_a_batch_in_parts_warns_once_and_has_every_row():
     model = families.blocks().model()
     mu = drawn(model, 1500)

@@ -93,6 +93,7 @@ def test_a_part_that_floats_only_at_one_end_of_a_range():
         model([0.0])
 
 
+@pytest.mark.slow
 def test_an_insulated_body_heats_up_without_end():
     family = tomography()
     family = family._replace(inputs=probes(family.V, 2), outputs=probes(family.V, 4, seed=1))

@@ -266,7 +266,7 @@ def test_a_repeated_value_has_the_derivatives_of_its_mean():
     assert found.jacobian == pytest.approx(np.outer(found.values, [1 / 3, 1 / 3]), rel=1e-6)
 
 
-@pytest.mark.parametrize("name", families.quick(["held", "free"], "free"))
+@pytest.mark.parametrize("name", ["held", "free"])
 def test_responses_are_within_five_percent_at_each_frequency(name, request):
     family, model = request.getfixturevalue(name)
     for mu in [*drawn(model, 1), *drawn(model, 2, is_extreme=True)]:
@@ -369,6 +369,7 @@ def test_batches_and_copies_give_the_same(free, folder):
 
 
 @pytest.mark.skipif(comm.size == 1, reason="it compares one rank with several")
+@pytest.mark.slow
 def test_one_rank_gives_what_several_do(held):
     _, model = held
     mu = drawn(model, 1)[0]

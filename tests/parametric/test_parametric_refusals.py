@@ -93,6 +93,7 @@ def test_bad_forms(parts):
         assert c.value == 1
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_warns_with_the_figure(caplog):
     caplog.set_level(logging.INFO, "dolfinx_soc")
     with pytest.warns(soc.AccuracyWarning, match=r"error of \d\.\de-1\d where `tol` is 1\.0e-15"):

@@ -263,6 +263,7 @@ def test_every_corner_of_a_tee():
     assert worst_field(family, model, corners(model)) < FIELD
 
 
+@pytest.mark.slow
 def test_discs_from_insulators_to_conductors():
     V, _, v = families.space("triangle", 48)
     k, x = families.ones(V.mesh), ufl.SpatialCoordinate(V.mesh)
@@ -281,6 +282,7 @@ def test_discs_from_insulators_to_conductors():
     assert worst_field(family, model, np.vstack([drawn(model, 8), even, corners(model)])) < FIELD
 
 
+@pytest.mark.slow
 def test_checkerboards_of_many_regions():
     family = families.blocks(64, 8)
     model, (i, j) = family.model(), np.indices((8, 8)).reshape(2, -1)
@@ -291,6 +293,7 @@ def test_checkerboards_of_many_regions():
 
 
 @pytest.mark.parametrize(("across", "least"), [(4, 0.0), (3, 1e-2)])
+@pytest.mark.slow
 def test_each_field_of_a_mixed_element_is_right_alone(across, least):
     """Two pressures. The second is driven by the first, and is faint where they exchange little."""
     domain = unit_mesh("triangle", 24)

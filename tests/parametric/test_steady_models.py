@@ -80,7 +80,7 @@ def test_a_periodic_cell_has_the_closed_form():
     assert model([0.5, 0.02]).diagonal() == pytest.approx(exact, rel=5e-3)
 
 
-@pytest.mark.parametrize("kind", quick(["blocks", "discs", "cooled", "fibres", "bracket"], "discs"))
+@pytest.mark.parametrize("kind", ["discs", "blocks", "cooled", "fibres", "bracket"])
 def test_derivatives_are_those_of_the_fine_problem(kind):
     family, rng = getattr(families, kind)(), np.random.default_rng(0)
     model = family.model(tol=1e-3)
@@ -129,6 +129,7 @@ def test_the_same_call_gives_the_same_model_and_leaves_the_coefficients():
     assert "k[3], film, ambient" in repr(first)
 
 
+@pytest.mark.slow
 def test_a_model_does_not_depend_on_the_ranks():
     shared, alone = (families.blocks(communicator=c).model() for c in (comm, MPI.COMM_SELF))
     mu = drawn(shared, 3)
@@ -136,6 +137,7 @@ def test_a_model_does_not_depend_on_the_ranks():
     assert shared(mu)[0] == pytest.approx(families.blocks().fine(mu[0])[0], rel=3e-3)
 
 
+@pytest.mark.slow
 def test_whole_solutions_give_way_to_local_spaces(tune):
     tune(few_parameters=100)
     tune(most_whole_solutions=20)
@@ -145,6 +147,7 @@ def test_whole_solutions_give_way_to_local_spaces(tune):
     assert family.errors(model, drawn(model, 1)[0])[0] < 1.5e-2
 
 
+@pytest.mark.slow
 def test_a_partition_that_ignores_the_regions():
     family = families.blocks()
     model = family.model(partition=soc.partition_box(family.V.mesh, (3, 2)))

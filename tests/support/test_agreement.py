@@ -89,7 +89,7 @@ def test_an_error_in_rank_0s_eigh_is_raised_on_all(monkeypatch):
     V, eigh = problem(n=16).V, scipy.linalg.eigh
     replace_everywhere(monkeypatch, eigh, eigh if comm.rank else failing)
     with pytest.raises(MemoryError, match="no room"):
-        soc.compress_kernel(soc.matern(0.5), V)
+        soc.compress_kernel(soc.matern(0.5), V).eigenpairs(1)
 
 
 def test_an_error_in_drawing_is_raised_on_all():
