@@ -125,7 +125,7 @@ def holes(n: int, across: int) -> Study:
     d = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 1, (2,))))
     squares, offsets = np.divmod(across * d.function_space.tabulate_dof_coordinates()[:, :2], 1)
     offsets -= 0.5
-    disc = np.minimum(squares, across - 1).astype(int) @ [1, across]
+    disc = np.clip(squares, 0, across - 1).astype(int) @ [1, across]
     bump = np.interp(np.linalg.norm(offsets, axis=1), [0.25, 0.5], [1 / across, 0])[:, None]
     motions = (bump * x for x in (0.3 * offsets, [0.06, 0], [0, 0.06]))
     columns = [sp.csr_array((x.ravel(), (np.arange(x.size), disc.repeat(2)))) for x in motions]
