@@ -21,9 +21,11 @@ from dolfinx_soc._solvers import (
 )
 from dolfinx_soc._support import allreduce, dot, warn
 
-#: A load is rough if its error may be this many times what is promised. For such a load, a digit
-#: more than the promise is cheap.
+#: A load is rough if its error may be this many times what is promised.
 _DIGIT = 10
+#: The error for a rough load. Its energy may be mostly a free expansion, of which the stress that
+#: the user wants is a small remainder.
+_ROUGH_LOAD = 1e-6
 #: A load that the basis just misses gets so many steps of CG without the fine solver.
 _BRIEF = 3
 #: An error this many times larger in the values than in energy shows a penalty, not a material.
@@ -39,7 +41,7 @@ def solve_as_promised(
 ) -> np.ndarray:
     """The solution for each row of loads, within 1% or with a warning."""
     loads = model.project_onto_range(loads)
-    aim = TIME_STEP if model.needs_fine_solves else PROMISED / _DIGIT
+    aim = TIME_STEP if model.needs_fine_solves else _ROUGH_LOAD
     xs = np.empty_like(loads)
     is_done = np.zeros(len(loads), dtype=bool)
     starts = None

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_soc as soc
 from dolfinx_soc._solvers.factor import FactorCost
@@ -47,6 +47,26 @@ def test_solves_estimates_and_modes(tune, solver, kind):
     assert op.estimate(plain, p.L) == pytest.approx(p.error(plain), rel=0.1)
     exact = fine_eigenvalues(1e15 * p.a, materials.mass(p.V), p.bcs, 3)
     assert 1e15 * op.eigenpairs(3, rtol=1e-6)[0] == pytest.approx(exact, rel=1e-8)
+
+
+@pytest.mark.parametrize("solver", ["factor", "multigrid"])
+def test_the_stress_that_a_nearly_free_expansion_leaves(tune, solver):
+    use_solver(tune, solver)
+    p = problem("elasticity", "triangle", n=32, squares=8, contrast=3)
+    x, rollers = ufl.SpatialCoordinate(p.V.mesh), []
+    for axis in (0, 1):
+        side = mesh.locate_entities_boundary(p.V.mesh, 1, lambda x, axis=axis: x[axis] < 1e-9)
+        dofs = fem.locate_dofs_topological(p.V.sub(axis), 1, side)
+        rollers.append(fem.dirichletbc(0.0, dofs, p.V.sub(axis)))
+    free = ufl.replace(p.a, {ufl.TrialFunction(p.V): x})
+    load = free + 1e-3 * p.k * x[0] * x[1] * ufl.div(ufl.TestFunction(p.V)) * ufl.dx
+    ours, exact = (
+        soc.compress(p.a, bcs=rollers).solve(load),
+        common.fine_solve(p.a, load, rollers),
+    )
+    for u in (ours, exact):
+        u.x.array[:] -= p.V.tabulate_dof_coordinates()[:, :2].ravel()
+    assert common.energy_error(p.a, ours, exact) < 1e-2
 
 
 def test_a_smooth_load_makes_no_factor_and_rough_ones_share_one(caplog):
