@@ -118,13 +118,19 @@ class ModalStudy:
         self.effort = linear.effort if linear and linear.time_scales else _EFFORT
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The linear study's first points, with the softest and the stiffest corner as the ends."""
+        """The linear study's first points, with the softest and the stiffest corner as the ends.
+
+        Whole modes do not hold the cells' resonances, so their first points have the `soft_spots`.
+        """
         points = (
             self._linear.start(rng, count)
             if self._linear
             else first_points(self._family, rng, count)
         )
         points[:2, : len(self._soft)] = self._soft, self._stiff
+        if self.dimension <= tuning.few_parameters:
+            spots = self._soft_spots[: count // 2]
+            points[count - len(spots) :, : spots.shape[1]] = spots
         return points
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:

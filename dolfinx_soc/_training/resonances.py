@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from dolfinx_soc._evaluation import MASS, STIFFNESS
 from dolfinx_soc._terms import Family
 
-#: A cell's mode is felt if its eigenvalue is below this many times the model's highest.
-_FELT = 4
+#: A cell's mode is felt up to thrice the model's highest frequency, which is this in eigenvalues.
+_FELT = 9
 #: So many modes are looked for at first.
 _FIRST = 6
 #: A cell with no more unknowns than these is diagonalised whole.
