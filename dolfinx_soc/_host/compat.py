@@ -9,12 +9,16 @@ from typing import Any, Literal
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.fem import petsc as fem_petsc
 from dolfinx.mesh import Mesh, MeshTags
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from dolfinx_soc._support import options
 
@@ -309,3 +313,25 @@ def tags_belong_to(tags: MeshTags, mesh: Mesh) -> bool:
 
 def _native(wrapper: Any) -> Any:
     return getattr(wrapper, "_cpp_object", wrapper)
+
+
+def with_facet_tables(expression: Any, mesh: Mesh) -> Any:
+    """An expression with the reference facets' geometry written out, which FFCx 0.9 fails to do."""
+    domain = mesh.ufl_domain()
+    cell = mesh.basix_cell()
+    lowered = apply_geometry_lowering(expression, (classes.Jacobian,))
+    if not extract_type(lowered, classes.CellFacetJacobian):
+        return expression
+    normal = classes.ReferenceNormal(domain)
+    facets = basix.cell.facet_outward_normals(cell), basix.cell.facet_jacobians(cell)
+    jacobians = [
+        ufl.conditional(ufl.dot(normal, ufl.as_vector(own.tolist())) > 0.9, 1, 0)
+        * ufl.as_matrix(jacobian.tolist())
+        for own, jacobian in zip(*facets, strict=True)
+    ]
+    volume = basix.cell.facet_reference_volumes(cell)[0]
+    tables = {
+        classes.CellFacetJacobian(domain): sum(jacobians[1:], jacobians[0]),
+        classes.ReferenceFacetVolume(domain): ufl.as_ufl(float(volume)),
+    }
+    return ufl.replace(lowered, tables)

@@ -173,7 +173,8 @@ class TermAssembler:
         except NotSeparableError as error:
             specials = (f for x in own for f in extract_type(x, classes.BesselFunction))
             is_special = coefficients.held_by(coefficients_in(specials)).any()
-            domains = set(ufl.domain.extract_domains(source.form))
+            domains = {x.ufl_domain() for x in integrals}
+            domains.update(*(ufl.domain.extract_domains(x.integrand()) for x in integrals))
             if is_special or kind not in KINDS or domains != {coefficients.mesh.ufl_domain()}:
                 raise ValueError(
                     f"{error} It cannot be interpolated, as no form can that has several meshes, "

@@ -150,7 +150,8 @@ class _LeafReader:
             given = expressions
             expressions = [ufl.replace(x, along) for x in given]
             self._is_normal = np.array([x != y for x, y in zip(given, expressions, strict=True)])
-        self._expression = compiler.expression(ufl.as_vector(expressions), points, mesh)
+        vector = compat.with_facet_tables(ufl.as_vector(expressions), mesh)
+        self._expression = compiler.expression(vector, points, mesh)
 
     def __call__(self, entities: np.ndarray) -> np.ndarray:
         """The leaves' present values, with the axes (entities, points, leaves)."""

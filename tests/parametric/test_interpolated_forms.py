@@ -78,9 +78,12 @@ def pilots(n=24, across=3, communicator=comm):
     """A rough medium times the exponential of a bilinear function."""
     V, _, v = space("triangle", n, communicator=communicator)
     g, knots = fem.Function(V), np.indices((across + 1,) * 2).reshape(2, -1).T
-    hats = [lambda x, k=k: np.maximum(1 - abs(across * x[:2].T - k), 0).prod(axis=1) for k in knots]
+
+    def hat(knot):  # rounded, so that its support is the same on any number of ranks
+        return lambda x: np.maximum(1 - abs(across * x[:2].T - knot), 0).round(12).prod(axis=1)
+
     a = materials.diffusion(V, materials.checkerboard(V.mesh, n // 2, 30) * ufl.exp(g))
-    parameters = [soc.Parameter(g, -1, 1, basis=functions(V, hats))]
+    parameters = [soc.Parameter(g, -1, 1, basis=functions(V, list(map(hat, knots))))]
     return Case(a, parameters, v * ufl.dx, probes(V, 4), common.fixed_boundary(V))
 
 
@@ -271,7 +274,8 @@ def test_the_promise_holds_and_derivatives_are_those_of_the_fine_problem(make):
 @pytest.mark.skipif(comm.size == 1, reason="it compares one rank with several")
 @pytest.mark.slow
 def test_one_rank_gives_what_several_do():
-    ours, alone = pilots().model(), pilots(communicator=MPI.COMM_SELF).model()
+    cases = pilots(), pilots(communicator=MPI.COMM_SELF)  # the default partition follows the ranks
+    ours, alone = (case.model(partition=soc.partition_box(case.V.mesh, (3, 3))) for case in cases)
     mu = drawn(ours, 3)
     assert ours(mu) == pytest.approx(alone(mu), rel=1e-4)
 
