@@ -72,6 +72,19 @@ def field_on(cell, n, kernel, element=("Lagrange", 1), communicator=comm):
     return soc.compress_kernel(kernel, V, soc.partition_box(V.mesh, (2,) * V.mesh.geometry.dim))
 
 
+@pytest.mark.slow
+@pytest.mark.serial
+def test_a_short_gaussian_range_in_a_solid(tune):
+    tune(dense_places=1200)  # the default. With few, neighbours stop short at 2.6%, and warn.
+
+    def kernel(x, y):
+        return np.exp(-50 * distance(x, y) ** 2)
+
+    field = field_on("hexahedron", 12, kernel, ("DG", 0))
+    x = nodes(field.function_space)
+    assert np.abs(covariance_of(field) - between(kernel, x, x)).max() < 0.025
+
+
 @pytest.mark.parametrize(
     ("cell", "n", "element", "kernel", "promise"),
     [
@@ -86,7 +99,6 @@ def field_on(cell, n, kernel, element=("Lagrange", 1), communicator=comm):
         ("triangle", 30, ("Lagrange", 1), smooth_with_nugget, 0.01),
         ("triangle", 24, ("Lagrange", 1), in_two_zones, 0.02),
         ("hexahedron", 12, ("DG", 0), spherical, 0.025),
-        ("hexahedron", 12, ("DG", 0), lambda x, y: np.exp(-50 * distance(x, y) ** 2), 0.025),
         ("hexahedron", 9, ("DG", 0), soc.matern(0.5, (1, 0.5, 0.2)), 0.02),
         ("interval", 500, ("Lagrange", 1), soc.matern(1.5, 0.1), 0.02),
     ],
