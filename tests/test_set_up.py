@@ -83,5 +83,6 @@ op.solve(p.L), op.eigenpairs(1), op.update(), op.save("op")
     run("-c", script.split("with ")[0] + loading, program=sys.executable, **options)
     assert loops.exists()
     kernel = 'soc.compress_kernel(soc.matern(0.5), p.V, jit_options={"cache_dir": "mine"})'
+    kernel = f"field = {kernel}; field.sample(), field.eigenpairs(1)"
     run("-c", script.split("with ")[0] + kernel, program=sys.executable, CFLAGS="-O1", **options)
     assert len(list((tmp_path / "mine").glob("dolfinx_soc_*"))) == 2  # one for each set of flags
