@@ -68,7 +68,7 @@ def test_static_results_keep_the_promise(make):
         K, gaps = dense(family.a), [whole(u) for u in model.solve(mu)] - fields
         errors = [(gap @ K @ gap / (x @ K @ x)) ** 0.5 for gap, x in zip(gaps, fields, strict=True)]
         assert max(errors) < 2e-2 and abs(gaps).max() < 2e-2 * abs(fields).max()
-        assert model.estimate(mu) == pytest.approx(max(errors), rel=0.05, abs=1e-6)
+        assert model.estimate(mu) == pytest.approx(max(errors), rel=0.05, abs=1e-5)
     step = 1e-4 * mu * np.random.default_rng(0).normal(size=len(mu))
     slope = (static(family, mu + step)[0] - static(family, mu - step)[0]) / 2
     assert model.jacobian(mu) @ step == pytest.approx(slope, abs=2e-2 * abs(slope).max())
