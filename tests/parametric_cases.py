@@ -59,9 +59,10 @@ class Family(NamedTuple):
         return energy, np.abs(model(mu) - outputs).max() / np.abs(outputs).max()
 
 
-def quick(cases, *chosen):
-    """A test's cases, of which `make test` is to take the chosen ones too."""
-    return [pytest.param(c, marks=pytest.mark.quick) if c in chosen else c for c in cases]
+def quick(cases, *chosen, serial=()):
+    """A test's cases: `make test` takes the chosen ones too, and several ranks leave some out."""
+    marks = dict.fromkeys(chosen, pytest.mark.quick) | dict.fromkeys(serial, pytest.mark.serial)
+    return [pytest.param(c, marks=marks[c]) if c in marks else c for c in cases]
 
 
 def vector(load):

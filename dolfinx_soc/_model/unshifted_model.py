@@ -18,7 +18,8 @@ from dolfinx_soc._support import NotDefiniteError, dot, linalg, petsc
 #: Rounding may leave a rigid motion minus this share of the diagonal's energy, which is put back.
 _TRACE = 1e-15
 #: Below this share of the diagonal's energy, a function that is no rigid motion has none either.
-_NO_ENERGY = 1e-16
+#: It is twice the machine's precision, since rounding alone leaves up to about half of that.
+_NO_ENERGY = 2 * np.finfo(float).eps
 #: Up to this sε, the upper bound loses less than its usual slack.
 _TOO_LARGE = 0.5
 

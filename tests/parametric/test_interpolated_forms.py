@@ -240,7 +240,9 @@ def points_for(case, model):
     return model.bounds[1] / 4 * np.random.default_rng(0).normal(size=(5, len(model.nominal)))
 
 
-@pytest.mark.parametrize("make", quick(CASES, rod))
+@pytest.mark.parametrize(
+    "make", quick(CASES, rod, serial=[lognormal, torch, fin_in_kelvin, plate, tapered_plate, inlet])
+)
 def test_the_promise_holds_and_derivatives_are_those_of_the_fine_problem(make):
     case = make()
     home = case.V.mesh.geometry.x.copy()
@@ -366,6 +368,7 @@ def test_a_condition_as_an_input(dt):
 
 
 @pytest.mark.slow
+@pytest.mark.serial
 def test_what_no_normal_draw_comes_near_is_outside():
     model = lognormal().model()
     assert not model.nominal.any()

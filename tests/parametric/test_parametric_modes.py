@@ -192,7 +192,12 @@ def free():
 
 
 @pytest.mark.parametrize(
-    "make", families.quick([symmetric, membrane, soft_spots, thin_plate, *FLOATING], on_springs)
+    "make",
+    families.quick(
+        [symmetric, membrane, soft_spots, thin_plate, *FLOATING],
+        on_springs,
+        serial=[membrane, soft_spots, thin_plate, thick_plate],
+    ),
 )
 def test_no_mode_is_missed_anywhere_in_the_bounds(make):
     family = make()
