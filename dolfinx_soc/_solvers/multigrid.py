@@ -147,8 +147,9 @@ def _by_node(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[PETSc.Mat, np.ndarr
     columns[is_own] = numbers[local[is_own]]
     columns[~is_own] = Exchange(comm, unknowns.ranges, rows.indices[~is_own]).fetch(numbers)
     rows = sp.csr_array((rows.data, columns, offsets_of(lengths)), (height, starts[-1]))
+    diagonal = petsc.diagonal(matrix)  # collective, so not under a test that differs by rank
     if not lengths.all():
-        typical = np.median(petsc.diagonal(matrix)) * (lengths == 0)
+        typical = np.median(diagonal) * (lengths == 0)
         rows = petsc.plus_diagonal(rows, starts[comm.rank], typical)
     blocked = petsc.to_petsc(comm, rows, height, size)
     blocked.setOption(PETSc.Mat.Option.SPD, True)
