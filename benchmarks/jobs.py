@@ -314,6 +314,18 @@ def diagonalised_transient(
     return states @ (vectors.T @ C)
 
 
+def use_shift_and_invert(solver: SLEPc.EPS, K: PETSc.Mat) -> None:
+    """Have an eigensolver find the values nearest to zero, with MUMPS's factor of K."""
+    solver.setTarget(0)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+    solver.setPurify(False)
+    solver.getST().setType("sinvert")
+    ksp = solver.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.setOperators(K)
+    use_mumps(ksp.pc, ORDERINGS[0])
+
+
 def _slepc(
     a: ufl.Form, m: ufl.Form, bcs: Sequence[fem.DirichletBC], count: int, tol: float
 ) -> tuple[np.ndarray, list[np.ndarray], SLEPc.EPS]:
@@ -323,14 +335,7 @@ def _slepc(
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setDimensions(count, int(1.7 * count) + 10)  # about the fewest that need no restart
     solver.setTolerances(tol)
-    solver.setTarget(0)
-    solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    solver.setPurify(False)
-    solver.getST().setType("sinvert")
-    ksp = solver.getST().getKSP()
-    ksp.setType("preonly")
-    ksp.setOperators(K)
-    use_mumps(ksp.pc, ORDERINGS[0])
+    use_shift_and_invert(solver, K)
     solver.solve()
     x, values, vectors = K.createVecRight(), [], []
     for i in range(count):

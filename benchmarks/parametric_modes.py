@@ -22,7 +22,7 @@ import dolfinx_soc as soc
 import cases
 from cases import comm, common, materials, timed
 from changing_coefficients import draw, ones, probes, size_of, unit_space
-from jobs import ORDERINGS, use_mumps
+from jobs import use_shift_and_invert
 
 MODES = 20
 #: A structure's eigenvalues, and their derivatives with the axes (modes, parameters).
@@ -144,14 +144,7 @@ class EigenSolver:
         solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         solver.setDimensions(MODES, 3 * MODES)
         solver.setTolerances(1e-3)  # on the residual, which leaves six digits in the values
-        solver.setTarget(0)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        solver.setPurify(False)
-        solver.getST().setType("sinvert")
-        ksp = solver.getST().getKSP()
-        ksp.setType("preonly")
-        ksp.setOperators(self._operators[0])
-        use_mumps(ksp.pc, ORDERINGS[0])
+        use_shift_and_invert(solver, self._operators[0])
 
 
 def modal_study(name: str, arguments: list[Any]) -> dict[str, Any]:
