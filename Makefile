@@ -1,7 +1,9 @@
 # Every target does its own set-up; see scripts/find-python.
 RANKS ?= 2
-TEST_RANKS ?= 1 2
+TEST_RANKS ?= 2
 BENCHMARKS ?= table
+# The tests whose subject is what passes between processes, by words in their folders and names.
+ABOUT_RANKS = api or errors or host or partition or patches or solvers or storage or support or rank
 
 # $(call with,EXTRAS) starts a command line on which $$python has DOLFINx and those extras.
 with = python=$$(scripts/find-python $(1)) && export PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" &&
@@ -15,13 +17,15 @@ demo:
 	done
 
 test:
-	@$(call with,test) for ranks in $(TEST_RANKS); do \
-		scripts/run-tests "$$python" $$ranks "not slow" $(PYTEST) || exit; \
-	done
+	@$(call with,test) scripts/run-tests "$$python" 1 "not slow" $(PYTEST) \
+		&& for ranks in $(TEST_RANKS); do \
+			scripts/run-tests "$$python" $$ranks "not slow" -k "$(ABOUT_RANKS)" $(PYTEST) || exit; \
+		done
 
 test-rest:
 	@$(call with,test) scripts/run-tests "$$python" 1 slow $(PYTEST) \
-		&& scripts/run-tests "$$python" 3 "not serial" $(PYTEST)
+		&& scripts/run-tests "$$python" 3 "not slow" $(PYTEST) \
+		&& TEST_HALF=0 scripts/run-tests "$$python" 3 slow $(PYTEST)
 
 lint:
 	@$(call with,test lint) "$$python" -m ruff check . && "$$python" -m ruff format --check . \

@@ -9,6 +9,7 @@ A nugget is white noise, which would spoil those predictions. So it is drawn apa
 """
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -31,7 +32,9 @@ _GROWTH = 1.5
 #: A covariance that stays off by this share of the variance gets a warning.
 _PROMISED = 0.025
 #: For each try, the share that ends the tries. The last two are dear, and only keep the promise.
-_AIMS = 0.015, 0.015, 0.02, 0.02, _PROMISED
+_AIMS = 0.015, 0.015, 0.02, 0.02, 0.02
+#: One search may understate an error by a seventh. One that is above the last aim gets so many.
+_SEARCHES = 16
 #: No neighbours mend one that is off by this share.
 _HOPELESS = 0.4
 #: Errors are judged against at least this share of the variance before the measurements.
@@ -114,10 +117,12 @@ class VecchiaFactor:
         count = _NEIGHBOURS_IN_SOLID if self._places.dimension == 3 else _NEIGHBOURS
         for aim in _AIMS:
             self._predict_all(count)
-            error = self._worst_error()
+            error = self._worst_error(searches=1)
             count = math.ceil(_GROWTH * count)
             if not aim < error < _HOPELESS or memory.shortage(self._comm, self._nbytes(count)):
                 break
+        if _AIMS[-1] < error < _HOPELESS:
+            error = self._worst_error(_SEARCHES)
         if not error <= _PROMISED:
             warn(
                 f"The samples' covariance is off by {error:.1%} of the variance. Each node is "
@@ -126,23 +131,25 @@ class VecchiaFactor:
                 "pass subgrid=False to draw from the basis."
             )
 
-    def _worst_error(self) -> float:
-        """The largest error of the covariance that a search finds, as a share of the variance.
+    def _worst_error(self, searches: int) -> float:
+        """The largest error of the covariance that some searches find, as a share of the variance.
 
-        It takes the rows of some places, and then those of the places that were most off in them.
+        Each takes the rows of random places, and then those of the places that were most off.
         """
         comm = self._comm
         places = self._places
         kriging = self._kriging
         scaled = places.rescale(places.x)
-        drawn = np.random.default_rng(0).integers(len(places), size=_PROBES)
-        probes = np.unique(np.r_[drawn, scaled.argmin(axis=0), scaled.argmax(axis=0)])
+        drawn = np.random.default_rng(0).integers(len(places), size=(searches, _PROBES))
+        probes = np.unique(np.r_[drawn[0], scaled.argmin(axis=0), scaled.argmax(axis=0)])
         with agreed(comm):
             least = _LEAST_VARIANCE * kriging.prior_variance(probes).max()
             scale = max(kriging.variance(probes).max(), least, np.finfo(float).tiny)
         errors = np.zeros(len(places))
         is_probed = np.zeros(len(places), dtype=bool)
-        for _ in range(1 + _CLIMBS):
+        for search, climb in product(range(searches), range(1 + _CLIMBS)):
+            if search and not climb:
+                probes = np.unique(drawn[search])
             found = from_root(comm, self._covariance, probes)[:, places.local]
             with agreed(comm):
                 misses = np.abs(found - kriging.covariance(probes, places.local)).max(axis=0)

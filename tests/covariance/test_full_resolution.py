@@ -75,14 +75,19 @@ def field_on(cell, n, kernel, element=("Lagrange", 1), communicator=comm):
 @pytest.mark.slow
 @pytest.mark.serial
 def test_a_short_gaussian_range_in_a_solid(tune):
-    tune(dense_places=1200)  # the default. With few, neighbours stop short at 2.6%, and warn.
-
     def kernel(x, y):
         return np.exp(-50 * distance(x, y) ** 2)
 
-    field = field_on("hexahedron", 12, kernel, ("DG", 0))
-    x = nodes(field.function_space)
-    assert np.abs(covariance_of(field) - between(kernel, x, x)).max() < 0.025
+    def error():
+        field = field_on("hexahedron", 12, kernel, ("DG", 0))
+        x = nodes(field.function_space)
+        return np.abs(covariance_of(field) - between(kernel, x, x)).max()
+
+    # With few dense places, neighbours stop short. One search would find only 2.7% of this.
+    with pytest.warns(soc.AccuracyWarning, match="off by 3.0%"):
+        assert error() == pytest.approx(0.03, abs=1e-3)
+    tune(dense_places=1200)  # the default
+    assert error() < 0.025
 
 
 @pytest.mark.parametrize(
