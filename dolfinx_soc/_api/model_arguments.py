@@ -76,9 +76,9 @@ def matrices(public: Mapping[str, Any], size: int, ports: tuple[int, int] | None
     return Matrices(M, K, B, C, D if D.any() else np.zeros(shape))
 
 
-def require_symmetric(system: Matrices) -> None:
-    """Refuse an M or a K that has no real modes."""
-    for name, A in zip("MK", system, strict=False):
+def require_symmetric(system: Matrices, names: str) -> None:
+    """Refuse a system whose M, or with the names "MK" whose K too, is not symmetric."""
+    for name, A in zip(names, system, strict=False):
         if not abs(A - A.T).max() <= 1e-10 * abs(A).max():
             raise ValueError(
                 f"`{name}` is no longer symmetric and finite. Restore it, or step the model with "

@@ -257,7 +257,7 @@ class ReducedModel:
             return None
         if anywhere(self._comm, self._changed is None or checksums != self._changed[0]):
             with agreed(self._comm):
-                arguments.require_symmetric(matrices)
+                arguments.require_symmetric(matrices, "MK" if self._whole.is_symmetric else "M")
             self._changed = checksums, self._whole.with_matrices(matrices)
         return self._changed[1] if self._changed else None
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from dolfinx_soc._basis.blocks import Blocks
 from dolfinx_soc._support import (
-    Cholesky,
+    MumpsFactor,
     add_rows,
     agreed,
     allreduce,
@@ -110,7 +110,7 @@ class CoarseSpace:
         whole = scales * self._solver.solve((scales * allreduce(self.comm, whole)).T).T
         return basis.combine_here(whole[basis.needed], np.empty(load.shape))
 
-    def _factorize(self) -> Cholesky | None:
+    def _factorize(self) -> MumpsFactor | None:
         if not self._is_replicated:
             return cholesky(self.matrix, options.COARSE)
         whole = stack_rows(self.comm, petsc.to_scipy(self.matrix))

@@ -1,8 +1,7 @@
 """Runs of order 1 in a parametric model at some parameters.
 
 Its matrices are too large to diagonalise for each trial of an optimiser. So a run takes a rational
-Krylov space within them (Ruhe, Linear Algebra Appl. 58, 1984), which is then exact in time. That
-space is cut off nowhere, so that results are smooth in the parameters.
+Krylov space within them, which is then exact in time.
 """
 
 import math
@@ -11,23 +10,18 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.linalg import qr
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.initial_states import InitialState
 from dolfinx_soc._dynamics.interface import Stepped, Steps
-from dolfinx_soc._dynamics.projection import Matrices, Projection
+from dolfinx_soc._dynamics.krylov import RATIO, KrylovSpaces
+from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.small_model import SmallModel
 from dolfinx_soc._dynamics.system import Damping, System, scales_of
-from dolfinx_soc._evaluation import TimeScales, net_forces
+from dolfinx_soc._evaluation import TimeScales
 from dolfinx_soc._solvers import PROMISED
-from dolfinx_soc._support import Deflation, linalg, warn
+from dolfinx_soc._support import warn
 
-#: Each shift is this many times the last.
-_RATIO = 3
-#: The solves at each shift. That leaves an error of about 1e-4.
-_MOMENTS = 2
 #: A step may be this share below the model's, as one from a difference of times is.
 _SLACK = 1e-6
 
@@ -61,7 +55,7 @@ class Diffusion:
         model = self._model
         initial = InitialState(model, steps) if steps.initial else None
         start = initial.coefficients if initial else None
-        projection = changed or (self._for_inputs if start is None else self._krylov(start))
+        projection = changed or (self._for_inputs if start is None else self._spaces.project(start))
         trajectory = model.trajectory(projection, steps, None if start is None else start[None])
         observed, _ = trajectory.observe()
         check_field = initial.check_field if initial else None
@@ -109,46 +103,11 @@ class Diffusion:
 
     @cached_property
     def _for_inputs(self) -> Projection:
-        return self._krylov(None)
+        return self._spaces.project(None)
 
-    def _krylov(self, start: np.ndarray | None) -> Projection:
-        """On a space for the inputs, and perhaps for an initial state."""
-        M, K, B, C, D = self._model.matrices
-        scale = np.sqrt(K.diagonal() + self.shift * M.diagonal())[:, None]
-        motions = self._model.solver.projected.motions[:, 1:]
-        rigid = Deflation(MPI.COMM_SELF, motions, motions @ M)
-        loads = B if start is None else np.column_stack([B, M @ start])
-        loads = rigid.remove_net_force(loads.T).T
-        loads = loads / np.maximum(np.linalg.norm(loads / scale, axis=0), 1e-300)
-        gram = (loads / scale).T @ (loads / scale)
-        loads = loads[:, linalg.independent_factor(gram, 1e-14, in_order=True)[0]]
-        least, largest = self._scales.shifts
-        count = math.ceil(math.log(largest / least, _RATIO)) + 1
-        shifts = np.r_[0, np.geomspace(least, largest, count)].repeat(_MOMENTS)
-        width = loads.shape[1]
-        if not 0 < 2 * width * len(shifts) < len(B):
-            return Projection(MPI.COMM_SELF, None, self._model.matrices, shift=self.shift)
-        basis = np.empty((len(B), width * len(shifts)), order="F")  # orthonormal, once scaled
-        factor = self._static
-        for i, shift in enumerate(shifts):
-            if i and shift != shifts[i - 1]:
-                factor = self._model.solver.shifted_factor(self._model.mu, shift)
-            block = factor.solve(np.vstack([loads[:1], loads]))[1:]
-            block = scale * rigid.remove_motion(block.T).T
-            known = basis[:, : i * width]
-            for _ in range(2):
-                block = block - known @ (known.T @ block)
-                block, _ = qr(block, mode="economic", check_finite=False)
-            basis[:, i * width : (i + 1) * width] = block
-            loads = rigid.remove_net_force((M @ (block / scale)).T).T
-        basis /= scale
-        # The rigid motions come last, and have no energy at all.
-        stiffness = np.pad(basis.T @ (K @ basis), (0, len(motions)))
-        forces = np.vstack([basis.T @ B, net_forces(motions, B)])
-        basis = np.hstack([basis, motions.T])
-        mass = sp.csr_array(basis.T @ (M @ basis))
-        matrices = Matrices(mass, sp.csr_array(stiffness), forces, C @ basis, D)
-        return Projection(MPI.COMM_SELF, basis, matrices, shift=self.shift)
+    @cached_property
+    def _spaces(self) -> KrylovSpaces:
+        return KrylovSpaces(self._model, self._scales, self._static, self.shift)
 
 
 def _most_output(system: System, state: np.ndarray, steps: Steps) -> np.ndarray:
@@ -159,7 +118,7 @@ def _most_output(system: System, state: np.ndarray, steps: Steps) -> np.ndarray:
     count = len(steps.signals)
     impulses = np.cumsum(np.abs(np.vstack([0 * steps.signals[:1], steps.signals])), axis=0)
     most = np.zeros(len(system.observer))
-    for span in np.geomspace(count, 1, 1 + math.ceil(math.log(count, _RATIO**2))).astype(int):
+    for span in np.geomspace(count, 1, 1 + math.ceil(math.log(count, RATIO**2))).astype(int):
         shift = 1 / (steps.dt * span)
         means = (impulses[span:] - impulses[:-span]).max(axis=0) / span
         length = np.linalg.norm(means * system.dual_norms(system.forces.T, shift))

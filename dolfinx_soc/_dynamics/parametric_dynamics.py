@@ -68,4 +68,4 @@ class ParametricDynamics:
     @cached_property
     def _whole(self) -> Projection:
         shift = max(runs.shift for runs in self._by_order.values())
-        return Projection(self.comm, None, self._model.matrices, shift=shift)
+        return self._model.whole(shift)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_soc._dynamics.exponential import ExponentialSystem
 from dolfinx_soc._dynamics.modal import ModalSystem
 from dolfinx_soc._dynamics.pade import PadeSystem, factorize
 from dolfinx_soc._dynamics.system import System
@@ -42,6 +43,7 @@ class Projection:
     Attributes:
         lifting_coefficients: For each Dirichlet input, those that make its lifting orthogonal.
         shift: The multiple of M that makes K positive definite.
+        is_symmetric: Whether K is.
     """
 
     def __init__(
@@ -51,7 +53,9 @@ class Projection:
         matrices: Matrices,
         lifting_coefficients: np.ndarray | None = None,
         shift: float = 0.0,
+        is_symmetric: bool = True,
     ):
+        self.is_symmetric = is_symmetric
         self.shift = shift
         self._comm = comm
         self.space = space
@@ -62,7 +66,8 @@ class Projection:
 
     def with_matrices(self, matrices: Matrices) -> "Projection":
         """Another system in the same space."""
-        return Projection(self._comm, self.space, matrices, self.lifting_coefficients, self.shift)
+        kept = self.lifting_coefficients, self.shift, self.is_symmetric
+        return Projection(self._comm, self.space, matrices, *kept)
 
     @property
     def definite(self) -> sp.csr_array:
@@ -83,9 +88,10 @@ class Projection:
     def system(self) -> System:
         """Ready for steps and frequencies. With no output, it observes the inputs' work."""
         M, K, B, C, _ = self.matrices
-        return (ModalSystem if self.is_exact_in_time else PadeSystem)(
-            self._comm, M, K, B, C if len(C) else B.T, self.shift
-        )
+        given = M, K, B, C if len(C) else B.T, self.shift
+        if not self.is_symmetric:
+            return ExponentialSystem(*given)
+        return (ModalSystem if self.is_exact_in_time else PadeSystem)(self._comm, *given)
 
 
 def project_in_mass(

@@ -63,6 +63,11 @@ class SmallModel:
         _require_usable((M.diagonal() >= 0).all() and np.isfinite(M.data).all())
         return Matrices(M, K, self.B, self.C, self.D)
 
+    def whole(self, shift: float) -> Projection:
+        """The system with all its functions, given a multiple of M that makes K definite."""
+        is_symmetric = self.solver.projected.is_symmetric
+        return Projection(MPI.COMM_SELF, None, self.matrices, None, shift, is_symmetric)
+
     def trajectory(
         self, projection: Projection, steps: Steps, start: np.ndarray | None
     ) -> Trajectory:
@@ -120,10 +125,8 @@ class SmallModel:
         values = projected.tape.values(with_signals(self.mu[:-count], count)[1:])
         lifting = np.eye(projected.size, 1)
         forces, momenta = (
-            np.hstack(
-                [self.solver.operator(name, x - self._values).times(lifting)[1:] for x in values]
-            )
-            for name in (STIFFNESS, MASS)
+            np.hstack([A.times(projected.functions, x - self._values, lifting)[1:] for x in values])
+            for A in (projected.operators[STIFFNESS], projected.operators[MASS])
         )
         M, K, *_ = self.matrices
         self._liftings = project_in_mass(MPI.COMM_SELF, M, K, momenta)

@@ -5,6 +5,8 @@ strain such supports. The motion that they leave in a solution is then taken out
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -19,6 +21,7 @@ from dolfinx_soc._evaluation.projected import (
     SmallOperator,
     SmallPorts,
 )
+from dolfinx_soc._evaluation.small_factor import Inverse
 from dolfinx_soc._evaluation.small_solver import SmallSolver
 from dolfinx_soc._support import Deflation, NotDefiniteError
 
@@ -77,18 +80,10 @@ class FloatingStatics(SmallSolver):
         self._require_definite(mu)
         return super().derivatives(mu, weights, shape)
 
-    def static_inverse(self, mu: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
-        """As `SmallSolver.static_inverse`, with a row for each function of the whole family."""
+    def static_inverse(self, mu: np.ndarray) -> Inverse:
+        """The stiffness's inverse, with a row for each function of the whole family."""
         self._require_definite(mu)
-        solve_held = super().static_inverse(mu)
-
-        def solve(loads: np.ndarray, lifted: float) -> np.ndarray:
-            x = np.zeros(loads.shape)
-            balanced = self._rigid.remove_net_force(loads.T).T
-            x[self._is_kept] = solve_held(balanced[self._is_kept], lifted)
-            return self._rigid.remove_motion(x.T).T
-
-        return solve
+        return _FloatingInverse(super().static_inverse(mu), self._rigid, self._is_kept)
 
     @property
     def _whole(self) -> Projected:
@@ -111,6 +106,25 @@ class FloatingStatics(SmallSolver):
         relieved = sp.coo_array((terms - sp.csr_array(self._rigid.inertia.T) @ net)[self._is_kept])
         indices = np.column_stack([relieved.row, kinds[relieved.col]]).astype(np.int32)
         return SmallPorts(ports.number, indices, relieved.data)
+
+
+class _FloatingInverse(NamedTuple):
+    """The `Inverse` that solves for the part of a load that balances, and leaves no motion."""
+
+    held: Inverse  # on the functions that are kept
+    rigid: Deflation
+    is_kept: np.ndarray
+
+    def solve(self, loads: np.ndarray, lifted: np.ndarray | float = 0.0) -> np.ndarray:
+        return self._relieved(partial(self.held.solve, lifted=lifted), loads)
+
+    def solve_transposed(self, loads: np.ndarray) -> np.ndarray:
+        return self._relieved(self.held.solve_transposed, loads)
+
+    def _relieved(self, solve: Callable[..., np.ndarray], loads: np.ndarray) -> np.ndarray:
+        x = np.zeros(loads.shape)
+        x[self.is_kept] = solve(self.rigid.remove_net_force(loads.T).T[self.is_kept])
+        return self.rigid.remove_motion(x.T).T
 
 
 def net_forces(motions: np.ndarray, loads: np.ndarray | sp.csr_array) -> np.ndarray:

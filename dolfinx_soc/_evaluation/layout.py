@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_soc._evaluation.dissection import PER_ENTRY, Front, fronts_of
-from dolfinx_soc._evaluation.projected import Projected, SmallOperator, SmallPorts
+from dolfinx_soc._evaluation.projected import MASS, STIFFNESS, Projected, SmallOperator, SmallPorts
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._support import offsets_of
 
@@ -35,7 +35,12 @@ class FrontLayout:
         fronts, self.variable = fronts_of(projected.functions, projected.merges, projected.size)
         c.inputs = self._ports(projected.inputs)
         c.outputs = self._ports(projected.outputs)
-        operators = [self._operator(operator, fronts) for operator in projected.operators.values()]
+        c.is_symmetric = projected.is_symmetric
+        # What is summed into an LU factor has whole blocks.
+        operators = [
+            self._operator(operator, fronts, c.is_symmetric or name not in (STIFFNESS, MASS))
+            for name, operator in projected.operators.items()
+        ]
         c.num_operators = len(operators)
         c.operators = self._keep_structs("small_operator[]", operators)
 
@@ -46,9 +51,10 @@ class FrontLayout:
         c.scratch = c.solutions + c.size * projected.inputs.number
         self.work_size = c.scratch + c.largest * projected.inputs.number
         num_terms = c.operators[0].starts[len(fronts)]
-        self.num_entries = int((pivots * (pivots + rests)).sum()) + num_terms
+        triangles = 1 if c.is_symmetric else 2
+        self.num_entries = triangles * int((pivots * (pivots + rests)).sum()) + num_terms
         self.operations = (
-            float(((pivots + PER_ENTRY) * (pivots + rests) ** 2.0).sum())
+            triangles * float(((pivots + PER_ENTRY) * (pivots + rests) ** 2.0).sum())
             + PER_ENTRY / 2 * num_terms
         )
 
@@ -65,29 +71,34 @@ class FrontLayout:
         arrays = indices.astype(np.int32), ports.entries
         return ports.number, len(indices), *map(self._keep, arrays)
 
-    def _operator(self, operator: SmallOperator, fronts: list[Front]) -> tuple[Any, ...]:
-        """The blocks' triangles, front by front, with their rows in the order of elimination."""
+    def _operator(
+        self, operator: SmallOperator, fronts: list[Front], is_packed: bool
+    ) -> tuple[Any, ...]:
+        """The blocks or their triangles, front by front, with rows in the order of elimination."""
         factors = [np.empty(0, np.int32)] * len(fronts)
-        triangles = [np.empty(0)] * len(fronts)
+        entries = [np.empty(0)] * len(fronts)
         for i, front in enumerate(fronts):
             if front.cell >= 0:
                 order = np.argsort(self.variable[self._projected.functions[front.cell]])
-                rows, columns = order[np.array(np.triu_indices(len(order)))]
+                above = 0 if is_packed else len(order)
+                columns, rows = order[np.array(np.triu_indices(len(order), -above))]
                 factors[i] = operator.factors[front.cell]
-                triangles[i] = operator.blocks[front.cell][:, rows, columns].ravel()
+                entries[i] = operator.blocks[front.cell][:, rows, columns].ravel()
         return (
             self._keep(offsets_of([len(some) for some in factors]).astype(np.int32)),
             self._keep(np.concatenate(factors).astype(np.int32)),
-            self._keep(offsets_of([len(some) for some in triangles])),
-            self._keep(np.concatenate(triangles)),
+            self._keep(offsets_of([len(some) for some in entries])),
+            self._keep(np.concatenate(entries)),
+            is_packed,
         )
 
     def _place_fronts(self, fronts: list[Front], pivots: np.ndarray, rests: np.ndarray) -> int:
         """Give C the fronts. Returns where their part of the work array ends."""
         slots = np.array([front.slot for front in fronts])
         room = np.zeros(slots.max() + 1, dtype=np.int64)
-        np.maximum.at(room, slots, rests**2)
-        panels = offsets_of(pivots * (pivots + rests))
+        is_symmetric = self.c.is_symmetric
+        np.maximum.at(room, slots, rests * (rests if is_symmetric else pivots + rests))
+        panels = offsets_of((1 if is_symmetric else 2) * pivots * (pivots + rests))
         starts = offsets_of(rests)
         schurs = panels[-1] + offsets_of(room)
         places = np.zeros(starts[-1], dtype=np.int32)

@@ -139,9 +139,14 @@ class Projected(NamedTuple):
         return {i: name for i, name in names.items() if name in self.operators}
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether the stiffness is."""
+        return self.operators[STIFFNESS].is_symmetric
+
+    @property
     def is_lifted(self) -> bool:
         """Whether the Dirichlet values load any function."""
-        return any(blocks[:, 0, 1:].any() for blocks in self.operators[STIFFNESS].blocks)
+        return any(blocks[:, 1:, 0].any() for blocks in self.operators[STIFFNESS].blocks)
 
     @property
     def motions(self) -> np.ndarray:

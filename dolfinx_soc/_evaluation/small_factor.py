@@ -1,11 +1,12 @@
-"""Small matrices for some parameters, in the fronts of C: a sum of terms, or a factor A = LLᵀ.
+"""Small matrices for some parameters, in the fronts of C: a sum of terms, or a factor A = LVᵀ.
 
-Loads and coefficients are columns with a row for each function, the lifting first. *Whitened*
-columns, L⁻¹b or Lᵀx, have a row for each variable in the order of elimination, without the lifting.
+Loads and coefficients are columns with a row for each function, the lifting first. If A is
+symmetric, V is L. *Whitened* columns, L⁻¹b or Lᵀx, then have a row for each variable in the order
+of elimination, without the lifting.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,8 +14,18 @@ from dolfinx_soc._evaluation.layout import FrontLayout
 from dolfinx_soc._native import library, pointer
 
 
+class Inverse(Protocol):
+    """Solves with a small matrix A, for columns of loads."""
+
+    def solve(self, loads: np.ndarray, lifted: np.ndarray | float = 0.0) -> np.ndarray:
+        """A⁻¹b for each column b. The lifting's row is not solved for, but is `lifted`."""
+
+    def solve_transposed(self, loads: np.ndarray) -> np.ndarray:
+        """A⁻ᵀc for each column c, as an adjoint needs. The lifting's row is zero."""
+
+
 class SummedOperator:
-    """An operator's matrix for the values of a tape. Made by `SmallSolver.operator`."""
+    """The matrix of an operator whose blocks are packed, for the values of a tape."""
 
     def __init__(
         self, layout: FrontLayout, call: Callable[..., Any], name: str, values: np.ndarray
@@ -61,7 +72,9 @@ class SmallFactor:
 
     def solve_transposed(self, loads: np.ndarray) -> np.ndarray:
         """A⁻ᵀc for each column c of loads, as an adjoint needs. The lifting's row is zero."""
-        return self.solve(loads)
+        x = self._forward(_to_variables(self._layout, loads), is_transposed=True)
+        x[-1] = 0
+        return self._backward(x, is_transposed=True)[self._layout.variable]
 
     def whiten(self, loads: np.ndarray) -> np.ndarray:
         """L⁻¹b for each column b of loads."""
@@ -75,12 +88,12 @@ class SmallFactor:
         """L⁻¹BL⁻ᵀy for a matrix B of the same model, and each whitened column y."""
         return self._forward(matrix.on_variables(self._backward(_with_lifting(whitened))))[:-1]
 
-    def _forward(self, x: np.ndarray) -> np.ndarray:
-        _sweep(self._layout, self._call, self._lib.forward_small, self._work, x)
+    def _forward(self, x: np.ndarray, is_transposed: bool = False) -> np.ndarray:
+        _sweep(self._layout, self._call, self._lib.forward_small, self._work, x, is_transposed)
         return x
 
-    def _backward(self, x: np.ndarray) -> np.ndarray:
-        _sweep(self._layout, self._call, self._lib.backward_small, self._work, x)
+    def _backward(self, x: np.ndarray, is_transposed: bool = False) -> np.ndarray:
+        _sweep(self._layout, self._call, self._lib.backward_small, self._work, x, is_transposed)
         return x
 
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from dolfinx_soc._evaluation.layout import FrontLayout
 from dolfinx_soc._evaluation.projected import MASS, STIFFNESS, Projected, TermSums, shifted
-from dolfinx_soc._evaluation.small_factor import SmallFactor, SummedOperator
+from dolfinx_soc._evaluation.small_factor import Inverse, SmallFactor, SummedOperator
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._support import NotDefiniteError, blas_lock, memory, one_thread
 
@@ -88,7 +88,7 @@ class SmallSolver:
         """Factor a combination of the operators, given by their names. It gives no warning.
 
         Raises:
-            NotDefiniteError: If that combination is not positive definite.
+            NotDefiniteError: If that combination is not positive definite, or not stable.
         """
         work = empty_array((self._layout.work_size,), "This model's factor")
         weights = np.array([multiples.get(name, 0.0) for name in self.projected.operators], float)
@@ -118,9 +118,9 @@ class SmallSolver:
         """The coefficients of the solution for the Dirichlet values alone."""
         return self._solutions(mu, np.zeros((self._whole.size, 1)))[:, 0]
 
-    def static_inverse(self, mu: np.ndarray) -> Callable[[np.ndarray, float], np.ndarray]:
-        """What takes columns of loads, and a weight of the Dirichlet values, to solutions."""
-        return self.factor(mu, {STIFFNESS: 1.0}).solve
+    def static_inverse(self, mu: np.ndarray) -> Inverse:
+        """The inverse of the stiffness, for some parameters."""
+        return self.factor(mu, {STIFFNESS: 1.0})
 
     def operator(self, name: str, values: np.ndarray) -> SummedOperator:
         """The matrix of the operator with a name, for the values of the tape."""
@@ -132,7 +132,7 @@ class SmallSolver:
         return self.projected
 
     def _solutions(self, mu: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        coefficients = self.static_inverse(mu)(loads, 1.0)
+        coefficients = self.static_inverse(mu).solve(loads, 1.0)
         if not np.isfinite(coefficients).all():
             raise not_finite()
         return coefficients
@@ -196,6 +196,9 @@ class SmallSolver:
             raise NotDefiniteError(
                 "The form is not positive definite for these parameters. Keep them within "
                 "`model.bounds`."
+                if self.projected.is_symmetric
+                else "The model is singular or unstable for these parameters. Keep them within "
+                "`model.bounds`, and stabilise a flow that the mesh does not resolve."
             )
         if status != self._lib.OUTSIDE:
             raise not_finite()

@@ -43,7 +43,8 @@ class QuadraticOutputs:
         with blas_lock(), one_thread():
             for row, result in zip(rows, y, strict=True):
                 values = self._projected.tape.values(row)
-                x = self._held.static_inverse(row)(self._ports(self._projected.inputs, values), 1.0)
+                loads = self._ports(self._projected.inputs, values)
+                x = self._held.static_inverse(row).solve(loads, 1.0)
                 found = self._ports(self._projected.outputs, values).T @ x
                 for output, products in self._products(values, x).items():
                     found[output] += np.einsum("ij,ij->j", x, products)
@@ -73,7 +74,7 @@ class QuadraticOutputs:
         projected = self._projected
         values = projected.tape.values(mu)
         inverse = self._held.static_inverse(mu)
-        solutions = inverse(self._ports(projected.inputs, values), 1.0)
+        solutions = inverse.solve(self._ports(projected.inputs, values), 1.0)
         count = solutions.shape[1]
         # From here on there is a column for each sum and each input.
         x = np.tile(solutions, len(weights))
@@ -81,7 +82,7 @@ class QuadraticOutputs:
         loads = self._ports(projected.outputs, values) @ mixtures
         for output, products in self._products(values, solutions).items():
             loads += 2 * mixtures[output] * np.tile(products, len(weights))
-        adjoints = inverse(loads, 0.0)
+        adjoints = inverse.solve_transposed(loads)
 
         given = projected.functions, projected.tape.size
         by_place = -projected.operators[STIFFNESS].term_products(*given, adjoints, x)

@@ -34,7 +34,7 @@ def stationary_model(projected: Projected) -> Any:
     loads = [
         (place, None, -A[:, [0]].toarray())
         for place, A in stiffness.items()
-        if A[[0]].count_nonzero()
+        if A[:, [0]].count_nonzero()
     ]
     first = 0 if loads or (projected.outputs.indices[:, 0] == 0).any() else 1
     for place, B in _by_factor(projected.inputs, size).items():

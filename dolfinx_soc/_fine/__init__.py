@@ -21,7 +21,7 @@ from dolfinx_soc._fine.assembly import (
     to_unknowns,
     values_of,
 )
-from dolfinx_soc._fine.definiteness import is_symmetric, require_definite
+from dolfinx_soc._fine.definiteness import is_symmetric, require_definite, require_no_saddle_point
 from dolfinx_soc._fine.enrichment import enrich
 from dolfinx_soc._fine.independence import independent_rows, stack_blocks
 from dolfinx_soc._fine.measurements import Measurements, measure, require_room
@@ -79,6 +79,7 @@ __all__ = [
     "require_finite_load",
     "require_finite_matrix",
     "require_layout",
+    "require_no_saddle_point",
     "require_room",
     "require_unlifted",
     "rigid_motions",

@@ -42,18 +42,13 @@ _ROUNDING = 1e-15
 def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
     """Refuse a matrix that is not symmetric, or is not positive on simple functions."""
     diagonal = petsc.diagonal(matrix)
+    require_no_saddle_point(diagonal, unknowns)
     if not is_symmetric(matrix, unknowns):
         raise NotDefiniteError(
-            "The form is not symmetric. Only self-adjoint operators can be compressed: "
-            "remove terms such as advection, or move them to the load."
+            "The form is not symmetric, and only self-adjoint operators can be compressed. "
+            "`parametric` takes such forms, as with a flow or with one field that drives another."
         )
     if anywhere(unknowns.comm, (diagonal <= 0).any()):
-        if unknowns.V.ufl_element().is_mixed:
-            raise NotDefiniteError(
-                "The form is not positive definite, and looks like a saddle-point problem. Those "
-                "are not supported, since the basis minimises an energy. Eliminate the multiplier, "
-                "or replace it by a penalty."
-            )
         raise not_definite()
     grams = PartPolynomials(matrix, unknowns, order).grams(diagonal)
     lowest = from_root(unknowns.comm, _lowest_quotient, grams)
@@ -64,6 +59,16 @@ def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
             "The form is singular: a constant or a rigid motion has no energy, on the whole domain "
             "or on a separate part. Add a Dirichlet condition there; or if it is meant to float, "
             'pass shift="auto", or a larger `shift` than you did.'
+        )
+
+
+def require_no_saddle_point(diagonal: np.ndarray, unknowns: Unknowns) -> None:
+    """Refuse a matrix on a mixed element whose diagonal is not positive."""
+    if unknowns.V.ufl_element().is_mixed and anywhere(unknowns.comm, (diagonal <= 0).any()):
+        raise NotDefiniteError(
+            "The form is not positive definite, and looks like a saddle-point problem. Those are "
+            "not supported, since each field needs an energy of its own. Eliminate the multiplier, "
+            "or replace it by a penalty."
         )
 
 
@@ -137,7 +142,18 @@ def is_symmetric(matrix: PETSc.Mat, unknowns: Unknowns) -> bool:
     x /= np.where(root > 0, root, 1)
     product = petsc.multiply(matrix, x)
     difference = np.abs(product - petsc.multiply(matrix, x, transpose=True))
-    return not anywhere(unknowns.comm, (difference > 1e-10 * (root + np.abs(product))).any())
+    if anywhere(unknowns.comm, (difference > 1e-10 * (root + np.abs(product))).any()):
+        return False
+    return len(unknowns.field_masks) == 1 or _has_symmetric_couplings(matrix, unknowns, x)
+
+
+def _has_symmetric_couplings(matrix: PETSc.Mat, unknowns: Unknowns, x: np.ndarray) -> bool:
+    """Whether each block between two fields is, beside its own size, which depends on the units."""
+    masks = unknowns.field_masks
+    product, transposed = (petsc.multiply(matrix, masks * x, side) for side in (False, True))
+    squares = (np.array([product - transposed, product]) * x) ** 2 @ masks.T
+    differences, sizes = allreduce(unknowns.comm, squares)
+    return bool((differences <= 1e-16 * sizes).all())
 
 
 class PartPolynomials:

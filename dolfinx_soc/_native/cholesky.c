@@ -28,6 +28,15 @@ static void solve_right(char transpose, int m, int n, const double *l, int ldl, 
   }
 }
 
+/* Invert a small lower triangle in place, whose diagonal holds the reciprocals already. */
+VECTORISED static void invert_triangle(int n, double *a, size_t lda) {
+  for (int j = n - 2; j >= 0; j--) {
+    double *column = a + j * lda, sum[DIAGONAL_BLOCK] = {0};
+    for (int k = j + 1; k < n; k++) axpy(n - k, -column[j] * column[k], a + k * lda + k, sum + k);
+    memcpy(column + j + 1, sum + j + 1, (n - j - 1) * sizeof(double));
+  }
+}
+
 VECTORISED static int factor_and_invert(int n, double *a, size_t lda) {
   for (int j = 0; j < n; j++) {
     double *column = a + j * lda;
@@ -36,11 +45,7 @@ VECTORISED static int factor_and_invert(int n, double *a, size_t lda) {
     column[j] = 1 / sqrt(column[j]);
     for (int i = j + 1; i < n; i++) column[i] *= column[j];
   }
-  for (int j = n - 2; j >= 0; j--) {
-    double *column = a + j * lda, sum[DIAGONAL_BLOCK] = {0};
-    for (int k = j + 1; k < n; k++) axpy(n - k, -column[j] * column[k], a + k * lda + k, sum + k);
-    memcpy(column + j + 1, sum + j + 1, (n - j - 1) * sizeof(double));
-  }
+  invert_triangle(n, a, lda);
   return OK;
 }
 

@@ -78,19 +78,21 @@ typedef struct {
 enum { ADD, MULTIPLY, DIVIDE, POWER, MINIMUM, MAXIMUM, ATAN2, LESS, WHERE, ABS, SQRT, EXP, LN,
        COS, SIN, TAN, COSH, SINH, TANH, ACOS, ASIN, ATAN, ERF };
 
-/* A front of a parametric model: the sum of some blocks, or of what two children have left. */
+/* A front of a parametric model: the sum of some blocks, or of what two children have left.
+   In an LU factor its panel is followed by V's, and `schur` has the rest's whole columns. */
 typedef struct {
   int num_pivots, num_rest, first_pivot, children[2];
   int64_t rest;         /* where it starts in the system's `variables` */
   int64_t panel, schur; /* where those are in the work array, as in a `front` */
 } small_front;
 
-/* A symmetric matrix as a sum of terms, each a block on one front times a value of the tape. */
+/* A matrix as a sum of terms, each a block on one front times a value of the tape. */
 typedef struct {
   const int *first_terms; /* of each front, and the end */
   const int *factors;     /* each term's place on the tape */
   const int64_t *starts;  /* of each front's blocks */
-  const double *blocks;   /* lower triangles, column by column */
+  const double *blocks;   /* column by column */
+  int is_packed;          /* whether those are only the lower triangles of symmetric blocks */
 } small_operator;
 
 typedef struct {
@@ -103,6 +105,7 @@ typedef struct {
   tape tape;
   const double *low, *high;
   int size, largest, num_fronts, num_operators;
+  int is_symmetric;          /* whether its factors are Cholesky's, or else LU */
   const small_front *fronts; /* children first */
   const int *variables;      /* each front's rest */
   const int *places;         /* their rows in its parent, ascending */
@@ -144,8 +147,10 @@ void multiply_rows(const csr *A, int begin, int end, const int64_t *offsets, int
 void run_tape(const tape *t, const double *mu, double *values);
 void reverse_tape(const tape *t, const double *values, double *derivatives, size_t width);
 int factor_small(const small_system *s, const double *mu, const double *multiples, double *work);
-void forward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
-void backward_small(const small_system *s, const double *work, int width, double *x, double *scratch);
+void forward_small(const small_system *s, const double *work, int width, double *x, double *scratch,
+                   int is_transposed);
+void backward_small(const small_system *s, const double *work, int width, double *x, double *scratch,
+                    int is_transposed);
 void sum_strips(const small_system *s, int number, const double *values, double *strips);
 void multiply_strips(const small_system *s, const double *strips, int width, const double *x,
                       double *scratch, double *product, int number);

@@ -28,12 +28,14 @@ _SOURCES = (
     "interface.h",
     "blas.c",
     "cholesky.c",
+    "lu.c",
     "bands.c",
     "condense.c",
     "fronts.c",
     "blocks.c",
     "tape.c",
-    "small_system.c",
+    "small_fronts.c",
+    "small_outputs.c",
     "small_products.c",
 )
 _INCLUDES = "".join(

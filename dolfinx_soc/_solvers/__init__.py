@@ -11,6 +11,7 @@ from dolfinx_soc._solvers.convergence import (
     converge,
 )
 from dolfinx_soc._solvers.fine_solver import FineSolver, Workload
+from dolfinx_soc._solvers.lu import LUSolver
 from dolfinx_soc._solvers.schwarz import Schwarz
 from dolfinx_soc._solvers.system import Rows, System, suits_multigrid
 
@@ -21,6 +22,7 @@ __all__ = [
     "Accuracy",
     "ErrorBounds",
     "FineSolver",
+    "LUSolver",
     "Preconditioner",
     "ReferenceNorms",
     "Rows",

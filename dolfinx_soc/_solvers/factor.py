@@ -8,10 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._host import elements
-from dolfinx_soc._solvers.system import System
+from dolfinx_soc._solvers.system import System, ordering_for
 from dolfinx_soc._support import (
-    AUTOMATIC_ORDERING,
-    MINIMUM_FILL_ORDERING,
     allreduce,
     cholesky,
     options,
@@ -58,13 +56,10 @@ class Factor:
 
     def __init__(self, system: System):
         matrix = system.definite_matrix()
-        # In the plane, nested dissection takes longer to find than the whole factorisation does.
-        is_plain = system.rows.V.mesh.topology.dim < 3 and system.comm.size == 1
-        ordering = MINIMUM_FILL_ORDERING if is_plain else AUTOMATIC_ORDERING
         # MUMPS then spares the search for pivots, but still counts those that are negative.
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         try:
-            solver = cholesky(matrix, options.FINE, ordering)
+            solver = cholesky(matrix, options.FINE, ordering_for(system))
         finally:
             matrix.setOption(PETSc.Mat.Option.SPD, False)
         if solver is None:

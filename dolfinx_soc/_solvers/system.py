@@ -13,7 +13,13 @@ from dolfinx import fem
 
 from dolfinx_soc._fine import FineProblem, NullSpace, Unknowns
 from dolfinx_soc._host import elements, inspection
-from dolfinx_soc._support import NotDefiniteError, not_definite, petsc
+from dolfinx_soc._support import (
+    AUTOMATIC_ORDERING,
+    MINIMUM_FILL_ORDERING,
+    NotDefiniteError,
+    not_definite,
+    petsc,
+)
 
 
 def suits_multigrid(a: ufl.Form | fem.Form) -> bool:
@@ -58,7 +64,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class System:
-    """A symmetric matrix A that is positive definite, apart from a known null space.
+    """A fine matrix A. If it is symmetric, it is positive definite apart from a known null space.
 
     Attributes:
         matrix: A.
@@ -105,3 +111,9 @@ class System:
         if not self.null_space:
             return solve(loads)
         return self.null_space.remove_motion(solve(self.null_space.remove_net_force(loads)))
+
+
+def ordering_for(system: System) -> int:
+    """MUMPS's ICNTL(7). In the plane, nested dissection takes longer to find than a factor does."""
+    is_plain = system.rows.V.mesh.topology.dim < 3 and system.comm.size == 1
+    return MINIMUM_FILL_ORDERING if is_plain else AUTOMATIC_ORDERING

@@ -187,7 +187,8 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
     _require(header["modes"] < size and (header["modes"] or header["inputs"]), "modes")
     _require(type(header["imbalance"]) is str and type(header["may_be_singular"]) is bool, "header")
     has_mass = bool(times or header["modes"] or len(arrays["traces"]))
-    system = _operators_of(has_mass)
+    system = _operators_of(has_mass, is_symmetric=[STIFFNESS, False] not in header["operators"])
+    _require(not header["modes"] or [STIFFNESS, True] in system, "modes")
     quadratic = [[quadratic_name(i), True] for i in range(min(header["outputs"], 2**20))]
     expected = system + [x for x in quadratic if x in header["operators"][len(system) :]]
     _require(header["operators"] == expected, "operators")
@@ -249,9 +250,9 @@ def _floating(arrays: dict[str, np.ndarray], size: int, num_values: int) -> Floa
     return Floating(Traces(*traces.T.copy()), motions) if len(traces) else None
 
 
-def _operators_of(has_mass: bool) -> list[list[Any]]:
-    """The header's operators, which all are symmetric."""
-    return [[name, True] for name in ([STIFFNESS, MASS] if has_mass else [STIFFNESS])]
+def _operators_of(has_mass: bool, is_symmetric: bool = True) -> list[list[Any]]:
+    """The header's first operators, of which only the stiffness need not be symmetric."""
+    return [[STIFFNESS, is_symmetric], *[[MASS, True]] * has_mass]
 
 
 def _from_format_1(

@@ -8,13 +8,6 @@ from dolfinx_soc._support.agreement import (
     collective_on,
     stop_if_interrupted,
 )
-from dolfinx_soc._support.cholesky import (
-    AUTOMATIC_ORDERING,
-    MINIMUM_FILL_ORDERING,
-    Cholesky,
-    cholesky,
-    require_mumps,
-)
 from dolfinx_soc._support.deflation import Deflation
 from dolfinx_soc._support.hashing import mix
 from dolfinx_soc._support.mpi import (
@@ -37,6 +30,14 @@ from dolfinx_soc._support.mpi import (
     stack_rows,
     sum_rows,
 )
+from dolfinx_soc._support.mumps import (
+    AUTOMATIC_ORDERING,
+    MINIMUM_FILL_ORDERING,
+    MumpsFactor,
+    cholesky,
+    lu,
+    require_mumps,
+)
 from dolfinx_soc._support.pymor_import import pymor_models
 from dolfinx_soc._support.refusals import (
     NotConvergedError,
@@ -55,9 +56,9 @@ __all__ = [
     "AUTOMATIC_ORDERING",
     "MINIMUM_FILL_ORDERING",
     "AccuracyWarning",
-    "Cholesky",
     "Deflation",
     "Exchange",
+    "MumpsFactor",
     "NotConvergedError",
     "NotDefiniteError",
     "NotEnoughMemoryError",
@@ -84,6 +85,7 @@ __all__ = [
     "fetch_rows",
     "from_root",
     "linalg",
+    "lu",
     "memory",
     "mix",
     "not_definite",

@@ -6,9 +6,10 @@ from dolfinx_soc._terms.displacement import Displacement, require_displacement
 from dolfinx_soc._terms.family import Family, separate
 from dolfinx_soc._terms.functionals import is_functional
 from dolfinx_soc._terms.interpolation import Closeness
-from dolfinx_soc._terms.operators import CellTerms, FineMatrix, FineOperator
+from dolfinx_soc._terms.operators import CellTerms, FineMatrix, FineOperator, ProductMatrix
 from dolfinx_soc._terms.parameters import Parameter
 from dolfinx_soc._terms.ports import FinePorts, Port
+from dolfinx_soc._terms.rewriting import principal_order
 from dolfinx_soc._terms.user_forms import UserForms
 
 __all__ = [
@@ -23,8 +24,10 @@ __all__ = [
     "FinePorts",
     "Parameter",
     "Port",
+    "ProductMatrix",
     "UserForms",
     "is_functional",
+    "principal_order",
     "require_displacement",
     "separate",
 ]

@@ -1,6 +1,7 @@
 """The entries of terms: on the mesh that is cut apart, and then on the unknowns."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +96,7 @@ class Numbering:
     """
 
     def __init__(self, unknowns: Unknowns, dirichlet: DirichletValues, recorder: Recorder):
+        self._unknowns = unknowns
         self._comm = unknowns.comm
         self._recorder = recorder
         self._parameters = np.array(dirichlet.parameters, dtype=np.int64)
@@ -109,6 +111,15 @@ class Numbering:
         slopes = (dirichlet.slopes[:, [i]].toarray()[:, 0] for i in dirichlet.parameters)
         columns = [sp.csc_array(local(0 * rows, slope)[:, None]) for slope in slopes]
         self._slopes = sp.hstack(columns, "csr") if columns else None
+
+    @cached_property
+    def fields(self) -> np.ndarray:
+        """For each row of `Entries` on this rank, the negative ones too, its field."""
+        V = self._unknowns.V
+        everywhere = np.broadcast_to(elements.field_of_nodes(V), V.dofmap.list.shape)
+        found = np.zeros(self._unknowns.num_fine + everywhere.max(initial=0) + 1, dtype=np.int8)
+        found[self._numbers] = elements.on_nodes(V, everywhere).repeat(V.dofmap.index_map_bs)
+        return found
 
     def on_unknowns(self, cells: np.ndarray, entries: LocalEntries, is_matrix: bool) -> Entries:
         """Entries whose rows and columns are local degrees of freedom, each in a coarse cell."""

@@ -6,14 +6,16 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
 
 from dolfinx_soc._evaluation import MASS, STIFFNESS, Ranges, Tape, quadratic_name
-from dolfinx_soc._fine import Unknowns, polynomial_fields
+from dolfinx_soc._fine import Unknowns, polynomial_fields, require_no_saddle_point
 from dolfinx_soc._support import allreduce, anywhere, memory
 from dolfinx_soc._terms.assembly import TermAssembler
+from dolfinx_soc._terms.balance import equation_weights, product_entries, typical_solution
 from dolfinx_soc._terms.box import Box
-from dolfinx_soc._terms.entries import DirichletValues
+from dolfinx_soc._terms.entries import DirichletValues, Entries
 from dolfinx_soc._terms.floating import FineFloating, find_floating
 from dolfinx_soc._terms.interpolation import Closeness
 from dolfinx_soc._terms.operators import FineMatrix, FineOperator, by_cell
@@ -21,8 +23,9 @@ from dolfinx_soc._terms.ports import FinePorts, PortEntries
 from dolfinx_soc._terms.rewriting import principal_form
 from dolfinx_soc._terms.user_forms import UserForms
 
-#: The mass is tested at both ends of the ranges, and at so many random parameters.
-_MASS_TRIALS = 32
+#: Symmetry and the mass are tested at both ends of the ranges, and at so many random parameters.
+_TRIALS = 32
+_PRODUCT = "product"
 _PRINCIPAL = "principal"
 
 
@@ -49,6 +52,8 @@ class Family(NamedTuple):
         dirichlet: The values of the conditions.
         closures: For each owned coarse cell, the rows of its terms. See `by_cell`.
         operators: By name, with the stiffness first.
+        product: What norms are taken in: the stiffness if that is symmetric. See `balance`.
+        weights: For each owned unknown, what its equation has been multiplied by.
         principal: What errors are measured in besides the stiffness, unless that is the same.
         floating: If the user has allowed for a form that is singular or indefinite.
         is_interpolated: Whether some terms only come near to their form.
@@ -63,6 +68,8 @@ class Family(NamedTuple):
     dirichlet: DirichletValues
     closures: dict[int, np.ndarray]
     operators: dict[str, FineOperator]
+    product: FineOperator
+    weights: np.ndarray
     principal: Principal | None
     inputs: FinePorts
     outputs: FinePorts
@@ -75,6 +82,11 @@ class Family(NamedTuple):
         """Whether it has Dirichlet values, or an output with a constant. It is collective."""
         is_given = self.dirichlet.fixed.any() or self.outputs.on_lifting.any()
         return bool(self.dirichlet.parameters) or anywhere(self.comm, is_given)
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether its stiffness is its own product."""
+        return self.product is self.operators[STIFFNESS]
 
     @property
     def system(self) -> dict[str, FineOperator]:
@@ -135,13 +147,32 @@ def separate(forms: UserForms, may_float: bool, closeness: Closeness) -> Family:
     tape, places = assembler.recorder.finish()
     box = assembler.box
     found = {name: x._replace(factors=places[x.factors]) for name, x in found.items()}
-    closures, cells = by_cell(unknowns, list(found.values()))
     values = tape.values(box.trial_point())
-    operators = {
-        name: FineOperator(unknowns, found.pop(name), own, values)
-        for name, own in zip(list(found), cells, strict=True)
-    }
+    every_term = _in_every_branch(tape, box)
+    loads = inputs.gather(places)
+    weights = np.ones(len(unknowns.field_masks))
+    ready = {STIFFNESS: FineOperator(unknowns, found[STIFFNESS], every_term)}
+    if not ready[STIFFNESS].is_symmetric:
+        fields = assembler.numbering.fields
+        stiffness = ready[STIFFNESS].matrix(values)
+        require_no_saddle_point(stiffness.diagonal, unknowns)
+        if len(weights) > 1 and not _couples_fields(unknowns, found.get(MASS), fields):
+            x = typical_solution(a, unknowns, stiffness, loads.matrix(values).sum(axis=1))
+            weights = equation_weights(unknowns, stiffness.diagonal, x)
+            for name in found.keys() & {STIFFNESS, MASS, _PRINCIPAL}:
+                found[name].values[:] *= weights[fields[found[name].rows]]
+            by_row = sp.diags_array(weights @ unknowns.field_masks)
+            loads = loads._replace(columns=sp.csr_array(by_row @ loads.columns))
+            ready = {}
+        found[_PRODUCT] = product_entries(found[STIFFNESS], fields)
+    closures, cells = by_cell(unknowns, list(found.values()))
+    operators = {}
+    for name, own in zip(list(found), cells, strict=True):
+        entries = found.pop(name)
+        operators[name] = ready.get(name) or FineOperator(unknowns, entries, every_term)
+        operators[name].cells = own
     own_principal = operators.pop(_PRINCIPAL, None)
+    product = operators.pop(_PRODUCT, operators[STIFFNESS])
     if MASS in operators:
         _require_positive(operators[MASS], tape, box)
     return Family(
@@ -153,19 +184,36 @@ def separate(forms: UserForms, may_float: bool, closeness: Closeness) -> Family:
         forms.dirichlet,
         closures,
         operators,
+        product,
+        weights @ unknowns.field_masks,
         Principal(own_principal, centre, is_held) if own_principal else None,
-        inputs.gather(places),
+        loads,
         outputs.gather(places),
-        find_floating(a, operators, values) if may_float else None,
+        find_floating(a, operators, product, values) if may_float else None,
         assembler.has_interpolated,
         len(forms.conditions),
     )
 
 
+def _in_every_branch(tape: Tape, box: Box) -> np.ndarray:
+    """A random mean of a tape's values, in which no term vanishes that any parameters have."""
+    rng = np.random.default_rng(0)
+    points = np.vstack([box.trial_point(), box.ends(rng), box.draw(rng, _TRIALS)])
+    values = np.nan_to_num(tape.values(points), posinf=0, neginf=0)
+    return rng.dirichlet(np.ones(len(points))) @ values
+
+
+def _couples_fields(unknowns: Unknowns, entries: Entries | None, fields: np.ndarray) -> bool:
+    """Whether an operator, if there is one, has entries between two fields."""
+    if entries is None:
+        return False
+    return anywhere(unknowns.comm, (fields[entries.rows] != fields[entries.columns]).any())
+
+
 def _require_positive(mass: FineOperator, tape: Tape, box: Box) -> None:
     comm = mass.unknowns.comm
     rng = np.random.default_rng(0)
-    for values in tape.values(np.vstack([box.ends(rng), box.draw(rng, _MASS_TRIALS)])):
+    for values in tape.values(np.vstack([box.ends(rng), box.draw(rng, _TRIALS)])):
         diagonal = mass.diagonals @ values
         is_negative = anywhere(comm, (diagonal < 0).any())
         if is_negative or not anywhere(comm, diagonal.any()) or not mass.is_symmetric:

@@ -14,6 +14,8 @@ from dolfinx_soc._terms.operators import FineOperator
 
 #: The copies of the motions that a build holds at once.
 _COPIES = 6
+#: A motion's forces may be this share of a smooth field's, which allows for quadrature.
+_UNBALANCED = 1e-3
 
 
 class FineFloating(NamedTuple):
@@ -25,20 +27,40 @@ class FineFloating(NamedTuple):
 
 
 def find_floating(
-    a: ufl.Form, operators: dict[str, FineOperator], values: np.ndarray
+    a: ufl.Form, operators: dict[str, FineOperator], product: FineOperator, values: np.ndarray
 ) -> FineFloating:
-    """For a form and its operators, given a tape's values at which no term vanishes."""
+    """For a form, its operators and its product, given a tape's values with every term."""
     unknowns = operators[STIFFNESS].unknowns
     comm = unknowns.comm
     traces = (allreduce(comm, operators[name].diagonals.sum(axis=0)) for name in (STIFFNESS, MASS))
-    stiffness = operators[STIFFNESS].matrix(values)
+    stiffness = product.matrix(values)
     weights = np.where(stiffness.diagonal != 0, abs(stiffness.diagonal), 1)
     shape = unknowns.size, unknowns.num_fine
-    product = petsc.plus_diagonal(sp.csr_array(shape), unknowns.start, weights)
-    matrices = stiffness.to_petsc(), petsc.to_petsc(comm, product, unknowns.size)
+    diagonal = petsc.plus_diagonal(sp.csr_array(shape), unknowns.start, weights)
+    matrices = stiffness.to_petsc(), petsc.to_petsc(comm, diagonal, unknowns.size)
     with petsc.destroying(*matrices):
         null_space = NullSpace(*matrices, weights, unknowns, inspection.operator_order(a))
     nbytes = 8.0 * _COPIES * null_space.size * unknowns.size
     job = f"A model with {null_space.size} rigid motions"
     memory.require(comm, nbytes, job, "Hold some of its parts, or use a coarser mesh")
-    return FineFloating(Traces(*traces), null_space, null_space.vectors.T.toarray())
+    motions = null_space.vectors.T.toarray()
+    if product is not operators[STIFFNESS]:
+        _require_two_sided(operators[STIFFNESS], values, motions, weights)
+    return FineFloating(Traces(*traces), null_space, motions)
+
+
+def _require_two_sided(
+    stiffness: FineOperator, values: np.ndarray, motions: np.ndarray, weights: np.ndarray
+) -> None:
+    """Refuse motions that are not null vectors of both the stiffness and its transpose."""
+    unknowns = stiffness.unknowns
+    with petsc.destroying(matrix := stiffness.matrix(values).to_petsc()):
+        forces = np.array([petsc.multiply(matrix, motions, side) for side in (False, True)])
+    left = allreduce(unknowns.comm, forces**2 @ (1 / weights))
+    sizes = allreduce(unknowns.comm, motions**2 @ weights)
+    if (left > (_UNBALANCED / unknowns.num_fine) ** 2 * sizes).any():
+        raise ValueError(
+            "A part floats, and the form is not symmetric. Such a part must neither gain nor lose "
+            "what floats, as with a flow that has no divergence and crosses no boundary. Hold the "
+            "part by a condition, or add a small term such as c * u * v * dx."
+        )

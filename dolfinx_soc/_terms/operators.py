@@ -43,22 +43,19 @@ class FineOperator:
     Args:
         unknowns: Its rows and columns.
         entries: Those that this rank has assembled.
-        cells: The same, as `by_cell` gives them.
-        values: Of the tape, for parameters at which no term vanishes.
+        values: Of the tape, in which no term vanishes.
 
     Attributes:
-        cells: The terms of each owned coarse cell.
+        cells: The terms of each owned coarse cell, once `by_cell` has found them.
         diagonals: Takes the values of a tape to this rank's part of A's diagonal.
         couplings: Takes them to Ag on this rank's unknowns, for the Dirichlet values g.
         energies: Takes them to g·Ag, for each field of a mixed element.
     """
 
-    def __init__(
-        self, unknowns: Unknowns, entries: Entries, cells: dict[int, CellTerms], values: np.ndarray
-    ):
+    def __init__(self, unknowns: Unknowns, entries: Entries, values: np.ndarray):
         comm = unknowns.comm
         self.unknowns = unknowns
-        self.cells = cells
+        self.cells: dict[int, CellTerms] = {}
         _, factors, rows, columns, data = entries
         count = len(values)
 
@@ -188,6 +185,23 @@ class FineMatrix:
             yield starts, operator.global_columns[rows.indices], rows.data
 
 
+class ProductMatrix(FineMatrix):
+    """A sum of symmetric operators, with springs on the diagonal that leave no row sum negative.
+
+    A source of flow, or a reaction, adds a negative multiple of the mass to the symmetric part of
+    a form. The springs take that out again, so that the product is definite.
+    """
+
+    def __init__(self, summands: Sequence[tuple[FineOperator, np.ndarray]]):
+        super().__init__(summands)
+        self._springs = np.maximum(-super().times(np.ones(len(self.diagonal))), 0)
+        self.diagonal = self.diagonal + self._springs
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """The product with a vector, or with each row of an array."""
+        return super().times(x) + self._springs * x
+
+
 def by_cell(
     unknowns: Unknowns, operators: Sequence[Entries]
 ) -> tuple[dict[int, np.ndarray], list[dict[int, CellTerms]]]:
@@ -202,7 +216,8 @@ def by_cell(
     terms: list[dict[int, CellTerms]] = [{} for _ in operators]
     for cell, *own in zip(unknowns.cells, *received, strict=True):
         owned = np.arange(*unknowns.offsets[cell : cell + 2], dtype=np.int32)
-        closure = distinct(np.array([LIFTING], np.int32), owned, *(some.rows for some in own))
+        reached = (x for some in own for x in (some.rows, some.columns))
+        closure = distinct(np.array([LIFTING], np.int32), owned, *reached)
         closures[cell] = closure
         for found, (_, factors, rows, columns, values) in zip(terms, own, strict=True):
             present = distinct(factors)

@@ -24,6 +24,15 @@ def scalar_expression(expression: Any) -> Any:
     return expand_indices(lower(expression))
 
 
+def principal_order(a: ufl.Form) -> int:
+    """The derivatives of each argument in a form's principal part.
+
+    Without terms on interior facets that is at most one. Any more belong to a stabilisation.
+    """
+    order = inspection.half_order(a)
+    return order if inspection.has_interior_facets(a) else min(order, 1)
+
+
 def principal_form(a: ufl.Form) -> ufl.Form | None:
     """A form whose integrals over cells have only the highest derivatives of a's arguments.
 
@@ -31,7 +40,7 @@ def principal_form(a: ufl.Form) -> ufl.Form | None:
     penalty. The result is `a` itself where that will do, which spares compiling another form, and
     None if `a` has no derivatives.
     """
-    if not (order := inspection.half_order(a)):
+    if not (order := principal_order(a)):
         return None
     cells = ufl.Form(list(lower(a).integrals_by_type("cell")))
     mapping = {

@@ -102,12 +102,17 @@ class UserForms:
             return to_unknowns(unknowns, full), Lifting(values, -unknowns.restrict(forces), energy)
 
     def loads(
-        self, mu: np.ndarray, as_built: FinePorts, values: np.ndarray, chosen: Iterable[int]
+        self,
+        mu: np.ndarray,
+        as_built: FinePorts,
+        weights: np.ndarray,
+        values: np.ndarray,
+        chosen: Iterable[int],
     ) -> Iterator[np.ndarray]:
         """Some inputs on the unknowns for some parameters, with the forms as they now stand.
 
         A vector or a matrix, which its owner may have destroyed, is taken from the inputs as they
-        were built, for these values of the tape.
+        were built, for these values of the tape. Each row has the weight of its equation.
         """
         columns = as_built.matrix(values).tocsc()
         for i in chosen:
@@ -115,7 +120,7 @@ class UserForms:
             if isinstance(load, ufl.Form | fem.Form):
                 with self.coefficients.assign(mu):
                     assembled = assemble_load(self.unknowns, load, role=role)
-                yield assembled
+                yield weights * assembled
             else:
                 yield columns[:, [i]].toarray()[:, 0]
 

@@ -13,6 +13,7 @@ from dolfinx_soc._training.fields import Fields
 from dolfinx_soc._training.linear_studies import SteadyStudy, StudyInTime
 from dolfinx_soc._training.modal_study import ModalStudy
 from dolfinx_soc._training.reducer import Reducer
+from dolfinx_soc._training.runs import StudyWithRuns
 from dolfinx_soc._training.sampler import Sampler
 from dolfinx_soc._training.trainer import Trainer
 
@@ -64,7 +65,8 @@ def build(forms: UserForms, purpose: Purpose, report: Report) -> Built:
         raise ValueError(imbalance)
     linear = None
     if family.inputs.number:
-        linear = SteadyStudy(sampler) if dt is None else StudyInTime(sampler, dt)
+        in_time = StudyInTime if family.is_symmetric else StudyWithRuns
+        linear = SteadyStudy(sampler) if dt is None else in_time(sampler, dt)
     study = ModalStudy(sampler, modes, linear) if modes or not linear else linear
     reducer = Reducer(sampler, study.resonances if isinstance(study, ModalStudy) else None)
     space, error = Trainer(study, reducer, tol, report).train()
@@ -114,6 +116,11 @@ def _close_enough(forms: UserForms, purpose: Purpose, report: Report) -> tuple[S
 
 
 def _require_ports(family: Family, purpose: Purpose) -> None:
+    if purpose.modes and not family.is_symmetric:
+        raise ValueError(
+            "The form is not symmetric, and so has no real `modes`. Leave out the terms that make "
+            "it so, or for its runs in time pass `dt` in place of `modes`."
+        )
     if not family.inputs.number and (purpose.dt is not None or not purpose.modes):
         raise ValueError("There are no `inputs`. For Dirichlet values alone, pass a load of zero.")
     if len(family.operators) > len(family.system) and (purpose.dt or purpose.modes):

@@ -74,14 +74,14 @@ def _solutions(
     u = sampler.solve(matrix, loads - matrix.coupling, may_cancel=True)
     stiffness, lifting = forms.matrix(mu, STIFFNESS)
     with petsc.destroying(stiffness):
-        forces = petsc.multiply(stiffness, u)
+        residuals = family.weights * (lifting.load - petsc.multiply(stiffness, u))
     if matrix.shift:
-        forces += matrix.shift * family.matrix(mu, {MASS: 1.0}).times(u)
-    true = np.array(list(forms.loads(mu, family.inputs, values, inputs)))
-    errors = sampler.solve(matrix, true + lifting.load - forces)
+        residuals -= matrix.shift * family.matrix(mu, {MASS: 1.0}).times(u)
+    residuals += list(forms.loads(mu, family.inputs, family.weights, values, inputs))
+    errors = sampler.solve(matrix, residuals)
     lifted = np.ones(len(u))
     sizes = norms.of(matrix, u - sampler.lifting, lifted)
-    relative = relative_errors(norms.of_errors(mu, matrix, errors), sizes, np.arange(len(u)))
+    relative = relative_errors(norms.of_errors(matrix, errors), sizes, np.arange(len(u)))
     exact = forms.outputs_of(mu, u + errors, family.outputs, values)
     return relative, reader.read(mu, u, lifted, sizes), abs(exact - reader.outputs(mu, u, lifted))
 
@@ -94,10 +94,11 @@ def _quotients(
     mass = family.matrix(matrix.mu, {MASS: 1.0})
     x = sampler.solve(matrix, mass.times(noise))
     errors = []
-    for name, whole in ((STIFFNESS, matrix), (MASS, mass)):
+    for name, whole in ((STIFFNESS, matrix.product), (MASS, mass)):
         true, _ = forms.matrix(matrix.mu, name)
         with petsc.destroying(true):
-            defects = petsc.multiply(true, x) - family.matrix(matrix.mu, {name: 1.0}).times(x)
+            defects = family.weights * petsc.multiply(true, x)
+        defects -= family.matrix(matrix.mu, {name: 1.0}).times(x)
         products = np.einsum("kij,ij->ki", [defects, whole.times(x)], x)
         wrong, sizes = abs(allreduce(family.comm, products))
         errors.append((wrong / (sizes + 1e-300)).max())

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._errors import estimate
-from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallModes, shifted
+from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallModes
 from dolfinx_soc._fine import Lifting, values_of
-from dolfinx_soc._solvers import FineSolver, Rows, System, Workload
+from dolfinx_soc._solvers import Accuracy, FineSolver, LUSolver
 from dolfinx_soc._support import (
     NotDefiniteError,
     Report,
@@ -22,10 +22,13 @@ from dolfinx_soc._support import (
     warn,
 )
 from dolfinx_soc._terms import UserForms
-from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.norms import Norms, relative_errors
+from dolfinx_soc._training.sampler import SampleMatrix, Sampler, solver_for
 from dolfinx_soc._training.space import Space
 
 _BATCH = 32
+#: What a fine solution by LU is refined to, and what shows that its matrix is singular.
+_REFERENCE = Accuracy(1e-12, 1e-2)
 #: A motion below this share of the state of rest is judged by that.
 _AT_REST = 1e-3
 
@@ -40,7 +43,7 @@ class Fields:
         self._sampler = sampler
         self._space = space
         self._report = report
-        self._solver: FineSolver | None = None  # for the user's forms
+        self._solver: FineSolver | LUSolver | None = None  # for the user's forms
 
     def warn_if_stale(self) -> None:
         """Say so if the forms are no longer those that the model was built from."""
@@ -84,12 +87,14 @@ class Fields:
             # With the shift's own forces as a load, the residual is that of the form alone.
             def error_of(x: np.ndarray, load: np.ndarray, value: float, lifting: Lifting) -> float:
                 x = at_rest.rigid.remove_motion(x)
-                load = load + (value + shift) * petsc.multiply(mass, x)
-                return estimate(solver, x, at_rest.rigid.remove_net_force(load), lifting)
+                load = load / family.weights + (value + shift) * petsc.multiply(mass, x)
+                load = at_rest.rigid.remove_net_force(load)
+                if isinstance(solver, LUSolver):
+                    return self._error_in_product(solver, at_rest, x, load + lifting.load)
+                return estimate(solver, x, load, lifting)
 
-            loads = self._forms.loads(
-                mu, family.inputs, family.tape.values(mu), range(coefficients.shape[1])
-            )
+            given = family.inputs, family.weights, family.tape.values(mu)
+            loads = self._forms.loads(mu, *given, range(coefficients.shape[1]))
             try:
                 pairs = zip(self._rows(coefficients), loads, strict=True)
                 errors = [error_of(x, load, 0.0, lifting) for x, load in pairs]
@@ -122,7 +127,7 @@ class Fields:
         """What some coefficients miss of a motion x around the rest, in K + shift M."""
         nearest, resting = self._space.combine(np.column_stack([coefficients, rest]))
         rows = np.array([x - nearest, x, _AT_REST * resting])
-        products = self._family.matrix(mu, shifted(shift)).times(rows)
+        products = SampleMatrix(self._family, mu, shift, is_at_rest=False).product.times(rows)
         missed, *sizes = np.abs(allreduce(self.comm, np.einsum("ij,ij->i", rows, products)))
         return float(np.sqrt(missed / (max(sizes) + 1e-300)))
 
@@ -139,12 +144,23 @@ class Fields:
         family = self._family
         return allreduce(self.comm, x @ family.outputs.matrix(family.tape.values(mu)))
 
-    def _solver_for(self, matrix: PETSc.Mat) -> FineSolver:
+    def _error_in_product(
+        self, solver: LUSolver, matrix: SampleMatrix, x: np.ndarray, load: np.ndarray
+    ) -> float:
+        """The relative error of the worst field of x, for a matrix that is not symmetric."""
+        solver.prepare()
+        (solution,) = solver.solve(load[None], _REFERENCE)
+        if not solution.is_accurate:
+            raise self._sampler.refusal(matrix.mu)
+        truth = matrix.rigid.remove_motion(solution.x[None])
+        norms = Norms(self._family, self._sampler.lifting)
+        sizes = norms.of(matrix, truth - self._sampler.lifting, np.ones(1))
+        return float(relative_errors(norms.of_errors(matrix, truth - x), sizes, np.arange(1))[0])
+
+    def _solver_for(self, matrix: PETSc.Mat) -> FineSolver | LUSolver:
         """The solver for one of the user's matrices, which it uses up. The analysis is kept."""
-        unknowns = self._family.unknowns
         if self._solver is None:
-            rows = Rows(self._family.form, unknowns.V, unknowns.num_fine, unknowns)
-            self._solver = FineSolver(System(matrix, rows), self._report, Workload.FEW)
+            self._solver = solver_for(self._family, matrix, self._report)
         else:
             with petsc.destroying(matrix):
                 matrix.copy(self._solver.system.matrix, PETSc.Mat.Structure.SAME)

@@ -108,6 +108,8 @@ class LinearIndicator:
                 is_definite[i] = False
             else:  # The Dirichlet values count only at rest.
                 solutions[i] = factor.solve(sides[i], lifted=np.array([not shift, 0]))
+                if not family.is_symmetric:
+                    solutions[i, :, 1:] = factor.solve_transposed(sides[i, :, 1:])
                 shifts[i] = factor.shift
         coefficients, adjoints = solutions.T
         norms = np.abs((adjoints * probes).sum(axis=0)) ** 0.5
@@ -135,7 +137,8 @@ class LinearIndicator:
         }
         whole = np.abs(energies[STIFFNESS] + solved.shifts * energies.get(MASS, 0))
         principal = np.abs(space.principal.energies(*given)) if space.principal else whole
-        is_less = solved.is_at_rest & (principal > 0) & (principal < whole)
+        has_no_energy = not self._family.is_symmetric
+        is_less = solved.is_at_rest & (principal > 0) & ((principal < whole) | has_no_energy)
         return np.where(is_less, principal + 1e-16 * whole, whole) ** 0.5 + 1e-150
 
     def _largest(self, solved: _Solved) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from dolfinx_soc._evaluation import MASS, STIFFNESS, TimeScales
+from dolfinx_soc._evaluation import MASS, TimeScales
 from dolfinx_soc._support import allreduce, dot, linalg, offsets_of
 from dolfinx_soc._training.covering import first_points
 from dolfinx_soc._training.indicators import PILOTS, LinearIndicator
@@ -98,9 +98,11 @@ class SteadyStudy:
         probes = self._mixer.outputs(matrix, self._is_sampled)
         if lifted.any():
             rows = rows - np.outer(lifted, matrix.times(self._sampler.lifting) + matrix.coupling)
-        loads = np.vstack([rows, family.outputs.combine(family.tape.values(mu), probes)])
-        solutions, variations = self._mixer.solve(matrix, weights, loads)
-        x = np.vstack([solutions[: len(rows)], *variations, solutions[len(rows) :]])
+        solutions, variations = self._mixer.solve(matrix, weights, rows)
+        adjoints = family.outputs.combine(family.tape.values(mu), probes)
+        if len(probes):
+            adjoints = self._sampler.solve(matrix, adjoints, is_adjoint=True)
+        x = np.vstack([solutions, *variations, adjoints])
         num_tested = len(x) - len(probes)
 
         # Of the variations only the last has Dirichlet values.
@@ -192,9 +194,8 @@ class SteadyStudy:
         x = sample.solutions.rows[: len(sample.is_input)]
         errors = space.misses(matrix, x)
         u = x + np.outer(sample.lifted, self._sampler.lifting) if self._reader.is_quadratic else x
-        return self._norms.of_errors(mu, matrix, errors), self._reader.of_errors(
-            mu, u, sample.lifted, errors
-        )
+        squares = self._norms.of_errors(matrix, errors)
+        return squares, self._reader.of_errors(mu, u, sample.lifted, errors)
 
 
 class StudyInTime(SteadyStudy):
@@ -284,9 +285,8 @@ class StudyInTime(SteadyStudy):
         while True:
             time, mode = self._slowest_mode(mu)
             slowest = max(slowest, time)
-            inertia, energy = (
-                values @ family.operators[name].term_energies(mode) for name in (MASS, STIFFNESS)
-            )
+            inertia = values @ family.operators[MASS].term_energies(mode)
+            energy = values @ family.product.term_energies(mode)
             times = inertia / np.maximum(energy, least * inertia + 1e-300)
             if not times.max() > _SLOWER * slowest:
                 return max(slowest, times.max())

@@ -79,7 +79,8 @@ class Mixer:
         stacked = np.vstack([*changes, loads])
         solutions = self._sampler.solve(matrix, stacked, may_cancel=True)
         shape = self._num_variations + 1, count, loads.shape[1]
-        pairs = (x[: shape[0] * count].reshape(shape) for x in (stacked, solutions))
+        forces = stacked if self._family.is_symmetric else matrix.product.times(solutions)
+        pairs = (x[: shape[0] * count].reshape(shape) for x in (forces, solutions))
         return solutions[len(changes) * count :], self._orthogonalize(*pairs)
 
     def _orthogonalize(self, loads: np.ndarray, solutions: np.ndarray) -> list[np.ndarray]:

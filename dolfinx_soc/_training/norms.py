@@ -2,7 +2,7 @@
 
 An error counts by the worst of three ratios to its solution:
 
-- in the whole energy;
+- in the whole energy, which for a form that is not symmetric is that of its product;
 - in the energy of the operator's principal part, where constants and penalties have none;
 - in the nodal values, less the solution's *offset*. That is the constant which explains most of its
   load: the air's temperature in a Robin term, a Dirichlet value, or what a penalty imposes.
@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_soc._fine import polynomial_fields
-from dolfinx_soc._host import elements
 from dolfinx_soc._support import allreduce
 from dolfinx_soc._terms import Family, FineMatrix
 from dolfinx_soc._training.sampler import SampleMatrix
@@ -74,18 +73,23 @@ class Norms:
     def __init__(self, family: Family, lifting: np.ndarray):
         self._family = family
         self._lifting = lifting
-        self.masks = field_masks(family)
+        self.masks = family.unknowns.field_masks
         self.constants = family.unknowns.pick(polynomial_fields(family.unknowns.V, 0))
 
     def of(self, matrix: SampleMatrix, x: np.ndarray, lifted: np.ndarray) -> Sizes:
         """The sizes of rows of solutions for a matrix, each plus its multiple of the lifting."""
         u = x + np.outer(lifted, self._lifting) if lifted.any() else x
         products = matrix.times(u)
-        of_matrix = self._energies(matrix, u, products, lifted)
+        in_product = products if matrix.product is matrix else matrix.product.times(u)
+        of_matrix = self._energies(matrix.product, u, in_product, lifted)
+        magnitudes = self.magnitudes(u, lifted)
+        if lifted.any():
+            cancelled = self._by_field(magnitudes, matrix.diagonal * magnitudes)
+            of_matrix[1] = np.maximum(of_matrix[1], cancelled)
         whole, on_diagonal = of_matrix.sum(axis=2)
         whole = np.maximum(np.maximum(whole, ROUNDING * on_diagonal), 1e-300)
         rounding = ROUNDING * on_diagonal / whole
-        lengths = self._by_field(u, u) ** 0.5
+        lengths = self._by_field(magnitudes, magnitudes) ** 0.5
         noise = np.maximum(rounding, _LEAST_NOISE)[:, None] * lengths
         # With a mass, an offset is a motion like any other.
         principal = values = np.full(noise.shape, np.inf)
@@ -101,9 +105,11 @@ class Norms:
             values = self._by_field(varying, varying)
             is_constant = (values <= noise**2).all(axis=1) & (energies <= roughness**2).all(axis=1)
             values += noise**2 + (LEAST_VARIATION * lengths) ** 2
-            # A field that is lost in the others' rounding is not judged.
-            is_lost = of_matrix[1] <= _LOST * whole[:, None]
-            principal[is_lost] = values[is_lost] = np.inf
+        elif not self._family.is_symmetric:  # The product has an energy for each field.
+            principal = np.maximum(of_matrix[0], ROUNDING * of_matrix[1])
+        # A field that is lost in the others' rounding is not judged.
+        is_lost = of_matrix[1] <= _LOST * whole[:, None]
+        principal[is_lost] = values[is_lost] = np.inf
         total = np.where(np.isinf(principal), 0, principal).sum(axis=1)
         return Sizes(
             np.column_stack([whole, principal, values]),
@@ -114,6 +120,10 @@ class Norms:
             offsets,
             is_constant,
         )
+
+    def magnitudes(self, u: np.ndarray, lifted: np.ndarray) -> np.ndarray:
+        """What the rounding in rows u goes with: their values, or the lifting that they cancel."""
+        return np.maximum(abs(u), abs(np.outer(lifted, self._lifting))) if lifted.any() else u
 
     def offsets(self, stiffness: FineMatrix, loads: np.ndarray) -> np.ndarray:
         """The constants whose forces are nearest to rows of loads, in Jacobi's weights.
@@ -133,12 +143,12 @@ class Norms:
         multiples, *_ = np.linalg.lstsq(scale * gram * scale.T, scale * moments, rcond=1e-12)
         return (scale * multiples).T
 
-    def of_errors(self, mu: np.ndarray, matrix: FineMatrix, errors: np.ndarray) -> np.ndarray:
+    def of_errors(self, matrix: SampleMatrix, errors: np.ndarray) -> np.ndarray:
         """The squares of rows of errors, which have no Dirichlet values."""
-        whole = self._by_field(errors, matrix.times(errors))
+        whole = self._by_field(errors, matrix.product.times(errors))
         leading = whole
-        if principal := self._family.principal:
-            products = principal.operator.matrix(self._family.tape.values(mu)).times(errors)
+        if matrix.is_at_rest and (principal := self._family.principal):
+            products = principal.operator.matrix(self._family.tape.values(matrix.mu)).times(errors)
             leading = self._by_field(errors, products)
         return np.abs(np.column_stack([whole.sum(axis=1), leading, self._by_field(errors, errors)]))
 
@@ -158,7 +168,8 @@ class Norms:
             centres = np.where(principal.is_held, np.outer(lifted, principal.centre), offsets)
             centred = u - centres @ self.constants
             energies, on_diagonal = self._energies(matrix, centred, matrix.times(centred), lifted)
-            uncentred = np.abs(self._by_field(u, matrix.diagonal * u))
+            magnitudes = self.magnitudes(u, lifted)
+            uncentred = np.abs(self._by_field(magnitudes, matrix.diagonal * magnitudes))
         # The rounding in a row acts as a load, whose effect grows with the mesh.
         count = self._family.unknowns.num_fine
         roughness = 10 * ROUNDING * (count * uncentred) ** 0.5
@@ -181,13 +192,6 @@ class Norms:
         """The products of two arrays' rows, with the axes (rows, fields)."""
         products = [self.masks @ (x * y) for x, y in zip(first, second, strict=True)]
         return allreduce(self._family.comm, np.array(products))
-
-
-def field_masks(family: Family) -> np.ndarray:
-    """For each field of a mixed element, a row that is 1 on its owned unknowns and else 0."""
-    V = family.unknowns.V
-    fields = np.rint(family.unknowns.pick(1.0 * elements.owned_fields(V)))
-    return 1.0 * np.equal.outer(np.arange(elements.field_of_nodes(V).max() + 1), fields)
 
 
 def relative_errors(squares: np.ndarray, solutions: Sizes, rows: np.ndarray) -> np.ndarray:

@@ -20,11 +20,11 @@ from dolfinx_soc._training.norms import LEAST_VARIATION, ROUNDING, Norms, Sizes
 #: Outputs may be off by this share of `tol`, beside the largest.
 _OF_LARGEST = 0.3
 #: In time, each may be off by this share of `tol` at each shift, on the scale of a run's outputs.
-_IN_TIME = 0.6
+IN_TIME = 0.6
 #: No output is judged by a level below this.
 _FAINTEST = 1e-4
 #: A run whose outputs are all below about this level gets a warning.
-_FAINTEST_IN_TIME = 3e-3
+FAINTEST_IN_TIME = 3e-3
 #: An output that passes through zero is judged by no less than this share of its peak.
 #: Each further output makes it as much less likely that all are so small, and lowers that share.
 _NEAR_ZERO = 3e-2
@@ -53,6 +53,7 @@ class Reader:
 
     def __init__(self, family: Family, norms: Norms):
         self._family = family
+        self._norms = norms
         self._masks = norms.masks
         self._constants = norms.constants
         names = {i: quadratic_name(i) for i in range(family.outputs.number)}
@@ -81,7 +82,8 @@ class Reader:
         moved = allreduce(comm, varying @ probes)
         signs = np.where(allreduce(comm, varying.sum(axis=1)) < 0, -1, 1)[:, None]
         lengths = allreduce(comm, self._masks @ abs(probes))
-        most = self._peaks(u) @ lengths
+        magnitudes = self._norms.magnitudes(u, lifted)
+        most = self._peaks(magnitudes) @ lengths
         values = signs * np.where(abs(moved) < abs(whole), moved, whole)
         reach = self._peaks(varying) @ lengths
         noise = sizes.noise[:, None] * most
@@ -89,7 +91,7 @@ class Reader:
         for i, name in self._quadratic.items():
             values[:, i] = whole[:, i]
             diagonal = abs(family.matrix(mu, {name: 1.0}).diagonal)
-            noise[:, i] += _TERMS * ROUNDING * allreduce(comm, u**2 @ diagonal)
+            noise[:, i] += _TERMS * ROUNDING * allreduce(comm, magnitudes**2 @ diagonal)
             least[:, i] += noise[:, i]
         # A functional has a sign of its own, and may not read the solution at all.
         own = np.where(lengths.any(axis=0), np.copysign(values, whole), whole)
@@ -149,4 +151,4 @@ def _own_scales(readings: Readings, is_input: np.ndarray) -> np.ndarray:
 def transient_scales(readings: Readings) -> np.ndarray:
     """The errors that outputs may have at a `tol` of 1 at one shift, where a run may end."""
     scales = scales_of(readings.values.T[None]).T
-    return _IN_TIME * np.maximum(scales, _FAINTEST_IN_TIME * readings.reach)
+    return IN_TIME * np.maximum(scales, FAINTEST_IN_TIME * readings.reach)

@@ -24,9 +24,9 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 
 from dolfinx_soc._basis import Block
-from dolfinx_soc._evaluation import MASS, STIFFNESS
+from dolfinx_soc._evaluation import MASS
 from dolfinx_soc._fine import polynomial_fields, rigid_motions
-from dolfinx_soc._host import elements, inspection
+from dolfinx_soc._host import elements
 from dolfinx_soc._sampling import expected_samples, local_bases
 from dolfinx_soc._support import (
     MINIMUM_FILL_ORDERING,
@@ -42,12 +42,11 @@ from dolfinx_soc._support import (
     options,
     petsc,
 )
-from dolfinx_soc._terms import CellTerms
+from dolfinx_soc._terms import CellTerms, FineMatrix, principal_order
 from dolfinx_soc._training.closures import Closures
 from dolfinx_soc._training.elimination import bisection
-from dolfinx_soc._training.norms import field_masks
 from dolfinx_soc._training.resonances import Resonances
-from dolfinx_soc._training.sampler import SampleMatrix, Sampler
+from dolfinx_soc._training.sampler import Sampler
 from dolfinx_soc._training.space import Space
 
 #: A Gram matrix resolves its eigenvalues down to this share of the largest.
@@ -77,7 +76,7 @@ class Snapshots(NamedTuple):
 
 
 class Reducer:
-    """Builds spaces for a family. Its inner product is the stiffness for the middle parameters.
+    """Builds spaces for a family. Its inner product is the family's, for the middle parameters.
 
     Args:
         sampler: Has the problems, and their lifting, which is function 0.
@@ -97,9 +96,9 @@ class Reducer:
         self._lifting = sampler.lifting
         self._middle = family.tape.values(family.ranges.middle)
         self._draws = family.tape.values(family.box.scatter(np.random.default_rng(0), _DRAWS, 3))
-        self._product = family.operators[STIFFNESS]
+        self._product = family.product
         self._closures = Closures(family)
-        self._masks = field_masks(family)
+        self._masks = family.unknowns.field_masks
         self._whole = np.empty((0, family.unknowns.size))  # the last basis of whole solutions
         self._met = np.empty(0)  # how closely that holds each of its snapshots
 
@@ -122,7 +121,11 @@ class Reducer:
         times = self._middle_matrix.times
         if not len(self._whole):
             self._whole = _orthonormal(self.comm, self._family.motions, times)
-        self._whole = basis = _leading_functions(self.comm, rows, times, allowed, self._whole)
+        # Without symmetry, a function in two fields would mix their equations.
+        parts = 1 if self._family.is_symmetric else len(self._masks)
+        for own in (rows[part::parts] for part in range(parts)):
+            self._whole = _leading_functions(self.comm, own, times, allowed / parts, self._whole)
+        basis = self._whole
         self._met = demands
         functions = np.arange(1 + len(basis), dtype=np.int32)
         on_cells = self._closures.fetch(np.column_stack([self._lifting, basis.T]))
@@ -144,8 +147,9 @@ class Reducer:
         self._met = np.empty(0)
         # A snapshot counts by the stiffness that its own parameters gave the entity.
         diagonal = self._product.diagonals @ self._middle
-        ratios = [closures.by_entity(s.diagonal) for s in snapshots] / closures.by_entity(diagonal)
-        weights = np.sqrt(ratios).repeat([some.scales.size for some in snapshots], axis=0).T
+        usual = self._by_entity(diagonal) + 1e-300
+        ratios = [np.tile(self._by_entity(s.diagonal) / usual, (len(s.rows), 1)) for s in snapshots]
+        weights = np.sqrt(np.vstack(ratios)).T
         shared = np.ascontiguousarray(self._scaled(snapshots, closures.shared).T)
         labels, bases, size = self._interface_functions(shared, weights, diagonal, allowed / 2)
         widths = [len(own) * _count(own) for own in closures.fetch(labels)]
@@ -185,12 +189,18 @@ class Reducer:
         return Space(family, closures, blocks, int(firsts[-1]), self._merges)
 
     @cached_property
-    def _middle_matrix(self) -> SampleMatrix:
-        return self._sampler.matrix(self._family.ranges.middle)
+    def _middle_matrix(self) -> FineMatrix:
+        return self._sampler.matrix(self._family.ranges.middle).product
+
+    def _by_entity(self, diagonal: np.ndarray) -> np.ndarray:
+        """The sums of a diagonal, with the axes (fields, entities)."""
+        return np.array([self._closures.by_entity(mask * diagonal) for mask in self._masks])
 
     def _cell_matrix(self, cell: int, has_floating_part: bool) -> sp.csr_array:
         """The mean stiffness, with a shift only where it needs one, since that bends a motion."""
         matrix = self._mean_matrix(self._product.cells[cell])
+        if not self._family.is_symmetric:  # the springs of a `ProductMatrix`
+            matrix += sp.diags_array(np.maximum(-matrix[:, 1:].sum(axis=1), 0))
         shift = self._sampler.indefinite_shift
         if has_floating_part and (floating := self._family.floating):
             shift = max(shift, floating.traces.least_shift(self._middle))
@@ -257,7 +267,7 @@ class Reducer:
         """The fields that have next to no energy. Every interface holds them exactly."""
         unknowns = self._family.unknowns
         V = unknowns.V
-        order = inspection.operator_order(self._family.form)
+        order = max(principal_order(self._family.form), 1)
         is_vector = not V.ufl_element().is_mixed and tuple(V.value_shape) == (V.mesh.geometry.dim,)
         if order == 1 and is_vector:
             fields = rigid_motions(V, with_rotations=True)

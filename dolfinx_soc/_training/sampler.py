@@ -1,16 +1,19 @@
 """Solving a family's fine problems, one matrix after another, with one kept analysis."""
 
 from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_soc._evaluation import MASS, STIFFNESS, shifted
-from dolfinx_soc._fine import require_definite
+from dolfinx_soc._fine import require_definite, require_no_saddle_point
 from dolfinx_soc._host import inspection
-from dolfinx_soc._solvers import Accuracy, FineSolver, Rows, System, Workload
-from dolfinx_soc._support import Deflation, NotDefiniteError, Report, anywhere
-from dolfinx_soc._terms import Family, FineMatrix
+from dolfinx_soc._solvers import Accuracy, FineSolver, LUSolver, Rows, System, Workload
+from dolfinx_soc._support import Deflation, NotDefiniteError, Report, anywhere, petsc
+from dolfinx_soc._terms import Family, FineMatrix, ProductMatrix
 
 #: A sample's own error, as a share of the model's `tol`.
 _SAMPLE_ERROR = 1e-2
@@ -37,6 +40,7 @@ class SampleMatrix(FineMatrix):
     def __init__(self, family: Family, mu: np.ndarray, shift: float, is_at_rest: bool):
         values = family.tape.values(mu)
         super().__init__([(family.operators[A], x * values) for A, x in shifted(shift).items()])
+        self._family = family
         self.mu = mu
         self.shift = shift
         self.is_at_rest = is_at_rest
@@ -44,6 +48,17 @@ class SampleMatrix(FineMatrix):
         if len(motions):
             momenta = family.matrix(mu, {MASS: 1.0}).times(motions)
         self.rigid = Deflation(family.comm, motions, momenta)
+
+    @property
+    def product(self) -> FineMatrix:
+        """What norms are taken in: itself if it is symmetric, or else with the product for K."""
+        return self if self._family.is_symmetric else self._symmetric_part
+
+    @cached_property
+    def _symmetric_part(self) -> FineMatrix:
+        values = self._family.tape.values(self.mu)
+        operators = self._family.operators | {STIFFNESS: self._family.product}
+        return ProductMatrix([(operators[A], x * values) for A, x in shifted(self.shift).items()])
 
     def is_for(self, mu: np.ndarray, shift: float, is_at_rest: bool) -> bool:
         """Whether it was made of these arguments."""
@@ -54,8 +69,8 @@ class Sampler:
     """The fine solver for any matrix of a family. A refusal names the parameters.
 
     Args:
-        family: The problems. A stiffness that is not symmetric is refused, and so is one that is
-            not definite unless the family may float.
+        family: The problems. A stiffness that is not definite, or not stable, is refused unless the
+            family may float.
         tol: The model's.
         report: For the log.
 
@@ -70,7 +85,7 @@ class Sampler:
         self.tol = tol
         self.indefinite_shift = 0.0
         self._may_have_offset = family.principal is not None
-        self._solver: FineSolver | None = None
+        self._solver: FineSolver | LUSolver | None = None
         self._current: FineMatrix | None = None
         self._require_definite()
         self.lifting = np.zeros(family.unknowns.size)
@@ -92,18 +107,26 @@ class Sampler:
         return self._prepare(mu, shifts[-1], is_at_rest=not shift)
 
     def solve(
-        self, matrix: SampleMatrix, loads: np.ndarray, may_cancel: bool = False
+        self,
+        matrix: SampleMatrix,
+        loads: np.ndarray,
+        may_cancel: bool = False,
+        is_adjoint: bool = False,
     ) -> np.ndarray:
         """A solution for each row of loads. At rest, it is for the part of a load that balances.
 
-        They get more digits if their differences are wanted, which `may_cancel`.
+        They get more digits if their differences are wanted, which `may_cancel`. An adjoint is a
+        solution for the transposed matrix.
         """
         share = _SAMPLE_ERROR * (_IF_CANCELLING if may_cancel or self._may_have_offset else 1)
         accuracy = Accuracy(max(share * self.tol, 1e-13), _SINGULAR)
+        solver = self._solver_for(matrix)
+        balanced = matrix.rigid.remove_net_force(loads)
         try:
-            solutions = self._solver_for(matrix).solve(
-                matrix.rigid.remove_net_force(loads), accuracy
-            )
+            if isinstance(solver, LUSolver):
+                solutions = solver.solve(balanced, accuracy, is_adjoint)
+            else:
+                solutions = solver.solve(balanced, accuracy)
         except NotDefiniteError:
             raise self.refusal(matrix.mu) from None
         if not all(solution.is_accurate for solution in solutions):
@@ -125,8 +148,11 @@ class Sampler:
             if self.family.floating
             else 'hold every part of the domain by a boundary condition, or pass shift="auto"'
         )
+        fault = "not positive definite" if self.family.is_symmetric else "unstable"
+        if not self.family.is_symmetric:
+            cure += ". Stabilise a flow that the mesh does not resolve"
         return NotDefiniteError(
-            f"The form is singular or not positive definite for {self.family.ranges.describe(mu)}. "
+            f"The form is singular or {fault} for {self.family.ranges.describe(mu)}. "
             f"Narrow the ranges, so that its coefficients stay positive, and {cure}."
         )
 
@@ -158,12 +184,11 @@ class Sampler:
             raise self.refusal(mu) from None
         return matrix
 
-    def _solver_for(self, matrix: FineMatrix) -> FineSolver:
+    def _solver_for(self, matrix: FineMatrix) -> FineSolver | LUSolver:
         family = self.family
         if self._solver is None:
             room = family.matrix(family.box.trial_point(), dict.fromkeys(family.system, 1.0))
-            rows = Rows(family.form, family.unknowns.V, family.unknowns.num_fine, family.unknowns)
-            self._solver = FineSolver(System(room.to_petsc(), rows), self._report, Workload.FEW)
+            self._solver = solver_for(family, room.to_petsc(), self._report)
         if matrix is not self._current:
             self._current = None
             matrix.copy_to(self._solver.system.matrix)
@@ -173,14 +198,21 @@ class Sampler:
 
     def _require_definite(self) -> None:
         family = self.family
-        if family.floating and family.operators[STIFFNESS].is_symmetric:
+        if family.floating or not family.is_symmetric:
             return
-        # Not in the middle, where a term that is not symmetric may vanish.
         mu = family.box.trial_point()
         matrix = self._solver_for(family.matrix(mu, {STIFFNESS: 1.0})).system.matrix
         try:
             require_definite(matrix, family.unknowns, inspection.operator_order(family.form))
         except NotDefiniteError:
-            if not family.operators[STIFFNESS].is_symmetric:
-                raise
+            require_no_saddle_point(petsc.diagonal(matrix), family.unknowns)
             raise self.refusal(mu) from None
+
+
+def solver_for(family: Family, matrix: PETSc.Mat, report: Report) -> FineSolver | LUSolver:
+    """The solver for a few loads on a matrix of a family's kind."""
+    unknowns = family.unknowns
+    system = System(matrix, Rows(family.form, unknowns.V, unknowns.num_fine, unknowns))
+    if family.is_symmetric:
+        return FineSolver(system, report, Workload.FEW)
+    return LUSolver(system, report)

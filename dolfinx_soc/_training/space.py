@@ -16,7 +16,7 @@ from dolfinx_soc._evaluation import (
 )
 from dolfinx_soc._fine import polynomial_fields
 from dolfinx_soc._support import NotDefiniteError, allreduce, concatenate, distinct_everywhere
-from dolfinx_soc._terms import CellTerms, Family, FineOperator, FinePorts
+from dolfinx_soc._terms import CellTerms, Family, FinePorts
 from dolfinx_soc._training.closures import Closures
 from dolfinx_soc._training.elimination import cheaper_merges
 from dolfinx_soc._training.sampler import SampleMatrix
@@ -60,9 +60,7 @@ class Space:
             functions = self._gather([own for own, _ in blocks.values()])
             merges = cheaper_merges(functions, merges)
         operators = {
-            name: SmallOperator(
-                *self._project_terms(operator, self._values()), operator.is_symmetric
-            )
+            name: self._project_terms(operator.cells, self._values(), operator.is_symmetric)
             for name, operator in family.operators.items()
         }
         self.principal = self._project_principal()
@@ -106,7 +104,7 @@ class Space:
         loads = self.project(matrix.times(x))
         try:
             coefficients = self.solver.shifted_factor(matrix.mu, matrix.shift).solve(loads)
-        except NotDefiniteError:  # by rounding, since the fine matrix is definite
+        except NotDefiniteError:  # though the fine matrix is definite, or stable
             return x
         return matrix.rigid.remove_motion(x - self.combine(coefficients))
 
@@ -148,22 +146,27 @@ class Space:
         centre = principal.centre @ unknowns.pick(polynomial_fields(unknowns.V, 0))
         pairs = zip(self._values(), self.closures.fetch(centre[:, None]), strict=True)
         centred = (np.hstack([values[:, :1] - own, values[:, 1:]]) for values, own in pairs)
-        return SmallOperator(*self._project_terms(principal.operator, centred), True)
+        return self._project_terms(principal.operator.cells, centred, is_symmetric=True)
 
     def _project_terms(
-        self, operator: FineOperator, functions: Iterable[np.ndarray]
-    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        self, cells: dict[int, CellTerms], functions: Iterable[np.ndarray], is_symmetric: bool
+    ) -> SmallOperator:
         """The factors and the blocks of each cell, or of all together in a global space."""
         comm = self._family.comm
-        factors = [terms.factors for terms in operator.cells.values()]
-        blocks = map(_project, operator.cells.values(), functions)
+        factors = [terms.factors for terms in cells.values()]
+        blocks = (
+            _project(*pair, is_symmetric) for pair in zip(cells.values(), functions, strict=True)
+        )
         if not self._is_global:
-            return self._gather(factors), self._gather(list(blocks))
+            return SmallOperator(self._gather(factors), self._gather(list(blocks)), is_symmetric)
         present = distinct_everywhere(comm, np.concatenate([np.empty(0, np.int32), *factors]))
         total = np.zeros((len(present), self._size, self._size))
         for own, some in zip(factors, blocks, strict=True):
             total[np.searchsorted(present, own)] += some
-        return [present], [_symmetric_part(allreduce(comm, total))]
+        total = allreduce(comm, total)
+        return SmallOperator(
+            [present], [_symmetric_part(total) if is_symmetric else total], is_symmetric
+        )
 
     def _project_columns(self, ports: FinePorts) -> sp.csr_array:
         comm = self._family.comm
@@ -189,10 +192,11 @@ def _small_ports(ports: FinePorts, columns: sp.csr_array) -> SmallPorts:
     return SmallPorts(ports.number, indices.astype(np.int32), entries.data)
 
 
-def _project(terms: CellTerms, values: np.ndarray) -> np.ndarray:
-    """ΦᵀAΦ for each of a cell's terms A, of which only the symmetric part adds to their sum."""
+def _project(terms: CellTerms, values: np.ndarray, is_symmetric: bool) -> np.ndarray:
+    """ΦᵀAΦ for each of a cell's terms A. To a symmetric sum only their symmetric parts add."""
     products = (terms.stacked @ values).reshape(len(terms.factors), *values.shape)
-    return _symmetric_part(values.T @ products)
+    blocks = values.T @ products
+    return _symmetric_part(blocks) if is_symmetric else blocks
 
 
 def _symmetric_part(blocks: np.ndarray) -> np.ndarray:

@@ -33,6 +33,8 @@ _NO_GAIN = 0.9
 _NO_GAIN_IF_WHOLE = 0.5
 #: After so many rounds in a row without gain, whole solutions give way to local spaces.
 _TRIES = 3
+#: A model that stays this far off, and above `tol`, is refused.
+_USELESS = 0.1
 #: The copies of the samples that meet at the peak, when whole solutions are reduced.
 _ARRAYS_AT_PEAK = 3
 
@@ -133,7 +135,11 @@ class Trainer:
         return errors
 
     def _gives_up(self, errors: Errors) -> bool:
-        """Whether rounding or the memory ends the training, in which case it warns."""
+        """Whether rounding or the memory ends the training, in which case it warns.
+
+        Raises:
+            ValueError: If the model is then of no use, or if ever more samples leave it so.
+        """
         is_rounding = errors.beyond_rounding.max() <= self._tol
         # A space that ever closer cuts do not enlarge holds all that rounding leaves to hold.
         is_complete = self._stalls >= _TRIES and max(self._sizes[-_TRIES:]) <= self._sizes[-_TRIES]
@@ -144,15 +150,17 @@ class Trainer:
             cause = "More samples do not fit in memory"
         elif (is_rounding and self._stalls) or (is_complete and not has_way_out):
             cause = "Rounding keeps more samples from lowering it"
+        elif self._stalls >= 2 * _TRIES and self._least > _USELESS and not has_way_out:
+            cause = "More samples do not lower it, as happens where the small problem is unstable"
         else:
             return False
         is_field = errors.fields.max() > self._tol
         what = "The model" if is_field else "An output of the model"
         error = errors.fields.max() if is_field else errors.outputs.max()
-        warn(
-            f"{what} has an error of {error:.1e} where `tol` is {self._tol:.1e}. {cause}. Pass a "
-            "larger `tol`, or narrow the ranges."
-        )
+        finding = f"{what} has an error of {error:.1e} where `tol` is {self._tol:.1e}. {cause}."
+        if error > _USELESS:
+            raise ValueError(f"{finding} Narrow the ranges.")
+        warn(f"{finding} Pass a larger `tol`, or narrow the ranges.")
         return True
 
     def _is_far(self, errors: Errors) -> bool:

@@ -81,7 +81,6 @@ def test_bad_forms(parts):
             L,
             [],
         ),
-        ("not symmetric", materials.diffusion(V, 1) + c * u.dx(0) * v * ufl.dx, -2, L, bcs),
         ("not finite", materials.diffusion(V, 1 / c), 0, L, bcs),
         ("compiled form holds", plain, 1, fem.form(c * L), bcs),
         ("is an input holds a parameter", plain, 1, [held], [held]),

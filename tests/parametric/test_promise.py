@@ -318,3 +318,15 @@ def test_each_field_of_a_mixed_element_is_right_alone(across, least):
     points = drawn(model, 4)
     points[:, -1] = 1e-2, 1, 1e2, 1e4
     assert max(worst_field(family, model, points, norm) for norm in (None, first, second)) < FIELD
+
+
+def test_a_dirichlet_value_whose_range_starts_at_zero_is_the_only_load():
+    V, u, v = space("interval", 100, ("Lagrange", 2))
+    rate, head = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    a = materials.diffusion(V, 1) + rate**2 * u * v * ufl.dx
+    held = fem.dirichletbc(head, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    parameters = [soc.Parameter(rate, 0.1, 5), soc.Parameter(head, 0, 1)]
+    zero = fem.Constant(V.mesh, 0.0) * v * ufl.dx
+    model = soc.parametric(a, parameters, zero, [soc.point_load(V, (1.0,))], bcs=[held])
+    for mu in ([5, 1], [0.1, 1e-3], [2, 0]):
+        assert model(mu) == pytest.approx([mu[1] / np.cosh(mu[0])], rel=5e-3, abs=1e-9)

@@ -1,4 +1,6 @@
-"""The direct solver: A = LDLᵀ by MUMPS, whose count of negative pivots tests definiteness."""
+"""The direct solver, MUMPS: A = LDLᵀ, whose negative pivots test definiteness, and A = LU."""
+
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -24,8 +26,8 @@ def require_mumps() -> None:
         )
 
 
-class Cholesky:
-    """A KSP of type "preonly" that holds the factor. Made by `cholesky`."""
+class MumpsFactor:
+    """A KSP of type "preonly" that holds a factor. Made by `cholesky` or `lu`."""
 
     def __init__(self, ksp: PETSc.KSP, is_watched: bool):
         self._ksp = ksp
@@ -43,17 +45,23 @@ class Cholesky:
         """Whether MUMPS has succeeded, and met no negative pivot."""
         return self.status >= 0 and self._pc.getFactorMatrix().getMumpsInfog(12) == 0
 
+    @property
+    def has_positive_determinant(self) -> bool:
+        """For an LU factor, whether its matrix has one."""
+        return self._pc.getFactorMatrix().getMumpsRinfog(12) > 0
+
     def factorize(self) -> None:
         """Take up the matrix's present values. The analysis is made only once."""
         self._pc.setUp()
 
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        """A⁻¹b, for a vector or for each row of an array."""
+    def solve(self, loads: np.ndarray, is_transposed: bool = False) -> np.ndarray:
+        """A⁻¹b or A⁻ᵀb, for a vector or for each row of an array."""
         if loads.ndim == 1:
             action = self._ksp.solve if self._is_watched else self._pc.apply
+            action = self._pc.applyTranspose if is_transposed else action
             return petsc.apply(action, self.matrix, loads)
-        if len(loads) < 2 or self._is_watched:
-            return np.array([self.solve(row) for row in loads]).reshape(loads.shape)
+        if len(loads) < 2 or self._is_watched or is_transposed:
+            return np.array([self.solve(row, is_transposed) for row in loads]).reshape(loads.shape)
         sizes = self.matrix.getSizes()[0], (PETSc.DECIDE, len(loads))
         B = PETSc.Mat().createDense(sizes, comm=self.matrix.comm)
         B.setUp()
@@ -72,7 +80,7 @@ class Cholesky:
 
 def cholesky(
     matrix: PETSc.Mat, prefix: str, ordering: int = AUTOMATIC_ORDERING, is_copy: bool = False
-) -> Cholesky | None:
+) -> MumpsFactor | None:
     """Factor a matrix, unless it is not positive definite.
 
     Args:
@@ -81,15 +89,40 @@ def cholesky(
         ordering: MUMPS's ICNTL(7).
         is_copy: Whether another rank has the same matrix, and alone shows its solves.
     """
+    # ICNTL(13): ScaLAPACK on the root would not count negative pivots.
+    controls: dict[str, float] = {"icntl_7": ordering, "icntl_13": 1}
+    return _factor(matrix, prefix, "cholesky", controls, is_copy, lambda x: x.is_definite)
+
+
+def lu(matrix: PETSc.Mat, prefix: str, ordering: int) -> MumpsFactor | None:
+    """Factor a matrix on its diagonal pivots, with no scaling, unless one of those is zero.
+
+    Args:
+        matrix: A square matrix.
+        prefix: Of the user's options.
+        ordering: MUMPS's ICNTL(7).
+    """
+    no_pivoting = {"icntl_6": 0, "icntl_8": 0, "icntl_13": 1, "cntl_1": 0.0}
+    controls = no_pivoting | {"icntl_7": ordering, "icntl_33": 1}  # 33 asks for the determinant
+    return _factor(matrix, prefix, "lu", controls, False, lambda x: x.status >= 0)
+
+
+def _factor(
+    matrix: PETSc.Mat,
+    prefix: str,
+    kind: str,
+    controls: dict[str, float],
+    is_copy: bool,
+    is_usable: Callable[[MumpsFactor], bool],
+) -> MumpsFactor | None:
     is_watched = not is_copy and options.has_any(prefix + "ksp_")
     for spare_percent in (100, 400, 1600, 6400):
-        factor = Cholesky(_direct_solver(matrix, prefix, is_watched), is_watched)
-        # ICNTL(13): ScaLAPACK on the root would not count negative pivots.
+        factor = MumpsFactor(_direct_solver(matrix, prefix, kind, is_watched), is_watched)
         # ICNTL(20): MUMPS's distributed right-hand side is unsafe with some MPI libraries.
-        controls = {7: ordering, 13: 1, 14: spare_percent, 20: 0}
-        with options.defaults(prefix, {f"mat_mumps_icntl_{i}": x for i, x in controls.items()}):
+        settings = controls | {"icntl_14": spare_percent, "icntl_20": 0}
+        with options.defaults(prefix, {f"mat_mumps_{name}": x for name, x in settings.items()}):
             factor.factorize()
-        if factor.is_definite:
+        if is_usable(factor):
             return factor
         status = factor.status
         factor.destroy()
@@ -102,7 +135,7 @@ def cholesky(
     return None
 
 
-def _direct_solver(matrix: PETSc.Mat, prefix: str, is_watched: bool) -> PETSc.KSP:
+def _direct_solver(matrix: PETSc.Mat, prefix: str, kind: str, is_watched: bool) -> PETSc.KSP:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setOptionsPrefix(prefix)
@@ -110,6 +143,6 @@ def _direct_solver(matrix: PETSc.Mat, prefix: str, is_watched: bool) -> PETSc.KS
         ksp.setFromOptions()
     # The method is not the user's to choose, since only MUMPS tells an indefinite matrix.
     ksp.setType("preonly")
-    ksp.pc.setType("cholesky")
+    ksp.pc.setType(kind)
     ksp.pc.setFactorSolverType("mumps")
     return ksp
