@@ -397,7 +397,7 @@ def test_what_has_no_meaning_is_refused_by_name():
     ]:
         with pytest.raises(ValueError, match=pattern):
             soc.parametric(a, parameters, v * ufl.dx, **options)
-    with pytest.raises(ValueError, match="not symmetric.*`parametric`"):
+    with pytest.raises(ValueError, match=r"not symmetric.*`parametric`"):
         soc.compress(a, bcs=bcs)
 
     shapes = {2: (2,), 1: ()}

@@ -321,7 +321,7 @@ def test_each_field_of_a_mixed_element_is_right_alone(across, least):
 
 
 def test_a_dirichlet_value_whose_range_starts_at_zero_is_the_only_load():
-    V, u, v = space("interval", 100, ("Lagrange", 2))
+    V, u, v = families.space("interval", 100, ("Lagrange", 2))
     rate, head = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
     a = materials.diffusion(V, 1) + rate**2 * u * v * ufl.dx
     held = fem.dirichletbc(head, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
