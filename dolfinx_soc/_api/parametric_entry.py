@@ -23,8 +23,12 @@ from dolfinx_soc._terms import (
     Displacement,
     Parameter,
     Port,
+    Residual,
     UserForms,
+    holds,
+    jacobian_of,
     require_displacement,
+    split_residual,
 )
 from dolfinx_soc._training import Purpose, build
 
@@ -55,12 +59,13 @@ def parametric(
     It takes some dozens of fine solves, and leaves the coefficients as they were.
 
     Args:
-        a: A form that `compress` takes. Whatever in it is no sum of products, each of a function of
-            the parameters and a part without them, is interpolated.
+        a: A bilinear form, which need not be symmetric. Or a residual in `unknown`, as for
+            DOLFINx's ``NonlinearProblem``. Whatever in it is no sum of products, each of a function
+            of the parameters and a part without them, is interpolated.
         parameters: The coefficients that vary.
         inputs: A load, or what `CompressedOperator.solve_many` takes. A UFL form may hold them.
             One of the `bcs` may be an input too, and is then zero for the other inputs.
-            A model with `modes` needs none.
+            A model with `modes` needs none, and a residual takes none.
         outputs: Linear forms, vectors or matrices, likewise. A `point_load` probes a value.
         bcs: Dirichlet conditions. Their values count in every input's solution, and may be
             parameters.
@@ -76,8 +81,9 @@ def parametric(
         displacement: A vector ``Function`` or a UFL expression that holds parameters. Every form is
             taken on the mesh whose nodes it has moved. Functions, tags and assembled vectors move
             with the mesh, and fields are given on the mesh as it is.
-        unknown: A ``Function`` that stands for the solution. An output may then be a form with no
-            argument that is affine or quadratic in it. Each is within `tol`/2 of its own size.
+        unknown: A ``Function`` that stands for the solution. An output may then be any smooth
+            form with no argument, and is within `tol`/2 of its own size. For a residual, its
+            present values are Newton's first guess.
         partition: The coarse cells. By default they follow the regions.
         periodic: As for `compress`.
         entity_maps: As for `compress`.
@@ -86,6 +92,7 @@ def parametric(
 
     Raises:
         ValueError, TypeError: On every rank, with the cause and the cure.
+        RuntimeError: If Newton's method does not converge for some parameters, which it names.
 
     Warns:
         AccuracyWarning: If rounding or the memory keeps it from `tol`.
@@ -98,6 +105,9 @@ def parametric(
     comm = check.communicator(a, partition)
     with agreed(comm):
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        F = a if isinstance(a, ufl.Form) and len(a.arguments()) == 1 else None
+        if F is not None:
+            a = _jacobian(F, unknown, inputs, dt=dt, modes=modes, mass=mass)
         forms = check_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
         axes = check_periodic(a, periodic, V)
@@ -114,7 +124,7 @@ def parametric(
         if displacement is not None:
             require_displacement(displacement, V.mesh)
         _require_unknown(unknown, V)
-        is_bare = _is_one_load(inputs)
+        is_bare = F is not None or _is_one_load(inputs)
         ports = _ports("inputs", inputs), _ports("outputs", outputs)
         conditions = [isinstance(load, fem.DirichletBC) for load, _ in ports[0]]
         if count and any(conditions):
@@ -140,9 +150,13 @@ def parametric(
     moving = None if displacement is None else Displacement(displacement, V.mesh, compiler)
     coefficients = Coefficients(V.mesh, parameters, moving, unknown, sum(conditions))
     report = Report(comm)
+    residual = None
+    if F is not None:
+        a, load, residual = _linear_parts(F, coefficients, compiler, purpose)
+        ports = [Port(load, Role("residual", "a"))], ports[1]
     operators = {STIFFNESS: a, MASS: mass or plain_mass(V)} if has_mass else {STIFFNESS: a}
     with report.phase("partition"):
-        given = UserForms(forms, operators, coefficients, ports, partition, axes)
+        given = UserForms(forms, operators, coefficients, ports, partition, axes, residual)
     built = build(given, purpose, report)
     stored = Stored(
         built.solver.projected,
@@ -157,6 +171,52 @@ def parametric(
     model = ParametricModel(stored, built.solver, built.fields)
     report.info("%r", model)
     return model
+
+
+def _jacobian(F: ufl.Form, unknown: Any, inputs: Any, **others: Any) -> ufl.Form:
+    """The derivative of a residual, if the other arguments of `parametric` suit one."""
+    if unknown is None:
+        raise ValueError(
+            "The form is not bilinear: it has 1 of its 2 arguments. Write it with a trial "
+            "function; or if it is a residual, pass the Function that stands for its solution "
+            "as `unknown`."
+        )
+    _require_unknown(unknown, F.arguments()[0].ufl_function_space())
+    if given := [name for name, value in others.items() if value is not None]:
+        raise ValueError(
+            f"A residual is for a steady state, and takes no `{given[0]}`. Leave that out, or pass "
+            "a bilinear form."
+        )
+    if _is_one_load(inputs) or check.loads("inputs", inputs):
+        raise ValueError(
+            "A residual holds its own loads, and takes no `inputs`. Subtract them from it, and "
+            "make their sizes parameters."
+        )
+    if not holds(F, unknown) or (jacobian := jacobian_of(F, unknown)).empty():
+        raise ValueError("The residual does not depend on `unknown`. Pass the very Function in it.")
+    return jacobian
+
+
+def _linear_parts(
+    F: ufl.Form, coefficients: Coefficients, compiler: Compiler, purpose: Purpose
+) -> tuple[ufl.Form, Any, Residual | None]:
+    """The bilinear form and the load of a residual, and its parts unless it is linear.
+
+    For a nonlinear one that form is its frozen Jacobian.
+    """
+    u: Any = coefficients.unknown
+    residual = split_residual(F, coefficients, compiler)
+    load = u.copy().x if residual.load.empty() else residual.load
+    if residual.load.empty():
+        load.array[:] = 0
+    if residual.is_linear_in(u):
+        return residual.jacobian, load, None
+    if purpose.may_float:
+        raise ValueError(
+            "A nonlinear residual takes no `shift`. Hold every part of the domain by a condition, "
+            "or by a term of the residual."
+        )
+    return ufl.replace(residual.jacobian, {u: residual.frozen}), load, residual
 
 
 def _require_unknown(unknown: Any, V: fem.FunctionSpace) -> None:

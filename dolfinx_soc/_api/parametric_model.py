@@ -16,10 +16,11 @@ from dolfinx_soc._evaluation import (
     ConditionInputs,
     FloatingStatics,
     ModeSolver,
-    QuadraticOutputs,
     SmallSolver,
+    SolutionOutputs,
     Statics,
     row_of_input,
+    solver_of,
     stationary_model,
     with_signals,
 )
@@ -55,7 +56,7 @@ class ParametricModel:
         if solver is None:
             compile_once(MPI.COMM_SELF, None)
         self._stored = stored
-        self._solver = solver or SmallSolver(stored.projected)
+        self._solver = solver or solver_of(stored.projected)
         self._fields = fields
         self._comm = fields.comm if fields else MPI.COMM_SELF
         ranges = stored.projected.ranges
@@ -83,8 +84,9 @@ class ParametricModel:
         """The outputs, with the axes (outputs, inputs).
 
         Raises:
-            ValueError: If the form is not definite for these parameters, or a load does not
-                balance on a part that floats.
+            ValueError: If the form is not definite or stable for these parameters, or a load does
+                not balance on a part that floats.
+            RuntimeError: If the form is a residual, and Newton's method does not converge.
 
         Warns:
             AccuracyWarning: If they are outside the bounds.
@@ -233,8 +235,8 @@ class ParametricModel:
         """
         if self._statics is not self._held:
             raise ValueError(
-                "pyMOR gets no model that has a quadratic output, or a condition as an input. "
-                "Build it without those."
+                "pyMOR gets no model that has a nonlinear residual, a quadratic output or any "
+                "other that is not linear, or a condition as an input. Build it without those."
             )
         return stationary_model(self._held.projected)
 
@@ -291,8 +293,8 @@ class ParametricModel:
         self._require_statics()
         projected = self._stored.projected
         statics: Statics = self._held
-        if projected.quadratic_outputs:
-            statics = QuadraticOutputs(self._solver, self._held)
+        if projected.quadratic_outputs or projected.cubature or projected.feedback:
+            statics = SolutionOutputs(self._solver, self._held)
         if conditions := self._stored.conditions:
             counts = projected.outputs.number, projected.inputs.number
             statics = ConditionInputs(statics, conditions, counts)

@@ -3,12 +3,15 @@
 It calls neither DOLFINx nor PETSc, and does not communicate.
 """
 
+from dolfinx_soc._evaluation.cubature import Cubature
 from dolfinx_soc._evaluation.dissection import PER_ENTRY
 from dolfinx_soc._evaluation.floating_statics import FloatingStatics, net_forces, rigid_deflation
+from dolfinx_soc._evaluation.newton import NewtonSolver, by_continuation, solver_of
 from dolfinx_soc._evaluation.pencil import ModeSolver, Pencil, SmallModes, eigenvalue_derivatives
 from dolfinx_soc._evaluation.projected import (
     MASS,
     STIFFNESS,
+    Feedback,
     Floating,
     Projected,
     SmallOperator,
@@ -24,7 +27,7 @@ from dolfinx_soc._evaluation.small_factor import SmallFactor
 from dolfinx_soc._evaluation.small_solver import SmallSolver
 from dolfinx_soc._evaluation.static_outputs import (
     ConditionInputs,
-    QuadraticOutputs,
+    SolutionOutputs,
     Statics,
     row_of_input,
     with_signals,
@@ -39,23 +42,27 @@ __all__ = [
     "PER_ENTRY",
     "STIFFNESS",
     "ConditionInputs",
+    "Cubature",
+    "Feedback",
     "Floating",
     "FloatingStatics",
     "ModeSolver",
+    "NewtonSolver",
     "Pencil",
     "Projected",
-    "QuadraticOutputs",
     "Ranges",
     "SmallFactor",
     "SmallModes",
     "SmallOperator",
     "SmallPorts",
     "SmallSolver",
+    "SolutionOutputs",
     "Statics",
     "Tape",
     "TermSums",
     "TimeScales",
     "Traces",
+    "by_continuation",
     "eigenvalue_derivatives",
     "net_forces",
     "quadratic_name",
@@ -63,6 +70,7 @@ __all__ = [
     "rigid_deflation",
     "row_of_input",
     "shifted",
+    "solver_of",
     "stationary_model",
     "with_signals",
 ]

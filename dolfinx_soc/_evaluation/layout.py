@@ -16,6 +16,7 @@ class FrontLayout:
     Attributes:
         c: That struct.
         names: Of its operators, in their order.
+        fronts: With children first.
         variable: For each function, its row in C's vectors.
         work_size: The length of a work array, which holds a factor and the inputs' solutions.
         operations: About those of summing the terms and factoring them.
@@ -36,9 +37,11 @@ class FrontLayout:
         c.inputs = self._ports(projected.inputs)
         c.outputs = self._ports(projected.outputs)
         c.is_symmetric = projected.is_symmetric
-        # What is summed into an LU factor has whole blocks.
+        self.fronts = fronts
+        # A symmetric mass has whole blocks too, if it is summed with a stiffness that has.
+        is_packed = projected.operators[STIFFNESS].is_symmetric
         operators = [
-            self._operator(operator, fronts, c.is_symmetric or name not in (STIFFNESS, MASS))
+            self._operator(operator, fronts, is_packed or name not in (STIFFNESS, MASS))
             for name, operator in projected.operators.items()
         ]
         c.num_operators = len(operators)
@@ -126,3 +129,66 @@ class FrontLayout:
         c.variables = self._keep(np.concatenate([front.rest for front in fronts]).astype(np.int32))
         c.places = self._keep(places)
         return int(schurs[-1])
+
+
+class FeedbackLayout:
+    """Keeps alive all that C's ``small_feedback`` points to.
+
+    Attributes:
+        c: That struct.
+        room_sizes: The length of each array of C's ``newton_room``, by its name.
+    """
+
+    def __init__(self, projected: Projected, layout: FrontLayout):
+        assert projected.feedback
+        taps = projected.feedback.taps
+        tape = projected.tape
+        first = tape.num_parameters - taps.shape[0]
+        read = [sorted(i - first for i in some if i >= first) for some in tape.sources()]
+        factors = projected.operators[STIFFNESS].factors
+        cells = [front.cell for front in layout.fronts if front.cell >= 0]
+        links = [read[factor] for cell in cells for factor in factors[cell]]
+        colours = _colours(links, taps.shape[0])
+        rows = []
+        for cell in cells:
+            functions = projected.functions[cell]
+            own = [tap for factor in factors[cell] for tap in read[factor]]
+            in_order = functions[np.argsort(layout.variable[functions])]
+            rows.append(taps[own][:, in_order].toarray().ravel())
+        indices = (
+            taps.indptr,
+            layout.variable[taps.indices],
+            colours,
+            offsets_of([len(some) for some in links]),
+            colours[[tap for some in links for tap in some]],
+        )
+        starts, variables, *linking = (np.ascontiguousarray(x, np.int32) for x in indices)
+        self._kept = starts, variables, taps.data, *linking, np.concatenate(rows)
+        count = int(colours.max(initial=0)) + 1
+        self.c = library()[0].new(
+            "small_feedback *", (taps.shape[0], count, *map(pointer, self._kept))
+        )
+        products = [
+            len(own) * len(some) for own, some in zip(projected.functions, factors, strict=True)
+        ]
+        self.room_sizes = {
+            "work": layout.work_size,
+            "parameters": tape.num_parameters,
+            "sums": layout.size_of_squares,
+            "products": sum(products),
+            "tangents": count * tape.size,
+            "vectors": 4 * projected.size,
+            "scratch": max(*products, 2 * layout.c.largest),
+        }
+
+
+def _colours(groups: list[list[int]], count: int) -> np.ndarray:
+    """A few colours for so many items, of which no two in any group have the same."""
+    neighbours: list[set[int]] = [set() for _ in range(count)]
+    for group in groups:
+        for item in group:
+            neighbours[item].update(group)
+    colours = np.full(count, -1)
+    for item, others in enumerate(neighbours):
+        colours[item] = min(set(range(len(others) + 1)) - set(colours[list(others)].tolist()))
+    return colours

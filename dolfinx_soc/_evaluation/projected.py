@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_soc._evaluation.cubature import Cubature
 from dolfinx_soc._evaluation.ranges import Ranges
 from dolfinx_soc._evaluation.shifts import Traces
 from dolfinx_soc._evaluation.tape import Tape
@@ -16,6 +17,8 @@ from dolfinx_soc._evaluation.tape import Tape
 #: The names of operators, in the code and in files. Every model has a stiffness.
 STIFFNESS = "stiffness"
 MASS = "mass"
+#: A block that differs from its transpose by this share of its largest entry does so by rounding.
+_ROUNDING = 1e-9
 
 
 def quadratic_name(output: int) -> str:
@@ -57,6 +60,21 @@ class SmallOperator(NamedTuple):
             products = blocks.reshape(-1, len(own)) @ x[own]
             total[factors] += np.einsum("tij,ij->tj", products.reshape(-1, *z[own].shape), z[own])
         return total
+
+    def mirrored_if_symmetric(self) -> "SmallOperator":
+        """Itself as a symmetric operator, if only the lifting's row keeps it from being one.
+
+        That row is of no use, and becomes the lifting's column.
+        """
+        for blocks in self.blocks:
+            inner = blocks[:, 1:, 1:]
+            gaps, sizes = (
+                abs(x).max(axis=(1, 2), initial=0) for x in (inner - inner.swapaxes(1, 2), inner)
+            )
+            if (gaps > _ROUNDING * sizes).any():
+                return self
+        lower = (np.tril(blocks) for blocks in self.blocks)
+        return SmallOperator(self.factors, [x + np.tril(x, -1).swapaxes(1, 2) for x in lower], True)
 
     def times(
         self, functions: Sequence[np.ndarray], values: np.ndarray, coefficients: np.ndarray
@@ -110,6 +128,22 @@ class Floating(NamedTuple):
     )  # that have no energy for any parameters, with the axes (motions, functions)
 
 
+class Feedback(NamedTuple):
+    """What a family has if its factors read the solution.
+
+    Attributes:
+        taps: With the axes (taps, functions). A *tap* is the value of the solution, or of one of
+            its derivatives, at a point. They are the tape's last parameters.
+        starts: Newton's first guess, with the axes (1 + parameters, functions): the solution for
+            the middle parameters, and then its slope by each that is a Dirichlet value.
+        scale: The norm of a typical solution's coefficients.
+    """
+
+    taps: sp.csr_array
+    starts: np.ndarray
+    scale: float
+
+
 class Projected(NamedTuple):
     """The terms of a family in a small space.
 
@@ -120,6 +154,8 @@ class Projected(NamedTuple):
             numbered after the cells.
         operators: By name, with the stiffness first.
         floating: If the model was built with a `shift`.
+        feedback: If it was built from a nonlinear residual.
+        cubature: If some outputs are neither affine nor quadratic in the solution.
     """
 
     ranges: Ranges
@@ -131,6 +167,8 @@ class Projected(NamedTuple):
     inputs: SmallPorts
     outputs: SmallPorts
     floating: Floating | None = None
+    feedback: Feedback | None = None
+    cubature: Cubature | None = None
 
     @property
     def quadratic_outputs(self) -> dict[int, str]:
@@ -140,8 +178,8 @@ class Projected(NamedTuple):
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether the stiffness is."""
-        return self.operators[STIFFNESS].is_symmetric
+        """Whether its matrix is: the stiffness, or with feedback the Jacobian, which never is."""
+        return self.operators[STIFFNESS].is_symmetric and not self.feedback
 
     @property
     def is_lifted(self) -> bool:

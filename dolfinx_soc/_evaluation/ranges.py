@@ -44,6 +44,12 @@ class Ranges(NamedTuple):
         """The bounds, widened by what rounding may add to a parameter."""
         return self.low - _SLACK * abs(self.low), self.high + _SLACK * abs(self.high)
 
+    def between(self, first: np.ndarray, second: np.ndarray, share: float) -> np.ndarray:
+        """The parameters at a share of the way from some to others, by ratios where positive."""
+        is_positive = (self.low > 0) & (first > 0) & (second > 0)
+        ratios = np.where(is_positive, second, 1) / np.where(is_positive, first, 1)
+        return np.where(is_positive, first * ratios**share, first + share * (second - first))
+
     def without_last(self) -> "Ranges":
         """The ranges of all names but the last."""
         low, high, nominal = (x[: -self.sizes[-1]] for x in (self.low, self.high, self.nominal))

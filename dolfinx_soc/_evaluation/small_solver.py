@@ -10,8 +10,8 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -31,6 +31,23 @@ _SMALL = 1e8
 _OPERATIONS_AT_ONCE = 5e7
 #: A step of the tape, such as a power, takes as long as so many operations.
 _STEP = 50
+
+
+class Solved(NamedTuple):
+    """The inputs' static solutions for some parameters, and what their derivatives need.
+
+    Attributes:
+        values: Of the tape.
+        coefficients: With the axes (functions, inputs).
+        inverse: Of the stiffness or the Jacobian, if that is at hand.
+        term_products: As `SmallOperator.term_products` of the stiffness, for adjoints and those
+            solutions.
+    """
+
+    values: np.ndarray
+    coefficients: np.ndarray
+    inverse: Inverse | None
+    term_products: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class SmallSolver:
@@ -106,17 +123,29 @@ class SmallSolver:
                     return self.factor(mu, shifted(trial))
         return self.factor(mu, shifted(shift))
 
+    def solve(self, mu: np.ndarray) -> Solved:
+        """The inputs' static solutions."""
+        projected = self._whole
+        values = projected.tape.values(mu)
+        inverse = self.static_inverse(mu)
+        coefficients = _finite(inverse.solve(projected.inputs.matrix(values, projected.size), 1.0))
+        stiffness = projected.operators[STIFFNESS]
+        products = partial(stiffness.term_products, projected.functions, len(values))
+        return Solved(values, coefficients, inverse, products)
+
+    def linearize(self, mu: np.ndarray) -> Solved:
+        """The inputs' static solutions, which are sure to have an inverse."""
+        return self.solve(mu)
+
     def coefficients(self, mu: np.ndarray) -> np.ndarray:
         """The inputs' solutions, with the axes (functions, inputs). It warns of the bounds."""
-        projected = self._whole
-        loads = projected.inputs.matrix(projected.tape.values(mu), projected.size)
-        coefficients = self._solutions(mu, loads)
-        projected.ranges.warn_if_outside(mu)
+        coefficients = self.solve(mu).coefficients
+        self.projected.ranges.warn_if_outside(mu)
         return coefficients
 
     def rest(self, mu: np.ndarray) -> np.ndarray:
         """The coefficients of the solution for the Dirichlet values alone."""
-        return self._solutions(mu, np.zeros((self._whole.size, 1)))[:, 0]
+        return _finite(self.static_inverse(mu).solve(np.zeros((self._whole.size, 1)), 1.0))[:, 0]
 
     def static_inverse(self, mu: np.ndarray) -> Inverse:
         """The inverse of the stiffness, for some parameters."""
@@ -130,12 +159,6 @@ class SmallSolver:
     def _whole(self) -> Projected:
         """The family whose functions `static_inverse` takes."""
         return self.projected
-
-    def _solutions(self, mu: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        coefficients = self.static_inverse(mu).solve(loads, 1.0)
-        if not np.isfinite(coefficients).all():
-            raise not_finite()
-        return coefficients
 
     def _evaluate(self, mu: np.ndarray, count: int, y: np.ndarray) -> int:
         buffer = self._from_buffer
@@ -220,6 +243,12 @@ class SmallSolver:
         scratch = 2 * largest * (self._shape[1] + largest)
         needed = adjoints + self.projected.tape.size * pairs + scratch
         return pointer(empty_array((needed,), "This derivative"))
+
+
+def _finite(coefficients: np.ndarray) -> np.ndarray:
+    if not np.isfinite(coefficients).all():
+        raise not_finite()
+    return coefficients
 
 
 def not_finite() -> ValueError:

@@ -1,11 +1,11 @@
-"""Static outputs that take more than one call of C: quadratic ones, and those of conditions."""
+"""Static outputs that take more than one call of C: nonlinear ones, and those of conditions."""
 
 from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
-from dolfinx_soc._evaluation.projected import STIFFNESS, SmallPorts
+from dolfinx_soc._evaluation.projected import SmallPorts
 from dolfinx_soc._evaluation.small_solver import SmallSolver, empty_array, not_finite
 from dolfinx_soc._support import blas_lock, one_thread
 
@@ -22,8 +22,10 @@ class Statics(Protocol):
         """The derivatives of the outputs, or of their weighted sum, with a last axis for μ."""
 
 
-class QuadraticOutputs:
-    """The `Statics` of outputs y = Cᵀc + cᵀQc. Their adjoints have the loads C + 2Qc.
+class SolutionOutputs:
+    """The `Statics` that first find the solutions c, and then y = Cᵀc + cᵀQc + the `Cubature`.
+
+    Each output's derivative by c is the load of its adjoint.
 
     Args:
         whole: The solver of the family with all its functions.
@@ -42,14 +44,18 @@ class QuadraticOutputs:
         y = empty_array((len(rows), *shape), "This batch of outputs")
         with blas_lock(), one_thread():
             for row, result in zip(rows, y, strict=True):
-                values = self._projected.tape.values(row)
-                loads = self._ports(self._projected.inputs, values)
-                x = self._held.static_inverse(row).solve(loads, 1.0)
-                found = self._ports(self._projected.outputs, values).T @ x
-                for output, products in self._products(values, x).items():
-                    found[output] += np.einsum("ij,ij->j", x, products)
-                result[...] = found.reshape(shape)
+                values, x, *_ = self._held.solve(row)
+                result[...] = self.of(row, values, x).reshape(shape)
         return self._checked(mu, y)
+
+    def of(self, mu: np.ndarray, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A column of outputs for each column x of coefficients, given the tape's values."""
+        found = self._ports(self._projected.outputs, values).T @ x
+        for output, products in self._products(values, x).items():
+            found[output] += np.einsum("ij,ij->j", x, products)
+        if cubature := self._projected.cubature:
+            found += cubature.outputs(mu, x)
+        return found
 
     def derivatives(
         self, mu: np.ndarray, weights: np.ndarray | None, shape: tuple[int, ...]
@@ -72,9 +78,8 @@ class QuadraticOutputs:
     def _differentiate(self, mu: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For weights as (sums, outputs, inputs), derivatives as (sums, inputs, parameters)."""
         projected = self._projected
-        values = projected.tape.values(mu)
-        inverse = self._held.static_inverse(mu)
-        solutions = inverse.solve(self._ports(projected.inputs, values), 1.0)
+        values, solutions, inverse, term_products = self._held.linearize(mu)
+        assert inverse is not None
         count = solutions.shape[1]
         # From here on there is a column for each sum and each input.
         x = np.tile(solutions, len(weights))
@@ -82,10 +87,14 @@ class QuadraticOutputs:
         loads = self._ports(projected.outputs, values) @ mixtures
         for output, products in self._products(values, solutions).items():
             loads += 2 * mixtures[output] * np.tile(products, len(weights))
+        direct = np.zeros((len(mu), x.shape[1]))
+        if projected.cubature:
+            direct, by_coefficients = projected.cubature.derivatives(mu, solutions, weights)
+            loads += by_coefficients
         adjoints = inverse.solve_transposed(loads)
 
         given = projected.functions, projected.tape.size
-        by_place = -projected.operators[STIFFNESS].term_products(*given, adjoints, x)
+        by_place = -term_products(adjoints, x)
         for output, name in self._quadratic.items():
             energies = projected.operators[name].term_products(*given, solutions, solutions)
             by_place += mixtures[output] * np.tile(energies, len(weights))
@@ -93,7 +102,8 @@ class QuadraticOutputs:
         by_place += projected.inputs.term_products(
             len(values), adjoints, np.tile(np.eye(count), len(weights))
         )
-        return projected.tape.pull_back(values, by_place).T.reshape(len(weights), count, -1)
+        found = direct + projected.tape.pull_back(values, by_place)[: len(mu)]
+        return found.T.reshape(len(weights), count, -1)
 
     def _ports(self, ports: SmallPorts, values: np.ndarray) -> np.ndarray:
         return ports.matrix(values, self._projected.size)

@@ -206,10 +206,15 @@ class Unknowns(Numbering):
         return petsc.to_scipy(self.prolongation).T.tocsr().indices.astype(np.int32)
 
     @cached_property
+    def dof_masks(self) -> np.ndarray:
+        """For each field of a mixed element, whether each owned degree of freedom is its own."""
+        count = elements.field_of_nodes(self.V).max() + 1
+        return np.equal.outer(np.arange(count), elements.owned_fields(self.V))
+
+    @cached_property
     def field_masks(self) -> np.ndarray:
         """For each field of a mixed element, a row that is 1 on its owned unknowns and else 0."""
-        fields = np.rint(self.pick(1.0 * elements.owned_fields(self.V)))
-        return 1.0 * np.equal.outer(np.arange(elements.field_of_nodes(self.V).max() + 1), fields)
+        return np.rint(self.pick(1.0 * self.dof_masks))
 
     def by_owner(self, marks: np.ndarray) -> np.ndarray:
         """For each owned coarse cell and each row of marks, whether it owns a marked one."""

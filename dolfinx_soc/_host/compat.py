@@ -130,9 +130,14 @@ def integration_entities(source: ufl.Form, form: fem.Form, name: str) -> dict[in
     return {tag: entities for _, _, tag, _, entities in found}
 
 
-def evaluate(expression: fem.Expression, mesh: Mesh, entities: np.ndarray) -> np.ndarray:
-    """On cells, or on rows of a cell and its facet, as (entities, points, components)."""
-    shape = len(entities), len(expression.X()), expression.value_size
+def evaluate(
+    expression: fem.Expression, mesh: Mesh, entities: np.ndarray, *dofs: int
+) -> np.ndarray:
+    """On cells, or on rows of a cell and its facet, as (entities, points, components).
+
+    An expression with an argument has one more axis, for a cell's degrees of freedom.
+    """
+    shape = len(entities), len(expression.X()), expression.value_size, *dofs
     if not len(entities):
         return np.empty(shape)
     entities = np.ascontiguousarray(entities, np.int32)

@@ -114,8 +114,27 @@ typedef struct {
   int64_t values, solutions, scratch; /* in the work array */
 } small_system;
 
-/* The last is a flag beside the others: some parameter is outside its bounds. */
-enum { OK, NOT_POSITIVE, NO_MEMORY, NOT_FINITE, OUTSIDE };
+/* How a small system's factors read its solution. Its *taps* are the tape's last parameters, and
+   weighted sums of the variables. A *link* is a tap that a term's factor depends on. */
+typedef struct {
+  int num_taps, num_colours;
+  const int *tap_starts, *tap_variables; /* in compressed rows */
+  const double *tap_weights;
+  const int *colours;      /* of each tap. No factor depends on two of one colour. */
+  const int *first_links;  /* of each term, and the end */
+  const int *link_colours;
+  const double *link_rows; /* each link's tap, with a weight for each variable of its term's front */
+} small_feedback;
+
+/* One thread's arrays for Newton's method. */
+typedef struct {
+  double *work, *parameters;
+  double *sums, *products; /* each coarse cell's sum of terms, and each term times the solution */
+  double *tangents, *vectors, *scratch;
+} newton_room;
+
+/* OUTSIDE is a flag beside the others: some parameter is outside its bounds. */
+enum { OK, NOT_POSITIVE, NO_MEMORY, NOT_FINITE, NOT_CONVERGED, OUTSIDE = 8 };
 
 void bind_blas(void **routines);
 
@@ -157,3 +176,9 @@ void multiply_strips(const small_system *s, const double *strips, int width, con
 int evaluate_small(const small_system *s, const double *mu, int count, double *work, double *y);
 int differentiate_small(const small_system *s, const double *mu, int count, const double *weights,
                         double *work, double *extra, double *result);
+int linearize_small(const small_system *s, const small_feedback *b, const newton_room *room,
+                    const double *x, double *residual);
+int newton_small(const small_system *s, const small_feedback *b, const newton_room *room, double scale,
+                 double *x);
+void contract_products(const small_system *s, const double *products, int width, const double *z,
+                       double *scratch, double *by_place);

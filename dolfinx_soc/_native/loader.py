@@ -37,6 +37,7 @@ _SOURCES = (
     "small_fronts.c",
     "small_outputs.c",
     "small_products.c",
+    "small_newton.c",
 )
 _INCLUDES = "".join(
     f"#include <{name}.h>\n" for name in ("limits", "math", "stdint", "stdlib", "string")

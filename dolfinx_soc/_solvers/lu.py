@@ -7,7 +7,16 @@ import numpy as np
 from dolfinx_soc._solvers.convergence import Accuracy, Solution
 from dolfinx_soc._solvers.factor import FactorCost
 from dolfinx_soc._solvers.system import System, ordering_for
-from dolfinx_soc._support import MumpsFactor, Report, allreduce, lu, memory, options, petsc
+from dolfinx_soc._support import (
+    MumpsFactor,
+    NotDefiniteError,
+    Report,
+    allreduce,
+    lu,
+    memory,
+    options,
+    petsc,
+)
 
 #: Rounding in a factor is mended in so many steps, or not at all.
 _REFINEMENTS = 8
@@ -26,6 +35,15 @@ class LUSolver:
         self._factor: MumpsFactor | None = None
         self._is_current = False
         self._rounding: float | None = None  # the relative error of the factor's first solution
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the matrix has a factor, which it has not if a pivot is zero."""
+        try:
+            self._factored()
+        except NotDefiniteError:
+            return False
+        return True
 
     @property
     def is_stable(self) -> bool:

@@ -27,7 +27,7 @@ class Format(NamedTuple):
 
 
 OPERATOR = Format(b"DLFXSOC\n", 3)
-PARAMETRIC = Format(b"DLFXPAR\n", 2)
+PARAMETRIC = Format(b"DLFXPAR\n", 3)
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the header
 _CHECKSUM = struct.Struct("<I")
 _LARGEST_WRITE = 2**30

@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 
 from dolfinx_soc._evaluation import (
     MASS,
     OPERATIONS,
     STIFFNESS,
+    Cubature,
+    Feedback,
     Floating,
     Projected,
     Ranges,
@@ -44,9 +47,22 @@ _ARRAYS = {
     "motions": ("<f8", 1),
     "reading_indices": ("<i4", 2),
     "reading_weights": ("<f8", 1),
+    "starts": ("<f8", 1),
+    "tap_indices": ("<i4", 2),
+    "tap_weights": ("<f8", 1),
+    "cubature_numbers": ("<f8", 1),
+    "cubature_steps": ("<i4", 3),
+    "cubature_reading_indices": ("<i4", 2),
+    "cubature_reading_weights": ("<f8", 1),
+    "cubature_tap_indices": ("<i4", 2),
+    "cubature_tap_weights": ("<f8", 1),
+    "cubature_indices": ("<i4", 2),
+    "cubature_weights": ("<f8", 1),
 }
-#: Format 1 had only the first so many.
-_ARRAYS_IN_FORMAT_1 = 12
+#: Earlier formats had only the first so many.
+_ARRAYS_IN_FORMAT = {1: 12, 2: 16}
+#: And their headers lacked these fields.
+_SINCE_FORMAT_3 = {"feedback": None, "cubature": None}
 #: Where the rows of format 1 had another width.
 _WIDTHS_IN_FORMAT_1 = {"cell_sizes": 2, "terms": 1}
 
@@ -85,7 +101,7 @@ def load_parametric(path: Any) -> Stored:
     """Read a model's file, of any format, on this process alone."""
     with container.check_path(MPI.COMM_SELF, path).open("rb") as file:
         reader = container.Reader(file, container.PARAMETRIC)
-        kinds = list(_ARRAYS.items())[: _ARRAYS_IN_FORMAT_1 if reader.version == 1 else None]
+        kinds = list(_ARRAYS.items())[: _ARRAYS_IN_FORMAT.get(reader.version)]
         try:
             rows = container.count_table([reader.header["rows"]], len(kinds))[0].tolist()
         except (KeyError, ValueError):
@@ -106,7 +122,10 @@ def load_parametric(path: Any) -> Stored:
 
 def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A model as a header and named arrays, which is what its file and its pickle hold."""
-    ranges, tape, size, functions, merges, operators, inputs, outputs, floating = stored.projected
+    projected = stored.projected
+    ranges, tape, size, functions, merges, operators, inputs, outputs, floating, *_ = projected
+    feedback = projected.feedback
+    cubature = projected.cubature
     terms = [
         (number, cell, factor)
         for number, operator in enumerate(operators.values())
@@ -118,7 +137,6 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         for operator in operators.values()
         for blocks in operator.blocks
     ]
-    readings = tape.readings.tocoo()
     given = (
         np.column_stack([ranges.low, ranges.high, ranges.nominal]),
         tape.numbers,
@@ -132,17 +150,27 @@ def flatten(stored: Stored) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         *outputs[1:],
         np.transpose(floating.traces) if floating else np.empty((0, 2)),
         stored.projected.motions.ravel(),
-        np.column_stack([readings.row, readings.col]),
-        readings.data,
     )
-    pairs = zip(_ARRAYS.items(), given, strict=True)
-    arrays = {name: np.ascontiguousarray(array, kind) for (name, (kind, _)), array in pairs}
+    named = dict(zip(_ARRAYS, given, strict=False)) | _sparse_arrays("reading_", tape.readings)
+    if feedback:
+        named |= {"starts": feedback.starts.ravel()} | _sparse_arrays("tap_", feedback.taps)
+    if cubature:
+        named |= {"cubature_numbers": cubature.tape.numbers, "cubature_steps": cubature.tape.steps}
+        named |= _sparse_arrays("cubature_reading_", cubature.tape.readings)
+        named |= _sparse_arrays("cubature_tap_", cubature.taps)
+        named |= _sparse_arrays("cubature_", cubature.weights)
+    arrays = {
+        name: np.ascontiguousarray(named.get(name, ()), kind) for name, (kind, _) in _ARRAYS.items()
+    }
     header = {
         "version": container.PARAMETRIC.version,
         "names": ranges.names,
         "sizes": [int(count) for count in ranges.sizes],
         "normal": ranges.is_normal,
-        "readings": readings.shape[0],
+        "readings": tape.readings.shape[0],
+        "feedback": feedback and {"taps": feedback.taps.shape[0], "scale": feedback.scale},
+        "cubature": cubature
+        and {"taps": cubature.taps.shape[0], "readings": cubature.tape.readings.shape[0]},
         "conditions": stored.conditions,
         "functions": size,
         "operators": [[name, operator.is_symmetric] for name, operator in operators.items()],
@@ -169,6 +197,9 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
         )
     if version == 1:
         header, flat = _from_format_1(header, list(flat.values()))
+    if version < 3:
+        header = header | _SINCE_FORMAT_3
+        flat = {name: np.empty(0, kind) for name, (kind, _) in _ARRAYS.items()} | flat
     arrays = {
         name: flat[name].reshape(-1, width) if width > 1 else flat[name]
         for name, (_, width) in _ARRAYS.items()
@@ -199,15 +230,10 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
         "conditions",
     )
     _require(not conditions or (len(sizes) > 1 and sizes[-1] == len(conditions)), "conditions")
-    tape = Tape(
-        len(low),
-        arrays["numbers"],
-        _readings(header["readings"], arrays, len(low)),
-        arrays["steps"],
+    feedback = _feedback(header, arrays, len(low))
+    tape = _tape(
+        arrays, "", len(low) + (feedback.taps.shape[0] if feedback else 0), header["readings"]
     )
-    first = tape.size - len(tape.steps)
-    _require(_are_below(tape.steps[:, 0], len(OPERATIONS)), "operations")
-    _require(_are_below(tape.steps[:, 1:], np.arange(first, tape.size)[:, None]), "steps")
     functions = _functions(arrays, size)
     merges = arrays["merges"]
     _require(_are_below(merges, len(functions) + np.arange(len(merges))[:, None]), "merges")
@@ -223,8 +249,10 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
         ports.append(some)
     ranges = Ranges(list(names), sizes, low, high, nominal, header["normal"])
     floating = _floating(arrays, size, tape.size)
+    extras = floating, feedback, _cubature(header, arrays, len(low))
+    _require(not (feedback and (has_mass or conditions)), "feedback")
     return Stored(
-        Projected(ranges, tape, size, functions, merges, operators, ports[0], ports[1], floating),
+        Projected(ranges, tape, size, functions, merges, operators, ports[0], ports[1], *extras),
         float(header["error"]),
         header["has_input_axis"],
         times and TimeScales(*times),
@@ -232,13 +260,51 @@ def unflatten(header: dict[str, Any], flat: dict[str, np.ndarray]) -> Stored:
     )
 
 
-def _readings(count: Any, arrays: dict[str, np.ndarray], num_parameters: int) -> Any:
-    indices = arrays["reading_indices"]
-    weights = arrays["reading_weights"]
-    _require(type(count) is int and 0 <= count <= len(indices) == len(weights), "readings")
-    _require(_are_below(indices, np.array([count, num_parameters])), "readings")
-    _require(np.isfinite(weights).all(), "readings")
-    return reading_matrix(indices[:, 0], indices[:, 1], weights, (count, num_parameters))
+def _sparse_arrays(prefix: str, matrix: sp.csr_array) -> dict[str, np.ndarray]:
+    """A sparse matrix as two of the record's arrays."""
+    entries = matrix.tocoo()
+    indices = np.column_stack([entries.row, entries.col])
+    return {f"{prefix}indices": indices, f"{prefix}weights": entries.data}
+
+
+def _sparse(arrays: dict[str, np.ndarray], prefix: str, rows: Any, columns: int) -> sp.csr_array:
+    """The matrix that `_sparse_arrays` took apart."""
+    indices = arrays[f"{prefix}indices"]
+    weights = arrays[f"{prefix}weights"]
+    part = f"{prefix}weights"
+    _require(type(rows) is int and 0 <= rows <= len(indices) + 2**20, part)
+    _require(len(indices) == len(weights) and np.isfinite(weights).all(), part)
+    _require(_are_below(indices, np.array([rows, columns])), part)
+    return reading_matrix(indices[:, 0], indices[:, 1], weights, (rows, columns))
+
+
+def _tape(arrays: dict[str, np.ndarray], prefix: str, num_parameters: int, readings: Any) -> Tape:
+    matrix = _sparse(arrays, f"{prefix}reading_", readings, num_parameters)
+    tape = Tape(num_parameters, arrays[f"{prefix}numbers"], matrix, arrays[f"{prefix}steps"])
+    first = tape.size - len(tape.steps)
+    _require(_are_below(tape.steps[:, 0], len(OPERATIONS)), "operations")
+    _require(_are_below(tape.steps[:, 1:], np.arange(first, tape.size)[:, None]), "steps")
+    return tape
+
+
+def _feedback(header: dict[str, Any], arrays: dict[str, np.ndarray], count: int) -> Feedback | None:
+    """That of a model with so many parameters, if it has any."""
+    if (fields := header["feedback"]) is None:
+        return None
+    size = header["functions"]
+    starts = arrays["starts"].reshape(1 + count, size)
+    _require(np.isfinite(starts).all() and 0 <= fields["scale"] < math.inf, "feedback")
+    _require(header["inputs"] == 1, "feedback")
+    return Feedback(_sparse(arrays, "tap_", fields["taps"], size), starts, float(fields["scale"]))
+
+
+def _cubature(header: dict[str, Any], arrays: dict[str, np.ndarray], count: int) -> Cubature | None:
+    """That of a model with so many parameters, if it has one."""
+    if (fields := header["cubature"]) is None:
+        return None
+    taps = _sparse(arrays, "cubature_tap_", fields["taps"], header["functions"])
+    tape = _tape(arrays, "cubature_", count + taps.shape[0], fields["readings"])
+    return Cubature(tape, taps, _sparse(arrays, "cubature_", header["outputs"], tape.size))
 
 
 def _floating(arrays: dict[str, np.ndarray], size: int, num_values: int) -> Floating | None:
@@ -259,9 +325,7 @@ def _from_format_1(
     header: dict[str, Any], given: list[np.ndarray]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Format 1 had its terms cell by cell, each as twice its factor, and one more for the mass."""
-    arrays = dict(
-        zip(_ARRAYS, [*given, *[np.empty(0, np.int32)] * (len(_ARRAYS) - len(given))], strict=True)
-    )
+    arrays = dict(zip(_ARRAYS, given, strict=False))
     widths, counts = arrays["cell_sizes"].reshape(-1, 2).T.astype(np.int64)
     _require(_are_below(widths, 2**15) and counts.sum() == len(arrays["terms"]), "cells")
     cells = np.arange(len(widths)).repeat(counts)

@@ -9,7 +9,9 @@ from petsc4py import PETSc
 
 #: Of the solver for the whole fine matrix.
 FINE = "soc_fine_"
-#: Of that for the coarse matrix.
+#: Of Newton's method for a residual's samples.
+NEWTON = "soc_newton_"
+#: Of the solver for the coarse matrix.
 COARSE = "soc_coarse_"
 #: Of those for a part of the domain.
 PATCH = "soc_patch_"

@@ -5,7 +5,7 @@ interpolation. So nothing is compiled anew, and the terms keep the form's own qu
 is cut apart between zones, so that each assembly serves all the regions at once.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -19,13 +19,15 @@ from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._host import compat
 from dolfinx_soc._support import agreed, anywhere, memory
 from dolfinx_soc._terms.box import Box
+from dolfinx_soc._terms.candidates import PointRecorder, require_pointwise
 from dolfinx_soc._terms.coefficients import Coefficients
 from dolfinx_soc._terms.entries import BrokenDofs, DirichletValues, Entries, LocalEntries, Numbering
 from dolfinx_soc._terms.formulas import Recorder, evaluate
-from dolfinx_soc._terms.interpolation import KINDS, Closeness, Interpolator
+from dolfinx_soc._terms.interpolation import KINDS, Closeness, Interpolator, Task
 from dolfinx_soc._terms.parameters import coefficients_in, holds
 from dolfinx_soc._terms.rewriting import scalar_integrals
 from dolfinx_soc._terms.separation import NotSeparableError, Separator
+from dolfinx_soc._terms.states import States
 
 #: Of the sizes that an entry is computed from, this share is rounding.
 _ROUNDING = 1e-14
@@ -42,6 +44,7 @@ class _Source(NamedTuple):
     noun: str  # for messages
     part: compat.Part  # "cells" also leaves out what couples the fields of a mixed element
     is_operator: bool
+    without: Container[str] = ()  # the types of integrals that are left out
 
 
 class _Exact(NamedTuple):
@@ -65,6 +68,7 @@ class TermAssembler:
 
     Attributes:
         recorder: Of the factors.
+        points: Puts those that are interpolated on it.
         numbering: For those Dirichlet values.
         has_interpolated: Whether any form so far has not separated.
     """
@@ -81,6 +85,7 @@ class TermAssembler:
         self.dirichlet = dirichlet
         self._closeness = closeness
         self.recorder = Recorder(len(coefficients.ranges.low))
+        self.points = PointRecorder(self.recorder)
         self.numbering = Numbering(unknowns, dirichlet, self.recorder)
         self.has_interpolated = False
         self._loads: dict[ufl.Form, Entries] = {}
@@ -114,6 +119,25 @@ class TermAssembler:
             self._loads[form] = self._on_unknowns(source, self.numbering)
         return self._loads[form]
 
+    def entries_at(self, states: States, forms: Sequence[ufl.Form]) -> list[Entries]:
+        """This rank's integrals of some forms that hold the unknown, interpolated at states."""
+        unknown = self.coefficients.unknown
+        reading = [x for form in forms for x in form.integrals() if holds(ufl.Form([x]), unknown)]
+        kinds = sorted({x.integral_type() for x in reading})
+        with agreed(self.unknowns.comm):
+            alike = [x for form in forms for x in form.integrals() if x.integral_type() in kinds]
+            require_pointwise(ufl.Form(alike), self.coefficients.mesh, "residual")
+        sources = (_Source(form, "residual", "within", True, kinds) for form in forms)
+        found = [[self._on_unknowns(source, self.numbering)] for source in sources]
+        task = Task(self._closeness, True, "residual")
+        for kind in kinds:
+            chosen = [i for i, form in enumerate(forms) if form.integrals_by_type(kind)]
+            terms = self._interpolator.terms([forms[i] for i in chosen], kind, states, task)
+            for i in chosen:
+                pair = _unbroken(self._interpolator.dofs, 1, terms.pop(0), "within")
+                found[i].append(self.numbering.on_unknowns(*pair, len(forms[i].arguments()) == 2))
+        return [Entries.join(some) for some in found]
+
     def principal_entries(self, form: ufl.Form, dirichlet: DirichletValues) -> Entries:
         """A form's integrals over cells, for other Dirichlet values, within each field."""
         numbering = Numbering(self.unknowns, dirichlet, self.recorder)
@@ -130,7 +154,7 @@ class TermAssembler:
 
     @cached_property
     def _interpolator(self) -> Interpolator:
-        return Interpolator(self.unknowns, self.coefficients, self.recorder)
+        return Interpolator(self.unknowns, self.coefficients, self.points)
 
     def _on_unknowns(self, source: _Source, numbering: Numbering) -> Entries:
         is_matrix = len(source.form.arguments()) == 2
@@ -142,6 +166,7 @@ class TermAssembler:
         comm = self.unknowns.comm
         with agreed(comm):
             integrals = scalar_integrals(source.form)
+            integrals = [x for x in integrals if x.integral_type() not in source.without]
             integrals = [
                 x for x in integrals if source.part != "cells" or x.integral_type() == "cell"
             ]
@@ -156,10 +181,9 @@ class TermAssembler:
             closeness = closeness._replace(cut=max(closeness.cut, _CUT_FOR_NORMS))
         for kind in others:
             self.has_interpolated = True
-            given = source.form, kind, self.box, closeness, source.is_operator, source.noun
-            yield _unbroken(
-                self._interpolator.dofs, 1, self._interpolator.terms(*given), source.part
-            )
+            task = Task(closeness, source.is_operator, source.noun)
+            (entries,) = self._interpolator.terms([source.form], kind, self.box, task)
+            yield _unbroken(self._interpolator.dofs, 1, entries, source.part)
 
     def _separates(self, source: _Source, integrals: Sequence[ufl.Integral], kind: str) -> bool:
         """Whether the integrals of one type do. They are refused if they cannot be interpolated."""

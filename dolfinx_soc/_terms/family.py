@@ -1,6 +1,7 @@
 """The fine problem for all parameters at once: named operators and ports, as sums of terms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -56,6 +57,8 @@ class Family(NamedTuple):
         weights: For each owned unknown, what its equation has been multiplied by.
         principal: What errors are measured in besides the stiffness, unless that is the same.
         floating: If the user has allowed for a form that is singular or indefinite.
+        other_outputs: Those that are neither affine nor quadratic, by their numbers. Each takes
+            parameters, rows on the unknowns and their multiples of the Dirichlet values.
         is_interpolated: Whether some terms only come near to their form.
         num_signals: So many last parameters multiply the conditions that are inputs.
     """
@@ -74,6 +77,7 @@ class Family(NamedTuple):
     inputs: FinePorts
     outputs: FinePorts
     floating: FineFloating | None
+    other_outputs: dict[int, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]]
     is_interpolated: bool
     num_signals: int
 
@@ -116,10 +120,13 @@ class Family(NamedTuple):
         return np.isin(np.arange(len(self.ranges.low)), list(own.union(*self.comm.allgather(own))))
 
 
-def separate(forms: UserForms, may_float: bool, closeness: Closeness) -> Family:
+def separate(
+    forms: UserForms, may_float: bool, closeness: Closeness, typical: np.ndarray | None = None
+) -> Family:
     """Find the factors of the user's forms, and assemble the terms that those multiply.
 
-    Forms that `may_float` have a mass. One that is not positive is refused.
+    Forms that `may_float` have a mass. One that is not positive is refused. For a residual, a
+    `typical` solution is given, and its Jacobian is treated as if it were not symmetric.
     """
     unknowns = forms.unknowns
     V = unknowns.V
@@ -152,13 +159,14 @@ def separate(forms: UserForms, may_float: bool, closeness: Closeness) -> Family:
     loads = inputs.gather(places)
     weights = np.ones(len(unknowns.field_masks))
     ready = {STIFFNESS: FineOperator(unknowns, found[STIFFNESS], every_term)}
-    if not ready[STIFFNESS].is_symmetric:
+    if typical is not None or not ready[STIFFNESS].is_symmetric:
         fields = assembler.numbering.fields
         stiffness = ready[STIFFNESS].matrix(values)
         require_no_saddle_point(stiffness.diagonal, unknowns)
         if len(weights) > 1 and not _couples_fields(unknowns, found.get(MASS), fields):
-            x = typical_solution(a, unknowns, stiffness, loads.matrix(values).sum(axis=1))
-            weights = equation_weights(unknowns, stiffness.diagonal, x)
+            if typical is None:
+                typical = typical_solution(a, unknowns, stiffness, loads.matrix(values).sum(axis=1))
+            weights = equation_weights(unknowns, stiffness.diagonal, typical)
             for name in found.keys() & {STIFFNESS, MASS, _PRINCIPAL}:
                 found[name].values[:] *= weights[fields[found[name].rows]]
             by_row = sp.diags_array(weights @ unknowns.field_masks)
@@ -190,6 +198,7 @@ def separate(forms: UserForms, may_float: bool, closeness: Closeness) -> Family:
         loads,
         outputs.gather(places),
         find_floating(a, operators, product, values) if may_float else None,
+        {i: partial(forms.functional, unknowns.compiler(x)) for i, x in outputs.others.items()},
         assembler.has_interpolated,
         len(forms.conditions),
     )

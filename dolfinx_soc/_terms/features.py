@@ -17,6 +17,7 @@ from dolfinx_soc._terms.box import Box
 from dolfinx_soc._terms.candidates import Candidates
 from dolfinx_soc._terms.integrands import Integrand
 from dolfinx_soc._terms.selection import independent_columns, spanning_columns
+from dolfinx_soc._terms.states import States
 
 #: The numbers of parameters that are tried in turn.
 _SAMPLES = 512, 1024, 2048
@@ -56,7 +57,8 @@ class FeatureFinder:
         comm: The communicator.
         integrands: Of one kind of integral.
         candidates: For each integrand, those of this rank's sites.
-        is_operator: Whether a soft place counts as much as a stiff one. In a load it does not.
+        are_operators: For each, whether a soft place counts as much as a stiff one. In a load it
+            does not.
         noun: For the form, in messages.
     """
 
@@ -65,16 +67,16 @@ class FeatureFinder:
         comm: MPI.Comm,
         integrands: Sequence[Integrand],
         candidates: Sequence[dict[int, Candidates]],
-        is_operator: bool,
+        are_operators: Sequence[bool],
         noun: str,
     ):
         self._comm = comm
         self._integrands = integrands
         self._candidates = candidates
-        self._is_operator = is_operator
+        self._are_operators = are_operators
         self._noun = noun
 
-    def find(self, box: Box, cut: float) -> tuple[np.ndarray, dict[int, SiteFeatures]]:
+    def find(self, box: Box | States, cut: float) -> tuple[np.ndarray, dict[int, SiteFeatures]]:
         """Rows of sampled parameters, and on every rank the factors of each site that has any.
 
         Raises:
@@ -97,10 +99,17 @@ class FeatureFinder:
                 return mus, {site: own for site, own in everywhere if own.features}
             if worst > cut**0.5:  # twice the terms would not be enough
                 break
+        most = round(_MOST * count)
+        finding = f"with {most} terms on a coarse cell, a coefficient is still {worst:.1%} off"
+        if isinstance(box, States):
+            raise ValueError(
+                f"The {self._noun} has no stable interpolant: {finding}. Write each flux as a "
+                "smooth, positive coefficient times a gradient. Or use narrower ranges, a finer "
+                "`partition` or a larger `tol`."
+            )
         raise ValueError(
-            f"The {self._noun} is too rough in its parameters to interpolate: with "
-            f"{round(_MOST * count)} terms on a coarse cell, a coefficient is still {worst:.1%} "
-            "off. Use fewer or smoother functions in a `basis`, narrower ranges, a finer "
+            f"The {self._noun} is too rough in its parameters to interpolate: {finding}. "
+            "Use fewer or smoother functions in a `basis`, narrower ranges, a finer "
             "`partition` or a larger `tol`. Move an interface by a `displacement`, and not by a "
             "condition."
         )
@@ -130,7 +139,7 @@ class FeatureFinder:
         num_sites = max(self._comm.allreduce(len(self._candidates[number])), 1)
         sizes = np.sqrt(allreduce(self._comm, sums) / num_sites)
         return [
-            _Scale(self._is_operator and not count, _positive(own))
+            _Scale(self._are_operators[number] and not count, _positive(own))
             for count, own in zip(allreduce(self._comm, vanishing), sizes, strict=True)
         ]
 

@@ -54,7 +54,7 @@ class Recorder:
     """Makes a tape. Places on it are final only once `finish` has renumbered them."""
 
     def __init__(self, num_parameters: int):
-        self._num_parameters = num_parameters
+        self.num_parameters = num_parameters
         self._nodes: dict[tuple[Any, ...], int] = {
             ("variable", i): i for i in range(num_parameters)
         }
@@ -76,8 +76,8 @@ class Recorder:
 
     def new_parameter(self) -> int:
         """The place of one more parameter."""
-        self._num_parameters += 1
-        return self._nodes.setdefault(("variable", self._num_parameters - 1), len(self._nodes))
+        self.num_parameters += 1
+        return self._nodes.setdefault(("variable", self.num_parameters - 1), len(self._nodes))
 
     def reading(self, parameters: np.ndarray, weights: np.ndarray) -> int:
         """The place of a weighted sum of some parameters."""
@@ -95,8 +95,8 @@ class Recorder:
         sums = [node[1:] for node in nodes if node[0] == "reading"]
         rows = np.arange(len(sums)).repeat([len(parameters) for parameters, _ in sums])
         parameters, weights = (np.array([x for own in sums for x in own[i]]) for i in (0, 1))
-        shape = len(sums), self._num_parameters
+        shape = len(sums), self.num_parameters
         readings = reading_matrix(rows, parameters.astype(int), weights, shape)
         steps = [(_CODES[n[0]], places[n[1]], places[n[-1]]) for n in nodes if n[0] in _CODES]
         table = np.array(steps, np.int32).reshape(-1, 3)
-        return Tape(self._num_parameters, numbers, readings, table), places
+        return Tape(self.num_parameters, numbers, readings, table), places

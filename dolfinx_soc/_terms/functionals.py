@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
 
 from dolfinx_soc._terms.parameters import holds
+from dolfinx_soc._terms.rewriting import with_degrees
 
 
 class Functional(NamedTuple):
@@ -23,8 +24,10 @@ def is_functional(output: Any) -> bool:
     return isinstance(output, ufl.Form) and not output.empty() and not output.arguments()
 
 
-def split_functional(output: ufl.Form, unknown: fem.Function | None, noun: str) -> Functional:
-    """The parts of a form with no argument, which messages call by a noun."""
+def split_functional(
+    output: ufl.Form, unknown: fem.Function | None, noun: str
+) -> Functional | None:
+    """The parts of a form with no argument, or None if it is neither affine nor quadratic."""
     if unknown is None:
         raise ValueError(
             f"The {noun} is not a linear form. Write it with one test function, or pass the "
@@ -32,16 +35,13 @@ def split_functional(output: ufl.Form, unknown: fem.Function | None, noun: str) 
         )
     V = unknown.function_space
     test = ufl.TestFunction(V)
-    output = _with_degrees(output)
+    output = with_degrees(output)
     linear = expand_derivatives(ufl.derivative(output, unknown, test))
     quadratic = linear
     if not linear.empty():
         quadratic = expand_derivatives(ufl.derivative(0.5 * linear, unknown, ufl.TrialFunction(V)))
     if holds(quadratic, unknown) or (quadratic.empty() and holds(linear, unknown)):
-        raise ValueError(
-            f"The {noun} is neither affine nor quadratic in `unknown`. Write a square as a "
-            "product, and take any root or ratio of the model's outputs afterwards."
-        )
+        return None
     first = test[next(np.ndindex(test.ufl_shape))] if test.ufl_shape else test
     integrals = [
         x.reconstruct(
@@ -50,16 +50,3 @@ def split_functional(output: ufl.Form, unknown: fem.Function | None, noun: str) 
         for x in output.integrals()
     ]
     return Functional(ufl.Form(integrals), linear, quadratic)
-
-
-def _with_degrees(form: ufl.Form) -> ufl.Form:
-    """The form with its degrees of quadrature written out, so that its parts keep them."""
-    lowered = expand_derivatives(form)
-    integrals = []
-    for integral in form.integrals():
-        alike = (x for x in lowered.integrals_by_type(integral.integral_type()) if not x.metadata())
-        degree = max((estimate_total_polynomial_degree(x.integrand()) for x in alike), default=0)
-        integrals.append(
-            integral.reconstruct(metadata=integral.metadata() or {"quadrature_degree": degree})
-        )
-    return ufl.Form(integrals)

@@ -8,7 +8,6 @@ the same factors, and a penalty on a jump still vanishes where there is none.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -21,14 +20,14 @@ from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._host import compat
 from dolfinx_soc._support import agreed, anywhere, distinct_everywhere, from_root, memory
 from dolfinx_soc._terms.box import Box
-from dolfinx_soc._terms.candidates import Candidates, Domain, gather_candidates
+from dolfinx_soc._terms.candidates import Domain, PointRecorder, gather_candidates
 from dolfinx_soc._terms.coefficients import Coefficients
 from dolfinx_soc._terms.entries import BrokenDofs, LocalEntries
 from dolfinx_soc._terms.features import FeatureFinder, SiteFeatures
-from dolfinx_soc._terms.formulas import Formula, Recorder, combine
 from dolfinx_soc._terms.integrands import Integrand
 from dolfinx_soc._terms.rewriting import lower, scalar_expression
 from dolfinx_soc._terms.selection import design, least_squares
+from dolfinx_soc._terms.states import States
 
 #: The types of integrals that can be interpolated.
 KINDS = "cell", "exterior_facet", "interior_facet"
@@ -47,6 +46,14 @@ class Closeness(NamedTuple):
     points: int  # the candidates of each site
 
 
+class Task(NamedTuple):
+    """What to interpolate some forms for."""
+
+    closeness: Closeness
+    is_operator: bool  # whether a soft place of a bilinear form counts as much as a stiff one
+    noun: str  # for messages
+
+
 class _Layer(NamedTuple):
     """Integrals that are assembled together, since each coarse cell has them on one site only."""
 
@@ -61,84 +68,71 @@ class Interpolator:
     Args:
         unknowns: Of that space.
         coefficients: The parameters.
-        recorder: For the factors.
+        points: Records the factors.
 
     Attributes:
         dofs: Of the mesh, cut apart between the coarse cells.
     """
 
-    def __init__(self, unknowns: Unknowns, coefficients: Coefficients, recorder: Recorder):
+    def __init__(self, unknowns: Unknowns, coefficients: Coefficients, points: PointRecorder):
         self._unknowns = unknowns
         self._comm = unknowns.comm
         self._coefficients = coefficients
-        self._recorder = recorder
+        self._points = points
         self._labels = unknowns.labels_with_ghosts().astype(np.int64)
         self.dofs = BrokenDofs(unknowns.V, self._labels)
 
     def terms(
-        self,
-        form: ufl.Form,
-        kind: str,
-        box: Box,
-        closeness: Closeness,
-        is_operator: bool,
-        noun: str,
-    ) -> LocalEntries:
-        """This rank's entries of a form's integrals of one kind, for parameters in a box."""
+        self, forms: Sequence[ufl.Form], kind: str, source: Box | States, task: Task
+    ) -> list[LocalEntries]:
+        """This rank's entries of some forms' integrals of one kind, which share their factors.
+
+        The forms are interpolated for the parameters in a box, or for mixtures of some states.
+        """
         comm = self._comm
-        compiled = self._unknowns.compiler(form)
-        entities = compat.integration_entities(form, compiled, kind)
-        everywhere = np.vstack(list(entities.values()))
+        unknowns = self._unknowns
+        states = source
+        if isinstance(states, Box):
+            states = States.without_solutions(unknowns, self._coefficients, None)
+        compiled = [unknowns.compiler(form) for form in forms]
+        entities = [
+            compat.integration_entities(*x, kind) for x in zip(forms, compiled, strict=True)
+        ]
+        everywhere = np.vstack([some for own in entities for some in own.values()])
         pairs = distinct_everywhere(comm, self._pairs(everywhere))
+        domains = []
+        are_operators = []
         with agreed(comm):
-            domains = list(self._domains(form, kind, entities, pairs))
+            for form, own in zip(forms, entities, strict=True):
+                for integrand, degree, some in integrands_of(form, kind, own, self._coefficients):
+                    of_entity = np.searchsorted(pairs, self._pairs(some))
+                    domains.append(
+                        Domain(Integrand(scalar_expression(integrand)), degree, some, of_entity)
+                    )
+                    are_operators.append(task.is_operator and len(form.arguments()) == 2)
         owners = np.linspace(0, len(pairs), comm.size + 1).astype(int)
-        gather = partial(gather_candidates, owners=owners, quota=closeness.points)
-        candidates = [gather(x, self._coefficients, self._unknowns.compiler) for x in domains]
+        candidates = [gather_candidates(x, states, owners, task.closeness.points) for x in domains]
         integrands = [domain.integrand for domain in domains]
-        finder = FeatureFinder(comm, integrands, candidates, is_operator, noun)
-        mus, sites = finder.find(box, closeness.cut)
+        finder = FeatureFinder(comm, integrands, candidates, are_operators, task.noun)
+        points, sites = finder.find(source, task.closeness.cut)
         if not sites:
-            return LocalEntries.join([])
+            return [LocalEntries.join([]) for _ in forms]
 
         chosen = from_root(comm, design, [own.table for own in sites.values()])
         fits = {s: least_squares(x.table[chosen]) * x.weights[chosen] for s, x in sites.items()}
-        layers = [self._layer(form, compiled, kind, pairs, some) for some in self._colours(pairs)]
-        terms = self._fit(layers, fits, mus[chosen], noun)
         places = {site: self._record(integrands, own) for site, own in sites.items()}
+        colours = self._colours(pairs)
         found = []
-        for layer, own in zip(layers, terms, strict=True):
-            while own:
-                site, values = own.popitem()
-                numbers, entries = values.nonzero()
-                where = layer.order[layer.runs[site]][entries]
-                rows = layer.form.rows[where]
-                columns = layer.form.columns[where]
-                found.append(
-                    LocalEntries(places[site][numbers], rows, columns, values[values != 0])
-                )
-        return LocalEntries.join(found)
+        for pair in zip(forms, compiled, strict=True):
+            layers = [self._layer(*pair, kind, pairs, some) for some in colours]
+            terms = self._fit(layers, fits, points[chosen], states, task.noun)
+            found.append(LocalEntries.join(list(_entries(layers, terms, places))))
+        return found
 
     def _pairs(self, entities: np.ndarray) -> np.ndarray:
         """For each row of entities, one number for the coarse cells on its one or two sides."""
         sides = self._labels[entities[:, ::2]]
         return sides.min(axis=1) * self._unknowns.num_cells + sides.max(axis=1)
-
-    def _domains(
-        self, form: ufl.Form, kind: str, entities: dict[int, np.ndarray], pairs: np.ndarray
-    ) -> Iterator[Domain]:
-        displacement = self._coefficients.displacement
-        for integral in lower(form).integrals_by_type(kind):
-            tags = integral.subdomain_id()
-            tags = list(entities) if tags == "everywhere" else np.atleast_1d(tags).tolist()
-            own = np.vstack([entities[tag] for tag in tags])
-            integrand = integral.integrand()
-            degree = integral.metadata().get("quadrature_degree", -1)
-            degree = estimate_total_polynomial_degree(integrand) if degree < 0 else degree
-            if displacement:
-                integrand = displacement.pull_back(integrand, kind)
-            sites = np.searchsorted(pairs, self._pairs(own))
-            yield Domain(Integrand(scalar_expression(integrand)), degree, own, sites)
 
     def _colours(self, pairs: np.ndarray) -> list[np.ndarray]:
         """Sets of sites that have no coarse cell in common, as each cell's site or -1."""
@@ -167,7 +161,12 @@ class Interpolator:
         return _Layer(broken, order, dict(runs))
 
     def _fit(
-        self, layers: list[_Layer], fits: dict[int, np.ndarray], mus: np.ndarray, noun: str
+        self,
+        layers: list[_Layer],
+        fits: dict[int, np.ndarray],
+        mus: np.ndarray,
+        states: States,
+        noun: str,
     ) -> list[dict[int, np.ndarray]]:
         """For each layer and site, the terms with the axes (terms, entries)."""
         shapes = [
@@ -182,7 +181,7 @@ class Interpolator:
         for start in range(0, len(mus), _BATCH):
             batch = mus[start : start + _BATCH]
             for i, mu in enumerate(batch):
-                with self._coefficients.assign(mu):
+                with states.assign(mu):
                     for layer, rows in zip(layers, samples, strict=True):
                         rows[i] = layer.form.assemble()[layer.order]
                 if anywhere(self._comm, not all(np.isfinite(rows[i]).all() for rows in samples)):
@@ -200,19 +199,40 @@ class Interpolator:
     def _record(self, integrands: Sequence[Integrand], site: SiteFeatures) -> np.ndarray:
         """The places of a site's factors on the tape."""
         places = (
-            integrands[number].record(place, partial(self._leaf, point), self._recorder)
+            self._points.record(integrands[number], place, point, 0)
             for number, place, point in site.features
         )
         return np.fromiter(places, np.int32)
 
-    def _leaf(self, point: Candidates, leaf: Any) -> Formula:
-        offset = "number", float(point.offsets[0, leaf])
-        slopes = point.readings
-        own = slice(*slopes.indptr[leaf : leaf + 2])
-        if own.start == own.stop:
-            return offset
-        reading = "place", self._recorder.reading(slopes.indices[own], slopes.data[own])
-        return combine("add", reading, offset) if offset[1] else reading
+
+def integrands_of(
+    form: ufl.Form, kind: str, entities: dict[int, np.ndarray], coefficients: Coefficients
+) -> Iterator[tuple[Any, int, np.ndarray]]:
+    """Each of a form's integrands of one kind on the mesh as it is, its degree and its entities."""
+    displacement = coefficients.displacement
+    for integral in lower(form).integrals_by_type(kind):
+        tags = integral.subdomain_id()
+        tags = list(entities) if tags == "everywhere" else np.atleast_1d(tags).tolist()
+        integrand = integral.integrand()
+        degree = integral.metadata().get("quadrature_degree", -1)
+        degree = estimate_total_polynomial_degree(integrand) if degree < 0 else degree
+        if displacement:
+            integrand = displacement.pull_back(integrand, kind)
+        yield integrand, degree, np.vstack([entities[tag] for tag in tags])
+
+
+def _entries(
+    layers: list[_Layer], terms: list[dict[int, np.ndarray]], places: dict[int, np.ndarray]
+) -> Iterator[LocalEntries]:
+    """The entries of each layer's fitted terms, which it uses up."""
+    for layer, own in zip(layers, terms, strict=True):
+        while own:
+            site, values = own.popitem()
+            numbers, entries = values.nonzero()
+            where = layer.order[layer.runs[site]][entries]
+            rows = layer.form.rows[where]
+            columns = layer.form.columns[where]
+            yield LocalEntries(places[site][numbers], rows, columns, values[values != 0])
 
 
 def _symmetrize(layer: _Layer, sample: np.ndarray, terms: dict[int, np.ndarray]) -> None:

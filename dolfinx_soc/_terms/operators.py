@@ -203,13 +203,14 @@ class ProductMatrix(FineMatrix):
 
 
 def by_cell(
-    unknowns: Unknowns, operators: Sequence[Entries]
+    unknowns: Unknowns, operators: Sequence[Entries], given: dict[int, np.ndarray] | None = None
 ) -> tuple[dict[int, np.ndarray], list[dict[int, CellTerms]]]:
     """Send some operators' entries to the owners of their coarse cells.
 
     Returns:
         For each owned cell its *closure*: `LIFTING`, and then the unknowns that it owns or that
-        any of its entries has, ascending. And for each operator, each owned cell's terms.
+        any of its entries has, ascending, with those of any closures that are given. And for each
+        operator, each owned cell's terms.
     """
     received = [_to_cells(unknowns, entries) for entries in operators]
     closures = {}
@@ -217,7 +218,7 @@ def by_cell(
     for cell, *own in zip(unknowns.cells, *received, strict=True):
         owned = np.arange(*unknowns.offsets[cell : cell + 2], dtype=np.int32)
         reached = (x for some in own for x in (some.rows, some.columns))
-        closure = distinct(np.array([LIFTING], np.int32), owned, *reached)
+        closure = distinct(np.array([LIFTING], np.int32), given[cell] if given else owned, *reached)
         closures[cell] = closure
         for found, (_, factors, rows, columns, values) in zip(terms, own, strict=True):
             present = distinct(factors)

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 
 from dolfinx_soc._fine import (
     Role,
@@ -18,9 +19,10 @@ from dolfinx_soc._fine import (
 from dolfinx_soc._host import inspection
 from dolfinx_soc._support import agreed, allreduce, distinct_everywhere, sum_rows
 from dolfinx_soc._terms.assembly import TermAssembler
+from dolfinx_soc._terms.candidates import require_pointwise
 from dolfinx_soc._terms.entries import Entries, LocalEntries
 from dolfinx_soc._terms.formulas import ONE
-from dolfinx_soc._terms.functionals import Functional, is_functional, split_functional
+from dolfinx_soc._terms.functionals import is_functional, split_functional
 
 
 class Port(NamedTuple):
@@ -69,6 +71,7 @@ class PortEntries:
 
     Attributes:
         quadratic: For each port that has one, the entries of its quadratic part.
+        others: The outputs that are neither affine nor quadratic, and so have no entries.
     """
 
     def __init__(self, assembler: TermAssembler, ports: Sequence[Port], may_be_functionals: bool):
@@ -78,6 +81,7 @@ class PortEntries:
         self._origins: list[int] = []
         self._functionals: list[int] = []
         self.quadratic: dict[int, Entries] = {}
+        self.others: dict[int, ufl.Form] = {}
         for origin, (load, role) in enumerate(ports):
             count = 1
             if may_be_functionals and is_functional(load):
@@ -109,10 +113,17 @@ class PortEntries:
         assembler = self._assembler
         unknowns = self._unknowns
         with agreed(unknowns.comm):
-            parts: Functional = split_functional(output, assembler.coefficients.unknown, role.noun)
-            maps = unknowns.compiler.entity_maps
-            inspection.require_form_on(unknowns.V, parts.constant, role.noun, maps)
+            parts = split_functional(output, assembler.coefficients.unknown, role.noun)
+            checked = parts.constant if parts else output
+            inspection.require_form_on(
+                unknowns.V, checked, role.noun, unknowns.compiler.entity_maps
+            )
+            if parts is None:
+                require_pointwise(output, unknowns.V.mesh, role.noun)
         self._functionals.append(len(self._origins))
+        if parts is None:
+            self.others[len(self._origins)] = output
+            return
         if not parts.linear.empty():
             self._add(assembler.entries(parts.linear, role.noun))
         if not parts.quadratic.empty():

@@ -1,17 +1,20 @@
 """Forms that are derived from the user's by UFL's algorithms."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.traversal import iter_expressions
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfinx_soc._host import inspection
+
+_DEGREE = "quadrature_degree"
 
 
 def scalar_integrals(form: ufl.Form) -> Sequence[ufl.Integral]:
@@ -22,6 +25,20 @@ def scalar_integrals(form: ufl.Form) -> Sequence[ufl.Integral]:
 def scalar_expression(expression: Any) -> Any:
     """An integrand, with every operation on tensors written out."""
     return expand_indices(lower(expression))
+
+
+def with_degrees(form: ufl.Form, most: float = math.inf) -> ufl.Form:
+    """The form with its degrees of quadrature written out, so that its parts keep them."""
+    lowered = expand_derivatives(form)
+    integrals = []
+    for integral in form.integrals():
+        alike = (x for x in lowered.integrals_by_type(integral.integral_type()) if not x.metadata())
+        degree = max((estimate_total_polynomial_degree(x.integrand()) for x in alike), default=0)
+        metadata = dict(integral.metadata() or {_DEGREE: degree})
+        if metadata.get(_DEGREE, -1) > most:
+            metadata[_DEGREE] = most
+        integrals.append(integral.reconstruct(metadata=metadata))
+    return ufl.Form(integrals)
 
 
 def principal_order(a: ufl.Form) -> int:

@@ -32,6 +32,8 @@ from dolfinx_soc._terms.entries import DirichletValues
 from dolfinx_soc._terms.functionals import is_functional
 from dolfinx_soc._terms.parameters import coefficients_in, holds
 from dolfinx_soc._terms.ports import FinePorts, Port
+from dolfinx_soc._terms.residual import Residual
+from dolfinx_soc._terms.states import States
 
 #: A displacement is tested for so many random parameters, besides both ends of the ranges.
 _UPRIGHT_TRIALS = 24
@@ -47,6 +49,7 @@ class UserForms:
         ports: The inputs and the outputs.
         partition: The coarse cells, unless they are to follow the regions.
         periodic: The axes along which the bounding box wraps, or the lattice vectors.
+        residual: If the problem is nonlinear. The stiffness is then its frozen Jacobian.
 
     Attributes:
         conditions: The inputs that are Dirichlet conditions, by their places in the user's list.
@@ -62,9 +65,11 @@ class UserForms:
         ports: tuple[Sequence[Port], Sequence[Port]],
         partition: Partition | None,
         periodic: Periodic,
+        residual: Residual | None,
     ):
         V: Any = forms.a.arguments()[0].ufl_function_space()
         self.operators = operators
+        self.residual = residual
         self.coefficients = coefficients
         inputs, self.outputs = ports
         self.conditions = {
@@ -75,7 +80,8 @@ class UserForms:
             x._replace(load=nothing) if i in self.conditions else x for i, x in enumerate(inputs)
         ]
         self._bcs = forms.bcs
-        self._all = [*operators.values(), *(port.load for some in ports for port in some)]
+        self._ports = [port.load for some in ports for port in some]
+        self._all = [*([residual.form] if residual else operators.values()), *self._ports]
         self._require_conditions(V)
         partition = partition or coarse_cells(V, coefficients)
         self.unknowns = Unknowns(V, partition, fixed_mask(V, forms.bcs), periodic, forms.compiler)
@@ -96,7 +102,7 @@ class UserForms:
         with self.coefficients.assign(mu):
             full = assemble_full(unknowns.comm, unknowns.compiler(self.operators[name]))
         with petsc.destroying(full):
-            values = self._dirichlet_at(mu)
+            values = self.dirichlet_at(mu)
             forces = petsc.multiply(full, values)
             energy = dot(unknowns.comm, values, forces)
             return to_unknowns(unknowns, full), Lifting(values, -unknowns.restrict(forces), energy)
@@ -136,17 +142,33 @@ class UserForms:
         found = allreduce(comm, x @ as_built.matrix(values)) + as_built.on_lifting @ as_built.sums(
             values
         )
-        dirichlet = self._dirichlet_at(mu)
+        dirichlet = self.dirichlet_at(mu)
         fields = [unknowns.function(row, dirichlet) for row in x]
-        with self.coefficients.assign(mu):
-            for i, origin in enumerate(as_built.origins):
-                output, role = self.outputs[origin]
-                if is_functional(output):
-                    found[:, i] = [self._functional_of(output, u) for u in fields]
-                elif isinstance(output, ufl.Form):
+        for i, origin in enumerate(as_built.origins):
+            output, role = self.outputs[origin]
+            if is_functional(output):
+                found[:, i] = self.functional(unknowns.compiler(output), mu, x, np.ones(len(x)))
+            elif isinstance(output, ufl.Form):
+                with self.coefficients.assign(mu):
                     probe = assemble_on_dofs(unknowns, output, role)
-                    found[:, i] = [dot(comm, probe, u.x.array[: len(probe)]) for u in fields]
+                found[:, i] = [dot(comm, probe, u.x.array[: len(probe)]) for u in fields]
         return found
+
+    def functional(
+        self, output: fem.Form, mu: np.ndarray, x: np.ndarray, lifted: np.ndarray
+    ) -> np.ndarray:
+        """A compiled functional of rows x, each with a multiple of the Dirichlet values."""
+        dirichlet = self.dirichlet.at(mu)
+        found = np.zeros(len(x))
+        with self.coefficients.assign(mu):
+            for i, row in enumerate(x):
+                self.unknowns.function(row, lifted[i] * dirichlet, self.coefficients.unknown)
+                found[i] = fem.assemble_scalar(output)
+        return allreduce(self.unknowns.comm, found)
+
+    def states(self, mus: np.ndarray, solutions: np.ndarray) -> States:
+        """Rows of parameters with their solutions on the unknowns, to interpolate at."""
+        return States(self.unknowns, self.coefficients, self.dirichlet, mus, solutions)
 
     def require_upright(self, box: Box) -> None:
         """Refuse a displacement that turns a cell over, for some parameters in a box."""
@@ -164,12 +186,7 @@ class UserForms:
                         "or spread the displacement over more cells."
                     )
 
-    def _functional_of(self, output: ufl.Form, u: fem.Function) -> float:
-        assert self.coefficients.unknown is not None
-        self.coefficients.unknown.x.array[:] = u.x.array
-        return self.unknowns.comm.allreduce(fem.assemble_scalar(self.unknowns.compiler(output)))
-
-    def _dirichlet_at(self, mu: np.ndarray) -> np.ndarray:
+    def dirichlet_at(self, mu: np.ndarray) -> np.ndarray:
         """The present values of the conditions, of which each that is an input has its signal."""
         driven = list(self.conditions.values())
         fixed = [bc for bc in self._bcs if not any(bc is other for other in driven)]
@@ -184,21 +201,21 @@ class UserForms:
         comm = self.unknowns.comm
         ranges = self.coefficients.ranges
         size = len(ranges.low)
-        fixed = self._dirichlet_at(np.zeros(size))
+        fixed = self.dirichlet_at(np.zeros(size))
         trial = np.random.default_rng(0).uniform(1, 2, size)
         columns = [sp.csc_array((len(fixed), 1))] * size
         parameters = []
         for own in np.split(np.arange(size), np.cumsum(ranges.sizes)[:-1]):
             if anywhere(
-                comm, (self._dirichlet_at(trial * np.isin(range(size), own)) != fixed).any()
+                comm, (self.dirichlet_at(trial * np.isin(range(size), own)) != fixed).any()
             ):
                 for i in own.tolist():
                     columns[i] = sp.csc_array(
-                        (self._dirichlet_at(np.eye(1, size, i)[0]) - fixed)[:, None]
+                        (self.dirichlet_at(np.eye(1, size, i)[0]) - fixed)[:, None]
                     )
                     parameters += [i] * anywhere(comm, columns[i].nnz)
         found = DirichletValues(fixed, sp.hstack(columns, "csc"), parameters)
-        expected = self._dirichlet_at(trial)
+        expected = self.dirichlet_at(trial)
         if anywhere(
             comm,
             not np.allclose(found.at(trial), expected, 1e-9, 1e-9 * abs(expected).max(initial=0)),
@@ -265,12 +282,13 @@ class UserForms:
                 "A compiled form cannot be moved by the `displacement`. Pass the UFL form."
             )
         unknown = coefficients.unknown
-        others = [form for form in self._all if not is_functional(form)]
+        others = [x for x in (*self.operators.values(), *self._ports) if not is_functional(x)]
         is_misused = any(x is unknown for x in (*self._moving, *coefficients.first_variables))
         if is_misused or any(holds(form, unknown) for form in others):
             raise ValueError(
-                "`unknown` may stand only in outputs that have no test function. Models whose "
-                "coefficients depend on the solution are not supported."
+                "`unknown` may stand only in a residual, and in outputs that have no test "
+                "function. For coefficients that depend on the solution, pass the residual in "
+                "place of `a`."
             )
 
 

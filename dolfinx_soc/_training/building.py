@@ -8,18 +8,26 @@ import numpy as np
 from dolfinx_soc._evaluation import FloatingStatics, SmallSolver, TimeScales
 from dolfinx_soc._support import Report
 from dolfinx_soc._terms import Closeness, Family, UserForms, separate
+from dolfinx_soc._training.cubatures import fit_cubature
 from dolfinx_soc._training.defects import Defects, measure_defects
-from dolfinx_soc._training.fields import Fields
+from dolfinx_soc._training.fields import Fields, NonlinearFields
+from dolfinx_soc._training.fine_newton import FineNewton
 from dolfinx_soc._training.linear_studies import SteadyStudy, StudyInTime
 from dolfinx_soc._training.modal_study import ModalStudy
+from dolfinx_soc._training.nonlinear_study import NonlinearStudy
 from dolfinx_soc._training.reducer import Reducer
 from dolfinx_soc._training.runs import StudyWithRuns
 from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.trainer import Trainer
 
 #: At first, coefficients that do not separate are matched to this share of `tol`.
 _CUT = 0.45
-#: And at so many points of each coarse cell.
+#: Those that read the solution are matched to this share, since their errors feed back.
+_CUT_IF_NONLINEAR = 0.15
+#: A frozen Jacobian only measures errors, and is matched to this relative error.
+_CUT_IF_FROZEN = 2e-2
+#: All are matched at so many points of each coarse cell.
 _POINTS = 128
 #: The errors that this may cause, as shares of `tol`. With a space's own they keep the promise.
 _DEFECTS = Defects(fields=0.5, outputs=0.5, quotients=0.2)
@@ -56,7 +64,9 @@ class Built(NamedTuple):
 
 
 def build(forms: UserForms, purpose: Purpose, report: Report) -> Built:
-    """A model of some forms."""
+    """A model of some forms. It is collective."""
+    if forms.residual:
+        return _build_nonlinear(forms, purpose.tol, report)
     tol, dt, modes, may_float = purpose
     sampler, defect = _close_enough(forms, purpose, report)
     family = sampler.family
@@ -71,6 +81,7 @@ def build(forms: UserForms, purpose: Purpose, report: Report) -> Built:
     reducer = Reducer(sampler, study.resonances if isinstance(study, ModalStudy) else None)
     space, error = Trainer(study, reducer, tol, report).train()
     sampler.release()
+    _add_cubature(forms, space, space.solver, tol, report)
     fields = Fields(forms, sampler, space, report)
     may_be_singular = may_float and not _is_definite(space.solver, family)
     conditions = np.flatnonzero(np.isin(family.inputs.origins, list(forms.conditions))).tolist()
@@ -83,6 +94,39 @@ def build(forms: UserForms, purpose: Purpose, report: Report) -> Built:
         imbalance,
         may_be_singular,
     )
+
+
+def _build_nonlinear(forms: UserForms, tol: float, report: Report) -> Built:
+    assert forms.residual is not None
+    newton = FineNewton(forms, tol, report)
+    with report.phase("sample"):
+        forms.unknowns.function(*newton.middle, forms.residual.frozen)
+    with report.phase("separate"):
+        family = separate(forms, False, Closeness(_CUT_IF_FROZEN, _POINTS), newton.middle.x)
+    sampler = Sampler(family, tol, report)
+    sampler.release()
+    study = NonlinearStudy(
+        forms, sampler, newton, Closeness(_CUT_IF_NONLINEAR * tol, _POINTS), report
+    )
+    space, error = Trainer(study, Reducer(sampler, None), tol, report).train()
+    with report.phase("restarts"):
+        study.require_one_solution(space)
+    newton.release()
+    _add_cubature(forms, space, study.solver, tol, report)
+    fields = NonlinearFields(forms, sampler, space, report, newton)
+    return Built(study.solver, fields, error, None, [], "", False)
+
+
+def _add_cubature(
+    forms: UserForms, space: Space, solver: SmallSolver, tol: float, report: Report
+) -> None:
+    """Complete a solver's family, if some outputs are neither affine nor quadratic."""
+    if space.family.other_outputs:
+        projected = solver.projected
+        held = FloatingStatics(projected, is_checked=False) if projected.floating else solver
+        with report.phase("cubature"):
+            cubature = fit_cubature(forms, space, held.coefficients, tol)
+        solver.projected = projected._replace(cubature=cubature)
 
 
 def _close_enough(forms: UserForms, purpose: Purpose, report: Report) -> tuple[Sampler, float]:
@@ -123,9 +167,11 @@ def _require_ports(family: Family, purpose: Purpose) -> None:
         )
     if not family.inputs.number and (purpose.dt is not None or not purpose.modes):
         raise ValueError("There are no `inputs`. For Dirichlet values alone, pass a load of zero.")
-    if len(family.operators) > len(family.system) and (purpose.dt or purpose.modes):
+    is_nonlinear = len(family.operators) > len(family.system) or family.other_outputs
+    if is_nonlinear and (purpose.dt or purpose.modes):
         raise ValueError(
-            "An output that is quadratic in `unknown` is for static results, and not for a model "
+            "An output that is quadratic or otherwise nonlinear in `unknown` is for static "
+            "results, and not for a model "
             "with `dt` or `modes`. Leave it out, and assemble it for the fields that you need."
         )
 

@@ -22,9 +22,11 @@ from dolfinx_soc._support import (
     warn,
 )
 from dolfinx_soc._terms import UserForms
+from dolfinx_soc._training.fine_newton import FineNewton, FineState
 from dolfinx_soc._training.norms import Norms, relative_errors
 from dolfinx_soc._training.sampler import SampleMatrix, Sampler, solver_for
 from dolfinx_soc._training.space import Space
+from dolfinx_soc._training.state_norms import StateNorms
 
 _BATCH = 32
 #: What a fine solution by LU is refined to, and what shows that its matrix is singular.
@@ -170,3 +172,20 @@ class Fields:
     def _rows(self, coefficients: np.ndarray) -> Iterator[np.ndarray]:
         for start in range(0, coefficients.shape[1], _BATCH):
             yield from self._space.combine(coefficients[:, start : start + _BATCH])
+
+
+class NonlinearFields(Fields):
+    """The `Fields` of a model of a residual."""
+
+    def __init__(
+        self, forms: UserForms, sampler: Sampler, space: Space, report: Report, newton: FineNewton
+    ):
+        super().__init__(forms, sampler, space, report)
+        self._newton = newton
+        self._norms = StateNorms(forms, sampler)
+
+    def error(self, mu: np.ndarray, coefficients: np.ndarray, modes: SmallModes | None) -> float:
+        """The error in energy of the worst field of a solution, by the residual as it stands."""
+        (x,) = self._space.combine(coefficients)
+        truth = self._newton.solve(mu, FineState(x, self._family.dirichlet.at(mu)))
+        return self._norms.relative(truth, mu, x)

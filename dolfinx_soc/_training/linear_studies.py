@@ -4,7 +4,8 @@ A model in time must be right for every real shift s from the slowest decay to b
 those solutions span its transients (Ruhe, Linear Algebra Appl. 58, 1984).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -112,6 +113,18 @@ class SteadyStudy:
         mixed = np.count_nonzero(weights, axis=1)
         others = np.ones(len(rows) - len(weights))
         counts = np.r_[mixed, others, np.tile(mixed, len(variations)), (probes != 0).sum(axis=1)]
+        return self._sample(matrix, shift, x, multiples, counts, np.arange(num_tested) < len(rows))
+
+    def _sample(
+        self,
+        matrix: SampleMatrix,
+        shift: float,
+        x: np.ndarray,
+        multiples: np.ndarray,
+        counts: np.ndarray,
+        is_input: np.ndarray,
+    ) -> LinearSample:
+        """Measure rows x of solutions, given the fields of a `LinearSample` for each."""
         sizes = self._norms.of(matrix, x, multiples)
         # A constant counts for so much that its rounding would pass for further functions.
         exact = sizes.is_constant
@@ -121,19 +134,13 @@ class SteadyStudy:
         scales = counts[:, None] ** 0.5 / np.maximum(sizes.of_fields, least)
         snapshots = Snapshots(x, scales, matrix.diagonal)
 
-        sizes = sizes.first(num_tested)
-        u = x[:num_tested] + np.outer(multiples[:num_tested], self._sampler.lifting)
-        readings = self._reader.read(mu, u, multiples[:num_tested], sizes)
-        is_input = np.arange(num_tested) < len(rows)
+        tested = slice(len(is_input))
+        sizes = sizes.first(len(is_input))
+        lifted = multiples[tested]
+        u = x[tested] + np.outer(lifted, self._sampler.lifting)
+        readings = self._reader.read(matrix.mu, u, lifted, sizes)
         return LinearSample(
-            mu,
-            shift,
-            snapshots,
-            sizes,
-            readings,
-            counts[:num_tested],
-            is_input,
-            multiples[:num_tested],
+            matrix.mu, shift, snapshots, sizes, readings, counts[tested], is_input, lifted
         )
 
     def indicator(self, space: Space) -> Indicator:
@@ -146,6 +153,15 @@ class SteadyStudy:
         self, space: Space, samples: Sequence[LinearSample], chosen: Sequence[int]
     ) -> Errors:
         """The errors of the space's Galerkin solutions. All the samples show what is usual."""
+        return self._judge(samples, chosen, partial(self._misses, space))
+
+    def _judge(
+        self,
+        samples: Sequence[LinearSample],
+        chosen: Sequence[int],
+        misses_of: Callable[[LinearSample], tuple[np.ndarray, np.ndarray]],
+    ) -> Errors:
+        """The errors at some samples, given what finds their squares and those of the outputs."""
         lengths = [len(sample.is_input) for sample in samples]
         starts = offsets_of(lengths)
         rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in chosen])
@@ -155,7 +171,7 @@ class SteadyStudy:
         shifts = np.repeat([sample.shift for sample in samples], lengths)
         counts = np.concatenate([sample.counts for sample in samples])
 
-        misses = (self._misses(space, samples[i]) for i in chosen)
+        misses = (misses_of(samples[i]) for i in chosen)
         squares, wrong = map(np.vstack, zip(*misses, strict=True))
         # Each input of a mixture has unit size, and may have all of the error.
         fields = relative_errors(squares, sizes, rows) * counts[rows] ** 0.5
@@ -193,7 +209,7 @@ class SteadyStudy:
         matrix = self._sampler.matrix(mu, sample.shift)
         x = sample.solutions.rows[: len(sample.is_input)]
         errors = space.misses(matrix, x)
-        u = x + np.outer(sample.lifted, self._sampler.lifting) if self._reader.is_quadratic else x
+        u = x + np.outer(sample.lifted, self._sampler.lifting) if self._reader.is_nonlinear else x
         squares = self._norms.of_errors(matrix, errors)
         return squares, self._reader.of_errors(mu, u, sample.lifted, errors)
 

@@ -32,6 +32,8 @@ _NEAR_ZERO = 3e-2
 _ZERO = 1e-9
 #: The rounding in a quadratic output is that of so many times its diagonal's part.
 _TERMS = 10
+#: That in any other is what it changes by, if the values change by this share.
+_JITTER = 1e-8
 
 
 class Readings(NamedTuple):
@@ -58,7 +60,7 @@ class Reader:
         self._constants = norms.constants
         names = {i: quadratic_name(i) for i in range(family.outputs.number)}
         self._quadratic = {i: name for i, name in names.items() if name in family.operators}
-        self.is_quadratic = bool(self._quadratic)
+        self.is_nonlinear = bool(self._quadratic or family.other_outputs)
 
     def outputs(self, mu: np.ndarray, u: np.ndarray, lifted: np.ndarray) -> np.ndarray:
         """Those of rows u on the unknowns, each with a multiple of the Dirichlet values."""
@@ -70,6 +72,10 @@ class Reader:
             Q = family.matrix(mu, {name: 1.0})
             products = np.einsum("ij,ij->i", u, Q.times(u)) + 2 * lifted * (u @ Q.coupling)
             found[:, i] += allreduce(family.comm, products) + lifted**2 * Q.energies.sum()
+        for i, output in family.other_outputs.items():
+            found[:, i] = np.nan_to_num(
+                output(mu, u, lifted)
+            )  # a variation may be out of its domain
         return found
 
     def read(self, mu: np.ndarray, u: np.ndarray, lifted: np.ndarray, sizes: Sizes) -> Readings:
@@ -93,6 +99,12 @@ class Reader:
             diagonal = abs(family.matrix(mu, {name: 1.0}).diagonal)
             noise[:, i] += _TERMS * ROUNDING * allreduce(comm, magnitudes**2 @ diagonal)
             least[:, i] += noise[:, i]
+        for i, output in family.other_outputs.items():
+            values[:, i] = whole[:, i]
+            jitter = _JITTER * magnitudes * np.random.default_rng(0).random(u.shape[1])
+            noise[:, i] = least[:, i] = abs(
+                np.nan_to_num(output(mu, u + jitter, lifted)) - whole[:, i]
+            )
         # A functional has a sign of its own, and may not read the solution at all.
         own = np.where(lengths.any(axis=0), np.copysign(values, whole), whole)
         values = np.where(family.outputs.is_functional, own, values)
@@ -109,6 +121,8 @@ class Reader:
             Q = family.matrix(mu, {name: 1.0})
             slopes = Q.times(2 * u - errors) + 2 * np.outer(lifted, Q.coupling)
             changes[:, i] += allreduce(family.comm, np.einsum("ij,ij->i", errors, slopes))
+        for i, output in family.other_outputs.items():
+            changes[:, i] = np.nan_to_num(output(mu, u, lifted) - output(mu, u - errors, lifted))
         return np.abs(changes)
 
     def _peaks(self, u: np.ndarray) -> np.ndarray:

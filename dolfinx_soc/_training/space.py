@@ -50,7 +50,7 @@ class Space:
     ):
         self.closures = closures
         self.blocks = blocks
-        self._family = family
+        self.family = family
         self._size = size
         self._is_global = merges is None
         if merges is None:
@@ -60,12 +60,14 @@ class Space:
             functions = self._gather([own for own, _ in blocks.values()])
             merges = cheaper_merges(functions, merges)
         operators = {
-            name: self._project_terms(operator.cells, self._values(), operator.is_symmetric)
+            name: self.project_terms(operator.cells, operator.is_symmetric)
             for name, operator in family.operators.items()
         }
         self.principal = self._project_principal()
-        self.input_columns = self._project_columns(family.inputs)
-        self.output_columns = self._project_columns(family.outputs)
+        self.input_columns = self.project_columns(family.inputs.columns, family.inputs.on_lifting)
+        self.output_columns = self.project_columns(
+            family.outputs.columns, family.outputs.on_lifting
+        )
         inputs = _small_ports(family.inputs, self.input_columns)
         outputs = _small_ports(family.outputs, self.output_columns)
         floating = family.floating and Floating(family.floating.traces, np.empty((0, size)))
@@ -87,7 +89,7 @@ class Space:
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Φc on the owned unknowns, with a row for each column c of coefficients."""
-        fields = np.empty((coefficients.shape[1], self._family.unknowns.size))
+        fields = np.empty((coefficients.shape[1], self.family.unknowns.size))
         for rows, functions, values in self._owned():
             fields[:, rows] = coefficients[functions].T @ values.T
         return fields
@@ -97,7 +99,15 @@ class Space:
         total = np.zeros((self._size, len(loads)))
         for rows, functions, values in self._owned():
             total[functions] += (loads[:, rows] @ values).T
-        return allreduce(self._family.comm, total)
+        return allreduce(self.family.comm, total)
+
+    def project_terms(self, cells: dict[int, CellTerms], is_symmetric: bool) -> SmallOperator:
+        """An operator in the space, from the terms of each owned coarse cell."""
+        return self._project_terms(cells, self._values(), is_symmetric)
+
+    def project_ports(self, ports: FinePorts) -> SmallPorts:
+        """Inputs or outputs in the space."""
+        return _small_ports(ports, self.project_columns(ports.columns, ports.on_lifting))
 
     def misses(self, matrix: SampleMatrix, x: np.ndarray) -> np.ndarray:
         """What the nearest functions in a matrix's energy leave of rows x on the owned unknowns."""
@@ -118,7 +128,7 @@ class Space:
 
     def _find_motions(self) -> np.ndarray:
         """Rows of coefficients for the rigid motions N, which solve (K + σM)N = σMN."""
-        family = self._family
+        family = self.family
         middle = family.ranges.middle
         momenta = self.project(family.matrix(middle, {MASS: 1.0}).times(family.motions))
         if not momenta.size:
@@ -128,21 +138,21 @@ class Space:
 
     def _owned(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """For each owned cell: the unknowns that it owns, its functions, and their values there."""
-        unknowns = self._family.unknowns
+        unknowns = self.family.unknowns
         for cell, (functions, values) in self.blocks.items():
-            begin, end = self._family.closures[cell].searchsorted(unknowns.offsets[cell : cell + 2])
+            begin, end = self.family.closures[cell].searchsorted(unknowns.offsets[cell : cell + 2])
             yield unknowns.rows(cell), functions, values[begin:end]
 
     def _gather(self, own: list[np.ndarray]) -> list[np.ndarray]:
-        return [array for some in self._family.comm.allgather(own) for array in some]
+        return [array for some in self.family.comm.allgather(own) for array in some]
 
     def _values(self) -> list[np.ndarray]:
         return [values for _, values in self.blocks.values()]
 
     def _project_principal(self) -> SmallOperator | None:
-        if (principal := self._family.principal) is None:
+        if (principal := self.family.principal) is None:
             return None
-        unknowns = self._family.unknowns
+        unknowns = self.family.unknowns
         centre = principal.centre @ unknowns.pick(polynomial_fields(unknowns.V, 0))
         pairs = zip(self._values(), self.closures.fetch(centre[:, None]), strict=True)
         centred = (np.hstack([values[:, :1] - own, values[:, 1:]]) for values, own in pairs)
@@ -152,7 +162,7 @@ class Space:
         self, cells: dict[int, CellTerms], functions: Iterable[np.ndarray], is_symmetric: bool
     ) -> SmallOperator:
         """The factors and the blocks of each cell, or of all together in a global space."""
-        comm = self._family.comm
+        comm = self.family.comm
         factors = [terms.factors for terms in cells.values()]
         blocks = (
             _project(*pair, is_symmetric) for pair in zip(cells.values(), functions, strict=True)
@@ -168,13 +178,14 @@ class Space:
             [present], [_symmetric_part(total) if is_symmetric else total], is_symmetric
         )
 
-    def _project_columns(self, ports: FinePorts) -> sp.csr_array:
-        comm = self._family.comm
-        count = len(ports.ports)
-        on_lifting = np.column_stack([np.zeros(count), np.arange(count), ports.on_lifting])
-        found = [on_lifting[: count * (comm.rank == 0)]]
+    def project_columns(self, loads: sp.csr_array, on_lifting: np.ndarray) -> sp.csr_array:
+        """Φᵀb for each sparse column b, given its product with the Dirichlet values."""
+        comm = self.family.comm
+        count = len(on_lifting)
+        given = np.column_stack([np.zeros(count), np.arange(count), on_lifting])
+        found = [given[: count * (comm.rank == 0)]]
         for rows, functions, values in self._owned():
-            own = ports.columns[rows]
+            own = loads[rows]
             if len(columns := np.unique(own.indices)):
                 products = own[:, columns].T @ values
                 places = np.tile(functions, len(columns)), columns.repeat(len(functions))

@@ -1,0 +1,170 @@
+"""Solving a projected family whose factors read the solution, and linearising it there.
+
+Each call starts from the solution for the middle parameters, and so depends on no earlier one.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dolfinx_soc._evaluation.layout import FeedbackLayout
+from dolfinx_soc._evaluation.projected import Projected
+from dolfinx_soc._evaluation.ranges import Ranges
+from dolfinx_soc._evaluation.small_factor import Inverse, SmallFactor
+from dolfinx_soc._evaluation.small_solver import SmallSolver, Solved, empty_array, not_finite
+from dolfinx_soc._native import library, pointer
+from dolfinx_soc._support import NotConvergedError
+
+#: A continuation gives up when its stride is below this share of the way.
+_LEAST_STRIDE = 1 / 100
+
+_State = TypeVar("_State")
+
+
+class _Room(NamedTuple):
+    """One thread's arrays for C."""
+
+    c: Any
+    arrays: dict[str, np.ndarray]
+
+
+class NewtonSolver(SmallSolver):
+    """The `SmallSolver` of a family that has `Feedback`. Its outputs are `SolutionOutputs`."""
+
+    def __init__(self, projected: Projected):
+        super().__init__(projected)
+        assert projected.feedback
+        self._feedback = projected.feedback
+        self._links = FeedbackLayout(projected, self._layout)
+        self._rooms = threading.local()
+
+    def solve(self, mu: np.ndarray) -> Solved:
+        """The solution for some parameters.
+
+        Raises:
+            NotConvergedError: If Newton's method finds none that is stable.
+        """
+        if not np.isfinite(mu).all():
+            raise not_finite()
+        if (x := self.find(mu)) is None:
+            raise self._failure(mu)
+        return Solved(self.values_at(mu, x), x, None, self._products_with)
+
+    def values_at(self, mu: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Those of the tape, for some parameters and a column of coefficients."""
+        taps = self._feedback.taps @ coefficients[:, 0]
+        return self.projected.tape.values(np.concatenate([mu, taps]))
+
+    def linearize(self, mu: np.ndarray) -> Solved:
+        """The same with the Jacobian's factor, which holds until this thread's next call."""
+        x = self.solve(mu).coefficients
+        if (solved := self.tangent_at(mu, x)) is None:
+            raise self._failure(mu)
+        return solved
+
+    def find(self, mu: np.ndarray) -> np.ndarray | None:
+        """The solution as one column, by continuation if it must be; or None."""
+        starts = self._feedback.starts
+        middle = self.projected.ranges.middle
+
+        def advance(last: np.ndarray, x: np.ndarray, target: np.ndarray) -> np.ndarray | None:
+            return self.iterate(target, x + ((target - last) @ starts[1:])[:, None])
+
+        return by_continuation(self.projected.ranges, mu, middle, starts[:1].T, advance)
+
+    def iterate(self, mu: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
+        """The stable solution that Newton's method finds from a column of coefficients, or None."""
+        x = self._to_variables(guess)
+        arguments = self._links.c, self._room_for(mu).c, self._feedback.scale, pointer(x)
+        if self._call(self._lib.newton_small, *arguments):
+            return None
+        return x[self._layout.variable, None]
+
+    def tangent_at(self, mu: np.ndarray, coefficients: np.ndarray) -> Solved | None:
+        """A column of coefficients with the Jacobian's factor there, unless that is not stable."""
+        room = self._room_for(mu)
+        vectors = self._to_variables(coefficients), np.empty(len(coefficients))
+        if self._call(self._lib.linearize_small, self._links.c, room.c, *map(pointer, vectors)):
+            return None
+        work = room.arrays["work"]
+        inverse: Inverse = SmallFactor(self._layout, work, self._call, 0.0)
+        values = work[self._c.values :][: self.projected.tape.size]
+        return Solved(values, coefficients, inverse, self._products_with)
+
+    def _products_with(self, adjoints: np.ndarray, _: np.ndarray) -> np.ndarray:
+        """zᵀTx for what each value multiplies, for the x of this thread's last `tangent_at`."""
+        z = np.empty(adjoints.shape)
+        z[self._layout.variable] = adjoints
+        by_place = np.zeros((self.projected.tape.size, z.shape[1]))
+        scratch = np.empty(self._c.largest * z.shape[1])
+        arrays = self._room().arrays["products"], z, scratch, by_place
+        products, *others = map(pointer, arrays)
+        self._call(self._lib.contract_products, products, z.shape[1], *others)
+        return by_place
+
+    def _failure(self, mu: np.ndarray) -> NotConvergedError:
+        return NotConvergedError(
+            "The model's Newton iteration finds no stable solution for "
+            f"{self.projected.ranges.describe(mu)}. Keep the parameters within `model.bounds`. If "
+            "they are, the residual may have no solution there, or several."
+        )
+
+    def _to_variables(self, column: np.ndarray) -> np.ndarray:
+        x = np.empty(len(column))
+        x[self._layout.variable] = column[:, 0]
+        return x
+
+    def _room_for(self, mu: np.ndarray) -> _Room:
+        room = self._room()
+        room.arrays["parameters"][: len(mu)] = mu
+        return room
+
+    def _room(self) -> _Room:
+        if not hasattr(self._rooms, "room"):
+            sizes = self._links.room_sizes.items()
+            arrays = {name: empty_array((size,), "This model's Jacobian") for name, size in sizes}
+            fields = {name: pointer(array) for name, array in arrays.items()}
+            self._rooms.room = _Room(library()[0].new("newton_room *", fields), arrays)
+        return self._rooms.room
+
+
+def solver_of(projected: Projected) -> SmallSolver:
+    """The solver that suits a projected family."""
+    return NewtonSolver(projected) if projected.feedback else SmallSolver(projected)
+
+
+def by_continuation(
+    ranges: Ranges,
+    mu: np.ndarray,
+    origin: np.ndarray,
+    state: _State,
+    advance: Callable[[np.ndarray, _State, np.ndarray], _State | None],
+) -> _State | None:
+    """Follow a solution from one set of parameters to another, in one stride if that works.
+
+    Args:
+        ranges: Of the parameters.
+        mu: Those to reach.
+        origin: Those to start from.
+        state: The solution there.
+        advance: Takes parameters, their solution and further ones to their solution, or to None.
+
+    Returns:
+        The solution for μ, or None if ever shorter strides fail.
+    """
+    done = 0.0
+    stride = 1.0
+    last = origin
+    while done < 1:
+        share = min(done + stride, 1)
+        target = mu if share == 1 else ranges.between(origin, mu, share)
+        if (found := advance(last, state, target)) is not None:
+            state = found
+            last = target
+            done = share
+            stride *= 2
+        elif (stride := (share - done) / 3) < _LEAST_STRIDE:
+            return None
+    return state

@@ -1,0 +1,179 @@
+/* Newton's method for a small problem K(mu, Rx) x = B(mu), whose factors read the solution x.
+
+   With K = sum f T over the terms, the Jacobian is K + sum (Tx)(df/dx)^T. Both parts lie within
+   one coarse cell's front. Steps are damped by the natural monotonicity test, which does not
+   depend on the scales of the equations: see Deuflhard, Newton Methods for Nonlinear Problems. */
+
+enum { MOST_FACTORS = 30, MOST_STEPS = 100 };
+/* An iteration ends when its next correction would be below this share of the solution. */
+static const double CONVERGED = 1e-13;
+/* A correction below this share that does not shrink any more is rounding. */
+static const double STAGNANT = 1e-7;
+/* A factor serves the next step too, if it has shrunk the correction to this share. */
+static const double FAST = 0.02;
+static const double LEAST_DAMPING = 1e-3;
+
+static inline double norm_of(const small_system *s, const double *x) {
+  return sqrt(dot(s->size - 1, x, x));
+}
+
+/* Add f T to a front's sum, and set t = T x. Each entry of T is read once. */
+VECTORISED static void add_term(int size, int is_packed, double f, const double *restrict T,
+                                const double *restrict x, double *restrict sum, double *restrict t) {
+  memset(t, 0, size * sizeof(double));
+  for (int j = 0; j < size; j++) {
+    int first = is_packed ? j : 0, n = size - first;
+    double along = 0, *restrict target = t + first;
+#pragma omp simd reduction(+ : along)
+    for (int i = 0; i < n; i++) {
+      sum[i] += f * T[i];
+      target[i] += x[j] * T[i];
+      along += x[first + i] * T[i];
+    }
+    if (is_packed) t[j] += along - x[j] * T[0];
+    T += n, sum += n;
+  }
+}
+
+/* Set residual = B - K x, and keep the tape's values, the fronts' sums and each term's Tx. */
+static int find_residual(const small_system *s, const small_feedback *b, const newton_room *room,
+                         const double *x, double *residual) {
+  const small_operator *K = s->operators;
+  double *values = room->work + s->values, *sum = room->sums, *t = room->products;
+  double *own = room->scratch, *forces = own + s->largest;
+  for (int i = 0; i < b->num_taps; i++) {
+    double tap = 0;
+    for (int e = b->tap_starts[i]; e < b->tap_starts[i + 1]; e++) tap += b->tap_weights[e] * x[b->tap_variables[e]];
+    room->parameters[s->tape.num_parameters - b->num_taps + i] = tap;
+  }
+  run_tape(&s->tape, room->parameters, values);
+  if (!has_finite_factors(s, NULL, values)) return NOT_FINITE;
+  if (spread_ports(s, &s->inputs, values, NULL, 1, residual) != OK) return NOT_FINITE;
+  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+    int front = f - s->fronts, p = f->num_pivots, size = p + f->num_rest;
+    size_t length = K->is_packed ? triangle(size) : (size_t)size * size;
+    const double *T = K->blocks + K->starts[front];
+    if (f->children[0] >= 0) continue;
+    gather_front(s, f, x, 1, own);
+    memset(sum, 0, length * sizeof(double));
+    memset(forces, 0, size * sizeof(double));
+    for (int term = K->first_terms[front]; term < K->first_terms[front + 1]; term++, T += length, t += size) {
+      add_term(size, K->is_packed, values[K->factors[term]], T, own, sum, t);
+      axpy(size, values[K->factors[term]], t, forces);
+    }
+    axpy(p, -1, forces, residual + f->first_pivot);
+    for (int i = 0; i < f->num_rest; i++) residual[s->variables[f->rest + i]] -= forces[p + i];
+    sum += length;
+  }
+  return OK;
+}
+
+/* Each value's derivative by the taps of each colour. No factor reads two taps of one colour. */
+static void run_tangents(const tape *t, const small_feedback *b, const double *values, double *tangents) {
+  size_t width = b->num_colours, first = first_step(t);
+  memset(tangents, 0, (first + t->num_steps) * width * sizeof(double));
+  for (int i = 0; i < b->num_taps; i++) tangents[(t->num_parameters - b->num_taps + i) * width + b->colours[i]] = 1;
+  for (int i = 0; i < t->num_steps; i++) {
+    const int *step = t->steps + 3 * i;
+    double slope[2];
+    slopes(step[0], values[step[1]], values[step[2]], values[first + i], slope, slope + 1);
+    for (int side = 0; side < 2; side++)
+      for (size_t k = 0; k < width && slope[side] != 0; k++) {
+        double inner = tangents[step[1 + side] * width + k];
+        /* A root has no derivative at zero, nor may a branch that is not taken. */
+        if (inner != 0 && isfinite(slope[side])) tangents[(first + i) * width + k] += slope[side] * inner;
+      }
+  }
+}
+
+/* Factor the Jacobian at the x of the last residual. */
+VECTORISED static int factor_jacobian(const small_system *s, const small_feedback *b, const newton_room *room) {
+  const small_operator *K = s->operators;
+  const double *sum = room->sums, *t = room->products, *row = b->link_rows;
+  double *work = room->work;
+  run_tangents(&s->tape, b, work + s->values, room->tangents);
+  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+    int front = f - s->fronts, p = f->num_pivots, size = p + f->num_rest, count = num_terms(K, front);
+    if (f->children[0] >= 0) sum_whole_children(s, f, work);
+    else {
+      for (int j = 0; j < size; j++) {
+        int first = K->is_packed ? j : 0;
+        double *column = whole_column(f, work, j);
+        for (int i = 0; i < first; i++) column[i] = whole_column(f, work, i)[j];
+        memcpy(column + first, sum, (size - first) * sizeof(double));
+        sum += size - first;
+      }
+      double *gradients = room->scratch;
+      memset(gradients, 0, (size_t)count * size * sizeof(double));
+      for (int term = K->first_terms[front], k = 0; k < count; term++, k++)
+        for (int link = b->first_links[term]; link < b->first_links[term + 1]; link++, row += size)
+          axpy(size, room->tangents[(size_t)K->factors[term] * b->num_colours + b->link_colours[link]], row,
+               gradients + (size_t)k * size);
+      gemm('N', 'T', size, p, count, 1, t, size, gradients, size, 1, work + f->panel, size);
+      gemm('N', 'T', size, size - p, count, 1, t, size, gradients + p, size, 1, work + f->schur, size);
+      t += (size_t)count * size;
+    }
+    if (eliminate_whole_front(f, work) != OK) return NOT_POSITIVE;
+  }
+  return OK;
+}
+
+/* Set the residual at x, and factor the Jacobian there. The room has the parameters. */
+int linearize_small(const small_system *s, const small_feedback *b, const newton_room *room,
+                    const double *x, double *residual) {
+  int status = find_residual(s, b, room, x, residual);
+  return status != OK ? status : factor_jacobian(s, b, room);
+}
+
+/* The correction that the present factor gives for a residual, and its norm. */
+static double correct(const small_system *s, const newton_room *room, const double *residual, double *correction) {
+  memcpy(correction, residual, s->size * sizeof(double));
+  substitute_small(s, room->work, 1, 0, correction, room->scratch, 0);
+  return norm_of(s, correction);
+}
+
+/* Solve from a first guess x, in place. `scale` is the norm of a typical solution. */
+int newton_small(const small_system *s, const small_feedback *b, const newton_room *room, double scale, double *x) {
+  int n = s->size, factors = 1, is_fresh = 1, status;
+  double *residual = room->vectors, *step = residual + n, *trial = step + n, *next = trial + n;
+  if ((status = linearize_small(s, b, room, x, residual)) != OK) return status;
+  double length = correct(s, room, residual, step), damping = 1;
+  for (int turn = 0; turn < MOST_STEPS && isfinite(length); turn++) {
+    double size = scale + norm_of(s, x), following = INFINITY;
+    for (int i = 0; i < n; i++) trial[i] = x[i] + damping * step[i];
+    if (length <= CONVERGED * size) return memcpy(x, trial, n * sizeof(double)), OK;
+    if (find_residual(s, b, room, trial, residual) == OK) following = correct(s, room, residual, next);
+    double rate = following / length;
+    if (!(rate < 1 - damping / 4) && length <= STAGNANT * size) return OK;
+    if (!(rate < 1 - damping / 4) && is_fresh) {
+      /* What is left beyond the linear prediction tells how far that holds. */
+      axpy(n, damping - 1, step, next);
+      double best = isfinite(rate) ? damping * damping * length / (2 * norm_of(s, next)) : 0;
+      damping = fmax(fmin(best, damping / 2), damping / 8);
+      if (damping < LEAST_DAMPING) break;
+      continue;
+    }
+    memcpy(x, trial, n * sizeof(double));
+    if (damping == 1 && following * fmin(rate, 1) <= CONVERGED * size) return axpy(n - 1, 1, next, x), OK;
+    is_fresh = !(damping == 1 && rate < FAST);
+    if (is_fresh && (++factors > MOST_FACTORS || !isfinite(rate))) break;
+    if (is_fresh && (status = factor_jacobian(s, b, room)) != OK) return status;
+    length = is_fresh ? correct(s, room, residual, step) : following;
+    if (!is_fresh) memcpy(step, next, n * sizeof(double));
+    damping = fmin(1, 4 * damping);
+  }
+  return NOT_CONVERGED;
+}
+
+/* Add z·Tx to the row of each term's factor, for `width` vectors z and the x of the last residual. */
+VECTORISED void contract_products(const small_system *s, const double *products, int width, const double *z,
+                                  double *scratch, double *by_place) {
+  const small_operator *K = s->operators;
+  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+    int front = f - s->fronts, size = f->num_pivots + f->num_rest;
+    if (num_terms(K, front)) gather_front(s, f, z, width, scratch);
+    for (int term = K->first_terms[front]; term < K->first_terms[front + 1]; term++, products += size)
+      for (int i = 0; i < size; i++)
+        axpy(width, products[i], scratch + (size_t)i * width, by_place + (size_t)K->factors[term] * width);
+  }
+}

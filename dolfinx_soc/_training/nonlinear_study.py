@@ -1,0 +1,322 @@
+"""The study of a nonlinear residual.
+
+Its family is the residual's derivative, frozen at the middle solution. That linear problem gives
+the coarse cells, the norms and the spaces. The residual itself is interpolated at the samples, and
+its terms are projected on each space.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dolfinx_soc._evaluation import STIFFNESS, Feedback, NewtonSolver, SolutionOutputs
+from dolfinx_soc._support import Report
+from dolfinx_soc._terms import (
+    Closeness,
+    FineFeedback,
+    UserForms,
+    separate_residual,
+)
+from dolfinx_soc._training.fine_newton import FineNewton, FineState, several_solutions
+from dolfinx_soc._training.linear_studies import LinearSample, SteadyStudy
+from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.space import Space
+from dolfinx_soc._training.state_norms import StateNorms
+from dolfinx_soc._training.study import Errors, Indicator
+
+#: The interpolation may cause this share of `tol`. With a space's own error it keeps the promise.
+_DEFECT = 0.5
+#: That is checked at so many samples before a space is tested.
+_CHECKS = 8
+#: The interpolation is made closer up to so many times.
+_TRIES = 4
+#: Each time is closer than the last by a factor between these.
+_CLOSER = 1.4, 10
+#: No coarse cell gets more candidates for interpolation than these.
+_MOST_POINTS = 1024
+#: A fine residual takes about so many operations for each unknown.
+_ASSEMBLY = 2000
+#: Other solutions are sought from other guesses, at the middle and so many of the samples.
+_RESTARTS = 12
+#: Two solutions differ if they are this share of their norms apart.
+_DISTINCT = 0.05
+
+
+class NonlinearStudy(SteadyStudy):
+    """The `Study` of a residual. A point is the parameters.
+
+    Args:
+        forms: That have the residual.
+        sampler: Of the frozen Jacobian's family.
+        newton: Solves on the fine mesh.
+        closeness: Of the first interpolation.
+        report: For the log.
+    """
+
+    def __init__(
+        self,
+        forms: UserForms,
+        sampler: Sampler,
+        newton: FineNewton,
+        closeness: Closeness,
+        report: Report,
+    ):
+        super().__init__(sampler)
+        self.dimension = float(len(sampler.family.ranges.low))
+        self.state_norms = StateNorms(forms, sampler)
+        self._forms = forms
+        self._newton = newton
+        self._closeness = closeness
+        self._report = report
+        self._samples: list[LinearSample] = []
+        self._terms: FineFeedback | None = None
+        self._num_interpolated = 0  # the samples that those were interpolated at
+        self._num_tightened = 0
+        self._solver: NewtonSolver | None = None  # for the latest space
+        self._suspects: list[int] = []  # new samples at which the interpolation was too far off
+
+    @property
+    def solver(self) -> NewtonSolver:
+        """The small problem in the last space that `indicator` was given."""
+        assert self._solver is not None
+        return self._solver
+
+    def solve(self, point: np.ndarray, space: Space | None) -> LinearSample:
+        """Solve the residual, and the adjoints of the outputs that are sampled."""
+        family = self._family
+        guess = None
+        if space and (coefficients := self.solver.find(point)) is not None:
+            guess = self._state(space, point, coefficients)
+        x = self._newton.solve(point, guess).x
+        matrix = self._sampler.matrix(point)
+        probes = self._mixer.outputs(matrix, self._is_sampled)
+        rows = (x - self._sampler.lifting)[None]
+        if len(probes):
+            loads = family.outputs.combine(family.tape.values(point), probes)
+            rows = np.vstack([rows, self._newton.adjoints(loads) / family.weights])
+        counts = np.r_[1, np.count_nonzero(probes, axis=1)]
+        lifted = np.eye(1, len(rows))[0]
+        self._samples.append(self._sample(matrix, 0.0, rows, lifted, counts, np.ones(1, bool)))
+        return self._samples[-1]
+
+    def indicator(self, space: Space) -> Indicator:
+        """Project the residual on a new space, and rank points by their fine residuals."""
+        spread = np.linspace(0, len(self._samples) - 1, _CHECKS - len(self._suspects)).astype(int)
+        checked = np.union1d(spread, self._suspects).astype(int)
+        self._suspects = []
+        if self._terms is None:
+            self._interpolate()
+        while True:
+            with self._report.phase("project"):
+                self._solver = self._project(space)
+            with self._report.phase("defects"):
+                excess = self._defects(space, checked.tolist()) / (_DEFECT * self._sampler.tol)
+            self._report.info("interpolation: %.2f of the error that is allowed", excess.max())
+            if excess.max() <= 1:
+                return _ResidualIndicator(self._sampler, space, self.solver, self._newton)
+            # At new samples an interpolant may be off only since it has not seen their like.
+            if (known := excess[checked < self._num_interpolated].max()) > 1:
+                self._tighten(space, known)
+            self._interpolate()
+
+    def errors(self, space: Space, samples: Sequence[Any], chosen: Sequence[int]) -> Errors:
+        """The errors of the small problem's solutions, with those of the interpolation."""
+        errors = super().errors(space, samples, chosen)
+        failed = [
+            i for i, error in zip(chosen, errors.worst, strict=True) if error > self._sampler.tol
+        ]
+        if failed:
+            defects = self._defects(space, failed)
+            worst_first = np.argsort(-defects, kind="stable")[: _CHECKS // 2]
+            is_suspect = defects > _DEFECT * self._sampler.tol
+            self._suspects = [failed[i] for i in worst_first if is_suspect[i]]
+        return errors
+
+    def require_one_solution(self, space: Space) -> None:
+        """Refuse a residual for which other first guesses lead to another stable solution.
+
+        The small problem tries the mirror image of a solution, and the solutions at both ends of
+        the ranges. What it finds is confirmed on the fine mesh.
+        """
+        solver = self.solver
+        mus = [sample.mu for sample in self._samples[:_RESTARTS]] + [self._family.ranges.middle]
+        solutions = [solver.find(mu) for mu in mus]
+        mirror = np.where(np.arange(solver.projected.size), -1, 1)[:, None]
+        for mu, own in zip(mus, solutions, strict=True):
+            if own is None:
+                continue
+            for guess in (mirror * own, *solutions[:2]):
+                other = None if guess is None else solver.iterate(mu, guess)
+                if other is not None and _are_distinct(own[1:], other[1:]):
+                    self._require_same(space, mu, own, other)
+
+    def _require_same(self, space: Space, mu: np.ndarray, *guesses: np.ndarray) -> None:
+        first, second = (self._newton.iterate(mu, self._state(space, mu, x)) for x in guesses)
+        if first and second and self.state_norms.relative(first, mu, second.x) > _DISTINCT:
+            raise several_solutions(self._forms, mu, "two from different guesses")
+
+    def _state(self, space: Space, mu: np.ndarray, coefficients: np.ndarray) -> FineState:
+        return FineState(space.combine(coefficients)[0], self._family.dirichlet.at(mu))
+
+    def _tighten(self, space: Space, excess: float) -> None:
+        """Interpolate more closely from now on, by what the last try was too far off."""
+        self._num_tightened += 1
+        if self._num_tightened > _TRIES:
+            self.require_one_solution(space)
+            raise _unstable_interpolant(excess)
+        cut, points = self._closeness
+        closer = float(np.clip(1.5 * excess, *_CLOSER))
+        self._closeness = Closeness(cut / closer, min(2 * points, _MOST_POINTS))
+
+    def _interpolate(self) -> None:
+        """Interpolate the residual at all the samples so far."""
+        self._num_interpolated = len(self._samples)
+        self._terms = self._solver = None  # their memory is needed
+        middle = self._family.ranges.middle
+        mus = np.array([*(sample.mu for sample in self._samples), middle])
+        solutions = [x.solutions.rows[0] + self._sampler.lifting for x in self._samples]
+        states = self._forms.states(mus, np.array([*solutions, self._newton.middle.x]))
+        with self._report.phase("separate"):
+            self._terms = separate_residual(
+                self._forms, states, self._closeness, self._family.closures
+            )
+
+    def _project(self, space: Space) -> NewtonSolver:
+        terms = self._terms
+        assert terms is not None
+        stiffness = space.project_terms(terms.stiffness, is_symmetric=False)
+        if len(self._norms.masks) == 1:
+            stiffness = stiffness.mirrored_if_symmetric()
+        quadratic = {name: space.project_terms(x, True) for name, x in terms.quadratic.items()}
+        taps = space.project_columns(terms.taps, np.zeros(terms.taps.shape[1])).T.tocsr()
+        nearest = self._nearest(space)
+        scale = float(np.median(np.linalg.norm(nearest[1:], axis=0)))
+        feedback = Feedback(taps, self._starts(space, nearest[:, :1]), scale)
+        projected = space.projected._replace(
+            tape=terms.tape,
+            operators={STIFFNESS: stiffness} | quadratic,
+            inputs=space.project_ports(terms.inputs),
+            outputs=space.project_ports(terms.outputs),
+            feedback=feedback,
+        )
+        solver = NewtonSolver(projected)
+        if (middle := solver.find(self._family.ranges.middle)) is not None:
+            feedback.starts[0] = middle[:, 0]
+        return solver
+
+    def _nearest(self, space: Space) -> np.ndarray:
+        """Columns of coefficients for the middle solution, and for the first few samples."""
+        matrix = self._sampler.matrix(self._family.ranges.middle)
+        rows = [self._newton.middle.x - self._sampler.lifting]
+        rows += [sample.solutions.rows[0] for sample in self._samples[:_CHECKS]]
+        loads = space.project(matrix.times(np.array(rows)))
+        coefficients = space.solver.shifted_factor(matrix.mu, 0.0).solve(loads)
+        coefficients[0] = 1
+        return coefficients
+
+    def _starts(self, space: Space, middle: np.ndarray) -> np.ndarray:
+        """As `Feedback` has them. The slopes carry a change of the Dirichlet values inwards."""
+        ranges = self._family.ranges
+        starts = np.zeros((1 + len(ranges.low), len(middle)))
+        starts[0] = middle[:, 0]
+        at_middle = space.solver.rest(ranges.middle)
+        for i in self._family.dirichlet.parameters:
+            step = 1e-3 * (ranges.high[i] - ranges.low[i])
+            moved = space.solver.rest(ranges.middle + step * np.eye(1, len(ranges.low), i)[0])
+            starts[1 + i] = (moved - at_middle) / step
+        return starts
+
+    def _misses(self, space: Space, sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
+        """The squares and the outputs of what the small solution misses of a sample."""
+        mu = sample.mu
+        truth = sample.solutions.rows[0] + self._sampler.lifting
+        if (coefficients := self.solver.find(mu)) is None:
+            return _finite(sample.sizes.squares), abs(sample.readings.values)
+        return self._gaps(space, sample, coefficients, truth)
+
+    def _defects(self, space: Space, chosen: Sequence[int]) -> np.ndarray:
+        """For some samples, the worst relative error that the interpolation alone causes.
+
+        One step of Newton's method, with the true residual, leads to the space's exact solution.
+        """
+
+        def misses(sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
+            mu = sample.mu
+            coefficients = self.solver.find(mu)
+            solved = None if coefficients is None else self.solver.tangent_at(mu, coefficients)
+            if solved is None or solved.inverse is None:
+                return _finite(sample.sizes.squares), abs(sample.readings.values)
+            (x,) = space.combine(solved.coefficients)
+            forces = space.project(np.nan_to_num(self._newton.residual(mu, x))[None])
+            exact = x - space.combine(solved.inverse.solve(forces))[0]
+            return self._gaps(space, sample, solved.coefficients, exact)
+
+        return self._judge(self._samples, chosen, misses).worst
+
+    def _gaps(
+        self, space: Space, sample: LinearSample, coefficients: np.ndarray, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The squares and the outputs by which a small solution is off a fine function."""
+        family = self._family
+        mu = sample.mu
+        (x,) = space.combine(coefficients)
+        state = FineState(sample.solutions.rows[0] + self._sampler.lifting, family.dirichlet.at(mu))
+        matrix = self._sampler.matrix(mu)
+        squares = self.state_norms.of_errors(matrix, state, sample.sizes, (target - x)[None])
+        (exact,) = self._forms.outputs_of(mu, target[None], family.outputs, family.tape.values(mu))
+        solver = self.solver
+        values = solver.values_at(mu, coefficients)
+        ours = SolutionOutputs(solver, solver).of(mu, values, coefficients)[:, 0]
+        for i, output in family.other_outputs.items():  # which get their cubature later
+            ours[i] = output(mu, x[None], np.ones(1))[0]
+        return squares, abs(np.nan_to_num(exact - ours, nan=np.inf))[None]
+
+
+class _ResidualIndicator:
+    """Ranks points by the user's own residual at the small solution, in Jacobi's norm."""
+
+    least_draws = 0
+
+    def __init__(self, sampler: Sampler, space: Space, solver: NewtonSolver, newton: FineNewton):
+        self._family = sampler.family
+        self._space = space
+        self._solver = solver
+        self._newton = newton
+        self.operations = 5 * solver.operations + _ASSEMBLY * self._family.unknowns.num_fine
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """For rows of points, one row of guesses at the errors of their fields."""
+        return np.array([[self._guess(np.ascontiguousarray(mu)) for mu in points]])
+
+    def _guess(self, mu: np.ndarray) -> float:
+        family = self._family
+        space = self._space
+        if (coefficients := self._solver.find(mu)) is None:
+            return np.inf
+        values = family.tape.values(mu)
+        forces = family.weights * self._newton.residual(mu, space.combine(coefficients)[0])
+        square = family.comm.allreduce(forces**2 @ (1 / abs(family.product.diagonals @ values)))
+        operator = space.principal or space.projected.operators[STIFFNESS]
+        (energy,) = operator.energies(space.projected.functions, values[None], coefficients)
+        return float(
+            np.nan_to_num(square / (abs(energy) + 1e-300), nan=np.inf, posinf=np.inf) ** 0.5
+        )
+
+
+def _are_distinct(first: np.ndarray, second: np.ndarray) -> bool:
+    sizes = np.linalg.norm(first) + np.linalg.norm(second)
+    return bool(np.linalg.norm(first - second) > _DISTINCT * sizes)
+
+
+def _finite(squares: np.ndarray) -> np.ndarray:
+    """A solution's own squares as those of an error, with zero for those that do not count."""
+    return np.where(np.isfinite(squares), squares, 0)
+
+
+def _unstable_interpolant(excess: float) -> ValueError:
+    return ValueError(
+        f"The residual's interpolant is unstable: after {_TRIES} ever closer tries it leaves "
+        f"{excess:.2g} times the error that `tol` allows for it. Write each flux as a positive "
+        "coefficient times a gradient, narrow the ranges, or pass a larger `tol`."
+    )
