@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import basix.ufl
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem, assemble_matrix
+from dolfinx import fem, la, mesh
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix, create_matrix
 from scipy.sparse.linalg import splu
 
 comm = MPI.COMM_WORLD
@@ -105,6 +106,51 @@ def linear_problem(
         problem.solver.pc.setFactorSetUpSolverType()
         problem.solver.pc.getFactorMatrix().setMumpsIcntl(14, 100)
     return problem
+
+
+class Newton:
+    """Solves a residual for its unknown, by PETSc's SNES with MUMPS's LU and its analysis kept."""
+
+    def __init__(self, F: ufl.Form, u: fem.Function, bcs: Sequence[fem.DirichletBC]):
+        self._u, self._bcs = u, list(bcs)
+        self._F, self._J = fem.form(F), fem.form(ufl.derivative(F, u))
+        self._snes = PETSc.SNES().create(u.function_space.mesh.comm)
+        self._snes.setFunction(self._residual, u.x.petsc_vec.copy())
+        self._snes.setJacobian(self._jacobian, create_matrix(self._J))
+        self._snes.ksp.setType("preonly")
+        self._snes.ksp.pc.setType("lu")
+        self._snes.ksp.pc.setFactorSolverType("mumps")
+
+    def solve(self, rtol: float = 1e-7) -> fem.Function:
+        """The unknown, from its present values as the first guess."""
+        x = self._u.x.petsc_vec.copy()
+        self._snes.setTolerances(rtol=rtol)
+        self._snes.solve(None, x)
+        if (reason := self._snes.getConvergedReason()) < 0:
+            raise RuntimeError(
+                f"Newton's method has not converged: SNES gives the reason {reason}."
+            )
+        self._take(x)
+        return self._u
+
+    def _take(self, x: PETSc.Vec) -> None:
+        self._u.x.array[: x.local_size] = x.array_r
+        self._u.x.scatter_forward()
+
+    def _residual(self, _: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._take(x)
+        b, values = fem.assemble_vector(self._F), self._u.x.array
+        fem.apply_lifting(b.array, [self._J], [self._bcs], [values], -1.0)
+        b.scatter_reverse(la.InsertMode.add)
+        for bc in self._bcs:
+            bc.set(b.array, values, -1.0)
+        out.array_w[:] = b.array[: out.local_size]
+
+    def _jacobian(self, _: PETSc.SNES, x: PETSc.Vec, A: PETSc.Mat, __: PETSc.Mat) -> None:
+        self._take(x)
+        A.zeroEntries()
+        assemble_matrix(A, self._J, self._bcs)
+        A.assemble()
 
 
 def fine_solve(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> fem.Function:

@@ -38,6 +38,7 @@ class NewtonSolver(SmallSolver):
         assert projected.feedback
         self._feedback = projected.feedback
         self._links = FeedbackLayout(projected, self._layout)
+        self._middle = projected.ranges.middle
         self._rooms = threading.local()
 
     def solve(self, mu: np.ndarray) -> Solved:
@@ -67,12 +68,11 @@ class NewtonSolver(SmallSolver):
     def find(self, mu: np.ndarray) -> np.ndarray | None:
         """The solution as one column, by continuation if it must be; or None."""
         starts = self._feedback.starts
-        middle = self.projected.ranges.middle
 
         def advance(last: np.ndarray, x: np.ndarray, target: np.ndarray) -> np.ndarray | None:
             return self.iterate(target, x + ((target - last) @ starts[1:])[:, None])
 
-        return by_continuation(self.projected.ranges, mu, middle, starts[:1].T, advance)
+        return by_continuation(self.projected.ranges, mu, self._middle, starts[:1].T, advance)
 
     def iterate(self, mu: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
         """The stable solution that Newton's method finds from a column of coefficients, or None."""

@@ -17,7 +17,11 @@ void bind_blas(void **routines) {
 
 /* Chosen at run time, since a cache may be shared by machines with different processors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#if __GNUC__ >= 12 /* which can ask for fused multiplications too */
+#define VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
 #define VECTORISED __attribute__((target_clones("avx2", "default")))
+#endif
 #else
 #define VECTORISED
 #endif

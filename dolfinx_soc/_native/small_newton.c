@@ -4,9 +4,9 @@
    one coarse cell's front. Steps are damped by the natural monotonicity test, which does not
    depend on the scales of the equations: see Deuflhard, Newton Methods for Nonlinear Problems. */
 
-enum { MOST_FACTORS = 30, MOST_STEPS = 100 };
+enum { MOST_FACTORS = 30, MOST_STEPS = 100, GROUP = 4 };
 /* An iteration ends when its next correction would be below this share of the solution. */
-static const double CONVERGED = 1e-13;
+static const double CONVERGED = 1e-11;
 /* A correction below this share that does not shrink any more is rounding. */
 static const double STAGNANT = 1e-7;
 /* A factor serves the next step too, if it has shrunk the correction to this share. */
@@ -17,32 +17,46 @@ static inline double norm_of(const small_system *s, const double *x) {
   return sqrt(dot(s->size - 1, x, x));
 }
 
-/* Add f T to a front's sum, and set t = T x. Each entry of T is read once. */
-VECTORISED static void add_term(int size, int is_packed, double f, const double *restrict T,
-                                const double *restrict x, double *restrict sum, double *restrict t) {
-  memset(t, 0, size * sizeof(double));
+/* Add f T to a front's sum and set t = T x, for `count` terms. Each entry of T is read once.
+
+   It is inlined with a constant count, so that those terms share one short loop. */
+static inline __attribute__((always_inline)) void
+add_terms(int count, int size, int is_packed, const int *factors, const double *values,
+          const double *restrict T, const double *restrict x, double *restrict sum, double *restrict t) {
+  size_t length = is_packed ? triangle(size) : (size_t)size * size;
+  double f[GROUP];
+  for (int k = 0; k < count; k++) f[k] = values[factors[k]];
+  memset(t, 0, (size_t)count * size * sizeof(double));
   for (int j = 0; j < size; j++) {
-    int first = is_packed ? j : 0, n = size - first;
-    double along = 0, *restrict target = t + first;
-#pragma omp simd reduction(+ : along)
-    for (int i = 0; i < n; i++) {
-      sum[i] += f * T[i];
-      target[i] += x[j] * T[i];
-      along += x[first + i] * T[i];
+    int first = is_packed ? j : 0;
+    double along0 = 0, along1 = 0, along2 = 0, along3 = 0;
+    T -= first, sum -= first;
+#pragma omp simd reduction(+ : along0, along1, along2, along3)
+    for (int i = first; i < size; i++) {
+      double total = sum[i];
+#define ADD_TERM(k)                                                                                 \
+  if (k < count) {                                                                                  \
+    double entry = T[k * length + i];                                                               \
+    total += f[k] * entry, t[k * size + i] += x[j] * entry, along##k += x[i] * entry;                \
+  }
+      ADD_TERM(0) ADD_TERM(1) ADD_TERM(2) ADD_TERM(3)
+      sum[i] = total;
     }
-    if (is_packed) t[j] += along - x[j] * T[0];
-    T += n, sum += n;
+    double along[GROUP] = {along0, along1, along2, along3};
+    for (int k = 0; is_packed && k < count; k++) t[k * size + j] += along[k] - x[j] * T[k * length + j];
+    T += size, sum += size;
   }
 }
 
 /* Set residual = B - K x, and keep the tape's values, the fronts' sums and each term's Tx. */
-static int find_residual(const small_system *s, const small_feedback *b, const newton_room *room,
+VECTORISED static int find_residual(const small_system *s, const small_feedback *b, const newton_room *room,
                          const double *x, double *residual) {
   const small_operator *K = s->operators;
   double *values = room->work + s->values, *sum = room->sums, *t = room->products;
   double *own = room->scratch, *forces = own + s->largest;
   for (int i = 0; i < b->num_taps; i++) {
     double tap = 0;
+#pragma omp simd reduction(+ : tap)
     for (int e = b->tap_starts[i]; e < b->tap_starts[i + 1]; e++) tap += b->tap_weights[e] * x[b->tap_variables[e]];
     room->parameters[s->tape.num_parameters - b->num_taps + i] = tap;
   }
@@ -57,10 +71,13 @@ static int find_residual(const small_system *s, const small_feedback *b, const n
     gather_front(s, f, x, 1, own);
     memset(sum, 0, length * sizeof(double));
     memset(forces, 0, size * sizeof(double));
-    for (int term = K->first_terms[front]; term < K->first_terms[front + 1]; term++, T += length, t += size) {
-      add_term(size, K->is_packed, values[K->factors[term]], T, own, sum, t);
-      axpy(size, values[K->factors[term]], t, forces);
-    }
+    const int *factors = K->factors + K->first_terms[front];
+    int count = num_terms(K, front), k = 0;
+    for (; k + GROUP <= count; k += GROUP)
+      add_terms(GROUP, size, K->is_packed, factors + k, values, T + k * length, own, sum, t + k * size);
+    for (; k < count; k++)
+      add_terms(1, size, K->is_packed, factors + k, values, T + k * length, own, sum, t + k * size);
+    for (k = 0; k < count; k++, t += size) axpy(size, values[factors[k]], t, forces);
     axpy(p, -1, forces, residual + f->first_pivot);
     for (int i = 0; i < f->num_rest; i++) residual[s->variables[f->rest + i]] -= forces[p + i];
     sum += length;

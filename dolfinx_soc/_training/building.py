@@ -103,15 +103,14 @@ def _build_nonlinear(forms: UserForms, tol: float, report: Report) -> Built:
         forms.unknowns.function(*newton.middle, forms.residual.frozen)
     with report.phase("separate"):
         family = separate(forms, False, Closeness(_CUT_IF_FROZEN, _POINTS), newton.middle.x)
-    sampler = Sampler(family, tol, report)
-    sampler.release()
+    sampler = Sampler(family, tol, report, lifting=newton.middle.x)
     study = NonlinearStudy(
         forms, sampler, newton, Closeness(_CUT_IF_NONLINEAR * tol, _POINTS), report
     )
     space, error = Trainer(study, Reducer(sampler, None), tol, report).train()
     with report.phase("restarts"):
         study.require_one_solution(space)
-    newton.release()
+    newton.equations.release()
     _add_cubature(forms, space, study.solver, tol, report)
     fields = NonlinearFields(forms, sampler, space, report, newton)
     return Built(study.solver, fields, error, None, [], "", False)

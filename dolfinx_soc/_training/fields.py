@@ -22,7 +22,8 @@ from dolfinx_soc._support import (
     warn,
 )
 from dolfinx_soc._terms import UserForms
-from dolfinx_soc._training.fine_newton import FineNewton, FineState
+from dolfinx_soc._training.fine_equations import FineState
+from dolfinx_soc._training.fine_newton import FineNewton
 from dolfinx_soc._training.norms import Norms, relative_errors
 from dolfinx_soc._training.sampler import SampleMatrix, Sampler, solver_for
 from dolfinx_soc._training.space import Space

@@ -18,7 +18,8 @@ from dolfinx_soc._terms import (
     UserForms,
     separate_residual,
 )
-from dolfinx_soc._training.fine_newton import FineNewton, FineState, several_solutions
+from dolfinx_soc._training.fine_equations import FineState
+from dolfinx_soc._training.fine_newton import FineNewton, several_solutions
 from dolfinx_soc._training.linear_studies import LinearSample, SteadyStudy
 from dolfinx_soc._training.sampler import Sampler
 from dolfinx_soc._training.space import Space
@@ -36,7 +37,9 @@ _CLOSER = 1.4, 10
 #: No coarse cell gets more candidates for interpolation than these.
 _MOST_POINTS = 1024
 #: A fine residual takes about so many operations for each unknown.
-_ASSEMBLY = 2000
+_ASSEMBLY = 5000
+#: And a point of the search so many besides, in Python.
+_OVERHEAD = 5e7
 #: Other solutions are sought from other guesses, at the middle and so many of the samples.
 _RESTARTS = 12
 #: Two solutions differ if they are this share of their norms apart.
@@ -94,7 +97,7 @@ class NonlinearStudy(SteadyStudy):
         rows = (x - self._sampler.lifting)[None]
         if len(probes):
             loads = family.outputs.combine(family.tape.values(point), probes)
-            rows = np.vstack([rows, self._newton.adjoints(loads) / family.weights])
+            rows = np.vstack([rows, self._newton.equations.adjoints(loads) / family.weights])
         counts = np.r_[1, np.count_nonzero(probes, axis=1)]
         lifted = np.eye(1, len(rows))[0]
         self._samples.append(self._sample(matrix, 0.0, rows, lifted, counts, np.ones(1, bool)))
@@ -112,11 +115,14 @@ class NonlinearStudy(SteadyStudy):
                 self._solver = self._project(space)
             with self._report.phase("defects"):
                 excess = self._defects(space, checked.tolist()) / (_DEFECT * self._sampler.tol)
-            self._report.info("interpolation: %.2f of the error that is allowed", excess.max())
+            known = excess[checked < self._num_interpolated].max()
+            message = "interpolation: %d terms, %.2f of the error allowed, %.2f at its own samples"
+            terms = sum(map(len, self.solver.projected.operators[STIFFNESS].factors))
+            self._report.info(message, terms, excess.max(), known)
             if excess.max() <= 1:
                 return _ResidualIndicator(self._sampler, space, self.solver, self._newton)
             # At new samples an interpolant may be off only since it has not seen their like.
-            if (known := excess[checked < self._num_interpolated].max()) > 1:
+            if known > 1:
                 self._tighten(space, known)
             self._interpolate()
 
@@ -190,9 +196,7 @@ class NonlinearStudy(SteadyStudy):
             stiffness = stiffness.mirrored_if_symmetric()
         quadratic = {name: space.project_terms(x, True) for name, x in terms.quadratic.items()}
         taps = space.project_columns(terms.taps, np.zeros(terms.taps.shape[1])).T.tocsr()
-        nearest = self._nearest(space)
-        scale = float(np.median(np.linalg.norm(nearest[1:], axis=0)))
-        feedback = Feedback(taps, self._starts(space, nearest[:, :1]), scale)
+        feedback = Feedback(taps, self._starts(space), self._typical_norm(space))
         projected = space.projected._replace(
             tape=terms.tape,
             operators={STIFFNESS: stiffness} | quadratic,
@@ -200,26 +204,22 @@ class NonlinearStudy(SteadyStudy):
             outputs=space.project_ports(terms.outputs),
             feedback=feedback,
         )
-        solver = NewtonSolver(projected)
-        if (middle := solver.find(self._family.ranges.middle)) is not None:
-            feedback.starts[0] = middle[:, 0]
-        return solver
+        return NewtonSolver(projected)
 
-    def _nearest(self, space: Space) -> np.ndarray:
-        """Columns of coefficients for the middle solution, and for the first few samples."""
+    def _typical_norm(self, space: Space) -> float:
+        """That of a sample's coefficients."""
         matrix = self._sampler.matrix(self._family.ranges.middle)
-        rows = [self._newton.middle.x - self._sampler.lifting]
-        rows += [sample.solutions.rows[0] for sample in self._samples[:_CHECKS]]
-        loads = space.project(matrix.times(np.array(rows)))
-        coefficients = space.solver.shifted_factor(matrix.mu, 0.0).solve(loads)
-        coefficients[0] = 1
-        return coefficients
+        rows = np.array([sample.solutions.rows[0] for sample in self._samples[:_CHECKS]])
+        coefficients = space.solver.shifted_factor(matrix.mu, 0.0).solve(
+            space.project(matrix.times(rows))
+        )
+        return float(np.median(np.linalg.norm(coefficients, axis=0)))
 
-    def _starts(self, space: Space, middle: np.ndarray) -> np.ndarray:
+    def _starts(self, space: Space) -> np.ndarray:
         """As `Feedback` has them. The slopes carry a change of the Dirichlet values inwards."""
         ranges = self._family.ranges
-        starts = np.zeros((1 + len(ranges.low), len(middle)))
-        starts[0] = middle[:, 0]
+        starts = np.zeros((1 + len(ranges.low), space.projected.size))
+        starts[0, 0] = 1  # The lifting is the middle solution.
         at_middle = space.solver.rest(ranges.middle)
         for i in self._family.dirichlet.parameters:
             step = 1e-3 * (ranges.high[i] - ranges.low[i])
@@ -283,7 +283,9 @@ class _ResidualIndicator:
         self._space = space
         self._solver = solver
         self._newton = newton
-        self.operations = 5 * solver.operations + _ASSEMBLY * self._family.unknowns.num_fine
+        self.operations = (
+            5 * solver.operations + _ASSEMBLY * self._family.unknowns.num_fine + _OVERHEAD
+        )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """For rows of points, one row of guesses at the errors of their fields."""

@@ -86,6 +86,11 @@ class Norms:
         if lifted.any():
             cancelled = self._by_field(magnitudes, matrix.diagonal * magnitudes)
             of_matrix[1] = np.maximum(of_matrix[1], cancelled)
+        if lifted.any() and not self._family.is_symmetric:
+            # A product's springs do not reach the Dirichlet values, whose energy may be negative.
+            none = np.zeros((len(u), len(self.constants)))
+            leading, _, _ = self._principal_squares(matrix.mu, u, lifted, none, of_matrix)
+            of_matrix[0] = np.maximum(of_matrix[0], leading)
         whole, on_diagonal = of_matrix.sum(axis=2)
         whole = np.maximum(np.maximum(whole, ROUNDING * on_diagonal), 1e-300)
         rounding = ROUNDING * on_diagonal / whole

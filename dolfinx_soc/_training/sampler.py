@@ -73,13 +73,17 @@ class Sampler:
             family may float.
         tol: The model's.
         report: For the log.
+        lifting: In place of the usual one.
 
     Attributes:
-        lifting: The solution for the Dirichlet values alone, for the middle parameters.
+        lifting: What extends the Dirichlet values to the unknowns. It is usually the solution for
+            those alone, for the middle parameters.
         indefinite_shift: The largest that a negative eigenvalue has called for so far.
     """
 
-    def __init__(self, family: Family, tol: float, report: Report):
+    def __init__(
+        self, family: Family, tol: float, report: Report, lifting: np.ndarray | None = None
+    ):
         self.family = family
         self._report = report
         self.tol = tol
@@ -88,8 +92,10 @@ class Sampler:
         self._solver: FineSolver | LUSolver | None = None
         self._current: FineMatrix | None = None
         self._require_definite()
-        self.lifting = np.zeros(family.unknowns.size)
-        if anywhere(family.comm, family.dirichlet.at(family.ranges.middle).any()):
+        self.lifting = np.zeros(family.unknowns.size) if lifting is None else lifting
+        if lifting is None and anywhere(
+            family.comm, family.dirichlet.at(family.ranges.middle).any()
+        ):
             middle = self.factored(family.ranges.middle)
             (self.lifting,) = self.solve(middle, -middle.coupling[None])
 

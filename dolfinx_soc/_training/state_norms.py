@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from dolfinx_soc._support import allreduce
 from dolfinx_soc._terms import UserForms, principal_form
-from dolfinx_soc._training.fine_newton import FineState
+from dolfinx_soc._training.fine_equations import FineState
 from dolfinx_soc._training.norms import Norms, Sizes, relative_errors
 from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 

@@ -1,0 +1,317 @@
+"""Parametric models of nonlinear residuals, beside closed forms and Newton's method in DOLFINx."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfinx_soc as soc
+
+import common
+import materials
+from parametric_cases import drawn, ones, probes, quick, space, vector
+from problems import comm, unit_mesh
+
+DX = ufl.dx(degree=2)
+
+
+def laplace(u, v):
+    return ufl.inner(ufl.grad(u), ufl.grad(v))
+
+
+class Case(NamedTuple):
+    F: ufl.Form
+    u: fem.Function
+    parameters: list
+    outputs: list
+    bcs: list
+    norms: list  # bilinear forms, in each of which a field is to be right
+    offset: Any = 0.0  # of the outputs
+
+    def model(self, **options):
+        given = {"outputs": self.outputs, "bcs": self.bcs, "unknown": self.u}
+        return soc.parametric(self.F, self.parameters, **given, **options)
+
+    def fine(self, mu, guess):
+        """The outputs. The coefficients and the unknown keep their values."""
+        materials.assign(self.parameters, mu)
+        self.u.x.array[:] = guess.x.array
+        common.Newton(self.F, self.u, self.bcs).solve(1e-9)
+        return np.array([self.read(output) for output in self.outputs])
+
+    def read(self, output):
+        if isinstance(output, ufl.Form) and not output.arguments():
+            return comm.allreduce(fem.assemble_scalar(fem.form(output)))
+        return vector(output).dot(self.u.x.petsc_vec)
+
+
+def zoned(across, low, high, communicator=comm, n=24):
+    V, w, v = space("triangle", n, communicator=communicator)
+    k = ones(V.mesh)
+    return (
+        V,
+        fem.Function(V),
+        w,
+        v,
+        soc.Parameter(k, low, high, regions=materials.blocks(V.mesh, across)),
+    )
+
+
+def hot(across=4, communicator=comm):
+    V, u, w, v, zones = zoned(across, 0.1, 10, communicator)
+    power = fem.Constant(V.mesh, 0.0)
+    k = zones.coefficient * materials.checkerboard(V.mesh, 12, 10) * (1 + u**2)
+    F = k * laplace(u, v) * DX - power * v * ufl.dx
+    parameters = [zones, soc.Parameter(power, 50, 200, name="power")]
+    outputs = [v * ufl.dx, *probes(V, 3)]
+    return Case(F, u, parameters, outputs, common.fixed_boundary(V), [k * laplace(w, v) * DX])
+
+
+def iron():
+    V, u, w, v, zones = zoned(4, 0.3, 3)
+    current, k = fem.Constant(V.mesh, 0.0), zones.coefficient * (1 + laplace(u, u))
+    F = k * laplace(u, v) * DX - current * v * ufl.dx
+    parameters = [zones, soc.Parameter(current, 7.5, 30)]
+    return Case(F, u, parameters, probes(V, 3), common.fixed_boundary(V), [k * laplace(w, v) * DX])
+
+
+def glow():
+    """Radiation and natural convection in kelvin, with no condition, and written with a minus."""
+    V, u, w, v, zones = zoned(1, 5, 50, n=12)
+    u.x.array[:] = 400
+    c, k = fem.Constant(V.mesh, (1.0, 1.0)), zones.coefficient * (u / 300) ** -0.5
+    losses = 2 * abs(u - 293) ** 0.25 * (u - 293) + 5.67e-8 * c[0] * (u**4 - 293.0**4)
+    F = 1e4 * c[1] * v * ufl.dx - k * laplace(u, v) * DX - losses * v * ufl.ds(degree=3)
+    parameters = [zones, soc.Parameter(c, 0.2, 1)]
+    return Case(F, u, parameters, probes(V, 3), [], [k * laplace(w, v) * DX], 293.0)
+
+
+def leaking():
+    """A source that grows with the temperature, and a Dirichlet value that is a parameter."""
+    V, u, w, v, zones = zoned(2, 1, 4, n=16)
+    u.x.array[:] = 300
+    rate, wall = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 300.0)
+    k = zones.coefficient / ufl.sqrt(1 + 1e-3 * laplace(u, u))
+    F = k * laplace(u, v) * DX - rate * ufl.exp((u - 300) / 60) * v * DX
+    held = fem.dirichletbc(wall, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    parameters = [zones, soc.Parameter(rate, 2, 10), soc.Parameter(wall, 290, 320)]
+    outputs = [(u - wall) * ufl.dx, laplace(u, u) * ufl.dx, k * u.dx(0) ** 3 * DX]
+    return Case(F, u, parameters, outputs, [held], [k * laplace(w, v) * DX])
+
+
+def burgers():
+    V, w, v = space("quadrilateral", 10, ("Lagrange", 2))
+    u, viscosity, push = fem.Function(V), fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
+    F = (viscosity * laplace(u, v) + u * u.dx(0) * v - push * v) * ufl.dx
+    parameters = [soc.Parameter(viscosity, 0.05, 1), soc.Parameter(push, -1, 2)]
+    return Case(F, u, parameters, probes(V, 3), common.fixed_boundary(V), [laplace(w, v) * DX])
+
+
+def joule():
+    """A current heats a conductor whose resistance rises, in SI units on a mixed element."""
+    domain = unit_mesh("triangle", 12)
+    V = fem.functionspace(
+        domain, basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2)
+    )
+    u, current, k = fem.Function(V), fem.Constant(domain, 1.0), fem.Constant(domain, 1.0)
+    (phi, T), (q, S), (psi, R) = ufl.split(u), ufl.TestFunctions(V), ufl.TrialFunctions(V)
+    sigma = 5e7 * materials.checkerboard(domain, 6, 5) / (1 + 4e-3 * T)
+    F = (sigma * laplace(phi, q) + k * laplace(T, S) - sigma * laplace(phi, phi) * S) * DX
+    F -= current * ufl.SpatialCoordinate(domain)[0] * q * ufl.ds
+    parameters = [soc.Parameter(current, 1e5, 1e6), soc.Parameter(k, 100, 400)]
+    norms = [sigma * laplace(psi, q) * DX, k * laplace(R, S) * DX]
+    bcs = common.fixed_boundary(V, lambda x: x[0] < 1e-9)
+    return Case(F, u, parameters, [S * ufl.dx, 1e3 * q * ufl.ds], bcs, norms)
+
+
+CASES = {f.__name__: f for f in (glow, hot, iron, leaking, burgers, joule)}
+
+
+@pytest.mark.parametrize("name", quick(CASES, serial=["iron", "hot"]))
+def test_the_promise_holds_and_derivatives_are_the_fine_ones(name):
+    case = CASES[name]()
+    guess = case.u.x.array.copy()
+    model = case.model()
+    assert np.array_equal(case.u.x.array, guess)
+    for mu in (*model.bounds, *drawn(model, 2), *drawn(model, 2, is_extreme=True)):
+        field = model.solve(mu)
+        exact = case.fine(mu, field)
+        errors = [common.energy_error(norm, field, case.u) for norm in case.norms]
+        assert max(errors) < 2e-2
+        sizes = abs(exact) if name == "leaking" else abs(exact - case.offset).max()
+        assert (abs(model(mu) - exact) < 5e-3 * sizes).all()
+    if name in ("hot", "iron"):
+        assert model.estimate(mu) == pytest.approx(max(errors), rel=0.4)
+
+    (mu,) = drawn(model, 1, seed=1)
+    step = 1e-4 * mu * np.random.default_rng(0).normal(size=len(mu))
+    field, jacobian = model.solve(mu), model.jacobian(mu)
+    fine = (case.fine(mu + step, field) - case.fine(mu - step, field)) / 2
+    own = (model(mu + step) - model(mu - step)) / 2
+    assert abs(jacobian @ step - fine).max() < 2e-2 * abs(fine).max()
+    assert abs(jacobian @ step - own).max() < 1e-5 * abs(own).max()
+    weights = np.random.default_rng(1).normal(size=fine.shape)
+    assert model.gradient(mu, weights) == pytest.approx(weights @ jacobian, rel=1e-8)
+
+
+@pytest.fixture(scope="module")
+def rod():
+    """k = 1 + βu. By Kirchhoff's transform, u + βu²/2 is the solution for k = 1."""
+    V, _, v = space("interval", 60, ("Lagrange", 2))
+    u, beta, power = fem.Function(V), fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
+    F = ((1 + beta * u) * laplace(u, v) - power * v) * ufl.dx
+    parameters = [soc.Parameter(beta, 0.1, 5, name="beta"), soc.Parameter(power, 1, 50)]
+    places = np.array([0.1, 0.5])
+    outputs = [*(soc.point_load(V, [x]) for x in places), (u + beta * u**2 / 2) ** 3 * ufl.dx]
+
+    def exact(mu):
+        linear = mu[1] * places * (1 - places) / 2
+        return np.r_[((1 + 2 * mu[0] * linear) ** 0.5 - 1) / mu[0], mu[1] ** 3 / 1120]
+
+    return Case(F, u, parameters, outputs, common.fixed_boundary(V), []).model(tol=1e-4), exact
+
+
+def test_kirchhoff_s_transform(rod):
+    model, exact = rod
+    for mu in (*model.bounds, *drawn(model, 3)):
+        assert model(mu) == pytest.approx(exact(mu), rel=1e-4)
+        slopes = np.transpose([exact(mu + step).imag / 1e-20 for step in 1e-20j * np.eye(2)])
+        assert abs((model.jacobian(mu) - slopes) * mu).max(axis=1) == pytest.approx(
+            0, abs=2e-3 * exact(mu).max()
+        )
+
+
+def test_results_depend_on_no_earlier_call_and_a_loaded_model_gives_the_same(rod, folder):
+    model, _ = rod
+    mus = drawn(model, 12)
+    outputs, jacobians = model(mus), model.jacobian(mus)
+    assert np.array_equal(model(mus[::-1])[::-1], outputs)
+    with ThreadPoolExecutor(3) as pool:
+        assert np.array_equal(list(pool.map(model.jacobian, mus)), jacobians)
+    model.save(folder / "rod.soc")
+    for copy in (soc.load(folder / "rod.soc"), pickle.loads(pickle.dumps(model))):
+        assert np.array_equal(copy(mus), outputs)
+        assert np.array_equal(copy.jacobian(mus), jacobians)
+
+
+def test_a_small_iteration_that_fails_names_the_parameters(rod):
+    model, _ = rod
+    for call in (model, model.jacobian, model.solve):
+        with pytest.raises(RuntimeError, match="no stable solution for beta = -5"):
+            call([-5, 50])  # The root in the closed form is of a negative number.
+    with pytest.raises(ValueError, match="nonlinear residual"):
+        model.to_pymor()
+
+
+def test_a_linear_residual_gives_the_linear_model():
+    V, u, w, v, zones = zoned(2, 0.1, 10, n=12)
+    a, L = zones.coefficient * laplace(w, v) * ufl.dx + w * v * ufl.ds, v * ufl.dx + 3 * v * ufl.ds
+    outputs, F = probes(V, 3), ufl.action(a, u) - L
+    linear = soc.parametric(a, [zones], L, outputs)
+    mus = drawn(linear, 4)
+    for residual in (F, -F):
+        model = soc.parametric(residual, [zones], outputs=outputs, unknown=u)
+        assert model(mus) == pytest.approx(linear(mus), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_one_rank_and_all_ranks_agree():
+    models = []
+    for communicator in (comm, MPI.COMM_SELF):
+        case = hot(2, communicator)
+        models.append(case.model(partition=soc.partition_box(case.u.function_space.mesh, (2, 2))))
+    together, alone = (model(drawn(model, 3)) for model in models)
+    assert abs(together - alone).max() < 2e-3 * abs(alone).max()
+
+
+@pytest.mark.slow
+def test_a_shape_moves_a_nonlinear_rod():
+    V, _, v = space("interval", 40, ("Lagrange", 2))
+    u, stretch = fem.Function(V), fem.Constant(V.mesh, 0.0)
+    F = ((1 + u) * laplace(u, v) - 10 * v) * ufl.dx
+    moved = {"displacement": stretch * ufl.SpatialCoordinate(V.mesh)}
+    given = [soc.Parameter(stretch, -0.5, 1)], [soc.point_load(V, [0.5])], common.fixed_boundary(V)
+    model = Case(F, u, *given, []).model(**moved)
+    for length in (0.5, 1.3, 2):
+        assert model([length - 1]) == pytest.approx([(1 + 2.5 * length**2) ** 0.5 - 1], rel=5e-3)
+
+
+def test_no_solution_and_several_are_refused():
+    V, _, v = space("interval", 40)
+    u, c, bcs = fem.Function(V), fem.Constant(V.mesh, 1.0), common.fixed_boundary(V)
+
+    def build(reaction, low, high):
+        F = (laplace(u, v) + reaction * v) * DX
+        return Case(F, u, [soc.Parameter(c, low, high, name="c")], [v * ufl.dx], bcs, []).model()
+
+    # Bratu's problem has its fold at 3.51. Below that, its second solution is not stable.
+    assert build(-c * ufl.exp(u), 0.1, 3.4)([1.0]) == pytest.approx([0.09324], rel=5e-3)
+    with pytest.raises(RuntimeError, match=r"does not converge .* for c = 5"):
+        build(-c * ufl.exp(u), 0.1, 5)
+    with pytest.raises(ValueError, match=r"several solutions for c = .*unstable"):
+        build(25 * (u**3 - u) - c, -0.1, 0.2)
+    u.x.array[:] = 1
+    with pytest.raises(ValueError, match=r"several solutions for c = .*two from different"):
+        build(25 * (u**3 - u) - c, 0.1, 1)
+
+
+def test_what_has_no_meaning_for_a_residual_is_refused_by_name():
+    case = hot(1)
+    V, u, v = case.u.function_space, case.u, ufl.TestFunction(case.u.function_space)
+    for pattern, options in [
+        ("takes no `dt`", {"dt": 1}),
+        ("takes no `modes`", {"modes": 2}),
+        ("takes no `inputs`", {"inputs": v * ufl.dx}),
+        ("takes no `shift`", {"shift": "auto"}),
+    ]:
+        with pytest.raises(ValueError, match=pattern):
+            case.model(**options)
+    for pattern, changed in [
+        ("pass the Function .* as `unknown`", {"u": None}),
+        ("does not depend on `unknown`", {"u": fem.Function(V)}),
+        ("first guess", {"F": case.F + ufl.ln(u) * v * DX}),
+        ("interior facets", {"F": case.F + ufl.avg(u) ** 3 * ufl.avg(v) * ufl.dS}),
+    ]:
+        with pytest.raises(ValueError, match=pattern):
+            case._replace(**changed).model()
+
+
+def test_a_p_norm_of_the_stress_in_a_linear_model(folder):
+    V, _, v = space(n=16, element=("Lagrange", 1, (2,)))
+    u, young, push = fem.Function(V), ones(V.mesh), fem.Constant(V.mesh, 1e6)
+    modulus = young * materials.checkerboard(V.mesh, 8, 3)
+    stress = modulus * ufl.dev(ufl.sym(ufl.grad(u)))
+    outputs = [ufl.inner(stress, stress) ** 3 * DX, ufl.sqrt(1e-12 + u**2) * ufl.ds(degree=2)]
+    a, bcs = materials.elasticity(V, modulus), common.fixed_boundary(V, lambda x: x[0] < 1e-9)
+    loads = [-push * v[1] * ufl.dx, push * v[0] * ufl.dx]
+    regions = materials.blocks(V.mesh, 2)
+    parameters = [soc.Parameter(young, 5e10, 2e11, regions=regions), soc.Parameter(push, 5e5, 2e6)]
+    model = soc.parametric(a, parameters, loads, outputs, bcs=bcs, unknown=u)
+
+    def exact(mu):
+        materials.assign(parameters, mu)
+        found = []
+        for load in loads:
+            u.x.array[:] = common.fine_solve(a, load, bcs).x.array
+            found.append([comm.allreduce(fem.assemble_scalar(fem.form(y))) for y in outputs])
+        return np.transpose(found)
+
+    for mu in (*drawn(model, 2), *drawn(model, 2, is_extreme=True)):
+        assert model(mu) == pytest.approx(exact(mu), rel=5e-3)
+    (mu,) = drawn(model, 1, seed=1)
+    step = 1e-4 * mu * np.random.default_rng(0).normal(size=len(mu))
+    fine = (exact(mu + step) - exact(mu - step)) / 2
+    assert (abs(model.jacobian(mu) @ step - fine) < 2e-6 * exact(mu)).all()
+    own = (model(mu + step) - model(mu - step)) / 2
+    assert model.jacobian(mu) @ step == pytest.approx(own, rel=1e-5)
+    model.save(folder / "bracket.soc")
+    assert np.array_equal(soc.load(folder / "bracket.soc").jacobian(mu), model.jacobian(mu))
+    with pytest.raises(ValueError, match="nonlinear in `unknown` is for static"):
+        soc.parametric(a, parameters, loads, outputs, bcs=bcs, unknown=u, modes=2)
