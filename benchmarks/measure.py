@@ -12,6 +12,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import set_bc
+from flows_and_residuals import flow_or_residual, tracer  # noqa: F401
 from interpolated_forms import interpolated_study  # noqa: F401
 from large import large_problem, many_modes  # noqa: F401
 from off_basis import off_basis  # noqa: F401

@@ -34,6 +34,8 @@ INTERPOLATED_STUDIES = {
     "plate": ("plate", [96, 4]),
     "dam": ("dam", [256, 6]),
 }
+FLOWS = {"vortex": [384, 8], "die": [192, 3]}
+RESIDUALS = {"hot": [384, 8], "iron": [384, 8], "glow": [192, 2]}
 #: The measurements of a case of that kind, which `--small` makes tiny.
 SHRUNK = ("table", "peers", "loads", "corrected", "scaling", "iteration", "storage", "update")
 
@@ -302,6 +304,29 @@ def interpolated() -> None:
     show("study|coarser mesh|its error|its solve, in our calls", coarse)
 
 
+def flows() -> None:
+    """Parametric models of forms that are not symmetric: steady, and in time."""
+    _show_jobs({"vortex": [12, 1]} if args.small else FLOWS)
+    r = measure("tracer", 8 if args.small else 128)
+    row = r["size"], r["loop"], r["build"], r["speed-up"], f"{r['error']:.2%}"
+    show("functions|a loop, s|build, in those|speed-up|error at a well", [row])
+
+
+def residuals() -> None:
+    """Parametric models whose coefficients depend on the solution."""
+    _show_jobs({"iron": [8, 1]} if args.small else RESIDUALS)
+
+
+def _show_jobs(sizes: dict[str, list[int]]) -> None:
+    rows = []
+    for name, size in sizes.items():
+        r = measure("flow_or_residual", name, size)
+        costs = r["solve"], r["build"], r["memory"], r["speed-up"], r["jacobian"]
+        rows.append((name, r["parameters"], r["size"], *costs, *(f"{e:.0e}" for e in r["errors"])))
+    costs = "a solve, s|build, in those|peak MB|speed-up|`jacobian`, in calls"
+    show(f"study|parameters|functions|{costs}|error: field|outputs", rows)
+
+
 def fields() -> None:
     """Random fields, on one rank."""
     kernels = ["exponential", "Matérn 1.5", "Matérn 2.5", "Gaussian", "spherical"]
@@ -497,6 +522,8 @@ ALL = (
     in_time,
     vibration,
     interpolated,
+    flows,
+    residuals,
     jobs,
     inputs,
     fields,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_soc._evaluation.dissection import PER_ENTRY, Front, fronts_of
-from dolfinx_soc._evaluation.projected import MASS, STIFFNESS, Projected, SmallOperator, SmallPorts
+from dolfinx_soc._evaluation.projected import MASS, STIFFNESS, Projected, SmallPorts
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._support import offsets_of
 
@@ -41,8 +41,7 @@ class FrontLayout:
         # A symmetric mass has whole blocks too, if it is summed with a stiffness that has.
         is_packed = projected.operators[STIFFNESS].is_symmetric
         operators = [
-            self._operator(operator, fronts, is_packed or name not in (STIFFNESS, MASS))
-            for name, operator in projected.operators.items()
+            self._operator(name, is_packed or name not in (STIFFNESS, MASS)) for name in self.names
         ]
         c.num_operators = len(operators)
         c.operators = self._keep_structs("small_operator[]", operators)
@@ -53,7 +52,8 @@ class FrontLayout:
         c.solutions = c.values + projected.tape.size
         c.scratch = c.solutions + c.size * projected.inputs.number
         self.work_size = c.scratch + c.largest * projected.inputs.number
-        num_terms = c.operators[0].starts[len(fronts)]
+        num_terms = sum(blocks.size for blocks in projected.operators[STIFFNESS].blocks)
+        num_terms //= 2 if is_packed else 1
         triangles = 1 if c.is_symmetric else 2
         self.num_entries = triangles * int((pivots * (pivots + rests)).sum()) + num_terms
         self.operations = (
@@ -74,18 +74,20 @@ class FrontLayout:
         arrays = indices.astype(np.int32), ports.entries
         return ports.number, len(indices), *map(self._keep, arrays)
 
-    def _operator(
-        self, operator: SmallOperator, fronts: list[Front], is_packed: bool
-    ) -> tuple[Any, ...]:
+    def _operator(self, name: str, is_packed: bool) -> tuple[Any, ...]:
         """The blocks or their triangles, front by front, with rows in the order of elimination."""
+        operator = self._projected.operators[name]
+        fronts = self.fronts
+        is_in_strips = name == STIFFNESS and self._projected.feedback is not None
         factors = [np.empty(0, np.int32)] * len(fronts)
         entries = [np.empty(0)] * len(fronts)
         for i, front in enumerate(fronts):
             if front.cell >= 0:
+                factors[i] = operator.factors[front.cell]
+            if front.cell >= 0 and not is_in_strips:
                 order = np.argsort(self.variable[self._projected.functions[front.cell]])
                 above = 0 if is_packed else len(order)
                 columns, rows = order[np.array(np.triu_indices(len(order), -above))]
-                factors[i] = operator.factors[front.cell]
                 entries[i] = operator.blocks[front.cell][:, rows, columns].ravel()
         return (
             self._keep(offsets_of([len(some) for some in factors]).astype(np.int32)),
@@ -129,66 +131,3 @@ class FrontLayout:
         c.variables = self._keep(np.concatenate([front.rest for front in fronts]).astype(np.int32))
         c.places = self._keep(places)
         return int(schurs[-1])
-
-
-class FeedbackLayout:
-    """Keeps alive all that C's ``small_feedback`` points to.
-
-    Attributes:
-        c: That struct.
-        room_sizes: The length of each array of C's ``newton_room``, by its name.
-    """
-
-    def __init__(self, projected: Projected, layout: FrontLayout):
-        assert projected.feedback
-        taps = projected.feedback.taps
-        tape = projected.tape
-        first = tape.num_parameters - taps.shape[0]
-        read = [sorted(i - first for i in some if i >= first) for some in tape.sources()]
-        factors = projected.operators[STIFFNESS].factors
-        cells = [front.cell for front in layout.fronts if front.cell >= 0]
-        links = [read[factor] for cell in cells for factor in factors[cell]]
-        colours = _colours(links, taps.shape[0])
-        rows = []
-        for cell in cells:
-            functions = projected.functions[cell]
-            own = [tap for factor in factors[cell] for tap in read[factor]]
-            in_order = functions[np.argsort(layout.variable[functions])]
-            rows.append(taps[own][:, in_order].toarray().ravel())
-        indices = (
-            taps.indptr,
-            layout.variable[taps.indices],
-            colours,
-            offsets_of([len(some) for some in links]),
-            colours[[tap for some in links for tap in some]],
-        )
-        starts, variables, *linking = (np.ascontiguousarray(x, np.int32) for x in indices)
-        self._kept = starts, variables, taps.data, *linking, np.concatenate(rows)
-        count = int(colours.max(initial=0)) + 1
-        self.c = library()[0].new(
-            "small_feedback *", (taps.shape[0], count, *map(pointer, self._kept))
-        )
-        products = [
-            len(own) * len(some) for own, some in zip(projected.functions, factors, strict=True)
-        ]
-        self.room_sizes = {
-            "work": layout.work_size,
-            "parameters": tape.num_parameters,
-            "sums": layout.size_of_squares,
-            "products": sum(products),
-            "tangents": count * tape.size,
-            "vectors": 4 * projected.size,
-            "scratch": max(*products, 2 * layout.c.largest),
-        }
-
-
-def _colours(groups: list[list[int]], count: int) -> np.ndarray:
-    """A few colours for so many items, of which no two in any group have the same."""
-    neighbours: list[set[int]] = [set() for _ in range(count)]
-    for group in groups:
-        for item in group:
-            neighbours[item].update(group)
-    colours = np.full(count, -1)
-    for item, others in enumerate(neighbours):
-        colours[item] = min(set(range(len(others) + 1)) - set(colours[list(others)].tolist()))
-    return colours

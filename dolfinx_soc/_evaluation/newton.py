@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from dolfinx_soc._evaluation.layout import FeedbackLayout
+from dolfinx_soc._evaluation.feedback_layout import FeedbackLayout
 from dolfinx_soc._evaluation.projected import Projected
 from dolfinx_soc._evaluation.ranges import Ranges
 from dolfinx_soc._evaluation.small_factor import Inverse, SmallFactor

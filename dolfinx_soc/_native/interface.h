@@ -118,6 +118,11 @@ typedef struct {
    weighted sums of the variables. A *link* is a tap that a term's factor depends on. */
 typedef struct {
   int num_taps, num_colours;
+  /* The stiffness's terms, in place of its blocks: front by front, strip by strip, term by term.
+     A strip is four columns, and a front's rows and columns are padded to a multiple of four. */
+  const void *strips;
+  int is_single; /* whether they are floats, or else doubles */
+  int is_packed; /* whether each starts at its diagonal tile, which is halved: T is that plus its transpose */
   const int *tap_starts, *tap_variables; /* in compressed rows */
   const double *tap_weights;
   const int *colours;      /* of each tap. No factor depends on two of one colour. */

@@ -4,56 +4,77 @@
    one coarse cell's front. Steps are damped by the natural monotonicity test, which does not
    depend on the scales of the equations: see Deuflhard, Newton Methods for Nonlinear Problems. */
 
-enum { MOST_FACTORS = 30, MOST_STEPS = 100, GROUP = 4 };
+enum { MOST_FACTORS = 30, MOST_STEPS = 100, TILE = 4 };
 /* An iteration ends when its next correction would be below this share of the solution. */
-static const double CONVERGED = 1e-11;
+static const double CONVERGED = 1e-10;
 /* A correction below this share that does not shrink any more is rounding. */
 static const double STAGNANT = 1e-7;
-/* A factor serves the next step too, if it has shrunk the correction to this share. */
-static const double FAST = 0.02;
 static const double LEAST_DAMPING = 1e-3;
 
 static inline double norm_of(const small_system *s, const double *x) {
   return sqrt(dot(s->size - 1, x, x));
 }
 
-/* Add f T to a front's sum and set t = T x, for `count` terms. Each entry of T is read once.
+typedef double tile __attribute__((vector_size(TILE * sizeof(double)), aligned(8), may_alias));
 
-   It is inlined with a constant count, so that those terms share one short loop. */
+static inline int padded(int size) { return (size + TILE - 1) / TILE * TILE; }
+
+/* Add a strip of f T to a front's sum, and its part of T x to t. Each entry of T is read once.
+
+   The strip is TILE columns from column j on, and `height` rows from row `first` on. It is inlined
+   with constant flags, which leaves one loop with no branch and no remainder. */
 static inline __attribute__((always_inline)) void
-add_terms(int count, int size, int is_packed, const int *factors, const double *values,
-          const double *restrict T, const double *restrict x, double *restrict sum, double *restrict t) {
-  size_t length = is_packed ? triangle(size) : (size_t)size * size;
-  double f[GROUP];
-  for (int k = 0; k < count; k++) f[k] = values[factors[k]];
-  memset(t, 0, (size_t)count * size * sizeof(double));
-  for (int j = 0; j < size; j++) {
-    int first = is_packed ? j : 0;
-    double along0 = 0, along1 = 0, along2 = 0, along3 = 0;
-    T -= first, sum -= first;
-#pragma omp simd reduction(+ : along0, along1, along2, along3)
-    for (int i = first; i < size; i++) {
-      double total = sum[i];
-#define ADD_TERM(k)                                                                                 \
-  if (k < count) {                                                                                  \
-    double entry = T[k * length + i];                                                               \
-    total += f[k] * entry, t[k * size + i] += x[j] * entry, along##k += x[i] * entry;                \
-  }
-      ADD_TERM(0) ADD_TERM(1) ADD_TERM(2) ADD_TERM(3)
-      sum[i] = total;
+add_strip(int is_single, int is_packed, const void *restrict T, int j, int first, int height, double f,
+          const double *restrict x, double *restrict sum, double *restrict t) {
+  tile along[TILE] = {0};
+  for (int i = 0; i < height; i += TILE) {
+    const char *ahead = (const char *)T + i * TILE * (is_single ? sizeof(float) : sizeof(double)) + 4096;
+    __builtin_prefetch(ahead);
+    if (!is_single) __builtin_prefetch(ahead + 64);
+    tile total = *(tile *)(t + first + i), row_values = *(const tile *)(x + first + i);
+#pragma GCC unroll 4
+    for (int k = 0; k < TILE; k++) {
+      const float *singles = (const float *)T + k * height + i;
+      tile entries = is_single ? (tile){singles[0], singles[1], singles[2], singles[3]}
+                               : *(const tile *)((const double *)T + k * height + i);
+      *(tile *)(sum + k * height + i) += f * entries;
+      total += x[j + k] * entries;
+      if (is_packed) along[k] += row_values * entries;
     }
-    double along[GROUP] = {along0, along1, along2, along3};
-    for (int k = 0; is_packed && k < count; k++) t[k * size + j] += along[k] - x[j] * T[k * length + j];
-    T += size, sum += size;
+    *(tile *)(t + first + i) = total;
   }
+#define LANE(i) (tile){along[0][i], along[1][i], along[2][i], along[3][i]}
+  if (is_packed) *(tile *)(t + j) += (LANE(0) + LANE(1)) + (LANE(2) + LANE(3));
+}
+
+/* Sum a front's terms strip by strip, and set t = T x for each. Returns the length of one term. */
+VECTORISED static size_t sum_front(const small_feedback *b, int size, int count, const int *factors,
+                                   const double *values, const char *T, const double *x, double *sum, double *t) {
+  size_t length = 0, bytes = b->is_single ? sizeof(float) : sizeof(double);
+  memset(t, 0, (size_t)count * size * sizeof(double));
+  for (int j = 0; j < size; j += TILE) {
+    int first = b->is_packed ? j : 0, height = size - first;
+    double *own = sum + length;
+    memset(own, 0, TILE * height * sizeof(double));
+    for (int k = 0; k < count; k++, T += TILE * height * bytes) {
+      double f = values[factors[k]], *product = t + (size_t)k * size;
+      if (b->is_single && b->is_packed) add_strip(1, 1, T, j, first, height, f, x, own, product);
+      else if (b->is_single) add_strip(1, 0, T, j, first, height, f, x, own, product);
+      else if (b->is_packed) add_strip(0, 1, T, j, first, height, f, x, own, product);
+      else add_strip(0, 0, T, j, first, height, f, x, own, product);
+    }
+    length += TILE * height;
+  }
+  return length;
 }
 
 /* Set residual = B - K x, and keep the tape's values, the fronts' sums and each term's Tx. */
 VECTORISED static int find_residual(const small_system *s, const small_feedback *b, const newton_room *room,
-                         const double *x, double *residual) {
+                                    const double *x, double *residual) {
   const small_operator *K = s->operators;
+  const char *T = b->strips;
   double *values = room->work + s->values, *sum = room->sums, *t = room->products;
-  double *own = room->scratch, *forces = own + s->largest;
+  double *own = room->scratch, *forces = own + padded(s->largest);
   for (int i = 0; i < b->num_taps; i++) {
     double tap = 0;
 #pragma omp simd reduction(+ : tap)
@@ -64,25 +85,37 @@ VECTORISED static int find_residual(const small_system *s, const small_feedback 
   if (!has_finite_factors(s, NULL, values)) return NOT_FINITE;
   if (spread_ports(s, &s->inputs, values, NULL, 1, residual) != OK) return NOT_FINITE;
   for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
-    int front = f - s->fronts, p = f->num_pivots, size = p + f->num_rest;
-    size_t length = K->is_packed ? triangle(size) : (size_t)size * size;
-    const double *T = K->blocks + K->starts[front];
-    if (f->children[0] >= 0) continue;
-    gather_front(s, f, x, 1, own);
-    memset(sum, 0, length * sizeof(double));
-    memset(forces, 0, size * sizeof(double));
+    int front = f - s->fronts, p = f->num_pivots, size = padded(p + f->num_rest), count = num_terms(K, front);
     const int *factors = K->factors + K->first_terms[front];
-    int count = num_terms(K, front), k = 0;
-    for (; k + GROUP <= count; k += GROUP)
-      add_terms(GROUP, size, K->is_packed, factors + k, values, T + k * length, own, sum, t + k * size);
-    for (; k < count; k++)
-      add_terms(1, size, K->is_packed, factors + k, values, T + k * length, own, sum, t + k * size);
-    for (k = 0; k < count; k++, t += size) axpy(size, values[factors[k]], t, forces);
+    if (f->children[0] >= 0) continue;
+    memset(own, 0, size * sizeof(double));
+    gather_front(s, f, x, 1, own);
+    size_t length = sum_front(b, size, count, factors, values, T, own, sum, t);
+    T += count * length * (b->is_single ? sizeof(float) : sizeof(double));
+    sum += length;
+    memset(forces, 0, size * sizeof(double));
+    for (int k = 0; k < count; k++, t += size) axpy(size, values[factors[k]], t, forces);
     axpy(p, -1, forces, residual + f->first_pivot);
     for (int i = 0; i < f->num_rest; i++) residual[s->variables[f->rest + i]] -= forces[p + i];
-    sum += length;
   }
   return OK;
+}
+
+/* Set a front to a sum of terms, from its strips. Returns the end of those. */
+static const double *unpack_sum(const small_front *f, int is_packed, const double *sum, double *work) {
+  int size = f->num_pivots + f->num_rest;
+  for (int j = 0; j < padded(size); j++) {
+    int first = is_packed ? j / TILE * TILE : 0;
+    if (j < size) memcpy(whole_column(f, work, j) + first, sum, (size - first) * sizeof(double));
+    sum += padded(size) - first;
+  }
+  for (int j = 0; is_packed && j < size; j++) {
+    double *column = whole_column(f, work, j);
+    int first = j / TILE * TILE;
+    for (int i = 0; i < first; i++) column[i] = whole_column(f, work, i)[j];
+    for (int i = first; i < first + TILE && i < size; i++) column[i] *= 2;
+  }
+  return sum;
 }
 
 /* Each value's derivative by the taps of each colour. No factor reads two taps of one colour. */
@@ -113,22 +146,16 @@ VECTORISED static int factor_jacobian(const small_system *s, const small_feedbac
     int front = f - s->fronts, p = f->num_pivots, size = p + f->num_rest, count = num_terms(K, front);
     if (f->children[0] >= 0) sum_whole_children(s, f, work);
     else {
-      for (int j = 0; j < size; j++) {
-        int first = K->is_packed ? j : 0;
-        double *column = whole_column(f, work, j);
-        for (int i = 0; i < first; i++) column[i] = whole_column(f, work, i)[j];
-        memcpy(column + first, sum, (size - first) * sizeof(double));
-        sum += size - first;
-      }
+      sum = unpack_sum(f, b->is_packed, sum, work);
       double *gradients = room->scratch;
       memset(gradients, 0, (size_t)count * size * sizeof(double));
       for (int term = K->first_terms[front], k = 0; k < count; term++, k++)
         for (int link = b->first_links[term]; link < b->first_links[term + 1]; link++, row += size)
           axpy(size, room->tangents[(size_t)K->factors[term] * b->num_colours + b->link_colours[link]], row,
                gradients + (size_t)k * size);
-      gemm('N', 'T', size, p, count, 1, t, size, gradients, size, 1, work + f->panel, size);
-      gemm('N', 'T', size, size - p, count, 1, t, size, gradients + p, size, 1, work + f->schur, size);
-      t += (size_t)count * size;
+      gemm('N', 'T', size, p, count, 1, t, padded(size), gradients, size, 1, work + f->panel, size);
+      gemm('N', 'T', size, size - p, count, 1, t, padded(size), gradients + p, size, 1, work + f->schur, size);
+      t += (size_t)count * padded(size);
     }
     if (eliminate_whole_front(f, work) != OK) return NOT_POSITIVE;
   }
@@ -172,7 +199,8 @@ int newton_small(const small_system *s, const small_feedback *b, const newton_ro
     }
     memcpy(x, trial, n * sizeof(double));
     if (damping == 1 && following * fmin(rate, 1) <= CONVERGED * size) return axpy(n - 1, 1, next, x), OK;
-    is_fresh = !(damping == 1 && rate < FAST);
+    /* The factor serves once more if that step would be the last. Its rate is about twice this. */
+    is_fresh = !(damping == 1 && rate < 0.25 && following * 4 * rate * rate <= CONVERGED * size);
     if (is_fresh && (++factors > MOST_FACTORS || !isfinite(rate))) break;
     if (is_fresh && (status = factor_jacobian(s, b, room)) != OK) return status;
     length = is_fresh ? correct(s, room, residual, step) : following;
@@ -189,7 +217,7 @@ VECTORISED void contract_products(const small_system *s, const double *products,
   for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
     int front = f - s->fronts, size = f->num_pivots + f->num_rest;
     if (num_terms(K, front)) gather_front(s, f, z, width, scratch);
-    for (int term = K->first_terms[front]; term < K->first_terms[front + 1]; term++, products += size)
+    for (int term = K->first_terms[front]; term < K->first_terms[front + 1]; term++, products += padded(size))
       for (int i = 0; i < size; i++)
         axpy(width, products[i], scratch + (size_t)i * width, by_place + (size_t)K->factors[term] * width);
   }

@@ -24,7 +24,7 @@ from dolfinx_soc._training.trainer import Trainer
 #: At first, coefficients that do not separate are matched to this share of `tol`.
 _CUT = 0.45
 #: Those that read the solution are matched to this share, since their errors feed back.
-_CUT_IF_NONLINEAR = 0.15
+_CUT_IF_NONLINEAR = 0.125
 #: A frozen Jacobian only measures errors, and is matched to this relative error.
 _CUT_IF_FROZEN = 2e-2
 #: All are matched at so many points of each coarse cell.
@@ -111,9 +111,10 @@ def _build_nonlinear(forms: UserForms, tol: float, report: Report) -> Built:
     with report.phase("restarts"):
         study.require_one_solution(space)
     newton.equations.release()
-    _add_cubature(forms, space, study.solver, tol, report)
+    solver = study.final_solver(space)
+    _add_cubature(forms, space, solver, tol, report)
     fields = NonlinearFields(forms, sampler, space, report, newton)
-    return Built(study.solver, fields, error, None, [], "", False)
+    return Built(solver, fields, error, None, [], "", False)
 
 
 def _add_cubature(

@@ -24,10 +24,12 @@ from dolfinx_soc._training.linear_studies import LinearSample, SteadyStudy
 from dolfinx_soc._training.sampler import Sampler
 from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.state_norms import StateNorms
-from dolfinx_soc._training.study import Errors, Indicator
+from dolfinx_soc._training.study import Effort, Errors, Indicator
 
 #: The interpolation may cause this share of `tol`. With a space's own error it keeps the promise.
-_DEFECT = 0.5
+_DEFECT = 0.6
+#: Rounding the terms may change a solution by this share of `tol`.
+_ROUNDED = 0.01
 #: That is checked at so many samples before a space is tested.
 _CHECKS = 8
 #: The interpolation is made closer up to so many times.
@@ -56,6 +58,9 @@ class NonlinearStudy(SteadyStudy):
         closeness: Of the first interpolation.
         report: For the log.
     """
+
+    # The samples must show the coefficients too. Each whole solution makes every term larger.
+    effort = Effort(samples=1.5, whole=1e-2)
 
     def __init__(
         self,
@@ -138,6 +143,30 @@ class NonlinearStudy(SteadyStudy):
             is_suspect = defects > _DEFECT * self._sampler.tol
             self._suspects = [failed[i] for i in worst_first if is_suspect[i]]
         return errors
+
+    def final_solver(self, space: Space) -> NewtonSolver:
+        """The small problem in the last space, with its terms rounded to single precision.
+
+        A step takes as long as reading them does. They stay as they are if rounding would matter.
+        """
+        exact = self.solver
+        stiffness = exact.projected.operators[STIFFNESS]
+        with np.errstate(over="ignore"):
+            blocks = [some.astype(np.float32).astype(float) for some in stiffness.blocks]
+        operators = exact.projected.operators | {STIFFNESS: stiffness._replace(blocks=blocks)}
+        rounded = NewtonSolver(exact.projected._replace(operators=operators))
+
+        def changes(sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
+            before, after = (solver.find(sample.mu) for solver in (exact, rounded))
+            if before is None or after is None:
+                return _all_of(sample)
+            gap = space.combine(before - after)
+            u = sample.solutions.rows[:1] + self._sampler.lifting
+            squares = self._norms.of_errors(self._sampler.matrix(sample.mu), gap)
+            return squares, self._reader.of_errors(sample.mu, u, sample.lifted, gap)
+
+        worst = self._judge(self._samples, range(_CHECKS), changes).worst.max()
+        return rounded if worst <= _ROUNDED * self._sampler.tol else exact
 
     def require_one_solution(self, space: Space) -> None:
         """Refuse a residual for which other first guesses lead to another stable solution.
@@ -232,7 +261,7 @@ class NonlinearStudy(SteadyStudy):
         mu = sample.mu
         truth = sample.solutions.rows[0] + self._sampler.lifting
         if (coefficients := self.solver.find(mu)) is None:
-            return _finite(sample.sizes.squares), abs(sample.readings.values)
+            return _all_of(sample)
         return self._gaps(space, sample, coefficients, truth)
 
     def _defects(self, space: Space, chosen: Sequence[int]) -> np.ndarray:
@@ -246,7 +275,7 @@ class NonlinearStudy(SteadyStudy):
             coefficients = self.solver.find(mu)
             solved = None if coefficients is None else self.solver.tangent_at(mu, coefficients)
             if solved is None or solved.inverse is None:
-                return _finite(sample.sizes.squares), abs(sample.readings.values)
+                return _all_of(sample)
             (x,) = space.combine(solved.coefficients)
             forces = space.project(np.nan_to_num(self._newton.residual(mu, x))[None])
             exact = x - space.combine(solved.inverse.solve(forces))[0]
@@ -311,9 +340,10 @@ def _are_distinct(first: np.ndarray, second: np.ndarray) -> bool:
     return bool(np.linalg.norm(first - second) > _DISTINCT * sizes)
 
 
-def _finite(squares: np.ndarray) -> np.ndarray:
-    """A solution's own squares as those of an error, with zero for those that do not count."""
-    return np.where(np.isfinite(squares), squares, 0)
+def _all_of(sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
+    """The squares and the outputs of an error that is as large as a sample's solution."""
+    squares = sample.sizes.squares
+    return np.where(np.isfinite(squares), squares, 0), abs(sample.readings.values)
 
 
 def _unstable_interpolant(excess: float) -> ValueError:
