@@ -23,7 +23,7 @@ a model serves any power map, and so any floorplan.
 
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -119,22 +119,27 @@ def _part(measure: ufl.Measure, domain: mesh.Mesh, dim: int, entities: np.ndarra
     )
 
 
-def draw(blocks: list[floorplans.Block], kelvin: np.ndarray, u: fem.Function, folder: Path) -> None:
-    """The die's top at its hottest, and the hottest blocks over time."""
+def draw_die(ax: Any, blocks: list[floorplans.Block], u: fem.Function) -> None:
+    """The temperature on the die's top, with the blocks' outlines."""
     size = u.function_space.dofmap.index_map.size_local
     x = u.function_space.tabulate_dof_coordinates()[:size]
     on_top = x[:, 2] > sum(h for cells, *_ in LAYERS for h in cells) - 1e-9
     x, rise = (
         np.concatenate(common.comm.allgather(y[on_top])) for y in (1e3 * x, u.x.array[:size])
     )
-    figure, (left, right) = common.panels(1, 2, 5.2, 4.2)
-    image = left.tripcolor(x[:, 0], x[:, 1], AIR + rise, shading="gouraud", cmap="inferno")
+    image = ax.tripcolor(x[:, 0], x[:, 1], AIR + rise, shading="gouraud", cmap="inferno")
     for _, width, height, x0, y0, *_ in blocks:
         outline = np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]) * [[width], [height]] + [[x0], [y0]]
-        left.plot(*1e3 * outline, color="white", linewidth=0.5)
-    left.set(xlabel="x (mm)", ylabel="y (mm)", aspect="equal", title="the die at its hottest")
-    left.margins(0)
-    figure.colorbar(image, ax=left, label="K")
+        ax.plot(*1e3 * outline, color="white", linewidth=0.5)
+    ax.set(xlabel="x (mm)", ylabel="y (mm)", aspect="equal", title="the die at its hottest")
+    ax.margins(0)
+    ax.figure.colorbar(image, ax=ax, label="K")
+
+
+def draw(blocks: list[floorplans.Block], kelvin: np.ndarray, u: fem.Function, folder: Path) -> None:
+    """The die's top at its hottest, and the hottest blocks over time."""
+    figure, (left, right) = common.panels(1, 2, 5.2, 4.2)
+    draw_die(left, blocks, u)
     for j in np.argsort(-kelvin.max(axis=0))[:5]:
         right.plot(DT * np.arange(1, len(kelvin) + 1), kelvin[:, j], label=blocks[j].name)
     right.set(xlabel="time (s)", ylabel="K", title="the hottest blocks")

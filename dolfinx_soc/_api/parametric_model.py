@@ -233,7 +233,7 @@ class ParametricModel:
             >>> model.to_pymor().output(2.0).ravel().round(2)
             array([0.25])
         """
-        if self._statics is not self._held:
+        if self._statics is not self._held or self._stored.projected.feedback:
             raise ValueError(
                 "pyMOR gets no model that has a nonlinear residual, a quadratic output or any "
                 "other that is not linear, or a condition as an input. Build it without those."
@@ -293,7 +293,7 @@ class ParametricModel:
         self._require_statics()
         projected = self._stored.projected
         statics: Statics = self._held
-        if projected.quadratic_outputs or projected.cubature or projected.feedback:
+        if projected.quadratic_outputs or projected.cubature:
             statics = SolutionOutputs(self._solver, self._held)
         if conditions := self._stored.conditions:
             counts = projected.outputs.number, projected.inputs.number

@@ -31,7 +31,7 @@ class _Room(NamedTuple):
 
 
 class NewtonSolver(SmallSolver):
-    """The `SmallSolver` of a family that has `Feedback`. Its outputs are `SolutionOutputs`."""
+    """The `SmallSolver` of a family that has `Feedback`."""
 
     def __init__(self, projected: Projected):
         super().__init__(projected)
@@ -39,6 +39,7 @@ class NewtonSolver(SmallSolver):
         self._feedback = projected.feedback
         self._links = FeedbackLayout(projected, self._layout)
         self._middle = projected.ranges.middle
+        self._is_threaded |= self._most_terms > self._c.largest
         self._rooms = threading.local()
 
     def solve(self, mu: np.ndarray) -> Solved:
@@ -93,16 +94,39 @@ class NewtonSolver(SmallSolver):
         values = work[self._c.values :][: self.projected.tape.size]
         return Solved(values, coefficients, inverse, self._products_with)
 
+    def _evaluate(self, mu: np.ndarray, count: int, y: np.ndarray) -> int:
+        projected = self.projected
+        for row, result in zip(mu.reshape(count, -1), y.reshape(count, -1), strict=True):
+            values, x, *_ = self.solve(row)
+            result[:] = x[:, 0] @ projected.outputs.matrix(values, projected.size)
+        return self._lib.OUTSIDE if np.isfinite(y).all() else self._lib.NOT_FINITE
+
+    def _differentiate(
+        self, mu: np.ndarray, count: int, result: np.ndarray, weights: np.ndarray | None = None
+    ) -> int:
+        width = self.projected.outputs.number if weights is None else 1
+        extra = self._room_for_derivatives(width, width)
+        arrays = self._room().arrays
+        for i, row in enumerate(mu.reshape(count, -1)):
+            x = self._to_variables(self.linearize(row).coefficients)
+            arrays["work"][self._c.solutions :][: len(x)] = x
+            own = self._null if weights is None else pointer(weights.reshape(count, -1)[i])
+            given = pointer(arrays["products"]), len(row), own, pointer(arrays["work"]), extra
+            found = pointer(result.reshape(count, -1)[i])
+            if status := self._call(self._lib.differentiate_solved, *given, found):
+                return status
+        return self._lib.OUTSIDE  # so that the bounds are checked
+
     def _products_with(self, adjoints: np.ndarray, _: np.ndarray) -> np.ndarray:
         """zᵀTx for what each value multiplies, for the x of this thread's last `tangent_at`."""
         z = np.empty(adjoints.shape)
         z[self._layout.variable] = adjoints
         by_place = np.zeros((self.projected.tape.size, z.shape[1]))
-        scratch = np.empty(self._c.largest * z.shape[1])
+        scratch = np.empty((self._c.largest + self._most_terms) * z.shape[1])
         arrays = self._room().arrays["products"], z, scratch, by_place
         products, *others = map(pointer, arrays)
         self._call(self._lib.contract_products, products, z.shape[1], *others)
-        return by_place
+        return -by_place
 
     def _failure(self, mu: np.ndarray) -> NotConvergedError:
         return NotConvergedError(

@@ -65,6 +65,7 @@ class SmallSolver:
         self._c = self._layout.c
         self._shape = projected.outputs.number, projected.inputs.number
         self._is_threaded = max(self._c.largest, *self._shape) > _UNTHREADED
+        self._most_terms = max(map(len, projected.operators[STIFFNESS].factors))
 
     @property
     def operations(self) -> float:
@@ -240,7 +241,7 @@ class SmallSolver:
     def _room_for_derivatives(self, width: int, pairs: int) -> Any:
         largest = self._c.largest
         adjoints = (self._c.size + largest) * width
-        scratch = 2 * largest * (self._shape[1] + largest)
+        scratch = 2 * largest * (self._shape[1] + largest) + self._most_terms * width
         needed = adjoints + self.projected.tape.size * pairs + scratch
         return pointer(empty_array((needed,), "This derivative"))
 

@@ -186,4 +186,6 @@ int linearize_small(const small_system *s, const small_feedback *b, const newton
 int newton_small(const small_system *s, const small_feedback *b, const newton_room *room, double scale,
                  double *x);
 void contract_products(const small_system *s, const double *products, int width, const double *z,
-                       double *scratch, double *by_place);
+                       double *scratch, double *derivatives);
+int differentiate_solved(const small_system *s, const double *products, int num_parameters,
+                         const double *weights, double *work, double *extra, double *result);

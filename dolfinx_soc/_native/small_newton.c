@@ -4,7 +4,7 @@
    one coarse cell's front. Steps are damped by the natural monotonicity test, which does not
    depend on the scales of the equations: see Deuflhard, Newton Methods for Nonlinear Problems. */
 
-enum { MOST_FACTORS = 30, MOST_STEPS = 100, TILE = 4 };
+enum { MOST_FACTORS = 30, MOST_STEPS = 100 };
 /* An iteration ends when its next correction would be below this share of the solution. */
 static const double CONVERGED = 1e-10;
 /* A correction below this share that does not shrink any more is rounding. */
@@ -16,8 +16,6 @@ static inline double norm_of(const small_system *s, const double *x) {
 }
 
 typedef double tile __attribute__((vector_size(TILE * sizeof(double)), aligned(8), may_alias));
-
-static inline int padded(int size) { return (size + TILE - 1) / TILE * TILE; }
 
 /* Add a strip of f T to a front's sum, and its part of T x to t. Each entry of T is read once.
 
@@ -208,17 +206,4 @@ int newton_small(const small_system *s, const small_feedback *b, const newton_ro
     damping = fmin(1, 4 * damping);
   }
   return NOT_CONVERGED;
-}
-
-/* Add z·Tx to the row of each term's factor, for `width` vectors z and the x of the last residual. */
-VECTORISED void contract_products(const small_system *s, const double *products, int width, const double *z,
-                                  double *scratch, double *by_place) {
-  const small_operator *K = s->operators;
-  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
-    int front = f - s->fronts, size = f->num_pivots + f->num_rest;
-    if (num_terms(K, front)) gather_front(s, f, z, width, scratch);
-    for (int term = K->first_terms[front]; term < K->first_terms[front + 1]; term++, products += padded(size))
-      for (int i = 0; i < size; i++)
-        axpy(width, products[i], scratch + (size_t)i * width, by_place + (size_t)K->factors[term] * width);
-  }
 }

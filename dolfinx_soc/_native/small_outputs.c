@@ -1,5 +1,10 @@
 /* The outputs y = C^T x of a linear parametric model K x = B, and their derivatives. */
 
+/* The columns of a strip of a nonlinear problem's terms. */
+enum { TILE = 4 };
+
+static inline int padded(int size) { return (size + TILE - 1) / TILE * TILE; }
+
 /* Set x to the ports' vectors; or with weights, one row for each port, to their mixtures. */
 static int spread_ports(const small_system *s, const small_ports *ports, const double *values,
                         const double *weights, int width, double *x) {
@@ -119,20 +124,38 @@ static void add_port_terms(const small_system *s, const double *weights, const d
   }
 }
 
-static int differentiate(const small_system *s, const double *mu, const double *weights,
-                         double *work, double *extra, double *result) {
+/* Subtract z·Tx from the row of each term's factor, for `width` vectors z, given each term's Tx.
+   Those products are as a residual of Newton's method leaves them, padded to whole tiles. */
+VECTORISED void contract_products(const small_system *s, const double *products, int width, const double *z,
+                                  double *scratch, double *derivatives) {
+  const small_operator *K = s->operators;
+  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+    int front = f - s->fronts, size = f->num_pivots + f->num_rest, count = num_terms(K, front);
+    double *found = scratch + (size_t)size * width;
+    if (count == 0) continue;
+    gather_front(s, f, z, width, scratch);
+    gemm('N', 'N', width, count, size, 1, scratch, width, products, padded(size), 0, found, width);
+    for (int k = 0; k < count; k++)
+      axpy(width, -1, found + (size_t)k * width, derivatives + (size_t)K->factors[K->first_terms[front] + k] * width);
+    products += (size_t)count * padded(size);
+  }
+}
+
+/* The derivatives by the first `num_parameters`, where the work array has a factor and solutions.
+   A nonlinear problem gives the `products` of its terms with its solution. */
+int differentiate_solved(const small_system *s, const double *products, int num_parameters,
+                         const double *weights, double *work, double *extra, double *result) {
   const tape *t = &s->tape;
   const double *values = work + s->values, *x = work + s->solutions;
   size_t n = s->inputs.count, width = weights ? s->inputs.count : s->outputs.count;
   size_t pairs = weights ? 1 : width * n, count = first_step(t) + t->num_steps;
   double *z = extra, *derivatives = z + s->size * width, *own_z = derivatives + count * pairs;
   double *own_x = own_z + s->largest * width, *scratch = own_x + s->largest * n;
-  int flags = solve_inputs(s, mu, work);
-  if (flags & ~OUTSIDE) return flags;
   if (spread_ports(s, &s->outputs, values, weights, width, z) != OK) return NOT_FINITE;
   substitute_small(s, work, width, 0, z, own_z, 1);
   memset(derivatives, 0, count * pairs * sizeof(double));
-  for (const small_front *f = s->fronts; f < s->fronts + s->num_fronts; f++) {
+  if (products) contract_products(s, products, width, z, own_z, derivatives);
+  for (const small_front *f = s->fronts; !products && f < s->fronts + s->num_fronts; f++) {
     if (num_terms(s->operators, f - s->fronts) == 0) continue;
     gather_front(s, f, z, width, own_z);
     gather_front(s, f, x, n, own_x);
@@ -142,9 +165,9 @@ static int differentiate(const small_system *s, const double *mu, const double *
   add_port_terms(s, weights, z, x, derivatives);
   reverse_tape(t, values, derivatives, pairs);
   for (size_t k = 0; k < pairs; k++)
-    for (int i = 0; i < t->num_parameters; i++)
+    for (int i = 0; i < num_parameters; i++)
       if (!isfinite(*result++ = derivatives[i * pairs + k])) return NOT_FINITE;
-  return flags;
+  return OK;
 }
 
 /* The derivatives of all the outputs; or with weights, of their sum. */
@@ -153,7 +176,8 @@ int differentiate_small(const small_system *s, const double *mu, int count, cons
   size_t pairs = (size_t)s->outputs.count * s->inputs.count, size = s->tape.num_parameters;
   int flags = 0;
   for (int row = 0; row < count && !(flags & ~OUTSIDE); row++)
-    flags |= differentiate(s, mu + row * size, weights ? weights + row * pairs : NULL, work, extra,
-                           result + row * size * (weights ? 1 : pairs));
+    if (!((flags |= solve_inputs(s, mu + row * size, work)) & ~OUTSIDE))
+      flags |= differentiate_solved(s, NULL, size, weights ? weights + row * pairs : NULL, work, extra,
+                                    result + row * size * (weights ? 1 : pairs));
   return flags;
 }

@@ -30,7 +30,10 @@ from dolfinx_soc._training.study import Effort, Errors, Indicator
 _DEFECT = 0.6
 #: Rounding the terms may change a solution by this share of `tol`.
 _ROUNDED = 0.01
-#: That is checked at so many samples before a space is tested.
+#: An interpolant's error need not vanish where the solution does. So an error of `tol` in a
+#: solution of this share of the usual size does not count.
+_FAINT = 1e-2
+#: The interpolation is checked at so many samples before a space is tested.
 _CHECKS = 8
 #: The interpolation is made closer up to so many times.
 _TRIES = 4
@@ -185,6 +188,23 @@ class NonlinearStudy(SteadyStudy):
                 other = None if guess is None else solver.iterate(mu, guess)
                 if other is not None and _are_distinct(own[1:], other[1:]):
                     self._require_same(space, mu, own, other)
+
+    def _judge(
+        self, samples: Sequence[LinearSample], chosen: Sequence[int], misses_of: Any
+    ) -> Errors:
+        """The errors at some samples, less what a solution that nearly vanishes is allowed."""
+        share = _FAINT * self._sampler.tol
+        sizes = np.median([sample.sizes.squares for sample in samples], axis=0) ** 0.5
+        slack = share * np.where(np.isfinite(sizes), sizes, 0)
+        noise = share / 2 * np.median([abs(sample.readings.values) for sample in samples], axis=0)
+        lenient = [
+            sample._replace(
+                sizes=sample.sizes._replace(slack=sample.sizes.slack + slack),
+                readings=sample.readings._replace(noise=sample.readings.noise + noise),
+            )
+            for sample in samples
+        ]
+        return super()._judge(lenient, chosen, misses_of)
 
     def _require_same(self, space: Space, mu: np.ndarray, *guesses: np.ndarray) -> None:
         first, second = (self._newton.iterate(mu, self._state(space, mu, x)) for x in guesses)
