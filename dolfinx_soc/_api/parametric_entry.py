@@ -1,19 +1,24 @@
-"""The call that builds a parametric model, and the checks of its arguments."""
+"""The call that builds a parametric model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from petsc4py import PETSc
-
 import numpy.typing as npt
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from dolfinx_soc._api.form_arguments import check_forms, check_periodic, check_shift
+from dolfinx_soc._api.parametric_arguments import (
+    is_one_load,
+    jacobian_to_check,
+    linear_parts,
+    ports_of,
+    require_unknown,
+)
 from dolfinx_soc._api.parametric_model import ParametricModel
 from dolfinx_soc._evaluation import MASS, STIFFNESS
 from dolfinx_soc._fine import Load, Loads, Role, plain_mass
-from dolfinx_soc._host import Compiler, compat
+from dolfinx_soc._host import Compiler
 from dolfinx_soc._native import compile_once
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._storage import Stored
@@ -23,12 +28,8 @@ from dolfinx_soc._terms import (
     Displacement,
     Parameter,
     Port,
-    Residual,
     UserForms,
-    holds,
-    jacobian_of,
     require_displacement,
-    split_residual,
 )
 from dolfinx_soc._training import Purpose, build
 
@@ -107,7 +108,7 @@ def parametric(
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
         F = a if isinstance(a, ufl.Form) and len(a.arguments()) == 1 else None
         if F is not None:
-            a = _jacobian(F, unknown, inputs, dt=dt, modes=modes, mass=mass)
+            a = jacobian_to_check(F, unknown, inputs, dt=dt, modes=modes, mass=mass)
         forms = check_forms(a, mass, bcs, compiler, partition)
         V = a.arguments()[0].ufl_function_space()
         axes = check_periodic(a, periodic, V)
@@ -123,9 +124,9 @@ def parametric(
             )
         if displacement is not None:
             require_displacement(displacement, V.mesh)
-        _require_unknown(unknown, V)
-        is_bare = F is not None or _is_one_load(inputs)
-        ports = _ports("inputs", inputs), _ports("outputs", outputs)
+        require_unknown(unknown, V)
+        is_bare = F is not None or is_one_load(inputs)
+        ports = ports_of("inputs", inputs), ports_of("outputs", outputs)
         conditions = [isinstance(load, fem.DirichletBC) for load, _ in ports[0]]
         if count and any(conditions):
             raise ValueError(
@@ -152,7 +153,7 @@ def parametric(
     report = Report(comm)
     residual = None
     if F is not None:
-        a, load, residual = _linear_parts(F, coefficients, compiler, purpose)
+        a, load, residual = linear_parts(F, coefficients, compiler, purpose)
         ports = [Port(load, Role("residual", "a"))], ports[1]
     operators = {STIFFNESS: a, MASS: mass or plain_mass(V)} if has_mass else {STIFFNESS: a}
     with report.phase("partition"):
@@ -171,67 +172,3 @@ def parametric(
     model = ParametricModel(stored, built.solver, built.fields)
     report.info("%r", model)
     return model
-
-
-def _jacobian(F: ufl.Form, unknown: Any, inputs: Any, **others: Any) -> ufl.Form:
-    """The derivative of a residual, if the other arguments of `parametric` suit one."""
-    if unknown is None:
-        raise ValueError(
-            "The form is not bilinear: it has 1 of its 2 arguments. Write it with a trial "
-            "function; or if it is a residual, pass the Function that stands for its solution "
-            "as `unknown`."
-        )
-    _require_unknown(unknown, F.arguments()[0].ufl_function_space())
-    if given := [name for name, value in others.items() if value is not None]:
-        raise ValueError(
-            f"A residual is for a steady state, and takes no `{given[0]}`. Leave that out, or pass "
-            "a bilinear form."
-        )
-    if _is_one_load(inputs) or check.loads("inputs", inputs):
-        raise ValueError(
-            "A residual holds its own loads, and takes no `inputs`. Subtract them from it, and "
-            "make their sizes parameters."
-        )
-    if not holds(F, unknown) or (jacobian := jacobian_of(F, unknown)).empty():
-        raise ValueError("The residual does not depend on `unknown`. Pass the very Function in it.")
-    return jacobian
-
-
-def _linear_parts(
-    F: ufl.Form, coefficients: Coefficients, compiler: Compiler, purpose: Purpose
-) -> tuple[ufl.Form, Any, Residual | None]:
-    """The bilinear form and the load of a residual, and its parts unless it is linear.
-
-    For a nonlinear one that form is its frozen Jacobian.
-    """
-    u: Any = coefficients.unknown
-    residual = split_residual(F, coefficients, compiler)
-    load = u.copy().x if residual.load.empty() else residual.load
-    if residual.load.empty():
-        load.array[:] = 0
-    if residual.is_linear_in(u):
-        return residual.jacobian, load, None
-    if purpose.may_float:
-        raise ValueError(
-            "A nonlinear residual takes no `shift`. Hold every part of the domain by a condition, "
-            "or by a term of the residual."
-        )
-    return ufl.replace(residual.jacobian, {u: residual.frozen}), load, residual
-
-
-def _require_unknown(unknown: Any, V: fem.FunctionSpace) -> None:
-    check.instance("unknown", unknown, (fem.Function, type(None)), "a dolfinx.fem.Function")
-    if unknown is not None and not compat.is_same_space(unknown.function_space, V):
-        raise ValueError("`unknown` is on another space than the form. Make it on the form's.")
-
-
-def _ports(argument: str, given: Any) -> list[Port]:
-    """The entries of `inputs` or `outputs`, each with what messages call it."""
-    if _is_one_load(given):
-        return [Port(given, Role(argument.removesuffix("s"), argument))]
-    loads = check.loads(argument, given)
-    return [Port(load, Role.among(argument, i)) for i, load in enumerate(loads)]
-
-
-def _is_one_load(value: Any) -> bool:
-    return isinstance(value, ufl.BaseForm | fem.Form | PETSc.Vec | la.Vector | fem.DirichletBC)

@@ -22,13 +22,13 @@ class Cubature(NamedTuple):
     weights: sp.csr_array
 
     def outputs(self, mu: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Its part of the outputs, with the axes (outputs, columns of coefficients)."""
+        """The cubature's part of the outputs, with the axes (outputs, columns of coefficients)."""
         return self.weights @ self._values(mu, coefficients).T
 
     def derivatives(
         self, mu: np.ndarray, coefficients: np.ndarray, mixtures: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of some sums of the outputs, by the parameters and by the coefficients.
+        """The derivatives of some sums of the outputs, by the parameters and by the coefficients.
 
         Args:
             mu: The parameters.

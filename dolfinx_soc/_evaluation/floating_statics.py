@@ -69,14 +69,14 @@ class FloatingStatics(SmallSolver):
         return True
 
     def outputs(self, mu: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """As `SmallSolver.outputs`."""
+        """The outputs for μ or each row of it, once the supports are seen to hold the form."""
         self._require_definite(mu)
         return super().outputs(mu, shape)
 
     def derivatives(
         self, mu: np.ndarray, weights: np.ndarray | None, shape: tuple[int, ...]
     ) -> np.ndarray:
-        """As `SmallSolver.derivatives`."""
+        """The derivatives of the outputs or of their weighted sum, with a last axis for μ."""
         self._require_definite(mu)
         return super().derivatives(mu, weights, shape)
 
@@ -134,7 +134,7 @@ def net_forces(motions: np.ndarray, loads: np.ndarray | sp.csr_array) -> np.ndar
 
 
 def rigid_deflation(projected: Projected) -> Deflation:
-    """That of a family's rigid motions, if it has any, in the mass for the middle parameters."""
+    """The deflation of a family's rigid motions, in the mass for the middle parameters."""
     motions = projected.motions
     if not len(motions):
         return Deflation(MPI.COMM_SELF, motions, motions)

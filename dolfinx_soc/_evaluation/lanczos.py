@@ -16,7 +16,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 
 #: A block has a multiple of so many vectors. Narrow ones need fewer products, wide ones run faster.
 _WIDTH = 4
-#: It has about this share of the wanted eigenvectors.
+#: A block has about this share of the wanted eigenvectors.
 _SHARE = 1 / 5
 #: Lanczos' method takes about so many vectors for each wanted one, and `_OVERHEAD` more.
 _PER_VALUE = 3
@@ -65,7 +65,7 @@ def _dense(apply: Map, known: np.ndarray, count: int) -> tuple[np.ndarray, np.nd
 def _lanczos(
     apply: Map, known: np.ndarray, count: int, spare: int, tolerance: float, width: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """With blocks of some width. It returns None where those would fill half of the space."""
+    """Eigenpairs by blocks of some width, or None where those would fill half of the space."""
     size, first = known.shape
     usual = _PER_VALUE * count + _OVERHEAD
     basis = np.empty((first + 2 * (usual + width), size))  # rows, so that those in use are one run

@@ -55,12 +55,12 @@ class NewtonSolver(SmallSolver):
         return Solved(self.values_at(mu, x), x, None, self._products_with)
 
     def values_at(self, mu: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Those of the tape, for some parameters and a column of coefficients."""
+        """The tape's values, for some parameters and a column of coefficients."""
         taps = self._feedback.taps @ coefficients[:, 0]
         return self.projected.tape.values(np.concatenate([mu, taps]))
 
     def linearize(self, mu: np.ndarray) -> Solved:
-        """The same with the Jacobian's factor, which holds until this thread's next call."""
+        """The solution with its Jacobian's factor, which holds until this thread's next call."""
         x = self.solve(mu).coefficients
         if (solved := self.tangent_at(mu, x)) is None:
             raise self._failure(mu)

@@ -79,7 +79,7 @@ class Pencil:
         return values[order], np.hstack([self.rigid, vectors[:, has_mass]])[:, order]
 
     def modes(self, count: int, spare: int, tolerance: float) -> SmallModes:
-        """As `eigenpairs`, with coefficients of unit mass, and no more than count + spare."""
+        """At most count + spare of the lowest eigenpairs, with coefficients of unit mass."""
         values, vectors = (
             x[..., : count + spare] for x in self.eigenpairs(count, spare, tolerance)
         )
@@ -88,7 +88,7 @@ class Pencil:
 
 
 def eigenvalue_derivatives(projected: Projected, mu: np.ndarray, modes: SmallModes) -> np.ndarray:
-    """With the axes (modes, parameters). A repeated value's are those of its copies' mean."""
+    """∂λ/∂μ, with the axes (modes, parameters). A repeated value has that of its copies' mean."""
     tape = projected.tape
     values = modes.values
     x = modes.coefficients

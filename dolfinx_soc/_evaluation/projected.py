@@ -62,7 +62,7 @@ class SmallOperator(NamedTuple):
         return total
 
     def mirrored_if_symmetric(self) -> "SmallOperator":
-        """Itself as a symmetric operator, if only the lifting's row keeps it from being one.
+        """This operator as a symmetric one, if only the lifting's row keeps it from being so.
 
         That row is of no use, and becomes the lifting's column.
         """
@@ -178,7 +178,7 @@ class Projected(NamedTuple):
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether its matrix is: the stiffness, or with feedback the Jacobian, which never is."""
+        """Whether the matrix to factor is symmetric. With feedback, it never is."""
         return self.operators[STIFFNESS].is_symmetric and not self.feedback
 
     @property

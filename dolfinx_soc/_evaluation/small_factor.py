@@ -37,11 +37,11 @@ class SummedOperator:
         call(library()[1].sum_strips, self._number, pointer(values), self._strips)
 
     def times(self, coefficients: np.ndarray) -> np.ndarray:
-        """Its product with each column of coefficients."""
+        """The matrix times each column of coefficients."""
         return self.on_variables(_to_variables(self._layout, coefficients))[self._layout.variable]
 
     def on_variables(self, x: np.ndarray) -> np.ndarray:
-        """Its product with columns that are in the order of elimination."""
+        """The matrix times columns that are in the order of elimination."""
         product = np.empty_like(x)
         kernel = library()[1].multiply_strips
         _sweep(self._layout, self._call, kernel, self._strips, x, pointer(product), self._number)
@@ -49,7 +49,7 @@ class SummedOperator:
 
 
 class SmallFactor:
-    """It stays valid, whatever is factored later. Made by `SmallSolver.factor`.
+    """A factor A = LVᵀ, which stays valid whatever is factored later.
 
     Attributes:
         shift: The multiple of the mass in A.

@@ -51,7 +51,7 @@ class Solved(NamedTuple):
 
 
 class SmallSolver:
-    """The fronts of a projected family. It needs no communication, and threads may share it."""
+    """Solves a projected family on its fronts. It does not communicate; threads may share it."""
 
     def __init__(self, projected: Projected):
         self.projected = projected
@@ -69,7 +69,7 @@ class SmallSolver:
 
     @property
     def operations(self) -> float:
-        """About those that one factor takes."""
+        """About the number of operations that one factor takes."""
         return self._layout.operations
 
     @cached_property

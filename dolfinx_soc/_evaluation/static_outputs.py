@@ -76,7 +76,7 @@ class SolutionOutputs:
         return self._checked(mu, result)
 
     def _differentiate(self, mu: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """For weights as (sums, outputs, inputs), derivatives as (sums, inputs, parameters)."""
+        """Derivatives as (sums, inputs, parameters), for weights as (sums, outputs, inputs)."""
         projected = self._projected
         values, solutions, inverse, term_products = self._held.linearize(mu)
         assert inverse is not None

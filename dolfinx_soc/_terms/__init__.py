@@ -2,7 +2,7 @@
 
 from dolfinx_soc._terms.balance import equation_weights
 from dolfinx_soc._terms.box import Box
-from dolfinx_soc._terms.candidates import Candidates, PointRecorder
+from dolfinx_soc._terms.candidates import Candidates
 from dolfinx_soc._terms.coefficients import Coefficients
 from dolfinx_soc._terms.displacement import Displacement, require_displacement
 from dolfinx_soc._terms.family import Family, separate
@@ -13,6 +13,7 @@ from dolfinx_soc._terms.integrands import Integrand
 from dolfinx_soc._terms.interpolation import Closeness
 from dolfinx_soc._terms.operators import CellTerms, FineMatrix, FineOperator, ProductMatrix
 from dolfinx_soc._terms.parameters import Parameter, holds
+from dolfinx_soc._terms.point_recorder import PointRecorder
 from dolfinx_soc._terms.ports import FinePorts, Port
 from dolfinx_soc._terms.quadrature import all_points
 from dolfinx_soc._terms.residual import Residual, jacobian_of, split_residual

@@ -19,12 +19,13 @@ from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._host import compat
 from dolfinx_soc._support import agreed, anywhere, memory
 from dolfinx_soc._terms.box import Box
-from dolfinx_soc._terms.candidates import PointRecorder, require_pointwise
+from dolfinx_soc._terms.candidates import require_pointwise
 from dolfinx_soc._terms.coefficients import Coefficients
 from dolfinx_soc._terms.entries import BrokenDofs, DirichletValues, Entries, LocalEntries, Numbering
 from dolfinx_soc._terms.formulas import Recorder, evaluate
 from dolfinx_soc._terms.interpolation import KINDS, Closeness, Interpolator, Task
 from dolfinx_soc._terms.parameters import coefficients_in, holds
+from dolfinx_soc._terms.point_recorder import PointRecorder
 from dolfinx_soc._terms.rewriting import scalar_integrals
 from dolfinx_soc._terms.separation import NotSeparableError, Separator
 from dolfinx_soc._terms.states import States

@@ -44,7 +44,7 @@ def typical_solution(
 
 
 def equation_weights(unknowns: Unknowns, diagonal: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """For each field a power of 2, from the stiffness's diagonal and a typical solution x.
+    """Each field's weight, a power of 2, from the stiffness's diagonal and a typical solution x.
 
     A smooth field's energy goes with its variance, times the diagonal. The geometric mean of that
     leaves out penalties.

@@ -40,7 +40,7 @@ class Box(NamedTuple):
         return cls(low, high, [np.empty(0)] * len(low)).with_landmarks([np.zeros(1)] * len(low))
 
     def with_landmarks(self, more: list[np.ndarray]) -> "Box":
-        """The same ranges, with those of some further landmarks that lie inside."""
+        """This box with further landmarks for each parameter. Any outside its range are dropped."""
         landmarks = [
             np.union1d(known, new[(low < new) & (new < high)])
             for low, high, known, new in zip(*self[:3], more, strict=True)

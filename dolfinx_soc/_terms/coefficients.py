@@ -183,7 +183,7 @@ def _with_signals(ranges: Ranges, count: int) -> Ranges:
 
 
 def _basis_of(parameter: Parameter) -> sp.csc_array:
-    """With a row for each local value of the coefficient, ghosts too."""
+    """A parameter's basis, with the axes (local values and ghosts, basis functions)."""
     V = parameter.coefficient.function_space
     comm = V.mesh.comm
     index_map = V.dofmap.index_map

@@ -83,18 +83,18 @@ class Family(NamedTuple):
 
     @property
     def is_lifted(self) -> bool:
-        """Whether it has Dirichlet values, or an output with a constant. It is collective."""
+        """Whether the family has Dirichlet values, or a constant output. It is collective."""
         is_given = self.dirichlet.fixed.any() or self.outputs.on_lifting.any()
         return bool(self.dirichlet.parameters) or anywhere(self.comm, is_given)
 
     @property
     def is_symmetric(self) -> bool:
-        """Whether its stiffness is its own product."""
+        """Whether the stiffness is symmetric, and so is the family's product."""
         return self.product is self.operators[STIFFNESS]
 
     @property
     def system(self) -> dict[str, FineOperator]:
-        """The operators of its equation: the stiffness, and perhaps the mass."""
+        """The operators of the family's equation: the stiffness, and perhaps the mass."""
         return {name: A for name, A in self.operators.items() if name in (STIFFNESS, MASS)}
 
     @property
@@ -142,14 +142,8 @@ def separate(
     outputs = PortEntries(assembler, forms.outputs, may_be_functionals=True)
     found |= {quadratic_name(i): outputs.quadratic.pop(i) for i in list(outputs.quadratic)}
     a = forms.operators[STIFFNESS]
-    principal = principal_form(a)
     centre, is_held = _centre(unknowns, forms.dirichlet.at(forms.coefficients.ranges.middle))
-    is_plain = not V.ufl_element().is_mixed and a.integrals_by_type("cell") == a.integrals()
-    if principal is not None and not (principal is a and is_plain and not centre.any()):
-        centred = forms.dirichlet.fixed - centre @ polynomial_fields(V, 0)
-        found[_PRINCIPAL] = assembler.principal_entries(
-            principal, forms.dirichlet._replace(fixed=centred)
-        )
+    found |= _principal_entries(assembler, a, centre)
 
     tape, places = assembler.recorder.finish()
     box = assembler.box
@@ -157,20 +151,17 @@ def separate(
     values = tape.values(box.trial_point())
     every_term = _in_every_branch(tape, box)
     loads = inputs.gather(places)
-    weights = np.ones(len(unknowns.field_masks))
+    weights = np.ones(unknowns.size)
     ready = {STIFFNESS: FineOperator(unknowns, found[STIFFNESS], every_term)}
     if typical is not None or not ready[STIFFNESS].is_symmetric:
         fields = assembler.numbering.fields
         stiffness = ready[STIFFNESS].matrix(values)
         require_no_saddle_point(stiffness.diagonal, unknowns)
-        if len(weights) > 1 and not _couples_fields(unknowns, found.get(MASS), fields):
+        if len(unknowns.field_masks) > 1 and not _couples_fields(unknowns, found.get(MASS), fields):
             if typical is None:
                 typical = typical_solution(a, unknowns, stiffness, loads.matrix(values).sum(axis=1))
-            weights = equation_weights(unknowns, stiffness.diagonal, typical)
-            for name in found.keys() & {STIFFNESS, MASS, _PRINCIPAL}:
-                found[name].values[:] *= weights[fields[found[name].rows]]
-            by_row = sp.diags_array(weights @ unknowns.field_masks)
-            loads = loads._replace(columns=sp.csr_array(by_row @ loads.columns))
+            weights = _weigh(found, fields, unknowns, stiffness.diagonal, typical)
+            loads = loads._replace(columns=sp.csr_array(sp.diags_array(weights) @ loads.columns))
             ready = {}
         found[_PRODUCT] = product_entries(found[STIFFNESS], fields)
     closures, cells = by_cell(unknowns, list(found.values()))
@@ -193,7 +184,7 @@ def separate(
         closures,
         operators,
         product,
-        weights @ unknowns.field_masks,
+        weights,
         Principal(own_principal, centre, is_held) if own_principal else None,
         loads,
         outputs.gather(places),
@@ -202,6 +193,34 @@ def separate(
         assembler.has_interpolated,
         len(forms.conditions),
     )
+
+
+def _principal_entries(
+    assembler: TermAssembler, a: ufl.Form, centre: np.ndarray
+) -> dict[str, Entries]:
+    """The entries of a form's principal part by its name, unless they would be the form's own."""
+    V = assembler.unknowns.V
+    principal = principal_form(a)
+    is_plain = not V.ufl_element().is_mixed and a.integrals_by_type("cell") == a.integrals()
+    if principal is None or (principal is a and is_plain and not centre.any()):
+        return {}
+    dirichlet = assembler.dirichlet
+    centred = dirichlet._replace(fixed=dirichlet.fixed - centre @ polynomial_fields(V, 0))
+    return {_PRINCIPAL: assembler.principal_entries(principal, centred)}
+
+
+def _weigh(
+    found: dict[str, Entries],
+    fields: np.ndarray,
+    unknowns: Unknowns,
+    diagonal: np.ndarray,
+    x: np.ndarray,
+) -> np.ndarray:
+    """Multiply the equations' entries by their weights in place. Returns each owned unknown's."""
+    weights = equation_weights(unknowns, diagonal, x)
+    for name in found.keys() & {STIFFNESS, MASS, _PRINCIPAL}:
+        found[name].values[:] *= weights[fields[found[name].rows]]
+    return weights @ unknowns.field_masks
 
 
 def _in_every_branch(tape: Tape, box: Box) -> np.ndarray:

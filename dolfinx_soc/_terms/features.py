@@ -189,5 +189,5 @@ def _normalize(table: np.ndarray, scale: _Scale) -> tuple[np.ndarray, np.ndarray
 
 
 def _positive(sizes: np.ndarray) -> np.ndarray:
-    """Sizes, of which those that are lost in the largest one's rounding count as that rounding."""
+    """Sizes, each raised to at least the rounding of the largest."""
     return np.maximum(sizes, 1e-12 * sizes.max() + 1e-300)

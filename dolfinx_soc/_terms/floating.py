@@ -29,7 +29,7 @@ class FineFloating(NamedTuple):
 def find_floating(
     a: ufl.Form, operators: dict[str, FineOperator], product: FineOperator, values: np.ndarray
 ) -> FineFloating:
-    """For a form, its operators and its product, given a tape's values with every term."""
+    """The rigid motions and the traces of a form, given a tape's values with every term."""
     unknowns = operators[STIFFNESS].unknowns
     comm = unknowns.comm
     traces = (allreduce(comm, operators[name].diagonals.sum(axis=0)) for name in (STIFFNESS, MASS))

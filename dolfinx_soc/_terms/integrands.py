@@ -17,7 +17,7 @@ from ufl import classes
 from dolfinx_soc._evaluation import OPERATIONS
 from dolfinx_soc._host import elements
 from dolfinx_soc._terms.formulas import ONE, ZERO, Formula, Recorder, combine
-from dolfinx_soc._terms.separation import negation, on_formulas
+from dolfinx_soc._terms.translation import negation, on_formulas
 
 _NAMES = list(OPERATIONS)
 _WRAPPERS = classes.Indexed, classes.Grad, classes.Restricted
@@ -67,7 +67,7 @@ class Integrand:
         self.groups = [np.sort(places[list(groups[key])]) for key in sorted(groups)]
 
     def evaluate(self, leaves: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """For leaves with the axes (samples or 1, points): each group, as (samples, it, points)."""
+        """Each group as (samples, coefficients, points), from leaves as (samples or 1, points)."""
         values: list[Any] = [*leaves, *self._tape.numbers]
         with np.errstate(all="ignore"):
             for code, first, second in self._tape.steps.tolist():
@@ -168,7 +168,7 @@ def _num_operands(code: int) -> int:
 
 
 def _simplified(operation: str, *operands: Formula) -> Formula:
-    """As `combine`, but what a known zero or a known test settles is left out."""
+    """An operation on formulas, without what a known zero or a known test settles."""
     first = operands[0]
     last = operands[-1]
     if operation == "add" and ZERO in operands:

@@ -20,18 +20,19 @@ from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._host import compat
 from dolfinx_soc._support import agreed, anywhere, distinct_everywhere, from_root, memory
 from dolfinx_soc._terms.box import Box
-from dolfinx_soc._terms.candidates import Domain, PointRecorder, gather_candidates
+from dolfinx_soc._terms.candidates import Domain, gather_candidates
 from dolfinx_soc._terms.coefficients import Coefficients
 from dolfinx_soc._terms.entries import BrokenDofs, LocalEntries
 from dolfinx_soc._terms.features import FeatureFinder, SiteFeatures
 from dolfinx_soc._terms.integrands import Integrand
+from dolfinx_soc._terms.point_recorder import PointRecorder
 from dolfinx_soc._terms.rewriting import lower, scalar_expression
 from dolfinx_soc._terms.selection import design, least_squares
 from dolfinx_soc._terms.states import States
 
 #: The types of integrals that can be interpolated.
 KINDS = "cell", "exterior_facet", "interior_facet"
-#: So many assembled samples are added to the terms at once.
+#: The number of assembled samples that are added to the terms at once.
 _BATCH = 16
 #: Entries that differ from their transposes by this share of the largest do so by rounding.
 _ROUNDING = 1e-12
@@ -168,7 +169,7 @@ class Interpolator:
         states: States,
         noun: str,
     ) -> list[dict[int, np.ndarray]]:
-        """For each layer and site, the terms with the axes (terms, entries)."""
+        """Fit the terms to assembled samples: for each layer and site, as (terms, entries)."""
         shapes = [
             {s: (len(fits[s]), run.stop - run.start) for s, run in layer.runs.items() if s in fits}
             for layer in layers

@@ -30,7 +30,7 @@ class CellTerms(NamedTuple):
         return sp.csr_array(sp.kron(weights[None], sp.eye_array(size), "csr") @ self.stacked)
 
     def traces(self) -> np.ndarray:
-        """That of each term, without the lifting."""
+        """The trace of each term, without the lifting's entry."""
         size = self.stacked.shape[1]
         return np.array(
             [self.stacked.diagonal(-i * size)[1:].sum() for i in range(len(self.factors))]
@@ -76,12 +76,12 @@ class FineOperator:
 
     @cached_property
     def is_symmetric(self) -> bool:
-        """Whether A is. Reading it is collective the first time."""
+        """Whether the operator is symmetric. Reading this is collective the first time."""
         with petsc.destroying(matrix := self.matrix(self._trial_values).to_petsc()):
             return is_symmetric(matrix, self.unknowns)
 
     def matrix(self, values: np.ndarray) -> "FineMatrix":
-        """A, for the values of a tape."""
+        """The operator's matrix, for the values of a tape."""
         return FineMatrix([(self, values)])
 
     def term_energies(self, x: np.ndarray) -> np.ndarray:
@@ -95,7 +95,7 @@ class FineOperator:
         return sp.csr_array((self._data @ values, self._local_columns, self._starts), shape)
 
     def with_ghosts(self, x: np.ndarray) -> np.ndarray:
-        """A vector's owned entries, and then those of other ranks that A reaches; or each row's."""
+        """A vector, or each row of an array, followed by other ranks' entries that A reaches."""
         ghosts = self._to_ghosts.reply(x[..., self._to_ghosts.targets].T).T
         return np.concatenate([x, ghosts], axis=-1) if ghosts.size else x
 

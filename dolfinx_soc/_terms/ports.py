@@ -98,7 +98,7 @@ class PortEntries:
         self._found.append(entries._replace(columns=0 * entries.rows + len(self._origins)))
 
     def _add_fixed(self, load: Any, role: Role) -> int:
-        """Returns the number of ports that it has."""
+        """Add a load or a matrix of loads with no parameter, and return the number of its ports."""
         assembler = self._assembler
         columns = load_columns(self._unknowns, load, role).tocoo()
         if not isinstance(load, PETSc.Mat):

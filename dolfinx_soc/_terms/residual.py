@@ -96,7 +96,7 @@ class _Parts(NamedTuple):
     is_affine: bool = True  # in u
 
     def each(self, operation: Any) -> "_Parts":
-        """With a linear operation applied to each part that is not zero."""
+        """These parts, with a linear operation applied to each that is not zero."""
         linear, dependent, fixed = (x if _is_zero(x) else operation(x) for x in self[:3])
         return self._replace(linear=linear, dependent=dependent, fixed=fixed)
 
@@ -111,7 +111,7 @@ class _Splitter:
         self._terminals: dict[Any, frozenset[Any]] = {}
 
     def parts(self, node: Any) -> _Parts:
-        """Those of an expression."""
+        """An expression's linear, dependent and fixed parts."""
         if node not in self._known:
             self._known[node] = self._split(node) if self._has_u(node) else _Parts(fixed=node)
         return self._known[node]

@@ -6,7 +6,7 @@ trial points are a combination of the others'. Those points lie in every branch 
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
+from functools import reduce, singledispatchmethod
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -18,31 +18,19 @@ from ufl.corealg.traversal import unique_post_traversal
 from dolfinx_soc._terms.box import Box
 from dolfinx_soc._terms.formulas import ONE, ZERO, Formula, combine, evaluate
 from dolfinx_soc._terms.landmarks import find_landmarks
+from dolfinx_soc._terms.translation import negation, on_formulas
 
 #: The random points that tell factors apart, for each variable and for each landmark.
 _POINTS_EACH = 4
-#: And so many besides.
+#: The number of further random points, whatever the variables.
 _SPARE_POINTS = 200
-#: They come within so many decades of a landmark. Any nearer, rounding would tell factors apart.
+#: Those points come within so many decades of a landmark. Nearer, rounding would mislead.
 _DECADES = 6
 #: A factor is a combination of others if they leave this share of its values.
 _DEPENDENT = 1e-9
 #: A number below this, in a sum, is taken for a guard against 0 / 0. The terms' check has the last
 #: word on that.
 _GUARD = 1e-25
-_OPERATIONS = {
-    classes.Sum: "add",
-    classes.Product: "multiply",
-    classes.Division: "divide",
-    classes.Power: "power",
-    classes.MinValue: "minimum",
-    classes.MaxValue: "maximum",
-    classes.Atan2: "atan2",
-    classes.Abs: "abs",
-    classes.LT: "less",
-    classes.AndCondition: "multiply",
-    classes.OrCondition: "maximum",
-}
 
 
 class NotSeparableError(ValueError):
@@ -167,49 +155,70 @@ class Separator:
             raise self._refusal(node, "It mixes a parameter with what varies in space")
         return _Parts(self._independent(factors), False, _summand(node, operands))
 
+    @singledispatchmethod
     def _factors_of(self, node: Any, operands: list[_Parts]) -> list[Formula] | None:
-        """Those of an expression that varies both in space and with the parameters."""
-        first = operands[0]
-        last = operands[-1]
-        if isinstance(node, classes.Sum):
-            return [f for part in operands if not part.is_guard for f in part.factors]
-        if isinstance(node, classes.Product):
-            return _products(first.factors, last.factors)
-        if isinstance(node, classes.Division) and len(last.factors) == 1:
-            return [combine("divide", factor, last.factors[0]) for factor in first.factors]
-        if isinstance(node, classes.Power):
-            return self._powers(first, last)
-        if isinstance(node, classes.Exp) and first.summand:
-            return [combine("exp", first.summand)]
-        if isinstance(node, classes.Conditional):
-            branches = [part.factors for part in operands[1:]]
-            if first.is_uniform:
-                tests = first.factors[0], negation(first.factors[0])
-                return [
-                    combine("where", t, f)
-                    for t, some in zip(tests, branches, strict=True)
-                    for f in some
-                ]
-            return branches[0] + branches[1]
-        # What is left holds for a multiple of one factor.
-        common = self._independent([f for part in operands for f in part.factors])
-        if len(common) != 1:
-            return None
-        size = combine("abs", common[0])
-        if isinstance(node, classes.Abs):
-            return [size]
-        if isinstance(node, classes.Sqrt):
-            return [combine("sqrt", size)]
-        if isinstance(node, classes.Ln):
-            return [ONE, combine("ln", size)]
-        if (self._values_of(common[0]) > 0).all():
-            if isinstance(node, classes.MinValue | classes.MaxValue):
-                return common
-            if isinstance(node, classes.Condition):
-                return [ONE]
+        """The factors of an expression that varies in space and with the parameters, or None."""
         return None
 
-    def _powers(self, base: _Parts, exponent: _Parts) -> list[Formula] | None:
+    @_factors_of.register(classes.Sum)
+    def _of_sum(self, _: Any, operands: list[_Parts]) -> list[Formula]:
+        return [f for part in operands if not part.is_guard for f in part.factors]
+
+    @_factors_of.register(classes.Product)
+    def _of_product(self, _: Any, operands: list[_Parts]) -> list[Formula]:
+        return _products(*(part.factors for part in operands))
+
+    @_factors_of.register(classes.Division)
+    def _of_quotient(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+        numerators, denominators = (part.factors for part in operands)
+        if len(denominators) > 1:
+            return None
+        return [combine("divide", factor, denominators[0]) for factor in numerators]
+
+    @_factors_of.register(classes.Exp)
+    def _of_exponential(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+        summand = operands[0].summand
+        return [combine("exp", summand)] if summand else None
+
+    @_factors_of.register(classes.Conditional)
+    def _of_conditional(self, _: Any, operands: list[_Parts]) -> list[Formula]:
+        test, *branches = operands
+        if not test.is_uniform:
+            return [f for branch in branches for f in branch.factors]
+        gates = zip((test.factors[0], negation(test.factors[0])), branches, strict=True)
+        return [combine("where", gate, f) for gate, branch in gates for f in branch.factors]
+
+    @_factors_of.register(classes.Abs)
+    def _of_size(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+        factor = self._common_factor(operands)
+        return [combine("abs", factor)] if factor else None
+
+    @_factors_of.register(classes.Sqrt)
+    def _of_root(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+        factor = self._common_factor(operands)
+        return [combine("sqrt", combine("abs", factor))] if factor else None
+
+    @_factors_of.register(classes.Ln)
+    def _of_logarithm(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+        factor = self._common_factor(operands)
+        return [ONE, combine("ln", combine("abs", factor))] if factor else None
+
+    @_factors_of.register(classes.MinValue | classes.MaxValue | classes.Condition)
+    def _of_comparison(self, node: Any, operands: list[_Parts]) -> list[Formula] | None:
+        """A positive factor of both sides changes nothing about which of them is larger."""
+        factor = self._common_factor(operands)
+        if factor is None or not (self._values_of(factor) > 0).all():
+            return None
+        return [ONE] if isinstance(node, classes.Condition) else [factor]
+
+    def _common_factor(self, operands: list[_Parts]) -> Formula | None:
+        """The one factor of which all the operands are multiples, if there is one."""
+        common = self._independent([f for part in operands for f in part.factors])
+        return common[0] if len(common) == 1 else None
+
+    @_factors_of.register(classes.Power)
+    def _of_power(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+        base, exponent = operands
         if base.is_uniform and base.is_fixed and exponent.summand:
             return [combine("power", base.factors[0], exponent.summand)]
         if not (exponent.is_uniform and exponent.is_fixed):
@@ -290,35 +299,6 @@ def _trial_points(box: Box) -> np.ndarray:
     return np.vstack([np.where(is_high, box.high, box.low), random])
 
 
-def on_formulas(node: Any, operands: list[Formula]) -> Formula | None:
-    """A UFL node's operation on formulas for its operands, if a tape has it."""
-    if isinstance(node, classes.Restricted):
-        return operands[0]
-    if type(node) in _OPERATIONS:
-        return combine(_OPERATIONS[type(node)], *operands)
-    if isinstance(node, classes.MathFunction):
-        return combine(type(node).__name__.lower(), *operands)
-    if isinstance(node, classes.Conditional):
-        test, first, second = operands
-        return combine(
-            "add", combine("where", test, first), combine("where", negation(test), second)
-        )
-    if isinstance(node, classes.NotCondition):
-        return negation(operands[0])
-    if not isinstance(node, classes.Condition):
-        return None
-    below = combine("less", *operands)
-    above = combine("less", *operands[::-1])
-    differs = combine("add", below, above)
-    return {
-        classes.GT: above,
-        classes.LE: negation(above),
-        classes.GE: negation(below),
-        classes.NE: differs,
-        classes.EQ: negation(differs),
-    }[type(node)]
-
-
 def _summand(node: Any, operands: list[_Parts]) -> Formula | None:
     """What an expression has beyond a part without parameters, if that is uniform."""
     first = operands[0]
@@ -342,11 +322,6 @@ def _products(first: list[Formula], second: list[Formula]) -> list[Formula]:
     return [combine("multiply", drop_number(f), drop_number(g)) for f, g in product(first, second)]
 
 
-def negation(test: Formula) -> Formula:
-    """1 where a test is 0, and 0 where it is 1."""
-    return combine("less", test, ("number", 0.5))
-
-
 def _typical(table: np.ndarray) -> np.ndarray:
     """The geometric mean of each column's sizes, without its zeros."""
     is_zero = table == 0
@@ -355,5 +330,5 @@ def _typical(table: np.ndarray) -> np.ndarray:
 
 
 def _by_rows(table: np.ndarray) -> np.ndarray:
-    """With each row's largest entry as 1, so that points with small parameters count too."""
+    """A table with each row's largest entry as 1, so that small parameters count too."""
     return table / np.maximum(np.abs(table).max(axis=1, keepdims=True), 1e-300)

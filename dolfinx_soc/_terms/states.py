@@ -4,9 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_soc._fine import Unknowns
+from dolfinx_soc._host import elements
+from dolfinx_soc._support import allreduce
 from dolfinx_soc._terms.coefficients import Coefficients
 from dolfinx_soc._terms.entries import DirichletValues
 
@@ -64,6 +68,35 @@ class States(NamedTuple):
                 x = weights[used] @ self.solutions[used]
                 self.unknowns.function(x, self.dirichlet.at(mu), self.coefficients.unknown)
             yield
+
+    def prominence(self, cells: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        """How much each of some local cells matters on its site, with a mean of 1 there.
+
+        Half of that is even. The other half follows the largest share that the cell has in a site's
+        squared differences of any solution, and so finds corners and layers. It is collective.
+        """
+        if self.dirichlet is None or not len(self.mus):
+            return np.ones(len(cells))
+        V = self.unknowns.V
+        comm = self.unknowns.comm
+        count = comm.allreduce(sites.max(initial=0), MPI.MAX) + 1
+        parts = elements.part_of_nodes(V)
+        nodes = V.dofmap.list[cells].T
+
+        def shares(values: np.ndarray) -> np.ndarray:
+            return values / (
+                allreduce(comm, 1.0 * np.bincount(sites, values, count))[sites] + 1e-300
+            )
+
+        largest = np.zeros(len(cells))
+        for mu, x in zip(self.mus, self.solutions, strict=True):
+            u = self.unknowns.function(x, self.dirichlet.at(mu)).x.array.reshape(-1, V.dofmap.bs)
+            for part in range(parts.max() + 1):
+                own = u[nodes[parts == part]]
+                largest = np.maximum(
+                    largest, shares(((own - own.mean(axis=0)) ** 2).sum(axis=(0, 2)))
+                )
+        return (1 + shares(largest) / shares(np.ones(len(cells)))) / 2
 
     def _points(self, weights: np.ndarray) -> np.ndarray:
         return np.hstack([weights @ self.mus, weights])

@@ -23,22 +23,22 @@ from dolfinx_soc._training.trainer import Trainer
 
 #: At first, coefficients that do not separate are matched to this share of `tol`.
 _CUT = 0.45
-#: Those that read the solution are matched to this share, since their errors feed back.
+#: Coefficients that read the solution are matched to this share of `tol`, since errors feed back.
 _CUT_IF_NONLINEAR = 0.125
 #: A frozen Jacobian only measures errors, and is matched to this relative error.
 _CUT_IF_FROZEN = 2e-2
-#: All are matched at so many points of each coarse cell.
+#: The number of points of each coarse cell at which coefficients are matched at first.
 _POINTS = 128
 #: The errors that this may cause, as shares of `tol`. With a space's own they keep the promise.
 _DEFECTS = Defects(fields=0.5, outputs=0.5, quotients=0.2)
-#: That of the quotients, in a model with modes.
+#: The error that interpolation may cause in a model's eigenvalues, as a share of `tol`.
 _EIGENVALUES = 0.04
 #: Forms are interpolated up to so many times, each at most `_CLOSER` times as closely as the last.
 _TRIES = 4
 _CLOSER = 100
 #: The loads of a floating family are tested for balance at so many parameters.
 _BALANCE_TRIALS = 4
-#: Its form is tested for being definite, but for its rigid motions, at so many.
+#: The number of parameters at which a floating form is tested for being definite when held.
 _DEFINITE_TRIALS = 64
 
 

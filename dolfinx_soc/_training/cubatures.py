@@ -35,9 +35,9 @@ _SUMS = 0.1
 #: A lower degree of quadrature than the form's may change an output by this share of `tol`.
 _QUADRATURE = 0.03
 _DEGREES = 1, 2, 3, 5, 8, 12
-#: That, and the finished cubature, are checked against DOLFINx for so many solutions.
+#: The number of solutions for which a degree, and the cubature, are checked against DOLFINx.
 _CHECKS = 6
-#: The finished one may be off by this share of `tol`.
+#: The finished cubature may be off by this share of `tol`.
 _ALLOWED = 0.25
 #: The points of a coarse cell's first try.
 _FEWEST = 4
@@ -48,7 +48,7 @@ _ENTRIES = 2**15
 
 
 class _Solutions(NamedTuple):
-    """Some of a model's."""
+    """Some solutions of a model."""
 
     mus: np.ndarray  # with the axes (solutions, parameters)
     coefficients: np.ndarray  # with the axes (functions, solutions)

@@ -31,7 +31,7 @@ class Defects(NamedTuple):
 
 
 def measure_defects(forms: UserForms, sampler: Sampler, has_dynamics: bool) -> Defects:
-    """Those of a sampler's family, beside the forms that it came from. It is collective."""
+    """The `Defects` of a sampler's family, beside the forms that it came from. It is collective."""
     family = sampler.family
     rng = np.random.default_rng(3)
     norms = Norms(family, sampler.lifting)

@@ -45,7 +45,7 @@ def cheaper_merges(functions: Sequence[np.ndarray], merges: np.ndarray) -> np.nd
 
 
 class _Tree:
-    """Its nodes are the cells, and then the merges."""
+    """A tree of merges, whose nodes are numbered with the cells first."""
 
     def __init__(self, functions: Sequence[np.ndarray], merges: np.ndarray):
         holders: dict[int, list[int]] = {}

@@ -143,7 +143,7 @@ class Fields:
         return x
 
     def outputs(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Those of a motion x on the unknowns, on every rank."""
+        """The outputs of a motion x on the unknowns, on every rank."""
         family = self._family
         return allreduce(self.comm, x @ family.outputs.matrix(family.tape.values(mu)))
 

@@ -18,7 +18,7 @@ from dolfinx_soc._terms import UserForms, equation_weights
 
 #: A solution is within this share of `tol`, beside the variation of each of its fields.
 _SAMPLE_ERROR = 3e-3
-#: Or within this share of their values or of typical ones, which is near to rounding.
+#: A solution need not be nearer than this share of its values, or of typical ones.
 _ROUNDING = 1e-11
 #: What a step's linear solve is refined to, and what shows that the Jacobian is singular.
 _LINEAR = Accuracy(1e-4, 1e-1)
@@ -62,7 +62,7 @@ class FineEquations:
 
     @property
     def solver(self) -> LUSolver:
-        """That of the scaled Jacobian, where it was last taken."""
+        """The solver of the scaled Jacobian, at the state where that was last taken."""
         assert self._solver is not None
         return self._solver
 

@@ -28,7 +28,7 @@ from dolfinx_soc._training.study import NEAR_ROUNDING, Effort, Errors, Indicator
 _RESOLVED = 1e-12
 #: The slowest parameters are sought among so many.
 _CANDIDATES = 256
-#: That search alternates with the slowest mode, until a turn gains less than this factor.
+#: The search for the slowest parameters ends when a turn gains less than this factor.
 _SLOWER = 1.5
 
 _Arrays = TypeVar("_Arrays", bound=tuple[Any, ...])
@@ -83,11 +83,11 @@ class SteadyStudy:
         self.dimension = float(family.is_in_operators().sum() * family.inputs.number)
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Rows of parameters, as `first_points` gives them."""
+        """`count` rows of parameters to start from: both ends, covering corners, and others."""
         return first_points(self._family, rng, count)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Rows of parameters, as `Box.draw` gives them."""
+        """`count` rows of random parameters, of every kind at which a model might fail."""
         return self._family.box.draw(rng, count)
 
     def solve(self, point: np.ndarray, space: Space | None) -> LinearSample:
@@ -243,7 +243,7 @@ class StudyInTime(SteadyStudy):
         return self._with_shifts(rng, super().draw(rng, count))
 
     def _with_shifts(self, rng: np.random.Generator, mus: np.ndarray) -> np.ndarray:
-        """A quarter have no shift, the first among them. The others cover its logarithm evenly."""
+        """Rows of parameters, each with a shift: zero for a quarter, else even in its logarithm."""
         least, largest = self.time_scales.shifts
         places = (rng.permutation(len(mus)) + rng.random()) / len(mus)
         places[0] = 0

@@ -78,7 +78,7 @@ class ModalIndicator:
         return values, coefficients * (values != 0) / np.sqrt(values + pencil.factor.shift)
 
     def _squares(self, mu: np.ndarray) -> np.ndarray:
-        """Those of the highest mode's whole residual, in Jacobi's weights."""
+        """The squares of the highest mode's whole residual, in Jacobi's weights."""
         values, coefficients = self._modes(mu)
         matrix = self._family.matrix(mu, {STIFFNESS: 1.0, MASS: -values[-1]})
         (residual,) = matrix.times(self._space.combine(coefficients[:, -1:]))

@@ -32,13 +32,13 @@ from dolfinx_soc._training.study import NEAR_ROUNDING, Effort, Errors, Indicator
 
 #: A space holds at least so many modes beyond the wanted ones, which may cross below those.
 _SPARE = 4
-#: Or this share of the wanted ones, if that is more.
+#: The spare modes are at least this share of the wanted ones.
 _SPARE_SHARE = 0.2
 #: Eigenvalues may be off by this share of `tol`, which leaves room below their promise.
 _EIGENVALUES = 0.05
 #: Shapes may be off by this share of `tol`, beside the largest.
 _SHAPES = 0.3
-#: Or beside this share of what a mode's peak would give them, if that is more.
+#: A shape is judged by no less than this share of what a mode's peak would give it.
 _FAINTEST = 1e-3
 #: A response's error is a product of two, so its parts may be off by this many times `tol`.
 _RESPONSES = 3
@@ -53,7 +53,7 @@ _PROBE_STEPS = 2
 _MOST_STEPS = 8
 #: Modes are settled once a step changes them by this many times `tol`.
 _SETTLED = 2
-#: Those for a first local space are, once it changes them by this share.
+#: Modes for a first local space are settled once a step changes them by this share.
 _ROUGH = 0.3
 #: A sample has many snapshots. So few samples are enough, and whole ones are too many to keep all.
 #: A mode may gather in one soft cell, and then leans on its bubbles far more than any sample has.
@@ -75,7 +75,7 @@ class ModalSample(NamedTuple):
 
     @property
     def snapshots(self) -> list[Snapshots]:
-        """Its own, and those of the linear study."""
+        """The sample's modes and responses, and the linear study's solutions."""
         return [self.own, *(self.linear.snapshots if self.linear else ())]
 
 
@@ -210,7 +210,7 @@ class ModalStudy:
         return wanted, min(wanted + spare, available - self._num_rigid)
 
     def _find_modes(self, stiffness: SampleMatrix, mass: FineMatrix, space: Space | None) -> Ritz:
-        """Nearly exact ones. Rough ones are enough to show each coarse cell its first functions."""
+        """The fine modes, nearly exact. Rough ones are enough for a first local space."""
         is_rough = space is None and self.dimension > tuning.few_parameters
         settled = _ROUGH if is_rough else _SETTLED * self._sampler.tol
         if space is not None:

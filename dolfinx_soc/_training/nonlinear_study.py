@@ -6,6 +6,7 @@ its terms are projected on each space.
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from dolfinx_soc._terms import (
 from dolfinx_soc._training.fine_equations import FineState
 from dolfinx_soc._training.fine_newton import FineNewton, several_solutions
 from dolfinx_soc._training.linear_studies import LinearSample, SteadyStudy
+from dolfinx_soc._training.residual_indicator import FAINT, ResidualIndicator
 from dolfinx_soc._training.sampler import Sampler
 from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.state_norms import StateNorms
@@ -30,21 +32,14 @@ from dolfinx_soc._training.study import Effort, Errors, Indicator
 _DEFECT = 0.6
 #: Rounding the terms may change a solution by this share of `tol`.
 _ROUNDED = 0.01
-#: An interpolant's error need not vanish where the solution does. So an error of `tol` in a
-#: solution of this share of the usual size does not count.
-_FAINT = 1e-2
 #: The interpolation is checked at so many samples before a space is tested.
 _CHECKS = 8
 #: The interpolation is made closer up to so many times.
 _TRIES = 4
-#: Each time is closer than the last by a factor between these.
+#: The least and the largest factor by which one try makes the interpolation closer.
 _CLOSER = 1.4, 10
 #: No coarse cell gets more candidates for interpolation than these.
 _MOST_POINTS = 1024
-#: A fine residual takes about so many operations for each unknown.
-_ASSEMBLY = 5000
-#: And a point of the search so many besides, in Python.
-_OVERHEAD = 5e7
 #: Other solutions are sought from other guesses, at the middle and so many of the samples.
 _RESTARTS = 12
 #: Two solutions differ if they are this share of their norms apart.
@@ -75,7 +70,7 @@ class NonlinearStudy(SteadyStudy):
     ):
         super().__init__(sampler)
         self.dimension = float(len(sampler.family.ranges.low))
-        self.state_norms = StateNorms(forms, sampler)
+        self._state_norms = StateNorms(forms, sampler)
         self._forms = forms
         self._newton = newton
         self._closeness = closeness
@@ -128,7 +123,7 @@ class NonlinearStudy(SteadyStudy):
             terms = sum(map(len, self.solver.projected.operators[STIFFNESS].factors))
             self._report.info(message, terms, excess.max(), known)
             if excess.max() <= 1:
-                return _ResidualIndicator(self._sampler, space, self.solver, self._newton)
+                return ResidualIndicator(self._sampler, space, self.solver, self._newton)
             # At new samples an interpolant may be off only since it has not seen their like.
             if known > 1:
                 self._tighten(space, known)
@@ -174,42 +169,54 @@ class NonlinearStudy(SteadyStudy):
     def require_one_solution(self, space: Space) -> None:
         """Refuse a residual for which other first guesses lead to another stable solution.
 
-        The small problem tries the mirror image of a solution, and the solutions at both ends of
-        the ranges. What it finds is confirmed on the fine mesh.
+        The fine problem starts from the mirror images of the middle solution and of those at both
+        ends of the ranges. The small one starts from those two for more parameters, and what it
+        finds is confirmed on the fine mesh.
         """
+        lifting = self._sampler.lifting
+        middle = self._family.ranges.middle
+        ends = [(sample.mu, sample.solutions.rows[0] + lifting) for sample in self._samples[:2]]
+        for mu, x in [(middle, lifting), *ends]:
+            matrix = self._sampler.matrix(mu)
+            (offset,) = self._norms.offsets(matrix, matrix.times(x[None])) @ self._norms.constants
+            dirichlet = self._family.dirichlet.at(mu)
+            self._require_same(mu, FineState(x, dirichlet), FineState(2 * offset - x, dirichlet))
         solver = self.solver
-        mus = [sample.mu for sample in self._samples[:_RESTARTS]] + [self._family.ranges.middle]
-        solutions = [solver.find(mu) for mu in mus]
-        mirror = np.where(np.arange(solver.projected.size), -1, 1)[:, None]
-        for mu, own in zip(mus, solutions, strict=True):
-            if own is None:
+        mus = [sample.mu for sample in self._samples[:_RESTARTS]] + [middle]
+        solutions = [(mu, own) for mu in mus if (own := solver.find(mu)) is not None]
+        for (mu, own), (_, guess) in product(solutions, solutions[:2]):
+            other = solver.iterate(mu, guess)
+            if other is None or not self._are_distinct(own, other):
                 continue
-            for guess in (mirror * own, *solutions[:2]):
-                other = None if guess is None else solver.iterate(mu, guess)
-                if other is not None and _are_distinct(own[1:], other[1:]):
-                    self._require_same(space, mu, own, other)
+            if first := self._newton.iterate(mu, self._state(space, mu, own)):
+                self._require_same(mu, first, self._state(space, mu, other))
 
     def _judge(
         self, samples: Sequence[LinearSample], chosen: Sequence[int], misses_of: Any
     ) -> Errors:
-        """The errors at some samples, less what a solution that nearly vanishes is allowed."""
-        share = _FAINT * self._sampler.tol
-        sizes = np.median([sample.sizes.squares for sample in samples], axis=0) ** 0.5
-        slack = share * np.where(np.isfinite(sizes), sizes, 0)
-        noise = share / 2 * np.median([abs(sample.readings.values) for sample in samples], axis=0)
+        """The errors at some samples, of which none is judged by less than the faintest size."""
+        usual = np.median([sample.sizes.squares for sample in samples], axis=0)
+        squares = FAINT**2 * np.where(np.isfinite(usual), usual, 0)
+        least = FAINT / 2 * np.median([abs(sample.readings.values) for sample in samples], axis=0)
         lenient = [
             sample._replace(
-                sizes=sample.sizes._replace(slack=sample.sizes.slack + slack),
-                readings=sample.readings._replace(noise=sample.readings.noise + noise),
+                sizes=sample.sizes._replace(squares=np.maximum(sample.sizes.squares, squares)),
+                readings=sample.readings._replace(least=np.maximum(sample.readings.least, least)),
             )
             for sample in samples
         ]
         return super()._judge(lenient, chosen, misses_of)
 
-    def _require_same(self, space: Space, mu: np.ndarray, *guesses: np.ndarray) -> None:
-        first, second = (self._newton.iterate(mu, self._state(space, mu, x)) for x in guesses)
-        if first and second and self.state_norms.relative(first, mu, second.x) > _DISTINCT:
+    def _require_same(self, mu: np.ndarray, solution: FineState, guess: FineState) -> None:
+        other = self._newton.iterate(mu, guess)
+        if other and self._state_norms.relative(solution, mu, other.x, FAINT) > _DISTINCT:
             raise several_solutions(self._forms, mu, "two from different guesses")
+
+    def _are_distinct(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether two columns of coefficients differ, beside those of a typical solution."""
+        feedback = self.solver.projected.feedback
+        assert feedback is not None
+        return bool(np.linalg.norm(first - second) > _DISTINCT * feedback.scale)
 
     def _state(self, space: Space, mu: np.ndarray, coefficients: np.ndarray) -> FineState:
         return FineState(space.combine(coefficients)[0], self._family.dirichlet.at(mu))
@@ -256,7 +263,7 @@ class NonlinearStudy(SteadyStudy):
         return NewtonSolver(projected)
 
     def _typical_norm(self, space: Space) -> float:
-        """That of a sample's coefficients."""
+        """The median norm of the first samples' coefficients in a space."""
         matrix = self._sampler.matrix(self._family.ranges.middle)
         rows = np.array([sample.solutions.rows[0] for sample in self._samples[:_CHECKS]])
         coefficients = space.solver.shifted_factor(matrix.mu, 0.0).solve(
@@ -265,7 +272,7 @@ class NonlinearStudy(SteadyStudy):
         return float(np.median(np.linalg.norm(coefficients, axis=0)))
 
     def _starts(self, space: Space) -> np.ndarray:
-        """As `Feedback` has them. The slopes carry a change of the Dirichlet values inwards."""
+        """`Feedback.starts` for a space. The slopes carry a change of Dirichlet values inwards."""
         ranges = self._family.ranges
         starts = np.zeros((1 + len(ranges.low), space.projected.size))
         starts[0, 0] = 1  # The lifting is the middle solution.
@@ -312,7 +319,7 @@ class NonlinearStudy(SteadyStudy):
         (x,) = space.combine(coefficients)
         state = FineState(sample.solutions.rows[0] + self._sampler.lifting, family.dirichlet.at(mu))
         matrix = self._sampler.matrix(mu)
-        squares = self.state_norms.of_errors(matrix, state, sample.sizes, (target - x)[None])
+        squares = self._state_norms.of_errors(matrix, state, sample.sizes, (target - x)[None])
         (exact,) = self._forms.outputs_of(mu, target[None], family.outputs, family.tape.values(mu))
         solver = self.solver
         values = solver.values_at(mu, coefficients)
@@ -320,44 +327,6 @@ class NonlinearStudy(SteadyStudy):
         for i, output in family.other_outputs.items():  # which get their cubature later
             ours[i] = output(mu, x[None], np.ones(1))[0]
         return squares, abs(np.nan_to_num(exact - ours, nan=np.inf))[None]
-
-
-class _ResidualIndicator:
-    """Ranks points by the user's own residual at the small solution, in Jacobi's norm."""
-
-    least_draws = 0
-
-    def __init__(self, sampler: Sampler, space: Space, solver: NewtonSolver, newton: FineNewton):
-        self._family = sampler.family
-        self._space = space
-        self._solver = solver
-        self._newton = newton
-        self.operations = (
-            5 * solver.operations + _ASSEMBLY * self._family.unknowns.num_fine + _OVERHEAD
-        )
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """For rows of points, one row of guesses at the errors of their fields."""
-        return np.array([[self._guess(np.ascontiguousarray(mu)) for mu in points]])
-
-    def _guess(self, mu: np.ndarray) -> float:
-        family = self._family
-        space = self._space
-        if (coefficients := self._solver.find(mu)) is None:
-            return np.inf
-        values = family.tape.values(mu)
-        forces = family.weights * self._newton.residual(mu, space.combine(coefficients)[0])
-        square = family.comm.allreduce(forces**2 @ (1 / abs(family.product.diagonals @ values)))
-        operator = space.principal or space.projected.operators[STIFFNESS]
-        (energy,) = operator.energies(space.projected.functions, values[None], coefficients)
-        return float(
-            np.nan_to_num(square / (abs(energy) + 1e-300), nan=np.inf, posinf=np.inf) ** 0.5
-        )
-
-
-def _are_distinct(first: np.ndarray, second: np.ndarray) -> bool:
-    sizes = np.linalg.norm(first) + np.linalg.norm(second)
-    return bool(np.linalg.norm(first - second) > _DISTINCT * sizes)
 
 
 def _all_of(sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:

@@ -38,7 +38,7 @@ _FAINTEST = 1e-6
 
 
 class Sizes(NamedTuple):
-    """Those of some solutions, with a first axis for each."""
+    """The sizes of some solutions, with a first axis for each solution."""
 
     squares: np.ndarray  # a column that does not count is infinite
     slack: np.ndarray  # for each of those, the root of the square that rounding may give an error
@@ -54,7 +54,7 @@ class Sizes(NamedTuple):
         return np.maximum(self.rounding, _LEAST_NOISE)
 
     def first(self, count: int) -> "Sizes":
-        """Those of the first solutions."""
+        """The sizes of the first `count` solutions."""
         return Sizes(*(array[:count] for array in self))
 
 

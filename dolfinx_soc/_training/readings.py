@@ -19,7 +19,7 @@ from dolfinx_soc._training.norms import LEAST_VARIATION, ROUNDING, Norms, Sizes
 
 #: Outputs may be off by this share of `tol`, beside the largest.
 _OF_LARGEST = 0.3
-#: In time, each may be off by this share of `tol` at each shift, on the scale of a run's outputs.
+#: In time, an output may be off by this share of `tol` at each shift, on a run's scale.
 IN_TIME = 0.6
 #: No output is judged by a level below this.
 _FAINTEST = 1e-4
@@ -32,12 +32,12 @@ _NEAR_ZERO = 3e-2
 _ZERO = 1e-9
 #: The rounding in a quadratic output is that of so many times its diagonal's part.
 _TERMS = 10
-#: That in any other is what it changes by, if the values change by this share.
+#: The rounding in any other nonlinear output is its change when values change by this share.
 _JITTER = 1e-8
 
 
 class Readings(NamedTuple):
-    """Those of some solutions, with the axes (solutions, outputs)."""
+    """The outputs of some solutions and their scales, with the axes (solutions, outputs)."""
 
     values: np.ndarray  # for the sign of the solution whose mean is positive
     reach: np.ndarray
@@ -63,7 +63,7 @@ class Reader:
         self.is_nonlinear = bool(self._quadratic or family.other_outputs)
 
     def outputs(self, mu: np.ndarray, u: np.ndarray, lifted: np.ndarray) -> np.ndarray:
-        """Those of rows u on the unknowns, each with a multiple of the Dirichlet values."""
+        """The outputs of rows u, with multiples of the Dirichlet values, as (rows, outputs)."""
         family = self._family
         sums = family.outputs.sums(family.tape.values(mu))
         found = allreduce(family.comm, u @ family.outputs.columns) @ sums

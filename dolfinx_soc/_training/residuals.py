@@ -33,7 +33,7 @@ class RowLottery:
         self._family = family
 
     def noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """So many rows of random values on the owned unknowns."""
+        """Random values with the axes (count, owned unknowns)."""
         unknowns = self._family.unknowns
         constants = unknowns.pick(polynomial_fields(unknowns.V, 0))
         rates = rng.uniform(1e2, 1e3, (count, len(constants))) @ constants

@@ -14,7 +14,7 @@ from dolfinx_soc._terms import Family
 
 #: A cell's mode is felt up to thrice the model's highest frequency, which is this in eigenvalues.
 _FELT = 9
-#: So many modes are looked for at first.
+#: The number of a cell's modes that are looked for at first.
 _FIRST = 6
 #: A cell with no more unknowns than these is diagonalised whole.
 _DENSE = 200
@@ -40,7 +40,7 @@ class Resonances:
         self.highest = 0.0
 
     def of(self, cell: int, interior: np.ndarray) -> np.ndarray:
-        """Rows of any scale, on some rows of a cell's closure. There may be none."""
+        """A cell's modes, of any scale, as rows on its interior. There may be none."""
         if cell not in self._found:
             terms = [operator.cells[cell] for operator in self._operators]
             self._found[cell] = np.empty((0, len(interior)))

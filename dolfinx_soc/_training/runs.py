@@ -66,7 +66,7 @@ class StudyWithRuns(StudyInTime):
     """The `Study` of M u′ + K u = b, where K is not symmetric."""
 
     def solve(self, point: np.ndarray, space: Space | None) -> Any:
-        """A `SampleWithRun`."""
+        """Solve for the inputs and the outputs, and unless the point has no shift, take a run."""
         linear = super().solve(point, space)
         # A condition's solution is mere rounding where its signal is zero.
         is_run = linear.is_input & (linear.sizes.rounding < _ROUNDING)

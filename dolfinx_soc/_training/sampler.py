@@ -61,7 +61,7 @@ class SampleMatrix(FineMatrix):
         return ProductMatrix([(operators[A], x * values) for A, x in shifted(self.shift).items()])
 
     def is_for(self, mu: np.ndarray, shift: float, is_at_rest: bool) -> bool:
-        """Whether it was made of these arguments."""
+        """Whether the matrix was made of these arguments."""
         return np.array_equal(mu, self.mu) and (shift, is_at_rest) == (self.shift, self.is_at_rest)
 
 

@@ -30,14 +30,14 @@ class Search:
         self._taken: dict[bytes, np.ndarray] = {}
 
     def first(self, count: int) -> np.ndarray:
-        """So many distinct points to start from."""
+        """`count` distinct points to start from, as rows."""
         pool = np.vstack(
             [self._study.start(self._rng, count), self._study.draw(self._rng, 4 * count)]
         )
         return self._take(self._unseen(pool)[:count])
 
     def worst(self, indicator: Indicator, count: int, is_test: bool) -> np.ndarray:
-        """So many new points, at which an indicator is large.
+        """`count` new points at which an indicator is large, as rows.
 
         Those of a test come from all regions, and others only from where the space is worst.
         """
@@ -57,7 +57,7 @@ class Search:
         return self._take(pool[self._worst_of_regions(pool, guesses, count)])
 
     def worst_so_far(self, indicator: Indicator, count: int) -> list[int]:
-        """The numbers of so many points among those taken, at which an indicator is largest."""
+        """The numbers of the `count` points taken so far at which an indicator is largest."""
         points = np.array(list(self._taken.values()))
         return self._worst_of_regions(points, indicator(points), count)
 

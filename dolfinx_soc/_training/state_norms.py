@@ -28,7 +28,7 @@ class StateNorms:
     def of_errors(
         self, matrix: SampleMatrix, state: FineState, sizes: Sizes, errors: np.ndarray
     ) -> np.ndarray:
-        """As `Norms.of_errors`, given the solution and its sizes in the frozen Jacobian."""
+        """The squares of rows of errors, given a solution and its sizes in the frozen Jacobian."""
         squares = self._norms.of_errors(matrix, errors)
         if self._energy is None:
             return squares
@@ -42,15 +42,24 @@ class StateNorms:
         squares[:, own] *= np.clip(ratios, 1e-2, 1e2)
         return squares
 
-    def relative(self, state: FineState, mu: np.ndarray, x: np.ndarray) -> float:
-        """The relative error of the worst field of x on the unknowns, beside a solution."""
+    def relative(
+        self, state: FineState, mu: np.ndarray, x: np.ndarray, faint: float = 0.0
+    ) -> float:
+        """The relative error of the worst field of x on the unknowns, beside a solution.
+
+        It is judged by no less than a `faint` share of the middle solution, which is the lifting.
+        """
         matrix = self._sampler.matrix(mu)
         sizes = self._norms.of(matrix, (state.x - self._sampler.lifting)[None], np.ones(1))
+        if faint:
+            middle = self._sampler.matrix(self._sampler.family.ranges.middle)
+            floors = faint**2 * self._norms.of(middle, 0 * x[None], np.ones(1)).squares
+            sizes = sizes._replace(squares=np.maximum(sizes.squares, floors))
         squares = self.of_errors(matrix, state, sizes, (state.x - x)[None])
         return float(relative_errors(squares, sizes, np.arange(1))[0])
 
     def _energies(self, state: FineState) -> np.ndarray:
-        """That of each field of a function, for the present coefficients."""
+        """The energy of each field of a function, for the present coefficients."""
         unknowns = self._forms.unknowns
         found = []
         for mask, on_dofs in zip(unknowns.field_masks, unknowns.dof_masks, strict=True):

@@ -33,7 +33,7 @@ class Indicator(Protocol):
     least_draws: int
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        """For rows of points, an array with the axes (kinds of error, points)."""
+        """Guesses at the errors for rows of points, with the axes (kinds of error, points)."""
 
 
 class Errors(NamedTuple):
@@ -45,7 +45,7 @@ class Errors(NamedTuple):
 
     @property
     def worst(self) -> np.ndarray:
-        """For each sample, the largest of them."""
+        """For each sample, the largest error of a field or an output."""
         return np.maximum(self.fields, self.outputs.max(axis=1, initial=0))
 
 
@@ -71,7 +71,7 @@ class Study(Protocol):
     effort: Effort
 
     def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """So many rows of points to build a first space from, which may repeat."""
+        """`count` rows of points to build a first space from, which may repeat."""
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Rows of random points, of every kind at which a model might fail."""

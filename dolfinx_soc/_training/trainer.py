@@ -17,7 +17,7 @@ from dolfinx_soc._training.study import Errors, Indicator, Sample, Study
 
 #: The fewest new samples that test a space.
 _TEST_SAMPLES = 8
-#: Or this share of the samples so far, if that is more.
+#: A test takes at least this share of the samples so far.
 _TEST_SHARE = 0.15
 #: After a test that is far off, the search adds this share besides.
 _GROWTH = 0.3
@@ -66,27 +66,34 @@ class Trainer:
 
     def train(self) -> tuple[Space, float]:
         """The space, and the worst error of its fields that the search found."""
-        # Whole solutions start from two for each direction in which they vary, and the two ends.
-        few = 2 * min(self._study.dimension, tuning.few_parameters) + 2
-        count = max(self._usual_count if self._is_local else int(few), _TEST_SAMPLES)
         with self._report.progress(0, "sample") as bar:
-            self._add(self._search.first(count), None, bar)
-            while True:
-                space = self._reduce()
-                with self._report.phase("search"):
-                    indicator = self._study.indicator(space)
-                    old = self._search.worst_so_far(indicator, _TEST_SAMPLES)
-                num_trained = len(self._samples)
-                self._add_worst(space, indicator, self._num_tests(), bar, is_test=True)
-                errors = self._test(space, [*old, *range(num_trained, len(self._samples))])
-                if errors.worst.max() <= self._tol or self._gives_up(errors):
-                    return space, float(errors.fields.max())
-                self._reweight(old, errors.worst[: len(old)])
-                self._adapt(errors)
-                more = int(_GROWTH * num_trained)
-                if more >= _TEST_SAMPLES and (self._is_far(errors) or self._stalls > 1):
-                    self._add_worst(space, indicator, more, bar, is_test=False)
-                del space, indicator  # their memory is needed
+            self._add(self._search.first(self._num_first()), None, bar)
+            while not (result := self._round(bar)):
+                pass
+        return result
+
+    def _round(self, bar: tqdm) -> tuple[Space, float] | None:
+        """Build a space and test it. Returns it and its error, or None if another round is due."""
+        space = self._reduce()
+        with self._report.phase("search"):
+            indicator = self._study.indicator(space)
+            old = self._search.worst_so_far(indicator, _TEST_SAMPLES)
+        num_trained = len(self._samples)
+        self._add_worst(space, indicator, self._num_tests(), bar, is_test=True)
+        errors = self._test(space, [*old, *range(num_trained, len(self._samples))])
+        if errors.worst.max() <= self._tol or self._gives_up(errors):
+            return space, float(errors.fields.max())
+        self._reweight(old, errors.worst[: len(old)])
+        self._adapt(errors)
+        more = int(_GROWTH * num_trained)
+        if more >= _TEST_SAMPLES and (self._is_far(errors) or self._stalls > 1):
+            self._add_worst(space, indicator, more, bar, is_test=False)
+        return None
+
+    def _num_first(self) -> int:
+        """The first samples. Whole solutions take two for each way they vary, and the two ends."""
+        few = 2 * min(self._study.dimension, tuning.few_parameters) + 2
+        return max(self._usual_count if self._is_local else int(few), _TEST_SAMPLES)
 
     def _add(self, points: np.ndarray, space: Space | None, bar: tqdm) -> None:
         bar.total += len(points)

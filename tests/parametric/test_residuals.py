@@ -17,7 +17,7 @@ import dolfinx_soc as soc
 import common
 import materials
 from parametric_cases import drawn, ones, probes, quick, space, vector
-from problems import comm, unit_mesh
+from problems import ROOT, comm, unit_mesh
 
 DX = ufl.dx(degree=2)
 
@@ -93,6 +93,31 @@ def glow():
     return Case(F, u, parameters, probes(V, 3), [], [k * laplace(w, v) * DX], 293.0)
 
 
+def idle():
+    """The power and the air's temperature vary, so that the solution may be any constant."""
+    V, u, w, v, zones = zoned(1, 5, 50, n=8)
+    u.x.array[:] = 300
+    air, power = fem.Constant(V.mesh, 293.0), fem.Constant(V.mesh, 0.0)
+    losses = 5 * (u - air) + 4e-8 * (u**4 - air**4)
+    F = zones.coefficient * laplace(u, v) * DX + losses * v * ufl.ds(degree=3) - power * v * DX
+    parameters = [zones, soc.Parameter(air, 250, 330), soc.Parameter(power, 0, 1e4)]
+    return Case(F, u, parameters, [(u - air) * ufl.dx], [], [laplace(w, v) * DX])
+
+
+def stretched():
+    """A neo-Hookean block in plane strain, which is pulled to nearly twice its length."""
+    V, _, v = space("triangle", 10, ("Lagrange", 1, (2,)))
+    u, shear, pull = fem.Function(V), fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, (0.0, 0.0))
+    F = ufl.Identity(2) + ufl.grad(u)
+    modulus, volume = shear * materials.checkerboard(V.mesh, 5, 2), ufl.ln(ufl.det(F))
+    energy = modulus * (ufl.tr(F.T * F) / 2 - volume + 0.75 * volume**2) * ufl.dx(degree=1)
+    end = ufl.ds(1, subdomain_data=materials.boundary_tags(V.mesh, lambda x: x[0] > 0.999))
+    residual = ufl.derivative(energy, u, v) - ufl.dot(pull, v) * end
+    parameters = [soc.Parameter(shear, 1, 3), soc.Parameter(pull, [0.1, -0.2], [1.5, 0.2])]
+    bcs, norms = common.fixed_boundary(V, lambda x: x[0] < 1e-9), [materials.elasticity(V, modulus)]
+    return Case(residual, u, parameters, probes(V, 3, value=(1.0, 1.0)), bcs, norms)
+
+
 def leaking():
     """A source that grows with the temperature, and a Dirichlet value that is a parameter."""
     V, u, w, v, zones = zoned(2, 1, 4, n=16)
@@ -131,10 +156,10 @@ def joule():
     return Case(F, u, parameters, [S * ufl.dx, 1e3 * q * ufl.ds], bcs, norms)
 
 
-CASES = {f.__name__: f for f in (glow, hot, iron, leaking, burgers, joule)}
+CASES = {f.__name__: f for f in (glow, hot, iron, leaking, burgers, joule, stretched)}
 
 
-@pytest.mark.parametrize("name", quick(CASES, serial=["iron", "hot"]))
+@pytest.mark.parametrize("name", quick(CASES, serial=["iron", "stretched"]))
 def test_the_promise_holds_and_derivatives_are_the_fine_ones(name):
     case = CASES[name]()
     guess = case.u.x.array.copy()
@@ -161,21 +186,28 @@ def test_the_promise_holds_and_derivatives_are_the_fine_ones(name):
     assert model.gradient(mu, weights) == pytest.approx(weights @ jacobian, rel=1e-8)
 
 
-@pytest.fixture(scope="module")
-def rod():
-    """k = 1 + βu. By Kirchhoff's transform, u + βu²/2 is the solution for k = 1."""
+PLACES = np.array([0.1, 0.5])
+
+
+def kirchhoff(mu):
+    """The rod's outputs. For k = 1 + βu, the function u + βu²/2 is the solution for k = 1."""
+    beta, power = mu
+    linear = power * PLACES * (1 - PLACES) / 2
+    return np.r_[((1 + 2 * beta * linear) ** 0.5 - 1) / beta, power**3 / 1120]
+
+
+def heated_rod():
     V, _, v = space("interval", 60, ("Lagrange", 2))
     u, beta, power = fem.Function(V), fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
     F = ((1 + beta * u) * laplace(u, v) - power * v) * ufl.dx
-    parameters = [soc.Parameter(beta, 0.1, 5, name="beta"), soc.Parameter(power, 1, 50)]
-    places = np.array([0.1, 0.5])
-    outputs = [*(soc.point_load(V, [x]) for x in places), (u + beta * u**2 / 2) ** 3 * ufl.dx]
+    parameters = [soc.Parameter(beta, 0.1, 5, name="beta"), soc.Parameter(power, 10, 50)]
+    outputs = [*(soc.point_load(V, [x]) for x in PLACES), (u + beta * u**2 / 2) ** 3 * ufl.dx]
+    return Case(F, u, parameters, outputs, common.fixed_boundary(V), [])
 
-    def exact(mu):
-        linear = mu[1] * places * (1 - places) / 2
-        return np.r_[((1 + 2 * mu[0] * linear) ** 0.5 - 1) / mu[0], mu[1] ** 3 / 1120]
 
-    return Case(F, u, parameters, outputs, common.fixed_boundary(V), []).model(tol=1e-4), exact
+@pytest.fixture(scope="module")
+def rod():
+    return heated_rod().model(tol=1e-4), kirchhoff
 
 
 def test_kirchhoff_s_transform(rod):
@@ -199,6 +231,11 @@ def test_results_depend_on_no_earlier_call_and_a_loaded_model_gives_the_same(rod
     for copy in (soc.load(folder / "rod.soc"), pickle.loads(pickle.dumps(model))):
         assert np.array_equal(copy(mus), outputs)
         assert np.array_equal(copy.jacobian(mus), jacobians)
+
+
+def test_the_file_of_format_3_opens():
+    model = soc.load(ROOT / "tests" / "parametric_3.soc")
+    assert model([2.0, 20.0]) == pytest.approx(kirchhoff([2.0, 20.0]), rel=1e-3)
 
 
 def test_a_small_iteration_that_fails_names_the_parameters(rod):
@@ -243,6 +280,16 @@ def test_a_shape_moves_a_nonlinear_rod():
         assert model([length - 1]) == pytest.approx([(1 + 2.5 * length**2) ** 0.5 - 1], rel=5e-3)
 
 
+@pytest.mark.slow
+def test_a_range_of_powers_may_start_at_zero():
+    case = idle()
+    model = case.model()
+    for mu in ([5, 250, 1e4], [50, 330, 1e4], [5, 260, 50], [20, 320, 50]):
+        assert model(mu) == pytest.approx(case.fine(mu, model.solve(mu)), rel=5e-3)
+    assert abs(model([5, 250, 0])) < 5e-3 * model([5, 250, 50])
+
+
+@pytest.mark.slow
 def test_no_solution_and_several_are_refused():
     V, _, v = space("interval", 40)
     u, c, bcs = fem.Function(V), fem.Constant(V.mesh, 1.0), common.fixed_boundary(V)
@@ -283,6 +330,7 @@ def test_what_has_no_meaning_for_a_residual_is_refused_by_name():
             case._replace(**changed).model()
 
 
+@pytest.mark.slow
 def test_a_p_norm_of_the_stress_in_a_linear_model(folder):
     V, _, v = space(n=16, element=("Lagrange", 1, (2,)))
     u, young, push = fem.Function(V), ones(V.mesh), fem.Constant(V.mesh, 1e6)
