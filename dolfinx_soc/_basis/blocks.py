@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._fine import Runs
+from dolfinx_soc._fine import Segments
 from dolfinx_soc._native import Csr, library, pointer
 from dolfinx_soc._support import Exchange, add_rows, fetch_items, offsets_of, owners_of, petsc
 
@@ -63,7 +63,7 @@ class Blocks:
         parts: Blocks of owned coarse cells. A cell may have none, or several.
     """
 
-    def __init__(self, unknowns: Runs, offsets: np.ndarray, parts: Iterable[tuple[int, Block]]):
+    def __init__(self, unknowns: Segments, offsets: np.ndarray, parts: Iterable[tuple[int, Block]]):
         self.unknowns = unknowns
         self.offsets = offsets
         self.comm = unknowns.comm
@@ -211,7 +211,7 @@ class Blocks:
         return _Plan(self)
 
 
-def number_functions(unknowns: Runs, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
+def number_functions(unknowns: Segments, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
     """So many functions that belong to no coarse cell. The first cell's rank owns them."""
     return Blocks(unknowns, np.r_[0, np.full(unknowns.num_cells, count)], parts)
 
@@ -228,7 +228,7 @@ def side_by_side(sets: Sequence[Blocks]) -> Blocks:
     return number_functions(sets[0].unknowns, starts[-1], parts)
 
 
-def blocks_of(unknowns: Runs, columns: sp.csr_array) -> Iterator[tuple[int, Block]]:
+def blocks_of(unknowns: Segments, columns: sp.csr_array) -> Iterator[tuple[int, Block]]:
     """For each owned coarse cell, the sparse columns that are not zero on its unknowns."""
     for cell in unknowns.cells:
         rows = unknowns.rows(cell)

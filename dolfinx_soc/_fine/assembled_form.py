@@ -1,8 +1,6 @@
 """A bilinear form as it was when assembled."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -14,8 +12,9 @@ from dolfinx import fem
 
 from dolfinx_soc._fine.assembly import assemble_full, require_finite_matrix, to_unknowns
 from dolfinx_soc._fine.definiteness import is_definite_mass
+from dolfinx_soc._fine.saved_arrays import SavedArrays
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import compat, inspection
+from dolfinx_soc._host import broken_form, compat, inspection
 from dolfinx_soc._support import Exchange, offsets_of, petsc, sum_rows
 
 #: A relative change that is rounding: a step from `np.diff` of n times is off by n × 1e-16.
@@ -105,11 +104,13 @@ class AssembledForm:
         """Whether this rank's coefficients differ from those assembled, by more than rounding."""
         return self._assembled.differs_from(*self._data(), rtol=_ROUNDING)
 
-    def broken(self, nodes: np.ndarray, labels: np.ndarray, part: compat.Part) -> sp.csr_array:
+    def broken(
+        self, nodes: np.ndarray, labels: np.ndarray, part: broken_form.FormPart
+    ) -> sp.csr_array:
         """This rank's integrals on another dofmap, with the mesh cut apart between labels."""
         maps = self.unknowns.compiler.entity_maps
-        is_kept = compat.taking(labels, part)
-        return compat.BrokenForm(self.form, self.compiled, maps, nodes, is_kept).matrix()
+        is_kept = broken_form.taking(labels, part)
+        return broken_form.BrokenForm(self.form, self.compiled, maps, nodes, is_kept).matrix()
 
     def _at_owners(self, local: sp.csr_array, numbers: np.ndarray) -> sp.csr_array:
         """From this rank's integrals on some broken dofs, to all ranks' on the owned ones."""
@@ -136,33 +137,6 @@ class AssembledForm:
         if not compat.is_same_mesh(self.compiled.mesh, self.unknowns.V.mesh):
             arrays.append(self.compiled.mesh.geometry.x)
         return arrays + [constant.value for constant in self.form.constants()]
-
-
-class SavedArrays:
-    """Copies of some arrays. Comparing with them is several times faster than a checksum."""
-
-    def __init__(self, *arrays: np.ndarray):
-        self._saved = [np.array(array) for array in arrays]
-
-    @contextmanager
-    def restore(self, *arrays: np.ndarray) -> Iterator[None]:
-        """Give the arrays their saved values for a while."""
-        present = [array.copy() for array in arrays]
-        try:
-            for array, saved in zip(arrays, self._saved, strict=True):
-                array[:] = saved
-            yield
-        finally:
-            for array, values in zip(arrays, present, strict=True):
-                array[:] = values
-
-    def differs_from(self, *arrays: np.ndarray, rtol: float = 0, atol: float = 0) -> bool:
-        """Whether any entry has changed by more than this."""
-        return not all(
-            np.array_equal(saved.view(np.int64), np.asarray(array).view(np.int64))
-            or (bool(rtol or atol) and np.allclose(array, saved, rtol, atol, equal_nan=True))
-            for saved, array in zip(self._saved, arrays, strict=True)
-        )
 
 
 def _add_keeping_zeros(first: sp.sparray, second: sp.sparray) -> sp.coo_array:

@@ -1,6 +1,5 @@
 """DOLFINx's own matrix and vector of a linear problem, assembled only where they have changed."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -9,15 +8,10 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 
-from dolfinx_soc._fine.assembled_form import SavedArrays
-from dolfinx_soc._fine.assembly import (
-    Load,
-    assemble_on_dofs,
-    require_finite_matrix,
-    require_finite_values,
-    require_unlifted,
-)
-from dolfinx_soc._fine.problem import Lifting, fixed_mask
+from dolfinx_soc._fine.assembly import require_finite_matrix
+from dolfinx_soc._fine.dirichlet import Lifting, are_same, fixed_mask, require_finite_values
+from dolfinx_soc._fine.loads import Load, assemble_on_dofs, require_unlifted
+from dolfinx_soc._fine.saved_arrays import SavedArrays
 from dolfinx_soc._host import Compiler, compat
 from dolfinx_soc._support import allreduce, anywhere, dot, petsc
 
@@ -156,8 +150,3 @@ class AssembledSystem:
         energy = -dot(self.comm, values, load)
         load[self.fixed] = 0
         self.lifting = Lifting(values, load, energy)
-
-
-def are_same(first: Sequence[fem.DirichletBC], second: Sequence[fem.DirichletBC]) -> bool:
-    """Whether two lists hold the very same conditions."""
-    return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import eigh, qr
 from scipy.sparse.linalg import splu
 
-from dolfinx_soc._fine.definiteness import PartPolynomials, orthonormal_fields
+from dolfinx_soc._fine.connected_parts import ConnectedParts, orthonormal_fields
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import elements
 from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, offsets_of, petsc
@@ -46,7 +46,7 @@ class NullSpace:
     ):
         self._unknowns = unknowns
         comm = unknowns.comm
-        parts = PartPolynomials(matrix, unknowns, order)
+        parts = ConnectedParts(matrix, unknowns, order)
         # On a small or slender part the monomials are nearly dependent, and rounding in their
         # energies would hide its motions. So the energies are taken of orthonormal ones.
         parts.combine(from_root(comm, orthonormal_fields, parts.grams(weights)[:, 1]))

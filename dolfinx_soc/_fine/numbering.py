@@ -8,11 +8,11 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._partition import Layout
+from dolfinx_soc._partition import CellLayout
 from dolfinx_soc._support import concatenate
 
 
-class Runs:
+class Segments:
     """The entries of a distributed vector, in consecutive runs that are each one *cell*'s.
 
     Args:
@@ -51,7 +51,7 @@ class Closure(NamedTuple):
     sharing: np.ndarray
 
 
-class Numbering(Runs):
+class Numbering(Segments):
     """Unknowns that are numbered by coarse cell: all that the patch solvers know of a space.
 
     Attributes:
@@ -62,7 +62,7 @@ class Numbering(Runs):
         num_fine: The number of unknowns on the mesh itself.
     """
 
-    layout: Layout
+    layout: CellLayout
     adjacency: sp.csr_array
     closures: dict[int, Closure]
     nodes_across: float

@@ -81,7 +81,7 @@ def _not_periodic(reason: str) -> ValueError:
     )
 
 
-class Pins:
+class PeriodicDirichlet:
     """A Dirichlet value on one image of a node holds for all its images.
 
     Args:

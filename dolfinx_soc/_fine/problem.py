@@ -12,19 +12,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_soc._fine.assembled_form import AssembledForm, SavedArrays
+from dolfinx_soc._fine.assembled_form import AssembledForm
 from dolfinx_soc._fine.assembly import (
     full_mass_matrix,
     plain_mass,
-    require_finite_values,
     to_unknowns,
 )
 from dolfinx_soc._fine.definiteness import is_semidefinite, require_definite
+from dolfinx_soc._fine.dirichlet import Lifting, dirichlet_values, fixed_mask
 from dolfinx_soc._fine.null_space import NullSpace
 from dolfinx_soc._fine.periodic import Periodic
+from dolfinx_soc._fine.saved_arrays import SavedArrays
 from dolfinx_soc._fine.shift import automatic_shift
 from dolfinx_soc._fine.unknowns import Unknowns
-from dolfinx_soc._host import Compiler, compat, elements, inspection
+from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._partition import Partition
 from dolfinx_soc._support import anywhere, dot, memory, petsc
 
@@ -40,14 +41,6 @@ class Forms(NamedTuple):
     bcs: Sequence[fem.DirichletBC]
     compiler: Compiler
     shift: float | Literal["auto"] | None = None
-
-
-class Lifting(NamedTuple):
-    """What Dirichlet values g add to a problem on its free rows."""
-
-    values: np.ndarray | None = None  # g, on the owned degrees of freedom
-    load: np.ndarray | float = 0.0  # -Ag
-    energy: float = 0.0  # g·Ag
 
 
 class FineProblem:
@@ -81,7 +74,9 @@ class FineProblem:
         self._last_bits = 1e-15 * np.abs(self.V.mesh.geometry.x).max(initial=0)
         if earlier is None:
             # A row has about two cells' entries, and five copies of the matrix meet at the peak.
-            entries = 2 * _num_local(self.V) * self.V.dofmap.list.shape[1] * self.V.dofmap.bs
+            entries = (
+                2 * elements.num_local_dofs(self.V) * self.V.dofmap.list.shape[1] * self.V.dofmap.bs
+            )
             if inspection.has_interior_facets(forms.a):  # then it has those cells' neighbours too
                 entries *= self.V.mesh.topology.dim + 1
             cure = "Use a coarser mesh, or more machines"
@@ -233,33 +228,3 @@ class FineProblem:
         forces = petsc.multiply(self.stiffness.full, dirichlet)
         energy = dot(self.comm, dirichlet, forces)
         return Lifting(dirichlet, -self.unknowns.restrict(forces), energy)
-
-
-def dirichlet_values(
-    unknowns: Unknowns,
-    bcs: Sequence[fem.DirichletBC],
-    only: Sequence[fem.DirichletBC] | None = None,
-) -> np.ndarray:
-    """The present Dirichlet values on the owned degrees of freedom, and zero elsewhere.
-
-    With `only` some conditions, the others give zero. Where they overlap, the last one holds.
-    """
-    values = np.zeros(_num_local(unknowns.V))
-    for bc in bcs:
-        bc.set(values, alpha=float(only is None or any(bc is other for other in only)))
-    require_finite_values(unknowns.comm, values[unknowns.fixed])
-    values = values[: unknowns.num_dofs]
-    return unknowns.pins.spread(values) if unknowns.pins else values
-
-
-def fixed_mask(V: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """Whether each owned degree of freedom has a Dirichlet condition."""
-    is_fixed = np.zeros(_num_local(V), dtype=bool)
-    for bc in bcs:
-        is_fixed[compat.constrained_dofs(bc)] = True
-    return is_fixed[: V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
-
-
-def _num_local(V: fem.FunctionSpace) -> int:
-    index_map = V.dofmap.index_map
-    return (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs

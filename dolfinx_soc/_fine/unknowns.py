@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from dolfinx_soc._fine.numbering import Closure, Numbering, Runs
-from dolfinx_soc._fine.periodic import Periodic, Pins, representatives
+from dolfinx_soc._fine.numbering import Closure, Numbering, Segments
+from dolfinx_soc._fine.periodic import Periodic, PeriodicDirichlet, representatives
 from dolfinx_soc._host import Compiler, elements
-from dolfinx_soc._partition import Layout, Partition
+from dolfinx_soc._partition import CellLayout, Partition
 from dolfinx_soc._support import (
     Exchange,
     concatenate,
@@ -48,7 +48,7 @@ class Unknowns(Numbering):
         unknown_of_broken: For each broken dof, its unknown, or -1 if it is fixed.
         num_dofs: The number of DOLFINx's degrees of freedom that this rank owns.
         fixed: The owned degrees of freedom that have Dirichlet values.
-        pins: With periodic axes, how those values spread to the images of a node.
+        periodic_dirichlet: With periodic axes, how those values spread to the images of a node.
         prolongation: Takes unknowns to DOLFINx's degrees of freedom.
     """
 
@@ -65,7 +65,7 @@ class Unknowns(Numbering):
         self.periodic = tuple(periodic)
         self.compiler = compiler
         self.comm = comm = petsc.lasting(V.mesh.comm)
-        self.layout = Layout(V.mesh, partition.labels, partition.num_cells)
+        self.layout = CellLayout(V.mesh, partition.labels, partition.num_cells)
         self.cells = self.layout.owned
         self.cell_ranges = self.layout.ranges
         index_map = V.dofmap.index_map
@@ -76,8 +76,11 @@ class Unknowns(Numbering):
         node_ranges = offsets_of(comm.allgather(index_map.size_local))
         self._nodes = representatives(V, periodic)
         to_image = Exchange(comm, node_ranges, self._nodes[: index_map.size_local])
-        self.pins = Pins(comm, to_image, is_fixed.reshape(-1, components)) if periodic else None
-        is_fixed = self.pins.is_fixed if self.pins else is_fixed
+        self.periodic_dirichlet = None
+        if periodic:
+            is_given = is_fixed.reshape(-1, components)
+            self.periodic_dirichlet = PeriodicDirichlet(comm, to_image, is_given)
+            is_fixed = self.periodic_dirichlet.is_fixed
         self.num_dofs = len(is_fixed)
         self.fixed = np.flatnonzero(is_fixed)
 
@@ -189,14 +192,14 @@ class Unknowns(Numbering):
         return super().interface_sizes
 
     @cached_property
-    def entities(self) -> Runs:
+    def entities(self) -> Segments:
         """The unknowns that the same coarse cells share: interiors, faces, edges and corners."""
         sharers = self.supports @ _names(np.arange(self.num_cells))
         owners = self.owners()
         is_first = (np.diff(sharers, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
         starts = concatenate(self.comm, self.start + np.flatnonzero(is_first))
         offsets = np.append(starts, self.offsets[-1])
-        return Runs(self.comm, offsets, np.searchsorted(offsets, self.ranges))
+        return Segments(self.comm, offsets, np.searchsorted(offsets, self.ranges))
 
     @cached_property
     def dofs(self) -> np.ndarray | None:

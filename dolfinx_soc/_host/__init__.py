@@ -1,6 +1,6 @@
 """DOLFINx and UFL as we see them: versions, meshes as arrays, and forms to check or to write."""
 
-from dolfinx_soc._host import compat, elements, geometry, inspection
+from dolfinx_soc._host import broken_form, compat, elements, geometry, inspection
 from dolfinx_soc._host.compiler import Compiler
 from dolfinx_soc._host.forms import divergence_form
 from dolfinx_soc._host.geometry import bounding_box
@@ -17,6 +17,7 @@ __all__ = [
     "Compiler",
     "are_in_mesh",
     "bounding_box",
+    "broken_form",
     "check_points",
     "compat",
     "divergence_form",

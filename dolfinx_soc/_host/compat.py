@@ -2,16 +2,14 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Container, Iterator, Mapping
-from functools import cached_property
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import basix
 import numpy as np
-import scipy.sparse as sp
 import ufl
 from dolfinx import cpp, fem
 from dolfinx.fem import petsc as fem_petsc
@@ -21,11 +19,6 @@ from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from dolfinx_soc._support import options
-
-#: Of a form: its cell integrals, all its integrals within labels, or those on facets between two.
-Part = Literal["cells", "within", "between"]
-#: DOLFINx's Python layer takes the numbers of a form's functions as signed bytes.
-_MOST_FUNCTIONS = 128
 
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
@@ -48,85 +41,9 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
     return ours
 
 
-class BrokenForm:
-    """This rank's integrals of a form, on a dofmap that cuts the mesh apart.
-
-    It reuses the compiled integrals, which a new form would have to compile again.
-
-    Args:
-        source: The form.
-        form: The same, compiled.
-        entity_maps: That it was compiled with.
-        nodes: In place of the dofmap, numbered from 0 on each rank.
-        is_kept: Takes UFL's name for a type of integral, and the cells of its entities as one or
-            two columns, to whether each entity is taken.
-    """
-
-    def __init__(
-        self,
-        source: ufl.Form,
-        form: fem.Form,
-        entity_maps: Any,
-        nodes: np.ndarray,
-        is_kept: Callable[[str, np.ndarray], np.ndarray],
-    ):
-        self._form = fem.Form(_broken_form(source, form, entity_maps, nodes, is_kept))
-        self._matrix = fem.create_matrix(self._form) if form.rank == 2 else None
-        size = source.arguments()[0].ufl_function_space().dofmap.bs
-        self.size = size * (int(nodes.max(initial=-1)) + 1)
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """The row of each entry. A linear form has an entry for each degree of freedom."""
-        if (A := self._matrix) is None:
-            return np.arange(self.size, dtype=np.int32)
-        size, _ = A.block_size
-        nodes = np.arange(len(A.indptr) - 1, dtype=np.int32).repeat(np.diff(A.indptr))
-        return np.add.outer(size * nodes, np.arange(size, dtype=np.int32).repeat(size)).ravel()
-
-    @cached_property
-    def columns(self) -> np.ndarray:
-        """The column of each entry. Those of a linear form are its rows."""
-        if (A := self._matrix) is None:
-            return self.rows
-        size, _ = A.block_size
-        return np.add.outer(
-            size * A.indices, np.tile(np.arange(size, dtype=np.int32), size)
-        ).ravel()
-
-    def assemble(self) -> np.ndarray:
-        """The entries, for the present coefficients and mesh."""
-        if self._matrix is None:
-            return fem.assemble_vector(self._form).array.copy()
-        self._matrix.data[:] = 0
-        return fem.assemble_matrix(self._matrix, self._form).data.copy()
-
-    def matrix(self) -> sp.csr_array:
-        """The entries of a bilinear form as a matrix."""
-        assert self._matrix is not None
-        blocks = self.assemble().reshape(-1, *self._matrix.block_size)
-        compressed = blocks, self._matrix.indices, self._matrix.indptr
-        return sp.bsr_array(compressed, shape=(self.size, self.size)).tocsr(True)
-
-
-def taking(labels: np.ndarray, part: Part, kinds: Container[str] | None = None) -> Any:
-    """For `BrokenForm`: a part of the integrals, of all types or of some.
-
-    The labels are those of the cells, ghosts too. Cells with a negative one are left out.
-    """
-
-    def is_kept(kind: str, cells: np.ndarray) -> np.ndarray:
-        sides = labels[cells]
-        is_wanted = (kinds is None or kind in kinds) and (part != "cells" or kind == "cell")
-        is_cut = sides[:, 0] != sides[:, -1]
-        return is_wanted & (is_cut == (part == "between")) & (sides >= 0).all(axis=1)
-
-    return is_kept
-
-
 def integration_entities(source: ufl.Form, form: fem.Form, name: str) -> dict[int, np.ndarray]:
     """This rank's entities as rows, for each tag of a form's integrals of a type. All have -1."""
-    found = (x for x in _kernels(source, form) if x[0].name == name)
+    found = (x for x in compiled_integrals(source, form) if x[0].name == name)
     return {tag: entities for _, _, tag, _, entities in found}
 
 
@@ -145,7 +62,9 @@ def evaluate(
     return expression.eval(mesh, entities.ravel() if is_old else entities).reshape(shape)
 
 
-def _kernels(source: ufl.Form, form: fem.Form) -> Iterator[tuple[Any, int, int, Any, np.ndarray]]:
+def compiled_integrals(
+    source: ufl.Form, form: fem.Form
+) -> Iterator[tuple[Any, int, int, Any, np.ndarray]]:
     """Each compiled integral's type, its number among those, its tag, itself and its entities."""
     compiled = form._cpp_object
     ufcx = form.ufcx_form
@@ -155,60 +74,11 @@ def _kernels(source: ufl.Form, form: fem.Form) -> Iterator[tuple[Any, int, int, 
         for number, i in enumerate(range(first, last)):
             tag = ufcx.form_integral_ids[i]
             if kind.name in ("vertex", "ridge"):  # which the compiled form does not give back
-                entities = _low_entities(source, _native(form.mesh), kind, tag)
+                entities = _low_entities(source, unwrap(form.mesh), kind, tag)
             else:
                 entities = compiled.domains(kind, tag if is_old else number)
             width = {"cell": 1, "interior_facet": 4}.get(kind.name, 2)
             yield kind, number, tag, ufcx.form_integrals[i], entities.reshape(-1, width)
-
-
-def _broken_form(
-    source: ufl.Form,
-    form: fem.Form,
-    entity_maps: Any,
-    nodes: np.ndarray,
-    is_kept: Callable[[str, np.ndarray], np.ndarray],
-) -> Any:
-    if (count := form.ufcx_form.num_coefficients) > _MOST_FUNCTIONS:
-        raise ValueError(
-            f"A form has {count} functions, and DOLFINx lets us take no more than "
-            f"{_MOST_FUNCTIONS}. Add them up in one Function, or make them the components of one."
-        )
-    V = source.arguments()[0].ufl_function_space()
-    is_old = hasattr(form._cpp_object, "integral_ids")  # 0.9
-    size = int(nodes.max(initial=-1)) + 1
-    components = V.dofmap.bs
-    dofmap = cpp.fem.DofMap(
-        V.dofmap.dof_layout,
-        cpp.common.IndexMap(V.mesh.comm, size),
-        components,
-        cpp.graph.AdjacencyList_int32(np.ascontiguousarray(nodes, np.int32)),
-        components,
-    )
-    shape = [V.value_shape] if is_old else []
-    space = cpp.fem.FunctionSpace_float64(_native(V.mesh), _native(V.element), dofmap, *shape)
-
-    domain = _native(form.mesh)
-    own = None if domain is _native(V.mesh) else _cells_in(V.mesh, domain, entity_maps)
-    integrals: dict[Any, list[Any]] = {}
-    for kind, number, _, integral, entities in _kernels(source, form):
-        cells = entities[:, ::2] if own is None else own[entities[:, ::2]]
-        is_mapped = (cells >= 0).all(axis=1)
-        kept = entities[is_mapped][is_kept(kind.name, cells[is_mapped])].ravel()
-        active = [j for j in range(count) if integral.enabled_coefficients[j]]
-        address = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
-        integrals.setdefault(kind, []).append((number, address, kept, np.array(active, np.int8)))
-    return cpp.fem.Form_float64(
-        [space] * form.rank,
-        integrals,
-        form._cpp_object.coefficients,
-        [_native(constant) for constant in source.constants()],
-        form._cpp_object.needs_facet_permutations,
-        {_native(key): cells for key, cells in (entity_maps or {}).items()}
-        if is_old
-        else [_native(entity_map) for entity_map in entity_maps or ()],
-        domain,
-    )
 
 
 def _low_entities(source: ufl.Form, domain: Any, kind: Any, tag: int) -> np.ndarray:
@@ -223,14 +93,14 @@ def _low_entities(source: ufl.Form, domain: Any, kind: Any, tag: int) -> np.ndar
     return np.array(found.get(tag, []), np.int32)
 
 
-def _cells_in(mesh: Mesh, domain: Any, entity_maps: Any) -> np.ndarray:
+def cells_in(mesh: Mesh, domain: Any, entity_maps: Any) -> np.ndarray:
     """For each cell of a domain of integration, the same cell in a mesh, or -1."""
     if isinstance(entity_maps, Mapping):  # 0.9
         return next(cells for key, cells in entity_maps.items() if is_same_mesh(key, mesh))
     cell_map = domain.topology.index_map(domain.topology.dim)
     found = next(m for m in entity_maps if _links(m, mesh) and _links(m, domain))
     cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
-    return found.sub_topology_to_topology(cells, _native(found).topology is domain.topology)
+    return found.sub_topology_to_topology(cells, unwrap(found).topology is domain.topology)
 
 
 def is_mapped(mesh: Any, domain: Any, entity_maps: Any) -> bool:
@@ -247,13 +117,13 @@ def are_entity_maps(candidate: Any) -> bool:
     if not hasattr(cpp.mesh, "EntityMap"):  # 0.9
         return isinstance(candidate, Mapping)
     return isinstance(candidate, list | tuple) and all(
-        isinstance(_native(entry), cpp.mesh.EntityMap) for entry in candidate
+        isinstance(unwrap(entry), cpp.mesh.EntityMap) for entry in candidate
     )
 
 
 def _links(entity_map: Any, mesh: Any) -> bool:
-    ends = _native(entity_map).topology, _native(entity_map).sub_topology
-    return any(end is _native(mesh).topology for end in ends)
+    ends = unwrap(entity_map).topology, unwrap(entity_map).sub_topology
+    return any(end is unwrap(mesh).topology for end in ends)
 
 
 def linear_problem_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -292,13 +162,13 @@ def constrained_dofs(bc: fem.DirichletBC) -> np.ndarray:
 
 def constrains(bc: fem.DirichletBC, V: fem.FunctionSpace) -> bool:
     """Whether a condition is set on `V` or on one of its components."""
-    return V._cpp_object.contains(_native(bc.function_space))
+    return V._cpp_object.contains(unwrap(bc.function_space))
 
 
 def is_same_space(first: Any, second: Any) -> bool:
     """Whether two spaces are on one mesh, with one element and one numbering."""
-    first = _native(first)
-    second = _native(second)
+    first = unwrap(first)
+    second = unwrap(second)
     return first is second or (
         first.mesh is second.mesh
         and first.element == second.element
@@ -308,15 +178,15 @@ def is_same_space(first: Any, second: Any) -> bool:
 
 def is_same_mesh(first: Mesh, second: Mesh) -> bool:
     """Whether two wrappers hold one mesh."""
-    return _native(first) is _native(second)
+    return unwrap(first) is unwrap(second)
 
 
 def tags_belong_to(tags: MeshTags, mesh: Mesh) -> bool:
     """Whether the tags mark entities of this mesh."""
-    return _native(tags.topology) is _native(mesh.topology)
+    return unwrap(tags.topology) is unwrap(mesh.topology)
 
 
-def _native(wrapper: Any) -> Any:
+def unwrap(wrapper: Any) -> Any:
     return getattr(wrapper, "_cpp_object", wrapper)
 
 

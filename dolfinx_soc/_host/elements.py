@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx_soc._host import geometry
 
 
-class Part(NamedTuple):
+class ElementPart(NamedTuple):
     """A scalar Basix element, and its nodes in a cell. In a mixed element, one component."""
 
     element: Any
@@ -30,7 +30,7 @@ def leaves(element: Any) -> Iterator[Any]:
         yield element
 
 
-def parts(V: fem.FunctionSpace) -> list[Part]:
+def parts(V: fem.FunctionSpace) -> list[ElementPart]:
     """The scalar elements."""
     found = []
     start = 0
@@ -38,7 +38,9 @@ def parts(V: fem.FunctionSpace) -> list[Part]:
     for leaf in leaves(V.ufl_element()):
         scalar = (leaf.sub_elements[0] if leaf.sub_elements else leaf).basix_element
         count = leaf.block_size if is_mixed else 1
-        found += [Part(scalar, start + i + count * np.arange(scalar.dim)) for i in range(count)]
+        found += [
+            ElementPart(scalar, start + i + count * np.arange(scalar.dim)) for i in range(count)
+        ]
         start += count * scalar.dim
     return found
 
@@ -76,7 +78,7 @@ def signs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]
     distinct, which = np.unique(orientations, return_inverse=True)
     table = np.ones((len(distinct), V.dofmap.list.shape[1]))
-    # Part by part: DOLFINx's own T_apply takes a blocked element's nodes for a scalar one's.
+    # ElementPart by part: DOLFINx's own T_apply takes a blocked element's nodes for a scalar one's.
     for element, nodes in parts(V):
         for row, orientation in zip(table, distinct, strict=True):
             values = np.ones(element.dim)
@@ -198,3 +200,8 @@ def in_each_component(V: fem.FunctionSpace, rows: np.ndarray, parts_of: np.ndarr
         return rows if size == 1 else np.kron(rows, np.eye(size))
     masks = np.equal.outer(np.arange(count), parts_of)
     return (rows[:, None] * masks).reshape(len(rows) * count, rows.shape[1])
+
+
+def num_local_dofs(V: fem.FunctionSpace) -> int:
+    index_map = V.dofmap.index_map
+    return (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs

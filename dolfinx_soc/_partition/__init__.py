@@ -1,11 +1,10 @@
 """Coarse cells: how they are made, ordered and shared among the ranks."""
 
 from dolfinx_soc._partition.clustering import Pieces
-from dolfinx_soc._partition.layout import Bisector, Cells, Layout, owner_ranges
+from dolfinx_soc._partition.default import default_counts, even_partition
+from dolfinx_soc._partition.layout import Bisector, CellLayout, Cells, owner_ranges
 from dolfinx_soc._partition.partition import (
     Partition,
-    default_counts,
-    even_partition,
     partition_box,
     partition_graph,
     partition_tags,
@@ -14,8 +13,8 @@ from dolfinx_soc._partition.partition import (
 
 __all__ = [
     "Bisector",
+    "CellLayout",
     "Cells",
-    "Layout",
     "Partition",
     "Pieces",
     "default_counts",

@@ -78,7 +78,7 @@ class Bisector:
         return [cell for half in self.halve(cells) for cell in self.order(half)]
 
 
-class Layout:
+class CellLayout:
     """What the stages need to know of a partition, and its users do not.
 
     Attributes:

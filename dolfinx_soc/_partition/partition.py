@@ -4,20 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from dolfinx_soc._host import compat, elements, geometry
+from dolfinx_soc._host import compat, geometry
 from dolfinx_soc._partition import clustering
 from dolfinx_soc._partition.layout import Bisector, bounding_boxes
 from dolfinx_soc._support import (
     agreed,
-    allreduce,
     check,
     collective_on,
     distinct_everywhere,
     require_same,
-    tuning,
     warn,
 )
 
@@ -79,7 +76,7 @@ def partition_box(mesh: Mesh, cells: Sequence[int]) -> Partition:
         Partition(8 coarse cells)
     """
     with agreed(check.communicator(mesh)):
-        _require_mesh(mesh)
+        require_mesh(mesh)
         check.instance("cells", cells, (tuple, list, np.ndarray), "a tuple of counts, one per axis")
         counts = [check.integer("cells", count, 1) for count in cells]
         if len(counts) != mesh.geometry.dim:
@@ -88,7 +85,7 @@ def partition_box(mesh: Mesh, cells: Sequence[int]) -> Partition:
                 f"but `cells` is {cells}."
             )
     require_same(mesh.comm, cells=counts)
-    return Partition(mesh, _boxes(mesh, counts))
+    return Partition(mesh, grid_boxes(mesh, counts))
 
 
 @collective_on("mesh")
@@ -106,7 +103,7 @@ def partition_graph(mesh: Mesh, n: int) -> Partition:
         Partition(16 coarse cells)
     """
     with agreed(check.communicator(mesh)):
-        _require_mesh(mesh)
+        require_mesh(mesh)
         n = check.integer("n", n, 1)
         available = mesh.topology.index_map(mesh.topology.dim).size_global
         if n > available:
@@ -134,7 +131,7 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
         Partition(2 coarse cells)
     """
     with agreed(check.communicator(mesh)):
-        _require_mesh(mesh)
+        require_mesh(mesh)
         check.instance("tags", tags, MeshTags, "a dolfinx.mesh.MeshTags")
         if not compat.tags_belong_to(tags, mesh):
             raise ValueError("The tags are from another mesh. Make them on the mesh that you pass.")
@@ -154,56 +151,7 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
     return partition
 
 
-def default_counts(
-    V: fem.FunctionSpace, order: int, may_sample: bool = False
-) -> tuple[float, float]:
-    """How many coarse cells to take for an operator of order 2 * `order`, and to refine to.
-
-    The first is less than the second for a slender part, a network, and a very large mesh.
-    """
-    mesh = V.mesh
-    dim = mesh.topology.dim
-    is_vector = elements.num_components(V) > 1
-    nodes = V.dofmap.index_map.size_global / len(elements.parts(V))
-    in_solid = tuning.cells_across_elastic if is_vector else tuning.cells_across_solid
-    across = {1: tuning.cells_across_line, 2: tuning.cells_across_surface, 3: in_solid}
-    most = nodes / (2.5 * max(order, 1) + 1) ** dim  # with fewer nodes, measurements are dependent
-    if elements.is_discontinuous(V):
-        most = min(most, mesh.topology.index_map(dim).size_global / 2**dim)
-    cheapest = nodes / (tuning.nodes_across_solid if dim == 3 else tuning.nodes_across) ** dim
-    enough = across[dim] ** dim
-    finest = min(max(cheapest, enough), most)
-
-    if dim == 1 < mesh.geometry.dim:  # the rods of a network touch as the cells of a sheet do
-        cheapest = nodes / tuning.nodes_across**2
-        enough = np.inf
-        across[3] = tuning.cells_across_network
-    if cheapest < enough:  # a slender part gets only the boxes that it fills
-        box_dimension = round(np.log2(_filled_boxes(mesh, 8) / _filled_boxes(mesh, 4)))
-        boxes = _filled_boxes(mesh, across[int(np.clip(box_dimension, 1, 3))])
-        enough = boxes if 2 * boxes <= enough else enough
-    slowed = tuning.many_cells * (cheapest / tuning.many_cells) ** (2 / 3)
-    usual = max(min(cheapest, slowed), enough)
-
-    if may_sample and dim == 3:
-        few = (tuning.cells_across_elastic if is_vector else tuning.cells_across_sampled) ** 3
-        few = max(few, nodes / tuning.nodes_across_sampled**3)
-        # Twice as many boxes across make eight times as many in a solid, and four times in a shell.
-        if usual > few and _filled_boxes(mesh, 16) > 2**2.5 * _filled_boxes(mesh, 8):
-            usual = few
-    return min(usual, finest), finest
-
-
-def _filled_boxes(mesh: Mesh, across: float) -> int:
-    """How many boxes of a grid hold fine cells, with so many along the longest side."""
-    lower, upper = geometry.bounding_box(mesh)
-    lengths = (upper - lower) / _units(mesh)
-    counts = np.maximum(np.floor(across * lengths / lengths.max() + 0.501), 1).astype(int)
-    sizes = np.bincount(_boxes(mesh, counts), minlength=counts.prod())
-    return int(np.count_nonzero(allreduce(mesh.comm, sizes)))
-
-
-def _boxes(mesh: Mesh, counts: Any) -> np.ndarray:
+def grid_boxes(mesh: Mesh, counts: Any) -> np.ndarray:
     """The box of a grid over the mesh in which each owned cell's midpoint lies."""
     lower, upper = geometry.bounding_box(mesh)
     sides = np.maximum((upper - lower) / (upper - lower).max() * geometry.LATTICE_STEPS, 1e3)
@@ -211,25 +159,6 @@ def _boxes(mesh: Mesh, counts: Any) -> np.ndarray:
     fractions = (geometry.lattice_midpoints(mesh) + 2) / sides[:, None]
     boxes = (fractions * np.array(counts)[:, None]).astype(np.int64)
     return np.ravel_multi_index(tuple(boxes), counts, mode="clip")
-
-
-def _units(mesh: Mesh) -> np.ndarray:
-    """In proportion to a mean fine cell's extent along each axis, where those axes are its own."""
-    if mesh.topology.dim < mesh.geometry.dim:
-        return np.ones(mesh.geometry.dim)
-    lower, upper = geometry.lattice_boxes(mesh)
-    return np.maximum(allreduce(mesh.comm, (upper - lower).sum(axis=1)), 1).astype(float)
-
-
-def even_partition(mesh: Mesh, n: float, shape: np.ndarray | None = None) -> Partition:
-    """About `n` coarse cells of some shape; by default, as many fine cells along every axis."""
-    _require_mesh(mesh)
-    units = _units(mesh) if shape is None else shape
-    lower, upper = geometry.bounding_box(mesh)
-    n = min(max(n, 1), mesh.topology.index_map(mesh.topology.dim).size_global)
-    # A number that fills a grid, whose cells have the fewest neighbours.
-    count = int(clustering.grid_counts((upper - lower) / units, n).prod())
-    return Partition(mesh, clustering.cluster(mesh, count, units / units.max()))
 
 
 def require_partition(partition: Partition, mesh: Mesh) -> None:
@@ -241,7 +170,7 @@ def require_partition(partition: Partition, mesh: Mesh) -> None:
         )
 
 
-def _require_mesh(mesh: Mesh) -> None:
+def require_mesh(mesh: Mesh) -> None:
     check.instance("mesh", mesh, Mesh, "a dolfinx.mesh.Mesh")
     if mesh.geometry.x.dtype != np.float64:
         raise TypeError(

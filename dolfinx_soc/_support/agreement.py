@@ -27,7 +27,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_soc._support import check, refusals
+from dolfinx_soc._support import check, communicators, refusals
 from dolfinx_soc._support.threads import one_thread
 
 #: The seconds that a rank with an error or an interrupt waits for the others. A refusal comes
@@ -39,11 +39,9 @@ _PETSC_ERR_MEM = 55
 _OUT_OF_MEMORY = "A process ran out of memory"
 
 _Call = TypeVar("_Call", bound=Callable[..., Any])
-#: For each group of ranks, a communicator on which no other message can be under way.
-_private: list[MPI.Comm] = []
 
 
-class _State(threading.local):
+class _CallState(threading.local):
     """Of the collective call that this thread is in."""
 
     is_in_call = False
@@ -51,7 +49,7 @@ class _State(threading.local):
     may_raise = False  # whether that would be caught by `agreed`
 
 
-_state = _State()
+_state = _CallState()
 
 
 class agreed:
@@ -131,7 +129,8 @@ def collective_on(*names: str) -> Callable[[_Call], _Call]:
 
 @contextmanager
 def _leaving_together(comm: MPI.Comm) -> Iterator[None]:
-    private = _private_communicator(comm)
+    private = communicators.duplicate(comm, "agreement", lambda request: _wait(request, None))
+    _register_exit()
     # The ranks start together, so that one which is merely late is not taken for lost.
     has_ended = np.zeros(1, dtype=int)
     _wait(private.Iallreduce(MPI.IN_PLACE, has_ended, MPI.MAX), None)
@@ -202,22 +201,18 @@ def _is_lack_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or getattr(error, "ierr", 0) == _PETSC_ERR_MEM
 
 
-def _private_communicator(comm: MPI.Comm) -> MPI.Comm:
-    for known in _private:
-        if known.Compare(comm) == MPI.CONGRUENT:
-            return known
-    _wait(comm.Ibarrier(), None)
-    if not _private:
-        atexit.register(_announce_exit, os.getpid())
-    _private.append(comm.Dup())
-    return _private[-1]
+@functools.cache
+def _register_exit() -> None:
+    """Have `_announce_exit` run, once, when this process ends."""
+    atexit.register(_announce_exit, os.getpid())
 
 
 def _announce_exit(process: int) -> None:
     """Tell the ranks that start another call. An interrupt between two calls may reach only one."""
     if os.getpid() == process and not MPI.Is_finalized():
-        votes = np.ones((len(_private), 1), dtype=int)
-        pairs = zip(_private, votes, strict=True)
+        private = communicators.duplicates["agreement"]
+        votes = np.ones((len(private), 1), dtype=int)
+        pairs = zip(private, votes, strict=True)
         MPI.Request.Waitall([comm.Iallreduce(MPI.IN_PLACE, vote, MPI.MAX) for comm, vote in pairs])
 
 

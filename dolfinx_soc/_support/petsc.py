@@ -10,10 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_soc._support import communicators
 from dolfinx_soc._support.mpi import distinct
 from dolfinx_soc._support.refusals import require_32_bits
-
-_communicators: list[MPI.Comm] = []
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
@@ -22,12 +21,9 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     In parallel, petsc4py keeps dropped objects until a collective call on their communicator.
     On a mesh's own, that call never comes once the mesh is gone, and MPI runs out of handles.
     """
-    known = next((c for c in _communicators if c.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)), None)
-    if known is None:
-        known = comm.Dup()
-        _communicators.append(known)
-    PETSc.garbage_cleanup(known)
-    return known
+    ours = communicators.duplicate(comm, "petsc")
+    PETSc.garbage_cleanup(ours)
+    return ours
 
 
 @contextmanager

@@ -10,31 +10,27 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+from threadpoolctl import ThreadpoolController
+
 
 @functools.cache
-def _libraries() -> list[Any]:
-    try:
-        from threadpoolctl import ThreadpoolController
-    except ImportError:  # a checkout that runs on a system's packages, without being installed
-        return []
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> ThreadpoolController:
+    """The controller of the loaded BLAS libraries. It is kept, since finding them is slow."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 @functools.cache
 def blas_lock() -> AbstractContextManager[Any]:
-    """What to hold in BLAS. Debian's serial OpenBLAS gives wrong results to threads that meet."""
-    layers = [getattr(blas, "threading_layer", None) for blas in _libraries()]
+    """The lock to hold during calls of BLAS, or a null context if BLAS is known to be thread-safe.
+
+    Debian's serial OpenBLAS gives wrong results when two threads call it at once.
+    """
+    layers = [library.get("threading_layer") for library in _blas().info()]
     return nullcontext() if layers and "disabled" not in layers else threading.RLock()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Limit BLAS to one thread, and restore the user's setting afterwards. Also a decorator."""
-    threaded = [(blas, count) for blas in _libraries() if (count := blas.num_threads or 1) > 1]
-    try:
-        for blas, _ in threaded:
-            blas.set_num_threads(1)
+    with _blas().limit(limits=1):
         yield
-    finally:
-        for blas, count in threaded:
-            blas.set_num_threads(count)

@@ -16,7 +16,7 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from dolfinx_soc._fine import Unknowns
-from dolfinx_soc._host import compat
+from dolfinx_soc._host import broken_form
 from dolfinx_soc._support import agreed, anywhere, memory
 from dolfinx_soc._terms.box import Box
 from dolfinx_soc._terms.candidates import PointRecorder, require_pointwise
@@ -42,7 +42,7 @@ class _Source(NamedTuple):
 
     form: ufl.Form
     noun: str  # for messages
-    part: compat.Part  # "cells" also leaves out what couples the fields of a mixed element
+    part: broken_form.FormPart  # "cells" also leaves out what couples a mixed element's fields
     is_operator: bool
     without: Container[str] = ()  # the types of integrals that are left out
 
@@ -54,7 +54,7 @@ class _Exact(NamedTuple):
     factors: list[Any]
     kinds: set[str]
     is_inside: np.ndarray  # for each zone
-    part: compat.Part
+    part: broken_form.FormPart
 
 
 class TermAssembler:
@@ -249,10 +249,10 @@ class TermAssembler:
         compiler = self.unknowns.compiler
         with agreed(comm):
             points, weights = separator.interpolation(factors)
-        is_kept = compat.taking(
+        is_kept = broken_form.taking(
             np.where(is_inside[coefficients.zones], self._pieces, -1), part, kinds
         )
-        broken = compat.BrokenForm(
+        broken = broken_form.BrokenForm(
             form, compiler(form), compiler.entity_maps, self._dofs.dofmap, is_kept
         )
 
@@ -301,7 +301,7 @@ class TermAssembler:
 
 
 def _unbroken(
-    dofs: BrokenDofs, num_zones: int, entries: LocalEntries, part: compat.Part
+    dofs: BrokenDofs, num_zones: int, entries: LocalEntries, part: broken_form.FormPart
 ) -> tuple[np.ndarray, LocalEntries]:
     """The coarse cells of entries on broken degrees of freedom; and them, on the local ones."""
     if part == "cells":

@@ -17,7 +17,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from dolfinx_soc._fine import Unknowns
-from dolfinx_soc._host import compat
+from dolfinx_soc._host import broken_form, compat
 from dolfinx_soc._support import agreed, anywhere, distinct_everywhere, from_root, memory
 from dolfinx_soc._terms.box import Box
 from dolfinx_soc._terms.candidates import Domain, PointRecorder, gather_candidates
@@ -57,7 +57,7 @@ class Task(NamedTuple):
 class _Layer(NamedTuple):
     """Integrals that are assembled together, since each coarse cell has them on one site only."""
 
-    form: compat.BrokenForm
+    form: broken_form.BrokenForm
     order: np.ndarray  # of its entries, by site
     runs: dict[int, slice]  # of each site in that order
 
@@ -153,7 +153,7 @@ class Interpolator:
             return (name == kind) & (sites[self._labels[cells[:, 0]]] == own)
 
         maps = self._unknowns.compiler.entity_maps
-        broken = compat.BrokenForm(form, compiled, maps, self.dofs.dofmap, is_kept)
+        broken = broken_form.BrokenForm(form, compiled, maps, self.dofs.dofmap, is_kept)
         of_entry = sites[self.dofs.labels[broken.rows]]
         order = np.argsort(of_entry, kind="stable")
         present, starts, lengths = np.unique(of_entry[order], return_index=True, return_counts=True)

@@ -7,7 +7,7 @@ from dolfinx import mesh
 
 import dolfinx_soc as soc
 from dolfinx_soc._fine import assembly
-from dolfinx_soc._host import compat
+from dolfinx_soc._host import broken_form
 
 import materials
 from exact import Exact, misfit
@@ -58,10 +58,10 @@ def test_an_inputs_functions_do_not_grow_with_the_mesh(dt):
 
 
 def test_a_whole_job_integrates_each_form_once(monkeypatch):
-    p, integrated, assemble = problem("plate", n=16, squares=8), [], compat.BrokenForm
+    p, integrated, assemble = problem("plate", n=16, squares=8), [], broken_form.BrokenForm
     m, point = materials.mass(p.V, p.k), soc.point_load(p.V, (0.3, 0.4))
     monkeypatch.setattr(
-        compat, "BrokenForm", lambda *a: integrated.append(a[0] is m) or assemble(*a)
+        broken_form, "BrokenForm", lambda *a: integrated.append(a[0] is m) or assemble(*a)
     )
     monkeypatch.setattr(assembly.fem_petsc, "assemble_matrix", None)
     p.bcs[0].g.x.array[:] = 1e-3
