@@ -1,4 +1,4 @@
-"""A bilinear form as it was when assembled."""
+"""The matrices of a bilinear form, for the coefficients that it had when it was assembled."""
 
 import copy
 from functools import cached_property
@@ -22,18 +22,20 @@ _ROUNDING = 1e-10
 
 
 class AssembledForm:
-    """The matrix of a form, for the coefficients that it has now.
+    """The matrices of a bilinear form, for its coefficients at the time that this is made.
 
     It is integrated once, coarse cell by coarse cell. The whole matrices are sums of those parts.
 
     Args:
-        unknowns: Of the form's space.
-        form: The form.
-        compiled: The same, if it has been compiled.
+        unknowns: The unknowns of the form's space.
+        form: The UFL form.
+        compiled: The compiled form, if there is one already.
 
     Attributes:
         by_cell: The form on each owned coarse cell alone, with free edges, on the broken degrees
             of freedom. It is block-diagonal. Facet integrals between two coarse cells are left out.
+        between: This rank's facet integrals between coarse cells, and the route from their rows to
+            the owners of the broken dofs. It is None if the form has no interior facets.
     """
 
     def __init__(self, unknowns: Unknowns, form: ufl.Form, compiled: fem.Form | None = None):
@@ -77,11 +79,11 @@ class AssembledForm:
 
     @cached_property
     def is_definite(self) -> bool:
-        """For a mass form."""
+        """Whether this mass form is positive definite. One that is nowhere positive is refused."""
         return is_definite_mass(self.matrix, self.by_cell, self.unknowns)
 
     def plus(self, factor: float, other: "AssembledForm") -> "AssembledForm":
-        """This, with a multiple of another form in its matrices."""
+        """A copy whose matrices are this form's plus `factor` times those of `other`."""
         total = copy.copy(self)
         for name in ("matrix", "full"):
             vars(total).pop(name, None)
@@ -107,13 +109,19 @@ class AssembledForm:
     def broken(
         self, nodes: np.ndarray, labels: np.ndarray, part: broken_form.FormPart
     ) -> sp.csr_array:
-        """This rank's integrals on another dofmap, with the mesh cut apart between labels."""
+        """The matrix of one part of this rank's integrals, on the dofmap `nodes` (cell, node).
+
+        The mesh is cut apart between cells with different `labels`.
+        """
         maps = self.unknowns.compiler.entity_maps
         is_kept = broken_form.taking(labels, part)
         return broken_form.BrokenForm(self.form, self.compiled, maps, nodes, is_kept).matrix()
 
     def _at_owners(self, local: sp.csr_array, numbers: np.ndarray) -> sp.csr_array:
-        """From this rank's integrals on some broken dofs, to all ranks' on the owned ones."""
+        """The sum of all ranks' `local` matrices, on the owned broken dofs.
+
+        `numbers` has the global broken dof of each local row.
+        """
         comm = self.unknowns.comm
         ranges = self._broken_ranges
         if comm.size == 1:
@@ -123,7 +131,10 @@ class AssembledForm:
         return sp.csr_array((owned.data, columns, owned.indptr), shape=(owned.shape[0],) * 2)
 
     def _sum_parts(self, numbers: np.ndarray, ranges: np.ndarray) -> PETSc.Mat:
-        """The parts added up, with each broken dof at its number. Those with -1 are left out."""
+        """The sum of the coarse cells' matrices, with broken dof i in row and column numbers[i].
+
+        Those with the number -1 are left out. `ranges` shares the rows among the ranks.
+        """
         comm = self.unknowns.comm
         entries = _renumber(self.by_cell, numbers, ranges[-1])
         if self.between:
@@ -133,6 +144,7 @@ class AssembledForm:
         return petsc.to_petsc(comm, rows, rows.shape[0])
 
     def _data(self) -> list[np.ndarray]:
+        """The arrays that `has_changed` watches: coefficients, and another mesh's coordinates."""
         arrays = [f.x.array for f in self.form.coefficients()]
         if not compat.is_same_mesh(self.compiled.mesh, self.unknowns.V.mesh):
             arrays.append(self.compiled.mesh.geometry.x)
@@ -149,7 +161,7 @@ def _add_keeping_zeros(first: sp.sparray, second: sp.sparray) -> sp.coo_array:
 
 
 def _renumber(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_array:
-    """With other numbers for its rows and columns, and without those whose number is -1."""
+    """A square matrix of `size`, with row and column i moved to numbers[i], or dropped at -1."""
     numbers = numbers.astype(np.int32 if size < 2**31 else np.int64)
     rows = np.repeat(numbers[: matrix.shape[0]], np.diff(matrix.indptr))
     columns = numbers.take(matrix.indices)
@@ -163,7 +175,11 @@ def _renumber(matrix: sp.csr_array, numbers: np.ndarray, size: int) -> sp.coo_ar
 
 
 def distinct_pairs(labels: np.ndarray, dofmap: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The labels and nodes of the pairs that occur, and the pair of each entry of the dofmap."""
+    """Number the distinct pairs of a cell's label and one of its nodes.
+
+    Returns:
+        The label of each pair, its node, and the pair of each entry of `dofmap`, as (cell, node).
+    """
     size = int(dofmap.max(initial=-1)) + 1
     # Most nodes have one label, and need no sorting.
     some_label = np.zeros(size, dtype=np.int32)

@@ -25,14 +25,14 @@ class AssembledSystem:
     Args:
         V: The space.
         a: The compiled form.
-        matrix: A, to assemble into.
-        vector: b, likewise.
-        compiler: For loads.
+        matrix: The matrix that A is assembled into.
+        vector: The vector that b is assembled into.
+        compiler: The compiler of the loads.
 
     Attributes:
         fixed: The owned degrees of freedom that have Dirichlet values.
-        version: Counts the changes of A.
-        lifting: Of the present Dirichlet values. Its load is zero on the fixed rows.
+        version: The number of times that A has been assembled.
+        lifting: The lifting of the present Dirichlet values. Its load is zero on the fixed rows.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class AssembledSystem:
         self._lifted: tuple[SavedArrays, int] | None = None
 
     def follow(self, bcs: tuple[fem.DirichletBC, ...]) -> bool:
-        """Bring A up to date. Returns whether other rows are fixed than were."""
+        """Bring A up to date for some conditions, and return whether the fixed rows changed."""
         is_other = False
         if anywhere(self.comm, not are_same(bcs, self._bcs)):
             fixed = np.flatnonzero(fixed_mask(self.V, bcs))
@@ -129,6 +129,7 @@ class AssembledSystem:
         return la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
 
     def _follow_values(self) -> None:
+        """Make `lifting` anew if the Dirichlet values or A have changed."""
         work = self._work.array
         work[:] = 0
         for bc in self._bcs:

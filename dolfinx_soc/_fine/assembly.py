@@ -1,4 +1,4 @@
-"""Forms and vectors of DOLFINx, assembled and moved to the unknowns."""
+"""Matrices of bilinear forms, on DOLFINx's degrees of freedom and on the unknowns."""
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -15,7 +15,7 @@ from dolfinx_soc._support import anywhere, petsc
 
 
 def to_unknowns(unknowns: Unknowns, full: PETSc.Mat) -> PETSc.Mat:
-    """A matrix on DOLFINx's degrees of freedom, moved to the unknowns."""
+    """PᵀAP: a matrix A on DOLFINx's degrees of freedom, with P the unknowns' prolongation."""
     product = full.ptap(unknowns.prolongation)
     with petsc.destroying(product):  # it holds on to its factors and work space
         return product.copy()
@@ -29,14 +29,14 @@ def assemble_matrix(unknowns: Unknowns, form: ufl.Form | fem.Form) -> PETSc.Mat:
 
 
 def mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
-    """The L² inner product on the unknowns."""
+    """The matrix of the L² inner product, on the unknowns."""
     full = full_mass_matrix(unknowns)
     with petsc.destroying(full):
         return to_unknowns(unknowns, full)
 
 
 def full_mass_matrix(unknowns: Unknowns) -> PETSc.Mat:
-    """The L² inner product on DOLFINx's degrees of freedom."""
+    """The matrix of the L² inner product, on DOLFINx's degrees of freedom."""
     return assemble_full(unknowns.comm, unknowns.compiler.own(plain_mass(unknowns.V)))
 
 
@@ -55,7 +55,7 @@ def assemble_full(comm: MPI.Comm, compiled: fem.Form) -> PETSc.Mat:
 
 
 def require_finite_matrix(comm: MPI.Comm, *entries: npt.ArrayLike) -> None:
-    """Refuse NaN and inf, on every rank."""
+    """Refuse a matrix, on every rank, if any of these arrays of its entries has NaN or inf."""
     if anywhere(comm, not all(np.isfinite(values).all() for values in entries)):
         raise ValueError(
             "The form's matrix is not finite. Look for NaN, inf or a division by zero in its "

@@ -21,10 +21,13 @@ from dolfinx_soc._support import (
 
 
 class ConnectedParts:
-    """The usual null spaces, on each set of unknowns that a matrix does not couple to the others.
+    """The sets of unknowns that a matrix does not couple, each with some polynomial fields.
+
+    The fields span the usual null spaces of an operator of order 2 × `order`: constants, rigid
+    motions and the like.
 
     Attributes:
-        fields: One per row. Each stands for a field on every part.
+        fields: The values as (field, owned unknown). A row holds one field of every part.
         of_unknown: The part of each owned unknown.
     """
 
@@ -39,7 +42,7 @@ class ConnectedParts:
         self._rows = {self.of_unknown[rows[0]]: rows for rows in runs if len(rows)}
 
     def grams(self, weights: np.ndarray) -> np.ndarray:
-        """For each part, the fields' inner products in the matrix, and in some weights."""
+        """The fields' Gram matrices in A and in diag(`weights`), as (part, 2, field, field)."""
         fields = self.fields
         products = petsc.multiply(self._matrix, fields), fields * weights
         grams = np.zeros((self._count, 2, len(fields), len(fields)))
@@ -49,13 +52,17 @@ class ConnectedParts:
         return allreduce(self._comm, grams)
 
     def combine(self, weights: np.ndarray) -> None:
-        """Replace the fields on each part by some combinations of them."""
+        """Replace each part's fields by combinations, with `weights` as (part, new, old)."""
         for part, rows in self._rows.items():
             self.fields[:, rows] = weights[part] @ self.fields[:, rows]
 
 
 def orthonormal_fields(grams: np.ndarray) -> np.ndarray:
-    """For each part, the combinations that are orthonormal, and then rows of zeros."""
+    """The coefficients of orthonormal fields, from Gram matrices as (part, field, field).
+
+    The result has the axes (part, combination, field). Rows of zeros follow a part's last
+    combination.
+    """
     combinations = np.zeros_like(grams)
     for rows, gram in zip(combinations, grams, strict=True):
         basis = linalg.orthonormal_combinations(gram, NEGLIGIBLE * gram.max())
@@ -64,7 +71,7 @@ def orthonormal_fields(grams: np.ndarray) -> np.ndarray:
 
 
 def _label_parts(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[int, np.ndarray]:
-    """The number of sets of unknowns that the matrix does not couple, and each owned one's."""
+    """The number of a matrix's connected parts, and the part of each owned unknown."""
     comm = unknowns.comm
     rows = petsc.to_scipy(matrix)
     rows.eliminate_zeros()

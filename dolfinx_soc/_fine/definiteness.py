@@ -34,7 +34,7 @@ _ROUNDING = 1e-15
 
 
 def require_definite(matrix: PETSc.Mat, unknowns: Unknowns, order: int) -> None:
-    """Refuse a matrix that is not symmetric, or is not positive on simple functions."""
+    """Refuse a matrix that is not symmetric, or not positive on low-degree polynomials."""
     diagonal = petsc.diagonal(matrix)
     require_no_saddle_point(diagonal, unknowns)
     if not is_symmetric(matrix, unknowns):
@@ -114,7 +114,7 @@ def _has_free_constant(by_cell: sp.csr_array, unknowns: Unknowns) -> bool:
 
 
 def _can_factor(matrix: PETSc.Mat, diagonal: np.ndarray) -> bool:
-    """Whether a matrix is positive definite with another diagonal."""
+    """Whether a matrix has a Cholesky factor once its diagonal is replaced by `diagonal`."""
     rows = petsc.to_scipy(matrix)
     start, _ = matrix.getOwnershipRange()
     rows = petsc.plus_diagonal(rows, start, diagonal - petsc.diagonal(matrix))
@@ -127,7 +127,7 @@ def _can_factor(matrix: PETSc.Mat, diagonal: np.ndarray) -> bool:
 
 
 def is_symmetric(matrix: PETSc.Mat, unknowns: Unknowns) -> bool:
-    """Whether it is, on a random vector and to within rounding."""
+    """Whether Ax = Aᵀx to within rounding, for a random vector x."""
     # By each row's largest entry, since terms of both signs can cancel on the diagonal.
     starts, _, values = matrix.getValuesCSR()
     largest = np.maximum.reduceat(np.r_[np.abs(values), 0], starts[:-1])
@@ -142,7 +142,10 @@ def is_symmetric(matrix: PETSc.Mat, unknowns: Unknowns) -> bool:
 
 
 def _has_symmetric_couplings(matrix: PETSc.Mat, unknowns: Unknowns, x: np.ndarray) -> bool:
-    """Whether each block between two fields is, beside its own size, which depends on the units."""
+    """Whether the blocks between the fields of a mixed element are symmetric, on a vector x.
+
+    Each block is measured against its own size, since that depends on the fields' units.
+    """
     masks = unknowns.field_masks
     product, transposed = (petsc.multiply(matrix, masks * x, side) for side in (False, True))
     squares = (np.array([product - transposed, product]) * x) ** 2 @ masks.T
@@ -151,7 +154,7 @@ def _has_symmetric_couplings(matrix: PETSc.Mat, unknowns: Unknowns, x: np.ndarra
 
 
 def _lowest_quotient(grams: np.ndarray) -> float:
-    """The least xᵀAx / xᵀdiag(A)x over the fields of any part."""
+    """The least xᵀAx / xᵀdiag(A)x over any part's fields, from `ConnectedParts.grams`."""
     lowest = np.inf
     for energy, rows in zip(grams[:, 0], orthonormal_fields(grams[:, 1]), strict=True):
         if len(basis := rows[rows.any(axis=1)]):

@@ -14,7 +14,7 @@ from dolfinx_soc._support import anywhere
 
 
 class Lifting(NamedTuple):
-    """What Dirichlet values g add to a problem on its free rows."""
+    """Dirichlet values g, with the load on the free rows and the energy that they add."""
 
     values: np.ndarray | None = None  # g, on the owned degrees of freedom
     load: np.ndarray | float = 0.0  # -Ag

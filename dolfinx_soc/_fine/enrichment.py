@@ -21,16 +21,20 @@ from dolfinx_soc._fine.polynomials import interpolate_monomials
 from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._support import agreed, concatenate, linalg
 
-#: A mode is soft below this many (π / nodes across)²: a seventh of a uniform cell's first.
+#: The eigenvalue below which a mode is soft, in units of (π / nodes across)². It is a seventh of a
+#: uniform cell's first.
 _SOFT = 0.05
-#: More modes on a cell would make patches dearer than a layer does.
+#: The most soft modes on a cell. More would make patches dearer than another layer does.
 _MOST = 8
 
 
 def enrich(
     plain: Measurements, stiffness: AssembledForm, counts: np.ndarray | None = None
 ) -> Measurements:
-    """Add each coarse cell's soft modes to its polynomials, or so many of its softest."""
+    """The `plain` measurements, with each coarse cell's soft modes added.
+
+    If `counts` is given, cell i gets its ``counts[i]`` softest modes, soft or not.
+    """
     unknowns = stiffness.unknowns
     matrix = stiffness.by_cell
     V = unknowns.V
@@ -64,7 +68,11 @@ def enrich(
 def _softest_modes(
     matrix: sp.csr_array, moments: np.ndarray, start: np.ndarray, limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Subspace iteration among functions with zero moments: the values, and the rows Dφ."""
+    """The lowest eigenpairs of Aφ = λDφ among functions with zero `moments`.
+
+    Subspace iteration from `start`, as (unknown, vector), gives the values λ, ascending, and the
+    measurements Dφ as (mode, unknown).
+    """
     root = np.sqrt(np.abs(matrix.diagonal()))
     if len(root) < 2 * len(moments) + 2 or not root.all():
         return np.empty(0), np.empty((0, len(root)))
@@ -84,7 +92,7 @@ def _softest_modes(
 
 
 def _append_rows(own: Moments, rows: np.ndarray, sharing: np.ndarray) -> Moments:
-    """A cell's measurements with those further rows that keep it from being thin."""
+    """A cell's measurements with further `rows`, except any that would make the cell thin."""
     for row in rows:
         norms = np.append(own.norms, own.norms[0])
         longer = np.vstack([own.rows, row * (own.norms[0] / np.linalg.norm(row))])

@@ -1,4 +1,7 @@
-"""Which measurements are independent, in coarse cells that have few free unknowns."""
+"""Which measurements are independent, in coarse cells that have few free unknowns.
+
+A cell is *thin* if its measurements are dependent on the unknowns that no other cell shares.
+"""
 
 from collections.abc import Mapping
 
@@ -9,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._support import cells_too_small, from_root, linalg, offsets_of
 
-#: A connected set of thin cells with more measurements than this is not sorted out.
+#: The most measurements in a connected set of thin cells that are searched for dependent ones.
 _MOST = 4000
 #: The share of a measurement's squared length that its Gram matrix cannot tell from rounding.
 NEGLIGIBLE = 1e-11
@@ -22,7 +25,11 @@ def independent_rows(rows: sp.csr_array) -> np.ndarray:
 
 
 def is_thin(rows: np.ndarray, sharing: np.ndarray) -> bool:
-    """Whether a cell's scaled measurements are dependent on the unknowns that it alone has."""
+    """Whether a cell's measurements are dependent on the unknowns that it alone has.
+
+    `rows` is (measurement, unknown of the closure), scaled to about unit length. `sharing` is the
+    number of coarse cells that have each unknown.
+    """
     own = rows[:, sharing == 1]
     if len(own) < 2:
         return bool(len(own) and (own**2).sum() < 1e-10)
@@ -34,11 +41,11 @@ def dependent_measurements(
 ) -> dict[int, np.ndarray]:
     """For every rank's thin cells, whether each measurement depends on earlier ones.
 
-    Only thin cells can have such. They are small, so one rank looks at them all.
+    Only thin cells can have dependent measurements. They are small, so one rank looks at them all.
 
     Args:
-        unknowns: The numbering.
-        thin: The scaled measurements of the owned thin cells.
+        unknowns: The unknowns, with the closures of the owned coarse cells.
+        thin: The scaled measurements of each owned thin cell, as (measurement, unknown).
     """
     owned = {cell: (rows, unknowns.closures[cell].unknowns) for cell, rows in thin.items()}
     cells = dict(item for part in unknowns.comm.allgather(owned) for item in part.items())
@@ -48,6 +55,10 @@ def dependent_measurements(
 def _find_dependent(
     cells: dict[int, tuple[np.ndarray, np.ndarray]], offsets: np.ndarray
 ) -> dict[int, np.ndarray]:
+    """For each thin cell, given as its rows and their unknowns, whether each row is dependent.
+
+    The partition is refused if there are dependent rows and thin cells own half of the unknowns.
+    """
     matrix = stack_blocks(list(cells.values()), offsets[-1])
     is_dependent = np.zeros(matrix.shape[0], dtype=bool)
     is_unsorted = False
@@ -67,7 +78,7 @@ def _find_dependent(
 
 
 def stack_blocks(blocks: list[tuple[np.ndarray, np.ndarray]], width: int) -> sp.csr_array:
-    """Dense blocks of rows, each given with its columns, one below the other."""
+    """A sparse matrix of `width` columns, from pairs of a dense block of rows and its columns."""
     columns = [indices for rows, indices in blocks for _ in range(len(rows))]
     return sp.csr_array(
         (

@@ -15,20 +15,21 @@ from dolfinx_soc._fine.unknowns import Unknowns
 from dolfinx_soc._host import Compiler, compat, inspection
 from dolfinx_soc._support import agreed, allreduce, anywhere, check, petsc, require_same
 
+#: One load: a linear form, compiled or not, or a vector assembled from one.
 Load: TypeAlias = ufl.Form | fem.Form | PETSc.Vec | la.Vector
-#: A matrix has a load in each column.
+#: Several loads. A matrix has one in each column.
 Loads: TypeAlias = Iterable[Load | PETSc.Mat] | PETSc.Mat
 
 
 class Role(NamedTuple):
-    """What messages call a load, in words and as the user's argument."""
+    """The names of a load in error messages: in words, and as the user's argument."""
 
     noun: str
     argument: str
 
     @classmethod
     def among(cls, argument: str, index: int) -> "Role":
-        """That of one entry of the list `inputs` or `outputs`."""
+        """The names of one entry of a list, whose `argument` is "inputs" or "outputs"."""
         return cls(f"{argument.removesuffix('s')} `{argument}[{index}]`", f"{argument}[{index}]")
 
 
@@ -46,16 +47,16 @@ class Dofs(Protocol):
 
 
 def num_arguments(form: ufl.Form | fem.Form) -> int:
-    """1 for a linear form, 2 for a bilinear one."""
+    """The number of a form's arguments: 1 if it is linear, and 2 if it is bilinear."""
     return len(form.arguments()) if isinstance(form, ufl.Form) else form.rank
 
 
 def assemble_load(
     unknowns: Unknowns, L: Load, dirichlet: np.ndarray | None = None, role: Role = _LOAD
 ) -> np.ndarray:
-    """A linear form, or a vector assembled from one, on the unknowns.
+    """The load vector of a linear form or an assembled vector, on the owned unknowns.
 
-    A vector that already holds some Dirichlet values, if those are given, is refused.
+    If the `dirichlet` values are given, a vector that already holds them is refused.
     """
     values = assemble_on_dofs(unknowns, L, role)
     if dirichlet is not None:
@@ -66,7 +67,10 @@ def assemble_load(
 def require_unlifted(
     dofs: Dofs, L: Load, values: np.ndarray, dirichlet: np.ndarray, role: Role = _LOAD
 ) -> None:
-    """Refuse a vector whose values are the Dirichlet values, where those are not all zero."""
+    """Refuse a load vector whose fixed rows hold the Dirichlet values, unless those are zero.
+
+    It has been through ``set_bc``, and would be lifted twice.
+    """
     if not isinstance(L, PETSc.Vec | la.Vector):
         return
     given = dirichlet[dofs.fixed]
@@ -80,7 +84,7 @@ def require_unlifted(
 
 
 def assemble_on_dofs(dofs: Dofs, L: Load, role: Role = _LOAD) -> np.ndarray:
-    """A load on DOLFINx's owned degrees of freedom, fixed ones too."""
+    """Check a load, and return its vector on DOLFINx's owned degrees of freedom, fixed ones too."""
     V = dofs.V
     size = dofs.num_dofs
     is_zero = inspection.is_zero(L)
@@ -114,7 +118,7 @@ def assemble_on_dofs(dofs: Dofs, L: Load, role: Role = _LOAD) -> np.ndarray:
 
 
 def load_columns(unknowns: Unknowns, loads: Load | PETSc.Mat, role: Role) -> sp.csc_array:
-    """A load, or a matrix with one in each column, on DOLFINx's owned degrees of freedom."""
+    """A load, or a matrix of loads, as a sparse array (owned degree of freedom, load)."""
     require_same(unknowns.comm, **{role.argument: isinstance(loads, PETSc.Mat)})
     if not isinstance(loads, PETSc.Mat):
         values = assemble_on_dofs(unknowns, loads, role)
@@ -133,7 +137,7 @@ def load_columns(unknowns: Unknowns, loads: Load | PETSc.Mat, role: Role) -> sp.
 
 
 def values_of(dofs: Dofs, u: fem.Function, name: str, must_be_finite: bool = True) -> np.ndarray:
-    """A user's function on the owned degrees of freedom. Call it inside `agreed`."""
+    """Check a user's function, and return a view of its owned values. Call it inside `agreed`."""
     check.instance(name, u, fem.Function, "a dolfinx.fem.Function")
     if not compat.is_same_space(u.function_space, dofs.V):
         raise ValueError(
@@ -148,7 +152,7 @@ def values_of(dofs: Dofs, u: fem.Function, name: str, must_be_finite: bool = Tru
 
 
 def require_finite_load(dofs: Dofs, load: np.ndarray, role: Role = _LOAD) -> None:
-    """Refuse NaN and inf, on every rank."""
+    """Refuse a load that has NaN or inf, on every rank."""
     if anywhere(dofs.comm, not np.isfinite(load).all()):
         raise ValueError(
             f"The {role.noun} is not finite. Look for NaN, inf or a division by zero in it."
@@ -169,6 +173,7 @@ def require_layout(dofs: Dofs, name: str, x: PETSc.Vec | PETSc.Mat) -> None:
 
 
 def _require_native_layout(dofs: Dofs, name: str, x: la.Vector) -> None:
+    """Refuse a ``dolfinx.la.Vector`` that is not float64, or not distributed as the space is."""
     sizes = tuple(x.block_size * n for n in (x.index_map.size_local, x.index_map.size_global))
     if sizes != _layout(dofs):
         raise ValueError(
@@ -182,5 +187,5 @@ def _require_native_layout(dofs: Dofs, name: str, x: la.Vector) -> None:
 
 
 def _layout(dofs: Dofs) -> tuple[int, int]:
-    """Their local and global numbers."""
+    """The numbers of degrees of freedom that this rank owns, and that all ranks do."""
     return dofs.num_dofs, dofs.V.dofmap.index_map.size_global * dofs.V.dofmap.index_map_bs

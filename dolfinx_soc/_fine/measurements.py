@@ -29,20 +29,20 @@ from dolfinx_soc._support import agreed, cells_too_small, concatenate, linalg, o
 class Moments(NamedTuple):
     """The measurements of one coarse cell."""
 
-    rows: np.ndarray  # over its closure
+    rows: np.ndarray  # as (measurement, unknown of its closure)
     norms: np.ndarray  # of the rows, before the fixed degrees of freedom were left out
-    of_one: np.ndarray  # what they measure of 1 in every component
-    is_thin: bool  # they are not independent on the unknowns that it alone has
+    of_one: np.ndarray  # the measurements of the field that is 1 in every component
+    is_thin: bool  # whether the rows are dependent on the unknowns that it alone has
 
 
 class Measurements:
     """The measurements of the owned coarse cells. They are never changed in place.
 
     Attributes:
-        moments: Per owned coarse cell. One with few free unknowns may have few rows, or none.
+        moments: The rows of each owned coarse cell. One with few free unknowns may have none.
         offsets: Where each coarse cell's measurements, and so its basis functions, start.
-        ranges: Where each rank's start.
-        num_modes: How many of each coarse cell's are soft modes. They follow the polynomials.
+        ranges: Where each rank's measurements start.
+        num_modes: The number of soft modes on each coarse cell. They follow its polynomials.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class Measurements:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        """C, on the unknowns."""
+        """The matrix C, as (measurement, unknown)."""
         return self.like_matrix({cell: moments.rows for cell, moments in self.moments.items()})
 
     def like_matrix(self, rows: dict[int, np.ndarray]) -> PETSc.Mat:

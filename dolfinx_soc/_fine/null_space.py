@@ -23,13 +23,13 @@ _BALANCED = 1e-3
 
 
 class NullSpace:
-    """The polynomials without energy on each connected part.
+    """The polynomials without energy on each connected part, and their projections.
 
     Args:
-        matrix: A.
-        mass: M.
+        matrix: The singular stiffness A.
+        mass: The mass M.
         weights: The diagonal of a definite matrix of A's size.
-        unknowns: Their rows.
+        unknowns: The unknowns that the matrices act on.
         order: k, for an operator of order 2k.
 
     Attributes:
@@ -65,15 +65,15 @@ class NullSpace:
                 self._solve = splu(sp.csc_array(gram)).solve
 
     def remove_motion(self, x: np.ndarray) -> np.ndarray:
-        """A function, or each row of an array, made orthogonal to N in the mass."""
+        """x - N G⁻¹NᵀMx, which is orthogonal to N in the mass, for a vector or for each row."""
         return self._subtract_projection(x, self._momenta, self.vectors) if self.size else x
 
     def remove_net_force(self, load: np.ndarray) -> np.ndarray:
-        """A load, or each row of an array, less the inertia of the motion that it would cause."""
+        """b - MN G⁻¹Nᵀb, a load less the inertia of its motion, for a vector or for each row."""
         return self._subtract_projection(load, self.vectors, self._momenta) if self.size else load
 
     def project_onto_range(self, load: np.ndarray) -> np.ndarray:
-        """A load less the net force that quadrature leaves. Any larger one is refused."""
+        """A load less its net force. One with more than quadrature would leave is refused."""
         if not self.size:
             return load
         rows = np.atleast_2d(load).T
@@ -121,10 +121,11 @@ class NullSpace:
         return x - (directions @ self._solve(allreduce(self._unknowns.comm, tests.T @ x.T))).T
 
     def _by_part(self, values: np.ndarray) -> np.ndarray:
+        """Sum values over each floating part's motions, which are the second axis."""
         return np.add.reduceat(values, np.unique(self._parts, return_index=True)[1], axis=1)
 
     def _place(self, number: int) -> str:
-        """Where one of the floating parts lies."""
+        """The bounding box of a floating part, in words for a message."""
         unknowns = self._unknowns
         V = self._unknowns.V
         is_moved = unknowns.extend(
@@ -139,14 +140,17 @@ class NullSpace:
 
 
 def _pivots(rows: np.ndarray) -> np.ndarray:
-    """The rows that span the largest volume, about, and no more than there are columns."""
+    """The indices of rows that span about the largest volume, at most one for each column."""
     return (
         qr(rows.T, mode="r", pivoting=True)[1][: rows.shape[1]] if len(rows) else np.empty(0, int)
     )
 
 
 def _motions(grams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each part, the number of its fields' combinations without energy, and those."""
+    """Each part's number of motions without energy, and their coefficients.
+
+    `grams` is that of `ConnectedParts.grams`, and the coefficients are (part, motion, field).
+    """
     counts = np.zeros(len(grams), dtype=int)
     motions = np.zeros_like(grams[:, 0])
     for part, (energy, weight) in enumerate(grams):

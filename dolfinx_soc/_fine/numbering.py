@@ -1,4 +1,4 @@
-"""How the entries of a distributed vector are grouped: in runs, and by coarse cell."""
+"""How the entries of a distributed vector are grouped: in segments, and by coarse cell."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +13,9 @@ from dolfinx_soc._support import concatenate
 
 
 class Segments:
-    """The entries of a distributed vector, in consecutive runs that are each one *cell*'s.
+    """The entries of a distributed vector, in consecutive segments that each belong to one cell.
+
+    A *cell* here is a coarse cell, or any other group of entries that one rank owns.
 
     Args:
         comm: The communicator.
@@ -21,8 +23,10 @@ class Segments:
         cell_ranges: Where each rank's cells start.
 
     Attributes:
-        cells: This rank's.
+        cells: The cells that this rank owns.
         ranges: Where each rank's entries start.
+        start: The global number of this rank's first entry.
+        size: The number of this rank's entries.
     """
 
     def __init__(self, comm: MPI.Comm, offsets: np.ndarray, cell_ranges: np.ndarray):
@@ -70,7 +74,10 @@ class Numbering(Segments):
 
     @cached_property
     def dimension(self) -> float:
-        """That of the coarse graph: two layers around a cell hold 5ᵈ cells. A sheet's is 2."""
+        """The dimension d of the graph of coarse cells, which is 2 for a sheet in space.
+
+        It is found from the 5ᵈ cells that two layers around a cell hold.
+        """
         rows = self.adjacency[:: 1 + self.num_cells // 200]
         largest = np.quantile(np.diff((rows @ self.adjacency).indptr), 0.9)
         return float(np.clip(np.log(largest) / np.log(5), 1, 3))
@@ -83,12 +90,15 @@ class Numbering(Segments):
 
 
 def factor_bytes(unknowns: Numbering, count: int) -> float:
-    """The memory for a direct solve on so many coarse cells."""
+    """An estimate of the bytes that a direct solve on `count` coarse cells takes."""
     interface = unknowns.interface_sizes.mean()
     interiors = unknowns.offsets[-1] * count / unknowns.num_cells
     return 8 * (fill_in(interface, unknowns.dimension, count) + interiors * interface)
 
 
 def fill_in(interface: float, dimension: float, count: float) -> float:
-    """The entries that nested dissection fills in, for so many cells with such an interface."""
+    """The entries that nested dissection fills in, for `count` cells in `dimension` dimensions.
+
+    `interface` is one cell's share of the unknowns that cells have in common.
+    """
     return 3 * interface**2 * count ** max(1, 2 - 2 / dimension)

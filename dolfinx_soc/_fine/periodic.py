@@ -82,15 +82,15 @@ def _not_periodic(reason: str) -> ValueError:
 
 
 class PeriodicDirichlet:
-    """A Dirichlet value on one image of a node holds for all its images.
+    """Dirichlet values on a periodic mesh, where one on a node holds for all the node's images.
 
     Args:
         comm: The communicator.
-        to_image: From each owned node to the one that stands for it.
-        is_given: Whether a condition names each owned node and component.
+        to_image: The route from each owned node to the one that stands for it.
+        is_given: Whether a condition names each degree of freedom, as (owned node, component).
 
     Attributes:
-        is_fixed: Whether one names any image of each owned degree of freedom.
+        is_fixed: Whether a condition names any image of each owned degree of freedom.
     """
 
     def __init__(self, comm: MPI.Comm, to_image: Exchange, is_given: np.ndarray):
@@ -100,7 +100,7 @@ class PeriodicDirichlet:
         self.is_fixed = self._highest(np.zeros(is_given.size)) == 0
 
     def spread(self, dirichlet: np.ndarray) -> np.ndarray:
-        """The values on all the images. Conflicting ones are refused."""
+        """The owned Dirichlet values, copied to all images. Conflicting values are refused."""
         highest, lowest = (s * self._highest(s * dirichlet)[self.is_fixed] for s in (1, -1))
         scale = self._comm.allreduce(np.abs([highest, lowest]).max(initial=0), MPI.MAX)
         # Values that are all as small as sin(2π) are meant to be zero.
@@ -114,5 +114,6 @@ class PeriodicDirichlet:
         return spread
 
     def _highest(self, values: np.ndarray) -> np.ndarray:
+        """For each owned degree of freedom, the highest value given on its images, or -inf."""
         given = np.where(self._is_given, values.reshape(self._is_given.shape), -np.inf)
         return self._to_image.fetch(self._to_image.reduce(given, np.maximum, -np.inf)).ravel()

@@ -16,13 +16,13 @@ from dolfinx_soc._support import Exchange
 
 
 class Polynomials(NamedTuple):
-    """What is measured: all fields up to a degree, and with degree 0 perhaps the rotations."""
+    """The measured polynomials: all up to a degree, and with degree 0 perhaps the rotations."""
 
     degree: int
     with_rotations: bool = False
 
     def count(self, unknowns: Unknowns) -> int:
-        """Their number on a flat coarse cell."""
+        """The number of these polynomials on a flat coarse cell, in all components together."""
         dim = unknowns.V.mesh.topology.dim
         components = elements.num_components(unknowns.V)
         rotations = math.comb(components, 2) * self.with_rotations
@@ -32,9 +32,10 @@ class Polynomials(NamedTuple):
 def integrate(
     unknowns: Unknowns, polynomials: Polynomials, masses: sp.csr_array | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each owned coarse cell, its fields' Gram matrix, and their moments on its broken dofs.
+    """Yield each owned coarse cell's Gram matrix of the polynomials, and their moments.
 
-    The constants come first. The inner product is that of `masses`, by cell, or else of L².
+    The moments are (polynomial, broken dof), and the constants come first. The inner product is
+    that of `masses`, a matrix on the broken dofs, or else of L².
     """
     degree = max(polynomials)
     components = elements.num_components(unknowns.V)
@@ -60,7 +61,10 @@ def integrate(
 
 
 def _rigid_motions(extents: np.ndarray) -> np.ndarray:
-    """Shifts and rotations, from the linear monomials of a box in each component."""
+    """The translations and rotations of a box with these sides, as (motion, field).
+
+    The fields are the box's monomials up to degree 1, each in each component.
+    """
     dim = len(extents)
     motions = np.zeros((dim + math.comb(dim, 2), dim + 1, dim))
     motions[:dim, 0] = np.eye(dim)
@@ -72,7 +76,11 @@ def _rigid_motions(extents: np.ndarray) -> np.ndarray:
 
 
 def _monomials(unknowns: Unknowns, labels: np.ndarray, x: np.ndarray, degree: int) -> np.ndarray:
-    """At points given as ``(axis, fine cell, point)``, with each coarse cell's box as (-1, 1)."""
+    """The monomials up to a degree, as (monomial, fine cell, point).
+
+    The points are (axis, fine cell, point). Each is scaled so that the box of its coarse cell,
+    which `labels` gives, is (-1, 1) along every axis.
+    """
     layout = unknowns.layout
     centres = layout.centres[:, labels, None]
     extents = layout.extents[:, labels, None]
@@ -80,7 +88,7 @@ def _monomials(unknowns: Unknowns, labels: np.ndarray, x: np.ndarray, degree: in
 
 
 def interpolate_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
-    """Each owned coarse cell's monomials at its broken nodes."""
+    """Each owned coarse cell's monomials up to a degree, as (monomial, broken node)."""
     labels = unknowns.partition.labels
     values = elements.interpolate(
         unknowns.V, np.arange(len(labels)), lambda x: _monomials(unknowns, labels, x, degree)
@@ -89,7 +97,7 @@ def interpolate_monomials(unknowns: Unknowns, degree: int) -> np.ndarray:
 
 
 def constant_fields(unknowns: Unknowns) -> np.ndarray:
-    """For each component, the field that is 1 in it alone, on the owned broken dofs."""
+    """The field that is 1 in one component alone, as (component, owned broken dof)."""
     V = unknowns.V
     parts = unknowns.broken_parts()
     ones = np.ones((1, len(parts))) if elements.is_nodal(V) else interpolate_monomials(unknowns, 0)
@@ -97,7 +105,7 @@ def constant_fields(unknowns: Unknowns) -> np.ndarray:
 
 
 def polynomial_fields(V: fem.FunctionSpace, degree: int) -> np.ndarray:
-    """The monomials up to a degree in each component, on the owned degrees of freedom."""
+    """The monomials up to a degree in each component, as (field, owned degree of freedom)."""
     lower, upper = geometry.bounding_box(V.mesh)
 
     def monomials(x: np.ndarray) -> np.ndarray:
@@ -110,7 +118,7 @@ def polynomial_fields(V: fem.FunctionSpace, degree: int) -> np.ndarray:
 
 
 def rigid_motions(V: fem.FunctionSpace, with_rotations: bool) -> np.ndarray:
-    """The constant in each component, and perhaps the rotations, likewise."""
+    """The translations, and if asked the rotations, as (motion, owned degree of freedom)."""
     fields = polynomial_fields(V, int(with_rotations))
     return _rigid_motions(np.ones(V.mesh.geometry.dim)) @ fields if with_rotations else fields
 

@@ -34,7 +34,7 @@ _STILL_GOOD = 8
 
 
 class Forms(NamedTuple):
-    """What the user passes, and may go on changing."""
+    """The user's forms, conditions and shift. The user may go on changing their values."""
 
     a: ufl.Form
     mass: ufl.Form | None
@@ -44,7 +44,7 @@ class Forms(NamedTuple):
 
 
 class FineProblem:
-    """The forms' matrices at one moment. It is never changed in place.
+    """The matrices of the user's forms at one moment. It is never changed in place.
 
     Args:
         forms: The forms and conditions.
@@ -55,7 +55,10 @@ class FineProblem:
 
     Attributes:
         order: k, half the order of the operator.
-        stiffness: The form that is compressed: the user's, plus `shift` times the mass.
+        unshifted: The user's form.
+        mass: The user's mass form, if there is one.
+        inertia: The user's mass form, or else the L² inner product if a shift needs one.
+        stiffness: The form that is compressed: the user's, plus `shift` times `inertia`.
     """
 
     def __init__(
@@ -115,7 +118,7 @@ class FineProblem:
             self.shift = shift
 
     def _assemble_mass(self, before: AssembledForm | None) -> AssembledForm | None:
-        """The mass form, or the one of L² if a shift needs it."""
+        """The form for `inertia`, assembled. The one from `before` is kept if it is current."""
         unknowns = self.unknowns
         form = self.forms.mass
         if before is not None:
@@ -128,7 +131,7 @@ class FineProblem:
         return None if form is None else AssembledForm(unknowns, form)
 
     def without_shift(self) -> "FineProblem":
-        """The problem of the user's form itself."""
+        """A copy whose stiffness is the user's form itself, with no shift."""
         problem = copy.copy(self)
         problem.stiffness = self.unshifted
         problem.shift = 0.0
@@ -136,7 +139,7 @@ class FineProblem:
 
     @cached_property
     def null_space(self) -> NullSpace:
-        """That of the user's form. Only a problem with a shift has one."""
+        """The null space of the user's unshifted form. Only a problem with a shift has one."""
         assert self.inertia is not None
         mass = self.inertia.matrix
         weights = petsc.diagonal(self.matrix)
@@ -152,17 +155,17 @@ class FineProblem:
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """A: the matrix on the unknowns."""
+        """The stiffness matrix A on the unknowns, with any shift."""
         return self.stiffness.matrix
 
     @property
     def mass_matrix(self) -> PETSc.Mat:
-        """M on the unknowns. With no mass form it is that of L², on the mesh as it was."""
+        """The mass matrix M on the unknowns. By default it is that of L², on the mesh as it was."""
         return self.inertia.matrix if self.inertia else self._plain_mass
 
     @cached_property
     def full_mass_matrix(self) -> PETSc.Mat:
-        """M on DOLFINx's degrees of freedom."""
+        """The mass matrix M on DOLFINx's degrees of freedom."""
         return self.inertia.full if self.inertia else self._assemble_plain_mass()
 
     @cached_property
@@ -181,7 +184,7 @@ class FineProblem:
         return mass is not None and not (mass.is_definite or is_semidefinite(mass.matrix))
 
     def require_true_mass(self, call: str) -> None:
-        """Refuse a mass form that is no inner product."""
+        """Refuse an indefinite mass form. The message names `call` as what cannot take it."""
         if self.has_indefinite_mass:
             raise ValueError(
                 "The mass form is not positive: it gives some function a negative square, which "
@@ -191,7 +194,7 @@ class FineProblem:
 
     @contextmanager
     def on_its_mesh(self) -> Iterator[None]:
-        """Put the mesh back for a while where it was, if it has moved."""
+        """Inside a `with` block, put the mesh back where it was when this was assembled."""
         x = self.V.mesh.geometry.x
         with self._geometry.restore(x) if self.has_moved() else nullcontext():
             yield
@@ -214,7 +217,10 @@ class FineProblem:
         return anywhere(self.comm, any(changes) or self.has_moved())
 
     def dirichlet_values(self, only: Sequence[fem.DirichletBC] | None = None) -> np.ndarray:
-        """Those of the conditions as they are now."""
+        """The present Dirichlet values on the owned degrees of freedom, and zero elsewhere.
+
+        With `only` some conditions, the others give zero.
+        """
         return dirichlet_values(self.unknowns, self.forms.bcs, only)
 
     def is_homogeneous(self, dirichlet: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from dolfinx_soc._support import anywhere
 def rotations_are_free(stiffness: AssembledForm) -> bool:
     """Whether the cell integrals give some rotation next to none of the energy of its shear.
 
-    It is tried on single fine cells, where a mass term or a shift counts for little.
+    The energies are compared on single fine cells, where a mass term or a shift counts for little.
     """
     V = stiffness.unknowns.V
     num_cells = len(stiffness.unknowns.partition.labels)

@@ -14,7 +14,7 @@ class SavedArrays:
 
     @contextmanager
     def restore(self, *arrays: np.ndarray) -> Iterator[None]:
-        """Give the arrays their saved values for a while."""
+        """Give the arrays their saved values inside a `with` block."""
         present = [array.copy() for array in arrays]
         try:
             for array, saved in zip(arrays, self._saved, strict=True):
@@ -25,7 +25,7 @@ class SavedArrays:
                 array[:] = values
 
     def differs_from(self, *arrays: np.ndarray, rtol: float = 0, atol: float = 0) -> bool:
-        """Whether any entry has changed by more than this."""
+        """Whether any entry differs from its saved value, by more than `rtol` and `atol` allow."""
         return not all(
             np.array_equal(saved.view(np.int64), np.asarray(array).view(np.int64))
             or (bool(rtol or atol) and np.allclose(array, saved, rtol, atol, equal_nan=True))

@@ -20,20 +20,21 @@ from dolfinx_soc._host import elements
 from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import agreed, allreduce, anywhere, concatenate
 
-#: The first floor that is tried, against the diagonals' ratio. It is just above rounding.
+#: The first floor that is tried, over the typical ratio of A's diagonal to M's. It is just above
+#: rounding.
 _LEAST_FLOOR = 1e-11
-#: The coarse cells that are factored at once.
+#: The number of coarse cells that are factored at once.
 _BATCH = 16
-#: The coarse cells on which the spectrum is looked at.
+#: About the number of coarse cells whose lowest eigenvalues are computed.
 _CELLS_EXAMINED = 6
-#: The most that is added to the floor, against a cell's first eigenvalue beyond its rigid motions.
+#: The most that is added to the floor, over a cell's first eigenvalue beyond its rigid motions.
 _MOST = 0.02
 
 
 def automatic_shift(
     stiffness: AssembledForm, mass: AssembledForm, order: int
 ) -> tuple[float, float]:
-    """The least shift that is safe and the best one, for an operator of order 2k."""
+    """The least shift that is safe and the best one, for an operator of order 2 × `order`."""
     unknowns = stiffness.unknowns
     comm = unknowns.comm
     A = stiffness.by_cell
@@ -80,7 +81,7 @@ def automatic_shift(
 
 
 def _raise_floor(floor: float, A: sp.csr_array, M: sp.csr_array, starts: np.ndarray) -> float:
-    """A floor, doubled until some cells' matrices can be factored."""
+    """The floor, doubled until A + floor M is definite on each block that `starts` marks."""
     for _ in range(200):
         try:
             BandFactors(sp.csr_array(A + floor * M), np.arange(A.shape[0]), starts)
@@ -99,7 +100,7 @@ def _no_shift() -> ValueError:
 
 
 def _lowest_values(A: sp.csr_array, M: sp.csr_array, floor: float, count: int) -> np.ndarray:
-    """Some of one cell's eigenvalues, from above, by subspace iteration."""
+    """Upper bounds on the `count` lowest eigenvalues of Ax = λMx, by subspace iteration."""
     shifted = sp.csc_array(A + 2 * floor * M)
     solve = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
     X = np.random.default_rng(0).normal(size=(A.shape[0], count))

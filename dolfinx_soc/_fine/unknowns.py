@@ -41,15 +41,15 @@ class Unknowns(Numbering):
         partition: Its mesh's coarse cells.
         is_fixed: Whether each owned degree of freedom has a Dirichlet value.
         periodic: The axes along which the bounding box wraps, or the lattice vectors.
-        compiler: For forms on the space.
+        compiler: The compiler of forms on the space.
 
     Attributes:
         broken_starts: Where each owned coarse cell's broken dofs start.
         unknown_of_broken: For each broken dof, its unknown, or -1 if it is fixed.
         num_dofs: The number of DOLFINx's degrees of freedom that this rank owns.
         fixed: The owned degrees of freedom that have Dirichlet values.
-        periodic_dirichlet: With periodic axes, how those values spread to the images of a node.
-        prolongation: Takes unknowns to DOLFINx's degrees of freedom.
+        periodic_dirichlet: How those values spread to a node's periodic images, or None.
+        prolongation: The matrix P that takes the unknowns to DOLFINx's degrees of freedom.
     """
 
     def __init__(
@@ -142,7 +142,10 @@ class Unknowns(Numbering):
         return np.concatenate([labels, to_ghosts.fetch(labels)])
 
     def sum_over_cells(self, values: np.ndarray) -> sp.csr_array:
-        """Add up values given per owned fine cell and node, by owned coarse cell and node."""
+        """Sum values (owned fine cell, node) to a sparse array (owned coarse cell, global node).
+
+        Its stored entries are in the order of the broken nodes.
+        """
         nodes = self._nodes.astype(PETSc.IntType)[self.V.dofmap.list[: len(values)]]
         cells = np.repeat(self.partition.labels, nodes.shape[1])
         shape = (self.partition.num_cells, self.V.dofmap.index_map.size_global)
@@ -150,7 +153,7 @@ class Unknowns(Numbering):
         return sum_rows(self.comm, self.cell_ranges, entries)
 
     def mean_over_cells(self, values: np.ndarray) -> np.ndarray:
-        """From rows of values per owned fine cell and node, to the broken nodes."""
+        """Average values (row, owned fine cell, node) to (row, owned broken node)."""
         sums = [self.sum_over_cells(row).data for row in (np.ones(values.shape[1:]), *values)]
         return np.array(sums[1:]) / sums[0]
 
@@ -177,7 +180,7 @@ class Unknowns(Numbering):
 
     @cached_property
     def supports(self) -> sp.csr_array:
-        """For each of this rank's unknowns, the coarse cells whose closure has it."""
+        """Whether a cell's closure has an unknown, as a sparse (owned unknown, coarse cell)."""
         closures = [closure.unknowns for closure in self.closures.values()]
         route = Exchange(self.comm, self.ranges, np.concatenate([np.empty(0, int), *closures]))
         cells = np.repeat(np.array(self.cells, np.int32), [len(closure) for closure in closures])
@@ -193,7 +196,7 @@ class Unknowns(Numbering):
 
     @cached_property
     def entities(self) -> Segments:
-        """The unknowns that the same coarse cells share: interiors, faces, edges and corners."""
+        """The segments of unknowns that the same cells share: interiors, faces, edges, corners."""
         sharers = self.supports @ _names(np.arange(self.num_cells))
         owners = self.owners()
         is_first = (np.diff(sharers, prepend=-1) != 0) | (np.diff(owners, prepend=-1) != 0)
@@ -203,31 +206,31 @@ class Unknowns(Numbering):
 
     @cached_property
     def dofs(self) -> np.ndarray | None:
-        """Each unknown's degree of freedom, if it has just one and that is on this rank."""
+        """Each unknown's degree of freedom, or None on several ranks or on a periodic mesh."""
         if self.comm.size > 1 or self.periodic:
             return None
         return petsc.to_scipy(self.prolongation).T.tocsr().indices.astype(np.int32)
 
     @cached_property
     def dof_masks(self) -> np.ndarray:
-        """For each field of a mixed element, whether each owned degree of freedom is its own."""
+        """Whether a mixed element's field has a degree of freedom, as (field, owned dof)."""
         count = elements.field_of_nodes(self.V).max() + 1
         return np.equal.outer(np.arange(count), elements.owned_fields(self.V))
 
     @cached_property
     def field_masks(self) -> np.ndarray:
-        """For each field of a mixed element, a row that is 1 on its owned unknowns and else 0."""
+        """1 where a mixed element's field has an unknown and else 0, as (field, owned unknown)."""
         return np.rint(self.pick(1.0 * self.dof_masks))
 
     def by_owner(self, marks: np.ndarray) -> np.ndarray:
-        """For each owned coarse cell and each row of marks, whether it owns a marked one."""
+        """Whether a cell owns a marked unknown, as (owned cell, row), for marks (row, unknown)."""
         rows, marked = np.nonzero(marks)
         found = np.zeros((len(self.cells), len(marks)), dtype=bool)
         found[owners_of(self.offsets, marked + self.start) - self.cells.start, rows] = True
         return found
 
     def restrict(self, load: np.ndarray) -> np.ndarray:
-        """Take a load from DOLFINx's owned degrees of freedom to the unknowns."""
+        """Pᵀb: a load, or each row of loads, from the owned degrees of freedom to the unknowns."""
         return petsc.multiply(self.prolongation, load, transpose=True)
 
     def restrict_columns(self, loads: sp.sparray) -> sp.csr_array:
@@ -235,7 +238,7 @@ class Unknowns(Numbering):
         return petsc.multiply_columns(self.prolongation, loads, transpose=True)
 
     def extend(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Take values from the unknowns to DOLFINx's owned degrees of freedom."""
+        """Px: a vector, or each row of an array, from the unknowns to the owned dofs."""
         return petsc.multiply(self.prolongation, x, out=out)
 
     def multiplicities(self) -> np.ndarray:
@@ -243,14 +246,20 @@ class Unknowns(Numbering):
         return self.restrict(np.ones(self.num_dofs))
 
     def pick(self, values: np.ndarray) -> np.ndarray:
-        """Take a field, or rows of them, from the owned degrees of freedom to the unknowns."""
+        """A field's values on the unknowns, from those on the owned dofs. It may have rows.
+
+        Unlike `restrict`, it takes the mean over periodic images, and not their sum.
+        """
         totals = self.restrict(values)
         return totals / self.multiplicities() if self.periodic else totals
 
     def function(
         self, x: np.ndarray, fixed_values: np.ndarray | None = None, u: fem.Function | None = None
     ) -> fem.Function:
-        """`u`, or a new function, with these values of the unknowns and its ghosts current."""
+        """`u`, or a new function, with the unknowns `x` and any Dirichlet values written into it.
+
+        Its ghosts are brought up to date.
+        """
         u = self._zero.copy() if u is None else u
         owned = u.x.array[: self.num_dofs]
         self.extend(x, out=owned)
@@ -261,10 +270,11 @@ class Unknowns(Numbering):
 
     @cached_property
     def _zero(self) -> fem.Function:
-        """A copy of it takes none of MPI's few communicators, and a new function takes two."""
+        """A zero function to copy. A new function would take two of MPI's few communicators."""
         return fem.Function(self.V)
 
     def _adjacency(self, to_node: Exchange, cell: np.ndarray) -> sp.csr_array:
+        """Whether two coarse cells share a node, from pairs of a node and a cell that has it."""
         size = self.partition.num_cells
         cells = to_node.send(cell)
         shape = (to_node.targets.max(initial=0) + 1, size)
@@ -274,6 +284,7 @@ class Unknowns(Numbering):
         return stack_rows(self.comm, owned)
 
     def _prolongation(self, number: np.ndarray, is_fixed: np.ndarray) -> PETSc.Mat:
+        """The matrix P, from the `number` of each owned degree of freedom's unknown."""
         rows = sp.csr_array(
             (np.ones((~is_fixed).sum()), number[~is_fixed], offsets_of(~is_fixed)),
             shape=(len(is_fixed), self.offsets[-1]),
@@ -282,5 +293,5 @@ class Unknowns(Numbering):
 
 
 def _names(cells: np.ndarray) -> np.ndarray:
-    """Numbers whose sums tell sets of coarse cells apart, and put the later cells last."""
+    """A hash of each coarse cell. Sums of them tell sets apart, and put later cells last."""
     return (cells.astype(np.int64) << 32) + (mix(cells) >> np.uint64(36)).astype(np.int64)

@@ -1,4 +1,4 @@
-"""DOLFINx and UFL as we see them: versions, meshes as arrays, and forms to check or to write."""
+"""The interface to DOLFINx and UFL: versions, meshes as arrays, and forms to check or to write."""
 
 from dolfinx_soc._host import broken_form, compat, elements, geometry, inspection
 from dolfinx_soc._host.compiler import Compiler

@@ -14,9 +14,10 @@ from dolfinx import cpp, fem
 
 from dolfinx_soc._host import compat
 
-#: Of a form: its cell integrals, all its integrals within labels, or those on facets between two.
+#: A part of a form on labelled cells: its cell integrals, all its integrals that stay within one
+#: label, or those on the facets between two labels.
 FormPart = Literal["cells", "within", "between"]
-#: DOLFINx's Python layer takes the numbers of a form's functions as signed bytes.
+#: The most functions in a form, since DOLFINx's Python layer takes their numbers as signed bytes.
 _MOST_FUNCTIONS = 128
 
 
@@ -26,10 +27,10 @@ class BrokenForm:
     It reuses the compiled integrals, which a new form would have to compile again.
 
     Args:
-        source: The form.
-        form: The same, compiled.
-        entity_maps: That it was compiled with.
-        nodes: In place of the dofmap, numbered from 0 on each rank.
+        source: The UFL form, linear or bilinear.
+        form: The compiled `source`.
+        entity_maps: The maps that `form` was compiled with.
+        nodes: The dofmap to use, as (cell, node), numbered from 0 on each rank.
         is_kept: Takes UFL's name for a type of integral, and the cells of its entities as one or
             two columns, to whether each entity is taken.
     """
@@ -58,7 +59,7 @@ class BrokenForm:
 
     @cached_property
     def columns(self) -> np.ndarray:
-        """The column of each entry. Those of a linear form are its rows."""
+        """The column of each entry. For a linear form these are its `rows`."""
         if (A := self._matrix) is None:
             return self.rows
         size, _ = A.block_size
@@ -67,7 +68,7 @@ class BrokenForm:
         ).ravel()
 
     def assemble(self) -> np.ndarray:
-        """The entries, for the present coefficients and mesh."""
+        """The value of each entry, for the present coefficients and mesh."""
         if self._matrix is None:
             return fem.assemble_vector(self._form).array.copy()
         self._matrix.data[:] = 0
@@ -82,9 +83,10 @@ class BrokenForm:
 
 
 def taking(labels: np.ndarray, part: FormPart, kinds: Container[str] | None = None) -> Any:
-    """For `BrokenForm`: a part of the integrals, of all types or of some.
+    """The `is_kept` with which a `BrokenForm` takes one part of a form.
 
-    The labels are those of the cells, ghosts too. Cells with a negative one are left out.
+    `labels` has one for each local cell, ghosts too, and cells with a negative one are left out. If
+    `kinds` is given, only the integrals of those types are taken.
     """
 
     def is_kept(kind: str, cells: np.ndarray) -> np.ndarray:
@@ -103,6 +105,7 @@ def _on_dofmap(
     nodes: np.ndarray,
     is_kept: Callable[[str, np.ndarray], np.ndarray],
 ) -> Any:
+    """A C++ form with the kernels of `form`, the dofmap `nodes`, and only the kept entities."""
     if (count := form.ufcx_form.num_coefficients) > _MOST_FUNCTIONS:
         raise ValueError(
             f"A form has {count} functions, and DOLFINx lets us take no more than "

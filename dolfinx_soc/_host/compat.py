@@ -1,4 +1,4 @@
-"""Everything that differs between DOLFINx versions, or reaches below its Python layer."""
+"""Calls that differ between DOLFINx versions, or that reach below its Python layer."""
 
 import copy
 import inspect
@@ -22,7 +22,7 @@ from dolfinx_soc._support import options
 
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
-    """The geometry nodes of each cell, vertices first."""
+    """The geometry nodes of each cell, as (cell, node), with the vertices first."""
     geometry: Any = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
@@ -33,7 +33,7 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
     pattern.finalize()
     with options.without_mat_type():
         matrix = cpp.la.petsc.create_matrix(comm, pattern, "aij")
-    # It would never be freed: PETSc may count one reference too many, and Python does.
+    # Without this it is never freed: Python holds one reference too many, and PETSc may too.
     if matrix.getRefCount() == 2:
         matrix.decRef()
     ours = copy.copy(matrix)
@@ -42,7 +42,11 @@ def create_matrix(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
 
 
 def integration_entities(source: ufl.Form, form: fem.Form, name: str) -> dict[int, np.ndarray]:
-    """This rank's entities as rows, for each tag of a form's integrals of a type. All have -1."""
+    """For each tag of a form's integrals of the type `name`, this rank's entities.
+
+    The tag -1 stands for an integral over all entities. The arrays are those of
+    `compiled_integrals`.
+    """
     found = (x for x in compiled_integrals(source, form) if x[0].name == name)
     return {tag: entities for _, _, tag, _, entities in found}
 
@@ -50,9 +54,10 @@ def integration_entities(source: ufl.Form, form: fem.Form, name: str) -> dict[in
 def evaluate(
     expression: fem.Expression, mesh: Mesh, entities: np.ndarray, *dofs: int
 ) -> np.ndarray:
-    """On cells, or on rows of a cell and its facet, as (entities, points, components).
+    """The values of a compiled expression, as (entity, point, component).
 
-    An expression with an argument has one more axis, for a cell's degrees of freedom.
+    The entities are cells, or rows of a cell and its local facet. An expression with an argument
+    has one more axis, whose length `dofs` is the number of a cell's degrees of freedom.
     """
     shape = len(entities), len(expression.X()), expression.value_size, *dofs
     if not len(entities):
@@ -65,7 +70,11 @@ def evaluate(
 def compiled_integrals(
     source: ufl.Form, form: fem.Form
 ) -> Iterator[tuple[Any, int, int, Any, np.ndarray]]:
-    """Each compiled integral's type, its number among those, its tag, itself and its entities."""
+    """Yield (type, number within the type, tag, UFCx integral, entities) for each integral.
+
+    The entities are this rank's, one in each row: a cell, a cell and its local entity, or for an
+    interior facet two such pairs.
+    """
     compiled = form._cpp_object
     ufcx = form.ufcx_form
     is_old = hasattr(compiled, "integral_ids")  # 0.9
@@ -82,7 +91,7 @@ def compiled_integrals(
 
 
 def _low_entities(source: ufl.Form, domain: Any, kind: Any, tag: int) -> np.ndarray:
-    """An integral's pairs of a cell and its local vertex or ridge. A tag of -1 is all."""
+    """The pairs of a cell and its local vertex or ridge that have a tag. The tag -1 takes all."""
     topology = domain.topology
     if tag < 0:
         dim = 0 if kind.name == "vertex" else topology.dim - 2
@@ -104,7 +113,7 @@ def cells_in(mesh: Mesh, domain: Any, entity_maps: Any) -> np.ndarray:
 
 
 def is_mapped(mesh: Any, domain: Any, entity_maps: Any) -> bool:
-    """Whether what lives on a mesh can be integrated over a domain."""
+    """Whether functions on `mesh` can be integrated over `domain`, with these entity maps."""
     if is_same_mesh(mesh, domain):
         return True
     if isinstance(entity_maps, Mapping):  # 0.9
@@ -113,7 +122,7 @@ def is_mapped(mesh: Any, domain: Any, entity_maps: Any) -> bool:
 
 
 def are_entity_maps(candidate: Any) -> bool:
-    """Whether this DOLFINx takes something as `entity_maps`."""
+    """Whether `candidate` has the type that this version of DOLFINx takes as `entity_maps`."""
     if not hasattr(cpp.mesh, "EntityMap"):  # 0.9
         return isinstance(candidate, Mapping)
     return isinstance(candidate, list | tuple) and all(
@@ -122,12 +131,13 @@ def are_entity_maps(candidate: Any) -> bool:
 
 
 def _links(entity_map: Any, mesh: Any) -> bool:
+    """Whether a mesh is at either end of an entity map."""
     ends = unwrap(entity_map).topology, unwrap(entity_map).sub_topology
     return any(end is unwrap(mesh).topology for end in ends)
 
 
 def linear_problem_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are given, and that this DOLFINx's ``LinearProblem`` has."""
+    """The arguments that are not None, and that this version's ``LinearProblem`` takes."""
     known = inspect.signature(fem_petsc.LinearProblem.__init__).parameters
     return {key: value for key, value in arguments.items() if key in known and value is not None}
 
@@ -135,8 +145,8 @@ def linear_problem_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def forget_stale_options(problem: Any) -> None:
     """Drop the options of an earlier ``LinearProblem`` that had this one's address.
 
-    DOLFINx 0.9 makes that its prefix, and leaves them set. An address may recur on one rank alone,
-    which would then set up another solver than the others do.
+    DOLFINx 0.9 makes the address its prefix, and leaves the options set. An address may recur on
+    one rank alone, which would then set up another solver than the others do.
     """
     database = PETSc.Options(f"dolfinx_solve_{id(problem)}")
     for key in database.getAll():
@@ -144,7 +154,7 @@ def forget_stale_options(problem: Any) -> None:
 
 
 def data_of(form: fem.Form, V: fem.FunctionSpace) -> list[np.ndarray]:
-    """All the values that a compiled form's matrix on a space depends on."""
+    """The arrays that a compiled form's matrix on `V` depends on: coefficients and coordinates."""
     meshes = [V.mesh] if is_same_mesh(form.mesh, V.mesh) else [V.mesh, form.mesh]
     return [*coefficients_of(form), *(mesh.geometry.x for mesh in meshes)]
 
@@ -187,6 +197,7 @@ def tags_belong_to(tags: MeshTags, mesh: Mesh) -> bool:
 
 
 def unwrap(wrapper: Any) -> Any:
+    """The C++ object behind one of DOLFINx's Python objects, or the object itself if it is one."""
     return getattr(wrapper, "_cpp_object", wrapper)
 
 

@@ -1,4 +1,4 @@
-"""How the user's forms are compiled."""
+"""The compilation of forms and expressions with the user's options."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from dolfinx_soc._support import check
 
 
 class Compiler(NamedTuple):
-    """The arguments that `LinearProblem` passes on to ``fem.form``."""
+    """A callable that compiles forms, with the arguments that ``fem.form`` takes from the user."""
 
     entity_maps: Any = None
     form_compiler_options: Mapping[str, Any] | None = None
@@ -47,5 +47,5 @@ class Compiler(NamedTuple):
             check.instance(name, getattr(self, name), (Mapping, type(None)), "a dict")
 
     def own(self, form: ufl.Form) -> fem.Form:
-        """One of our own forms, which the user's choice of quadrature is not to change."""
+        """Compile one of our own forms, without the user's choice of quadrature or entity maps."""
         return Compiler(jit_options=self.jit_options)(form)

@@ -2,6 +2,9 @@
 
 A *node* is an entry of the dofmap. It has a degree of freedom for every component, or in a mixed
 element for just one. Its value is the function's at a point, or in serendipity a moment.
+
+A *part* is one scalar element: a mixed element has one for each component, and any other has one
+in all. A *field* is one of the scalar or blocked elements that a mixed element is made of.
 """
 
 from collections.abc import Iterator
@@ -15,14 +18,14 @@ from dolfinx_soc._host import geometry
 
 
 class ElementPart(NamedTuple):
-    """A scalar Basix element, and its nodes in a cell. In a mixed element, one component."""
+    """One part of an element: a scalar Basix element, and its places in a cell's dofmap."""
 
     element: Any
     nodes: np.ndarray
 
 
 def leaves(element: Any) -> Iterator[Any]:
-    """The UFL elements, scalar or blocked, that an element is mixed from; or else itself."""
+    """Yield the fields of a UFL element. One that is not mixed is its own only field."""
     if element.is_mixed:
         for sub_element in element.sub_elements:
             yield from leaves(sub_element)
@@ -31,7 +34,7 @@ def leaves(element: Any) -> Iterator[Any]:
 
 
 def parts(V: fem.FunctionSpace) -> list[ElementPart]:
-    """The scalar elements."""
+    """The parts of a space's element: one for each component if it is mixed, and otherwise one."""
     found = []
     start = 0
     is_mixed = V.ufl_element().is_mixed
@@ -46,17 +49,17 @@ def parts(V: fem.FunctionSpace) -> list[ElementPart]:
 
 
 def num_components(V: fem.FunctionSpace) -> int:
-    """The number of scalar fields."""
+    """The number of scalar components of a space's functions."""
     return len(parts(V)) * V.dofmap.index_map_bs
 
 
 def degree(V: fem.FunctionSpace) -> int:
-    """The highest of the parts'."""
+    """The highest polynomial degree among the parts of a space's element."""
     return max(part.element.degree for part in parts(V))
 
 
 def is_discontinuous(V: fem.FunctionSpace) -> bool:
-    """Whether some part is."""
+    """Whether any part of a space's element is discontinuous."""
     return any(part.element.discontinuous for part in parts(V))
 
 
@@ -71,7 +74,7 @@ def has_signs(V: fem.FunctionSpace) -> bool:
 
 
 def signs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
-    """What turns some cells' nodes from the reference cell's into the mesh's, and back."""
+    """The factors ±1 between the reference cell's nodes and the mesh's, as (cell, node)."""
     if not has_signs(V):
         return np.ones((len(cells), V.dofmap.list.shape[1]))
     V.mesh.topology.create_entity_permutations()
@@ -88,7 +91,10 @@ def signs(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
 
 
 def reference_nodes(V: fem.FunctionSpace) -> np.ndarray:
-    """The nodes' points in the reference cell. A moment is put amid its edge, face or cell."""
+    """The nodes' points in the reference cell, as (node, axis).
+
+    A node that is a moment is put in the middle of its edge, face or cell.
+    """
     cell = V.mesh.basix_cell()
     points = np.empty((V.dofmap.list.shape[1], V.mesh.topology.dim))
     for element, nodes in parts(V):
@@ -112,7 +118,10 @@ def owned_nodes(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def owned_places(V: fem.FunctionSpace) -> np.ndarray:
-    """For any element, a vertex of some cell of each owned node, one row per axis."""
+    """A point near each owned node, as (axis, node): a vertex of one of its cells.
+
+    Unlike `owned_nodes`, it serves for any element.
+    """
     vertices = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, dtype=int)
     vertices[V.dofmap.list] = geometry.cell_vertices(V.mesh, len(V.dofmap.list))[:, :1]
     return V.mesh.geometry.x[vertices[: V.dofmap.index_map.size_local]].T
@@ -126,7 +135,10 @@ def local_nodes(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def on_nodes(V: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
-    """From values as ``(..., cell, node)`` for all the local cells, to the local nodes."""
+    """Take values from (..., cell, node) on all local cells to (..., local node).
+
+    A node that several cells share gets the value from one of them.
+    """
     size = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
     source = np.zeros(size, dtype=np.int64)
     source[V.dofmap.list.ravel()] = np.arange(V.dofmap.list.size)
@@ -150,7 +162,7 @@ def part_of_nodes(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def field_of_nodes(V: fem.FunctionSpace) -> np.ndarray:
-    """For each node of a cell, its *field*: which of the element's `leaves` it belongs to."""
+    """For each node of a cell, the number of its field among the element's `leaves`."""
     counts = [leaf.block_size for leaf in leaves(V.ufl_element())]
     return np.arange(len(counts)).repeat(counts)[part_of_nodes(V)]
 
@@ -177,7 +189,10 @@ def interpolate(V: fem.FunctionSpace, cells: np.ndarray, field: Any) -> np.ndarr
 
 
 def owned_values(V: fem.FunctionSpace, field: Any) -> np.ndarray:
-    """The owned nodes' values for scalar fields, which take points with one row per axis."""
+    """The interpolants of scalar fields on the owned nodes, as (field, node).
+
+    `field` takes points as (axis, ...) to values as (field, ...).
+    """
     if is_nodal(V):
         return field(owned_nodes(V))
     values = on_nodes(V, interpolate(V, np.arange(len(V.dofmap.list)), field))
@@ -185,7 +200,7 @@ def owned_values(V: fem.FunctionSpace, field: Any) -> np.ndarray:
 
 
 def owned_parts(V: fem.FunctionSpace) -> np.ndarray:
-    """The part of each owned node."""
+    """For each owned node, the number of its part of the element."""
     if not V.ufl_element().is_mixed:
         return np.zeros(V.dofmap.index_map.size_local, dtype=int)
     everywhere = np.broadcast_to(part_of_nodes(V), V.dofmap.list.shape)
@@ -193,7 +208,16 @@ def owned_parts(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def in_each_component(V: fem.FunctionSpace, rows: np.ndarray, parts_of: np.ndarray) -> np.ndarray:
-    """From scalar fields on some nodes, to each in each component on their degrees of freedom."""
+    """Put each of some scalar fields into each component in turn, with zero in the others.
+
+    Args:
+        V: The space.
+        rows: The scalar fields, as (field, node).
+        parts_of: The number of each of those nodes' part.
+
+    Returns:
+        An array as (field × component, degree of freedom), in which the component runs fastest.
+    """
     count = len(parts(V))
     size = V.dofmap.index_map_bs
     if count == 1:
@@ -203,5 +227,6 @@ def in_each_component(V: fem.FunctionSpace, rows: np.ndarray, parts_of: np.ndarr
 
 
 def num_local_dofs(V: fem.FunctionSpace) -> int:
+    """The number of degrees of freedom on this rank, ghosts too."""
     index_map = V.dofmap.index_map
     return (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs

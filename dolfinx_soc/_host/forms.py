@@ -24,6 +24,7 @@ from dolfinx_soc._host import elements, geometry, inspection
 from dolfinx_soc._support import agreed, check, collective_on
 
 MultiIndex = tuple[int, ...]
+#: The coefficient a_στ of each pair of multi-indices (σ, τ).
 Terms = dict[tuple[MultiIndex, MultiIndex], Expr]
 #: A symmetric tensor: one entry per multi-index of one order.
 Tensor = dict[MultiIndex, Expr]
@@ -81,6 +82,7 @@ def divergence_form(
 def _scalar_form(
     V: fem.FunctionSpace, terms: Terms, clamped: ufl.Measure | None, u: Expr, v: Expr
 ) -> ufl.Form:
+    """The form for one component u and v, with the penalty terms for an order of 4 or more."""
     energy = sum(a * _derivative(u, s) * _derivative(v, t) for (s, t), a in terms.items())
     form = energy * ufl.dx(domain=V.mesh)
     k = max(sum(s) for s, _ in terms)
@@ -97,7 +99,7 @@ def _scalar_form(
     plus = stiffness("-") / (stiffness("+") + stiffness("-"))
     minus = stiffness("+") / (stiffness("+") + stiffness("-"))
     if all(_is_uniform(a) for (s, t), a in terms.items() if sum(s) == sum(t) == k):
-        plus = minus = 0.5  # the same, but linear in the constants, as `parametric` needs
+        plus = minus = 0.5  # equal weights, and linear in the constants, as `parametric` needs
 
     interior: Any = 0
     boundary: Any = 0
@@ -130,14 +132,17 @@ def _derivative(u: Expr, index: MultiIndex) -> Expr:
 
 
 def _axes(index: MultiIndex) -> list[int]:
+    """The axis of each derivative in a multi-index: (2, 1) gives [0, 0, 1]."""
     return [axis for axis, count in enumerate(index) for _ in range(count)]
 
 
 def _indices(dim: int, order: int) -> list[MultiIndex]:
+    """All multi-indices of one order in `dim` dimensions."""
     return [i for i in itertools.product(range(order + 1), repeat=dim) if sum(i) == order]
 
 
 def _increment(index: MultiIndex, axis: int) -> MultiIndex:
+    """A multi-index with one more derivative along an axis."""
     return tuple(count + (i == axis) for i, count in enumerate(index))
 
 
@@ -175,7 +180,7 @@ def _components(
 ) -> list[tuple[int, Expr, Expr]]:
     """The parts of ∇ʲu that may jump, each with its multiplicity and its flux.
 
-    Purely tangential derivatives do not: inside, u is continuous, and on the boundary the
+    Purely tangential derivatives do not jump: inside, u is continuous, and on the boundary the
     Dirichlet values settle them.
     """
     dim = n.ufl_shape[0]
@@ -206,12 +211,12 @@ def _stiffness(terms: Terms, n: Expr, order: int) -> Expr:
             a * math.prod(n[axis] for axis in _axes(s) + _axes(t)) for (s, t), a in own.items()
         ]
     total = ufl.as_ufl(sum(parts))
-    # That of the highest order is positive, in any form that has a lower bound.
+    # The stiffness of the highest order is positive, in any form that has a lower bound.
     return total if order == max(sum(s) for s, _ in terms) else abs(total)
 
 
 def _is_uniform(coefficient: Expr) -> bool:
-    """Whether it is made of numbers and constants alone."""
+    """Whether a coefficient is made of numbers and constants alone."""
     kinds = ufl.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex
     return all(isinstance(leaf, kinds) for leaf in traverse_unique_terminals(coefficient))
 
@@ -256,7 +261,7 @@ def _measures(clamped: Any) -> list[ufl.Measure]:
 
 
 def _check_terms(V: fem.FunctionSpace, terms: Any, clamped: Any) -> Terms:
-    """The terms as UFL, without the zero ones."""
+    """Check `divergence_form`'s arguments, and return its nonzero terms as UFL expressions."""
     check.instance("terms", terms, Mapping, "a dict from pairs of multi-indices to coefficients")
     dim = V.mesh.geometry.dim
     checked = {}

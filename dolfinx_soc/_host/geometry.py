@@ -43,7 +43,10 @@ def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cell_vertices(mesh: Mesh, count: int | None = None) -> np.ndarray:
-    """The geometry nodes at the vertices of each owned cell, or of so many cells."""
+    """The geometry nodes at the cells' vertices, as (cell, vertex).
+
+    The cells are the owned ones, or the first `count` local ones.
+    """
     num_vertices = len(basix.geometry(mesh.basix_cell()))
     return geometry_dofmap(mesh)[: num_owned_cells(mesh) if count is None else count, :num_vertices]
 
@@ -99,7 +102,7 @@ def quadrature(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[slice, np.ndarr
 
 
 def monomials(x: np.ndarray, degree: int) -> np.ndarray:
-    """All monomials up to a degree, lowest first. The first axis of `x` is the coordinate."""
+    """All monomials up to a degree, lowest first, as (monomial, ...) at points (axis, ...)."""
     terms = [(0, np.ones(x.shape[1:]))]
     newest = terms
     for _ in range(degree):
@@ -109,7 +112,7 @@ def monomials(x: np.ndarray, degree: int) -> np.ndarray:
 
 
 def push_forward(mesh: Mesh, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Reference points in some cells, as ``(axis, cell, point)``."""
+    """The images in some cells of reference points (point, axis), as (axis, cell, point)."""
     table = coordinate_element(mesh).tabulate(0, points)[0, :, :, 0]
     axes = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])
     return axes.take(geometry_dofmap(mesh)[cells], axis=1) @ table.T

@@ -1,4 +1,4 @@
-"""What the user's forms, spaces and conditions must be. Call these inside `agreed`."""
+"""Checks and properties of the user's forms, spaces and conditions. Check inside `agreed`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +19,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 from dolfinx_soc._host import compat, elements
 from dolfinx_soc._support import check
 
+#: The results of `half_order`, by the form's signature.
 _half_orders: dict[str, int] = {}
+#: The message that refuses dolfinx_mpc's constraints.
 MULTI_POINT = (
     "Multi-point constraints are not supported, since they tie together nodes that no patch holds. "
     "For periodic conditions pass `periodic`, and impose others by a penalty in the form."
@@ -27,7 +29,7 @@ MULTI_POINT = (
 
 
 def require_supported(V: fem.FunctionSpace) -> None:
-    """Refuse all but Lagrange-like elements, and mixed ones, in real float64."""
+    """Refuse a space unless it is real float64, with Lagrange-like elements or a mix of them."""
     check.instance("V", V, fem.FunctionSpace, "a dolfinx.fem.FunctionSpace")
     _require_float64("PETSc", PETSc.ScalarType)
     _require_float64("the mesh", V.mesh.geometry.x.dtype)
@@ -42,7 +44,7 @@ def require_supported(V: fem.FunctionSpace) -> None:
 
 
 def is_supported(V: fem.FunctionSpace) -> bool:
-    """Whether `require_supported` takes a space."""
+    """Whether a space passes `require_supported`."""
     try:
         require_supported(V)
     except (TypeError, ValueError):
@@ -51,6 +53,7 @@ def is_supported(V: fem.FunctionSpace) -> bool:
 
 
 def _obstacle(leaf: Any) -> str | None:
+    """The reason why a scalar or blocked element is not supported, or None if it is."""
     if leaf.sobolev_space.name in ("HDiv", "HCurl"):
         return (
             f"in {leaf.sobolev_space.name} so many rough fields have next to no energy that no "
@@ -74,7 +77,7 @@ def _obstacle(leaf: Any) -> str | None:
 
 
 def space_of(a: ufl.Form, entity_maps: Any) -> fem.FunctionSpace:
-    """The space of a bilinear form that we can assemble."""
+    """The space of a bilinear form. A form that we cannot assemble is refused."""
     if isinstance(a, list | tuple) or (
         isinstance(a, ufl.Form) and any(v.part() is not None for v in a.arguments())
     ):
@@ -139,7 +142,7 @@ def require_form_on(V: fem.FunctionSpace, form: Any, name: str, entity_maps: Any
 
 
 def conditions_on(V: fem.FunctionSpace, bcs: Any) -> tuple[fem.DirichletBC, ...]:
-    """The Dirichlet conditions, which must be on this space."""
+    """The user's `bcs` as a tuple. Anything but Dirichlet conditions on `V` is refused."""
     bcs = () if bcs is None else (bcs,) if isinstance(bcs, fem.DirichletBC) else bcs
     if any(
         type(item).__name__ == "MultiPointConstraint"
@@ -171,7 +174,10 @@ def has_interior_facets(form: ufl.Form) -> bool:
 
 
 def operator_order(a: ufl.Form) -> int:
-    """k, for an operator of order 2k. Jumps of piecewise constants stand for a gradient."""
+    """Half the order of a form's operator: k for order 2k.
+
+    It is at least 1 with interior facets, since jumps of piecewise constants stand for a gradient.
+    """
     return max(half_order(a), int(has_interior_facets(a)))
 
 
@@ -208,6 +214,6 @@ def _require_float64(what: str, dtype: Any) -> None:
 
 
 def _has_ghost_cells(V: fem.FunctionSpace) -> bool:
-    """False where this rank has ghost nodes, and so a neighbour, but no ghost cells."""
+    """Whether this rank has ghost cells, or else has no neighbour and so needs none."""
     topology = V.mesh.topology
     return topology.index_map(topology.dim).num_ghosts > 0 or topology.index_map(0).num_ghosts == 0

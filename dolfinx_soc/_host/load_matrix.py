@@ -14,15 +14,15 @@ from dolfinx_soc._support import check, offsets_of, petsc, sum_rows
 
 
 class CellLoads(NamedTuple):
-    """What some owned cells add to some loads. A cell may occur many times."""
+    """The contributions of owned cells to some loads, one in each row. A cell may recur."""
 
     cells: np.ndarray
-    columns: np.ndarray  # the load that each adds to
-    weights: np.ndarray  # of its shape functions in the reference cell, as (cell, node)
+    columns: np.ndarray  # the load that each contribution adds to
+    weights: np.ndarray  # of the reference cell's shape functions, as (contribution, node)
 
 
 def check_value(V: fem.FunctionSpace, value: npt.ArrayLike) -> np.ndarray:
-    """A force with the shape of a space's values. Call it inside `agreed`."""
+    """Require a force with the shape of a space's values. Call it inside `agreed`."""
     force = check.numbers("value", value)
     shape = tuple(V.value_shape)
     if force.shape != shape:
@@ -34,7 +34,7 @@ def check_value(V: fem.FunctionSpace, value: npt.ArrayLike) -> np.ndarray:
 
 
 def load_matrix(V: fem.FunctionSpace, loads: CellLoads, count: int, force: np.ndarray) -> PETSc.Mat:
-    """So many loads in one direction, with rows as DOLFINx's."""
+    """The matrix of `count` loads along `force`, with DOLFINx's rows and a column per load."""
     comm = petsc.lasting(V.mesh.comm)
     rows, columns, values = _entries(V, loads, force)
     ranges = offsets_of(comm.allgather(V.dofmap.index_map.size_local * V.dofmap.index_map_bs))
@@ -43,7 +43,7 @@ def load_matrix(V: fem.FunctionSpace, loads: CellLoads, count: int, force: np.nd
 
 
 def load_vector(V: fem.FunctionSpace, loads: CellLoads, force: np.ndarray) -> PETSc.Vec:
-    """One load, as a ghosted vector."""
+    """The sum of all the contributions along `force`, as a ghosted vector."""
     index_map = V.dofmap.index_map
     size = V.dofmap.index_map_bs
     rows, _, values = _entries(V, loads, force)
@@ -58,7 +58,7 @@ def load_vector(V: fem.FunctionSpace, loads: CellLoads, force: np.ndarray) -> PE
 
 
 def _entries(V: fem.FunctionSpace, loads: CellLoads, force: np.ndarray) -> list[np.ndarray]:
-    """The global rows, the columns and the values that are not zero."""
+    """The global rows, the columns and the values of the loads' nonzero entries."""
     size = V.dofmap.index_map_bs
     dofmap = V.dofmap.list[loads.cells]
     nodes = V.dofmap.index_map.local_to_global(dofmap.ravel()).reshape(dofmap.shape)

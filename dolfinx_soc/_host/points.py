@@ -1,4 +1,4 @@
-"""Forces at points."""
+"""Forces at points, and the search for the cells that hold points."""
 
 import functools
 
@@ -18,7 +18,8 @@ from dolfinx_soc._support import agreed, allreduce, check, checksum, collective_
 
 #: A point belongs to a cell if it is nearer than this share of the cell's size.
 _NEAR = 1e-6
-#: DOLFINx's tree of boxes costs about as much as a pass over the mesh for each of so many points.
+#: The number of points from which DOLFINx's tree of boxes is cheaper than a pass over the mesh for
+#: each point.
 _WORTH_A_TREE = 50
 
 
@@ -95,11 +96,12 @@ def check_points(mesh: Mesh, points: npt.ArrayLike) -> np.ndarray:
 
 
 def require_in_mesh(mesh: Mesh, points: np.ndarray) -> None:
-    """Refuse the first point that is outside, by its row."""
+    """Refuse points (point, axis) outside the mesh, and name the first such by its row."""
     _require_near(points, _nearest(mesh, points)[-1], "Point {}")
 
 
 def _require_near(points: np.ndarray, least: np.ndarray, name: str) -> None:
+    """Refuse the points whose `least` distance from a cell is too large. `name` takes a row."""
     if len(outside := np.flatnonzero(least > _NEAR)):
         others = f" So are {len(outside) - 1} more." if len(outside) > 1 else ""
         raise ValueError(
@@ -110,7 +112,10 @@ def _require_near(points: np.ndarray, least: np.ndarray, name: str) -> None:
 
 
 def _locate(V: fem.FunctionSpace, points: np.ndarray, name: str) -> CellLoads:
-    """All the cells that have a point share its force, which matters if V is discontinuous."""
+    """The unit load at each point, as contributions of the owned cells.
+
+    All the cells that hold a point share its force, which matters if V is discontinuous.
+    """
     mesh = V.mesh
     numbers, cells, references, distances, least = _nearest(mesh, points)
     _require_near(points, least, name)
@@ -127,7 +132,12 @@ def are_in_mesh(mesh: Mesh, points: np.ndarray) -> np.ndarray:
 
 
 def _nearest(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The `_candidates`, what `_pull_back` gives for them, and each point's least distance."""
+    """Find the owned cells near some points, which every rank has.
+
+    Returns:
+        For each pair of a point and a near cell: the point's row, the cell, the nearest reference
+        point, and the distance in cell sizes. Then each point's least distance on any rank.
+    """
     least = np.full(len(points), np.inf)
     with agreed(mesh.comm):
         padded = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
@@ -157,7 +167,7 @@ def _candidates(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _cells_around(mesh: Mesh, nodes: np.ndarray, point: np.ndarray, margin: float) -> np.ndarray:
-    """Those whose nodes do not all lie on one side of a point."""
+    """The cells whose boxes, widened by `margin`, hold a point. `nodes` is (cell, node)."""
     sides = np.zeros(len(mesh.geometry.x), dtype=np.uint8)
     for axis in range(mesh.geometry.dim):
         along = np.ascontiguousarray(mesh.geometry.x[:, axis])
@@ -170,9 +180,10 @@ def _cells_around(mesh: Mesh, nodes: np.ndarray, point: np.ndarray, margin: floa
 
 
 def _pull_back(mesh: Mesh, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In each of some cells, the reference point nearest the origin, and its distance in cells.
+    """In each cell, the reference point nearest the origin, and its distance in cell sizes.
 
-    By Gauss-Newton steps that stay in the cell, where DOLFINx's own would raise.
+    `corners` has the cells' geometry nodes, as (cell, node, axis). The Gauss-Newton steps stay in
+    the cell, where DOLFINx's own would raise.
     """
     element = geometry.coordinate_element(mesh)
     references = np.tile(element.points.mean(axis=0), (len(corners), 1))

@@ -23,7 +23,7 @@ from dolfinx_soc._support import (
     require_same,
 )
 
-#: Cells that are integrated at once, which bounds the memory.
+#: The number of cells that are integrated at once, which bounds the memory.
 _CHUNK = 5000
 
 
@@ -33,7 +33,7 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
 
     Args:
         V: The space.
-        tags: Of cells or of facets, which may be interior ones. Not all need have a tag.
+        tags: Tags of cells or of facets, which may be interior ones. Not all need have a tag.
         value: Each region's total, with the shape of the values of `V`. It is spread evenly.
 
     Returns:
@@ -85,7 +85,10 @@ def region_loads(V: fem.FunctionSpace, tags: MeshTags, value: npt.ArrayLike = 1)
 def _regions_by_cell(
     mesh: Mesh, tags: MeshTags, numbers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each owned cell's entities, their region or -1, and the cell's share of each."""
+    """The region or -1 of each owned cell's entities, and the cell's share of each.
+
+    Both are (cell, local entity). `numbers` has the region of each tagged entity.
+    """
     topology = mesh.topology
     count = geometry.num_owned_cells(mesh)
     topology.create_connectivity(topology.dim, tags.dim)
@@ -106,7 +109,11 @@ def _regions_by_cell(
 def _integrals(
     V: fem.FunctionSpace, dim: int, entity: int, cells: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """On one entity of some cells: runs of them, their quadrature weights, and the shapes there."""
+    """Quadrature on one local entity of dimension `dim` of some cells, a chunk at a time.
+
+    Yields:
+        The cells, the weights as (cell, point), and the shape functions as (point, node).
+    """
     mesh = V.mesh
     cell = V.mesh.basix_cell()
     element = geometry.coordinate_element(mesh)

@@ -9,17 +9,19 @@ from dolfinx_soc._native.loader import Csr, library, pointer, require_success
 
 
 class BandFactors:
-    """The factors, in plain arrays: a MUMPS factor each would use up MPI's communicators.
+    """Banded Cholesky factors of many small principal submatrices of one sparse matrix.
+
+    They are held in plain arrays, since a MUMPS factor for each would use up MPI's communicators.
 
     Args:
         matrix: A symmetric matrix on this rank.
         members: The rows of each submatrix in turn.
-        starts: Where each submatrix's start, and where the last one's end.
-        shifts: For the diagonal. They are raised in a submatrix that needs more to be positive.
-            Without them, such a submatrix is refused.
+        starts: Where each submatrix's rows start in `members`, and the end.
+        shifts: A number to add to each diagonal entry. They are raised in a submatrix that needs
+            more to be positive. Without them, such a submatrix is refused.
 
     Attributes:
-        members: Those given, reordered within each submatrix. Vectors follow this order.
+        members: The given rows, reordered within each submatrix. Vectors follow this order.
     """
 
     def __init__(
@@ -49,7 +51,10 @@ class BandFactors:
         require_success(self._lib.factor_bands(bands, csr.c, given, pointer(slot)))
 
     def constrain(self, constraints: Sequence[np.ndarray]) -> None:
-        """Make solutions orthogonal to some independent rows, one array for each submatrix."""
+        """Make all later solutions orthogonal to some independent rows.
+
+        `constraints` has an array (constraint, member) for each submatrix.
+        """
         self._num_constraints[:] = [len(rows) for rows in constraints]
         self._constraints = np.concatenate([np.empty(0), *(rows.ravel() for rows in constraints)])
         self._bands.constraints = pointer(self._constraints)

@@ -2,7 +2,8 @@
 
    While a submatrix is worked on, slot[i] is -1 - the position of its member i. */
 
-/* Breadth-first from `seed` over the members whose slot is `from`, options it to `to`. */
+/* Search breadth-first from `seed` over the members whose slot is `from`, and set their slots to
+   `to`. Lists them in `queue`, and returns their number. */
 static int visit(const csr *A, int *slot, int seed, int from, int to, int *queue) {
   int size = 0;
   slot[queue[size++] = seed] = to;
@@ -12,6 +13,7 @@ static int visit(const csr *A, int *slot, int seed, int from, int to, int *queue
   return size;
 }
 
+/* Record the position of each member in `slot`. */
 static void place(const int *members, int n, int *slot) {
   for (int k = 0; k < n; k++) slot[members[k]] = -1 - k;
 }
@@ -71,7 +73,8 @@ int plan_bands(bands *b, const csr *A, int *slot) {
   return OK;
 }
 
-/* Fill `columns`. Where a submatrix is not positive, its shifts are raised until it is. */
+/* Factor each submatrix into `columns`. Where one is not positive, its shifts, if there are any,
+   are raised until it is. */
 int factor_bands(bands *b, const csr *A, const double *shifts, int *slot) {
   double *column = b->columns;
   for (int t = 0; t < b->count; t++) {
@@ -102,6 +105,7 @@ static inline const double *forward(const double *column, const int *heights, in
   return column;
 }
 
+/* x -= Q^T Q x, for Q of `count` orthonormal rows of length n. */
 static inline void project_out(const double *rows, int count, int n, double *x) {
   for (int q = 0; q < count; q++, rows += n) axpy(n, -dot(n, rows, x), rows, x);
 }
@@ -124,7 +128,7 @@ VECTORISED void constrain_bands(bands *b) {
   }
 }
 
-/* Overwrite each submatrix's load with its constrained solution, and give that one's energy. */
+/* Overwrite each submatrix's load with its constrained solution, and store that solution's energy. */
 VECTORISED void solve_bands(const bands *b, double *x, double *energies) {
   const double *next = b->columns, *rows = b->constraints;
   for (int t = 0; t < b->count; t++) {

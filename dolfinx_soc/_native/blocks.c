@@ -1,8 +1,9 @@
 /* Products with a basis that is stored as one dense block per coarse cell.
 
    Coarse vectors are the columns of an array whose rows `slots` gives, for each function of each
-   block in turn. `scratch` holds that many vectors on any one block's rows and functions. */
+   block in turn. `scratch` has room for all the vectors on any one block's rows and functions. */
 
+/* sums = block^T fine, for one vector. */
 VECTORISED static void project_one(const block *b, const double *fine, double *restrict sums) {
   int width = b->num_functions, i = 0;
   memset(sums, 0, width * sizeof(double));
@@ -10,11 +11,13 @@ VECTORISED static void project_one(const block *b, const double *fine, double *r
     const double *restrict v = b->values + (size_t)i * width, *x = fine + i;
     prefetch(v, 4 * width);
     for (int f = 0; f < width; f++)
-      sums[f] += (x[0] * v[f] + x[1] * v[f + width]) + (x[2] * v[f + 2 * width] + x[3] * v[f + 3 * width]);
+      sums[f] += (x[0] * v[f] + x[1] * v[f + width]) +
+                 (x[2] * v[f + 2 * width] + x[3] * v[f + 3 * width]);
   }
   for (; i < b->num_rows; i++) axpy(width, fine[i], b->values + (size_t)i * width, sums);
 }
 
+/* fine = block coarse, for one vector. */
 VECTORISED static void combine_one(const block *b, const double *coarse, double *fine) {
   int width = b->num_functions;
   for (int i = 0; i < b->num_rows; i++) {
@@ -76,7 +79,7 @@ static int owner_of(int unknown, const int64_t *offsets, int num_cells, int gues
 }
 
 /* List the functions that rows begin to end of A touch, and set slot[f] to 1 + their position.
-   `blocks` has an entry for every coarse cell. Returns their number. */
+   `blocks` has an entry for every coarse cell. Returns the number of functions. */
 int coupled_functions(const csr *A, int begin, int end, const int64_t *offsets, int num_cells,
                       const block *blocks, int *slot, int *functions) {
   int count = 0, owner = -1;
@@ -85,7 +88,8 @@ int coupled_functions(const csr *A, int begin, int end, const int64_t *offsets, 
     if (next == owner) continue;
     const block *b = blocks + (owner = next);
     for (int f = 0; f < b->num_functions; f++)
-      if (!slot[b->functions[f]]) functions[count] = b->functions[f], slot[b->functions[f]] = ++count;
+      if (!slot[b->functions[f]])
+        functions[count] = b->functions[f], slot[b->functions[f]] = ++count;
   }
   return count;
 }

@@ -5,10 +5,12 @@
 
 enum { DIAGONAL_BLOCK = 24 };
 
+/* Where to split n columns: at half of them, rounded up to a multiple of 8. */
 static int leading_half(int n) { return (n / 2 + 7) / 8 * 8; }
 
 /* B = B op(L)^-1, for B of m x n. */
-static void solve_right(char transpose, int m, int n, const double *l, int ldl, double *b, int ldb) {
+static void solve_right(char transpose, int m, int n, const double *l, int ldl, double *b,
+                        int ldb) {
   double one = 1;
   if (n <= DIAGONAL_BLOCK) {
     if (m > 0) dtrmm("R", "L", &transpose, "N", &m, &n, &one, l, &ldl, b, &ldb);
@@ -37,6 +39,7 @@ VECTORISED static void invert_triangle(int n, double *a, size_t lda) {
   }
 }
 
+/* Replace the lower triangle of a small block by the inverse of its Cholesky factor. */
 VECTORISED static int factor_and_invert(int n, double *a, size_t lda) {
   for (int j = 0; j < n; j++) {
     double *column = a + j * lda;

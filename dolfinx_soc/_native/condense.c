@@ -6,7 +6,8 @@
 
 /* Overwrite the n x width right-hand sides x with the solutions. LAPACK's own banded solve
    takes one right-hand side at a time, which is several times slower. */
-VECTORISED static void solve_banded(const double *band, int n, int bandwidth, double *x, int width) {
+VECTORISED static void solve_banded(const double *band, int n, int bandwidth, double *x,
+                                    int width) {
   for (int k = 0; k < n; k++) {
     int before = k < bandwidth ? k : bandwidth;
     double *row = x + (size_t)k * width, scale = 1 / band[(size_t)k * (bandwidth + 1)];
@@ -23,7 +24,7 @@ VECTORISED static void solve_banded(const double *band, int n, int bandwidth, do
   }
 }
 
-/* The interior rows of the extension: A_II^-1 [-A_IB, C_I^T]. */
+/* Fill the interior rows of the cell's extension: A_II^-1 [-A_IB, C_I^T]. */
 static int extend(cell *c, const csr *A, const workspace *w, const int *order, int n) {
   int width = c->front.num_rest, num_interface = width - c->num_multipliers;
   const int *slot = w->slot;
@@ -54,8 +55,8 @@ static int extend(cell *c, const csr *A, const workspace *w, const int *order, i
   return info ? NOT_POSITIVE : OK;
 }
 
-/* The response A[reach, own] extension - C^T, and from it the Schur complement. A matrix entry
-   belongs to the later of its two owners. */
+/* Fill the cell's response, A[reach, own] extension - C^T, and from it the Schur complement.
+   A matrix entry belongs to the later of its two owners. */
 VECTORISED static void respond(cell *c, const csr *A, const workspace *w) {
   int width = c->front.num_rest, num_interface = width - c->num_multipliers;
   const int *slot = w->slot;

@@ -1,5 +1,6 @@
 /* Multifrontal Cholesky factorisation of a patch, over condensed cells. */
 
+/* Whether a variable is a multiplier, or an unknown that only the patch's cells have. */
 static inline int is_inside(const workspace *w, int v) {
   return v >= w->num_unknowns || w->num_inside[v] == w->sharing[v];
 }
@@ -91,7 +92,8 @@ static inline void add_runs(const mapping *m, int first, const double *column, i
   }
 }
 
-/* Ask for the lower part of the column after next: each is too short for the hardware to. */
+/* Prefetch the lower part of the column after next. Columns are too short for the hardware's own
+   prefetching. */
 static inline void prefetch_ahead(const double *column, int diagonal, int n) {
   for (int i = diagonal + 2; i < n; i += 8) __builtin_prefetch(column + 2 * (size_t)n + i);
 }
@@ -157,8 +159,10 @@ int merge(front *f, const workspace *w) {
   return OK;
 }
 
+/* Free the arrays that `merge` has allocated for a front. */
 void release(front *f) { free(f->variables), free(f->panel), free(f->schur); }
 
+/* The largest `num_rest` of a front and of all below it. */
 static int widest(const front *f) {
   int width = f->num_rest;
   for (int k = 0; k < f->num_children; k++) {
@@ -186,8 +190,9 @@ static int descend(const front *f, int m, int *slot, double *x, int row, double 
 
 /* Add one cell's part to the residual outside the patch, where -slot[v] is 1 + the row of v.
    `rows` are the rows of x for the cell's variables. Returns the new number of residual rows. */
-VECTORISED static int add_residual(const cell *c, const int *rows, const double *x, int m, const workspace *w,
-                        double *residual, int num_rows, double *scratch, int *indices) {
+VECTORISED static int add_residual(const cell *c, const int *rows, const double *x, int m,
+                                   const workspace *w, double *residual, int num_rows,
+                                   double *scratch, int *indices) {
   int width = c->front.num_rest, *columns = indices, *outside = indices + width;
   int num_columns = 0, num_outside = 0;
   for (int v = 0; v < width; v++)
@@ -220,14 +225,16 @@ VECTORISED static int add_residual(const cell *c, const int *rows, const double 
   return num_rows;
 }
 
-/* The m x m matrix of some multipliers, from what is left of a patch. */
-void read_theta(const front *root, const int *multipliers, int m, const workspace *w, double *theta) {
+/* Set theta to minus the m x m block of the root's Schur complement on some multipliers. */
+void read_theta(const front *root, const int *multipliers, int m, const workspace *w,
+                double *theta) {
   const int *left = root->variables + root->num_pivots;
   for (int q = 0; q < m; q++) w->slot[multipliers[q]] = q + 1;
   for (int j = 0; j < root->num_rest; j++)
     for (int i = j, p = w->slot[left[j]] - 1, q; p >= 0 && i < root->num_rest; i++)
       if ((q = w->slot[left[i]] - 1) >= 0)
-        theta[(size_t)p * m + q] = theta[(size_t)q * m + p] = -root->schur[(size_t)j * root->num_rest + i];
+        theta[(size_t)p * m + q] = theta[(size_t)q * m + p] =
+            -root->schur[(size_t)j * root->num_rest + i];
   for (int q = 0; q < m; q++) w->slot[multipliers[q]] = 0;
 }
 
@@ -235,7 +242,7 @@ void read_theta(const front *root, const int *multipliers, int m, const workspac
 
    x has a row of zeros, then those values, and gets a row for each other variable. `rows` gets
    the row of each variable of each cell in turn, and `outside` the unknown of each row of the
-   residual. Returns the number of those, or -1 if memory ran out. */
+   residual. Returns the number of the residual's rows, or -1 if memory ran out. */
 int substitute(const front *root, cell **cells, int num_cells, const int *multipliers, int m, int n,
                const workspace *w, double *x, int *rows, double *residual, int *outside) {
   size_t size = (size_t)widest(root) * n, longest = 1;

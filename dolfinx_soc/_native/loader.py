@@ -1,6 +1,6 @@
 """Compiles the C loops on first use and caches them, as DOLFINx does with forms.
 
-So they need nothing that DOLFINx does not. Their arithmetic is SciPy's BLAS and LAPACK.
+The loops need no tool that DOLFINx does not. Their arithmetic is SciPy's BLAS and LAPACK.
 """
 
 import ctypes
@@ -67,6 +67,7 @@ def library() -> tuple[Any, Any]:
 
 
 def _load(cache: Path) -> tuple[Any, Any]:
+    """Compile the loops into `cache` unless they are there, and return their ``(ffi, lib)``."""
     if _blas_has_wide_integers():
         raise RuntimeError(
             "SciPy's BLAS takes 64-bit integers, and dolfinx-soc passes it 32-bit ones. Install a "
@@ -97,7 +98,10 @@ def _load(cache: Path) -> tuple[Any, Any]:
 
 
 def _module_name(source: str) -> str:
-    """It differs with the flags, since code for one processor may not run on another."""
+    """A module name from a hash of the source and of the compiler's settings.
+
+    The settings count, since code for one processor may not run on another.
+    """
     variables = "CC", "CFLAGS", "CPPFLAGS", "LDFLAGS"
     settings = [(os.environ.get(name), sysconfig.get_config_var(name)) for name in variables]
     key = repr((source, _FLAGS, settings))
@@ -115,7 +119,7 @@ def pointer(array: np.ndarray) -> Any:
 
 
 def require_success(status: int) -> None:
-    """Raise what the status of a C loop stands for."""
+    """Raise the error that a C loop's status stands for, if it stands for one."""
     lib = library()[1]
     if status == lib.NOT_POSITIVE:
         raise not_definite()
@@ -124,7 +128,7 @@ def require_success(status: int) -> None:
 
 
 class Csr:
-    """A sparse matrix in the form that the C loops take, as `c`."""
+    """A sparse matrix for the C loops. Its attribute `c` is the pointer to pass to them."""
 
     def __init__(self, matrix: sp.csr_array):
         matrix.sort_indices()
@@ -137,7 +141,10 @@ class Csr:
 
 
 def _blas_has_wide_integers() -> bool:
-    """Ask for a product whose length is 1 in its first 32 bits, and not positive in all 64."""
+    """Whether SciPy's BLAS takes 64-bit integers.
+
+    It is asked for a dot product whose length is 1 in its first 32 bits, and negative in all 64.
+    """
     length = (ctypes.c_int32 * 2)(1, -1)
     step = (ctypes.c_int32 * 2)(1, 0)
     x = ctypes.c_double(1)
@@ -146,7 +153,7 @@ def _blas_has_wide_integers() -> bool:
 
 
 def _address(routine: str) -> int:
-    """Where a routine is, from the table that SciPy exports for Cython."""
+    """The address of a BLAS or LAPACK routine, from the table that SciPy exports for Cython."""
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[routine]
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)

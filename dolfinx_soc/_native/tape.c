@@ -1,5 +1,6 @@
 /* Functions of the parameters, as a list of steps, and their derivatives in reverse mode. */
 
+/* The result of one step. An operation with one operand ignores y. */
 static double apply(int operation, double x, double y) {
   switch (operation) {
   case ADD: return x + y;
@@ -58,16 +59,19 @@ static void slopes(int operation, double x, double y, double z, double *dx, doub
   }
 }
 
+/* The place of the first step's result among a tape's values. */
 static inline int first_step(const tape *t) {
   return t->num_parameters + t->num_numbers + t->num_readings;
 }
 
+/* Fill `values` for the parameters mu: those, the numbers, the readings and the steps' results. */
 void run_tape(const tape *t, const double *mu, double *values) {
   double *results = values + first_step(t), *readings = results - t->num_readings;
   for (int i = 0; i < t->num_readings; i++) {
     double sum = 0;
 #pragma omp simd reduction(+ : sum)
-    for (int e = t->starts[i]; e < t->starts[i + 1]; e++) sum += t->weights[e] * mu[t->parameters[e]];
+    for (int e = t->starts[i]; e < t->starts[i + 1]; e++)
+      sum += t->weights[e] * mu[t->parameters[e]];
     readings[i] = sum;
   }
   memcpy(values, mu, t->num_parameters * sizeof(double));

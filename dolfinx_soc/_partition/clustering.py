@@ -31,23 +31,26 @@ from dolfinx_soc._support import (
 
 #: A group is cut into at most this many slices at once.
 _WAYS = 4
-#: The cuts follow the edges of this many bins.
+#: The number of bins along a group's longest side. Cuts follow their edges.
 _BINS = 512
-#: The steps that make the groups round.
+#: The steps of Lloyd's iteration, which makes the groups round.
 _LLOYD_STEPS = 10
-#: About the number of points per group that those steps work on.
+#: About the number of points per group that Lloyd's iteration works on.
 _POINTS_PER_GROUP = 60
 #: Points that are this few lattice steps apart are one.
 _ROUNDING = 1000
 #: A piece below this fraction of the mean size joins a neighbour.
 _SMALLEST = 0.3
-#: For each fine cell, at the peak: its facets' keys, sorted and paired.
+#: The peak memory for each fine cell: its facets' keys, sorted and paired.
 _BYTES_PER_CELL = 300
 _HUGE = np.iinfo(np.int64).max
 
 
 def cluster(mesh: Mesh, n: int, units: np.ndarray | None = None) -> np.ndarray:
-    """A cluster number for each owned cell. Clusters are compact in these units of each axis."""
+    """The number of each owned cell's cluster, among about `n` connected clusters.
+
+    The clusters are compact when each axis is measured in its entry of `units`.
+    """
     nbytes = _BYTES_PER_CELL * geometry.num_owned_cells(mesh)
     memory.require(mesh.comm, nbytes, "Partitioning this mesh", "Use more ranks, or a coarser mesh")
     # The middles of the cells' boxes, so that the simplices of one grid cell stay together.
@@ -74,6 +77,7 @@ def grid_counts(sides: np.ndarray, n: np.ndarray | float) -> np.ndarray:
 def _per_group(
     comm: MPI.Comm, groups: np.ndarray, n: int, values: Any, ufunc: np.ufunc = np.add
 ) -> np.ndarray:
+    """Reduce integers (row, point) over each of `n` groups on all ranks, to (row, group)."""
     initial, op = {
         "add": (0, MPI.SUM),
         "minimum": (_HUGE, MPI.MIN),
@@ -86,7 +90,10 @@ def _per_group(
 
 
 def _tile(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.ndarray:
-    """Slice all groups across their longest side at once, until there are `n` of equal size."""
+    """Each point's group, among `n` of equal size. The points are (axis, point).
+
+    In each round, all groups are sliced across their longest side at once.
+    """
     groups = np.zeros(points.shape[1], dtype=np.int64)
     parts = np.array([n])
     while parts.max() > 1:
@@ -112,7 +119,10 @@ def _tile(comm: MPI.Comm, points: np.ndarray, n: int, units: np.ndarray) -> np.n
 def _relax_by_lloyd(
     comm: MPI.Comm, points: np.ndarray, groups: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
-    """Lloyd's steps on a sample. They are left out on a grid, where boxes are better."""
+    """Each point's group after Lloyd's iteration on a sample of the points.
+
+    On a grid the groups stay as they are, since boxes are better there.
+    """
     total = comm.allreduce(len(groups))
     n = comm.allreduce(int(groups.max(initial=0)), MPI.MAX) + 1
     stride = np.uint64(max(total // max(_POINTS_PER_GROUP * n, 3000), 1))
@@ -137,7 +147,16 @@ def _relax_by_lloyd(
 def _slices(
     sizes: np.ndarray, parts: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Join each group's bins into slices of whole columns: each bin's slice, and its parts."""
+    """Join each group's bins into slices of whole columns.
+
+    Args:
+        sizes: The numbers of points, as (group, bin).
+        parts: The number of clusters that each group is to become.
+        columns: How many of those lie along the side that is cut.
+
+    Returns:
+        The slice of each bin, flattened, and the number of clusters that each slice is to become.
+    """
     ways = np.minimum(columns, _WAYS)[:, None]
     fractions = sizes / sizes.sum(axis=1, keepdims=True)
     middles = np.cumsum(fractions, axis=1) - fractions / 2
@@ -207,7 +226,7 @@ class Pieces:
 
 
 def _facet_keys(mesh: Mesh) -> np.ndarray:
-    """A hash of each facet of each owned cell: far cheaper than having DOLFINx number them."""
+    """A hash of each owned cell's facets, as (cell, facet). DOLFINx's numbers cost far more."""
     topology = mesh.topology
     count = geometry.num_owned_cells(mesh)
     corners = basix.topology(mesh.basix_cell())
@@ -219,7 +238,7 @@ def _facet_keys(mesh: Mesh) -> np.ndarray:
 
 
 def _sharing(facets: np.ndarray) -> np.ndarray:
-    """The two positions of each facet that occurs twice."""
+    """The two positions of each key that occurs twice, as (2, pair)."""
     order = np.argsort(facets)
     ascending = facets.take(order)
     repeated = np.flatnonzero(ascending[1:] == ascending[:-1])
@@ -227,13 +246,17 @@ def _sharing(facets: np.ndarray) -> np.ndarray:
 
 
 def _components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
+    """The number of connected components of a graph given by its edges, and each vertex's."""
     graph = sp.csr_array((np.ones(len(first)), (first, second)), shape=(size, size))
     count, labels = connected_components(graph, directed=False)
     return count, labels.astype(np.int64)
 
 
 def _absorb_fragments(sizes: np.ndarray, contacts: sp.csr_array, n: int) -> np.ndarray:
-    """Join the smallest pieces to the neighbour they touch most, until about `n` are left."""
+    """For each piece, the piece that it becomes part of, so that about `n` are left.
+
+    The smallest pieces go first, and each joins the neighbour that it touches most.
+    """
     smallest = _SMALLEST * sizes.sum() / n
     left = len(sizes)
     target = np.arange(len(sizes))

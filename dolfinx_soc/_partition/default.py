@@ -16,9 +16,10 @@ from dolfinx_soc._support import (
 def default_counts(
     V: fem.FunctionSpace, order: int, may_sample: bool = False
 ) -> tuple[float, float]:
-    """How many coarse cells to take for an operator of order 2 * `order`, and to refine to.
+    """The number of coarse cells to start with, and the most to refine to.
 
-    The first is less than the second for a slender part, a network, and a very large mesh.
+    The operator has the order 2 × `order`. The first number is less than the second for a slender
+    part, a network, and a very large mesh.
     """
     mesh = V.mesh
     dim = mesh.topology.dim
@@ -54,7 +55,10 @@ def default_counts(
 
 
 def even_partition(mesh: Mesh, n: float, shape: np.ndarray | None = None) -> Partition:
-    """About `n` coarse cells of some shape; by default, as many fine cells along every axis."""
+    """About `n` coarse cells, whose sides are in the proportions of `shape`.
+
+    By default a coarse cell has equally many fine cells along every axis.
+    """
     require_mesh(mesh)
     units = _units(mesh) if shape is None else shape
     lower, upper = geometry.bounding_box(mesh)
@@ -65,7 +69,7 @@ def even_partition(mesh: Mesh, n: float, shape: np.ndarray | None = None) -> Par
 
 
 def _filled_boxes(mesh: Mesh, across: float) -> int:
-    """How many boxes of a grid hold fine cells, with so many along the longest side."""
+    """How many boxes hold fine cells, in a grid with `across` boxes along the longest side."""
     lower, upper = geometry.bounding_box(mesh)
     lengths = (upper - lower) / _units(mesh)
     counts = np.maximum(np.floor(across * lengths / lengths.max() + 0.501), 1).astype(int)
@@ -74,7 +78,10 @@ def _filled_boxes(mesh: Mesh, across: float) -> int:
 
 
 def _units(mesh: Mesh) -> np.ndarray:
-    """In proportion to a mean fine cell's extent along each axis, where those axes are its own."""
+    """A length for each axis, in proportion to the mean fine cell's extent along it.
+
+    On a curve or a surface in space, the axes are not the cells' own, and all lengths are 1.
+    """
     if mesh.topology.dim < mesh.geometry.dim:
         return np.ones(mesh.geometry.dim)
     lower, upper = geometry.lattice_boxes(mesh)

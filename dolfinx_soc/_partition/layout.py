@@ -21,11 +21,11 @@ Cells = tuple[int, ...]
 
 
 class Bisector:
-    """Cuts sets of coarse cells in two.
+    """Recursive coordinate bisection of sets of coarse cells.
 
     Args:
-        centres: Of their bounding boxes, one row per axis.
-        extents: The sides of those boxes.
+        centres: The centres of all the coarse cells' bounding boxes, as (axis, cell).
+        extents: The sides of those boxes, as (axis, cell).
     """
 
     def __init__(self, centres: np.ndarray, extents: np.ndarray):
@@ -35,7 +35,7 @@ class Bisector:
         self._axes = ((centres - corner) / typical).round(6).tolist()
 
     def halve(self, cells: Sequence[int]) -> tuple[Cells, Cells]:
-        """Cut across the longest side, near its middle."""
+        """The two halves of some cells, cut across their longest side near its middle."""
         select = itemgetter(*cells)
         longest = -1.0
         for axis in self._axes:
@@ -61,7 +61,7 @@ class Bisector:
         return below, above
 
     def order_together(self, comm: MPI.Comm) -> np.ndarray:
-        """All the cells in `order`. Half of the ranks take each half of them, and so on."""
+        """The `order` of all the cells, on every rank. Each half of the ranks orders one half."""
         cells: Sequence[int] = range(len(self._axes[0]))
         team = range(comm.size)
         while len(team) > 1 and len(cells) > 1:
@@ -79,11 +79,12 @@ class Bisector:
 
 
 class CellLayout:
-    """What the stages need to know of a partition, and its users do not.
+    """The coarse cells' boxes and owners, which the stages need and a `Partition` does not show.
 
     Attributes:
-        centres: Of the coarse cells' bounding boxes, one row per axis.
-        extents: The sides of those boxes.
+        centres: The centres of the coarse cells' bounding boxes, as (axis, cell).
+        extents: The sides of those boxes, as (axis, cell).
+        bisector: The bisection of those boxes.
         ranges: Where each rank's coarse cells start.
         owned: This rank's coarse cells.
     """
@@ -114,6 +115,6 @@ def bounding_boxes(mesh: Mesh, labels: np.ndarray, num_cells: int) -> tuple[np.n
 
 
 def owner_ranges(sizes: np.ndarray, num_ranks: int) -> np.ndarray:
-    """Give each rank a run of coarse cells with an equal share of the fine cells."""
+    """Where each rank's coarse cells start, and the end, for equal shares of their `sizes`."""
     cuts = np.arange(num_ranks + 1) * (sizes.sum() / num_ranks)
     return np.searchsorted(np.cumsum(sizes) - sizes / 2, cuts)

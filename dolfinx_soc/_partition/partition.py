@@ -152,7 +152,7 @@ def partition_tags(mesh: Mesh, tags: MeshTags) -> Partition:
 
 
 def grid_boxes(mesh: Mesh, counts: Any) -> np.ndarray:
-    """The box of a grid over the mesh in which each owned cell's midpoint lies."""
+    """For each owned cell, the box that holds its midpoint, in a grid with `counts` per axis."""
     lower, upper = geometry.bounding_box(mesh)
     sides = np.maximum((upper - lower) / (upper - lower).max() * geometry.LATTICE_STEPS, 1e3)
     # Two steps up, so that midpoints on a grid line all fall on the same side of it.
@@ -171,6 +171,7 @@ def require_partition(partition: Partition, mesh: Mesh) -> None:
 
 
 def require_mesh(mesh: Mesh) -> None:
+    """Refuse anything but a mesh with finite coordinates in float64."""
     check.instance("mesh", mesh, Mesh, "a dolfinx.mesh.Mesh")
     if mesh.geometry.x.dtype != np.float64:
         raise TypeError(

@@ -1,4 +1,4 @@
-"""What knows nothing of the method: MPI, PETSc, memory, threads, reports and plain checks."""
+"""Tools that know nothing of the method: MPI, PETSc, memory, threads, reports and checks."""
 
 from dolfinx_soc._support import check, linalg, memory, options, petsc
 from dolfinx_soc._support.agreement import (

@@ -1,4 +1,4 @@
-"""How the ranks leave a call together, whatever one of them meets.
+"""Errors and interrupts under MPI: all ranks leave a call together, whatever one of them meets.
 
 An error inside `agreed` is raised on every rank. An interrupt is held until the next such block,
 since a rank that left between two messages would leave the others waiting. Any other error waits
@@ -33,7 +33,7 @@ from dolfinx_soc._support.threads import one_thread
 #: The seconds that a rank with an error or an interrupt waits for the others. A refusal comes
 #: after a message between all ranks, so they meet it within far less.
 _PATIENCE = 3.0
-#: A rank that has polled for so many seconds sleeps as long between its further polls.
+#: The seconds that a waiting rank polls without a pause, and then sleeps between two polls.
 _POLLING = 1e-3
 _PETSC_ERR_MEM = 55
 _OUT_OF_MEMORY = "A process ran out of memory"
@@ -42,11 +42,11 @@ _Call = TypeVar("_Call", bound=Callable[..., Any])
 
 
 class _CallState(threading.local):
-    """Of the collective call that this thread is in."""
+    """The state of the collective call that this thread is in."""
 
     is_in_call = False
     interrupt: BaseException | None = None  # what the handler of SIGINT has raised
-    may_raise = False  # whether that would be caught by `agreed`
+    may_raise = False  # whether an interrupt raised now would be caught by `agreed`
 
 
 _state = _CallState()
@@ -81,14 +81,18 @@ class agreed:
 
 
 def stop_if_interrupted(comm: MPI.Comm) -> None:
-    """For a long loop that has no `agreed`."""
+    """Raise on every rank if any was interrupted. A long loop without `agreed` calls this."""
     with agreed(comm):
         pass
 
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
-    """The frame of a public call that all ranks make. It also holds BLAS to one thread."""
+    """Enclose a public call that all ranks make, so that they leave it together.
+
+    It also holds BLAS to one thread, and rewords a lack of memory. On several ranks, a call inside
+    another adds nothing.
+    """
     if _state.is_in_call:
         yield
     elif comm.size == 1:
@@ -129,6 +133,7 @@ def collective_on(*names: str) -> Callable[[_Call], _Call]:
 
 @contextmanager
 def _leaving_together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise the body's error on every rank, or abort the job if the other ranks do not arrive."""
     private = communicators.duplicate(comm, "agreement", lambda request: _wait(request, None))
     _register_exit()
     # The ranks start together, so that one which is merely late is not taken for lost.
@@ -156,7 +161,7 @@ def _leaving_together(comm: MPI.Comm) -> Iterator[None]:
 
 @contextmanager
 def _holding_interrupts() -> Iterator[None]:
-    """Keep what the handler of SIGINT raises, the user's own too, until it can be agreed on."""
+    """Hold what the handler of SIGINT raises, the user's too, until the ranks can agree on it."""
     handler = signal.getsignal(signal.SIGINT)
     is_handled = callable(handler) and threading.current_thread() is threading.main_thread()
 
@@ -186,7 +191,7 @@ def _holding_interrupts() -> Iterator[None]:
 
 @contextmanager
 def _naming_memory() -> Iterator[None]:
-    """NumPy, C++ and PETSc each have their own words for a lack of memory, and no cure."""
+    """Turn a lack of memory in NumPy, C++ or PETSc into one `MemoryError` that names a cure."""
     try:
         yield
     except (MemoryError, PETSc.Error) as error:
@@ -208,7 +213,11 @@ def _register_exit() -> None:
 
 
 def _announce_exit(process: int) -> None:
-    """Tell the ranks that start another call. An interrupt between two calls may reach only one."""
+    """Tell any ranks that start another call that this process has ended.
+
+    They would wait for ever otherwise, since an interrupt between two calls may reach only one
+    rank.
+    """
     if os.getpid() == process and not MPI.Is_finalized():
         private = communicators.duplicates["agreement"]
         votes = np.ones((len(private), 1), dtype=int)
@@ -217,7 +226,10 @@ def _announce_exit(process: int) -> None:
 
 
 def _vote(comm: MPI.Comm, error: BaseException | None) -> np.ndarray:
-    """The least of these names the rank whose error is raised. An interrupt comes first."""
+    """This rank's vote, as an array of one integer. The least vote names the error to raise.
+
+    It is the rank for an error, the rank less the size for an interrupt, and the size for neither.
+    """
     if error is None:
         return np.array([comm.size])
     return np.array([comm.rank if isinstance(error, Exception) else comm.rank - comm.size])
@@ -229,7 +241,7 @@ def _raise_first(comm: MPI.Comm, vote: np.ndarray, error: BaseException | None) 
         return
     first = int(vote[0]) % comm.size
     portable, name = comm.bcast(error and (_portable(error), _name_if_own(error)), root=first)
-    # A rank's own has the traceback, and may have a more exact type.
+    # A rank prefers its own error, which has the traceback and may have a more exact type.
     if error is None or (_portable(error), _name_if_own(error)) != (portable, name):
         kind, arguments = portable
         own = _class_named(name, kind)
@@ -249,7 +261,7 @@ def _name_if_own(error: BaseException) -> tuple[str, str] | None:
 
 
 def _class_named(name: tuple[str, str] | None, base: Any) -> Any:
-    """The latest class of a module and a name below a base. It may be local to a function."""
+    """The latest subclass of `base` with this module and name, or None. It may be a local one."""
     waiting = base.__subclasses__() if name else []
     while waiting:
         kind = waiting.pop()
@@ -287,6 +299,7 @@ def _wait(request: MPI.Request, error: BaseException | None) -> None:
 
 
 def _abort(error: BaseException) -> None:
+    """Print an error that the other ranks cannot be told of, and abort the MPI job."""
     cause = "ran out of memory" if _is_lack_of_memory(error) else "cannot go on"
     try:
         sys.stdout.flush()

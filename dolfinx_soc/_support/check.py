@@ -1,4 +1,7 @@
-"""Checks of plain arguments. Call them inside `agreed`."""
+"""Checks of plain arguments, which raise on one rank only. Call them inside `agreed`.
+
+Most take the argument's `name`, for the message, and return its value as a plain type.
+"""
 
 from collections.abc import Iterable
 from numbers import Integral, Real
@@ -72,7 +75,7 @@ def require_unmasked(what: str, value: Any) -> None:
 
 
 def layers_or_tolerance(layers: Any, tol: Any) -> tuple[int | None, float | None]:
-    """Require at most one of the two ways to size patches."""
+    """Require valid `layers` and `tol`, of which at most one is given, and return both."""
     layers = None if layers is None else integer("layers", layers, 0)
     tol = None if tol is None else tolerance("tol", tol)
     if layers is not None and tol is not None:
@@ -81,20 +84,20 @@ def layers_or_tolerance(layers: Any, tol: Any) -> tuple[int | None, float | None
 
 
 def choice(name: str, value: Any, *allowed: str) -> str:
-    """Require one of some names."""
+    """Require one of the `allowed` strings."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"`{name}` must be {' or '.join(map(repr, allowed))}, not {value!r}.")
     return value
 
 
 def instance(name: str, value: Any, kind: Any, description: str) -> None:
-    """Require an object of some type."""
+    """Require an instance of `kind`, which the message calls `description`."""
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be {description}, not {type(value).__name__}.")
 
 
 def loads(name: str, value: Any) -> list[Any]:
-    """Require a collection of loads, or a matrix. A vector can be iterated, but is just one."""
+    """Require several loads or a matrix, and return a list. A single vector is refused."""
     if isinstance(value, PETSc.Mat):
         return [value]
     if hasattr(value, "getArray") or not isinstance(value, Iterable):
@@ -103,7 +106,10 @@ def loads(name: str, value: Any) -> list[Any]:
 
 
 def communicator(*candidates: Any) -> MPI.Comm:
-    """The communicator of the first argument that has one, so that errors can be agreed."""
+    """The communicator of the first mesh, space, function or form given, or else COMM_SELF.
+
+    It takes arguments that are not yet checked, so that the ranks can agree on their errors.
+    """
     for candidate in candidates:
         if isinstance(candidate, list | tuple):  # blocks of forms
             if (of_blocks := communicator(*candidate)) != MPI.COMM_SELF:

@@ -10,16 +10,16 @@ from scipy.linalg import lapack
 def independent_factor(
     gram: np.ndarray, negligible: float, in_order: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Cholesky's method, passing over the members that depend on those taken before.
+    """The Cholesky factor of a Gram matrix, without the vectors that depend on earlier ones.
 
     Args:
-        gram: The inner products of some members.
-        negligible: The squared length up to which what is left of a member counts as nothing.
-        in_order: Take the members as they come. Otherwise the longest remainder is next, which
+        gram: The inner products of some vectors.
+        negligible: The squared length up to which what is left of a vector counts as nothing.
+        in_order: Take the vectors as they come. Otherwise the longest remainder is next, which
             is more stable.
 
     Returns:
-        The numbers of the members that were taken, and the lower factor of their Gram matrix.
+        The indices of the vectors that were taken, and the lower factor of their Gram matrix.
     """
     if not gram.diagonal().max(initial=0) > negligible:
         return np.empty(0, int), np.empty((0, 0))
@@ -38,7 +38,10 @@ def independent_factor(
 def orthonormal_combinations(
     gram: np.ndarray, negligible: float, in_order: bool = False
 ) -> np.ndarray:
-    """One row of coefficients for each member that `independent_factor` takes."""
+    """Coefficients R with R `gram` Rᵀ = I, as (combination, vector).
+
+    There is a row for each vector that `independent_factor` takes with the same arguments.
+    """
     taken, factor = independent_factor(gram, negligible, in_order)
     rows = np.zeros((len(taken), len(gram)))
     if len(taken):
@@ -47,7 +50,10 @@ def orthonormal_combinations(
 
 
 def orthonormal_directions(gram: np.ndarray) -> np.ndarray:
-    """Orthonormal combinations of members of any length, but for those within 1e-5 of the rest."""
+    """Coefficients R with R `gram` Rᵀ = I, as (combination, vector), for vectors of any lengths.
+
+    A vector is left out if it is within 1e-5 of its own length from the span of the others.
+    """
     scale = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
     return orthonormal_combinations(scale[:, None] * gram * scale, 1e-10) * scale
 
@@ -58,9 +64,10 @@ def power_iteration(
     steps: int,
     norm: Callable[[np.ndarray], Any] = np.linalg.norm,
 ) -> tuple[Any, np.ndarray]:
-    """The largest eigenvalue of a self-adjoint map, from below, and about its eigenvector.
+    """A lower bound on a self-adjoint map's largest eigenvalue, and an approximate eigenvector.
 
-    For a block-diagonal map, `norm` may give each entry its block's norm. So does the result.
+    For a block-diagonal map, `norm` may return for each entry the norm of its block. The bound is
+    then an array too, with the eigenvalue of each entry's block.
     """
     x = start
     size = norm(start)

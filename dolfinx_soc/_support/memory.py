@@ -19,19 +19,21 @@ from scipy.linalg import blas
 
 from dolfinx_soc._support.refusals import NotEnoughMemoryError
 
-#: A control group's line in mountinfo. Others may hold any text, and are passed over.
+#: A control group's line in mountinfo. Other lines may hold any text, and are passed over.
 _MOUNT = re.compile(r"^\d+ \d+ \S+ (\S+) (\S+) .*? - (cgroup2?) \S* (\S*)$", re.MULTILINE)
+#: A line of one of the kernel's tables: a name, a number and perhaps a unit.
 _COUNTER = re.compile(r"^(\w+):?\s+(\d+)( kB)?$", re.MULTILINE)
-#: Address space for each byte that is written. MUMPS reserves twice what it expects to need, and
-#: so do arrays that grow by doubling.
+#: The address space taken for each byte that is written. MUMPS reserves twice what it expects to
+#: need, as do arrays that grow by doubling.
 _MAPPED_PER_BYTE = 2
 #: NumPy's and SciPy's BLAS each map 32 MiB at their first product, and exit if they cannot.
 _BLAS_BYTES = 70e6
-#: For compiled modules, and all that is too small for an estimate.
+#: The bytes set aside for compiled modules, and for all that is too small for an estimate.
 _SMALL_BYTES = 16e6
-#: For each file of a control group's limit, that of its use, and the entries of ``memory.stat`` for
-#: the caches, which give way. Above ``memory.high`` a group is throttled until it all but stops.
+#: The entries of ``memory.stat`` that count caches, which give way when memory is short.
 _RECLAIMABLE = "active_file", "inactive_file", "slab_reclaimable"
+#: For each file that holds a control group's limit, the file that holds its use, and its entries
+#: for caches. Above ``memory.high`` a group is throttled until it all but stops.
 _GROUP_FILES = {
     "memory.max": ("memory.current", _RECLAIMABLE),
     "memory.high": ("memory.current", _RECLAIMABLE),
@@ -54,14 +56,14 @@ class Limit(NamedTuple):
 
 
 def require(comm: MPI.Comm, nbytes: float, job: str, cure: str) -> None:
-    """Refuse a job, on every rank, unless each has room for its bytes."""
+    """Refuse a job, on every rank, unless each rank has room for its own `nbytes`."""
     if figures := shortage(comm, nbytes):
         raise NotEnoughMemoryError(f"{job} needs {figures}. {cure}.")
     _map_blas()
 
 
 def shortage(comm: MPI.Comm, nbytes: float) -> str | None:
-    """If the ranks cannot each take these bytes more, the figures of the tightest limit."""
+    """None if each rank has room for `nbytes` more, or else the tightest limit's figures."""
     needed, left = _tightest(comm, nbytes)
     if needed <= left.total - left.used:
         return None
@@ -84,7 +86,7 @@ def release() -> None:
 
 
 def limits() -> list[Limit]:
-    """Those of the machine, of the control groups that this rank is in, and of `ulimit`."""
+    """The limits on this rank's memory: the machine's, its control groups' and `ulimit`'s."""
     status = _counters(Path("/proc/self/status"))
     own = status.get("RssAnon", 0)
     found = [_machine(own)]
@@ -105,6 +107,7 @@ def limits() -> list[Limit]:
 
 
 def _machine(own: float) -> Limit:
+    """The machine's physical memory as a limit, of which this rank uses `own` bytes."""
     try:
         total: float = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (OSError, ValueError):
@@ -116,6 +119,7 @@ def _machine(own: float) -> Limit:
 
 
 def _used_by_group(limit_file: Path) -> float:
+    """The bytes that a control group uses, without its caches, or 0 if the system does not tell."""
     usage_file, cache_entries = _GROUP_FILES[limit_file.name]
     usage = _read(limit_file.with_name(usage_file))
     counters = _counters(limit_file.with_name("memory.stat"))
@@ -132,7 +136,10 @@ def _map_blas() -> None:
 
 
 def _tightest(comm: MPI.Comm, nbytes: float) -> tuple[float, Limit]:
-    """The limit that these bytes fill the most, with all that its ranks need and use."""
+    """The bytes needed under the limit that `nbytes` on each rank fill the most, and that limit.
+
+    Both the need and the limit's use are summed over the ranks that share it.
+    """
     needed: Counter[tuple[str, str]] = Counter()
     sharers = defaultdict(list)
     for machine, need, own in comm.allgather((MPI.Get_processor_name(), nbytes, limits())):
@@ -152,13 +159,17 @@ def _tightest(comm: MPI.Comm, nbytes: float) -> tuple[float, Limit]:
 
 @functools.cache
 def _control_groups(process: Path) -> list[tuple[Path, int]]:
-    """The limit of each group above a process. A batch job's is rarely that of its own group."""
+    """The file and the bytes of the limit of each control group above a process.
+
+    All levels count, since a batch job's limit is rarely set on the process's own group.
+    """
     return [
         (path, int(text)) for path in _limit_files(process) if (text := _read(path)).isdecimal()
     ]
 
 
 def _limit_files(process: Path) -> Iterator[Path]:
+    """The files that may hold limits on a process, for control groups of version 1 or 2."""
     groups = dict(re.findall(r"^\d+:(.*?):(.*)$", _read(process / "cgroup"), re.MULTILINE))
     for root, folder, kind, options in _MOUNT.findall(_read(process / "mountinfo")):
         if kind == "cgroup2":
@@ -182,6 +193,7 @@ def _counters(path: Path) -> dict[str, int]:
 
 
 def _read(path: Path) -> str:
+    """The text of a system file, which is empty if the file cannot be read."""
     try:
         return path.read_text(errors="replace").strip()
     except (OSError, ValueError):  # not Linux, or not ours to read

@@ -16,12 +16,16 @@ import scipy.sparse as sp
 from dolfinx_soc._support.agreement import agreed
 
 T = TypeVar("T")
-#: Before MPI 4 a count has 32 bits. Larger messages go in pieces, or through `pkl5`.
+#: The largest plain message, since before MPI 4 a count has 32 bits. Larger ones go in pieces, or
+#: through `pkl5`.
 _MOST_BYTES = 2**30
 
 
 def from_root(comm: MPI.Comm, compute: Callable[..., T], *arguments: Any, **options: Any) -> T:
-    """Rank 0's result, or its error, on every rank. The function must not communicate."""
+    """Call `compute` on rank 0 alone, and return its result or raise its error on every rank.
+
+    The function must not communicate.
+    """
     result: Any = None
     with agreed(comm):
         if comm.rank == 0:
@@ -54,14 +58,14 @@ def require_same(comm: MPI.Comm, **arguments: Any) -> None:
 
 
 def checksum(*arrays: np.ndarray) -> list[tuple[tuple[int, ...], int]]:
-    """What stands for large arrays in `require_same`."""
+    """The shape and the CRC of each array, which stand in for large arrays in `require_same`."""
     return [(array.shape, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays]
 
 
 def allreduce(
     comm: MPI.Comm, values: np.ndarray, op: MPI.Op = MPI.SUM, overwrite: bool = False
 ) -> np.ndarray:
-    """Reduce an array elementwise over the ranks. To `overwrite` it spares a copy."""
+    """Reduce an array elementwise over the ranks. With `overwrite` it may be done in place."""
     result = (np.asarray if overwrite else np.array)(values, order="C")
     flat = result.reshape(-1)
     step = _MOST_BYTES // result.itemsize
@@ -71,17 +75,17 @@ def allreduce(
 
 
 def concatenate(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    """Join every rank's array, on every rank."""
+    """Every rank's array, joined along the first axis in the order of the ranks, on every rank."""
     return np.concatenate(_communicator_for(comm, values.nbytes).allgather(values))
 
 
 def stack_rows(comm: MPI.Comm, rows: sp.csr_array) -> sp.csr_array:
-    """A whole matrix on every rank, from each one's rows."""
+    """The whole sparse matrix on every rank, from the rows that each rank owns."""
     return sp.csr_array(sp.vstack(_communicator_for(comm, 16 * rows.nnz).allgather(rows)))
 
 
 def _communicator_for(comm: MPI.Comm, nbytes: int) -> MPI.Comm:
-    """One that can gather these bytes from each rank. The plain one is faster for few."""
+    """A communicator that can gather `nbytes` from each rank: `comm` if it can, as it is faster."""
     return pkl5.Intracomm(comm) if _reduce_number(comm, nbytes, MPI.SUM) > _MOST_BYTES else comm
 
 
@@ -91,28 +95,33 @@ def dot(comm: MPI.Comm, x: np.ndarray, y: np.ndarray) -> float:
 
 
 def offsets_of(counts: Any) -> np.ndarray:
-    """Where consecutive runs of these lengths start, and where the last one ends."""
+    """The cumulative sums [0, c₀, c₀ + c₁, …]: where each of some runs starts, and the end."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
 def distinct(*arrays: np.ndarray) -> np.ndarray:
-    """The integers in some arrays, ascending. ``np.unique`` hashes them, which is far slower."""
+    """The distinct integers in some arrays, ascending. It is far faster than ``np.unique``."""
     ascending = np.sort(np.concatenate(arrays))
     return ascending[np.concatenate([[True], ascending[1:] != ascending[:-1]])[: len(ascending)]]
 
 
 def distinct_everywhere(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    """The integers in any rank's array, ascending, on every rank."""
+    """The distinct integers in all the ranks' arrays, ascending, on every rank."""
     return distinct(concatenate(comm, distinct(values)))
 
 
 def owners_of(ranges: np.ndarray, indices: Any) -> np.ndarray:
-    """The range that holds each index."""
+    """For each index i, the p with ``ranges[p] <= i < ranges[p + 1]``."""
     return np.searchsorted(ranges, indices, side="right") - 1
 
 
 class Exchange:
     """A fixed route between global indices held anywhere and the ranks that own them.
+
+    Args:
+        comm: The communicator. Making a route and using it are collective.
+        ranges: Where each rank's owned indices start, and the end.
+        indices: The global indices that this rank holds. They may repeat.
 
     Attributes:
         targets: For each value that `send` delivers here, its index among the owned ones.
@@ -139,17 +148,17 @@ class Exchange:
         return self._transfer(values[self._order], self._sent, self._received)
 
     def reduce(self, values: np.ndarray, ufunc: np.ufunc = np.add, initial: Any = 0) -> np.ndarray:
-        """Combine the values of equal indices at their owner."""
+        """For each owned index, `initial` combined by `ufunc` with all the values sent to it."""
         owned = np.full((self._num_owned, *values.shape[1:]), initial, dtype=values.dtype)
         ufunc.at(owned, self.targets, self.send(values))
         return owned
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
-        """Read each index's value (or row) from its owner."""
+        """For each held index, the value (or row) that its owner has in `owned`."""
         return self.reply(owned.take(self.targets, axis=0))
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
-        """The reverse of `send`."""
+        """Send one answer per entry of `targets` back, and return one for each held index."""
         if self._order is None:
             return answers
         replies = self._transfer(answers, self._received, self._sent)
@@ -167,7 +176,10 @@ class Exchange:
 
 
 def deliver(comm: MPI.Comm, ranges: np.ndarray, items: Mapping[int, T]) -> list[tuple[int, T]]:
-    """Send each item to the owner of its key. Items that stay here are not copied."""
+    """Send each item to the owner of its key, and return the (key, item) pairs that arrive.
+
+    Items that stay on this rank are not copied.
+    """
     parcels: list[list[tuple[int, T]]] = [[] for _ in range(comm.size)]
     for owner, item in zip(owners_of(ranges, list(items)), items.items(), strict=True):
         parcels[owner].append(item)
@@ -186,7 +198,7 @@ def fetch_items(
 
 
 def fetch_rows(comm: MPI.Comm, owned: sp.csr_array, rows: np.ndarray) -> sp.csr_array:
-    """Some rows of a matrix of which each rank owns a run, given by their global numbers."""
+    """The rows with some global numbers, from a matrix of which each rank has its `owned` rows."""
     ranges = offsets_of(comm.allgather(owned.shape[0]))
     owners = owners_of(ranges, rows)
     asked = comm.alltoall([rows[owners == rank] - ranges[rank] for rank in range(comm.size)])
@@ -211,7 +223,10 @@ def sum_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.sparray) -> sp.csr_a
 
 
 def add_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.csr_array) -> sp.csr_array:
-    """As `sum_rows` in half the memory, but zeros may be dropped."""
+    """The owned rows of the sum of every rank's matrix. Explicit zeros may be dropped.
+
+    It takes half the memory that `sum_rows` does.
+    """
     if comm.size == 1:
         return matrix
     is_filled = np.diff(matrix.indptr[ranges]) > 0
@@ -222,7 +237,10 @@ def add_rows(comm: MPI.Comm, ranges: np.ndarray, matrix: sp.csr_array) -> sp.csr
 
 
 def _swap(comm: MPI.Comm, parcels: list[list[T]]) -> list[list[T]]:
-    """An all-to-all in which empty parcels are not sent, and a rank's own is not serialised."""
+    """Send ``parcels[p]`` to each rank p, and return the parcel that came from each rank.
+
+    Empty parcels are not sent, and a rank's own is not serialised.
+    """
     is_sent = np.array([len(parcel) > 0 and p != comm.rank for p, parcel in enumerate(parcels)])
     is_coming = np.empty_like(is_sent)
     comm.Alltoall(is_sent, is_coming)

@@ -8,10 +8,10 @@ import numpy as np
 
 from dolfinx_soc._support import options, petsc
 
-#: Values of MUMPS's ICNTL(7).
+#: Values of MUMPS's ICNTL(7), which chooses the ordering.
 MINIMUM_FILL_ORDERING = 2
 AUTOMATIC_ORDERING = 7
-#: Values of its INFOG(1).
+#: Values of MUMPS's INFOG(1), its status.
 _SINGULAR = -10
 _WORK_SPACE_TOO_SMALL = -8, -9, -17, -20
 _OUT_OF_MEMORY = -5, -7, -13, -19
@@ -27,7 +27,10 @@ def require_mumps() -> None:
 
 
 class MumpsFactor:
-    """A KSP of type "preonly" that holds a factor. Made by `cholesky` or `lu`."""
+    """A factor by MUMPS, held in a KSP of type "preonly". Made by `cholesky` or `lu`.
+
+    If it `is_watched`, each solve goes through the KSP, so that the user's monitors see it.
+    """
 
     def __init__(self, ksp: PETSc.KSP, is_watched: bool):
         self._ksp = ksp
@@ -47,11 +50,11 @@ class MumpsFactor:
 
     @property
     def has_positive_determinant(self) -> bool:
-        """For an LU factor, whether its matrix has one."""
+        """Whether the matrix's determinant is positive. Only a factor by `lu` knows."""
         return self._pc.getFactorMatrix().getMumpsRinfog(12) > 0
 
     def factorize(self) -> None:
-        """Take up the matrix's present values. The analysis is made only once."""
+        """Factor the matrix with its present values. The symbolic analysis is made only once."""
         self._pc.setUp()
 
     def solve(self, loads: np.ndarray, is_transposed: bool = False) -> np.ndarray:
@@ -73,7 +76,7 @@ class MumpsFactor:
             return X.getDenseArray().T.copy()
 
     def destroy(self) -> None:
-        """Give back its memory and its communicators."""
+        """Free the factor and its matrix, with their memory and their communicators."""
         for item in (self._pc, self._ksp, self.matrix):
             item.destroy()
 
@@ -81,11 +84,11 @@ class MumpsFactor:
 def cholesky(
     matrix: PETSc.Mat, prefix: str, ordering: int = AUTOMATIC_ORDERING, is_copy: bool = False
 ) -> MumpsFactor | None:
-    """Factor a matrix, unless it is not positive definite.
+    """The factor A = LDLᵀ of a matrix, or None if it is not positive definite.
 
     Args:
         matrix: A symmetric matrix.
-        prefix: Of the user's options.
+        prefix: The prefix of the user's PETSc options for this solver.
         ordering: MUMPS's ICNTL(7).
         is_copy: Whether another rank has the same matrix, and alone shows its solves.
     """
@@ -95,11 +98,11 @@ def cholesky(
 
 
 def lu(matrix: PETSc.Mat, prefix: str, ordering: int) -> MumpsFactor | None:
-    """Factor a matrix on its diagonal pivots, with no scaling, unless one of those is zero.
+    """The factor A = LU on the diagonal pivots, without scaling, or None if a pivot is zero.
 
     Args:
         matrix: A square matrix.
-        prefix: Of the user's options.
+        prefix: The prefix of the user's PETSc options for this solver.
         ordering: MUMPS's ICNTL(7).
     """
     no_pivoting = {"icntl_6": 0, "icntl_8": 0, "icntl_13": 1, "cntl_1": 0.0}
@@ -115,6 +118,7 @@ def _factor(
     is_copy: bool,
     is_usable: Callable[[MumpsFactor], bool],
 ) -> MumpsFactor | None:
+    """A factor that `is_usable`, or None. It is tried with more work space while that runs out."""
     is_watched = not is_copy and options.has_any(prefix + "ksp_")
     for spare_percent in (100, 400, 1600, 6400):
         factor = MumpsFactor(_direct_solver(matrix, prefix, kind, is_watched), is_watched)

@@ -7,21 +7,21 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-#: Of the solver for the whole fine matrix.
+#: The prefix of the solver for the whole fine matrix.
 FINE = "soc_fine_"
-#: Of Newton's method for a residual's samples.
+#: The prefix of Newton's method for a residual's samples.
 NEWTON = "soc_newton_"
-#: Of the solver for the coarse matrix.
+#: The prefix of the solver for the coarse matrix.
 COARSE = "soc_coarse_"
-#: Of those for a part of the domain.
+#: The prefix of the solvers for a part of the domain.
 PATCH = "soc_patch_"
-#: For PETSc objects that are ours alone.
+#: The prefix of PETSc objects that the user's options are not meant to reach.
 INTERNAL = "soc_internal_"
 
 
 @contextmanager
 def defaults(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
-    """Hold values under a prefix for a while. What the user has set there stays."""
+    """Set options under a prefix inside a `with` block, except those that the user has set."""
     database = PETSc.Options(prefix)
     named = {key.lstrip("-"): value for key, value in values.items()}
     added = {key: value for key, value in named.items() if not database.hasName(key)}
@@ -36,7 +36,7 @@ def defaults(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
 
 @contextmanager
 def overriding(prefix: str, values: Mapping[str, Any]) -> Iterator[None]:
-    """Hold values under a prefix for a while, in place of any that are set there."""
+    """Set options under a prefix inside a `with` block, in place of any that are set there."""
     database = PETSc.Options(prefix)
     hidden = {key: database.getString(key, "") for key in values if database.hasName(key)}
     try:
@@ -66,17 +66,20 @@ def without_mat_type() -> Iterator[None]:
 
 
 def has_any(prefix: str) -> bool:
-    """Whether the name of some option starts with this."""
+    """Whether any option is set under a prefix."""
     return bool(PETSc.Options(prefix).getAll())
 
 
 def monitor(comm: MPI.Comm, prefix: str) -> Callable[[int, float], None] | None:
-    """A prefix's ``-ksp_monitor``, if it has one, for an iteration that PETSc does not run."""
+    """The function that prints a step and its residual, if a prefix has ``-ksp_monitor`` set.
+
+    It serves iterations that PETSc does not run.
+    """
     database = PETSc.Options(prefix)
     if not database.hasName("ksp_monitor"):
         return None
     ksp = PETSc.KSP().create(comm)
-    # That option alone: other monitors would read the vectors of a solve by PETSc.
+    # Only -ksp_monitor is passed on: other monitors would read the vectors of a solve by PETSc.
     with defaults(INTERNAL, {"ksp_monitor": database.getString("ksp_monitor", "") or None}):
         ksp.setOptionsPrefix(INTERNAL)
         ksp.setFromOptions()

@@ -1,4 +1,4 @@
-"""Passage between PETSc objects and NumPy arrays."""
+"""Conversions and products between PETSc's objects and the arrays of NumPy and SciPy."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,10 +16,11 @@ from dolfinx_soc._support.refusals import require_32_bits
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """A communicator for the same ranks that outlives the mesh, with its garbage collected.
+    """The communicator for PETSc objects on the ranks of `comm`. It outlives every mesh.
 
-    In parallel, petsc4py keeps dropped objects until a collective call on their communicator.
-    On a mesh's own, that call never comes once the mesh is gone, and MPI runs out of handles.
+    Each call also frees the objects that were dropped on it. In parallel, petsc4py keeps those
+    until a collective call on their communicator. On a mesh's own, that call never comes once the
+    mesh is gone, and MPI runs out of handles.
     """
     ours = communicators.duplicate(comm, "petsc")
     PETSc.garbage_cleanup(ours)
@@ -30,7 +31,7 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
 def destroying(*objects: Any) -> Iterator[None]:
     """Destroy PETSc objects on exit. In parallel, garbage collection would defer that.
 
-    After an error they are left to it, since destroying may wait for ranks that never come.
+    After an error they are left to the collector, since destroying may wait for absent ranks.
     """
     yield
     for item in objects:
@@ -68,7 +69,11 @@ def to_scipy(matrix: PETSc.Mat) -> sp.csr_array:
 
 
 def submatrix(matrix: PETSc.Mat, indices: Any, rings: int) -> tuple[np.ndarray, sp.csr_array]:
-    """Any rank's rows and columns, with rings of their neighbours: the sorted indices, and it."""
+    """The principal submatrix on any global indices, grown by `rings` layers of neighbours.
+
+    Returns:
+        The grown indices, ascending, and the submatrix on them, both whole on this rank.
+    """
     wanted = index_set(indices if rings else distinct(indices))
     if rings:
         matrix.increaseOverlap(wanted, rings)
@@ -86,7 +91,10 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
 
 
 def plus_diagonal(rows: sp.csr_array, start: int, values: np.ndarray) -> sp.csr_array:
-    """A rank's rows of a square matrix, from `start` on, with values added to their diagonal."""
+    """A rank's rows of a square matrix, with `values` added on the diagonal.
+
+    The first of the rows has the global number `start`.
+    """
     entries = values, start + np.arange(len(values)), np.arange(len(values) + 1)
     return sp.csr_array(rows + sp.csr_array(entries, shape=rows.shape))
 
@@ -99,7 +107,7 @@ def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
 
 
 def transpose_copy(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A new matrix. Without an argument, petsc4py would transpose in place."""
+    """The transpose as a new matrix. Without an argument, petsc4py would transpose in place."""
     return matrix.transpose(PETSc.Mat())
 
 
@@ -118,7 +126,7 @@ def mark_written(x: PETSc.Vec | PETSc.Mat) -> None:
 def multiply(
     matrix: PETSc.Mat, x: np.ndarray, transpose: bool = False, out: np.ndarray | None = None
 ) -> np.ndarray:
-    """The product with this rank's part of a distributed vector, or with each row of an array."""
+    """Ax or Aᵀx, for this rank's part x of a distributed vector, or for each row of an array."""
     rows, columns = matrix.getSizes()
     action, sizes = (
         (matrix.multTranspose, (rows, columns)) if transpose else (matrix.mult, (columns, rows))
@@ -140,7 +148,7 @@ def apply(
 def multiply_columns(
     matrix: PETSc.Mat, columns: sp.sparray, transpose: bool = False
 ) -> sp.csr_array:
-    """The product with sparse columns, of which each rank has its rows. Zeros are dropped."""
+    """This rank's rows of AX or AᵀX, from its rows of a sparse X. Zeros are dropped."""
     comm = matrix.comm.tompi4py()
     width = columns.shape[1]
     if not comm.allreduce(columns.nnz):
@@ -161,6 +169,7 @@ def _through(
     x: np.ndarray,
     out: np.ndarray,
 ) -> np.ndarray:
+    """Call ``action(x, out)`` with both arrays wrapped as PETSc vectors, and return `out`."""
     source = PETSc.Vec().createWithArray(np.require(x, np.float64, ["C", "W"]), sizes_in, comm=comm)
     target = PETSc.Vec().createWithArray(out, sizes_out, comm=comm)
     with destroying(source, target):

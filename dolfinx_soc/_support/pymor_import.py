@@ -13,7 +13,7 @@ _VARIABLE = "PYMOR_DEFAULTS"
 
 
 def pymor_models() -> Any:
-    """The module ``pymor.models.iosys``."""
+    """Import ``pymor.models.iosys`` without starting pyMOR's event loop, and return it."""
     if find_spec("pymor") is None:
         raise ImportError("to_pymor needs pyMOR. Install it, or dolfinx-soc's extra `pymor`.")
     if "pymor" in sys.modules or MPI.COMM_WORLD.size == 1:

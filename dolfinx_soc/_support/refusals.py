@@ -1,4 +1,4 @@
-"""The refusals that several stages can come upon."""
+"""The errors that several stages raise, with their messages."""
 
 LARGEST_INDEX = 2**31 - 1
 
@@ -16,7 +16,7 @@ class NotConvergedError(RuntimeError):
 
 
 def not_definite() -> NotDefiniteError:
-    """A factorisation or an iteration has met a direction without positive energy."""
+    """The error for a factorisation or an iteration that finds an energy which is not positive."""
     return NotDefiniteError(
         "The form is not positive definite, or is singular to within rounding. Check that its "
         "coefficients are positive everywhere, that every part of the domain is held by a boundary "
@@ -27,7 +27,7 @@ def not_definite() -> NotDefiniteError:
 
 
 def cells_too_small() -> ValueError:
-    """The measurements are not independent on the free unknowns."""
+    """The error for measurements that are not independent on the free unknowns."""
     return ValueError(
         "Coarse cells too small: they have too few free unknowns for their measurements. "
         "Use fewer coarse cells, a lower `degree`, or a finer mesh."
@@ -35,6 +35,6 @@ def cells_too_small() -> ValueError:
 
 
 def require_32_bits(count: int, things: str, cure: str) -> None:
-    """Refuse more of something than 32-bit indices can number."""
+    """Refuse a `count` of `things` that 32-bit indices cannot number."""
     if count > LARGEST_INDEX:
         raise ValueError(f"There are {count} {things}, which overflows 32-bit indices. {cure}.")

@@ -41,7 +41,7 @@ class _Bar(tqdm):
 
 
 class Report:
-    """Tells the user what one operator is doing, and adds up the time of each phase."""
+    """The log and the progress bar of one operator, and the total `seconds` of each phase."""
 
     def __init__(self, comm: MPI.Comm):
         self._comm = comm

@@ -10,7 +10,7 @@ from types import TracebackType
 
 from mpi4py import MPI
 
-#: The seconds that a process may take to end by itself, as it does if all of them had the error.
+#: The seconds that a process gets to end by itself, as it does if every process had the error.
 _SECONDS = 6
 
 
