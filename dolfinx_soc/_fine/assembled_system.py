@@ -1,6 +1,5 @@
 """DOLFINx's own matrix and vector of a linear problem, assembled only where they have changed."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -9,15 +8,10 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 
-from dolfinx_soc._fine.assembled_form import SavedArrays
-from dolfinx_soc._fine.assembly import (
-    Load,
-    assemble_on_dofs,
-    require_finite_matrix,
-    require_finite_values,
-    require_unlifted,
-)
-from dolfinx_soc._fine.problem import Lifting, fixed_mask
+from dolfinx_soc._fine.assembly import require_finite_matrix
+from dolfinx_soc._fine.dirichlet import Lifting, are_same, fixed_mask, require_finite_values
+from dolfinx_soc._fine.loads import Load, assemble_on_dofs, require_unlifted
+from dolfinx_soc._fine.saved_arrays import SavedArrays
 from dolfinx_soc._host import Compiler, compat
 from dolfinx_soc._support import allreduce, anywhere, dot, petsc
 
@@ -31,14 +25,14 @@ class AssembledSystem:
     Args:
         V: The space.
         a: The compiled form.
-        matrix: A, to assemble into.
-        vector: b, likewise.
-        compiler: For loads.
+        matrix: The matrix that A is assembled into.
+        vector: The vector that b is assembled into.
+        compiler: The compiler of the loads.
 
     Attributes:
         fixed: The owned degrees of freedom that have Dirichlet values.
-        version: Counts the changes of A.
-        lifting: Of the present Dirichlet values. Its load is zero on the fixed rows.
+        version: The number of times that A has been assembled.
+        lifting: The lifting of the present Dirichlet values. Its load is zero on the fixed rows.
     """
 
     def __init__(
@@ -64,7 +58,7 @@ class AssembledSystem:
         self._lifted: tuple[SavedArrays, int] | None = None
 
     def follow(self, bcs: tuple[fem.DirichletBC, ...]) -> bool:
-        """Bring A up to date. Returns whether other rows are fixed than were."""
+        """Bring A up to date for some conditions, and return whether the fixed rows changed."""
         is_other = False
         if anywhere(self.comm, not are_same(bcs, self._bcs)):
             fixed = np.flatnonzero(fixed_mask(self.V, bcs))
@@ -135,6 +129,7 @@ class AssembledSystem:
         return la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
 
     def _follow_values(self) -> None:
+        """Make `lifting` anew if the Dirichlet values or A have changed."""
         work = self._work.array
         work[:] = 0
         for bc in self._bcs:
@@ -156,8 +151,3 @@ class AssembledSystem:
         energy = -dot(self.comm, values, load)
         load[self.fixed] = 0
         self.lifting = Lifting(values, load, energy)
-
-
-def are_same(first: Sequence[fem.DirichletBC], second: Sequence[fem.DirichletBC]) -> bool:
-    """Whether two lists hold the very same conditions."""
-    return len(first) == len(second) and all(a is b for a, b in zip(first, second, strict=True))
