@@ -1,10 +1,8 @@
 """What the demos and benchmarks share: options, the reference solve, meshes and figures."""
 
 import argparse
-import codecs
 import inspect
 import itertools
-import re
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -43,18 +41,12 @@ def say(text: str) -> None:
 
 
 def read_lines(path: Path) -> list[str]:
-    """The lines of a text file, in whichever encoding and with whichever line ends it was saved."""
-    data = path.read_bytes()
-    marks = {
-        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    }
-    encoding = next((name for name, mark in marks.items() if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
-    return re.split("\r\n|\r|\n", text.rstrip("\x1a"))  # DOS ends a file with Ctrl-Z
+    """The lines of a UTF-8 text file, which may have a byte-order mark and any line ends."""
+    lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")
+    for number, line in enumerate(lines, 1):
+        if "\N{REPLACEMENT CHARACTER}" in line or "\0" in line:
+            raise ValueError(f"{path}, line {number}: this is not UTF-8 text. Save it as UTF-8.")
+    return lines
 
 
 def read_on_rank_0(read: Callable[[], Any]) -> Any:

@@ -4,7 +4,6 @@ import csv
 import math
 import re
 import shlex
-from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -14,11 +13,17 @@ import numpy as np
 from common import read_lines
 
 Row = tuple[int, list[str]]  # a line's number and its fields
-#: Such as #DIV/0!, #NAME? and #N/A in any language, or the #### of a column that is too narrow.
-_SPREADSHEET_ERROR = (
-    r"(#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я0/_.]+[!?]|#(N/?[ABDV]|Н/Д|GETTING_DATA))(?=[\s,;|\"]|$)"
-    r'|##+(?=([\s,;|"]+([-+]?[\d.][\d.eE+-]*|##+))+[\s,;|"]*$)(?=.*\d)'
+#: A spreadsheet's failed cell starts with # as a comment does, so it is told by its shape.
+_FAILED_CELL = re.compile(
+    r"""
+      \#( [^\s,;|"]+[!?] | \w/\w ) (?= [\s,;|"] | $ )       # a word that ends in ! or ?, or N/A
+    | \#[A-Z_]+ (?= [\s,;|"]+ [-+.\d\#] | [\s,;|"]* $ )     # capitals that no words follow
+    | \#\#+ (?= [\s,;|"]+ [-+.\d\#] )                       # a column that is too narrow
+    """,
+    re.VERBOSE,
 )
+#: The share of the smaller block's side by which two blocks may overlap, since edges are rounded.
+_ROUNDING = 0.05
 
 
 class Block(NamedTuple):
@@ -34,7 +39,10 @@ class Block(NamedTuple):
 
 
 def example() -> tuple[list[Block], np.ndarray]:
-    """Two cores on a cache, and a second of watts in which a job moves from one to the other."""
+    """The blocks of two cores on a cache, and their watts with the axes (steps, blocks).
+
+    The trace lasts a second, in which a job moves from one core to the other.
+    """
     millimetres = {"cache": (12, 6.5, 0, 0), "bus": (1.4, 5.5, 5.3, 6.5)}
     for core, left in enumerate((0, 6.7)):
         millimetres[f"fetch{core}"] = 5.3, 2.6, left, 6.5
@@ -47,7 +55,11 @@ def example() -> tuple[list[Block], np.ndarray]:
 
 
 def read_floorplan(path: Path) -> list[Block]:
-    """A line per block: its name, width, height, left and bottom, and perhaps its material."""
+    """The blocks of a floorplan file.
+
+    Each has a line: its name, width, height, left and bottom, and perhaps its heat capacity and
+    resistivity. A ValueError names the file, the line and the cause of what cannot be read.
+    """
     rows = _rows(path)
     while rows and sum(map(_is_number, rows[0][1])) < 2 and not _is_number(rows[0][1][-1]):
         rows.pop(0)  # a title, or the columns' names
@@ -65,22 +77,30 @@ def read_floorplan(path: Path) -> list[Block]:
         raise ValueError(
             f"{path} has no block. Give each a line: name, width, height, left, bottom."
         )
-    _require_distinct(path, (block.name for block in blocks))
+    lines = [line for line, _ in rows]
+    _require_distinct(path, zip(lines, (block.name for block in blocks), strict=True))
+    _require_one_die(path, lines, blocks)
     return blocks
 
 
 def read_power(path: Path, blocks: list[Block]) -> np.ndarray:
-    """A line of names, then lines of watts. Returns those in the order of `blocks`."""
+    """The watts of a power trace file, with the axes (steps, blocks) in the order of `blocks`.
+
+    The file has a line of block names, and then a line of watts for each step. A ValueError names
+    the file, the line and the cause of what cannot be read.
+    """
     rows = _rows(path)
     wanted = {block.name.casefold(): block.name for block in blocks}
     # Titles may come before the names.
     matches = [sum(field.casefold() in wanted for field in fields) for _, fields in rows]
     header = int(np.argmax(matches)) if any(matches) else 0
-    if len(rows) < header + 2 or (not any(matches) and all(map(_is_number, rows[0][1]))):
+    before = rows[:header] if any(matches) else rows[:1]
+    if early := [line for line, fields in before if all(map(_is_number, fields))]:
+        raise ValueError(f"{path}, line {early[0]}: watts come before any line of block names.")
+    if len(rows) < header + 2:
         raise ValueError(f"{path} needs a line of block names, and then lines of watts.")
-    if early := [line for line, fields in rows[:header] if all(map(_is_number, fields))]:
-        raise ValueError(f"{path}, line {early[0]}: watts come before the line of block names.")
-    names, rows = rows[header][1], rows[header + 1 :]
+    names_line, names = rows[header]
+    rows = rows[header + 1 :]
     for line, fields in rows:
         if len(fields) > len(names) and all(map(_is_number, fields[1 : len(names)])):
             raise ValueError(
@@ -89,13 +109,18 @@ def read_power(path: Path, blocks: list[Block]) -> np.ndarray:
                 f"({fields[len(names)][:40]!r}) is surplus. Remove it."
             )
     if "" in names:
-        raise ValueError(f"{path}: column {names.index('') + 1} has no name. Remove it.")
-    _require_distinct(path, names)
+        raise ValueError(
+            f"{path}, line {names_line}: column {names.index('') + 1} has no name. Remove it."
+        )
+    _require_distinct(path, ((names_line, name) for name in names))
     columns = {name.casefold(): column for column, name in enumerate(names)}
     faults = [f"no column for block {wanted[key]}" for key in wanted if key not in columns]
     faults += [f"no block for column {name}" for name in names if name.casefold() not in wanted]
     if faults:
-        raise ValueError(f"{path} does not match the floorplan: there is {'; '.join(faults)}.")
+        raise ValueError(
+            f"{path}, line {names_line}: the names are not the floorplan's. There is "
+            f"{'; '.join(faults)}."
+        )
     table = _numbers(path, rows)
     for (line, _), watts in zip(rows, table, strict=True):
         if len(watts) != len(names) or min(watts) < 0:
@@ -107,7 +132,7 @@ def read_power(path: Path, blocks: list[Block]) -> np.ndarray:
 
 
 def _rows(path: Path) -> list[Row]:
-    """The fields of each line that is not empty or a comment."""
+    """The number and the fields of each line that is not empty or a comment."""
     lines = [_uncommented(path, *numbered) for numbered in enumerate(read_lines(path), 1)]
     lines = [re.sub(r"^sep=.$", "", line).replace("−", "-") for line in lines]
     data = [line for line in lines if re.search(r"\d", line)] or [""]
@@ -133,14 +158,14 @@ def _rows(path: Path) -> list[Row]:
 
 
 def _uncommented(path: Path, number: int, line: str) -> str:
-    """A line without its comment. A spreadsheet's error starts with # too, but stands for data."""
-    comment = re.search(r'(^[\s"]*|\s)(#.*)', line)
+    """A line without its comment. A spreadsheet's failed cell is refused, and is no comment."""
+    comment = re.search(r'(^|[\s,;|])"?(#.*)', line)
     if comment is None:
         return line
-    if error := re.match(_SPREADSHEET_ERROR, comment[2]):
+    if error := _FAILED_CELL.match(comment[2]):
         raise ValueError(
-            f"{path}, line {number}: {error[0]} is a spreadsheet's error. Mend that cell and save "
-            "the file again; or, if it starts a comment, put a space after the #."
+            f"{path}, line {number}: {error[0]} looks like a spreadsheet's error. Mend that cell "
+            "and save the file again; or, if it starts a comment, put a space after the first #."
         )
     return line[: comment.start()]
 
@@ -150,7 +175,10 @@ def _is_number(field: str) -> bool:
 
 
 def _numbers(path: Path, rows: list[Row]) -> list[list[float]]:
-    """Commas are decimal ones if no number has a point, and some cannot mean thousands."""
+    """The rows' fields as finite numbers.
+
+    Commas are decimal ones if no number has a point, and some comma cannot mean thousands.
+    """
     fields = [field for _, row in rows for field in row]
     commas = [field for field in fields if "," in field]
     are_decimal = not any("." in field for field in fields) and not all(
@@ -167,9 +195,42 @@ def _numbers(path: Path, rows: list[Row]) -> list[list[float]]:
     return [[float(field.replace(",", ".")) for field in row] for _, row in rows]
 
 
-def _require_distinct(path: Path, names: Iterable[str]) -> None:
-    for name, count in Counter(name.casefold() for name in names).items():
-        if count > 1:
+def _require_distinct(path: Path, names: Iterable[tuple[int, str]]) -> None:
+    """Refuse a name that comes twice, in any letter case. Each comes with its line's number."""
+    seen = set()
+    for line, name in names:
+        if name.casefold() in seen:
             raise ValueError(
-                f"{path} names the block {name} {count} times. Give each its own name."
+                f"{path}, line {line}: the name {name} comes twice. Give each block its own."
+            )
+        seen.add(name.casefold())
+
+
+def _require_one_die(path: Path, lines: list[int], blocks: list[Block]) -> None:
+    """Refuse a block that sums up the others, lies on one of them, or lies far from them all."""
+    if len(blocks) == 1:
+        return
+    boxes = np.array([block[1:5] for block in blocks])
+    sizes, starts = np.hsplit(boxes, 2)
+    ends = starts + sizes
+    for i in reversed(range(len(blocks))):  # a stray row is most often the last
+        where = f"{path}, line {lines[i]}: block {blocks[i].name}"
+        others = np.delete(np.arange(len(blocks)), i)
+        if len(others) > 1 and np.allclose(boxes[i], boxes[others].sum(axis=0), rtol=1e-3, atol=0):
+            raise ValueError(f"{where} is the sum of the other rows. Remove that row of totals.")
+        shared = np.minimum(ends[i], ends[others]) - np.maximum(starts[i], starts[others])
+        is_under = (shared > _ROUNDING * np.minimum(sizes[i], sizes[others])).all(axis=1)
+        if is_under.any():
+            j = others[is_under][0]
+            raise ValueError(
+                f"{where} lies on block {blocks[j].name} of line {lines[j]}. Mend its size or its "
+                "place, or remove the row if it is no block."
+            )
+        lower = starts[others].min(axis=0)
+        upper = ends[others].max(axis=0)
+        gap = np.maximum(starts[i] - upper, lower - ends[i]).max()
+        if gap > (upper - lower).max() / 2:
+            raise ValueError(
+                f"{where} lies {gap:.3g} m off the die that the other blocks make. Mend its "
+                "place, which is in metres, or remove the row if it is no block."
             )

@@ -15,6 +15,7 @@ doi:10.2118/72469-PA): the published text file, or an .npz file with arrays `kx`
 
 import argparse
 import math
+import re
 import resource
 import time
 import zipfile
@@ -42,38 +43,52 @@ GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg", "pc_gamg_thresho
 def read_permeability(
     path: Path, shape: tuple[int, int, int] = SHAPE, name: str = "kx"
 ) -> np.ndarray:
-    """kx or kz in millidarcy, indexed [layer, y, x]."""
+    """The permeability kx or kz of a text or .npz file, in millidarcy, indexed [layer, y, x]."""
     if zipfile.is_zipfile(path):
         with np.load(path) as archive:
             if name not in archive or archive[name].shape != shape:
                 raise ValueError(f"{path} must hold an array `{name}` of shape {shape}.")
             k = archive[name].astype(float)
-    else:
-        numbers, expected = _numbers(path), 3 * math.prod(shape)
-        if len(numbers) != expected:
-            gap = abs(expected - len(numbers))
-            problem = f"lacks {gap} numbers" if len(numbers) < expected else f"has {gap} too many"
-            raise ValueError(
-                f"{path} {problem}: it has {len(numbers)}, and kx, ky and kz take {expected}. "
-                "Get the whole, unedited spe_perm.dat."
-            )
-        k = numbers.reshape(3, *shape)[("kx", "ky", "kz").index(name)]
-    if not (np.isfinite(k) & (k > 0)).all():
-        raise ValueError(f"{path} has a permeability that is not positive and finite.")
+        if not (np.isfinite(k) & (k > 0)).all():
+            raise ValueError(f"{path} has a permeability that is not positive and finite.")
+        return k
+    numbers, lines = _numbers(path)
+    expected = 3 * math.prod(shape)
+    if len(numbers) != expected:
+        gap = abs(expected - len(numbers))
+        problem = f"lacks {gap} numbers" if len(numbers) < expected else f"has {gap} too many"
+        raise ValueError(
+            f"{path} {problem}: it has {len(numbers)}, and kx, ky and kz take {expected}. "
+            "Get the whole, unedited spe_perm.dat."
+        )
+    k, lines = (x.reshape(3, *shape)[("kx", "ky", "kz").index(name)] for x in (numbers, lines))
+    if (is_bad := ~(np.isfinite(k) & (k > 0))).any():
+        raise ValueError(
+            f"{path}, line {lines[is_bad][0]}: the permeability {k[is_bad][0]} is not positive "
+            "and finite. Get the whole, unedited spe_perm.dat."
+        )
     return k
 
 
-def _numbers(path: Path) -> np.ndarray:
+def _numbers(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """All the numbers of a text file after its title, and the line that each stands on."""
     numbers: list[float] = []
-    for row, line in enumerate(common.read_lines(path), 1):
+    lines: list[int] = []
+    for number, line in enumerate(common.read_lines(path), 1):
+        # Where no number has a point, commas may be decimal ones, and so do not divide fields.
+        fields = re.findall(r'[^\s,;|"]+' if "." in line else r'[^\s;|"]+', line.strip(", \t"))
         try:
-            numbers.extend(map(float, line.split()))
+            values = [float(field) for field in fields]
         except ValueError as error:
+            if not numbers and sum(field[0].isdigit() for field in fields) < len(fields) / 2:
+                continue  # a title, which is mostly words
             raise ValueError(
-                f"{path}, line {row}: {str(error)[:80]}. The file must be ASCII or Unicode text "
-                "with only numbers, written with decimal points and separated by white space."
+                f"{path}, line {number}: {str(error)[:80]}. After any title, the file must hold "
+                "only numbers, written with decimal points."
             ) from None
-    return np.array(numbers)
+        numbers += values
+        lines += [number] * len(values)
+    return np.array(numbers), np.array(lines)
 
 
 def pressure_drop(

@@ -130,8 +130,10 @@ def test_importing_without_dolfinx_says_how_to_get_it():
         lambda text: text.encode(),
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace("\n", "\r").encode(),
-        lambda text: text.replace(" ", "\t").encode("utf-16"),
-        lambda text: ("\n \n" + text.replace("\n", " \n\n") + "\x1a").encode(),
+        lambda text: text.replace(" ", "\t").encode(),
+        lambda text: ("SPE10, model 2\n" + text.replace(" ", ",") + ",,,\n").encode(),
+        lambda text: text.replace(" ", ";").encode(),
+        lambda text: ("\n \n" + text.replace("\n", " \n\n")).encode(),
     ],
 )
 @pytest.mark.quick
@@ -152,9 +154,11 @@ def test_bad_spe10_files(tmp_path):
         ("lacks 6 numbers", text.split("\n", 1)[1]),
         ("has 1 too many", text + "1.0"),
         ("line 1: .*decimal points", text.replace(".", ",")),
-        ("not positive", "-" + text),
+        ("line 2: .*is not positive", text.replace("\n", "\n-", 1)),
+        ("line 1: .*'#N/A'", "#N/A " + text.split(" ", 1)[1]),
+        ("line 13: .*Save it as UTF-8", text + "µ"),
     ]:
-        path.write_text(bad)
+        path.write_text(bad, encoding="cp1252")
         with pytest.raises(ValueError, match=cause):
             spe10.read_permeability(path, shape)
 
