@@ -14,7 +14,7 @@ of a reduced model. The same form is the block's mean temperature, and so an out
 blocks are smaller than coarse cells, and the model gains a function for each.
 
 The files are a floorplan and a power trace in the formats of HotSpot (Skadron and others, 2003),
-with 0.01 s per line. Without them, a small chip with two cores is solved.
+as UTF-8 text with 0.01 s per line. Without them, a small chip with two cores is solved.
 
 With `--tiles`, the die is a grid of tiles, and the blocks' power is spread over them. That makes a
 thousand inputs and outputs, which `region_loads` gives as the columns of one sparse matrix. Such
@@ -38,7 +38,8 @@ import common
 import floorplans
 import materials
 
-#: From the bottom: the cells' heights in m, the conductivity in W/(m K), the capacity in J/(m³ K).
+#: The layers, from the bottom. Each has its cells' heights in m, its conductivity in W/(m K), and
+#: its heat capacity in J/(m³ K).
 LAYERS = (
     ((4e-4, 3e-4, 2e-4, 1e-4), 400.0, 3.55e6),  # spreader
     ((2e-5,), 4.0, 4e6),  # interface
@@ -56,7 +57,7 @@ class Package(NamedTuple):
 
 
 def package(blocks: list[floorplans.Block], n: int) -> Package:
-    """The problem on n × n × 7 cells, which need not follow the blocks' edges."""
+    """The package's forms and loads on n × n × 7 cells, which need not follow the blocks."""
     corners = np.array(
         [[(b.left, b.bottom), (b.left + b.width, b.bottom + b.height)] for b in blocks]
     )
@@ -90,7 +91,7 @@ def package(blocks: list[floorplans.Block], n: int) -> Package:
 
 
 def tiles(a: ufl.Form, count: int) -> PETSc.Mat:
-    """The loads for one watt in each of count × count tiles of the die. They go along x first."""
+    """A matrix with a column for one watt in each of the die's count × count tiles, x first."""
     V = a.arguments()[0].ufl_function_space()
     cells, (lower, upper) = (
         np.arange(V.mesh.topology.index_map(3).size_local, dtype=np.int32),
@@ -105,7 +106,7 @@ def tiles(a: ufl.Form, count: int) -> PETSc.Mat:
 
 
 def overlaps(blocks: list[floorplans.Block], count: int) -> np.ndarray:
-    """The share of each block that lies in each tile."""
+    """The share of each block that lies in each tile, with the axes (blocks, tiles)."""
     starts = np.array([(b.left, b.bottom) for b in blocks])
     ends = starts + np.array([(b.width, b.height) for b in blocks])
     lines = np.linspace(starts.min(axis=0), ends.max(axis=0), count + 1)[:, None]
@@ -114,13 +115,14 @@ def overlaps(blocks: list[floorplans.Block], count: int) -> np.ndarray:
 
 
 def _part(measure: ufl.Measure, domain: mesh.Mesh, dim: int, entities: np.ndarray) -> ufl.Measure:
+    """The measure over some entities of dimension `dim`."""
     return measure(
         1, domain=domain, subdomain_data=mesh.meshtags(domain, dim, np.sort(entities), 1)
     )
 
 
 def draw(blocks: list[floorplans.Block], kelvin: np.ndarray, u: fem.Function, folder: Path) -> None:
-    """The die's top at its hottest, and the hottest blocks over time."""
+    """Draw the rise u on the die's top, and the hottest of `kelvin`, of axes (steps, blocks)."""
     size = u.function_space.dofmap.index_map.size_local
     x = u.function_space.tabulate_dof_coordinates()[:size]
     on_top = x[:, 2] > sum(h for cells, *_ in LAYERS for h in cells) - 1e-9
@@ -143,7 +145,7 @@ def draw(blocks: list[floorplans.Block], kelvin: np.ndarray, u: fem.Function, fo
 
 
 def main() -> None:
-    """Read the files on rank 0, and solve."""
+    """Read the files on rank 0, run the power trace, and print and draw the temperatures."""
     parser = common.options(__doc__)
     parser.add_argument("floorplan", type=Path, nargs="?", help="a .flp file")
     parser.add_argument("trace", type=Path, nargs="?", help="its .ptrace file")

@@ -35,7 +35,7 @@ def options(description: str | None) -> argparse.ArgumentParser:
 
 
 def say(text: str) -> None:
-    """Print on rank 0."""
+    """Print a line on rank 0."""
     if comm.rank == 0:
         print(text, flush=True)
 
@@ -50,7 +50,7 @@ def read_lines(path: Path) -> list[str]:
 
 
 def read_on_rank_0(read: Callable[[], Any]) -> Any:
-    """What rank 0 reads, on every rank. If the input is bad, all ranks exit with the reason."""
+    """The result of `read()` on rank 0, sent to all. On bad input, all exit with the reason."""
     result, failure = None, None
     if comm.rank == 0:
         try:
@@ -77,7 +77,7 @@ def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.3) -> 
 
 
 def save(figure: Any, folder: Path, name: str) -> None:
-    """Write rank 0's figure."""
+    """Write rank 0's figure to `folder/name.png`."""
     if comm.rank == 0:
         folder.mkdir(parents=True, exist_ok=True)
         figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
@@ -87,7 +87,7 @@ def save(figure: Any, folder: Path, name: str) -> None:
 def linear_problem(
     a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC], settings: dict[str, Any] = MUMPS
 ) -> LinearProblem:
-    """DOLFINx's own solver, which takes an options prefix from version 0.10 on."""
+    """DOLFINx's `LinearProblem` with these PETSc settings, and a prefix from version 0.10 on."""
     prefix = {"petsc_options_prefix": f"fine{next(_problems)}_"}
     if "petsc_options_prefix" not in inspect.signature(LinearProblem.__init__).parameters:
         prefix = {}
@@ -114,7 +114,7 @@ class Newton:
         self._snes.ksp.pc.setFactorSolverType("mumps")
 
     def solve(self, rtol: float = 1e-7) -> fem.Function:
-        """The unknown, from its present values as the first guess."""
+        """Solve F(u) = 0 from u's present values, and return u."""
         x = self._u.x.petsc_vec.copy()
         self._snes.setTolerances(rtol=rtol)
         self._snes.solve(None, x)
@@ -146,14 +146,14 @@ class Newton:
 
 
 def fine_solve(a: ufl.Form, L: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> fem.Function:
-    """The fine solution, by MUMPS."""
+    """The solution of a(u, v) = L(v) on the fine mesh, by MUMPS."""
     return linear_problem(a, L, bcs).solve()
 
 
 def free_matrices(
     forms: Sequence[ufl.Form], bcs: Sequence[fem.DirichletBC]
 ) -> tuple[list[sp.csc_array], np.ndarray]:
-    """Whole matrices on every rank, without the fixed degrees of freedom; and which are free."""
+    """The forms' matrices on the free degrees of freedom, and a mask of those, on every rank."""
     marker, matrices = fem.Function(forms[0].arguments()[0].ufl_function_space()), []
     for bc in bcs:
         marker.x.array[bc._cpp_object.dof_indices()[0]] = 1  # noqa: SLF001
@@ -175,7 +175,11 @@ def fine_response(
     omegas: np.ndarray,
     damping: tuple[float, float],
 ) -> np.ndarray:
-    """The response between some load vectors. SuperLU has the complex numbers that PETSc lacks."""
+    """The fine frequency response Bᵀ((1 + iωβ) K + (iωα − ω²) M)⁻¹ B, for the damping (α, β).
+
+    The columns of B are the load vectors `points`, and the result has the axes (frequencies,
+    points, points). SuperLU solves, since it has the complex numbers that PETSc lacks.
+    """
     (K, M), is_free = free_matrices([a, m], bcs)
     B = np.concatenate(comm.allgather(np.array([b.array_r for b in points]).T))[is_free] + 0j
     responses = []
@@ -187,7 +191,7 @@ def fine_response(
 
 
 def energy_error(a: ufl.Form, u: fem.Function, reference: fem.Function) -> float:
-    """The error in the energy norm, relative to the reference's."""
+    """The relative error ‖u − reference‖ / ‖reference‖, in the energy norm of the form a."""
     A, exact = assemble_matrix(fem.form(a)), reference.x.petsc_vec
     A.assemble()
     error, product = u.x.petsc_vec - exact, A.createVecLeft()
@@ -201,12 +205,12 @@ def energy_error(a: ufl.Form, u: fem.Function, reference: fem.Function) -> float
 
 
 def rate(cells_per_side: Sequence[int], errors: Sequence[float]) -> float:
-    """The order of convergence from the first to the last entry."""
+    """The order p at which errors fall as cells_per_side⁻ᵖ, from the first entry to the last."""
     return float(np.log(errors[0] / errors[-1]) / np.log(cells_per_side[-1] / cells_per_side[0]))
 
 
 def fixed_boundary(V: fem.FunctionSpace, where: Any = None) -> list[fem.DirichletBC]:
-    """u = 0 on the boundary, or on the part of it that `where(x)` marks."""
+    """A list of one condition: u = 0 on the boundary, or on the part that `where(x)` marks."""
     dim = V.mesh.topology.dim - 1
     facets = mesh.locate_entities_boundary(V.mesh, dim, where or (lambda x: x[0] == x[0]))
     V.mesh.topology.create_connectivity(dim, dim + 1)
@@ -221,7 +225,10 @@ def bounds(domain: mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
 
 
 def mesh_from_arrays(cells: np.ndarray, x: np.ndarray, communicator: MPI.Comm = comm) -> mesh.Mesh:
-    """Distribute rank 0's triangles, tetrahedra, or intervals that may branch."""
+    """A distributed mesh of rank 0's triangles, tetrahedra, or intervals that may branch.
+
+    `cells` has the axes (cells, vertices), and `x` has (nodes, coordinates).
+    """
     shape = {2: "interval", 3: "triangle", 4: "tetrahedron"}[cells.shape[1]]
     options = {"e": ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(x.shape[1],)))}
     if shape == "interval":
@@ -236,7 +243,7 @@ def mesh_from_arrays(cells: np.ndarray, x: np.ndarray, communicator: MPI.Comm = 
 
 
 def read_gmsh(path: Path, refinements: int = 0, communicator: MPI.Comm = comm) -> mesh.Mesh:
-    """The tetrahedra of a Gmsh file, or else its triangles, refined."""
+    """The mesh of a Gmsh file's tetrahedra, or else of its triangles, refined uniformly."""
     import meshio
 
     data = meshio.gmsh.read(path)
@@ -251,7 +258,7 @@ def read_gmsh(path: Path, refinements: int = 0, communicator: MPI.Comm = comm) -
 
 
 def label_counts(ax: Any, counts: Sequence[int], label: str) -> None:
-    """Mark just these counts on a logarithmic axis, and add the legend."""
+    """Put the ticks of a logarithmic x axis at `counts`, label it, and add the legend."""
     ax.set_xticks(counts, labels=map(str, counts))
     ax.set_xticks([], minor=True)
     ax.set_xlabel(label)

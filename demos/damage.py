@@ -37,7 +37,7 @@ zones = materials.tags(domain, lambda x: np.floor(nx * x[0]) + nx * np.floor(ny 
 
 
 def placed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Takes the unit square to the plate."""
+    """The points of the tapered plate that belong to points (x, y) of the unit square."""
     return LENGTH * x, WIDTH * y * (1 - 0.4 * x)
 
 

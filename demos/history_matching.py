@@ -58,7 +58,7 @@ common.say(f"{model}, built in {time.perf_counter() - start:.1f} s")
 
 
 def fine_pressures(mu: np.ndarray) -> np.ndarray:
-    """At the gauges."""
+    """The fine solution's pressure at each gauge, for the weights mu."""
     materials.assign(parameters, mu)
     pressure = common.fine_solve(a, L, bcs)
     return np.array([gauge.dot(pressure.x.petsc_vec) for gauge in gauges])

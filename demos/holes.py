@@ -58,7 +58,7 @@ for hole in range(HOLES):
 
 
 def stress(w: fem.Function) -> ufl.core.expr.Expr:
-    """In plane strain."""
+    """The stress tensor of a displacement w, in plane strain."""
     strain = ufl.sym(ufl.grad(w))
     return (
         MODULUS

@@ -30,7 +30,7 @@ import common
 import materials
 
 NOISE, SPREAD, ACROSS = 0.05, 2.0, 8
-#: The share of proposals at which such a chain mixes best (Roberts and Rosenthal, 1998).
+#: The share of proposals at which a Langevin chain mixes best (Roberts and Rosenthal, 1998).
 ACCEPTED = 0.574
 
 args = common.options(__doc__).parse_args()
@@ -58,24 +58,28 @@ low, high = np.log(model.bounds)
 
 
 def misfits(x: np.ndarray) -> np.ndarray:
-    """For x = ln θ: terms whose squares add up to twice the posterior's negative logarithm."""
+    """The terms r(x) for x = ln θ, such that the posterior is proportional to exp(−|r|²/2)."""
     return np.r_[(model(np.exp(x)) - readings) / NOISE, x / SPREAD]
 
 
 def slopes(x: np.ndarray) -> np.ndarray:
-    """Their Jacobian."""
+    """The Jacobian of `misfits`, with the axes (terms, squares)."""
     return np.vstack([model.jacobian(np.exp(x)) * np.exp(x) / NOISE, np.eye(len(x)) / SPREAD])
 
 
 def potential(x: np.ndarray) -> tuple[float, np.ndarray]:
-    """That logarithm, and its gradient."""
+    """The posterior's negative logarithm at x = ln θ, up to a constant, and its gradient."""
     terms = misfits(x)
     gradient = np.exp(x) * model.gradient(np.exp(x), terms[: len(readings)] / NOISE)
     return terms @ terms / 2, gradient + x / SPREAD**2
 
 
 def chain(x: np.ndarray, shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The states after the first quarter, during which the step's length is tuned."""
+    """The states of a Langevin chain from x, with the axes (steps, squares).
+
+    Proposals have the covariance `shape @ shape.T`, times a length squared. The first quarter of
+    the steps tunes that length, and is left out.
+    """
     (energy, gradient), length, states = potential(x), 0.3, []
     for step in range(steps):
         kick = rng.normal(size=len(x))

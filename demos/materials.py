@@ -13,7 +13,7 @@ from common import bounds
 
 
 def cellwise(domain: mesh.Mesh, values: Callable[[np.ndarray], np.ndarray]) -> fem.Function:
-    """A function's values at the cells' midpoints."""
+    """A coefficient that is constant on each cell, with `values(x)` of the cell's midpoint."""
     coefficient = fem.Function(fem.functionspace(domain, ("DG", 0)))
     coefficient.interpolate(values)
     return coefficient
@@ -52,33 +52,33 @@ def a20(point: np.ndarray) -> np.ndarray:
 
 
 def diffusion(V: fem.FunctionSpace, conductivity: Any) -> ufl.Form:
-    """-div(conductivity grad u)."""
+    """The bilinear form of −∇·(conductivity ∇u)."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     return ufl.inner(conductivity * ufl.grad(u), ufl.grad(v)) * ufl.dx
 
 
 def mass(V: fem.FunctionSpace, density: Any = 1) -> ufl.Form:
-    """The L² inner product, with a weight."""
+    """The mass form ∫ density u·v dx."""
     return density * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 
 def plate(
     V: fem.FunctionSpace, rigidity: Any, twisting: Any = None, clamped: Any = ufl.ds
 ) -> ufl.Form:
-    """A Kirchhoff plate, with its own rigidity against twisting if one is given."""
+    """The form of a Kirchhoff plate, with its own rigidity against twisting if one is given."""
     twisting = rigidity if twisting is None else twisting
     terms = {((2, 0), (2, 0)): rigidity, ((0, 2), (0, 2)): rigidity, ((1, 1), (1, 1)): 2 * twisting}
     return soc.divergence_form(V, terms, clamped)
 
 
 def papers_plate(V: fem.FunctionSpace) -> ufl.Form:
-    """The clamped plate of Hou and Zhang's section 8.3."""
+    """The form of the clamped plate in Hou and Zhang's section 8.3."""
     a11 = oscillatory(20, seed=0)
     return plate(V, cellwise(V.mesh, a20), cellwise(V.mesh, lambda x: a11(x[0], x[1])))
 
 
 def elasticity(V: fem.FunctionSpace, modulus: Any, poisson: float = 0.3) -> ufl.Form:
-    """Linear isotropic elasticity; plane strain in 2D."""
+    """The form of linear isotropic elasticity, which in 2D is plane strain."""
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     shear = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
     bulk = poisson / (1 - 2 * poisson) * ufl.div(u) * ufl.div(v)
@@ -86,7 +86,7 @@ def elasticity(V: fem.FunctionSpace, modulus: Any, poisson: float = 0.3) -> ufl.
 
 
 def tags(domain: mesh.Mesh, label: Callable[[np.ndarray], np.ndarray]) -> mesh.MeshTags:
-    """Cell tags: the whole part of a function of the midpoints. A negative one is no tag."""
+    """Cell tags of ⌊label(x)⌋ at the midpoints. A cell whose label is negative gets no tag."""
     dim = domain.topology.dim
     cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
     labels = np.floor(label(mesh.compute_midpoints(domain, dim, cells).T)).astype(np.int32)
@@ -94,13 +94,13 @@ def tags(domain: mesh.Mesh, label: Callable[[np.ndarray], np.ndarray]) -> mesh.M
 
 
 def boundary_tags(domain: mesh.Mesh, where: Callable[[np.ndarray], np.ndarray]) -> mesh.MeshTags:
-    """The tag 1 for the boundary's facets that `where(x)` marks."""
+    """Facet tags with the value 1 on the part of the boundary that `where(x)` marks."""
     dim = domain.topology.dim - 1
     return mesh.meshtags(domain, dim, np.sort(mesh.locate_entities_boundary(domain, dim, where)), 1)
 
 
 def blocks(domain: mesh.Mesh, across: int) -> mesh.MeshTags:
-    """Tags for so many blocks along each side of a unit square or cube. They go along x first."""
+    """Cell tags of `across` blocks per side of a unit square or cube, numbered along x first."""
     dim = domain.topology.dim
     return tags(domain, lambda x: across ** np.arange(dim) @ np.floor(across * x[:dim]))
 

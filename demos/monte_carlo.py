@@ -30,7 +30,7 @@ NUM_TIMED = 10
 
 
 def problem(communicator: MPI.Comm) -> tuple:
-    """The forms, the conditions, the parameter and the probe."""
+    """The medium's forms a and L, its conditions, its zones as a parameter, and the probe."""
     domain = mesh.create_unit_square(communicator, n, n, mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("Lagrange", 1))
     k = materials.checkerboard(domain, n // 4, 100)

@@ -36,7 +36,7 @@ a = (u.dx(0) * v.dx(0) + u * v) / 2 * ufl.dx + u * v / 2 * ufl.ds
 
 
 def error(m: int, layers: int, localization: str = "energy") -> float:
-    """The compression error with m coarse cells."""
+    """The covariance's compression error, with m coarse cells and `layers` around each."""
     with warnings.catch_warnings():  # poor bases are the point here
         warnings.simplefilter("ignore", soc.AccuracyWarning)
         partition = soc.partition_box(domain, (m,))

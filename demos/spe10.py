@@ -94,7 +94,7 @@ def _numbers(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def pressure_drop(
     layer: np.ndarray, split: int = 2, comm: MPI.Comm = common.comm
 ) -> tuple[fem.Function, ufl.Form, ufl.Form, list[fem.DirichletBC]]:
-    """The permeability, forms and conditions for one layer, with each cell split up."""
+    """The permeability, forms and conditions for a layer [y, x], with cells split in split²."""
     ny, nx = layer.shape
     cells = (split * nx, split * ny)
     domain = mesh.create_rectangle(comm, [(0, 0), FEET], cells, mesh.CellType.quadrilateral)
@@ -108,7 +108,7 @@ def pressure_drop(
 def pressure_drop_3d(
     kx: np.ndarray, kz: np.ndarray
 ) -> tuple[fem.Function, ufl.Form, ufl.Form, list[fem.DirichletBC]]:
-    """The same for a block of the model."""
+    """The permeability kx, the forms and the conditions for a block, indexed [layer, y, x]."""
     cells = kx.shape[::-1]
     domain = mesh.create_box(
         common.comm, [(0, 0, 0), CELL_FEET * cells], cells, mesh.CellType.hexahedron
@@ -125,6 +125,7 @@ def pressure_drop_3d(
 def _flow(
     domain: mesh.Mesh, k: Any, length: float
 ) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
+    """The forms and conditions for a pressure that falls from 1 at y = 0 to 0 at y = length."""
     V = fem.functionspace(domain, ("Lagrange", 1))
     inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0))
     outlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], length))
@@ -187,6 +188,7 @@ def whole(kx: np.ndarray, kz: np.ndarray, args: argparse.Namespace) -> None:
 
 
 def _on_grid(p: fem.Function) -> np.ndarray:
+    """A function's values at all the nodes, on every rank, with the axes (x, y, z)."""
     size = p.function_space.dofmap.index_map.size_local
     nodes = np.rint(p.function_space.tabulate_dof_coordinates()[:size] / CELL_FEET).astype(int)
     nodes, values = (np.concatenate(common.comm.allgather(x)) for x in (nodes, p.x.array[:size]))
@@ -196,7 +198,7 @@ def _on_grid(p: fem.Function) -> np.ndarray:
 
 
 def main() -> None:
-    """Read the data on rank 0, and solve."""
+    """Read the permeability on rank 0, and solve one layer or the whole model."""
     parser = common.options(__doc__)
     parser.add_argument("path", type=Path, help="spe_perm.dat or spe10.npz")
     parser.add_argument("--layer", type=int, default=85, choices=range(1, 86), metavar="1..85")

@@ -61,13 +61,19 @@ readings += NOISE * rng.normal(size=readings.shape)
 
 
 def misfits(x: np.ndarray) -> np.ndarray:
-    """For the factors' logarithms. The last terms keep a zone that no well sees near 1."""
+    """The readings' misfits over the noise, for the factors' logarithms x, followed by x.
+
+    Those last terms keep the factor of a zone that no well sees near 1.
+    """
     drawdown = model.at(np.exp(x)).transient(rates, DT).outputs
     return np.r_[(drawdown - readings).ravel() / NOISE, x]
 
 
 def differences(x: np.ndarray) -> np.ndarray:
-    """Their Jacobian. Each process takes some of the zones, with a step away from the bounds."""
+    """The Jacobian of `misfits` by differences, with the axes (terms, zones).
+
+    Each process takes some of the zones, and steps away from the bounds.
+    """
     here, columns = misfits(x), []
     for zone in np.array_split(np.arange(len(x)), comm.size)[comm.rank]:
         step = -np.copysign(1e-6, x[zone])

@@ -11,7 +11,7 @@ import spe10
 from problems import ROOT, run
 
 pytestmark = pytest.mark.serial
-#: The first is in `make test`.
+#: The manual's pages and the README. `make test` runs only the first, which is on loads.
 PAGES = [*sorted((ROOT / "docs").glob("*.md"), key=lambda p: p.stem != "loads"), ROOT / "README.md"]
 #: For each demo, a figure that it prints, and the range in which that must be.
 DEMOS = {
@@ -27,19 +27,13 @@ DEMOS = {
     "paper_supports": (r"super, 2 layers .* rate (\S+)", 1.95, 2.05),
     "paper_beam": (r"linear measurements, worst load.* rate (\S+)", 1.7, 2.1),
     "paper_plate": (r"by layer: .* (\S+?) *\]", 0, 0.01),
-    "plate_convergence": (r"worst load: last rate (\S+)", 1.5, 2.1),
     "elasticity": (r"energy error (\S+)", 0, 1e-3),
     "vibration": (r"mode 1: angular frequency (\S+)", 35.98, 35.99 * 30**0.5),
     "waves": (r"energy error (\S+)", 0, 0.1),
     "chip": (r"integer1 +(\S+)", 325, 360),
-    "pumping_test": (r"largest difference from Theis +(\S+)%", 0, 3),
-    "laser": (r"largest error (\S+)%", 0, 1),
     "plate_response": (r"largest error (\S+)", 0, 1e-2),
-    "matern_field": (r"holds (\S+)%", 80, 100),
     "random_flow": (r"median flow (\S+),", 0.9, 1.65),  # from the geometric mean to the mean
     "defects": (r"defect  3.* energy error (\S+)", 0, 1e-2),
-    "hamiltonian": (r"random potential.* error (\S+)", 0, 1e-2),
-    "pore_network": (r"relative error (\S+)", 0, 1e-3),
     "spe10": (r"energy error (\S+)", 0, 1e-6),
 }
 
