@@ -35,7 +35,10 @@ class Family(NamedTuple):
         materials.assign(self.parameters, mu)
 
     def fine(self, mu):
-        """The outputs and the fields, by DOLFINx. The coefficients keep these values."""
+        """DOLFINx's outputs, with the axes (outputs, inputs), and its field for each input.
+
+        The coefficients are left at the values mu.
+        """
         self.assign(mu)
         zero = ufl.inner(fem.Function(self.V), ufl.TestFunction(self.V)) * ufl.dx
         linear, fields = common.linear_problem(self.a, zero, self.bcs), []
@@ -52,7 +55,7 @@ class Family(NamedTuple):
         return np.array(outputs), fields
 
     def errors(self, model, mu):
-        """In energy, and in the outputs beside the largest."""
+        """The model's worst error at mu in a field's energy, and in an output by the largest."""
         outputs, fields = self.fine(mu)
         pairs = zip(model.solve(mu), fields, strict=True)
         energy = max(common.energy_error(self.a, *pair) for pair in pairs)
@@ -108,14 +111,14 @@ def blocks(n=32, across=4, cell="quadrilateral", communicator=comm):
 
 
 def wells(count=12, **options):
-    """More inputs than there are mixtures: points, and a smooth load with far more energy."""
+    """Blocks with more inputs than mixtures: points, and a smooth load with far more energy."""
     family = blocks(**options)
     points = probes(family.V, count, seed=1)
     return family._replace(inputs=[*points, 1e3 * family.inputs[0]], outputs=points)
 
 
 def discs():
-    """Untagged cells keep rough values, of which the form takes a root. Dirichlet values vary."""
+    """Discs in an untagged rough medium, under a square root, with uneven Dirichlet values."""
     V, _, v = space("triangle", 40)
     k = materials.checkerboard(V.mesh, 20, 10)
     tags = materials.tags(
@@ -136,7 +139,7 @@ def discs():
 
 
 def cooled(n=24):
-    """Few parameters, one of which is only in the load. No condition holds it."""
+    """A cooled part with no Dirichlet condition, and few parameters, one only in the load."""
     V, u, v = space("triangle", n)
     k, film, ambient = ones(V.mesh), fem.Constant(V.mesh, 5.0), fem.Constant(V.mesh, 20.0)
     layers = materials.tags(V.mesh, lambda x: x[1] // 0.34)
@@ -151,7 +154,7 @@ def cooled(n=24):
 
 
 def bracket():
-    """Not affine in Poisson's ratio, and in the units of steel."""
+    """A steel bracket, whose form is not affine in its parameter for Poisson's ratio."""
     V, u, v = space(element=("Lagrange", 1, (2,)))
     young, nu = ones(V.mesh), fem.Constant(V.mesh, 0.3)
     strain = ufl.sym(ufl.grad(u))
@@ -185,7 +188,7 @@ def fibres():
 
 
 def plate():
-    """Fourth order, by interior penalty. Its many inputs make its spaces local."""
+    """An interior-penalty plate on a bed, whose many inputs make the model's spaces local."""
     V, _, _ = space(n=16, element=("Lagrange", 2))
     thickness, bed = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0)
     a = materials.plate(V, thickness**3 * materials.checkerboard(V.mesh, 8, 5)) + materials.mass(

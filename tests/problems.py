@@ -51,7 +51,7 @@ def unit_mesh(cell, n, communicator=comm, ghost_mode=mesh.GhostMode.shared_facet
 
 
 def smooth_load(V):
-    """Sampled at the nodes, so that one compiled form serves every load and every size."""
+    """A smooth load, given at the nodes so that one compiled form serves every size."""
     f, (lower, upper) = fem.Function(V), common.bounds(V.mesh)
 
     def values(x):
@@ -124,20 +124,20 @@ def use_solver(tune, name):
 
 
 def porous(domain, pores):
-    """1 in the solid, and 1e-6 in a square void in the middle of each of some boxes."""
+    """A coefficient of 1, but of 1e-6 in a square void in each of pores × pores boxes."""
     return materials.cellwise(
         domain, lambda x: np.where((abs(x[:2] * pores % 1 - 0.5) < 0.25).all(axis=0), 1e-6, 1)
     )
 
 
 def cube_eigenvalues(n, count):
-    """The lowest of -Δ on a unit cube of n³ Q1 cells, with its faces held, in closed form."""
+    """The lowest eigenvalues of -Δ on a held unit cube of n³ Q1 cells, in closed form."""
     line = 6 * n**2 * (1 - (c := np.cos(np.pi * np.arange(1, n) / n))) / (2 + c)
     return np.sort(np.add.outer(np.add.outer(line, line), line).ravel())[:count]
 
 
 def fine_eigenvalues(a, m, bcs, n, shift=0.0):
-    """By SLEPc, with shift and invert."""
+    """The n lowest eigenvalues of a and m on the fine mesh, by SLEPc inverting about `shift`."""
     A, M = (assemble_matrix(fem.form(f), bcs, d) for f, d in ((a, 1.0), (m, 0.0)))
     A.assemble()
     M.assemble()
@@ -199,7 +199,7 @@ def free_dofs(V, bcs):
 
 
 def environment(**variables):
-    """For new processes. It is from os.environ, which lacks what MPI set for this one."""
+    """The environment for new processes, from os.environ, which lacks what MPI has set here."""
     folders = [str(ROOT / name) for name in ("", "demos", "tests")]
     return os.environ | {
         "PYTHONPATH": os.pathsep.join([*folders, os.environ.get("PYTHONPATH", "")]),

@@ -32,7 +32,7 @@ def public_calls():
 
 
 def run_examples(item, names):
-    """Returns the names that they have defined too."""
+    """Run a docstring's examples among `names`, and return those with the ones that they add."""
     examples = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, None)
     report = []
     failed, attempted = doctest.DocTestRunner().run(examples, out=report.append, clear_globs=False)

@@ -1,3 +1,5 @@
+"""The pictures of `plot`, and the files for ParaView."""
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Options up, cleaning and compiling leave alone what is the user's."""
+"""Setting up, cleaning and compiling leave alone what is the user's."""
 
 import os
 import shutil
@@ -9,7 +9,7 @@ import pytest
 from problems import ROOT, run
 
 pytestmark = pytest.mark.serial
-#: Stands for Python and for micromamba. It has DOLFINx only in an environment that it has made.
+#: A script that stands for Python and micromamba, and has DOLFINx only in an environment it made.
 TOOL = """#!/usr/bin/env bash
 case "$*" in
   create*) mkdir -p "$5/conda-meta" "$5/bin" && cp "$0" "$5/bin/python" && exit "${STATUS:-0}" ;;

@@ -34,7 +34,7 @@ def compressions(monkeypatch):
 
 
 def poisson():
-    """A Gaussian source and a wavy flux, between two grounded sides."""
+    """The forms and conditions for a Gaussian source and a wavy flux, between grounded sides."""
     V = fem.functionspace(mesh.create_rectangle(comm, [(0, 0), (2, 1)], (32, 16)), ("Lagrange", 1))
     x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
     source = 10 * ufl.exp(-50 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2))

@@ -22,7 +22,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mump
 
 
 def newton(F, u, bcs, op=None, **options):
-    """The solution, and the mean number of linear steps in one of Newton's."""
+    """The solution of F(u) = 0, and the mean number of linear steps per Newton step."""
     u.x.array[:] = 0
     settings = LU | {"snes_linesearch_type": "none", "snes_rtol": 1e-10} | options
     nonlinear = petsc.NonlinearProblem(

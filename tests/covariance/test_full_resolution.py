@@ -39,7 +39,7 @@ def smooth_with_nugget(x, y):
 
 
 def in_two_zones(x, y):
-    """It jumps along a line of nodes, which is no nugget."""
+    """An exponential kernel that jumps to zero across a line of nodes, which is no nugget."""
     return np.exp(-distance(x, y) / 0.3) * ((x[0] < 0.5) == (y[0] < 0.5))
 
 
@@ -53,7 +53,7 @@ def between(kernel, x, y):
 
 
 def covariance_of(field):
-    """That of the samples, exactly: each is linear in its noise."""
+    """The exact covariance matrix of a field's samples, each of which is linear in its noise."""
     sampler = field._vecchia_factor
     root = sampler(np.eye(sampler.size))
     V = sampler._places.function(0).function_space
@@ -63,7 +63,7 @@ def covariance_of(field):
 
 @pytest.fixture(autouse=True)
 def few_dense_places(tune):
-    """So that small meshes reach the sparse part."""
+    """Lower the number of places that are sampled densely, so that small meshes have others."""
     tune(dense_places=150)
 
 

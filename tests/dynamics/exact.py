@@ -31,7 +31,10 @@ def recording():
 
 
 class Exact:
-    """The fixed conditions are zero. A Dirichlet input is lifted orthogonally in the mass."""
+    """The fine problem in its modes, whose runs give outputs with the axes (steps, outputs).
+
+    The fixed conditions are zero. A Dirichlet input is lifted orthogonally in the mass.
+    """
 
     def __init__(self, a, m, bcs, inputs, outputs):
         V = a.arguments()[0].ufl_function_space()

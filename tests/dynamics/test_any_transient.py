@@ -25,7 +25,7 @@ KINDS = ("point", "facet", "block", "Dirichlet", "initial")
 
 
 def draw(seed):
-    """A problem, its ports, an initial state, the operator and the truth."""
+    """A random job: its generator, operator, reduced model, initial state and `Exact` truth."""
     rng, (cell, degree, n, coarse) = np.random.default_rng(seed), SPACES[seed % len(SPACES)]
     dim, kind = DIMENSIONS[cell], KINDS[seed % len(KINDS)]
     squares, contrast = int(rng.integers(2, n // 2 + 1)), 10 ** rng.uniform(0, 4)
@@ -63,7 +63,7 @@ def draw(seed):
 
 
 def first_order_errors(seed):
-    """For a step from 1e-4 to 100 compression errors, each error and whether it warned."""
+    """Yield each run's error and whether it warned, for steps of 1e-4 to 100 × `op.error()`."""
     rng, op, model, initial, exact = draw(seed)
     epsilon, width = op.error(), exact.B.shape[1]
     for dt in epsilon * 10 ** np.array(
@@ -87,7 +87,7 @@ def first_order_errors(seed):
 
 
 def second_order_errors(seed):
-    """For pulses from far longer than the basis resolves to far shorter."""
+    """Yield each run's error and whether it warned, for pulses from resolved to far too short."""
     rng, op, model, _, exact = draw(seed)
     period, width = op.error() ** 0.5, exact.B.shape[1]
     for length in period * 10 ** np.array(
@@ -128,7 +128,10 @@ def test_no_second_order_output_is_silently_wrong(seed, tune):
 
 
 def sweep_errors(seed):
-    """Across some resonances, with a loss factor from 0.001 to 1. Some outputs are faint."""
+    """The error of a sweep across some resonances, and whether it warned.
+
+    The loss factor is from 0.001 to 1, and some outputs are faint.
+    """
     rng, _, model, _, exact = draw(seed)
     values = np.sort(exact.values)
     top = values[rng.integers(1, 8)] ** 0.5

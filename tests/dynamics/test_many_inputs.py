@@ -15,7 +15,7 @@ from problems import always_sample, problem
 
 
 def tiles(V, count):
-    """The matrix of their loads, and the same as forms."""
+    """The loads of count × count tiles of the unit square, as one matrix and as a list of forms."""
     cells = np.arange(V.mesh.topology.index_map(2).size_local, dtype=np.int32)
     numbers = (count * mesh.compute_midpoints(V.mesh, 2, cells)[:, :2]).astype(np.int32) @ np.int32(
         [count, 1]

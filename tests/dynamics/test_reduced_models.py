@@ -39,7 +39,10 @@ def interpolated(V, values):
 
 
 def rod():
-    """u = 1 + 2x at its ends. The input and the output are its first mode."""
+    """A rod with u = 1 + 2x at its ends: its space, model, initial state and first mode.
+
+    The input is that mode, and the output is the value in the middle.
+    """
     V = fem.functionspace(unit_mesh("interval", 128), ("Lagrange", 2))
     bcs, mode = common.fixed_boundary(V), interpolated(V, lambda x: np.sin(np.pi * x[0]))
     bcs[0].g.x.array[:] = 1 + 2 * V.tabulate_dof_coordinates()[:, 0]
@@ -73,7 +76,7 @@ def test_a_plucked_string(scheme, damping):
 
 
 def rough(kind="diffusion", n=24, coarse=8, **sizes):
-    """A density, Dirichlet values, and rough inputs with a zero one and a repeated one."""
+    """A problem, its mass, operator, inputs and outputs. One input is zero, and one a repeat."""
     p = problem(kind, n=n, squares=n // 2, contrast=30, **sizes)
     size, ones = sizes.get("size", 1), np.ones(p.V.value_shape)
     m = materials.mass(p.V, materials.checkerboard(p.V.mesh, n // 2, 10, seed=1))

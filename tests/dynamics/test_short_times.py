@@ -39,13 +39,13 @@ def left_side(V):
 
 
 def weighted(V, conductivity, capacity):
-    """As constants, so that the problems share compiled forms."""
+    """The forms of conduction and capacity, with constants so that problems share their code."""
     k, c = (fem.Constant(V.mesh, float(value)) for value in (conductivity, capacity))
     return materials.diffusion(V, k), materials.mass(V, c)
 
 
 def surface(V, axis):
-    """20 W/(m² K) where a coordinate is zero."""
+    """A film coefficient of 20 W/(m² K) where a coordinate is zero, and of 0 elsewhere."""
     return ufl.conditional(ufl.SpatialCoordinate(V.mesh)[axis] < 1e-9, 20.0, 0.0)
 
 
@@ -196,7 +196,7 @@ def test_a_model_that_is_really_large_comes_to_rest():
 
 
 def shaken_string():
-    """Its left end is moved and its middle is pulled, while its right end stays at 2."""
+    """The model and the truth of a string that is pulled, moved at the left and held at 2."""
     V, _, v = line(1, 256)
     (moved,), (fixed,) = left_side(V), common.fixed_boundary(V, lambda x: x[0] > 0.5)
     moved.g.x.array[:], fixed.g.x.array[:] = 0.5, 2

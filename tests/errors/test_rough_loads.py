@@ -45,7 +45,7 @@ class Square:
 
 
 def fine_solutions(a, loads, bcs):
-    """For assembled loads and zero Dirichlet values."""
+    """The fine solutions for some assembled loads, with zero Dirichlet values."""
     A = assemble_matrix(fem.form(a), bcs=bcs)
     A.assemble()
     solver = PETSc.KSP().create(A.comm)
@@ -106,7 +106,7 @@ def test_a_load_on_the_solid_around_voids():
 
 
 def draw_loads(p, rng):
-    """Each kind of rough load, and a smooth one with a little of each."""
+    """A load vector of each rough kind, and last a smooth one with a little of each of those."""
     V, dim, v = p.V, p.V.mesh.geometry.dim, ufl.TestFunction(p.V)
     shape, centre = v.ufl_shape, rng.uniform(0.2, 0.8, (dim, 1))
     along = ufl.inner(fem.Constant(V.mesh, rng.normal(size=shape)), v)

@@ -13,7 +13,7 @@ from problems import change, comm, difference, ignore_accuracy, problem
 
 
 def channelled(communicator=comm):
-    """Two thin channels through each row of 12 coarse cells."""
+    """A problem with two thin channels through each row of 12 coarse cells."""
     p = problem(n=96, squares=48, contrast=3, communicator=communicator)
     x = p.k.function_space.tabulate_dof_coordinates()
     p.k.x.array[(np.floor(96 * x[:, 1]) % 4 == 1) & (abs(x[:, 0] - 0.5) < 0.47)] = 1e6

@@ -12,7 +12,7 @@ from problems import DIMENSIONS, assembled, comm, dense, difference, problem, un
 
 
 def tagged(domain, dim, label, ghosts=True):
-    """Tags from the midpoints, without those that are negative."""
+    """Tags of `label(x)` at the entities' midpoints, without those that are negative."""
     domain.topology.create_connectivity(dim, domain.topology.dim)
     index_map = domain.topology.index_map(dim)
     entities = np.arange(index_map.size_local + ghosts * index_map.num_ghosts, dtype=np.int32)

@@ -111,7 +111,7 @@ def test_multigrid_that_has_lost_is_not_tried_again(tune, caplog):
 @pytest.mark.serial
 @pytest.mark.parametrize("call", ["__call__", "jacobian", "gradient"])
 def test_an_interrupt_ends_a_large_batch(call, monkeypatch):
-    """The signal comes during the first call of C, and no more than a few more rows are begun."""
+    """A signal during the batch's first call of C lets only a few more rows begin."""
     model, counts, plain = families.blocks().model(), [], SmallSolver._call
 
     def interrupted(solver, function, mu, count, *others):

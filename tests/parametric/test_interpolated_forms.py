@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
     @contextmanager
     def at(self, mu):
-        """With the coefficients assigned, and the mesh moved by hand."""
+        """A context in which the coefficients have the values mu, and the mesh is moved by hand."""
         materials.assign(self.parameters, mu)
         x = self.V.mesh.geometry.x
         home = x.copy()
@@ -131,7 +131,7 @@ def pressed_solid():
 
 
 def fin_in_kelvin():
-    """Its offset is 300 times its rise, and must not magnify what interpolation leaves."""
+    """A shaped fin whose offset, 300 times its rise, must not magnify interpolation's error."""
     V, u, v = space("triangle", 16)
     d = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 1, (2,))))
     waves = [lambda x, k=k: np.array([0 * x[0], x[1] * np.cos(k * x[0])]) for k in (0, 3, 6)]
@@ -141,7 +141,7 @@ def fin_in_kelvin():
 
 
 def rod():
-    """Its length is a parameter, and so is the flux through its ends."""
+    """A rod whose length is a parameter, on which the flux through its ends depends too."""
     V, u, v = space("interval", 40, ("Lagrange", 2))
     growth, x = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)
     a = materials.diffusion(V, 1 + x[0]) + u * v * ufl.ds
@@ -151,7 +151,7 @@ def rod():
 
 
 def plate():
-    """A thickness in each region, by interior penalty."""
+    """An interior-penalty plate with a thickness in each region."""
     V, _, v = space(n=12, element=("Lagrange", 2))
     t = ones(V.mesh)
     a = materials.plate(V, t**3 * materials.checkerboard(V.mesh, 6, 5))
@@ -299,7 +299,7 @@ def test_a_stretched_membrane_has_its_closed_form_modes():
 
 
 def dense_run(case, mass, loads, liftings, signals, dt):
-    """Outputs after each step from rest, by the modes. Each lifting has its column of signals."""
+    """The fields of a run from rest, with the axes (steps, dofs). Each lifting has its signal."""
     free, K, M = free_dofs(case.V, case.bcs), dense(case.a), dense(mass)
     values, vectors = eigh(K[np.ix_(free, free)], M[np.ix_(free, free)])
     modes = np.zeros((len(K), len(values)))

@@ -35,7 +35,7 @@ def pumped():
 
 
 class Modes:
-    """The fine problem at some parameters."""
+    """The fine problem's dense modes at some parameters, which give its runs exactly in time."""
 
     def __init__(self, family, mu):
         family.assign(mu)
@@ -155,7 +155,7 @@ def test_an_initial_state_that_the_model_holds(built):
 
 
 def test_a_hot_bar_warns_only_of_what_is_wrong():
-    """The model misses nearly all of it. Its outputs are right even so, but its field is not."""
+    """The model misses nearly all of a hot bar. The outputs are right even so, the field not."""
     family = families.blocks(32, 2)
     V, silence = family.V, np.zeros((30, 1))
     family = family._replace(inputs=families.probes(V, 1), mass=materials.mass(V))

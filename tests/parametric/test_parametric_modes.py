@@ -26,7 +26,7 @@ COUNT = 10
 
 
 def membrane(n=24, across=4, contrast=10.0, communicator=comm):
-    """A stiffness and a density in each block."""
+    """A membrane with a stiffness and a density in each block."""
     V, _, _ = space("triangle", n, communicator=communicator)
     k, rho, blocks = ones(V.mesh), ones(V.mesh), materials.blocks(V.mesh, across)
     a = materials.diffusion(V, k * materials.checkerboard(V.mesh, n // 2, 5))
@@ -41,7 +41,7 @@ def membrane(n=24, across=4, contrast=10.0, communicator=comm):
 
 
 def free_sheet():
-    """In the units of steel, with three rigid motions and a hammer that does not balance."""
+    """A steel sheet with three rigid motions, and a hammer that does not balance."""
     V, _, _ = space(n=18, element=("Lagrange", 1, (2,)))
     young, rho = ones(V.mesh), fem.Constant(V.mesh, 8e3)
     parameters = [
@@ -54,7 +54,7 @@ def free_sheet():
 
 
 def symmetric():
-    """One parameter, which keeps the square's symmetry and so its repeated modes. They cross."""
+    """A square whose one parameter keeps its symmetry, so that modes repeat and cross."""
     V, _, _ = space(n=24)
     k = ones(V.mesh)
     middle = materials.tags(V.mesh, lambda x: 1.0 * (abs(x[:2] - 0.5).max(axis=0) < 0.25) - 1)
@@ -64,12 +64,12 @@ def symmetric():
 
 
 def soft_spots():
-    """Any one block may be so soft that all the lowest modes are its own."""
+    """A membrane in which any one block may be so soft that all the lowest modes are its own."""
     return membrane(32, 4, 1e4)._replace(inputs=[])
 
 
 def on_springs():
-    """It floats only at one end of a range."""
+    """A membrane on springs, which floats only at the lower end of their range."""
     V, u, v = space(n=16)
     spring, k = fem.Constant(V.mesh, 1.0), ones(V.mesh)
     parameters = [
@@ -103,7 +103,7 @@ def islands():
 
 
 def thick_plate():
-    """Mindlin's, free. Its rotations have no mass, and its rigid tilts are no constants."""
+    """A free Mindlin plate. Its rotations have no mass, and its rigid tilts are no constants."""
     domain = families.unit_mesh("quadrilateral", 8)
     parts = [basix.ufl.element("Lagrange", "quadrilateral", 2, shape=s) for s in ((), (2,))]
     V, t = fem.functionspace(domain, basix.ufl.mixed_element(parts)), ones(domain)

@@ -16,7 +16,7 @@ import parametric_cases as families
 from parametric_cases import Family, drawn, quick
 from problems import comm, peak, unit_mesh, use_solver
 
-#: What is promised at the default `tol`.
+#: The errors of a field and of the outputs that are promised at the default `tol`.
 FIELD, OUTPUTS = 2e-2, 5e-3
 
 
@@ -30,7 +30,7 @@ def worst_output(family, model, points, offset=0.0):
 
 
 def worst_field(family, model, points, norm=None):
-    """In the energy of the family's form, or of another."""
+    """The largest relative error of a field at the points, in the energy of `norm` or of a."""
     pairs = ((model.solve(mu)[0], family.fine(mu)[1][0]) for mu in np.array(points, float))
     return max(common.energy_error(norm or family.a, *pair) for pair in pairs)
 
@@ -115,7 +115,7 @@ def test_loads_that_nearly_cancel():
 
 
 def with_one_parameter(integrand, low, high, n=48):
-    """A narrow source, and a probe beside it."""
+    """A family whose integrand holds one constant, with a narrow source and a probe beside it."""
     V, u, v = families.space("triangle", n)
     c = fem.Constant(V.mesh, 1.0)
     return Family(
@@ -167,7 +167,7 @@ def halves(x):
     return ufl.conditional(x[0] > 0.5, 10, 1)
 
 
-#: Each is a conductivity, its parameter's range, and values at which a term that is dropped shows.
+#: Conductivities with a narrow branch, their ranges, and values at which a dropped term shows.
 BRANCHES = {
     "saturating": (
         lambda c, x: 1 + ufl.min_value(c, 1) * halves(x) + ufl.min_value(c, 2) * (11 - halves(x)),

@@ -90,7 +90,7 @@ class RandomModel:
         return 0 if may_be_zero and self.rng.random() < 0.5 else low, low * 10**width
 
     def points(self, low, high):
-        """Every corner; even draws; and draws by the logarithm of the distance from the least."""
+        """Parameters to test at, a row each: every corner, even draws and logarithmic draws."""
         corners = np.array(list(itertools.product(*zip(low, high, strict=True))))
         even, shares, signs = self.rng.random((3, 12, len(low)))
         ends = np.where((signs < 0.5) & (low < 0), low, high)
@@ -98,7 +98,7 @@ class RandomModel:
         return np.vstack([corners, low + (high - low) * even, least * (ends / least) ** shares])
 
     def errors(self, model, mu):
-        """In the whole energy, in that of conduction, and in the outputs; none with the offset."""
+        """The errors of the rise at mu: in all the energy, in conduction's, and in outputs."""
         materials.assign(self.parameters, mu)
         A, bulk = (fem.assemble_matrix(form).to_scipy().tocsr() for form in self.forms[:2])
         rise, free, offset = np.zeros(A.shape[0]), self.free, float(self.ambient.value)

@@ -1,3 +1,5 @@
+"""Coarse cells from boxes, graphs and tags, and those that are chosen with no options."""
+
 from mpi4py import MPI
 
 import numpy as np

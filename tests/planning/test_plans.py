@@ -139,7 +139,7 @@ def test_a_load_that_the_basis_just_misses_stops_at_one_percent(monkeypatch):
 
 
 def strip():
-    """Eight times as long as it is wide, so that its default partition has 16 by 2 cells."""
+    """The space, form and conditions of an 8 × 1 strip, whose default partition is 16 × 2."""
     domain = mesh.create_rectangle(comm, [(0, 0), (8, 1)], (128, 16), mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("Lagrange", 1))
     return V, materials.diffusion(V, 1.0), common.fixed_boundary(V, lambda x: x[0] == 0)

@@ -36,7 +36,7 @@ def cube(kind="diffusion", n=15, **options):
 
 
 def constant_load(V):
-    """The ideal basis solves it exactly, so what is left is due to sampling."""
+    """A load of ones, which the ideal basis solves exactly, so that any error is sampling's."""
     return ufl.inner(fem.Constant(V.mesh, np.ones(V.value_shape)), ufl.TestFunction(V)) * ufl.dx
 
 

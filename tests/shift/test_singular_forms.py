@@ -25,7 +25,7 @@ from problems import (
 
 
 def exact_solution(a, m, L, bcs=()):
-    """The one that is orthogonal to the null space in the mass, for zero Dirichlet values."""
+    """The dense solution for zero Dirichlet values that is m-orthogonal to a's null space."""
     free = free_dofs(a.arguments()[0].ufl_function_space(), bcs)
     values, modes = eigh(*(dense(form)[free][:, free] for form in (a, m)))
     modes, values = (x[..., values > 1e-12 * values[-1]] for x in (modes, values))
@@ -46,7 +46,7 @@ def dipole(V, size=1.0, value=1):
 
 
 def islands(cell="quadrilateral", n=24):
-    """A left half, and four squares of their own in the right one."""
+    """A space on the unit square's left half, and on four separate patches in its right half."""
     domain = unit_mesh(cell, n)
     x = mesh.compute_midpoints(domain, 2, np.arange(domain.topology.index_map(2).size_local)).T
     is_kept = (x[0] < 0.5) | ((4 * x[0] % 1 > 0.5) & (2 * x[1] % 1 > 0.75))

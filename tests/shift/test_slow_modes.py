@@ -67,7 +67,7 @@ def test_a_free_strip_that_bends(thickness):
     gap = soc.compress(a, shift="auto").solve(L) - exact
 
     def energy(u):
-        """From the strains, since a rigid motion's rounding in the matrix would swamp it."""
+        """a(u, u) from the strains, since a rigid motion's rounding in a matrix would swamp it."""
         trial, test = a.arguments()
         form = fem.form(ufl.replace(a, {trial: u, test: u}))
         return comm.allreduce(fem.assemble_scalar(form))

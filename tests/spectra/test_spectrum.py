@@ -42,7 +42,7 @@ def test_spectrum_of_the_sphere(data):
 
 
 def cantilever():
-    """Aluminium, 1 m by 10 cm by 4 cm."""
+    """The forms, clamp and partition of an aluminium beam of 1 m by 10 cm by 4 cm."""
     domain = mesh.create_box(
         comm, [(0, 0, 0), (1, 0.1, 0.04)], (60, 6, 3), mesh.CellType.hexahedron
     )

@@ -116,7 +116,7 @@ def test_messages_go_in_pieces(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(comm.size == 1, reason="one rank sends nothing")
 def test_messages_of_more_than_2_gib():
-    """Plain pickled calls fail on these before MPI 4."""
+    """Before MPI 4, plain pickled calls fail on messages of this size."""
     size, last = 2**28 + 5, comm.size - 1
 
     def large():

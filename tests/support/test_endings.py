@@ -120,7 +120,7 @@ def test_a_rank_that_is_late_still_gets_its_refusal(monkeypatch):
 
 
 def seconds_to_end(folder, delay, targets, n=64):
-    """After SIGINT to some ranks of a job that would go on for ever; and what it printed."""
+    """The seconds that an endless job takes to end after SIGINT to some ranks, and its output."""
     command = ["timeout", "120", "mpiexec", "-n", "2", sys.executable, SCRIPT, "loop", str(n)]
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, cwd=folder, env=environment(), **options) as job:

@@ -24,7 +24,7 @@ SIZE = r"needs an estimated ([\d.e+]+) GB of memory"
 
 @contextmanager
 def ulimit(flag, spare):
-    """Leave the last rank so many bytes."""
+    """A context in which `ulimit -v` or `-d` leaves the last rank `spare` more bytes."""
     kind = {"v": resource.RLIMIT_AS, "d": resource.RLIMIT_DATA}[flag]
     with open("/proc/self/status") as status:
         used = re.search(rf"Vm{'Size' if flag == 'v' else 'Data'}:\s*(\d+) kB", status.read())[1]
