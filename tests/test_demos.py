@@ -6,14 +6,78 @@ import sys
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
+from scipy.sparse.linalg import splu
 
+import dolfinx_soc as soc
+
+import chip
+import common
+import floorplans
+import materials
 import spe10
-from problems import ROOT, run
+from problems import ROOT, assembled, fine_eigenvalues, run, unit_mesh, whole
 
 pytestmark = pytest.mark.serial
 #: The manual's pages and the README. `make test` runs only the first, which is on loads.
 PAGES = [*sorted((ROOT / "docs").glob("*.md"), key=lambda p: p.stem != "loads"), ROOT / "README.md"]
-#: For each demo, a figure that it prints, and the range in which that must be.
+
+
+def plates_frequency():
+    """The range for the small vibration demo: within 0.1% of SLEPc's on the fine mesh."""
+    V = fem.functionspace(unit_mesh("quadrilateral", 24), ("Lagrange", 2))
+    a = materials.plate(V, materials.checkerboard(V.mesh, 24, 30))
+    exact = fine_eigenvalues(a, materials.mass(V), common.fixed_boundary(V), 1)[0] ** 0.5
+    return 0.999 * exact, 1.001 * exact
+
+
+def chips_peak():
+    """The range for the small chip's last block: within 0.1 K of fine, extrapolated Euler steps."""
+    blocks, watts = floorplans.example()
+    a, m, loads = chip.package(blocks, 24)
+    (K, M), _ = common.free_matrices([a, m], [])
+    B, rise = np.array([whole(assembled(load)) for load in loads]), 0
+    for substeps, weight in ((2, -1), (4, 2)):
+        step, u, history = chip.DT / substeps, np.zeros(K.shape[0]), []
+        solve = splu(M + step * K, "MMD_AT_PLUS_A", 0).solve
+        for row in watts.repeat(substeps, axis=0):
+            u = solve(M @ u + step * row @ B)
+            history.append(B[-1] @ u)
+        rise += weight * np.array(history[substeps - 1 :: substeps])
+    return chip.AIR + rise.max() - 0.1, chip.AIR + rise.max() + 0.1
+
+
+def median_flow():
+    """The range for the small random_flow demo: within 7% of the median for dense kriging.
+
+    That is three standard errors of the difference between two medians of a few hundred fields.
+    """
+    domain, rng = unit_mesh("quadrilateral", 24), np.random.default_rng(0)
+    V, k = fem.functionspace(domain, ("Lagrange", 1)), materials.checkerboard(domain, 1, 1)
+    x = k.function_space.tabulate_dof_coordinates()[:, :2]
+    wells = (rng.integers(24, size=(12, 2)) + 0.5) / 24
+    cells = np.linalg.norm(x - wells[:, None], axis=2).argmin(axis=1)
+    field = soc.compress_kernel(soc.matern(1.5, (0.4, 0.1)), k.function_space)
+    readings = field.sample(rng).x.array[cells]  # the demo's own wells and readings
+
+    r = 3**0.5 * np.linalg.norm((x - x[:, None]) / (0.4, 0.1), axis=2)
+    covariance = (1 + r) * np.exp(-r)
+    fields = rng.normal(size=(400, len(x))) @ np.linalg.cholesky(covariance).T
+    weights = np.linalg.solve(covariance[np.ix_(cells, cells)], covariance[cells])
+    fields += (readings - fields[:, cells]) @ weights
+    bcs = common.fixed_boundary(V, lambda x: abs(x[0] - 0.5) > 0.499)
+    bcs[0].g.x.array[:] = 1 - V.tabulate_dof_coordinates()[:, 0]
+    zero = fem.Constant(domain, 0.0) * ufl.TestFunction(V) * ufl.dx
+    problem, flows = common.linear_problem(materials.diffusion(V, k), zero, bcs), []
+    flow = fem.form(k * ufl.grad(problem.u) ** 2 * ufl.dx)
+    for k.x.array[:] in np.exp(fields):
+        problem.solve()
+        flows.append(fem.assemble_scalar(flow))
+    return 0.93 * np.median(flows), 1.07 * np.median(flows)
+
+
+#: For each demo, a figure that it prints, and its range or the function that computes its range.
 DEMOS = {
     "quickstart": (r"energy error +(\S+)", 0, 1e-2),
     "monte_carlo": (r"largest error of \d+ draws (\S+)%", 0, 0.5),
@@ -28,11 +92,11 @@ DEMOS = {
     "paper_beam": (r"linear measurements, worst load.* rate (\S+)", 1.7, 2.1),
     "paper_plate": (r"by layer: .* (\S+?) *\]", 0, 0.01),
     "elasticity": (r"energy error (\S+)", 0, 1e-3),
-    "vibration": (r"mode 1: angular frequency (\S+)", 35.98, 35.99 * 30**0.5),
-    "waves": (r"energy error (\S+)", 0, 0.1),
-    "chip": (r"integer1 +(\S+)", 325, 360),
+    "vibration": (r"mode 1: angular frequency (\S+)", plates_frequency),
+    "waves": (r"energy error (\S+)", 0, 0.05),
+    "chip": (r"integer1 +(\S+)", chips_peak),
     "plate_response": (r"largest error (\S+)", 0, 1e-2),
-    "random_flow": (r"median flow (\S+),", 0.9, 1.65),  # from the geometric mean to the mean
+    "random_flow": (r"median flow (\S+),", median_flow),
     "defects": (r"defect  3.* energy error (\S+)", 0, 1e-2),
     "spe10": (r"energy error (\S+)", 0, 1e-6),
 }
@@ -65,7 +129,8 @@ def test_demo_through_the_docker_entry_point(name, tmp_path):
     output = run(
         name, *arguments, program=entry_point, cwd=tmp_path, RANKS="2", PYTHON=sys.executable
     )
-    pattern, low, high = DEMOS[name]
+    pattern, *limits = DEMOS[name]
+    low, high = limits[0]() if callable(limits[0]) else limits
     assert low < float(re.search(pattern, output)[1]) < high, output
     assert "Warning" not in output
     assert (tmp_path / "output" / f"{name}.png").stat().st_size > 10_000

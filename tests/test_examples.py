@@ -48,8 +48,10 @@ def names():
 
 @pytest.mark.parametrize("name", sorted(public_calls(), key=lambda name: name != "compress"))
 def test_example(name, names, folder, monkeypatch):
-    if name.endswith("to_pymor") and not find_spec("pymor"):
-        pytest.skip("pyMOR is not installed")
+    if name.endswith("to_pymor"):
+        if not find_spec("pymor"):
+            pytest.skip("pyMOR is not installed")
+        names["reduced"].to_pymor()  # under MPI, pyMOR prints a line as it is first imported
     monkeypatch.chdir(folder)
     run_examples(public_calls()[name], names)
     plt.close("all")

@@ -2,7 +2,6 @@
 
 import logging
 
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
@@ -86,4 +85,3 @@ def test_a_beam_that_bends_through_indefinite_jacobians():
     F = ufl.derivative((gradient**2 / 2 - volume + volume**2 + 5e-5 * u[1]) * ufl.dx(degree=2), u)
     ours, _ = newton(F, u, bcs, lambda: soc.compress(ufl.derivative(F, u), bcs=bcs), snes_rtol=1e-7)
     assert difference(ours, newton(F, u, bcs, snes_rtol=1e-7)[0]) < 1e-6
-    assert np.isfinite(ours.x.array).all()

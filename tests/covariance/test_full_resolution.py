@@ -172,8 +172,9 @@ def test_samples_and_kriging_build_no_basis():
     expected = soc.compress_kernel(slanted, V).eigenpairs(3)[0]
     field = soc.compress_kernel(slanted, V)
     given = field.condition([(0.5, 0.5)], [1.0])
-    assert "_vecchia_factor" not in vars(given) | vars(field)
-    field.sample(0)
+    for has_sampled in (False, True):
+        assert ("_vecchia_factor" in vars(given) | vars(field)) == has_sampled
+        field.sample(0)
     assert field._built is None
     domain.geometry.x[:] *= 3
     assert field.eigenpairs(3)[0] == pytest.approx(expected)

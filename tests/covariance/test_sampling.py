@@ -54,6 +54,7 @@ def test_kernel_in_2d_is_near_the_best_of_its_rank(nu, degree):
     assert np.abs(whole(op.solve(L)) - exact).max() < 0.03 * exact.max()
 
 
+@pytest.mark.skipif(comm.size == 1, reason="it compares one rank with several")
 def test_kernel_samples_do_not_depend_on_the_ranks():
     def sample(communicator):
         V = fem.functionspace(unit_mesh("quadrilateral", 18, communicator), ("Lagrange", 1))

@@ -1,9 +1,11 @@
-"""The fine problem's transients, exact in time, from a dense eigendecomposition."""
+"""The fine problem's transients, exact in time, and ways to compare a model with them."""
 
 import warnings
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 import numpy as np
+import pytest
 from dolfinx import fem
 from scipy.linalg import eigh, expm
 
@@ -22,11 +24,21 @@ def misfit(ours, exact):
     return (np.abs(ours - exact).max(axis=0) / np.maximum(peaks, peaks.max() / 10)).max()
 
 
+def as_pymor(model, *arguments):
+    """A model's `to_pymor`, or a skip. `importorskip` would let pyMOR take over the other ranks."""
+    if not find_spec("pymor"):
+        pytest.skip("pyMOR is not installed")
+    return model.to_pymor(*arguments)
+
+
 @contextmanager
 def recording():
+    """Collect the warnings that a result is off. Any other `AccuracyWarning` is an error."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
-        warnings.simplefilter("always", soc.AccuracyWarning)
+        warnings.simplefilter("error", soc.AccuracyWarning)
+        off = r".*(may be more than \d+% off|misses \S+ of the initial state)"
+        warnings.filterwarnings("always", off, soc.AccuracyWarning)
         yield caught
 
 

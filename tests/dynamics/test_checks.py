@@ -10,7 +10,7 @@ import dolfinx_soc as soc
 
 import common
 import materials
-from exact import Exact, misfit, recording
+from exact import Exact, misfit
 from problems import comm, dense, free_dofs, peak, problem, unit_mesh
 
 
@@ -36,7 +36,8 @@ def test_a_sweep_across_a_sharp_resonance(mode, loss):
     omegas = np.sort(exact.values)[mode] ** 0.5 * np.linspace(0.98, 1.02, 801)
     truth = response(exact, omegas, 0, loss / omegas)
     assert misfit(model.harmonic(omegas, (0, loss / omegas))[..., 0], truth) < 0.02
-    assert model.M.shape == model.K.shape  # which adds functions
+    values = eigh(model.K.toarray(), model.M.toarray())[0]  # asking for the matrices adds functions
+    assert values[mode] == pytest.approx(np.sort(exact.values)[mode], rel=loss / 10)
     assert misfit(model.harmonic(omegas, (0, loss / omegas))[..., 0], truth) < 0.02
 
 
@@ -53,9 +54,8 @@ def test_a_shaken_support_with_many_probes(beta):
 def test_a_faint_response_behind_a_rib():
     V, a, m, bcs = membrane(48, lambda x: np.where(abs(x[0] - 0.5) < 0.05, 1e3, 1), None)
     ports, omegas = [[soc.point_load(V, (x, x))] for x in (0.125, 0.875)], np.array([3.0, 4.0])
-    with recording() as caught:
-        ours = soc.compress(a, bcs=bcs).reduced_model(*ports).harmonic(omegas, (100, 0))
-    assert caught or misfit(ours[..., 0], response(Exact(a, m, bcs, *ports), omegas, 100, 0)) < 0.05
+    ours = soc.compress(a, bcs=bcs).reduced_model(*ports).harmonic(omegas, (100, 0))
+    assert misfit(ours[..., 0], response(Exact(a, m, bcs, *ports), omegas, 100, 0)) < 0.05
 
 
 @pytest.mark.parametrize("rate", [-1.0, 3.0])

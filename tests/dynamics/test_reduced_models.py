@@ -11,6 +11,7 @@ import dolfinx_soc as soc
 
 import common
 import materials
+from exact import as_pymor
 from problems import (
     assembled,
     change,
@@ -165,10 +166,7 @@ def test_the_matrices_and_pymor_agree_with_harmonic():
     matrix = K + 1j * omega * (alpha * M + beta * K) - omega**2 * M
     response = model.harmonic([omega], (alpha, beta))[0]
     assert np.allclose(response, model.C @ np.linalg.solve(matrix, model.B), atol=1e-12)
-    try:
-        second, first = model.to_pymor(2, (alpha, beta)), model.to_pymor()
-    except ImportError as missing:
-        pytest.skip(str(missing))
+    second, first = as_pymor(model, 2, (alpha, beta)), as_pymor(model)
     assert np.allclose(second.transfer_function.eval_tf(1j * omega), response, atol=1e-12)
     expected = model.C @ np.linalg.solve(K + 1j * omega * M, model.B)
     assert np.allclose(first.transfer_function.eval_tf(1j * omega), expected, atol=1e-12)
@@ -251,7 +249,7 @@ def test_masked_values_are_refused():
 def test_changed_matrices_are_followed(scheme):
     _, _, op, inputs, outputs = rough()
     model, ones = op.reduced_model(inputs, outputs), np.ones((3, 4))
-    assert model.K.shape == model.M.shape
+    _ = model.K  # which adds functions, so that the first results below are the matrices' own
     run, response = model.transient(ones, 0.1).outputs, model.harmonic([1.0])
     model.B *= 2
     assert model.transient(ones, 0.1).outputs == pytest.approx(2 * run)

@@ -10,7 +10,7 @@ import dolfinx_soc as soc
 
 import common
 import materials
-from exact import Exact, misfit
+from exact import Exact, as_pymor, misfit
 from problems import (
     assembled,
     comm,
@@ -125,13 +125,6 @@ def test_the_skin_depth_of_a_half_space(through_pymor):
         (response,) = model.harmonic([omega], order=1)
     wavenumber = (1j * omega * 2.2e6 / 1.5) ** 0.5
     assert misfit(response.T, np.exp(-wavenumber * depths[None]) / (1 + 0.075 * wavenumber)) < 3e-3
-
-
-def as_pymor(model, *arguments):
-    try:
-        return model.to_pymor(*arguments)
-    except ImportError as missing:
-        pytest.skip(str(missing))
 
 
 def test_outputs_that_nothing_reaches_warn():

@@ -19,7 +19,8 @@ def test_default_layers_lose_little_against_the_global_basis():
     p = problem(cell="triangle", n=60, squares=30, contrast=1e4)
     op = p.compress(10)
     assert op.layers.max() <= 4
-    assert p.error(op.solve(p.L)) < 1.2 * p.error(p.compress(10, layers=10).solve(p.L))
+    ours, ideal = (p.error(x.solve(p.L, correct=False)) for x in (op, p.compress(10, layers=10)))
+    assert ours < 1.2 * ideal
 
 
 def test_only_patches_that_need_it_grow():

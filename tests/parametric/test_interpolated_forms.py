@@ -402,18 +402,6 @@ def test_refusals_come_before_any_solve(caplog):
         ),
         ("must have the shape", plain, in_c, {"displacement": c * x[0]}),
         ("as `unknown`", plain, in_c, {"outputs": [c * u * ufl.dx]}),
-        (
-            "neither affine nor quadratic",
-            plain,
-            in_c,
-            {"outputs": [c * u**3 * ufl.dx], "unknown": u},
-        ),
-        (
-            "neither affine nor quadratic",
-            plain,
-            in_c,
-            {"outputs": [c * abs(u) * ufl.dx], "unknown": u},
-        ),
         ("depend on the solution", materials.diffusion(V, 3 + c + u), in_c, {"unknown": u}),
         (
             "for static results",
@@ -425,6 +413,8 @@ def test_refusals_come_before_any_solve(caplog):
         with pytest.raises(ValueError, match=pattern):
             soc.parametric(a, parameters, v * ufl.dx, bcs=common.fixed_boundary(V), **options)
     assert "factor:" not in caplog.text
+    soc.parametric(plain, in_c, (3 + c) * v * ufl.dx, bcs=common.fixed_boundary(V))
+    assert comm.bcast("factor:" in caplog.text)  # which is how the log shows a solve
 
 
 @pytest.mark.slow

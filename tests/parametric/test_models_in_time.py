@@ -175,7 +175,7 @@ def test_an_initial_state_that_spoils_the_outputs_warns(built):
     spike.interpolate(lambda x: np.exp(-400 * ((x[0] - 0.9) ** 2 + (x[1] - 0.1) ** 2)))
     fine = Modes(family, mu)
     spike.x.array[:] *= 1e6
-    with pytest.warns(soc.AccuracyWarning) as caught:
+    with pytest.warns(soc.AccuracyWarning, match="outputs are about|so little") as caught:
         run = model.at(mu).transient(silence, DT, initial=spike)
     assert misfit(run.outputs, fine.fields(silence, DT, whole(spike)) @ fine.C.T) > 1e-2
     assert any("The outputs are about" in str(warning.message) for warning in caught)

@@ -229,8 +229,10 @@ def test_a_string_has_its_closed_form():
         modes=5,
     )
     found, waves = model.modes([3e-8, 2e3]), np.pi * np.arange(1, 6)
-    assert found.values == pytest.approx(3e-8 / 2e3 * waves**2, rel=1e-4)
-    assert found.jacobian == pytest.approx(np.outer(found.values, [1 / 3e-8, -1 / 2e3]))
+    assert found.values == pytest.approx(3e-8 / 2e3 * waves**2, rel=1e-4, abs=0)
+    assert found.jacobian == pytest.approx(
+        np.outer(found.values, [1 / 3e-8, -1 / 2e3]), rel=1e-6, abs=0
+    )
     assert found.shapes[0] == pytest.approx(abs(np.sin(0.3 * waves)) / 1e3**0.5, rel=5e-3)
 
 
@@ -310,7 +312,8 @@ def test_what_the_modes_cannot_hold_is_right_or_names_the_cure(held):
     for width in (1, 3, 10, 30, 100):
         signals = np.outer(np.exp(-((np.arange(600) / width - 3) ** 2)), [1, 0])
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("always", "The outputs may be .*`modes`", soc.AccuracyWarning)
             outputs = reduced.transient(signals, 0.1 / peaks[COUNT], order=2).outputs
         is_right = misfit(outputs, fine.run(signals, 0.1 / peaks[COUNT], 0) @ fine.C.T) < 0.05
         assert is_right or caught
@@ -327,7 +330,7 @@ def test_a_run_from_an_initial_state(held):
     exact = fine.run(np.zeros((50, 2)), dt, 0, whole(start) @ fine.M @ fine.modes)
     assert misfit(outputs, exact @ fine.C.T) < 0.01
     start.interpolate(lambda x: np.sin(50 * x[0]) * np.sin(50 * x[1]))
-    with pytest.warns(soc.AccuracyWarning) as caught:
+    with pytest.warns(soc.AccuracyWarning, match="of the initial field|outputs may be") as caught:
         reduced.transient(np.zeros((50, 2)), dt, order=2, initial=(start, still))
     assert "of the initial field" in str(caught[0].message)
 

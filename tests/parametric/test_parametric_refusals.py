@@ -150,7 +150,7 @@ def test_damaged_files_are_refused(model, tmp_path):
             container.write(MPI.COMM_SELF, path, header, [record], container.PARAMETRIC)
             with pytest.raises(ValueError, match="corrupt"):
                 soc.load(path)
-    container.write(MPI.COMM_SELF, path, header, [[]], container.PARAMETRIC._replace(version=3))
+    container.write(MPI.COMM_SELF, path, header, [[]], container.PARAMETRIC._replace(version=99))
     with pytest.raises(ValueError, match="Upgrade"):
         soc.load(path)
     assert b"_evaluation." not in pickle.dumps(model)  # whose classes may change

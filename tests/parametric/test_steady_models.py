@@ -1,5 +1,6 @@
 """Parametric models, beside DOLFINx's fine solutions."""
 
+import logging
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -51,10 +52,12 @@ def test_a_tight_tolerance_is_met(kind, tol):
     assert max(max(family.errors(model, mu)) for mu in drawn(model, 3)) < 1.5 * tol
 
 
-def test_samples_from_multigrid_serve_too(tune):
+def test_samples_from_multigrid_serve_too(tune, caplog):
     use_solver(tune, "multigrid")
+    caplog.set_level(logging.INFO, "dolfinx_soc")
     family = families.discs()
     model = family.model()
+    assert comm.bcast("multigrid:" in caplog.text)
     assert family.errors(model, drawn(model, 1)[0])[0] < 1.5e-2
 
 
@@ -67,7 +70,7 @@ def test_layers_in_series_have_the_closed_form():
     zero, flux = fem.Constant(V.mesh, 0.0) * v * ufl.dx, k * v.dx(0) * ufl.dx
     model = soc.parametric(materials.diffusion(V, k), [parameter], zero, [flux], bcs=bcs)
     mu = drawn(model, 5)
-    assert model(mu)[:, 0] == pytest.approx(20 / (1 / mu).sum(axis=1), rel=1e-6)
+    assert model(mu)[:, 0] == pytest.approx(20 / (1 / mu).sum(axis=1), rel=1e-6, abs=0)
 
 
 def test_a_periodic_cell_has_the_closed_form():

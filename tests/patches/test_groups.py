@@ -24,6 +24,7 @@ def test_groups_of_any_size_agree_with_single_patches(tune, kind, n, coarse):
     assert max(errors) < 10 * p.error(single.solve(p.L, correct=False)) < 1e-3
 
 
+@pytest.mark.skipif(comm.size == 1, reason="it compares one rank with several")
 def test_several_groups_give_one_result_on_any_number_of_ranks(tune):
     tune(group_bytes=3e5)
 

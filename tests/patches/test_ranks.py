@@ -98,6 +98,7 @@ def test_ranks_that_have_nothing_to_do_take_part(tune, folder):
         assert p.error(ours.solve()) < 1e-5
 
 
+@pytest.mark.skipif(comm.size == 1, reason="it compares one rank with several")
 def test_a_large_plate_differs_between_ranks_by_its_localization_error(tune):
     tune(shared_from_unknowns=0)
 

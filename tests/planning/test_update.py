@@ -59,7 +59,8 @@ def test_update_keeps_the_accuracy_of_chosen_layers():
     op = p.compress(12)
     p.k.x.array[:] = materials.checkerboard(p.V.mesh, 24, 1e4).x.array
     op.update()
-    assert p.error(op.solve(p.L)) < 1.2 * p.error(p.compress(12).solve(p.L))
+    updated, fresh = (p.error(x.solve(p.L, correct=False)) for x in (op, p.compress(12)))
+    assert updated < 1.2 * fresh
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(np.nan, "not finite"), (-1.0, "positive definite")])

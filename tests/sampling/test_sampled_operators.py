@@ -77,7 +77,7 @@ def test_loads_and_dirichlet_data():
         assert common.energy_error(p.a, op.solve(L, rtol=1e-9), exact) < 1e-8
         assert op.iterations < 20
         assert 0.85 < op.estimate(plain, L) / common.energy_error(p.a, plain, exact) < 1.01
-    assert "neumann" not in vars(op._model.problem)
+    assert "bound" not in repr(op)  # the phase that factors the Neumann problems
 
 
 def test_a_mass_form_and_its_modes():
@@ -134,7 +134,7 @@ def test_small_cells_keep_their_neumann_bound(tune):
     op, well = p.compress(3), soc.point_load(p.V, (0.3, 0.4, 0.5))
     assert p.error(op.solve(p.L)) < 1e-2
     assert common.energy_error(p.a, op.solve(well), op.solve(well, rtol=1e-8)) < 1e-2
-    assert "_neumann" in vars(op._model.problem)
+    assert "bound" in repr(op)
 
 
 @pytest.mark.serial

@@ -132,6 +132,21 @@ def test_islands_float_beside_a_part_that_is_held():
             call()
 
 
+def test_a_network_with_a_cluster_that_is_cut_off():
+    """On a mesh of intervals that branch, linear elements give the graph's Laplacian."""
+    grid = np.arange(400).reshape(20, 20)
+    pores = np.column_stack(np.divmod(grid.ravel(), 20)).astype(float)
+    throats = np.vstack([np.c_[g[:-1].ravel(), g[1:].ravel()] for g in (grid, grid.T)])
+    throats = throats[pores[throats, 0].mean(axis=1) != 16.5]
+    V = fem.functionspace(common.mesh_from_arrays(throats, pores), ("Lagrange", 1))
+    wells = soc.point_load(V, pores[42]) - soc.point_load(V, pores[275])
+    pressure = soc.compress(materials.diffusion(V, 1), shift="auto").solve(wells)
+    incidence, flows = np.eye(400)[throats[:, 0]] - np.eye(400)[throats[:, 1]], np.zeros(400)
+    flows[[42, 275]] = 1, -1
+    resistance = flows @ np.linalg.lstsq(incidence.T @ incidence, flows, rcond=1e-10)[0]
+    assert wells.dot(pressure.x.petsc_vec) == pytest.approx(resistance, rel=1e-3)
+
+
 def test_islands_take_no_coarse_cells_from_the_rest():
     assert len(soc.partition_graph(islands().mesh, 4)) >= 3 + 4
 

@@ -104,8 +104,9 @@ def test_no_petsc_error_is_swallowed(monkeypatch, caplog):
         soc.LinearProblem(p.a, p.L, bcs=p.bcs, petsc_options={"pc_type": "absent"})
     assert ("PETSc refuses" in caplog.text) == (comm.rank == 0)
     monkeypatch.setattr(compressed_operator, "fine_eigenpairs", failing)
-    with pytest.raises(PETSc.Error):
+    with pytest.raises(PETSc.Error) as caught:
         p.compress(2).eigenpairs(4)
+    assert caught.value.ierr == 76
 
 
 def advection():

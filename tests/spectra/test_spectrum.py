@@ -115,7 +115,8 @@ def test_no_eigenvalue_is_silently_wrong(seed):
     op, exact = p.compress(int(rng.integers(4, 6)), mass=m), fine_eigenvalues(p.a, m, p.bcs, 16)
     for n in (1, 2, 4, 7, 11, 16):
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("always", ".*too high", soc.AccuracyWarning)
             error = (op.eigenpairs(n, correct=False)[0] / exact[:n] - 1).max()
         assert error > 2e-3 if caught else error < 0.05
     assert op.eigenpairs(16, rtol=1e-8)[0] == pytest.approx(exact, rel=1e-7)

@@ -93,15 +93,15 @@ def test_format_version_3_still_opens():
     assert common.energy_error(a, op.solve(L, correct=False), common.fine_solve(a, L, bcs)) < 2e-3
 
 
-@pytest.mark.parametrize("version", [1, 3])
-def test_earlier_files_update_and_are_saved_again(folder, version):
+@pytest.mark.parametrize(("version", "error"), [(1, 1e-10), (3, 2e-3)])
+def test_earlier_files_update_and_are_saved_again(folder, version, error):
     a, L, bcs = fixture_problem()
     op = soc.load(ROOT / "tests" / f"version{version}.soc", a, bcs=bcs)
     a.coefficients()[0].x.array[:] **= 2
     assert op.update() == 9
     op.save(folder / "op")
     u = soc.load(folder / "op", a, bcs=bcs).solve(L, correct=False)
-    assert common.energy_error(a, u, common.fine_solve(a, L, bcs)) < 2e-3
+    assert common.energy_error(a, u, common.fine_solve(a, L, bcs)) < error
 
 
 def test_damaged_files(folder):
@@ -115,7 +115,7 @@ def test_damaged_files(folder):
         with pytest.raises(ValueError, match=cause):
             soc.load(path, a, bcs=bcs)
 
-    with pytest.raises(FileNotFoundError):
+    with pytest.raises(FileNotFoundError, match=str(path)):
         soc.load(path, a, bcs=bcs)
     for length in (0, 5, 22, 100, len(good) // 2, len(good) - 1):
         refuses(good[:length], "truncated")
@@ -197,16 +197,6 @@ def test_the_mass_form_and_rotations_are_kept(folder):
     assert loaded.update() == fresh.update() > 0
     assert loaded.rank == 108
     assert loaded.eigenpairs(2)[0] == pytest.approx(fresh.eigenpairs(2)[0])
-
-
-def test_format_version_1_still_updates(folder):
-    a, L, bcs = fixture_problem()
-    op = soc.load(ROOT / "tests" / "version1.soc", a, bcs=bcs)
-    a.coefficients()[0].x.array[:] **= 2
-    assert op.update() == 9
-    op.save(folder / "op")
-    u = soc.load(folder / "op", a, bcs=bcs).solve(L, correct=False)
-    assert common.energy_error(a, u, common.fine_solve(a, L, bcs)) < 1e-10
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])

@@ -100,7 +100,7 @@ def test_an_error_in_drawing_is_raised_on_all():
         lambda ax: plot.partition(op.partition, ax),
         lambda ax: plot.decay(op, 0, ax),
     ):
-        with pytest.raises(AttributeError):
+        with pytest.raises(AttributeError, match="'str' object has no attribute"):
             draw("no axes")
 
 
