@@ -15,6 +15,7 @@ doi:10.2118/72469-PA): the published text file, or an .npz file with arrays `kx`
 
 import argparse
 import math
+import re
 import resource
 import time
 import zipfile
@@ -42,44 +43,58 @@ GAMG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg", "pc_gamg_thresho
 def read_permeability(
     path: Path, shape: tuple[int, int, int] = SHAPE, name: str = "kx"
 ) -> np.ndarray:
-    """kx or kz in millidarcy, indexed [layer, y, x]."""
+    """The permeability kx or kz of a text or .npz file, in millidarcy, indexed [layer, y, x]."""
     if zipfile.is_zipfile(path):
         with np.load(path) as archive:
             if name not in archive or archive[name].shape != shape:
                 raise ValueError(f"{path} must hold an array `{name}` of shape {shape}.")
             k = archive[name].astype(float)
-    else:
-        numbers, expected = _numbers(path), 3 * math.prod(shape)
-        if len(numbers) != expected:
-            gap = abs(expected - len(numbers))
-            problem = f"lacks {gap} numbers" if len(numbers) < expected else f"has {gap} too many"
-            raise ValueError(
-                f"{path} {problem}: it has {len(numbers)}, and kx, ky and kz take {expected}. "
-                "Get the whole, unedited spe_perm.dat."
-            )
-        k = numbers.reshape(3, *shape)[("kx", "ky", "kz").index(name)]
-    if not (np.isfinite(k) & (k > 0)).all():
-        raise ValueError(f"{path} has a permeability that is not positive and finite.")
+        if not (np.isfinite(k) & (k > 0)).all():
+            raise ValueError(f"{path} has a permeability that is not positive and finite.")
+        return k
+    numbers, lines = _numbers(path)
+    expected = 3 * math.prod(shape)
+    if len(numbers) != expected:
+        gap = abs(expected - len(numbers))
+        problem = f"lacks {gap} numbers" if len(numbers) < expected else f"has {gap} too many"
+        raise ValueError(
+            f"{path} {problem}: it has {len(numbers)}, and kx, ky and kz take {expected}. "
+            "Get the whole, unedited spe_perm.dat."
+        )
+    k, lines = (x.reshape(3, *shape)[("kx", "ky", "kz").index(name)] for x in (numbers, lines))
+    if (is_bad := ~(np.isfinite(k) & (k > 0))).any():
+        raise ValueError(
+            f"{path}, line {lines[is_bad][0]}: the permeability {k[is_bad][0]} is not positive "
+            "and finite. Get the whole, unedited spe_perm.dat."
+        )
     return k
 
 
-def _numbers(path: Path) -> np.ndarray:
+def _numbers(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """All the numbers of a text file after its title, and the line that each stands on."""
     numbers: list[float] = []
-    for row, line in enumerate(common.read_lines(path), 1):
+    lines: list[int] = []
+    for number, line in enumerate(common.read_lines(path), 1):
+        # Where no number has a point, commas may be decimal ones, and so do not divide fields.
+        fields = re.findall(r'[^\s,;|"]+' if "." in line else r'[^\s;|"]+', line.strip(", \t"))
         try:
-            numbers.extend(map(float, line.split()))
+            values = [float(field) for field in fields]
         except ValueError as error:
+            if not numbers and sum(field[0].isdigit() for field in fields) < len(fields) / 2:
+                continue  # a title, which is mostly words
             raise ValueError(
-                f"{path}, line {row}: {str(error)[:80]}. The file must be ASCII or Unicode text "
-                "with only numbers, written with decimal points and separated by white space."
+                f"{path}, line {number}: {str(error)[:80]}. After any title, the file must hold "
+                "only numbers, written with decimal points."
             ) from None
-    return np.array(numbers)
+        numbers += values
+        lines += [number] * len(values)
+    return np.array(numbers), np.array(lines)
 
 
 def pressure_drop(
     layer: np.ndarray, split: int = 2, comm: MPI.Comm = common.comm
 ) -> tuple[fem.Function, ufl.Form, ufl.Form, list[fem.DirichletBC]]:
-    """The permeability, forms and conditions for one layer, with each cell split up."""
+    """The permeability, forms and conditions for a layer [y, x], with cells split in split²."""
     ny, nx = layer.shape
     cells = (split * nx, split * ny)
     domain = mesh.create_rectangle(comm, [(0, 0), FEET], cells, mesh.CellType.quadrilateral)
@@ -93,7 +108,7 @@ def pressure_drop(
 def pressure_drop_3d(
     kx: np.ndarray, kz: np.ndarray
 ) -> tuple[fem.Function, ufl.Form, ufl.Form, list[fem.DirichletBC]]:
-    """The same for a block of the model."""
+    """The permeability kx, the forms and the conditions for a block, indexed [layer, y, x]."""
     cells = kx.shape[::-1]
     domain = mesh.create_box(
         common.comm, [(0, 0, 0), CELL_FEET * cells], cells, mesh.CellType.hexahedron
@@ -110,6 +125,7 @@ def pressure_drop_3d(
 def _flow(
     domain: mesh.Mesh, k: Any, length: float
 ) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
+    """The forms and conditions for a pressure that falls from 1 at y = 0 to 0 at y = length."""
     V = fem.functionspace(domain, ("Lagrange", 1))
     inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 0))
     outlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], length))
@@ -172,6 +188,7 @@ def whole(kx: np.ndarray, kz: np.ndarray, args: argparse.Namespace) -> None:
 
 
 def _on_grid(p: fem.Function) -> np.ndarray:
+    """A function's values at all the nodes, on every rank, with the axes (x, y, z)."""
     size = p.function_space.dofmap.index_map.size_local
     nodes = np.rint(p.function_space.tabulate_dof_coordinates()[:size] / CELL_FEET).astype(int)
     nodes, values = (np.concatenate(common.comm.allgather(x)) for x in (nodes, p.x.array[:size]))
@@ -181,7 +198,7 @@ def _on_grid(p: fem.Function) -> np.ndarray:
 
 
 def main() -> None:
-    """Read the data on rank 0, and solve."""
+    """Read the permeability on rank 0, and solve one layer or the whole model."""
     parser = common.options(__doc__)
     parser.add_argument("path", type=Path, help="spe_perm.dat or spe10.npz")
     parser.add_argument("--layer", type=int, default=85, choices=range(1, 86), metavar="1..85")

@@ -2,7 +2,6 @@
 
 import logging
 
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
@@ -22,7 +21,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mump
 
 
 def newton(F, u, bcs, op=None, **options):
-    """The solution, and the mean number of linear steps in one of Newton's."""
+    """The solution of F(u) = 0, and the mean number of linear steps per Newton step."""
     u.x.array[:] = 0
     settings = LU | {"snes_linesearch_type": "none", "snes_rtol": 1e-10} | options
     nonlinear = petsc.NonlinearProblem(
@@ -86,4 +85,3 @@ def test_a_beam_that_bends_through_indefinite_jacobians():
     F = ufl.derivative((gradient**2 / 2 - volume + volume**2 + 5e-5 * u[1]) * ufl.dx(degree=2), u)
     ours, _ = newton(F, u, bcs, lambda: soc.compress(ufl.derivative(F, u), bcs=bcs), snes_rtol=1e-7)
     assert difference(ours, newton(F, u, bcs, snes_rtol=1e-7)[0]) < 1e-6
-    assert np.isfinite(ours.x.array).all()

@@ -11,6 +11,7 @@ import dolfinx_soc as soc
 
 import common
 import materials
+from exact import as_pymor
 from problems import (
     assembled,
     change,
@@ -39,7 +40,10 @@ def interpolated(V, values):
 
 
 def rod():
-    """u = 1 + 2x at its ends. The input and the output are its first mode."""
+    """A rod with u = 1 + 2x at its ends: its space, model, initial state and first mode.
+
+    The input is that mode, and the output is the value in the middle.
+    """
     V = fem.functionspace(unit_mesh("interval", 128), ("Lagrange", 2))
     bcs, mode = common.fixed_boundary(V), interpolated(V, lambda x: np.sin(np.pi * x[0]))
     bcs[0].g.x.array[:] = 1 + 2 * V.tabulate_dof_coordinates()[:, 0]
@@ -73,7 +77,7 @@ def test_a_plucked_string(scheme, damping):
 
 
 def rough(kind="diffusion", n=24, coarse=8, **sizes):
-    """A density, Dirichlet values, and rough inputs with a zero one and a repeated one."""
+    """A problem, its mass, operator, inputs and outputs. One input is zero, and one a repeat."""
     p = problem(kind, n=n, squares=n // 2, contrast=30, **sizes)
     size, ones = sizes.get("size", 1), np.ones(p.V.value_shape)
     m = materials.mass(p.V, materials.checkerboard(p.V.mesh, n // 2, 10, seed=1))
@@ -162,10 +166,7 @@ def test_the_matrices_and_pymor_agree_with_harmonic():
     matrix = K + 1j * omega * (alpha * M + beta * K) - omega**2 * M
     response = model.harmonic([omega], (alpha, beta))[0]
     assert np.allclose(response, model.C @ np.linalg.solve(matrix, model.B), atol=1e-12)
-    try:
-        second, first = model.to_pymor(2, (alpha, beta)), model.to_pymor()
-    except ImportError as missing:
-        pytest.skip(str(missing))
+    second, first = as_pymor(model, 2, (alpha, beta)), as_pymor(model)
     assert np.allclose(second.transfer_function.eval_tf(1j * omega), response, atol=1e-12)
     expected = model.C @ np.linalg.solve(K + 1j * omega * M, model.B)
     assert np.allclose(first.transfer_function.eval_tf(1j * omega), expected, atol=1e-12)
@@ -248,7 +249,7 @@ def test_masked_values_are_refused():
 def test_changed_matrices_are_followed(scheme):
     _, _, op, inputs, outputs = rough()
     model, ones = op.reduced_model(inputs, outputs), np.ones((3, 4))
-    assert model.K.shape == model.M.shape
+    _ = model.K  # which adds functions, so that the first results below are the matrices' own
     run, response = model.transient(ones, 0.1).outputs, model.harmonic([1.0])
     model.B *= 2
     assert model.transient(ones, 0.1).outputs == pytest.approx(2 * run)

@@ -35,7 +35,7 @@ def pumped():
 
 
 class Modes:
-    """The fine problem at some parameters."""
+    """The fine problem's dense modes at some parameters, which give its runs exactly in time."""
 
     def __init__(self, family, mu):
         family.assign(mu)
@@ -155,7 +155,7 @@ def test_an_initial_state_that_the_model_holds(built):
 
 
 def test_a_hot_bar_warns_only_of_what_is_wrong():
-    """The model misses nearly all of it. Its outputs are right even so, but its field is not."""
+    """The model misses nearly all of a hot bar. The outputs are right even so, the field not."""
     family = families.blocks(32, 2)
     V, silence = family.V, np.zeros((30, 1))
     family = family._replace(inputs=families.probes(V, 1), mass=materials.mass(V))
@@ -175,7 +175,7 @@ def test_an_initial_state_that_spoils_the_outputs_warns(built):
     spike.interpolate(lambda x: np.exp(-400 * ((x[0] - 0.9) ** 2 + (x[1] - 0.1) ** 2)))
     fine = Modes(family, mu)
     spike.x.array[:] *= 1e6
-    with pytest.warns(soc.AccuracyWarning) as caught:
+    with pytest.warns(soc.AccuracyWarning, match="outputs are about|so little") as caught:
         run = model.at(mu).transient(silence, DT, initial=spike)
     assert misfit(run.outputs, fine.fields(silence, DT, whole(spike)) @ fine.C.T) > 1e-2
     assert any("The outputs are about" in str(warning.message) for warning in caught)

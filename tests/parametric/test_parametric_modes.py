@@ -26,7 +26,7 @@ COUNT = 10
 
 
 def membrane(n=24, across=4, contrast=10.0, communicator=comm):
-    """A stiffness and a density in each block."""
+    """A membrane with a stiffness and a density in each block."""
     V, _, _ = space("triangle", n, communicator=communicator)
     k, rho, blocks = ones(V.mesh), ones(V.mesh), materials.blocks(V.mesh, across)
     a = materials.diffusion(V, k * materials.checkerboard(V.mesh, n // 2, 5))
@@ -41,7 +41,7 @@ def membrane(n=24, across=4, contrast=10.0, communicator=comm):
 
 
 def free_sheet():
-    """In the units of steel, with three rigid motions and a hammer that does not balance."""
+    """A steel sheet with three rigid motions, and a hammer that does not balance."""
     V, _, _ = space(n=18, element=("Lagrange", 1, (2,)))
     young, rho = ones(V.mesh), fem.Constant(V.mesh, 8e3)
     parameters = [
@@ -54,7 +54,7 @@ def free_sheet():
 
 
 def symmetric():
-    """One parameter, which keeps the square's symmetry and so its repeated modes. They cross."""
+    """A square whose one parameter keeps its symmetry, so that modes repeat and cross."""
     V, _, _ = space(n=24)
     k = ones(V.mesh)
     middle = materials.tags(V.mesh, lambda x: 1.0 * (abs(x[:2] - 0.5).max(axis=0) < 0.25) - 1)
@@ -64,12 +64,12 @@ def symmetric():
 
 
 def soft_spots():
-    """Any one block may be so soft that all the lowest modes are its own."""
+    """A membrane in which any one block may be so soft that all the lowest modes are its own."""
     return membrane(32, 4, 1e4)._replace(inputs=[])
 
 
 def on_springs():
-    """It floats only at one end of a range."""
+    """A membrane on springs, which floats only at the lower end of their range."""
     V, u, v = space(n=16)
     spring, k = fem.Constant(V.mesh, 1.0), ones(V.mesh)
     parameters = [
@@ -103,7 +103,7 @@ def islands():
 
 
 def thick_plate():
-    """Mindlin's, free. Its rotations have no mass, and its rigid tilts are no constants."""
+    """A free Mindlin plate. Its rotations have no mass, and its rigid tilts are no constants."""
     domain = families.unit_mesh("quadrilateral", 8)
     parts = [basix.ufl.element("Lagrange", "quadrilateral", 2, shape=s) for s in ((), (2,))]
     V, t = fem.functionspace(domain, basix.ufl.mixed_element(parts)), ones(domain)
@@ -229,8 +229,10 @@ def test_a_string_has_its_closed_form():
         modes=5,
     )
     found, waves = model.modes([3e-8, 2e3]), np.pi * np.arange(1, 6)
-    assert found.values == pytest.approx(3e-8 / 2e3 * waves**2, rel=1e-4)
-    assert found.jacobian == pytest.approx(np.outer(found.values, [1 / 3e-8, -1 / 2e3]))
+    assert found.values == pytest.approx(3e-8 / 2e3 * waves**2, rel=1e-4, abs=0)
+    assert found.jacobian == pytest.approx(
+        np.outer(found.values, [1 / 3e-8, -1 / 2e3]), rel=1e-6, abs=0
+    )
     assert found.shapes[0] == pytest.approx(abs(np.sin(0.3 * waves)) / 1e3**0.5, rel=5e-3)
 
 
@@ -310,7 +312,8 @@ def test_what_the_modes_cannot_hold_is_right_or_names_the_cure(held):
     for width in (1, 3, 10, 30, 100):
         signals = np.outer(np.exp(-((np.arange(600) / width - 3) ** 2)), [1, 0])
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("always", "The outputs may be .*`modes`", soc.AccuracyWarning)
             outputs = reduced.transient(signals, 0.1 / peaks[COUNT], order=2).outputs
         is_right = misfit(outputs, fine.run(signals, 0.1 / peaks[COUNT], 0) @ fine.C.T) < 0.05
         assert is_right or caught
@@ -327,7 +330,7 @@ def test_a_run_from_an_initial_state(held):
     exact = fine.run(np.zeros((50, 2)), dt, 0, whole(start) @ fine.M @ fine.modes)
     assert misfit(outputs, exact @ fine.C.T) < 0.01
     start.interpolate(lambda x: np.sin(50 * x[0]) * np.sin(50 * x[1]))
-    with pytest.warns(soc.AccuracyWarning) as caught:
+    with pytest.warns(soc.AccuracyWarning, match="of the initial field|outputs may be") as caught:
         reduced.transient(np.zeros((50, 2)), dt, order=2, initial=(start, still))
     assert "of the initial field" in str(caught[0].message)
 

@@ -25,7 +25,7 @@ from problems import (
 
 
 def exact_solution(a, m, L, bcs=()):
-    """The one that is orthogonal to the null space in the mass, for zero Dirichlet values."""
+    """The dense solution for zero Dirichlet values that is m-orthogonal to a's null space."""
     free = free_dofs(a.arguments()[0].ufl_function_space(), bcs)
     values, modes = eigh(*(dense(form)[free][:, free] for form in (a, m)))
     modes, values = (x[..., values > 1e-12 * values[-1]] for x in (modes, values))
@@ -46,7 +46,7 @@ def dipole(V, size=1.0, value=1):
 
 
 def islands(cell="quadrilateral", n=24):
-    """A left half, and four squares of their own in the right one."""
+    """A space on the unit square's left half, and on four separate patches in its right half."""
     domain = unit_mesh(cell, n)
     x = mesh.compute_midpoints(domain, 2, np.arange(domain.topology.index_map(2).size_local)).T
     is_kept = (x[0] < 0.5) | ((4 * x[0] % 1 > 0.5) & (2 * x[1] % 1 > 0.75))
@@ -130,6 +130,21 @@ def test_islands_float_beside_a_part_that_is_held():
     ):
         with pytest.raises(ValueError, match="on 3 more"):
             call()
+
+
+def test_a_network_with_a_cluster_that_is_cut_off():
+    """On a mesh of intervals that branch, linear elements give the graph's Laplacian."""
+    grid = np.arange(400).reshape(20, 20)
+    pores = np.column_stack(np.divmod(grid.ravel(), 20)).astype(float)
+    throats = np.vstack([np.c_[g[:-1].ravel(), g[1:].ravel()] for g in (grid, grid.T)])
+    throats = throats[pores[throats, 0].mean(axis=1) != 16.5]
+    V = fem.functionspace(common.mesh_from_arrays(throats, pores), ("Lagrange", 1))
+    wells = soc.point_load(V, pores[42]) - soc.point_load(V, pores[275])
+    pressure = soc.compress(materials.diffusion(V, 1), shift="auto").solve(wells)
+    incidence, flows = np.eye(400)[throats[:, 0]] - np.eye(400)[throats[:, 1]], np.zeros(400)
+    flows[[42, 275]] = 1, -1
+    resistance = flows @ np.linalg.lstsq(incidence.T @ incidence, flows, rcond=1e-10)[0]
+    assert wells.dot(pressure.x.petsc_vec) == pytest.approx(resistance, rel=1e-3)
 
 
 def test_islands_take_no_coarse_cells_from_the_rest():

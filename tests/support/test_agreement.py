@@ -100,7 +100,7 @@ def test_an_error_in_drawing_is_raised_on_all():
         lambda ax: plot.partition(op.partition, ax),
         lambda ax: plot.decay(op, 0, ax),
     ):
-        with pytest.raises(AttributeError):
+        with pytest.raises(AttributeError, match="'str' object has no attribute"):
             draw("no axes")
 
 
@@ -116,7 +116,7 @@ def test_messages_go_in_pieces(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.skipif(comm.size == 1, reason="one rank sends nothing")
 def test_messages_of_more_than_2_gib():
-    """Plain pickled calls fail on these before MPI 4."""
+    """Before MPI 4, plain pickled calls fail on messages of this size."""
     size, last = 2**28 + 5, comm.size - 1
 
     def large():
