@@ -60,6 +60,7 @@ def partition(partition: Partition, ax: Axes | None = None) -> Axes | None:
 
 
 def _outline(ax: Axes, ends: np.ndarray, owners: np.ndarray) -> None:
+    """Draw the coarse cells' outlines, from edges shaped (fine cell, edge, end, axis)."""
     names = np.column_stack([ends.sum(axis=2).reshape(-1, 2), owners.repeat(ends.shape[1])])
     # An edge inside a coarse cell appears twice with its label.
     _, first, counts = np.unique(names, axis=0, return_index=True, return_counts=True)
@@ -158,7 +159,10 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _tabulate(u: fem.Function) -> tuple[np.ndarray, np.ndarray]:
-    """Reference points that resolve the element, and the values there in each owned cell."""
+    """Tabulate a function on reference points that resolve its element.
+
+    Returns the points, and the values or a vector's lengths, shaped (owned cell, point).
+    """
     V = u.function_space
     if V.ufl_element().is_mixed:
         raise ValueError("A mixed function cannot be drawn. Draw a part, as u.sub(0).collapse().")
@@ -180,6 +184,7 @@ def _draw(
     colours: str,
     log: bool = False,
 ) -> Axes | None:
+    """Gather values, shaped (owned cell, reference point), on rank 0 and draw them there."""
     dim = mesh.topology.dim
     lower, upper = geometry.bounding_box(mesh)
     if dim == 3 or ((upper - lower)[dim:] > 1e-10 * (upper - lower).max()).any():
@@ -207,6 +212,7 @@ def _paint(
     colours: str,
     log: bool,
 ) -> Axes:
+    """Draw values, shaped (cell, point), at the coordinates x, shaped (axis, cell, point)."""
     dim = len(x)
     lower, upper = box
     if log:

@@ -43,10 +43,10 @@ from dolfinx_soc._support import (
     require_same,
 )
 
-#: Loads that pass through the basis together: enough for matrix products to pay, and few
-#: enough to bound the memory.
+#: The number of loads that pass through the basis together: enough for matrix products to pay, and
+#: few enough to bound the memory.
 BATCH = 64
-#: The fine vectors that each of them takes meanwhile.
+#: The number of fine vectors that each load of a batch takes as work space.
 _WORK = 8
 
 
@@ -93,14 +93,14 @@ class CompressedBase(ABC):
 
     @abstractmethod
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
-        """The compressed inverse in coarse coordinates, for a vector or for rows."""
+        """Apply the compressed inverse to Ψᵀb, shaped (function,) or (load, function)."""
 
     def _follow(self) -> None:  # noqa: B027 (a kernel cannot change)
         """Bring the basis up to date with the user's forms."""
 
     @property
     def _null_space(self) -> NullSpace | None:
-        """What `apply` takes out of loads and solutions."""
+        """The null space that `apply` takes out of loads and solutions, if there is one."""
         return None
 
     @property
@@ -196,7 +196,7 @@ class CompressedBase(ABC):
     def reduce(self, form: Load) -> PETSc.Mat | PETSc.Vec:
         """A form in the basis: the matrix ΨᵀBΨ of a bilinear one, the vector Ψᵀb of a linear one.
 
-        It takes the basis as it is, even if the operator's coefficients have changed.
+        The basis is taken as it is, even if the operator's coefficients have changed.
 
         Args:
             form: Any form on the operator's space, or a vector assembled from a linear one.
@@ -273,7 +273,7 @@ class CompressedBase(ABC):
         return function
 
     def _layers_around(self, index: int) -> np.ndarray:
-        """Each coarse cell's layer in a basis function's patch, or -1 if it is outside."""
+        """For each coarse cell, its layer in a basis function's patch, or -1 if it is outside."""
         centre = owners_of(self._measurements.offsets, index)
         distances = shortest_path(self._unknowns.adjacency, unweighted=True, indices=centre)
         return np.where(distances <= self.layers[centre], distances, -1).astype(int)
@@ -310,6 +310,7 @@ class CompressedBase(ABC):
             yield np.array(batch)
 
     def _require_room_for_eigenpairs(self, n: int, basis_size: int) -> None:
+        """Refuse `n` eigenpairs if the basis or the memory is too small for them."""
         with agreed(self._comm):
             if n > basis_size:
                 raise ValueError(
@@ -320,10 +321,12 @@ class CompressedBase(ABC):
         self._require_memory(2 * n, f"{n} eigenpairs")
 
     def _require_memory(self, num_vectors: int, wanted: str) -> None:
+        """Refuse a job whose `num_vectors` fine vectors do not fit in memory."""
         nbytes = 8.0 * num_vectors * self._unknowns.num_dofs
         memory.require(self._comm, nbytes, f"Solving for {wanted}", "Ask for fewer at a time")
 
     def _get_or_build(self, name: str, build: Callable[[], Any]) -> Any:
+        """The cached object of this name, which the first call builds collectively."""
         if name not in self._cache:
             with collective(self._comm):
                 self._cache[name] = build()
@@ -343,12 +346,12 @@ class CompressedBase(ABC):
         )
 
 
-#: For `dolfinx_soc.plot`. As a method it would be public.
+#: `dolfinx_soc.plot` calls this as a function, since a method would be public.
 layers_around = CompressedBase._layers_around  # noqa: SLF001
 
 
 def _columns(unknowns: Unknowns, name: str, x: Any, read_only: bool) -> np.ndarray:
-    """A view of a vector or a dense matrix, with one row per column."""
+    """A view of a vector or a dense matrix, shaped (column, owned dof)."""
     check.instance(name, x, (PETSc.Vec, PETSc.Mat), "a PETSc vector or dense matrix")
     require_layout(unknowns, f"argument `{name}`", x)
     if isinstance(x, PETSc.Vec):

@@ -42,9 +42,9 @@ from dolfinx_soc._support import (
     warn,
 )
 
-#: The share of the variance that the basis's samples have, or they warn.
+#: Samples from the basis alone warn if they have less than this share of the variance.
 _ENOUGH = 0.9
-#: A basis resolves a principal component for each of so many functions.
+#: The number of basis functions that it takes to resolve one principal component.
 _PER_COMPONENT = 4
 
 
@@ -63,7 +63,8 @@ class CompressedKernel(CompressedBase):
         self._coordinates = V.mesh.geometry.x.copy()
         self._has_warned = False
         self._built: KernelModel | None = None
-        # Samples and kriging need no basis. But among several ranks one alone may print its size.
+        # Samples and kriging need no basis, so it can wait. On several ranks it cannot, since one
+        # rank alone may print its size.
         if self._comm.size > 1 or compressor.options != KernelOptions():
             self._built = self._compress()
 
@@ -96,11 +97,12 @@ class CompressedKernel(CompressedBase):
 
     @property
     def _own_factor(self) -> np.ndarray:
-        """The rows of F for this rank's functions."""
+        """This rank's rows of F, for the compressed covariance ΨFFᵀΨᵀ."""
         return self._model.factor[self._blocks.owned]
 
     @collective_method
     def _compress(self) -> KernelModel:
+        """Build the basis, on the mesh as it lay when `compress_kernel` was called."""
         compressor = self._compressor
         self._traits.require_unchanged(self._comm)
         with geometry.placed_at(self._V.mesh, self._coordinates):
@@ -109,7 +111,7 @@ class CompressedKernel(CompressedBase):
 
     @cached_property
     def _larger(self) -> KernelModel:
-        """The model with more functions, if the limit on the default ones has cut it short."""
+        """A model on finer default cells, or the usual model if that needs no more functions."""
         compressor = self._compressor
         if compressor.options.partition is not None:
             return self._model
@@ -124,6 +126,7 @@ class CompressedKernel(CompressedBase):
         return (self._own_factor @ (self._model.factor.T @ concatenate(self._comm, load.T))).T
 
     def _covariance(self, load: np.ndarray) -> np.ndarray:
+        """Compute ΨFFᵀΨᵀb, for loads shaped (unknown,) or (load, unknown)."""
         return self._blocks.combine(self._coarse_solve(self._blocks.project(load)))
 
     def solve(self, L: Load) -> fem.Function:
@@ -167,7 +170,7 @@ class CompressedKernel(CompressedBase):
 
     @collective_method
     def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
-        """The `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
+        """Compute the `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
 
         The functions are the principal components, orthonormal in L². Their variances are the
         reciprocals of the eigenvalues. Where the default basis is too small for them, they come
@@ -201,8 +204,8 @@ class CompressedKernel(CompressedBase):
 
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
-            subgrid: Whether it has the variance inside coarse cells too. If not, it is drawn from
-                the basis alone, and has the compressed covariance.
+            subgrid: Whether the field has the variance inside coarse cells too. If not, it is drawn
+                from the basis alone, and has the compressed covariance.
 
         Warns:
             AccuracyWarning: Once, if the covariance is off by 2.5% of the variance; or for the
@@ -239,13 +242,13 @@ class CompressedKernel(CompressedBase):
         *,
         mean: float = 0,
     ) -> ConditionedField:
-        """The field, given its values at some points.
+        """Condition the field on its values at some points.
 
         Args:
-            points: Up to 5,000 rows, the same on every rank.
-            values: One for each point.
-            noise: The standard deviation of their independent errors, for all or for each.
-            mean: The field's before the measurements.
+            points: The coordinates of up to 5,000 points, one per row, the same on every rank.
+            values: The measured value at each point.
+            noise: The standard deviation of the values' independent errors: one, or one per point.
+            mean: The field's mean before the measurements.
 
         Raises:
             ValueError: For a point outside the mesh, a value that is not finite, or two exact
@@ -308,7 +311,7 @@ def compress_kernel(
             less than the coarse cells do, or than 1e-3 of the covariance; on default cells, 3%.
         tol: In place of `layers`, a target for the localization error, relative to the norm
             of the covariance.
-        degree: Of the measurement polynomials.
+        degree: The degree of the measurement polynomials.
         localization: "super" predicts the field on each coarse cell from the measurements in
             its patch. "energy" cuts off the functions of Hou and Zhang, and needs more layers.
         jit_options: As for ``fem.form``.

@@ -23,9 +23,9 @@ from dolfinx_soc._support import (
     warn,
 )
 
-#: Matrices of this size are dense, and take some seconds.
+#: The most measured points. Their dense matrices take some seconds at this size.
 _MOST_POINTS = 5000
-#: The mean may miss an exact value by this share of the largest.
+#: The mean warns if it misses an exact value by more than this share of the largest value.
 _HONOURED = 1e-3
 
 
@@ -87,7 +87,11 @@ class ConditionedField:
 def check_measurements(
     mesh: Mesh, points: npt.ArrayLike, values: npt.ArrayLike, noise: npt.ArrayLike, mean: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows of points in the mesh, and a value and an error for each."""
+    """Check the arguments of `condition`.
+
+    Returns the points, shaped (point, axis), and the values and their standard deviations, both
+    shaped (point,).
+    """
     with agreed(mesh.comm):
         x = check_points(mesh, points)
         if len(x) > _MOST_POINTS:

@@ -54,8 +54,8 @@ def compress(
         layers: The size of every patch: a layer adds all coarse cells that share a vertex.
             If left out, they are chosen. Where localizing does not pay, patches span the domain.
         tol: In place of `layers`, a target for the relative localization error in energy.
-        degree: Of the measurement polynomials. The default is k - 1 for order 2k, with the
-            rigid rotations added where the form gives them no energy.
+        degree: The degree of the measurement polynomials. The default is k - 1 for order 2k, with
+            the rigid rotations added where the form gives them no energy.
         localization: "super", or "energy" for the basis of Hou and Zhang.
         patch_solver: "condensed", or "saddle" for one PETSc solve per patch. The default is
             "condensed", unless there are `petsc_options`.
@@ -189,6 +189,7 @@ def load(
 
 
 def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:
+    """Check the arguments that choose how patches are solved, and fill in their defaults."""
     petsc_options = {} if petsc_options is None else petsc_options
     check.instance("petsc_options", petsc_options, Mapping, "a dict")
     for key in petsc_options:

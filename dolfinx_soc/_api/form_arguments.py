@@ -13,7 +13,7 @@ from dolfinx_soc._support import check, require_mumps
 
 
 def check_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: Any = None) -> Forms:
-    """The forms and conditions, if they and any partition are such as we take."""
+    """Check the forms, the conditions and any partition, and return them as `Forms`."""
     compiler.require_valid()
     V = inspection.space_of(a, compiler.entity_maps)
     require_mumps()
@@ -31,7 +31,7 @@ def check_forms(a: Any, mass: Any, bcs: Any, compiler: Compiler, partition: Any 
 
 
 def check_periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic:
-    """The axes or the lattice vectors."""
+    """Check `periodic`, and return it as a list of axes or of lattice vectors."""
     dim = V.mesh.geometry.dim
     wanted = "a tuple of axes, such as (0, 1), or lattice vectors in rows"
     check.instance("periodic", periodic, (tuple, list, range, np.ndarray), wanted)
@@ -66,7 +66,7 @@ def check_periodic(a: ufl.Form, periodic: Any, V: fem.FunctionSpace) -> Periodic
 
 
 def check_shift(shift: Any) -> Any:
-    """None, "auto" or a number."""
+    """Check `shift`, and return it as None, "auto" or a float."""
     if shift is None or (isinstance(shift, str) and shift == "auto"):
         return shift
     if isinstance(shift, str) or np.ndim(shift) or np.asarray(shift).dtype.kind not in "fiu":

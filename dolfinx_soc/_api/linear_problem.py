@@ -50,8 +50,8 @@ class LinearProblem(fem_petsc.LinearProblem):
         L: Its linear form, or any load that `CompressedOperator.solve` takes.
         bcs: Dirichlet conditions. Each solve reads them anew, from the attribute of this name.
         u: The function to write the solution into.
-        petsc_options: For a form that is not symmetric and positive definite. For one that is, a
-            ``ksp_rtol`` replaces `rtol`, but beside ``preonly`` it only tightens it.
+        petsc_options: The solver for a form that is not symmetric and positive definite. For one
+            that is, a ``ksp_rtol`` replaces `rtol`, but beside ``preonly`` it only tightens it.
         form_compiler_options: As for DOLFINx's class.
         jit_options: As for DOLFINx's class.
         rtol: The relative error against the fine solution, as far as rounding allows. None gives
@@ -190,6 +190,7 @@ class LinearProblem(fem_petsc.LinearProblem):
         return self.u
 
     def _follow(self, repeated: RepeatedSolves) -> None:
+        """Check `u` and `bcs`, and bring the matrices up to date with the form."""
         system = self._system
         with agreed(system.comm):
             values_of(system, self.u, "u", must_be_finite=False)
@@ -223,6 +224,7 @@ class LinearProblem(fem_petsc.LinearProblem):
         return None
 
     def _solve_with_options(self) -> None:
+        """Solve with DOLFINx's own KSP, as the `petsc_options` set it up."""
         if (P := getattr(self, "P_mat", None)) is not None:
             _assemble(P, self.preconditioner, self.bcs)
         with database.overriding(self._prefix, self._options):
@@ -232,11 +234,13 @@ class LinearProblem(fem_petsc.LinearProblem):
         self._write(self._x.array_r.copy())
 
     def _set_options(self) -> None:
+        """Set up the KSP from the options database, unless that is done."""
         if not self._options_are_set:
             self.solver.setFromOptions()
             self._options_are_set = True
 
     def _write(self, values: np.ndarray) -> None:
+        """Write a solution's owned values into `u` and into DOLFINx's vector, with the ghosts."""
         u: Any = self.u
         u.x.array[: len(values)] = values
         u.x.scatter_forward()
@@ -247,6 +251,7 @@ class LinearProblem(fem_petsc.LinearProblem):
         return self.solver.getType() == "preonly" and self.solver.pc.getType() in ("lu", "cholesky")
 
     def _require_solved(self) -> None:
+        """Raise `SolveError` if the KSP has failed, or a direct solve has left a residual."""
         cure = (
             "If the form is meant to be definite, check that its coefficients are positive and "
             "that a boundary condition holds every part. If not, choose other `petsc_options`, "
@@ -266,12 +271,14 @@ class LinearProblem(fem_petsc.LinearProblem):
 
 
 def _assemble(matrix: PETSc.Mat, form: Any, bcs: Any) -> None:
+    """Assemble a form anew into a matrix, with its Dirichlet conditions."""
     matrix.zeroEntries()
     fem_petsc.assemble_matrix(matrix, form, bcs=list(bcs))  # type: ignore[arg-type]
     matrix.assemble()
 
 
 def _tolerance(rtol: float | None, options: Mapping[str, Any]) -> float | None:
+    """The relative error to aim for, from `rtol` and any ``ksp_rtol`` among the options."""
     rtol = None if rtol is None else check.tolerance("rtol", rtol)
     if "ksp_rtol" not in options:
         return rtol
@@ -282,7 +289,7 @@ def _tolerance(rtol: float | None, options: Mapping[str, Any]) -> float | None:
 
 
 def _plain_space(a: Any, u: Any) -> fem.FunctionSpace | None:
-    """The space of a form that may be definite: one real square matrix, in double precision."""
+    """The space of a form with one real square matrix in double precision, or else None."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         return None
     if isinstance(a, fem.Form) and isinstance(u, fem.Function):
@@ -297,6 +304,7 @@ def _plain_space(a: Any, u: Any) -> fem.FunctionSpace | None:
 
 
 def _require_forms(V: fem.FunctionSpace, a: Any, L: Any, compiler: Compiler) -> None:
+    """Refuse a bilinear form or a load that is not on the space V."""
     compiler.require_valid()
     inspection.require_form_on(V, a, "form", compiler.entity_maps)
     if isinstance(L, ufl.Form) and not L.empty() and num_arguments(L) == 1:

@@ -21,9 +21,9 @@ from dolfinx_soc._support import (
     tuning,
 )
 
-#: What the owner of a direct solver expects.
+#: The tolerance for CG in place of a direct solver, whose user expects many digits.
 _DIRECT_RTOL = 1e-10
-#: CG that takes more steps in one of Newton's is given up for the user's own solver.
+#: In a step of Newton's method, CG gives way to the user's own solver after this many steps.
 _MOST_STEPS = 300
 _UNSUITED = "the matrix is not symmetric and positive definite"
 
@@ -35,7 +35,7 @@ class Follower:
     come, that wastes at most as much again as the best choice would have.
 
     Args:
-        current_model: Gives the operator's. It is never changed from here.
+        current_model: Returns the operator's present model, which is never changed from here.
 
     Attributes:
         is_suited: Whether the solver's matrix is symmetric and positive definite, as far as seen.
@@ -52,7 +52,7 @@ class Follower:
         self._steps = self._usual_steps = self._extra_steps = 0
 
     def log(self, message: str) -> None:
-        """Tell the user, through the operator's log."""
+        """Write a message to the operator's log."""
         self._source.options.report.info(message)
 
     @collective_method
@@ -80,7 +80,7 @@ class Follower:
 
     @collective_method
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻¹x."""
+        """Apply the two-level preconditioner to x, and write the result into y."""
         if self._current_model() is not self._source:
             self.setUp(pc)
         self._steps += 1
@@ -93,6 +93,7 @@ class Follower:
     applyTranspose = apply
 
     def _renew_basis(self) -> None:
+        """Rebuild the basis for the present coefficients, or log why that cannot be done."""
         self._extra_steps = 0
         try:
             self._basis, _ = update_model(self._basis)
@@ -106,9 +107,10 @@ class WithReserve:
     """A `Follower` in a plain KSP, whose former solver takes any matrix that is not suited.
 
     Args:
-        follower: The preconditioner.
-        former_type: Of the KSP.
-        former: Its preconditioner. An iteration that had no factor keeps ours in its place.
+        follower: The two-level preconditioner.
+        former_type: The type that the KSP had before.
+        former: The preconditioner that the KSP had before. It is the reserve only if it served as a
+            direct solver, or is a factor.
     """
 
     def __init__(self, follower: Follower, former_type: str | None, former: PETSc.PC):
@@ -118,7 +120,7 @@ class WithReserve:
         self._has_reserve = former_type == "preonly" or former.getType() in ("lu", "cholesky")
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Follow the solver's matrix."""
+        """Follow the solver's matrix, and set up the reserve if the matrix is not suited."""
         self._follower.setUp(pc)
         if self._follower.is_suited:
             return
@@ -130,7 +132,7 @@ class WithReserve:
             pc.setFailedReason(self.former.getFailedReason())
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Where CG was our choice, take it only for a matrix that is suited."""
+        """Unless the user chose an iteration, take CG for a suited matrix and GMRES for others."""
         if self.former_type in (None, "preonly") and ksp.getType() in ("cg", "gmres"):
             wanted = "cg" if self._follower.is_suited else "gmres"
             if ksp.getType() != wanted:
@@ -138,14 +140,14 @@ class WithReserve:
                 ksp.setUp()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻¹x."""
+        """Apply the preconditioner, or else the reserve, to x, and write the result into y."""
         if self._has_reserve and not self._follower.is_suited:
             self.former.apply(x, y)
         else:
             self._follower.apply(pc, x, y)
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻ᵀx."""
+        """Apply the transpose of the preconditioner, or else of the reserve, to x, into y."""
         if self._has_reserve and not self._follower.is_suited:
             self.former.applyTranspose(x, y)
         else:
@@ -219,7 +221,10 @@ def put_into_newton(snes: PETSc.SNES, preconditioner: Follower) -> None:
 
 
 def _on_old_basis(model: GalerkinModel, full: PETSc.Mat) -> Preconditioner | None:
-    """The two-level method for a matrix on the degrees of freedom, unless that is not suited."""
+    """Build the two-level method for another matrix, in a model's basis.
+
+    `full` is on the degrees of freedom. Returns None unless it is symmetric and definite.
+    """
     matrix = to_unknowns(model.unknowns, full)
     if not is_symmetric(matrix, model.unknowns):
         return None

@@ -19,18 +19,18 @@ class Block(NamedTuple):
     """Some functions' values on the unknowns that one coarse cell owns."""
 
     functions: np.ndarray
-    values: np.ndarray  # unknowns x functions
+    values: np.ndarray  # shaped (unknown, function)
 
 
 class Pool:
-    """Few allocations for many blocks. They get huge pages, and passes are a third faster."""
+    """Memory for many blocks in few allocations. Their huge pages make passes a third faster."""
 
     def __init__(self) -> None:
         self._unused = np.empty(0)
         self._total = 0
 
     def empty(self, rows: int, columns: int) -> np.ndarray:
-        """An array that lies in the pool."""
+        """Take an uninitialised array of this shape from the pool."""
         size = rows * columns
         if size > len(self._unused):
             self._unused = np.empty(max(size, min(self._total, 8_000_000)))
@@ -40,14 +40,14 @@ class Pool:
         return place.reshape(rows, columns)
 
     def copy(self, values: np.ndarray) -> np.ndarray:
-        """A copy that lies in the pool."""
+        """Copy a matrix into the pool."""
         place = self.empty(*values.shape)
         place[:] = values
         return place
 
 
 def join(blocks: list[Block]) -> Block:
-    """Several blocks of one cell, side by side."""
+    """Join several blocks of one coarse cell, side by side."""
     if len(blocks) == 1:
         return blocks[0]
     functions, values = zip(*blocks, strict=True)
@@ -82,11 +82,11 @@ class Blocks:
         self.total_bytes = self.comm.allreduce(sum(b.values.nbytes for b in self.blocks.values()))
 
     def shapes(self) -> np.ndarray:
-        """The rows and columns of each owned block."""
+        """The shape of each owned block, as an array (cell, 2) of its rows and columns."""
         return np.array([b.values.shape for b in self.blocks.values()], dtype=int).reshape(-1, 2)
 
     def factors(self, cell: int) -> tuple[Block, list[np.ndarray]]:
-        """An owned cell's block as it is held, and the local bases that it is to be put in."""
+        """An owned cell's block as it is stored, and its local bases, of which there are none."""
         return self.blocks[cell], []
 
     def drain(self) -> Iterator[tuple[int, Block]]:
@@ -97,7 +97,7 @@ class Blocks:
             yield cell, blocks.pop(cell)
 
     def replace(self, is_stale: np.ndarray, fresh: "Blocks") -> "Blocks":
-        """These functions without the stale ones, and the fresh ones."""
+        """Make new blocks from these without the stale functions, and from the fresh ones."""
         parts = []
         for cell, (functions, values) in self.blocks.items():
             keep = ~is_stale[functions]
@@ -109,14 +109,21 @@ class Blocks:
         return Blocks(self.unknowns, self.offsets, parts)
 
     def project(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
-        """Ψᵀx, for a vector or for each row of an array, with the unknowns at some positions."""
+        """Compute Ψᵀx, from ([vector,] unknown) to ([vector,] owned function).
+
+        `positions` gives each unknown's place along the last axis of x, if that is not its number.
+        """
         coarse = self._plan.route.reduce(self.project_here(fine, positions))
         return coarse[:, 0] if fine.ndim == 1 else coarse.T
 
     def combine(
         self, coarse: np.ndarray, out: np.ndarray | None = None, positions: np.ndarray | None = None
     ) -> np.ndarray:
-        """Ψc, for a vector or for each row of an array, with the unknowns at some positions."""
+        """Compute Ψc, from ([vector,] owned function) to ([vector,] unknown).
+
+        `positions` gives each unknown's place along the last axis of `out`, if that is not its
+        number.
+        """
         out = np.empty((*coarse.shape[:-1], self.unknowns.size)) if out is None else out
         return self.combine_here(self._plan.route.fetch(np.atleast_2d(coarse).T), out, positions)
 
@@ -126,7 +133,7 @@ class Blocks:
         return self._plan.needed
 
     def project_here(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
-        """This rank's part of Ψᵀx, with a row for each `needed` function. It sends nothing."""
+        """Compute this rank's term of Ψᵀx, shaped (needed function, vector). It sends nothing."""
         rows = np.atleast_2d(fine)
         coarse = np.zeros((len(self.needed), len(rows)))
         self._run(library()[1].project, rows, positions, coarse)
@@ -135,12 +142,12 @@ class Blocks:
     def combine_here(
         self, coarse: np.ndarray, out: np.ndarray, positions: np.ndarray | None = None
     ) -> np.ndarray:
-        """Ψc, from such rows of c."""
+        """Write Ψc into `out`, for c shaped (needed function, vector). It sends nothing."""
         self._run(library()[1].combine, np.atleast_2d(out), positions, np.ascontiguousarray(coarse))
         return out
 
     def squared_norms(self, weights: np.ndarray) -> np.ndarray:
-        """Those of the owned functions, with a weight for each unknown."""
+        """Compute Σ_i w_i ψ_i² for each owned function ψ, with a weight w_i for each unknown."""
         squares = np.zeros(len(self.needed))
         for cell, (functions, values) in self.blocks.items():
             places = np.searchsorted(self.needed, functions)
@@ -157,7 +164,7 @@ class Blocks:
         return add_rows(self.comm, self.ranges, total.matrix())
 
     def multiply(self, matrix: PETSc.Mat) -> Iterator[tuple[int, Block]]:
-        """BΨ, one owned coarse cell at a time. The first step communicates."""
+        """Yield the blocks of BΨ, one owned coarse cell at a time. The first step communicates."""
         unknowns = self.unknowns
         lib = library()[1]
         rows = petsc.to_scipy(matrix)
@@ -192,6 +199,7 @@ class Blocks:
     def _run(
         self, loop: Any, fine: np.ndarray, positions: np.ndarray | None, coarse: np.ndarray
     ) -> None:
+        """Run one of the C loops over all blocks, between fine and coarse arrays."""
         plan = self._plan
         positions = plan.identity if positions is None else positions
         fields = [*fine.shape, pointer(fine), pointer(positions)]
@@ -212,12 +220,12 @@ class Blocks:
 
 
 def number_functions(unknowns: Runs, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
-    """So many functions that belong to no coarse cell. The first cell's rank owns them."""
+    """Make `Blocks` of `count` functions of no coarse cell. The first cell's rank owns them."""
     return Blocks(unknowns, np.r_[0, np.full(unknowns.num_cells, count)], parts)
 
 
 def side_by_side(sets: Sequence[Blocks]) -> Blocks:
-    """Several results of `number_functions`, as one."""
+    """Join several results of `number_functions` into one, numbered in turn."""
     starts = offsets_of([functions.ranges[-1] for functions in sets]).tolist()
     parts = (
         (cell, Block(block.functions + start, block.values))
@@ -229,7 +237,7 @@ def side_by_side(sets: Sequence[Blocks]) -> Blocks:
 
 
 def blocks_of(unknowns: Runs, columns: sp.csr_array) -> Iterator[tuple[int, Block]]:
-    """For each owned coarse cell, the sparse columns that are not zero on its unknowns."""
+    """Yield each owned coarse cell's block of the sparse columns that are not zero on it."""
     for cell in unknowns.cells:
         rows = unknowns.rows(cell)
         starts = columns.indptr[rows.start : rows.stop + 1]
@@ -256,6 +264,7 @@ class _Plan:
 
 
 def _table(blocks: dict[int, Block], size: int) -> Any:
+    """A C array of `size` blocks, with pointers to the given ones at their indices."""
     table = library()[0].new("block[]", size)
     for index, (functions, values) in blocks.items():
         table[index] = (*values.shape, pointer(functions), pointer(values))
@@ -272,18 +281,21 @@ class _BlockSum:
         self._sums = [sp.csr_array(shape)]
 
     def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        """Add a dense block at some rows and columns."""
         self._batch.append((rows, columns, values))
         self._size += values.size
         if self._size > 1_000_000:
             self._flush()
 
     def matrix(self) -> sp.csr_array:
+        """Finish the sum, and return it."""
         self._flush()
         while len(self._sums) > 1:
             self._sums.append(self._sums.pop() + self._sums.pop())
         return self._sums.pop()
 
     def _flush(self) -> None:
+        """Turn the waiting blocks into one sparse sum."""
         if not self._batch:
             return
         rows = np.concatenate([r for r, _, _ in self._batch]).astype(np.int32)

@@ -64,13 +64,16 @@ class CoarseSpace:
 
     @classmethod
     def assemble(cls, matrix: PETSc.Mat, basis: Blocks, rows: sp.csr_array | None) -> "CoarseSpace":
-        """The space that `basis` spans. This rank's rows of K may be known, up to rounding."""
+        """Assemble and factor K = ΨᵀAΨ. `rows` are this rank's of K, if known up to rounding."""
         rows = add_transpose(basis, basis.galerkin(matrix, basis) if rows is None else rows)
         rows.data /= 2
         return cls(basis, rows)
 
     def replace(self, matrix: PETSc.Mat, is_stale: np.ndarray, fresh: Blocks) -> "CoarseSpace":
-        """The space with some functions rebuilt. A must be unchanged where the others live."""
+        """Make the space with the stale functions replaced by fresh ones.
+
+        A must be unchanged where the other functions live.
+        """
         basis = self.basis.replace(is_stale, fresh)
         stale_rows = is_stale[self._start : self._start + basis.num_owned]
         # Entries between two fresh functions come from both the columns and their transpose.
@@ -79,14 +82,14 @@ class CoarseSpace:
         return CoarseSpace(basis, sp.csr_array(kept + add_transpose(basis, columns)))
 
     def scale_matrix(self, rows: sp.csr_array) -> PETSc.Mat:
-        """A coarse matrix in the coordinates in which K has a unit diagonal."""
+        """Scale a coarse matrix, given by this rank's rows, as K is scaled to a unit diagonal."""
         data = rows.data * np.repeat(self.scale, np.diff(rows.indptr))
         data *= self._all_scales[rows.indices]
         scaled = sp.csr_array((data, rows.indices.copy(), rows.indptr), shape=rows.shape)
         return petsc.to_petsc(self.comm, scaled, self.basis.num_owned)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """K⁻¹b, for a coarse vector or for each row of an array."""
+        """Compute K⁻¹b, for b shaped (owned function,) or (load, owned function)."""
         return self.scale * self.solve_scaled(self.scale * load)
 
     def solve_scaled(self, load: np.ndarray) -> np.ndarray:
@@ -100,7 +103,7 @@ class CoarseSpace:
         return self._solver.solve(whole.T)[..., self.basis.owned]
 
     def apply(self, load: np.ndarray) -> np.ndarray:
-        """ΨK⁻¹Ψᵀb, for a vector on the unknowns or for each row of an array."""
+        """Compute ΨK⁻¹Ψᵀb, for b shaped (unknown,) or (load, unknown)."""
         basis = self.basis
         scales = self._all_scales[:, None]
         if not self._is_replicated:
@@ -111,6 +114,7 @@ class CoarseSpace:
         return basis.combine_here(whole[basis.needed], np.empty(load.shape))
 
     def _factorize(self) -> MumpsFactor | None:
+        """Factor the scaled K, on each rank if it is small. Returns None if it is not definite."""
         if not self._is_replicated:
             return cholesky(self.matrix, options.COARSE)
         whole = stack_rows(self.comm, petsc.to_scipy(self.matrix))

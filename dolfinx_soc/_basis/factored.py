@@ -21,7 +21,7 @@ class Subspace(Numbering):
 
     Args:
         unknowns: The rows of P.
-        bases: For each owned entity in turn, its unknowns x its functions.
+        bases: The functions of each owned entity in turn, shaped (unknown, function).
 
     Attributes:
         functions: P, with a block for each entity.
@@ -54,7 +54,7 @@ class Subspace(Numbering):
             self.closures[cell] = Closure(numbers.astype(np.int32), sharing[first].repeat(widths))
 
     def entities_of(self, cell: int) -> range:
-        """Those that a coarse cell owns."""
+        """The numbers of the entities that a coarse cell owns."""
         return range(*self._first_entities[cell : cell + 2])
 
     def project_matrix(self, matrix: PETSc.Mat) -> sp.csr_array:
@@ -62,7 +62,7 @@ class Subspace(Numbering):
         return self.functions.galerkin(matrix, self.functions)
 
     def project_measurements(self, measurements: Measurements) -> Measurements:
-        """CP."""
+        """Compute the measurements CP on the subspace's coordinates."""
         entities = self.unknowns.entities
         closures = self.unknowns.closures
         members = {cell: np.sort(closure.unknowns) for cell, closure in closures.items()}
@@ -77,11 +77,11 @@ class Subspace(Numbering):
         return Measurements(self, moments, measurements.num_modes)
 
     def restrict(self, cell: int, loads: np.ndarray) -> np.ndarray:
-        """Rows of loads on the unknowns that a coarse cell owns, in the subspace."""
+        """Compute Pᵀb on one coarse cell, from (load, its unknown) to (load, its coordinate)."""
         return _times_blocks(loads, self.bases(cell))
 
     def extend(self, cell: int, block: Block) -> Block:
-        """Some functions on the unknowns that a coarse cell owns, from their coefficients."""
+        """Compute PΦ on one coarse cell, from a block of coefficients Φ."""
         values = _times_blocks(block.values.T, [basis.T for basis in self.bases(cell)])
         return Block(block.functions, np.ascontiguousarray(values.T))
 
@@ -91,14 +91,14 @@ class Subspace(Numbering):
 
 
 def _times_blocks(rows: np.ndarray, blocks: Sequence[np.ndarray]) -> np.ndarray:
-    """Some rows times a block-diagonal matrix."""
+    """Multiply some rows by the block-diagonal matrix of these blocks."""
     parts = np.split(rows, offsets_of([len(block) for block in blocks])[1:], axis=1)
     products = (part @ block for part, block in zip(parts, blocks, strict=False))
     return np.hstack([rows[:, :0], *products])
 
 
 class FactoredBlocks(Blocks):
-    """Ψ = PΦ. It serves as `Blocks` do, but multiplies a block out only when that is read.
+    """The basis Ψ = PΦ, as `Blocks` whose blocks are multiplied out only when they are read.
 
     Args:
         subspace: P.
@@ -120,7 +120,7 @@ class FactoredBlocks(Blocks):
         )
 
     def drain(self) -> Iterator[tuple[int, Block]]:
-        """Its blocks exist only while they are read."""
+        """Yield the owned blocks one by one. Each exists only while it is read."""
         return iter(self.blocks.items())
 
     def factors(self, cell: int) -> tuple[Block, list[np.ndarray]]:
@@ -128,20 +128,23 @@ class FactoredBlocks(Blocks):
         return self.coefficients.blocks[cell], self.subspace.bases(cell)
 
     def project_here(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
-        """ΦᵀPᵀx. No column of P reaches beyond its rank."""
+        """Compute this rank's term of ΦᵀPᵀx, shaped (needed function, vector).
+
+        It sends nothing, since no column of P reaches beyond its rank.
+        """
         coordinates = self.subspace.functions.project_here(fine, positions)
         return self.coefficients.project_here(np.ascontiguousarray(coordinates.T))
 
     def combine_here(
         self, coarse: np.ndarray, out: np.ndarray, positions: np.ndarray | None = None
     ) -> np.ndarray:
-        """PΦc."""
+        """Write PΦc into `out`, for c shaped (needed function, vector)."""
         coordinates = np.empty((coarse.shape[1], self.subspace.size))
         self.coefficients.combine_here(coarse, coordinates)
         return self.subspace.functions.combine_here(coordinates.T, out, positions)
 
     def galerkin(self, matrix: PETSc.Mat, right: Blocks) -> sp.csr_array:
-        """With itself, this goes through PᵀBP."""
+        """This rank's rows of ΨᵀB times other functions. ΨᵀBΨ is computed as Φᵀ(PᵀBP)Φ."""
         if right is not self:
             return super().galerkin(matrix, right)
         projected = petsc.to_petsc(

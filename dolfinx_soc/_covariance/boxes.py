@@ -11,23 +11,23 @@ from numpy.polynomial import chebyshev
 
 from dolfinx_soc._covariance.evaluation import Traits, try_evaluate
 
-#: Points along each axis of a box, by the dimension.
+#: The number of Chebyshev points along each axis of a box, by the dimension.
 _POINTS = {1: 14, 2: 6, 3: 5}
 
 
 class Boxes:
-    """The boxes are numbered so that children come after their parent.
+    """A binary tree of boxes over the nodes, numbered so that children follow their parent.
 
     Args:
-        traits: Of the kernel.
+        traits: The kernel and its traits.
         x: All the nodes, coarse cell by coarse cell, with one row per axis.
-        offsets: Where each coarse cell's start.
-        tolerance: For the error of interpolating the kernel.
+        offsets: Where each coarse cell's nodes start.
+        tolerance: The allowed error of interpolating the kernel.
 
     Attributes:
         order: The nodes, so that each box has a run of them. `x` is in this order.
-        children: Two for each box; -1 for a leaf.
-        cells: The coarse cell for the box that is all of it, and else -1.
+        children: The two children of each box, or -1 for a leaf.
+        cells: For each box, the coarse cell that it is the whole of, or else -1.
         grids: Each box's Chebyshev points, as ``(axis, box, point)``.
         is_smooth: Whether the kernel of a distant point can be interpolated in the box.
     """
@@ -58,11 +58,11 @@ class Boxes:
             self.is_smooth[box] = self._resolves(box)
 
     def nodes(self, box: int) -> slice:
-        """A box's run of `order`."""
+        """The slice of `order` that holds a box's nodes."""
         return slice(self.starts[box], self.ends[box])
 
     def interpolation(self, box: int, x: np.ndarray) -> np.ndarray:
-        """Takes values on a box's grid to some points, as ``(grid point, point)``."""
+        """The matrix (grid point, point) that interpolates from a box's grid to some points."""
         lower = self.lower[box, :, None]
         upper = self.upper[box, :, None]
         t = np.clip((2 * x - lower - upper) / np.maximum(upper - lower, 1e-300), -1, 1)
@@ -83,11 +83,15 @@ class Boxes:
         )
 
     def are_resolved(self, values: np.ndarray) -> np.ndarray:
-        """For values as ``(other box, its point, point)``, whether the highest terms are small."""
+        """For each other box, whether the kernel's highest Chebyshev terms are small enough.
+
+        `values` is shaped (other box, its grid point, grid point).
+        """
         tails = (np.abs(t).max(axis=(1, 2)) for t in (self._tails @ values, values @ self._tails.T))
         return np.maximum(*tails) <= self.tolerance
 
     def _build(self, x: np.ndarray, offsets: np.ndarray, leaf: int) -> None:
+        """Halve the coarse cells, and then their nodes, down to boxes of at most `leaf` nodes."""
         cells = np.flatnonzero(np.diff(offsets))
         lengths = self._traits.lengths
         lows, highs = (f.reduceat(x, offsets[cells], axis=1) for f in (np.minimum, np.maximum))
@@ -127,7 +131,11 @@ class Boxes:
         )
 
     def _resolves(self, box: int) -> bool:
-        """Try it on what lies inside, since its own grid could miss a small inclusion."""
+        """Whether a box's grid interpolates the kernel of a distant point.
+
+        The test is on the nodes or the children's grids, since the box's own grid could miss a
+        small inclusion.
+        """
         children = self.children[box]
         lower = self.lower[box]
         upper = self.upper[box]
@@ -158,7 +166,10 @@ class Boxes:
 
 
 def _lower_half(points: np.ndarray) -> np.ndarray:
-    """Cut across the longest side. The odd factors keep rounding from deciding a tie."""
+    """Mark the points, shaped (axis, point), below a cut across their longest side.
+
+    The odd factors keep rounding from deciding a tie.
+    """
     lower = points.min(axis=1)
     sides = np.ptp(points, axis=1)
     axis = np.argmax(sides * (1 - 1e-6 * np.arange(len(sides))))

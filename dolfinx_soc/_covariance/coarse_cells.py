@@ -14,22 +14,23 @@ from dolfinx_soc._support import concatenate, from_root, linalg
 #: The share of the variance that may be lost by a cell's own mean; or by the prediction from its
 #: neighbours' too, which suits smooth kernels. Their loss gathers at the domain's corners.
 _LOST = np.array([0.05, 0.01])
-#: Those losses fall at most with these powers of the cells' size.
+#: The powers of the cells' size with which the two losses of `_LOST` fall, at most.
 _POWERS = np.array([2, 6])
 #: The basis size whose dense matrices take a second or two.
 USUAL_FUNCTIONS = 1024
-#: The one whose matrices take a minute.
+#: The largest default basis size, whose dense matrices take a minute.
 MOST_FUNCTIONS = 4096
-#: The losses are judged on so many cells. With the next two, that leaves a tenth of noise.
+#: The number of cells on which the losses are judged. With `_NEIGHBOURS` and `_NODES`, that leaves
+#: a tenth of noise.
 _CELLS = 24
-#: Each is judged among about a patch of neighbours.
+#: The number of neighbours, about a patch, among which a cell's loss is judged.
 _NEIGHBOURS = 25
-#: A cell is represented by so many of its nodes.
+#: The number of nodes that represent a cell.
 _NODES = 8
 
 
 def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int, limit: int) -> Partition:
-    """About the fewest cells that hold the variance, up to a limit on their functions."""
+    """Find about the fewest coarse cells that hold the variance, with up to `limit` functions."""
     mesh = V.mesh
     dim = V.mesh.topology.dim
     nodes_per_function = 1 if elements.is_discontinuous(V) else 2**dim
@@ -48,7 +49,10 @@ def partition_for(traits: Traits, V: fem.FunctionSpace, per_cell: int, limit: in
 
 
 def _losses(traits: Traits, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The two shares of the variance that `_LOST` bounds, from some nodes in random order."""
+    """Estimate the shares of the variance lost by cells' means, and by predicting from them.
+
+    `x` has some nodes in random order, shaped (node, axis), and `labels` their coarse cells.
+    """
     order = np.argsort(labels, kind="stable")
     cells = [x[rows] for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)]
     centres = np.array([nodes.mean(axis=0) for nodes in cells]) / traits.lengths

@@ -23,9 +23,10 @@ from dolfinx_soc._support import Report, memory, warn
 
 #: The share of the covariance that localization may lose.
 _LOSS = 1e-3
-#: That share on default cells, which aim no higher.
+#: The share of the covariance that localization may lose on default cells, which aim no higher.
 _LOSS_BY_DEFAULT = POOR
-#: On a line layers cost next to nothing, and go on to the best that the basis size allows.
+#: The share of the covariance that localization may lose on a line. There layers cost next to
+#: nothing, and go on to the best that the basis size allows.
 _LOSS_ON_A_LINE = 1e-7
 
 
@@ -46,7 +47,7 @@ class KernelModel(NamedTuple):
     measurements: Measurements
     matrix: KernelMatrix
     mass: PETSc.Mat
-    norm: float  # about that of the covariance
+    norm: float  # about the norm of the covariance
     blocks: Blocks  # Ψ
     gram: sp.csr_array  # ΨᵀMΨ
     layers: int
@@ -66,13 +67,13 @@ class KernelCompressor:
         self.compiler = compiler
 
     def default_cells(self, limit: int) -> Partition:
-        """About the fewest coarse cells that hold the variance, with at most so many functions."""
+        """Find about the fewest coarse cells that hold the variance, up to `limit` functions."""
         degree = self.options.degree
         per_cell = math.comb(degree + self.V.mesh.topology.dim, degree)
         return partition_for(self.traits, self.V, per_cell, limit)
 
     def compress(self, partition: Partition, report: Report) -> KernelModel:
-        """The model on some coarse cells. It warns if localization loses too much."""
+        """Build the model on some coarse cells, and warn if localization loses too much."""
         V = self.V
         comm = V.mesh.comm
         unknowns = Unknowns(V, partition, fixed_mask(V, ()), (), self.compiler)
@@ -105,6 +106,7 @@ class KernelCompressor:
             )
 
     def _localize(self, ideal: IdealSpace) -> KernelBasis:
+        """Build the basis with the user's layers, or add layers until it reaches its target."""
         partition, layers, tol, _, localization = self.options
         smallest, largest = ideal.spectrum[[0, -1]]
         is_line = self.V.mesh.topology.dim == 1

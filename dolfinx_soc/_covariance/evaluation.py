@@ -15,14 +15,14 @@ from dolfinx_soc._support import agreed, check, concatenate, from_root, mix
 
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-#: Where along a line a kernel's fall is read.
+#: The fractions of a line at which a kernel's fall is read.
 _FRACTIONS = np.r_[0, np.geomspace(1e-4, 0.5, 30)]
-#: A smaller share of the variance is no nugget, but the fall of a rough kernel.
+#: The least share of the variance that counts as a nugget. Less is the fall of a rough kernel.
 _LEAST_NUGGET = 1e-3
 
 
 def evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The kernel for broadcastable points of the mesh, whose first axis is the coordinate."""
+    """Evaluate the kernel and check its result, for broadcastable points shaped (axis, ...)."""
     shape = np.broadcast_shapes(x.shape[1:], y.shape[1:])
     values = kernel(x, y)
     check.require_unmasked("The kernel's result", values)
@@ -38,7 +38,7 @@ def evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def evaluate_pairs(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The kernel for each point and its partner.
+    """Compute kernel(x_i, y_i) for each i, from points shaped (axis, point).
 
     A kernel need only take a column of points and a row of them, so these are tiles' diagonals.
     """
@@ -50,9 +50,9 @@ def evaluate_pairs(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def lower_triangles(kernel: Kernel, x: np.ndarray) -> np.ndarray:
-    """The kernel's matrix for each of some sets of points, given as ``(axis, set, point)``.
+    """Compute the kernel's lower triangles (set, point, point), for x as (axis, set, point).
 
-    One call serves all, if it agrees with the first set's column and row.
+    One call of the kernel serves all sets, if it agrees with a call for the first set alone.
     """
     rows, columns = np.tril_indices(x.shape[2])
     first = evaluate(kernel, x[:, 0, :, None], x[:, 0, None, :])[rows, columns]
@@ -67,7 +67,7 @@ def lower_triangles(kernel: Kernel, x: np.ndarray) -> np.ndarray:
 
 
 def nuggets(kernel: Kernel, x: np.ndarray, step: float) -> np.ndarray:
-    """The variance at each point that it shares with no other, however near.
+    """Compute the nugget: the variance that each point shares with no other, however near.
 
     It is what the correlation loses in a tiny step. A kernel may jump between regions, so this is
     the least loss along all axes. It is zero if the kernel is not defined a step off the mesh.
@@ -93,9 +93,10 @@ def nuggets(kernel: Kernel, x: np.ndarray, step: float) -> np.ndarray:
 
 
 def cholesky(covariance: np.ndarray, variances: np.ndarray, jitter: float) -> np.ndarray:
-    """The factor of a matrix or a stack, once a share of some variances is added to it in place.
+    """Compute the Cholesky factor of a covariance or of a stack of them, with some jitter.
 
-    That share starts as the jitter, and grows until it covers the kernel's rounding.
+    A share of the variances is added to the diagonal in place. It starts as `jitter`, and grows
+    until it covers the kernel's rounding.
     """
     diagonal = np.einsum("...ii->...i", covariance)
     while jitter < 1e-3:
@@ -107,7 +108,7 @@ def cholesky(covariance: np.ndarray, variances: np.ndarray, jitter: float) -> np
 
 
 def not_a_covariance() -> ValueError:
-    """What to raise where a kernel's matrix is indefinite."""
+    """The error for a kernel whose matrix is indefinite."""
     return ValueError(
         "The kernel is not positive definite, so it is not a covariance. "
         "Use one that is, such as dolfinx_soc.matern."
@@ -115,7 +116,7 @@ def not_a_covariance() -> ValueError:
 
 
 def try_evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
-    """The matrix for points that may be off the mesh, unless the kernel is not defined there."""
+    """The kernel's matrix for points that may be off the mesh, or None if it fails there."""
     try:
         with np.errstate(all="ignore"):
             return evaluate(kernel, x[:, :, None], y[:, None, :])
@@ -124,7 +125,7 @@ def try_evaluate(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray | N
 
 
 def some_nodes(V: fem.FunctionSpace, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A node of each of about `count` fine cells, the same on any number of ranks.
+    """Pick a node of each of about `count` fine cells, the same on any number of ranks.
 
     Returns:
         The owned cells that were chosen, their points, and keys that put all in a random order.
@@ -144,8 +145,9 @@ class Traits:
     """What a kernel is like on a mesh. It is refused if it is seen not to be a covariance.
 
     Attributes:
-        variance: A typical one.
-        lengths: Along each axis, the distance in which it falls as much, relative to the longest.
+        variance: The mean of the kernel's variance at some nodes.
+        lengths: For each axis, the distance in which the kernel falls to a common level, relative
+            to the longest such distance.
     """
 
     def __init__(self, kernel: Kernel, V: fem.FunctionSpace):
@@ -181,7 +183,7 @@ class Traits:
                 )
 
     def roughness(self, comm: MPI.Comm, steps: np.ndarray) -> float:
-        """The share of the variance that is about in second differences with these steps."""
+        """Estimate the share of the variance in second differences, with a step for each axis."""
         weights = np.array([1, -2, 1])
         fractions = [0.0]
         for axis, step in enumerate(steps):
@@ -190,7 +192,7 @@ class Traits:
         return comm.bcast(float(np.median(fractions)))
 
     def metric(self) -> np.ndarray:
-        """Takes a row of coordinates to one in which the kernel falls alike in all directions."""
+        """The matrix that takes rows of coordinates to ones in which the kernel is isotropic."""
         sides = self._box[1] - self._box[0]
         axes = np.diag(self.lengths)
         is_extended = sides > 1e-8 * sides.max()
@@ -215,6 +217,7 @@ class Traits:
         return root.round(3) * (1 / self.lengths[:, None]).round(1)
 
     def _lengths(self) -> np.ndarray:
+        """Measure the kernel's correlation length along each axis, relative to the longest."""
         sides = self._box[1] - self._box[0]
         extended = np.flatnonzero(sides > 1e-8 * sides.max())
         falls = {
@@ -240,11 +243,12 @@ class Traits:
         return self._tiles(lines)
 
     def _tiles(self, lines: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """The kernel's matrix on each of the lines of points where the kernel is defined."""
         return [tile for x in lines if (tile := try_evaluate(self.kernel, x, x)) is not None]
 
 
 def _correlation_loss(tiles: list[np.ndarray]) -> np.ndarray:
-    """How far the correlation has fallen along some lines, or nothing if there are none."""
+    """The mean fall of the correlation along some lines, from the kernel's matrices on them."""
     falls = [1 - t[0] / np.sqrt(t[0, 0] * t.diagonal()) for t in tiles if t.diagonal().min() > 0]
     if not falls:
         return np.empty(0)
@@ -253,6 +257,6 @@ def _correlation_loss(tiles: list[np.ndarray]) -> np.ndarray:
 
 
 def _distances_to_level(falls: list[np.ndarray]) -> np.ndarray:
-    """The fraction of its line at which each has come to one level."""
+    """For each line's fall of the correlation, the fraction at which it reaches a common level."""
     level = np.log(max(min([0.2, *(fall[-1] for fall in falls)]), 1e-9))
     return np.exp([np.interp(level, np.log(fall), np.log(_FRACTIONS[1:])) for fall in falls])

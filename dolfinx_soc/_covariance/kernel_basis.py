@@ -20,7 +20,7 @@ from dolfinx_soc._support import agreed, dot, from_root, linalg, petsc, stack_ro
 
 
 class IdealSpace:
-    """W and Θ.
+    """The products W = KCᵀ and Θ = CW, which give Hou and Zhang's functions WΘ⁻¹.
 
     Attributes:
         spectrum: The eigenvalues of Θ, ascending. The first is about the compression error.
@@ -98,7 +98,7 @@ class KernelBasis:
         self.error = length(g / max(float(np.linalg.norm(g)), np.finfo(float).tiny))
 
     def project(self, columns: np.ndarray) -> np.ndarray:
-        """The coefficients of the functions that are nearest to W times some columns."""
+        """Compute the coefficients in Ψ of the L² projection of Wg, for each column g."""
         result = np.zeros_like(columns)
         solved = cho_solve((self._R, False), self._products @ columns, True, check_finite=False)
         result[self._kept] = np.multiply(solved, self._scale[self._kept, None], out=solved)
@@ -117,7 +117,7 @@ def captured_variance(ideal: IdealSpace, blocks: Blocks, factor: np.ndarray) -> 
 
 
 def _pivoted_cholesky(gram: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """The factor for the functions that are independent, and their numbers."""
+    """The upper Cholesky factor of the independent functions' Gram matrix, and their numbers."""
     taken, factor = linalg.independent_factor(gram.toarray("F"), 1e-13)
     return factor.T, taken
 
@@ -125,7 +125,7 @@ def _pivoted_cholesky(gram: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
 def _predictors(
     ideal: IdealSpace, patches: sp.csr_array, localization: str
 ) -> list[tuple[int, Block]]:
-    """On each coarse cell, the functions of the cells in its patch."""
+    """Compute each owned coarse cell's block: the functions of the cells in its patch."""
     unknowns = ideal.unknowns
     offsets = ideal.measurements.offsets
     parts = []

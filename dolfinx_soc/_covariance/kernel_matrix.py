@@ -27,7 +27,7 @@ from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._host import elements
 from dolfinx_soc._support import Report, agreed, allreduce, concatenate, memory, stack_rows
 
-#: Columns with their values, as ``(column, point)``.
+#: Some columns of W: their numbers, and their values shaped (column, point).
 Part = tuple[np.ndarray, np.ndarray]
 #: The most pairs in one call of a kernel, so that its arrays stay in the cache.
 _PAIRS = 24_000
@@ -37,8 +37,8 @@ class KernelMatrix:
     """The matrix kernel(x_i, x_j) over the nodes of a scalar space.
 
     Attributes:
-        accuracy: Of its entries, relative to the variance: below `tol`, and far below what tells
-            neighbouring coarse cells apart.
+        accuracy: The error of the entries, relative to the variance. It is below `tol`, and far
+            below what tells neighbouring coarse cells apart.
     """
 
     def __init__(self, traits: Traits, unknowns: Unknowns, tol: float | None, report: Report):
@@ -55,24 +55,24 @@ class KernelMatrix:
             self._boxes = Boxes(traits, everywhere, unknowns.offsets, tolerance)
 
     def product(self, rows: sp.csr_array) -> "KernelProduct":
-        """With some columns, given by this rank's rows."""
+        """Compute W = KR, for a sparse R that is given by this rank's rows."""
         columns = stack_rows(self.unknowns.comm, rows)
         return KernelProduct(self._kernel, self._boxes, self.unknowns, columns, self._report)
 
     def diagonal(self) -> np.ndarray:
-        """This rank's variances."""
+        """This rank's part of K's diagonal, which is the variance at each node."""
         with agreed(self.unknowns.comm):
             variances = evaluate_pairs(self._kernel, self._x, self._x)
         return variances
 
 
 class KernelProduct:
-    """This rank's rows of W.
+    """This rank's rows of W = KR, as dense columns on coarse cells and on the boxes' grids.
 
     Args:
         kernel: The kernel.
-        boxes: Over all the unknowns.
-        unknowns: Their numbering.
+        boxes: The tree of boxes over all the unknowns.
+        unknowns: The numbering of the unknowns.
         columns: All of R.
         report: For the progress bar.
     """
@@ -111,7 +111,7 @@ class KernelProduct:
         del self._moments, self._weights
 
     def on_cell(self, cell: int, wanted: np.ndarray) -> np.ndarray:
-        """Some columns on the unknowns of one of this rank's coarse cells, one per row."""
+        """Evaluate some columns of W on an owned coarse cell, shaped (column, its unknown)."""
         if cell not in self._box_of:
             return np.empty((len(wanted), 0))
         path = [self._box_of[cell]]
@@ -126,7 +126,7 @@ class KernelProduct:
         return values
 
     def times(self, g: np.ndarray) -> np.ndarray:
-        """Wg."""
+        """Compute Wg on this rank's unknowns."""
         on_grids = {0: np.zeros(self._boxes.width)}
         result = np.zeros(self._unknowns.size)
         for box in sorted(self._from_parent):
@@ -139,7 +139,7 @@ class KernelProduct:
         return result
 
     def transposed_times(self, load: np.ndarray) -> np.ndarray:
-        """Wᵀb, on every rank."""
+        """Compute Wᵀb, whole on every rank."""
         result = np.zeros(self.width)
         on_grids = np.zeros((len(self._boxes.sizes), self._boxes.width))
         for cell, (columns, values) in self._near.items():
@@ -151,7 +151,7 @@ class KernelProduct:
         return allreduce(self._unknowns.comm, result)
 
     def project_onto(self, blocks: Iterable[tuple[int, Block]], count: int) -> np.ndarray:
-        """ΦᵀW on every rank, for `count` functions that are given by owned coarse cell."""
+        """Compute ΦᵀW on every rank, for `count` functions Φ that are given block by block."""
         result = np.zeros((count, self.width))
         pending: dict[int, list[Part]] = {}
 
@@ -176,7 +176,7 @@ class KernelProduct:
         return allreduce(self._unknowns.comm, result)
 
     def _descend(self, box: int, others: np.ndarray, advance: Callable[[int], object]) -> None:
-        """Fill in a box that is a coarse cell or more, from the boxes not yet dealt with."""
+        """Compute W in a box of one or more coarse cells, from the source boxes still left."""
         boxes = self._boxes
         cell = int(self._boxes.cells[box])
         parts, others = self._interpolate(box, others)
@@ -199,7 +199,10 @@ class KernelProduct:
             )
 
     def _inside(self, box: int, others: np.ndarray, parts: list[Part]) -> Part:
-        """On the nodes of a box in a coarse cell: what is on its grid, and the other boxes."""
+        """Compute W on the nodes of a box inside a coarse cell.
+
+        `parts` is what the box's grid has already, and `others` are the source boxes still left.
+        """
         boxes = self._boxes
         x = self._boxes.x[:, self._boxes.nodes(box)]
         if parts:
@@ -220,7 +223,10 @@ class KernelProduct:
         return columns, joined
 
     def _interpolate(self, box: int, others: np.ndarray) -> tuple[list[Part], np.ndarray]:
-        """What some boxes give on a box's grid, and those that are left for its inside."""
+        """Interpolate from the source boxes that allow it, onto a box's grid.
+
+        Returns their parts of W, and the source boxes that are left for the box's inside.
+        """
         boxes = self._boxes
         parts = []
         left = [others[:0]]
@@ -247,7 +253,7 @@ class KernelProduct:
         return parts, np.concatenate(left)
 
     def _direct(self, x: np.ndarray, leaves: np.ndarray) -> list[Part]:
-        """What some leaves give on some nodes."""
+        """Compute the parts of W that some leaves give on the nodes x, pair by pair."""
         boxes = self._boxes
         parts = []
         batches = np.cumsum(boxes.counts[leaves]) * x.shape[1] // _PAIRS
@@ -263,7 +269,7 @@ class KernelProduct:
 
 
 def _sources(boxes: Boxes, columns: sp.csr_array) -> tuple[dict[int, Part], dict[int, Part]]:
-    """The columns, moved to the grid of each box; and on the nodes of each leaf."""
+    """Compute R's moments on the grid of each box, and its values on the nodes of each leaf."""
     moments: dict[int, Part] = {}
     weights: dict[int, Part] = {}
     for box in reversed(range(len(boxes.sizes))):
@@ -287,7 +293,7 @@ def _sources(boxes: Boxes, columns: sp.csr_array) -> tuple[dict[int, Part], dict
 
 
 def _sum_parts(parts: list[Part], width: int = 0) -> Part:
-    """With each column once, in order."""
+    """Add up some parts, into one that has each column once, in ascending order."""
     if not any(len(columns) for columns, _ in parts):
         return np.empty(0, dtype=np.int32), np.empty((0, parts[0][1].shape[1] if parts else width))
     columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -297,6 +303,7 @@ def _sum_parts(parts: list[Part], width: int = 0) -> Part:
 
 
 def _add_wanted(values: np.ndarray, wanted: np.ndarray, part: Part) -> None:
+    """Add a part's wanted columns to `values`, which is shaped (wanted column, point)."""
     if len(part[0]):
         places = np.minimum(np.searchsorted(part[0], wanted), len(part[0]) - 1)
         is_there = part[0][places] == wanted

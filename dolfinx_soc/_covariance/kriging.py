@@ -15,7 +15,7 @@ from scipy.linalg import cho_solve, solve_triangular
 
 from dolfinx_soc._covariance.evaluation import Kernel, cholesky, evaluate, evaluate_pairs
 
-#: The kernel is evaluated for about so many pairs at a time.
+#: About the number of pairs of points in one call of the kernel.
 _PAIRS = 2**18
 #: Exact values at one place may differ by this share of the largest, as rounding makes them.
 _SAME = 1e-12
@@ -28,11 +28,11 @@ class Data(NamedTuple):
 
     places: np.ndarray = np.empty(0, dtype=np.int64)
     values: np.ndarray = np.empty(0)
-    variances: np.ndarray = np.empty(0)  # of their errors
+    variances: np.ndarray = np.empty(0)  # the variances of their errors
 
     @classmethod
     def merge(cls, places: np.ndarray, values: np.ndarray, noise: np.ndarray) -> "Data":
-        """Those at one place count as their weighted mean, or as the exact one among them."""
+        """Merge the measurements at each place to their weighted mean, or to an exact one."""
         order = np.lexsort([noise, places])
         distinct, starts = np.unique(places[order], return_index=True)
         group = np.searchsorted(distinct, places)
@@ -52,7 +52,7 @@ class Data(NamedTuple):
 
 
 class Kriging:
-    """The field on some places. With no data it is the kernel's own. It never communicates.
+    """A Gaussian field on some places, given any measurements. It never communicates.
 
     Args:
         kernel: The covariance before the measurements.
@@ -70,22 +70,22 @@ class Kriging:
         self._factor = cholesky(theta, scale, _JITTER)
 
     def mean(self, places: np.ndarray) -> np.ndarray:
-        """For a mean of zero before the measurements."""
+        """Compute the kriged mean at some places, for a mean of zero before the measurements."""
         weights = self._solve(self.data.values)
         return np.concatenate([weights @ tile for tile in self._tiles(self.data.places, places)])
 
     def prior_variance(self, places: np.ndarray) -> np.ndarray:
-        """The kernel's diagonal."""
+        """The variance at some places before the measurements."""
         return evaluate_pairs(self.kernel, self.x[:, places], self.x[:, places])
 
     def variance(self, places: np.ndarray) -> np.ndarray:
-        """It costs the square of the number of measurements for each place."""
+        """Compute the kriging variance, at a cost for each place of the measurements squared."""
         tiles = self._tiles(self.data.places, places, fewest=512)
         explained = np.concatenate([np.square(self._whiten(tile)).sum(axis=0) for tile in tiles])
         return np.maximum(self.prior_variance(places) - explained, 0)
 
     def covariance(self, few: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """A row for each of a few places."""
+        """Compute the kriged covariance, shaped (one of `few`, one of `places`)."""
         weights = self._solve(self._prior(self.data.places, few))
         tiles = self._tiles(np.r_[few, self.data.places], places)
         return np.hstack([tile[: len(few)] - weights.T @ tile[len(few) :] for tile in tiles])
@@ -100,18 +100,21 @@ class Kriging:
         return cholesky(covariance, scale, jitter)
 
     def _solve(self, b: np.ndarray) -> np.ndarray:
+        """Compute Θ⁻¹b."""
         return cho_solve((self._factor, True), b, check_finite=False) if b.size else b
 
     def _whiten(self, b: np.ndarray) -> np.ndarray:
+        """Compute L⁻¹b, for the Cholesky factor L of Θ."""
         return solve_triangular(self._factor, b, lower=True, check_finite=False) if b.size else b
 
     def _prior(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The kernel's matrix between two sets of places."""
         return np.hstack(list(self._tiles(rows, columns)))
 
     def _tiles(
         self, rows: np.ndarray, columns: np.ndarray, fewest: int = 1
     ) -> Iterator[np.ndarray]:
-        """The kernel's matrix, some columns at a time."""
+        """Yield the kernel's matrix between two sets of places, some columns at a time."""
         if not len(rows) or not len(columns):
             yield np.zeros((len(rows), len(columns)))
             return

@@ -5,19 +5,22 @@ from dolfinx import fem
 
 from dolfinx_soc._support import concatenate, mix, offsets_of
 
-#: Points are told apart on a lattice of so many steps. No mesh has its nodes halfway between them.
+#: Points are told apart on a lattice with this many steps along the longest side. No mesh has its
+#: nodes halfway between them.
 _STEPS = 2**28 / np.sqrt(np.pi)
 #: Each level's boxes are this many times smaller than the last's.
 _REFINEMENT = 1.5
 
 
 class Places:
-    """Every rank has all of them. The nodes of a discontinuous space may share a place.
+    """The distinct points of a space's nodes, whole on every rank.
+
+    The nodes of a discontinuous space may share a place.
 
     Args:
         zero: A function in the space.
         nodes: The owned nodes' points, one row per axis.
-        metric: Takes a row of coordinates to one in the kernel's own lengths.
+        metric: The matrix that takes rows of coordinates to the kernel's own lengths.
 
     Attributes:
         x: The places, one row per axis.
@@ -45,20 +48,26 @@ class Places:
         return self.x.shape[1]
 
     def function(self, local_values: np.ndarray) -> fem.Function:
-        """A new one, with a value for each of this rank's nodes."""
+        """Make a new function, with a value for each of this rank's nodes."""
         function = self._zero.copy()
         function.x.array[:] = local_values
         return function
 
     def append(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places, followed by those of some rows of points that are new; and each point's."""
+        """Add points, shaped (point, axis), to a copy of the places where they are new.
+
+        Returns all the places, shaped (axis, place), and the number of each point's place.
+        """
         everything = np.vstack([self.x.T, points])
         first, numbers = _distinct_rows(self._on_lattice(everything))
         kept = np.sort(first)
         return everything[kept].T.copy(), np.searchsorted(kept, first[numbers[len(self) :]])
 
     def rescale(self, x: np.ndarray) -> np.ndarray:
-        """Rows in the kernel's lengths, without the rounding that would break ties at random."""
+        """Take points from (axis, point) to (point, axis) in the kernel's own lengths.
+
+        They are put on the lattice first, since rounding would break ties at random.
+        """
         return self._on_lattice(x.T) @ self._metric
 
     def _on_lattice(self, points: np.ndarray) -> np.ndarray:
@@ -66,7 +75,7 @@ class Places:
 
 
 def coarse_to_fine(points: np.ndarray) -> list[np.ndarray]:
-    """Blocks of distinct points' numbers, such that a block's members lie apart.
+    """Order distinct points from coarse to fine, in blocks whose members lie apart.
 
     At each level, every box that has no point yet takes the one nearest its centre. The boxes are
     coloured like a chessboard with more colours, and a block is one colour of one level.
@@ -98,7 +107,7 @@ def coarse_to_fine(points: np.ndarray) -> list[np.ndarray]:
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each distinct row first is, in sorted order; and each row's number among those."""
+    """Find the first index of each distinct row, in sorted order, and each row's number."""
     order = np.lexsort(rows.T)
     is_first = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
     numbers = np.empty(len(rows), dtype=np.int64)

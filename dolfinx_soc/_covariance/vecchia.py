@@ -23,31 +23,33 @@ from dolfinx_soc._covariance.kriging import Kriging
 from dolfinx_soc._covariance.places import Places, coarse_to_fine
 from dolfinx_soc._support import agreed, allreduce, concatenate, from_root, memory, tuning, warn
 
-#: The neighbours of a first try, on a surface.
+#: The number of neighbours in a first try, on a line or a surface.
 _NEIGHBOURS = 30
-#: Those in a solid.
+#: The number of neighbours in a first try, in a solid.
 _NEIGHBOURS_IN_SOLID = 60
 #: Each further try has this many times the neighbours.
 _GROWTH = 1.5
 #: A covariance that stays off by this share of the variance gets a warning.
 _PROMISED = 0.025
-#: For each try, the share that ends the tries. The last two are dear, and only keep the promise.
+#: For each try, the error that ends the tries, as a share of the variance. The last two tries are
+#: dear, and only keep the promise.
 _AIMS = 0.015, 0.015, 0.02, 0.02, 0.02
-#: One search may understate an error by a seventh. One that is above the last aim gets so many.
+#: The number of searches for an error that is above the last aim. One search may understate an
+#: error by a seventh.
 _SEARCHES = 16
-#: No neighbours mend one that is off by this share.
+#: More neighbours do not mend a covariance that is off by this share of the variance.
 _HOPELESS = 0.4
 #: Errors are judged against at least this share of the variance before the measurements.
 _LEAST_VARIANCE = 1e-2
-#: The covariance is tested between all places and so many, besides the outermost.
+#: The covariance is tested between all places and this many random ones, besides the outermost.
 _PROBES = 16
-#: Then it is tested so many times more, each time at the places where it was most off.
+#: The number of further tests in a search, each at the places where the covariance was most off.
 _CLIMBS = 3
 #: This share of the variance, as white noise, keeps a smooth kernel's weights bounded.
 _JITTER = 1e-10
-#: A nugget shows within so many of the steps that tell places apart.
+#: A nugget shows within this many of the lattice steps that tell places apart.
 _NUGGET_STEPS = 4
-#: Small matrices are factored with about so many entries at a time.
+#: About the number of entries of the small matrices that are factored at a time.
 _ENTRIES = 2**17
 
 
@@ -59,10 +61,10 @@ class _Block(NamedTuple):
 
 
 class VecchiaFactor:
-    """A root of a field's covariance. All ranks build it, and rank 0 keeps it.
+    """A square root of a field's covariance. All ranks build it, and rank 0 keeps it.
 
     Args:
-        places: The nodes'.
+        places: The places of the space's nodes.
         kriging: The field, on those places and then any others that are measured.
 
     Attributes:
@@ -97,11 +99,14 @@ class VecchiaFactor:
         self._fit()
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
-        """A sample on this rank's nodes, with mean zero, from rank 0's noise."""
+        """Turn rank 0's noise into a sample with mean zero, on this rank's nodes."""
         return from_root(self._comm, self._times, noise)[self._local]
 
     def _find_nuggets(self) -> np.ndarray:
-        """One for each place in the order. A measurement includes its own, which so stays in."""
+        """Find the nugget of each place in the order.
+
+        It is zero at a measured place, since the measurement includes its own nugget.
+        """
         kriging = self._kriging
         step = _NUGGET_STEPS * self._places.step
         x = kriging.x[:, self._order]
@@ -160,10 +165,14 @@ class VecchiaFactor:
         return float(errors.max())
 
     def _nbytes(self, count: int) -> float:
+        """The memory that this rank needs for predictions from `count` neighbours."""
         return self._count * (8.0 * 5 * _PROBES + 18 * count * (self._comm.rank == 0))
 
     def _predict_all(self, count: int) -> None:
-        """Measured places are neighbours apart, or a cluster of them would crowd out the nodes."""
+        """Compute each place's prediction from `count` earlier nodes, and nearby measurements.
+
+        Measured places are counted apart, or a cluster of them would crowd out the nodes.
+        """
         comm = self._comm
         kriging = self._kriging
         self._blocks = []
@@ -189,14 +198,14 @@ class VecchiaFactor:
                 self._deviations[start:end] = deviations
 
     def _times(self, noise: np.ndarray) -> np.ndarray:
-        """The root times a vector or columns."""
+        """Multiply noise, a vector or columns, by the root of the covariance with its nugget."""
         u = self._correlated(noise[: self._count])
         if self.size > self._count:
             u += (np.sqrt(self._nuggets) * noise[self._count :].T).T
         return u
 
     def _correlated(self, noise: np.ndarray) -> np.ndarray:
-        """The same for the field without its nugget."""
+        """Multiply noise, a vector or columns, by the root of the covariance without its nugget."""
         u = (self._deviations * noise.T).T
         u[self._head] = self._head_root @ noise[self._head]
         for rows, weights in self._blocks:
@@ -204,7 +213,7 @@ class VecchiaFactor:
         return u
 
     def _covariance(self, probes: np.ndarray) -> np.ndarray:
-        """The samples' own, with a row for each of some places."""
+        """Compute the exact covariance of the samples, shaped (probe, place)."""
         b = np.zeros((self._count, len(probes)))
         b[self._positions[probes], np.arange(len(probes))] = 1
         white = self._nuggets[:, None] * b
@@ -216,7 +225,7 @@ class VecchiaFactor:
 
 
 def _nearest(known: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
-    """For each point, the numbers of so many known ones, or of all."""
+    """Find the `count` nearest known points, or all, as numbers shaped (point, neighbour)."""
     count = min(count, len(known))
     if not count or not len(points):
         return np.empty((len(points), count), dtype=np.int32)
@@ -227,7 +236,7 @@ def _nearest(known: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
 def _predict(
     kriging: Kriging, x: np.ndarray, white: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weights that predict the last place of each row from the others, and the error.
+    """Compute the weights that predict each row's last place from its others, and the error.
 
     They are for the field less a `white` noise, which has that variance at each place.
     """

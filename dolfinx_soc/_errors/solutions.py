@@ -21,12 +21,12 @@ from dolfinx_soc._solvers import (
 )
 from dolfinx_soc._support import allreduce, dot, warn
 
-#: A load is rough if its error may be this many times what is promised.
+#: A load counts as rough if its error may be this many times the promised error.
 _DIGIT = 10
-#: The error for a rough load. Its energy may be mostly a free expansion, of which the stress that
-#: the user wants is a small remainder.
+#: The relative error to which a rough load is solved. Its energy may be mostly a free expansion, of
+#: which the stress that the user wants is a small remainder.
 _ROUGH_LOAD = 1e-6
-#: A load that the basis just misses gets so many steps of CG without the fine solver.
+#: The most CG steps for a load that the basis just misses, before the fine solver takes it.
 _BRIEF = 3
 #: An error this many times larger in the values than in energy shows a penalty, not a material.
 _BLIND = 300
@@ -39,7 +39,11 @@ def solve_as_promised(
     max_steps: int = MOST_STEPS,
     guess: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The solution for each row of loads, within 1% or with a warning."""
+    """Solve for loads, shaped (load, unknown), to a relative error of 1% or with a warning.
+
+    A Galerkin solution is returned where a cheap bound vouches for it, and the fine solver takes
+    the other loads. `guess` is a start for a single load.
+    """
     loads = model.project_onto_range(loads)
     aim = TIME_STEP if model.needs_fine_solves else _ROUGH_LOAD
     xs = np.empty_like(loads)
@@ -69,7 +73,7 @@ def solve_without_basis(
     max_steps: int,
     guess: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The fine solution for each row of loads, to the digits that a time loop needs."""
+    """Solve for loads, shaped (load, unknown), to the digits that a time loop needs."""
     accuracy = Accuracy(TIME_STEP, PROMISED, max_steps)
     solutions = problem.solver.solve(
         problem.project_onto_range(loads), accuracy, lifting, lambda _: guess
@@ -78,6 +82,7 @@ def solve_without_basis(
 
 
 def _with_warning(solution: Solution) -> np.ndarray:
+    """Return a solution's values, and warn if they may miss the promised error."""
     if not solution.is_accurate:
         warn(
             f"The solution's error may be above {PROMISED:.0%}: {solution.num_steps} CG steps "
@@ -94,7 +99,7 @@ def solve_to_accuracy(
     accuracy: Accuracy,
     guess: np.ndarray | None = None,
 ) -> Solution:
-    """The fine solution for one load."""
+    """Solve for one load on the fine mesh, to a given accuracy, from a guess if there is one."""
     load = model.project_onto_range(load)
 
     def start(_: int) -> np.ndarray | None:
@@ -118,7 +123,7 @@ def _better_start(
 def _finish_in_basis(
     model: GalerkinModel, x: np.ndarray, load: np.ndarray, lifting: Lifting, max_steps: int
 ) -> bool:
-    """Whether a Galerkin solution keeps the promise, perhaps after a few steps in place."""
+    """Whether the Galerkin solution x keeps the promise, after at most a few CG steps in place."""
     system = model.system
     whole = load + lifting.load
     product = system.times(x)
@@ -145,14 +150,18 @@ def _finish_in_basis(
 
 
 def _jacobi_energy(model: GalerkinModel, residual: np.ndarray) -> float:
-    """A lower bound for the energy of an error: what one step of Jacobi's method finds."""
+    """A lower bound for the energy of a residual's error: (r·z)² / (z·Az), z = diag(A)⁻¹r."""
     z = residual / model.system.diagonal
     slope, curvature = allreduce(model.comm, np.array([residual @ z, z @ model.times(z)]))
     return slope**2 / curvature if curvature > 0 else 0.0
 
 
 def estimate(solver: FineSolver, x: np.ndarray, load: np.ndarray, lifting: Lifting) -> float:
-    """A solution's relative energy error, or that of its values where the energy is blind."""
+    """Estimate the relative energy error of x, by a fine solve for its residual.
+
+    Where a penalty makes the energy blind to the interior, the result is the relative error of the
+    nodal values.
+    """
     system = solver.system
     whole = load + lifting.load
     residual = whole - system.times(x)

@@ -17,7 +17,7 @@ class BareProblem:
 
     Attributes:
         fine: The problem of the user's form itself.
-        solver: For that.
+        solver: The fine solver for `fine`.
     """
 
     def __init__(self, shifted: FineProblem, report: Report):
@@ -30,6 +30,6 @@ class BareProblem:
         self.solver = FineSolver(system, report, Workload.FEW)
 
     def project_onto_range(self, load: np.ndarray) -> np.ndarray:
-        """A load that balances, without what quadrature has left over. Others are refused."""
+        """Remove the net force that quadrature leaves in a load. Refuse one that is unbalanced."""
         null_space = self.solver.system.null_space
         return null_space.project_onto_range(load) if null_space else load

@@ -26,14 +26,14 @@ class DirichletCorrector(NamedTuple):
 
     load: np.ndarray
     values: np.ndarray
-    by_cell: Blocks | None = None  # if patches gave it, its part for each coarse cell's local load
+    by_cell: Blocks | None = None  # the part of each coarse cell's local load, if patches gave it
     is_stale: np.ndarray | bool = False  # whether each coarse cell's patch has changed since
 
     @classmethod
     def of(
         cls, load: np.ndarray, correctors: Blocks, earlier: "DirichletCorrector | None" = None
     ) -> "DirichletCorrector":
-        """The sum of some local loads' correctors, and of earlier ones that are not stale."""
+        """Sum some local loads' correctors, with the parts of an earlier one that are not stale."""
         cells = np.flatnonzero(np.diff(correctors.offsets)).astype(np.int32)
         blocks = correctors.blocks.items()
         parts = ((cell, Block(cells[block.functions], block.values)) for cell, block in blocks)
@@ -43,27 +43,27 @@ class DirichletCorrector(NamedTuple):
         return cls(load, by_cell.combine(np.ones(by_cell.num_owned)), by_cell)
 
     def multiple(self, comm: MPI.Comm, load: np.ndarray) -> float | None:
-        """The factor by which a load is this one, if there is one."""
+        """The factor c with `load` = c times this corrector's load, or None if there is none."""
         factor = dot(comm, load, self.load) / dot(comm, self.load, self.load)
         differs = abs(load - factor * self.load) > 1e-13 * abs(load)
         return None if anywhere(comm, differs.any()) else factor
 
 
 class CorrectorCache:
-    """The latest corrector. It serves for any multiple of its Dirichlet values."""
+    """A cache of the latest corrector, which serves for any multiple of its Dirichlet values."""
 
     def __init__(self, comm: MPI.Comm, latest: DirichletCorrector | None = None):
         self._comm = comm
         self._latest = latest
 
     def is_for_another(self, load: np.ndarray) -> bool:
-        """Whether it has a corrector, but not for this load."""
+        """Whether the cache holds a corrector, but not one for a multiple of this load."""
         return self._latest is not None and self._latest.multiple(self._comm, load) is None
 
     def values(
         self, load: np.ndarray, solve: Callable[[DirichletCorrector | None], DirichletCorrector]
     ) -> np.ndarray:
-        """The corrector of a load. Where that is new, `solve` makes it from the last one."""
+        """Return a load's corrector: from the cache, or else by `solve` from the cached one."""
         latest = self._latest
         if latest and not np.any(latest.is_stale) and (factor := latest.multiple(self._comm, load)):
             return factor * latest.values
@@ -71,7 +71,7 @@ class CorrectorCache:
         return self._latest.values
 
     def without(self, is_stale: np.ndarray) -> "CorrectorCache":
-        """A cache for a model in which some patches are new."""
+        """Copy the cache, with the parts of some coarse cells marked as stale."""
         latest = self._latest
         return CorrectorCache(
             self._comm, latest and latest._replace(is_stale=latest.is_stale | is_stale)
@@ -81,7 +81,7 @@ class CorrectorCache:
 def split_into_local_loads(
     unknowns: Unknowns, load: np.ndarray, is_wanted: np.ndarray | bool = True
 ) -> LocalLoads:
-    """The parts of one load that some coarse cells own, where those are not zero."""
+    """Split a load by the coarse cells that own it, and keep the wanted, nonzero parts."""
     counts = is_wanted & cells_where(unknowns, load != 0)
     rows = {cell: load[None, unknowns.rows(cell)] for cell in unknowns.cells if counts[cell]}
     return LocalLoads(offsets_of(counts), rows)

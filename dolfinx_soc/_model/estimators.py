@@ -12,13 +12,13 @@ from dolfinx_soc._model.neumann import NeumannProblems
 from dolfinx_soc._solvers import ErrorBounds, Preconditioner, System
 from dolfinx_soc._support import allreduce, dot, linalg, petsc
 
-#: The Neumann solutions come free with the upper bound, and are the search directions while a step
-#: finds this share of what that bound allows. At high contrast Schwarz needs far fewer steps.
+#: The Neumann solutions, which come free with the upper bound, are the search directions while a
+#: step finds this share of what that bound allows. At high contrast Schwarz needs far fewer steps.
 _GOOD_STEP = 0.2
 
 
 class Estimator(ABC):
-    """What bounds the error of a Galerkin solution.
+    """A way to bound the error of a Galerkin solution without a fine solve.
 
     Attributes:
         lowest: The least eigenvalue of the smoother times A, or zero if that is not known.
@@ -28,11 +28,14 @@ class Estimator(ABC):
 
     @abstractmethod
     def bounds(self, smoother: Preconditioner, residual: np.ndarray, is_brief: bool) -> ErrorBounds:
-        """For a residual that the basis does not see. Brief ones set up no solver of their own."""
+        """Start the error bounds for a residual that is orthogonal to the basis.
+
+        With `is_brief`, they set up no solver of their own.
+        """
 
     @abstractmethod
     def passes_at_once(self, system: System, residual: np.ndarray, squares: np.ndarray) -> bool:
-        """Whether a bound that needs no solve is within some squared norms."""
+        """Whether a bound that needs no solve is within a squared energy and Euclidean norm."""
 
     @abstractmethod
     def weights(self, system: System) -> np.ndarray:
@@ -46,35 +49,35 @@ class Estimator(ABC):
     def softest_function(
         self, system: System, mass: PETSc.Mat, start: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """About a bound for wᵀMw / wᵀAw among what the basis misses, and a w that is near it."""
+        """Estimate the largest wᵀMw / wᵀAw among what the basis misses, with a w near it."""
 
 
 class NeumannEstimator(Estimator):
-    """By the constrained Neumann problems, which it factors when they are first needed."""
+    """Bounds from the constrained Neumann problems, which are factored when first needed."""
 
     def __init__(self, problems: Callable[[], NeumannProblems]):
         self._problems = problems
 
     def bounds(self, smoother: Preconditioner, residual: np.ndarray, is_brief: bool) -> ErrorBounds:
-        """Their solutions are the first search directions too."""
+        """Start CG with the Neumann solutions as its upper bound and its first directions."""
         return _NeumannBounds(self._problems(), smoother, residual, is_brief)
 
     def passes_at_once(self, system: System, residual: np.ndarray, squares: np.ndarray) -> bool:
-        """By each problem's softest mode."""
+        """Whether the bound from each cell's softest mode is within the squared norms."""
         return bool((allreduce(system.comm, self._problems().at_most(residual)) <= squares).all())
 
     def weights(self, system: System) -> np.ndarray:
-        """By each problem's softest mode."""
+        """For each unknown, the energy that a unit residual causes in its cells' softest modes."""
         return self._problems().worst_weights[0]
 
     def softness(self, smoother: Preconditioner) -> np.ndarray | float:
-        """Among the functions with zero moments."""
+        """For each owned coarse cell, the largest wᵀdiag(A)w / wᵀAw among w with zero moments."""
         return self._problems().softness()
 
     def softest_function(
         self, system: System, mass: PETSc.Mat, start: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """By the power method on them."""
+        """Find the largest wᵀMw / wᵀAw, and its w, by the power method on the Neumann problems."""
         problems = self._problems()
         return linalg.power_iteration(
             lambda x: problems.join(problems.solve(petsc.multiply(mass, x))[1]),
@@ -85,25 +88,25 @@ class NeumannEstimator(Estimator):
 
 
 class MultigridEstimator(Estimator):
-    """By a calibrated cycle of multigrid, for coarse cells that are too large to factor."""
+    """Bounds from a calibrated multigrid cycle, for coarse cells that are too large to factor."""
 
     def __init__(self, lowest: float):
         self.lowest = lowest
 
     def bounds(self, smoother: Preconditioner, residual: np.ndarray, is_brief: bool) -> ErrorBounds:
-        """Those of plain CG."""
+        """Start plain CG, whose upper bound comes from the cycle's least eigenvalue."""
         return ErrorBounds(smoother, residual, is_galerkin=True)
 
     def passes_at_once(self, system: System, residual: np.ndarray, squares: np.ndarray) -> bool:
-        """It has no such bound."""
+        """Return False, since multigrid gives no bound without a cycle."""
         return False
 
     def weights(self, system: System) -> np.ndarray:
-        """Those of Jacobi's method."""
+        """Return 1 / diag(A), the weights of Jacobi's method."""
         return 1 / system.diagonal
 
     def softness(self, smoother: Preconditioner) -> np.ndarray | float:
-        """One number for all, by the power method."""
+        """The largest wᵀdiag(A)w / wᵀAw outside the basis, as one number for all coarse cells."""
         comm = smoother.system.comm
         diagonal = smoother.system.diagonal
         largest, _ = linalg.power_iteration(
@@ -117,7 +120,7 @@ class MultigridEstimator(Estimator):
     def softest_function(
         self, system: System, mass: PETSc.Mat, start: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """It knows no bound that is cheaper than the eigenvalue itself."""
+        """Return infinity and the start: multigrid has no bound cheaper than the eigenvalue."""
         return np.inf, start
 
 
@@ -138,11 +141,11 @@ class _NeumannBounds(ErrorBounds):
 
     @property
     def guess(self) -> np.ndarray:
-        """The upper bound, until the smoother takes over."""
+        """The error's squared norms: the Neumann bounds, or the smoother's once it takes over."""
         return self._at_most if self._is_gaining or self._is_brief else super().guess
 
     def restart(self, residual: np.ndarray) -> ErrorBounds:
-        """Bounds of this kind for another residual."""
+        """Start new bounds for another residual, with the same Neumann problems."""
         return _NeumannBounds(self._problems, self.preconditioner, residual, self._is_brief)
 
     @property
@@ -151,7 +154,7 @@ class _NeumannBounds(ErrorBounds):
 
     @cached_property
     def _local_solutions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The squared norms of the Neumann solutions, and they."""
+        """The Neumann solutions' summed energy and squares, and the solutions themselves."""
         energies, solutions = self._problems.solve(self.residual)
         squares = np.array([energies.sum(), solutions @ solutions])
         return allreduce(self.system.comm, squares), solutions

@@ -17,8 +17,8 @@ from dolfinx_soc._patches import LocalLoads, Request
 from dolfinx_soc._solvers import ErrorBounds, FineSolver, Preconditioner, System, Workload
 from dolfinx_soc._support import anywhere
 
-#: In M + τK a constant has about ε / τ of the energy of a coarse cell's softest other function.
-#: From this share on, errors outlive a step.
+#: An operator counts as a time step M + τK if a constant has this share of the energy of a coarse
+#: cell's softest other function. That share is about ε / τ, and from here on errors outlive a step.
 _TIME_STEP_SHARE = 0.05
 #: Below this share of a diagonal entry, a row's sum is rounding.
 _ROUNDING = 1e-13
@@ -44,11 +44,12 @@ class GalerkinModel:
         layers: The size of each coarse cell's patch.
         regularizations: Each coarse cell's γ, if its functions are super-localized.
         target: The localization error that the basis is to keep.
-        dirichlet_cache: Those that are known already.
+        dirichlet_cache: The Dirichlet corrector that is known already, if any.
 
     Attributes:
         is_global: Whether every function spans the domain, so that there is no localization error.
-        may_leave_localization_error: Whether solutions may have it, as with the user's layers.
+        may_leave_localization_error: Whether solutions may keep the localization error, as they may
+            with layers that the user fixed.
     """
 
     null_space: NullSpace | None = None
@@ -111,6 +112,7 @@ class GalerkinModel:
         return model, swept.residuals
 
     def _rebuild(self, plan: Plan, is_stale: np.ndarray) -> tuple["GalerkinModel", np.ndarray]:
+        """Rebuild the stale patches. Returns the new model, and the new patches' residuals."""
         swept = plan.problem.sweep(Request(is_stale, plan.layers, plan.regularizations))
         with self.options.report.phase("coarse"):
             stale_functions = np.repeat(is_stale, np.diff(self.measurements.offsets))
@@ -125,13 +127,13 @@ class GalerkinModel:
         return model, swept.residuals
 
     def with_target(self, target: float) -> "GalerkinModel":
-        """This model, with the localization error that its layers are to keep."""
+        """Copy the model, with another localization error for its layers to keep."""
         model = copy.copy(self)
         model.target = target
         return model
 
     def with_same_matrix(self, fine: FineProblem) -> "GalerkinModel":
-        """This model for a problem that differs at most in its Dirichlet rows."""
+        """Copy the model, for a problem that differs at most in its Dirichlet rows."""
         model = copy.copy(self)
         model.problem = self.problem.with_same_matrix(fine)
         return model
@@ -148,16 +150,16 @@ class GalerkinModel:
 
     @property
     def system(self) -> System:
-        """Its matrix A, as solvers take it."""
+        """The fine matrix A, as solvers take it."""
         return self.problem.system
 
     @cached_property
     def solver(self) -> FineSolver:
-        """For whatever the basis cannot give."""
+        """The fine solver, for whatever the basis cannot give."""
         return self.problem.fine_solver(self.system, self.coarse)
 
     def solver_with_mass(self, multiple: float) -> FineSolver:
-        """A new one, for A plus a multiple of the mass."""
+        """Make a new fine solver for A + `multiple` M, with the basis as its coarse level."""
         matrix = self.fine.matrix.copy()
         basis = self.coarse.basis
         matrix.axpy(multiple, self.fine.mass_matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
@@ -170,7 +172,7 @@ class GalerkinModel:
 
     @cached_property
     def smoother(self) -> Preconditioner:
-        """The two-level method that a compression can afford. It never factors A."""
+        """The two-level preconditioner that a compression can afford. It never factors A."""
         problem = self.problem
         return Preconditioner(
             self.system, problem.smooth, self.coarse.apply, problem.estimator.lowest
@@ -181,22 +183,23 @@ class GalerkinModel:
         return self.problem.estimator.bounds(self.smoother, residual, is_brief)
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        """Ax, for a vector or for each row of an array."""
+        """Compute Ax, for x shaped (unknown,) or (vector, unknown)."""
         return self.system.times(x)
 
     def improve(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """The Galerkin solution for a load, among the sums of x and the basis's functions."""
+        """Compute x + ΨK⁻¹Ψᵀ(b - Ax), the Galerkin solution among x plus the basis's span."""
         return x + self.coarse.apply(load - self.times(x))
 
     @cached_property
     def needs_fine_solves(self) -> bool:
-        """Whether 1% by the cheap bound will not do, as for a step M + τK of a time loop."""
+        """Whether every load goes to the fine solver, as for a step M + τK of a time loop."""
         return self.is_dominated_by_mass(_TIME_STEP_SHARE)
 
     def is_dominated_by_mass(self, share: float) -> bool:
         """Whether in some coarse cell a constant has this share of the softest function's energy.
 
-        It must have at most nodes, and in every component. A Robin term acts only on the boundary.
+        That must hold at most of the cell's nodes and in every component, so that a Robin term,
+        which acts only on the boundary, does not count.
         """
         unknowns = self.unknowns
         matrix = self.fine.stiffness.by_cell
@@ -221,20 +224,20 @@ class GalerkinModel:
         return load
 
     def solve(self, load: np.ndarray, lifting: Lifting) -> np.ndarray:
-        """The Galerkin solution on the unknowns, for a load in A's range or for rows of them."""
+        """Compute the Galerkin solution, for loads in A's range, shaped ([load,] unknown)."""
         if not anywhere(self.comm, np.any(lifting.load)):
             return self.coarse.apply(load)
         return self.improve(self.dirichlet_corrector(lifting), load + lifting.load)
 
     def correctors(self, local_loads: LocalLoads, layers: np.ndarray | None = None) -> Blocks:
-        """For some cells' loads, the part of each solution that the basis cannot hold."""
+        """Solve patches for the part of each local load's solution that the basis cannot hold."""
         layers = self.layers if layers is None else layers
         wanted = np.diff(local_loads.offsets) > 0
         request = Request(wanted, layers, self.regularizations, local_loads, with_basis=False)
         return self.problem.sweep(request).correctors
 
     def dirichlet_corrector(self, lifting: Lifting) -> np.ndarray:
-        """The corrector of some Dirichlet values."""
+        """The part of some Dirichlet values' solution that the basis cannot hold. It is cached."""
         return self._dirichlet_cache.values(
             np.asarray(lifting.load),
             lambda old: self.problem.dirichlet_corrector(lifting, old, self.correctors),

@@ -16,7 +16,7 @@ class KeptBasisModel(GalerkinModel):
 
     Args:
         origin: The model that the basis was built for.
-        fine: The problem.
+        fine: The problem with the changed coefficients.
     """
 
     def __init__(self, origin: GalerkinModel, fine: FineProblem):
@@ -32,9 +32,9 @@ class KeptBasisModel(GalerkinModel):
         return self._origin
 
     def dirichlet_corrector(self, lifting: Lifting) -> np.ndarray:
-        """That of the origin, for the same Dirichlet values."""
+        """The corrector that the original model has for the same Dirichlet values."""
         return self._origin.dirichlet_corrector(self._origin.fine.lifting(lifting.values))
 
     def lacks_dirichlet_corrector(self, lifting: Lifting) -> bool:
-        """Whether the origin does."""
+        """Whether the original model's corrector is for Dirichlet values of another shape."""
         return self._origin.lacks_dirichlet_corrector(self._origin.fine.lifting(lifting.values))

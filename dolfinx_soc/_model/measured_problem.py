@@ -35,12 +35,12 @@ class Options:
     report: Report
     tol: float | None
     has_fixed_layers: bool  # the user's, in place of chosen ones
-    may_enrich: bool  # the measurements, with soft modes
+    may_enrich: bool  # whether the measurements may get soft modes
     finest_cells: float | None = None  # the finest default partition, if a coarser one was taken
 
 
 class MeasuredProblem:
-    """A and C. Models that differ only in their basis share one, with its factorisations.
+    """The matrix A and the measurements C. Models that differ only in their basis share one.
 
     Attributes:
         is_local: Whether a patch depends on the matrix in its own cells alone, and holds any load
@@ -58,19 +58,19 @@ class MeasuredProblem:
         self.system = System(fine.matrix, Rows.of(fine, options.polynomials.with_rotations))
 
     def with_same_matrix(self, fine: FineProblem) -> "MeasuredProblem":
-        """This, for a problem that differs at most in its Dirichlet rows."""
+        """Copy this problem, for a fine one that differs at most in its Dirichlet rows."""
         problem = copy.copy(self)
         problem.fine = fine
         return problem
 
     def with_similar_matrix(self, fine: FineProblem) -> "MeasuredProblem":
-        """This, for a matrix so close that the same smoother and the same bounds serve it."""
+        """Copy this problem, for a matrix so close that the same smoother and bounds serve it."""
         problem = self.with_same_matrix(fine)
         problem.system = replace(self.system, matrix=fine.matrix)
         return problem
 
     def with_accuracy(self, share: float) -> "MeasuredProblem | None":
-        """This problem in a space that misses a share of what this one does, if that misses any."""
+        """Return None: the fine space misses nothing, so no space is more accurate."""
         return None
 
     @property
@@ -79,16 +79,17 @@ class MeasuredProblem:
         return self.fine.unknowns
 
     def sweep(self, request: Request) -> Swept:
-        """Solve some patches."""
+        """Solve the patches of a request, and return their functions."""
         return self._sweep_on(self.fine.matrix, self.measurements, request)
 
     def _sweep_on(self, matrix: PETSc.Mat, measurements: Measurements, request: Request) -> Swept:
+        """Solve the patches of a request, with this matrix and these measurements."""
         method = self.options.method
         report = self.options.report
         return sweep_patches(matrix, self.fine.order, measurements, method, report, request)
 
     def local_loads_for_basis(self, load: np.ndarray) -> LocalLoads | None:
-        """A load's local loads, if it has any and the basis's own patch solves can serve them."""
+        """Split a load for the basis's own patch solves to serve, or return None if it is zero."""
         return (
             split_into_local_loads(self.fine.unknowns, load)
             if anywhere(self.fine.comm, load.any())
@@ -101,7 +102,7 @@ class MeasuredProblem:
         earlier: DirichletCorrector | None,
         correctors: Callable[[LocalLoads], Blocks],
     ) -> DirichletCorrector:
-        """The corrector of some Dirichlet values, solving only the patches whose load is new."""
+        """Compute the corrector of some Dirichlet values, on the patches whose load is new."""
         unknowns = self.fine.unknowns
         load = np.asarray(lifting.load)
         if earlier is None:
@@ -111,21 +112,21 @@ class MeasuredProblem:
         return DirichletCorrector.of(load, fresh, earlier._replace(is_stale=is_stale))
 
     def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
-        """For A, or for A without its shift, with a basis as its coarse level."""
+        """Make a fine solver for A, with or without its shift, with a basis as its coarse level."""
         return FineSolver(system, self.options.report, Workload.MANY, lambda: coarse.apply)
 
     def smooth(self, residual: np.ndarray) -> np.ndarray:
-        """The fine level of the cheap two-level method: solves on overlapping coarse cells."""
+        """Apply the fine level of the two-level method: solves on overlapping coarse cells."""
         return self._schwarz(residual)
 
     def smoother_for(self, system: System) -> Callable[[np.ndarray], np.ndarray]:
-        """One of the same kind, for another matrix on the unknowns."""
+        """Build the Schwarz smoother of another matrix on the unknowns."""
         with self.options.report.phase("schwarz"):
             return Schwarz(system.matrix, self.fine.unknowns)
 
     @property
     def estimator(self) -> Estimator:
-        """What bounds the errors of Galerkin solutions."""
+        """The estimator that bounds the errors of Galerkin solutions."""
         return NeumannEstimator(lambda: self._neumann)
 
     def has_singular_neumann_problem(self) -> bool:
@@ -142,12 +143,13 @@ class MeasuredProblem:
             return NeumannProblems(self.fine, self.measurements)
 
     def remove_measured_part(self, load: np.ndarray) -> np.ndarray:
-        """A load, less the combination of measurements that fits it best inside each cell."""
+        """Subtract from a load the combination Cᵀg that fits it best inside each cell."""
         g = petsc.multiply(self._fit, load)
         return load - petsc.multiply(self.measurements.matrix, g, transpose=True)
 
     @cached_property
     def _fit(self) -> PETSc.Mat:
+        """The matrix that takes a load to the g of its least-squares fit Cᵀg inside each cell."""
         unknowns = self.fine.unknowns
         weights = petsc.diagonal(self.fine.matrix) ** -0.5
         fits = {}

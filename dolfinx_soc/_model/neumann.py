@@ -25,7 +25,7 @@ _MARGIN = 3
 
 
 class NeumannProblems:
-    """The factored problems of the owned coarse cells."""
+    """The factored Neumann problems of the owned coarse cells."""
 
     def __init__(self, fine: FineProblem, measurements: Measurements):
         unknowns = fine.unknowns
@@ -54,7 +54,10 @@ class NeumannProblems:
         self._weights = self._diagonal / self._route.fetch(self._route.reduce(self._diagonal))
 
     def solve(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each owned cell's energy, and the solutions, for `join`."""
+        """Solve each owned cell's problem for its share of a residual.
+
+        Returns each cell's energy, and the solutions on the broken dofs, which `join` takes.
+        """
         local = self._route.fetch(residual)
         local *= self._weights
         return self._factors.solve(local), local
@@ -65,7 +68,7 @@ class NeumannProblems:
         return bool(self._factors.solve(loads).max(initial=0) > 0.01 / _SHIFT)
 
     def at_most(self, residual: np.ndarray) -> np.ndarray:
-        """With no solve, bounds for the owned sums of the energies and the solutions' squares."""
+        """Bound the owned cells' summed energies and summed squares of solutions, with no solve."""
         return self.worst_weights @ residual**2
 
     def softness(self) -> np.ndarray:
@@ -94,7 +97,7 @@ class NeumannProblems:
 
     @cached_property
     def worst_weights(self) -> np.ndarray:
-        """What `at_most` multiplies the squared residual by."""
+        """The weights of a squared residual in `at_most`, shaped (energy or squares, unknown)."""
         D = self._diagonal
         largest = _MARGIN * self._largest
         least = np.full(len(self._factors.starts), np.inf)
@@ -105,5 +108,5 @@ class NeumannProblems:
         )
 
     def join(self, solutions: np.ndarray) -> np.ndarray:
-        """The solutions as one function on the unknowns."""
+        """Average the cells' solutions, weighted by stiffness, to one function on the unknowns."""
         return self._route.reduce(self._weights * solutions)

@@ -29,12 +29,12 @@ from dolfinx_soc._support import petsc, tuning
 
 
 class SampledProblem(MeasuredProblem):
-    """A and C, with local bases P for the ideal space. Whatever is dear waits until it is needed.
+    """A and C, with local bases P for the ideal space. P is sampled when it is first needed.
 
     Args:
-        fine: A.
-        measurements: C.
-        options: Of the operator.
+        fine: The fine problem, with the matrix A.
+        measurements: The measurements C.
+        options: The operator's options.
         accuracy: The share of a solution's energy norm that P may miss.
     """
 
@@ -49,7 +49,7 @@ class SampledProblem(MeasuredProblem):
         self._sampler = FineSolver(self.system, options.report, Workload.SAMPLES)
 
     def with_accuracy(self, share: float) -> "SampledProblem":
-        """This problem, to be sampled again with a share of the error."""
+        """Copy this problem, to be sampled again with a share of the present error."""
         problem = copy.copy(self)
         problem.accuracy = share * self.accuracy
         vars(problem).pop("_subspace", None)
@@ -57,11 +57,11 @@ class SampledProblem(MeasuredProblem):
 
     @property
     def numbering(self) -> Numbering:
-        """That of the subspace."""
+        """The coordinates of the sampled subspace, in which patches are posed."""
         return self._subspace
 
     def sweep(self, request: Request) -> Swept:
-        """Solve some patches: for the basis, or else for loads, which need samples of their own."""
+        """Solve a request's patches in the subspace. Loads get a subspace of their own."""
         if request.loads is None:
             subspace = self._subspace
         else:
@@ -82,7 +82,7 @@ class SampledProblem(MeasuredProblem):
         )
 
     def local_loads_for_basis(self, load: np.ndarray) -> LocalLoads | None:
-        """None, since the samples do not hold them."""
+        """Return None, since the basis's samples do not hold a load's correctors."""
         return None
 
     def dirichlet_corrector(
@@ -91,7 +91,7 @@ class SampledProblem(MeasuredProblem):
         earlier: DirichletCorrector | None,
         correctors: Callable[[LocalLoads], Blocks],
     ) -> DirichletCorrector:
-        """The whole solution for some Dirichlet values, more accurate than a sample."""
+        """Solve for some Dirichlet values on the fine mesh, more accurately than for a sample."""
         load = np.asarray(lifting.load)
         # It is made once, so its upper bound is to reach that, and not only its estimate.
         aim = self.accuracy / 10 * self._sampler.calibrate().lowest ** 0.5
@@ -101,28 +101,28 @@ class SampledProblem(MeasuredProblem):
         )
 
     def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
-        """It shares the samples' multigrid."""
+        """Make a fine solver with a basis as its coarse level, and the samples' multigrid."""
         report = self.options.report
         cycle = self._sampler.calibrate
         return FineSolver(system, report, Workload.MANY, lambda: coarse.apply, cycle)
 
     def smooth(self, residual: np.ndarray) -> np.ndarray:
-        """A cycle of multigrid, which costs far less than exact solves on large coarse cells."""
+        """Apply a multigrid cycle, which costs far less than exact solves on large coarse cells."""
         return self._sampler.calibrate().smooth(residual)
 
     def smoother_for(self, system: System) -> Callable[[np.ndarray], np.ndarray]:
-        """Its own multigrid."""
+        """Build a multigrid cycle for another matrix on the unknowns."""
         return FineSolver(system, self.options.report, Workload.SAMPLES).calibrate().smoother
 
     @property
     def estimator(self) -> Estimator:
-        """Multigrid, where the Neumann problems are too large."""
+        """The Neumann estimator, or the multigrid one where the coarse cells are too large."""
         if self.fine.unknowns.nodes_across > tuning.neumann_nodes_across:
             return MultigridEstimator(self._sampler.calibrate().lowest)
         return super().estimator
 
     def has_singular_neumann_problem(self) -> bool:
-        """It is not asked, since factoring the Neumann problems may cost more than sampling."""
+        """Return False, since factoring the Neumann problems may cost more than sampling."""
         return False
 
     @cached_property
@@ -130,6 +130,7 @@ class SampledProblem(MeasuredProblem):
         return self._sample(self.measurements.matrix)
 
     def _sample(self, sources: PETSc.Mat) -> Subspace:
+        """Sample local bases for the solutions of some loads, one in each row of `sources`."""
         unknowns = self.fine.unknowns
         report = self.options.report
         motions = unknowns.pick(rigid_motions(unknowns.V, self.options.polynomials.with_rotations))
@@ -138,7 +139,7 @@ class SampledProblem(MeasuredProblem):
             return sample_subspace(self._sampler, unknowns, sources, motions, self.accuracy, report)
 
     def _with_loads(self, loads: LocalLoads) -> PETSc.Mat:
-        """The measurements and some loads, one per row."""
+        """Stack the measurements and some local loads, as the rows of one matrix."""
         unknowns = self.fine.unknowns
         blocks = [(x, np.arange(*unknowns.offsets[c : c + 2])) for c, x in loads.rows.items()]
         rows = [

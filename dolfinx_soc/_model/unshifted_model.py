@@ -20,12 +20,13 @@ _TRACE = 1e-15
 #: Below this share of the diagonal's energy, a function that is no rigid motion has none either.
 #: It is twice the machine's precision, since rounding alone leaves up to about half of that.
 _NO_ENERGY = 2 * np.finfo(float).eps
-#: Up to this sε, the upper bound loses less than its usual slack.
+#: The largest sε, shift times compression error, at which the upper bound for A + sM serves for A.
+#: Up to there it loses less than its usual slack.
 _TOO_LARGE = 0.5
 
 
 class UnshiftedModel(GalerkinModel):
-    """A shifted model, as it serves a positive semidefinite A."""
+    """A model of A + sM, as it solves for the positive semidefinite A itself."""
 
     null_space: NullSpace
 
@@ -62,7 +63,7 @@ class UnshiftedModel(GalerkinModel):
 
     @cached_property
     def needs_fine_solves(self) -> bool:
-        """Also where the bound for A + sM says little of A.
+        """Whether A is like a time step's matrix, or the bound for A + sM says little of A.
 
         An error that is small in the energy of A + sM may be s / λ times larger in that of A, for
         A's lowest eigenvalue λ above zero. That is tiny behind a seal, or in a slender body.
@@ -71,23 +72,23 @@ class UnshiftedModel(GalerkinModel):
         return super().needs_fine_solves or self._shifted.is_dominated_by_mass(share)
 
     def improve(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """The Galerkin solution among the sums of x and the basis, with no rigid motion."""
+        """Compute the Galerkin solution among x plus the basis's span, with no rigid motion."""
         return super().improve(self.null_space.remove_motion(x), load)
 
     def project_onto_range(self, load: np.ndarray) -> np.ndarray:
-        """A load that balances, without what quadrature has left over. Others are refused."""
+        """Remove the net force that quadrature leaves in a load. Refuse one that is unbalanced."""
         return self.null_space.project_onto_range(load)
 
     def dirichlet_corrector(self, lifting: Lifting) -> np.ndarray:
-        """That for A + sM, which differs by a smooth load."""
+        """The Dirichlet corrector for A + sM, which differs from A's by a smooth load."""
         return self._shifted.dirichlet_corrector(self._shifted.fine.lifting(lifting.values))
 
     def lacks_dirichlet_corrector(self, lifting: Lifting) -> bool:
-        """Whether the shifted model does."""
+        """Whether the shifted model's corrector is for Dirichlet values of another shape."""
         return self._shifted.lacks_dirichlet_corrector(self._shifted.fine.lifting(lifting.values))
 
     def _find_slowest_rate(self) -> float:
-        """About the basis's lowest eigenvalue above zero. A mechanism is refused."""
+        """Estimate the basis's lowest eigenvalue above zero. A mechanism is refused."""
         comm = self.comm
         diagonal = self._shifted.system.diagonal
         _, x = linalg.power_iteration(
@@ -107,7 +108,7 @@ class UnshiftedModel(GalerkinModel):
 
 
 def indefinite() -> NotDefiniteError:
-    """The refusal of A where A + sM is definite, so that a larger shift would be no cure."""
+    """The error for an indefinite A whose A + sM is definite, so that no shift is a cure."""
     return NotDefiniteError(
         "The form is indefinite: it has a negative eigenvalue, so no static solution minimises "
         "its energy. Ask for its eigenpairs or a reduced model, or solve with a direct solver."

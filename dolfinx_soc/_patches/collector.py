@@ -9,16 +9,17 @@ from dolfinx_soc._basis import Block, Blocks, Pool, join
 from dolfinx_soc._fine import Numbering
 from dolfinx_soc._support import deliver
 
-#: Writes functions on a cell's own unknowns, from the rows that a patch solver gives for them.
+#: A function (cell, rows, out) that writes functions on a cell's own unknowns into `out`, from the
+#: rows that a patch solver gives for them.
 Recover = Callable[[int, np.ndarray, np.ndarray], None]
 
 
 class Collector:
-    """Holds a cell's blocks until the last has come.
+    """A store that holds each coarse cell's blocks until the last has come.
 
     Args:
-        unknowns: The rows.
-        recover: For owned cells.
+        unknowns: The numbering of the rows.
+        recover: The function that recovers values on an owned cell.
         shared: The cells that are in patches of ranks that do not own them. Their rows are fewer
             than their values, and travel to the owner at the end.
     """
@@ -43,13 +44,16 @@ class Collector:
             )
 
     def close(self, cell: int) -> None:
-        """No more of this rank's functions touch a cell."""
+        """Join a cell's blocks, once no more of this rank's functions will touch it."""
         if cell in self._parts and cell not in self._shared:
             functions, values = join(self._parts.pop(cell))
             self._blocks[cell] = Block(functions, self._pool.copy(values))
 
     def finish(self, offsets: np.ndarray) -> Blocks:
-        """All ranks' functions, whose numbers start at these offsets for each cell."""
+        """Send the shared cells' rows to their owners, and return all ranks' functions.
+
+        `offsets` says where the numbers of each coarse cell's functions start.
+        """
         unknowns = self._unknowns
         arrived = defaultdict(list)
         parcels = {cell: join(self._parts.pop(cell)) for cell in list(self._parts)}
@@ -64,6 +68,7 @@ class Collector:
     def _recover_block(
         self, cell: int, rows: Block, empty: Callable[[int, int], np.ndarray]
     ) -> Block:
+        """Recover a cell's block from a patch solver's rows, into an array that `empty` makes."""
         begin, end = self._unknowns.offsets[cell : cell + 2]
         values = empty(end - begin, len(rows.functions))
         self._recover(cell, rows.values, values)

@@ -29,7 +29,7 @@ _WAITING_BYTES = 250_000_000
 
 
 class CondensedSolver:
-    """Solves the patches of a region."""
+    """Solves the patches of a region, from its cells' Schur complements."""
 
     def __init__(self, region: Region, bisector: Bisector):
         self._region = region
@@ -66,13 +66,13 @@ class CondensedSolver:
         return FactoredPatch(theta, partial(self._solve, patch, fronts))
 
     def recover(self, cell: int, values: np.ndarray, out: np.ndarray) -> None:
-        """Write functions on the unknowns that an owned cell has, from their rows."""
+        """Write functions on an owned cell's unknowns into `out`, from its variables' values."""
         is_shared = cell in self._extensions
         extension = self._extensions[cell] if is_shared else self._condensed[cell].extension
         np.matmul(extension, values, out=out)
 
     def variables(self, cell: int) -> np.ndarray:
-        """What a cell's rows stand for: unknowns on its interface, and then its multipliers."""
+        """The numbers of a cell's variables: unknowns on its interface, then its multipliers."""
         return self._condensed[cell].variables
 
     def reach(self, cell: int) -> np.ndarray:
@@ -88,12 +88,14 @@ class CondensedSolver:
                 del self._condensed[cell]
 
     def _cell(self, number: int) -> CondensedCell:
+        """The condensed cell of this number, whose interior is eliminated at first need."""
         if number not in self._condensed:
             cell = CondensedCell(self._region, number)
             self._condensed[number] = cell.condense(self._matrix, self._workspace)
         return self._condensed[number]
 
     def _solve(self, patch: Patch, fronts: list[Any], combinations: np.ndarray) -> PatchSolution:
+        """Back-substitute in a factored patch, for combinations shaped (multiplier, function)."""
         cells = [self._condensed[number] for number in patch.cells]
         reach = sum(len(cell.reach) for cell in cells)
         with self._workspace.enter(cells) as num_variables:

@@ -23,11 +23,11 @@ class Workspace:
     Args:
         sharing: For each unknown, the number of closures that have it.
         weight: For each unknown, diag(A)^(-1/2).
-        num_variables: With the multipliers, which follow the unknowns.
+        num_variables: The number of unknowns, and of the multipliers that follow them.
 
     Attributes:
-        num_inside: How many of those closures are in the patch.
-        num_holders: How many of the patch's cells have each variable in their front.
+        num_inside: For each unknown, how many of the closures that have it are in the patch.
+        num_holders: For each variable, how many of the patch's cells have it in their front.
     """
 
     def __init__(self, sharing: np.ndarray, weight: np.ndarray, num_variables: int):
@@ -38,13 +38,13 @@ class Workspace:
 
     @contextmanager
     def enter(self, cells: Sequence["CondensedCell"]) -> Iterator[int]:
-        """Mark some cells as a patch. Yields their number of variables."""
+        """Mark some cells as the present patch, and yield their number of variables."""
         table = self._ffi.new("cell *[]", [cell.c for cell in cells])
         yield self._lib.count_patch(table, len(table), 1, self.c)
         self._lib.count_patch(table, len(table), -1, self.c)
 
     def merge(self, children: Sequence[Any]) -> Any:
-        """The front of one or two others, which the caller must keep alive as long."""
+        """Merge one or two fronts into a new one. The caller keeps them alive as long as that."""
         front = self._ffi.new("front *", {"children": children, "num_children": len(children)})
         front = self._ffi.gc(front, self._lib.release)
         require_success(self._lib.merge(front, self.c))
@@ -57,7 +57,7 @@ class Workspace:
         front_of: Callable[[int], Any],
         done: Callable[[int], None] = lambda _: None,
     ) -> list[Any]:
-        """The fronts of nested dissection on some cells. The last is that of them all.
+        """Eliminate some cells by nested dissection. Returns the fronts, the root last.
 
         Each cell's own front is asked for just before it is merged, and then the cell is `done`.
         """
@@ -83,10 +83,10 @@ class Workspace:
         num_variables: int,
         reach: int = 0,
     ) -> PatchSolution:
-        """All of a front's variables, from columns of values for the given ones.
+        """Solve for all variables under a front, from values shaped (given variable, column).
 
-        The rows are zero, the given ones, and then the front's own pivots. The residual has room
-        for `reach` rows.
+        The solution's rows are a row of zeros, the given variables, and then the front's own
+        pivots. Its residual has room for `reach` rows.
         """
         m, n = values.shape
         starts = offsets_of([len(cell.variables) for cell in cells])
@@ -116,7 +116,7 @@ class CondensedCell:
     Attributes:
         variables: Unknowns on its interface, and then its multipliers.
         reach: The unknowns on which its functions can leave a residual.
-        extension: Takes values of the variables to the unknowns that it owns.
+        extension: The matrix from the variables' values to those on the unknowns that it owns.
         schur: The Schur complement on the variables.
         response: The weighted residual on its reach that each variable causes.
     """
@@ -140,7 +140,7 @@ class CondensedCell:
         self.front = ffi.addressof(self.c, "front")
 
     def condense(self, matrix: Csr, workspace: Workspace) -> "CondensedCell":
-        """Eliminate the interior."""
+        """Eliminate the interior, which fills `extension`, `schur` and `response`."""
         width = len(self.variables)
         self.extension = np.zeros((self._height, width))
         self.c.extension = pointer(self.extension)
@@ -149,7 +149,7 @@ class CondensedCell:
         return self
 
     def hold(self, schur: np.ndarray, response: np.ndarray) -> "CondensedCell":
-        """Take what another rank's `condense` gave; or with empty arrays, let go of that."""
+        """Set `schur` and `response`, as another rank computed them. Empty arrays free them."""
         self.schur = schur
         self.response = response
         self.c.front.schur = pointer(schur)

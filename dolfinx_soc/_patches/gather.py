@@ -17,7 +17,7 @@ from dolfinx_soc._support import Exchange, cells_too_small, distinct, fetch_item
 
 
 def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> sp.csr_array:
-    """One row per centre: the coarse cells within its number of layers."""
+    """Mark the coarse cells within each centre's layers, in a matrix (centre, coarse cell)."""
     shape = (len(centres), adjacency.shape[0])
     patches = sp.csr_array((np.ones(len(centres), bool), centres, np.arange(shape[0] + 1)), shape)
     frontier = patches
@@ -33,7 +33,7 @@ def patch_cells(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray
 
 
 def cells_within(adjacency: sp.csr_array, is_centre: np.ndarray, layers: int) -> np.ndarray:
-    """Whether each coarse cell is within so many layers of some centre."""
+    """For each coarse cell, whether it is within `layers` of some centre."""
     for _ in range(layers):
         before = is_centre
         is_centre = adjacency @ is_centre
@@ -50,7 +50,10 @@ def spans_domain(adjacency: sp.csr_array, layers: np.ndarray) -> bool:
 
 
 def eccentricities(adjacency: sp.csr_array) -> np.ndarray:
-    """The largest of the `distances` from each cell. All cells' patches grow at once, as bits."""
+    """For each coarse cell, the layers that its patch needs to span the domain.
+
+    All cells' patches grow at once, as rows of bits.
+    """
     size = adjacency.shape[0]
     patches = np.packbits(np.eye(size, size + -size % 64, dtype=bool), 1)
     layers = np.zeros(size, int)
@@ -66,7 +69,10 @@ def eccentricities(adjacency: sp.csr_array) -> np.ndarray:
 
 
 def distances(adjacency: sp.csr_array, sources: np.ndarray) -> np.ndarray:
-    """The layers from some cells to each. Separate parts are the cells' number apart."""
+    """The distances in layers, shaped (source, coarse cell).
+
+    Cells in separate parts of the domain are as many layers apart as there are cells.
+    """
     lengths = shortest_path(adjacency, "D", unweighted=True, indices=sources)
     return np.minimum(lengths, adjacency.shape[0]).astype(int)
 
@@ -76,11 +82,11 @@ class Cell(NamedTuple):
 
     own: range  # the unknowns that it owns
     closure: np.ndarray
-    reach: np.ndarray  # the unknowns that its own couple to, but for its interior
-    moments: np.ndarray  # multipliers x closure
-    norms: np.ndarray  # of the measurements
+    reach: np.ndarray  # the unknowns that its own couple to, without its interior
+    moments: np.ndarray  # shaped (multiplier, unknown of the closure)
+    norms: np.ndarray  # the norm of each measurement
     first_multiplier: int
-    is_thin: bool  # its measurements are not independent on the unknowns that it alone has
+    is_thin: bool  # whether its measurements are dependent on the unknowns that it alone has
 
 
 class Patch(NamedTuple):
@@ -88,17 +94,17 @@ class Patch(NamedTuple):
 
     cells: Cells
     multipliers: np.ndarray  # the measurements cell by cell, and then the loads
-    owners: np.ndarray  # each one's cell, by its position in `cells`
+    owners: np.ndarray  # each multiplier's cell, by its position in `cells`
     num_measurements: int
 
 
 class PatchSolution(NamedTuple):
     """Some combinations of the functions Z = A_II⁻¹ Cᵀ of a patch, one in each column."""
 
-    values: np.ndarray  # the first row is zero
-    rows: list[np.ndarray]  # of `values`: what the solver needs to recover each cell
+    values: np.ndarray  # shaped (row, function); the first row is zero
+    rows: list[np.ndarray]  # for each cell, the rows of `values` that recover it
     residual: np.ndarray  # diag(A)^(-1/2) (A Z - Cᵀ)
-    outside: np.ndarray  # the unknowns just outside, on which that is given
+    outside: np.ndarray  # the unknowns just outside the patch, which are the residual's rows
 
 
 class FactoredPatch(NamedTuple):
@@ -109,7 +115,7 @@ class FactoredPatch(NamedTuple):
 
 
 class Region:
-    """All the cells that this rank's patches span.
+    """The rows of A and C on all the coarse cells that this rank's patches span.
 
     Args:
         matrix: A.
@@ -179,7 +185,7 @@ class Region:
         self._thin = {cell for cell, data in self.cells.items() if data.is_thin}
 
     def patch(self, centres: Collection[int], cells: Cells) -> Patch:
-        """The patch problem of some centres, without the measurements that add no constraint."""
+        """Pose the patch problem of some centres, without measurements that add no constraint."""
         redundant = set() if self._thin.isdisjoint(cells) else self._redundant(centres, cells)
         pairs = [
             (multiplier, position)
@@ -205,7 +211,7 @@ class Region:
         return unknowns[counts == self.sharing[unknowns]]
 
     def constraints(self, cells: Cells) -> tuple[sp.csr_array, np.ndarray]:
-        """The rows of these cells' multipliers, and their numbers."""
+        """The rows of these cells' measurements and loads, and each row's multiplier."""
         data = [self.cells[cell] for cell in cells]
         numbers = [c.first_multiplier + q for c in data for q in range(len(c.moments))]
         return stack_blocks([(c.moments, c.closure) for c in data], len(self.weight)), np.array(
@@ -232,7 +238,11 @@ def _reach(
     closure: np.ndarray,
     sharing: np.ndarray,
 ) -> np.ndarray:
-    """That of a cell, from a submatrix with some numbering. All else is numbered globally."""
+    """Find the unknowns on which a cell's functions can leave a residual.
+
+    `matrix` is a submatrix of A whose rows have the global numbers `numbering`. The cell's range
+    `own`, its closure and the result are numbered globally.
+    """
     begin, end = np.searchsorted(numbering, own.astype(numbering.dtype))
     columns = matrix.indices[matrix.indptr[begin] : matrix.indptr[end]]
     # Interior unknowns are in one closure and couple to no later cell. Only one side of an
@@ -244,7 +254,7 @@ def _reach(
 
 
 def _spread(matrix: sp.csr_array, places: np.ndarray, size: int) -> sp.csr_array:
-    """A larger matrix, with the rows and columns of this one at some ascending places."""
+    """Embed a matrix in a larger one, with its rows and columns at some ascending places."""
     lengths = np.zeros(size, dtype=int)
     lengths[places] = np.diff(matrix.indptr)
     columns = places.astype(np.int32)[matrix.indices]

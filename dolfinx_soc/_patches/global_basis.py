@@ -30,14 +30,14 @@ class _Remainder(NamedTuple):
     """What is left of a front, in a form that can be sent. Multipliers follow all unknowns."""
 
     variables: np.ndarray  # in the global numbering, ascending
-    merged: np.ndarray  # for each, how many of the front's cells hold it
-    holders: np.ndarray  # and how many of the whole domain's
-    weight: np.ndarray  # of those that are unknowns
-    schur: np.ndarray  # its upper triangle
+    merged: np.ndarray  # for each variable, how many of the front's cells hold it
+    holders: np.ndarray  # for each variable, how many of the whole domain's cells hold it
+    weight: np.ndarray  # diag(A)^(-1/2), for the variables that are unknowns
+    schur: np.ndarray  # the upper triangle of the Schur complement
 
 
 def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request) -> Swept:
-    """The paper's functions on the whole domain, and the correctors of a request's loads."""
+    """Build Hou and Zhang's functions on the whole domain, and the correctors of any loads."""
     unknowns = measurements.unknowns
     comm = measurements.unknowns.comm
     nothing = np.zeros_like(measurements.offsets)
@@ -90,7 +90,10 @@ def global_basis(matrix: PETSc.Mat, measurements: Measurements, request: Request
 def _weights(
     schur: np.ndarray, own: np.ndarray, loads: np.ndarray, with_basis: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The multipliers' values for each function and each corrector; and Θ⁻¹, the coarse matrix."""
+    """Compute the multipliers' values from the last Schur complement, which is -Θ.
+
+    Returns them shaped (multiplier, function or corrector), and the coarse matrix Θ⁻¹.
+    """
     counts = np.column_stack([np.diff(own), np.diff(loads)]).ravel()
     order = np.argsort(np.resize([False, True], len(counts)).repeat(counts), kind="stable")
     theta = -(np.triu(schur) + np.triu(schur, 1).T)[order][:, order]
@@ -100,7 +103,7 @@ def _weights(
 
 
 class _Subdomain:
-    """This rank's coarse cells, whose multipliers start at some offsets."""
+    """This rank's part of the dissection. `offsets` says where each cell's multipliers start."""
 
     def __init__(
         self, matrix: PETSc.Mat, measurements: Measurements, request: Request, offsets: np.ndarray
@@ -123,7 +126,7 @@ class _Subdomain:
         workspace.num_holders[:count] = route.fetch(route.reduce(holders)) - holders
 
     def eliminate(self) -> _Remainder:
-        """Eliminate all that no other rank holds."""
+        """Eliminate all the unknowns that no other rank holds, and return what is left."""
         workspace = self._workspace
         region = self._region
         matrix = Csr(self._region.matrix)
@@ -146,7 +149,11 @@ class _Subdomain:
         return remainder
 
     def recover(self, values: np.ndarray, size: int) -> Iterator[tuple[int, Block, Block]]:
-        """Each cell's block of so many functions, and of the correctors, from the remainder's."""
+        """Yield each cell's number, its block of the basis, and its block of the correctors.
+
+        `values` is shaped (variable of the remainder, column), and its first `size` columns are the
+        basis's.
+        """
         cells = list(self._cells.values())
         pool = Pool()
         if not cells:
@@ -186,12 +193,12 @@ class _Merge:
         self._front = workspace.merge(self._children)
 
     def remainder(self) -> _Remainder:
-        """What is left."""
+        """Move out what the merge has left of the two remainders."""
         remainder, self._rest = _remainder(self._front, self._workspace, self._names, self._weight)
         return remainder
 
     def back_substitute(self, values: np.ndarray) -> list[np.ndarray]:
-        """The values on the two remainders, from those on its own."""
+        """Solve for the values on each of the two merged remainders, from those on its own."""
         count = len(self._names)
         front = self._front
         x = self._workspace.back_substitute(front, [], self._rest, values, count).values
@@ -202,7 +209,10 @@ class _Merge:
 def _remainder(
     front: Any, workspace: Workspace, names: np.ndarray, weight: np.ndarray
 ) -> tuple[_Remainder, np.ndarray]:
-    """Move a front's Schur complement out of it. Also gives its variables in the workspace."""
+    """Move a front's Schur complement into a `_Remainder`.
+
+    Returns that, and the numbers that its variables have in the workspace.
+    """
     count = front.num_rest
     rest = _integers(front.variables + front.num_pivots, count)
     ffi, lib = library()
@@ -215,5 +225,5 @@ def _remainder(
 
 
 def _integers(address: Any, count: int) -> np.ndarray:
-    """A copy of an array of the C loops."""
+    """Copy `count` integers out of an array of the C loops."""
     return np.frombuffer(library()[0].buffer(address, 4 * count), np.int32).copy()

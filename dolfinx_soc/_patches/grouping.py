@@ -29,7 +29,7 @@ def is_shared_by_ranks(unknowns: Numbering) -> bool:
 
 
 def lone_groups(adjacency: sp.csr_array, centres: np.ndarray, layers: np.ndarray) -> list[Group]:
-    """A group for each centre."""
+    """Make a group of each centre alone, with its own patch."""
     spans = patch_cells(adjacency, centres, layers[centres])
     return [
         Group(centre, tuple(spans.indices[begin:end].tolist()))
@@ -46,13 +46,16 @@ def shared_groups(
     loads: np.ndarray,
     may_split: bool = True,
 ) -> list[Group]:
-    """This rank's groups, from every rank's centres, which have so many loads each."""
+    """Group all ranks' centres by bisection while that saves work, and return this rank's.
+
+    `layers` and `loads` have each coarse cell's number of layers and of loads.
+    """
     unknowns = measurements.unknowns
     counts = np.diff(measurements.offsets)
     # The work of nested dissection grows with this power of the cells.
     comm = unknowns.comm
     exponent = max(3 - 3 / round(unknowns.dimension), 1.5)
-    interfaces = unknowns.interface_sizes  # which ranks with no centre must help to find
+    interfaces = unknowns.interface_sizes  # collective, so ranks with no centre take part
     if is_shared := is_shared_by_ranks(unknowns):
         centres = centres[(centres >= unknowns.cells.start) & (centres < unknowns.cells.stop)]
     spans = patch_cells(unknowns.adjacency, centres, layers[centres])

@@ -1,4 +1,4 @@
-"""From a patch's solutions to its centre's functions. Arrays in, arrays out.
+"""Localization: the dense algebra that turns a patch's solutions into its centre's functions.
 
 A patch gives Z = A_II⁻¹Cᵀ, Θ = CZ = LLᵀ and the weighted residual R of Z. A function is Zg.
 In the coordinates y = Lᵀg its energy is |y|², its moments are Ly and its residual is My, with
@@ -15,7 +15,7 @@ from scipy.linalg import blas, lapack, svd
 
 from dolfinx_soc._support import not_definite
 
-#: How large a change to the paper's function still keeps it apart from its neighbours.
+#: The largest relative change of Hou and Zhang's function that keeps it apart from its neighbours.
 _CHANGE = 0.8
 
 
@@ -23,11 +23,11 @@ class Localization:
     """The choice of the moments that a patch's functions have on other cells than its centre.
 
     Args:
-        theta: Θ.
-        residual: R.
+        theta: The matrix Θ, shaped (multiplier, multiplier).
+        residual: The residual R, shaped (row on the patch's edge, multiplier).
         num_own: The number of the centre's measurements, which give a function each.
         num_loads: The number of last columns that are loads. They give their correctors.
-        gamma: No smaller γ will be asked for.
+        gamma: A lower bound for the γ that `weights` will be given.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class Localization:
             self._residual[:, num_own:] += R[:, m:]
 
     def weights(self, gamma: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """Minimise |residual|² + γ |change|². With no γ, keep the paper's functions.
+        """Minimise |residual|² + γ |change|². With no γ, keep Hou and Zhang's functions.
 
         Returns:
             g, one column per function, and each function's residual relative to its size.
@@ -99,7 +99,10 @@ class Localization:
 
 
 def factor_with_jitter(theta: np.ndarray) -> np.ndarray:
-    """The lower factor. At high order on wide patches, rounding can make Θ indefinite."""
+    """The lower Cholesky factor of Θ, with its diagonal raised slightly if need be.
+
+    At high order on wide patches, rounding can make Θ indefinite.
+    """
     for jitter in (0.0, 1e-15, 1e-14, 1e-13, 1e-12):
         L, info = lapack.dpotrf(theta + np.diag(jitter * theta.diagonal()), lower=1)
         if info == 0:

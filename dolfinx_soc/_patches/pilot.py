@@ -8,32 +8,32 @@ from scipy.linalg import lapack
 from dolfinx_soc._patches.localization import Localization, factor_with_jitter
 from dolfinx_soc._support import linalg
 
-#: Patches in a sample: enough for a quantile, and few beside those that follow.
+#: The number of patches in a pilot sample: enough for a quantile, and few beside all patches.
 PILOT_SIZE = 24
-#: Solutions carry rounding, which a smaller γ would chase.
+#: The least γ. Solutions carry rounding, which a smaller one would chase.
 LEAST_REGULARIZATION = 3e-18
-#: This share of the functions is to stay apart from their neighbours.
+#: γ is chosen so that this share of the functions stays apart from their neighbours.
 _QUANTILE = 0.9
-#: γ is this many times their squared residual.
+#: γ is this multiple of the squared residual that the functions attain, at `_QUANTILE`.
 _MARGIN = 2.5
 
 
 def pick_evenly(cells: np.ndarray, size: int) -> np.ndarray:
-    """Evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
+    """Pick `size` evenly spread cells. Golden-ratio steps cannot fall in step with a grid."""
     if len(cells) <= size:
         return cells
     return cells[((np.arange(size) * 0.6180339887 + 0.3) % 1 * len(cells)).astype(int)]
 
 
 def choose_regularization(attainable: Sequence[np.ndarray]) -> float:
-    """One γ for many patches, from the `attainable_residuals` of a sample of them."""
+    """Choose one γ for many patches, from the `attainable_residuals` of a sample of them."""
     residuals = np.concatenate([np.empty(0), *attainable])
     typical = float(np.quantile(residuals, _QUANTILE)) if len(residuals) else 0.0
     return max(_MARGIN * typical**2, LEAST_REGULARIZATION)
 
 
 def expected_error(patches: Sequence[Localization], gamma: float, theta: np.ndarray) -> float:
-    """About the localization error of a basis with such patches.
+    """Forecast the localization error of a basis, from a sample of its patches.
 
     A solution is a sum of functions whose energies nearly cancel, while their residuals do not.
     The whole domain's Θ tells by how much: a thousandfold in a part that bends. From rods to rock,

@@ -27,8 +27,8 @@ class Method:
 class LocalLoads(NamedTuple):
     """Loads that each lie on the unknowns of one owner. They are numbered cell by cell."""
 
-    offsets: np.ndarray  # where each coarse cell's start
-    rows: Mapping[int, np.ndarray]  # of the wanted cells that this rank owns
+    offsets: np.ndarray  # where each coarse cell's loads start
+    rows: Mapping[int, np.ndarray]  # by wanted owned cell, shaped (load, its unknown)
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Request:
     Attributes:
         wanted: Whether to solve the cell's patch.
         layers: The size of that patch.
-        regularizations: Its γ. Without them, a pilot sample chooses γ for "super".
-        loads: Those of the wanted cells that are to get correctors.
+        regularizations: The patch's γ. If this is None, a pilot sample chooses γ for "super".
+        loads: The local loads that are to get correctors.
         with_basis: Whether to build the wanted cells' basis functions.
         give_up_beyond: If given, all cells share one solve. No function is built if its pilot
             sample forecasts a larger localization error than this.
@@ -64,4 +64,4 @@ class Swept(NamedTuple):
     correctors: Blocks
     regularizations: np.ndarray | None
     residuals: np.ndarray  # the largest among the cell's functions, relative to their energy
-    coarse_rows: sp.csr_array | None  # this rank's of ΨᵀAΨ, if it is known
+    coarse_rows: sp.csr_array | None  # this rank's rows of ΨᵀAΨ, if they are known

@@ -36,14 +36,14 @@ class SaddleSolver:
             self._options["ksp_type"] = "fgmres"
 
     def recover(self, cell: int, values: np.ndarray, out: np.ndarray) -> None:
-        """Write functions on the unknowns that `cell` owns, which is what the rows are."""
+        """Copy `values` into `out`: this solver's rows are the cell's own unknowns already."""
         out[:] = values
 
     def share(self, comm: MPI.Comm, requests: Sequence[tuple[int, int]]) -> None:
-        """Patches have nothing in common."""
+        """Do nothing, since this solver's patches share no work between ranks."""
 
     def forget(self, next_use: np.ndarray) -> None:
-        """Nothing is kept between patches."""
+        """Do nothing, since this solver keeps nothing between patches."""
 
     def factor(self, patch: Patch) -> FactoredPatch:
         """Solve a patch for all its multipliers."""
@@ -73,7 +73,7 @@ class SaddleSolver:
     def _inverse_times(
         self, A: sp.csr_array, C: sp.csr_array, weight: np.ndarray, num_loads: int
     ) -> np.ndarray:
-        """A⁻¹Cᵀ, where the last `num_loads` rows of C are loads and not constraints."""
+        """Compute A⁻¹Cᵀ, where the last `num_loads` rows of C are loads and not constraints."""
         # Scaled to order one, so that pivoting and tolerances do not see the units.
         D = sp.diags_array(weight)
         C = C @ D
@@ -97,6 +97,7 @@ class SaddleSolver:
         return weight[:, None] * Z * lengths
 
     def _solve_system(self, system: sp.csr_array, right: np.ndarray, n: int) -> np.ndarray:
+        """Solve a saddle-point system with `n` unknowns for columns of loads, and check that."""
         size = len(right)
         comm = MPI.COMM_SELF
         matrix = petsc.to_petsc(comm, system, size)

@@ -27,19 +27,19 @@ class TruncatedFunctions(NamedTuple):
 
     functions: np.ndarray
     columns: np.ndarray  # the multipliers, by their position in the group
-    weights: np.ndarray  # columns x functions
-    is_inside: np.ndarray  # for each of the group's cells
-    residual: float  # the largest of the basis functions', relative to their energy
+    weights: np.ndarray  # shaped (column, function)
+    is_inside: np.ndarray  # whether each of the group's cells is kept
+    residual: float  # the largest among the basis functions, relative to their energy
 
 
 class SolvedGroup:
     """A group's factored patch.
 
     Args:
-        region: The cells around it.
-        solver: For them.
+        region: The rows of A and C around the group.
+        solver: The solver for the region's patches.
         group: The group.
-        adjacency: Of all coarse cells.
+        adjacency: The adjacency matrix of all coarse cells.
         softness: About the ratio of the weighted residual to the weighted values, on an edge.
 
     Attributes:
@@ -83,7 +83,11 @@ class SolvedGroup:
         with_own: bool,
         regularization: float = 0.0,
     ) -> tuple[Localization, np.ndarray]:
-        """That of a patch, for the loads and perhaps the measurements of centres; its columns."""
+        """Set up the localization on the cells inside, for some centres' functions.
+
+        Those are the correctors of their loads and, if `with_own`, their basis functions. Also
+        returns the positions of the patch's multipliers among the group's.
+        """
         owners = self.patch.owners
         m = self.patch.num_measurements
         is_centre = np.zeros(len(self._cells), dtype=bool)
@@ -100,7 +104,7 @@ class SolvedGroup:
     def blocks(
         self, parts: Sequence[TruncatedFunctions]
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each cell, the functions that touch it, and the rows to recover them from."""
+        """Yield each cell, the functions that touch it, and the rows to recover them from."""
         functions = np.concatenate([part.functions for part in parts])
         starts = offsets_of([len(part.functions) for part in parts])
         weights = np.zeros((len(functions), len(self.theta)))
@@ -127,7 +131,7 @@ class SolvedGroup:
                 yield cell, functions[touching], values
 
     def _solution(self) -> PatchSolution:
-        """Z."""
+        """The solutions Z for all the group's multipliers, which are computed once."""
         self._whole = self._whole or self._solve(np.eye(len(self.theta)))
         return self._whole
 
@@ -167,11 +171,15 @@ class SolvedGroup:
 
     @cached_property
     def _num_holders(self) -> np.ndarray:
+        """For each row of the values, the number of the group's cells that have it."""
         return np.diff(self._holders[0].indptr).astype(np.int16)
 
     @cached_property
     def _holders(self) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
-        """The cells that have each row of the values, and of the residual; the values' weights."""
+        """Which cells have each row of the values and of the residual, and the values' weights.
+
+        The first two results are sparse matrices, shaped (row, cell of the group).
+        """
         solver = self._solver
         solution = self._solution()
         region = self._region

@@ -74,6 +74,7 @@ def _in_groups(
     report: Report,
     request: Request,
 ) -> Swept:
+    """Solve a request's patches group by group, each on one rank."""
     with report.phase("gather"):
         sweep = _Sweep(matrix, order, measurements, method, request)
     total = sum(len(group.centres) for group in sweep.groups)
@@ -92,7 +93,7 @@ def _in_groups(
 
 @contextmanager
 def _without_gc() -> Iterator[None]:
-    """A sweep makes many small objects and no cycles: searching them is 5% of its time."""
+    """Pause the garbage collector. A sweep makes no cycles, and searching is 5% of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -111,7 +112,7 @@ class _Outcome(NamedTuple):
 
 
 class _Sweep:
-    """This rank's groups, and their functions so far."""
+    """The state of a sweep on this rank: its groups, and their functions so far."""
 
     def __init__(
         self,
@@ -132,7 +133,8 @@ class _Sweep:
         centres = np.flatnonzero(request.wanted & (np.diff(sum(self._offsets)) > 0))
         self._pilot_cells = pick_evenly(centres, PILOT_SIZE)
         loads = np.diff(self._offsets[1])
-        # The paper's functions, and those with no layer to be truncated in, need their own patch.
+        # Hou and Zhang's functions, and those with no layer to be truncated in, need their own
+        # patch.
         self._is_shared = method.solves_in_groups and request.layers[centres].min(initial=1) > 0
         if self._is_shared or (
             request.layers.min() >= num_cells and method.patch_solver == "condensed"
@@ -174,7 +176,7 @@ class _Sweep:
         self._solver.share(self._unknowns.comm, self._requests)
 
     def common_regularizations(self) -> np.ndarray | None:
-        """Each cell's γ, unless its group is to choose.
+        """Choose γ for each coarse cell, or return None if each group is to choose its own.
 
         Lone patches share a sample, and so do ranks that have one group each.
         """
@@ -198,7 +200,10 @@ class _Sweep:
         return np.full(len(self._next_use), gamma)
 
     def build(self, number: int, regularizations: np.ndarray | None) -> _Outcome | None:
-        """Solve a group, and file its functions under the cells that they touch; or give up."""
+        """Solve a group, and file its functions under the cells that they touch.
+
+        Returns None if the group's pilot sample forecasts a larger error than the request allows.
+        """
         group = self.groups[number]
         solved = self._first or self._solve_group(group)
         layers = self._request.layers[group.centres]
@@ -232,7 +237,7 @@ class _Sweep:
         return _Outcome(group.centres, gammas, residuals)
 
     def finish(self, outcomes: list[_Outcome]) -> Swept:
-        """Send each block to the owner of its cell."""
+        """Send each block to the owner of its cell, and return all that the sweep has built."""
         basis, correctors = (
             collector.finish(offsets)
             for offsets, collector in zip(self._offsets, self._collectors, strict=True)
@@ -251,7 +256,7 @@ class _Sweep:
         )
 
     def _pilot(self, solved: SolvedGroup, cells: np.ndarray) -> list[Localization]:
-        """The patches of a sample of a group's centres, if they have functions and an edge."""
+        """Set up the localizations of those centres that have functions and a patch's edge."""
         layers = self._request.layers
         counts = np.diff(self._offsets[0])
         return [
@@ -263,7 +268,7 @@ class _Sweep:
     def _truncate(
         self, solved: SolvedGroup, centre: int, layers: int, gamma: float
     ) -> TruncatedFunctions:
-        """A centre's functions on a patch of this size. With no γ they are the paper's."""
+        """Localize a centre's functions on its patch. With γ = 0 they are Hou and Zhang's."""
         is_inside = solved.inside(centre, layers)
         own = self._offsets[0]
         patch, columns = solved.localization([centre], is_inside, self._request.with_basis, gamma)
@@ -272,13 +277,14 @@ class _Sweep:
         return TruncatedFunctions(self._functions([centre]), columns, weights, is_inside, residual)
 
     def _ideal_functions(self, solved: SolvedGroup, centres: list[int]) -> TruncatedFunctions:
-        """The paper's functions of the centres whose patch has no edge, all from one factor."""
+        """Hou and Zhang's functions of the centres whose patch has no edge, from one factor."""
         everywhere = np.ones(len(solved.patch.cells), dtype=bool)
         patch, columns = solved.localization(centres, everywhere, self._request.with_basis)
         weights, _ = patch.weights(None)
         return TruncatedFunctions(self._functions(centres), columns, weights, everywhere, 0.0)
 
     def _collect(self, blocks: Iterator[tuple[int, np.ndarray, np.ndarray]]) -> None:
+        """Hand each cell's rows to the collector of the basis or to that of the correctors."""
         size = self._offsets[0][-1]
         for cell, functions, rows in blocks:
             for collector, is_its, first in zip(
@@ -301,7 +307,7 @@ class _Sweep:
         self._solver.forget(self._next_use - (number + 1))
 
     def _functions(self, centres: list[int]) -> np.ndarray:
-        """The numbers of some centres' basis functions, and after all those, of their loads."""
+        """The numbers of some centres' basis functions, and then those of their correctors."""
         own, loads = self._offsets
         spans = [range(own[centre], own[centre + 1]) for centre in centres]
         spans += [range(own[-1] + loads[centre], own[-1] + loads[centre + 1]) for centre in centres]

@@ -11,7 +11,7 @@ from dolfinx_soc._planning.plan import POOR, build_first, default_target, first_
 from dolfinx_soc._planning.probes import is_dependent, localization_error, rounding_error
 from dolfinx_soc._support import tuning, warn
 
-#: The share of a solution that rounding may take without a word.
+#: The share of a solution that rounding may take without a warning.
 _ROUNDING = 1e-2
 #: A `tol` is given up after this many remedies in a row without gain.
 _TRIES = 2
@@ -20,14 +20,16 @@ _NO_GAIN = 0.8
 
 
 def build_model(fine: FineProblem, options: Options, layers: int | None) -> GalerkinModel:
-    """The model with the user's layers, or with chosen ones."""
+    """Build and check a model, with the user's layers or with chosen ones."""
     return check_and_mend(*build_first(first_plan(fine, options, layers)))
 
 
 def on_finer_cells(model: GalerkinModel, for_modes: bool = False) -> GalerkinModel | None:
-    """The model on the finest default partition, if it took a coarser default and is current.
+    """Rebuild a model on the finest default partition.
 
-    One that is only `for_modes` is not probed or mended: eigenvalues have a check of their own.
+    Returns None if the model is stale, or did not take a coarser default partition.
+
+    A model that is only `for_modes` is not probed or mended: eigenvalues have their own check.
     """
     fine = model.fine
     options = model.options
@@ -66,7 +68,7 @@ def check_and_mend(model: GalerkinModel, residuals: np.ndarray) -> GalerkinModel
 
 
 def _warning_for(model: GalerkinModel, error: float) -> str | None:
-    """What the user should know of a finished basis."""
+    """The text of a warning about a finished basis with this error, or None if it is sound."""
     tol = model.options.tol
     if (rounding := rounding_error(model)) > _ROUNDING:
         return (

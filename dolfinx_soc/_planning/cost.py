@@ -13,7 +13,7 @@ from dolfinx_soc._support import tuning
 
 
 class Cost(NamedTuple):
-    """Of building a basis."""
+    """The cost of building a basis."""
 
     operations: float  # on the busiest rank
     coverage: float  # the share of the domain that a function covers
@@ -23,13 +23,13 @@ class Cost(NamedTuple):
 class Reach(NamedTuple):
     """How many coarse cells some patches span."""
 
-    patch: float  # each, on average
-    coupled: float  # whose functions meet those of one cell
-    region: float  # in the groups of the busiest rank
+    patch: float  # the cells in a patch, on average
+    coupled: float  # the cells whose functions meet those of one cell
+    region: float  # the cells in the groups of the busiest rank
 
 
 def reach_of(unknowns: Numbering, layers: np.ndarray | None) -> Reach:
-    """For patches of these sizes, or else for the global basis."""
+    """Estimate the reach of patches with these layers, or for None of the global basis."""
     cells = unknowns.num_cells
     adjacency = unknowns.adjacency
     if layers is None:
@@ -50,13 +50,13 @@ def reach_of(unknowns: Numbering, layers: np.ndarray | None) -> Reach:
 def cost_of(
     unknowns: Numbering, per_cell: float, reach: Reach, depth: int = 1, samples: float = np.inf
 ) -> Cost:
-    """The cost of a basis.
+    """Estimate the operations and the memory that building a basis takes.
 
     Args:
-        unknowns: In which the patches are posed.
-        per_cell: The functions on each coarse cell.
-        reach: Of the patches.
-        depth: The nodes across an interface between coarse cells.
+        unknowns: The numbering in which the patches are posed.
+        per_cell: The number of functions on each coarse cell.
+        reach: How many coarse cells the patches span.
+        depth: The number of nodes across an interface between coarse cells.
         samples: If the patches are to be posed in a sampled subspace, its number of samples.
     """
     cells = unknowns.num_cells
@@ -72,7 +72,7 @@ def cost_of(
 def _operations(
     unknowns: Numbering, size: float, interface: float, per_cell: float, reach: Reach
 ) -> float:
-    """To condense, localize and recover each cell, to solve on the interfaces, and to factor."""
+    """Count the operations to condense, localize and recover cells, solve, and factor K."""
     cells = unknowns.num_cells
     dim = unknowns.dimension
     width = 2 * interface + per_cell
@@ -88,7 +88,7 @@ def _operations(
 def _peak_bytes(
     unknowns: Numbering, size: float, interface: float, per_cell: float, reach: Reach
 ) -> float:
-    """Of one group's factors and solutions, and of this rank's share of what is kept."""
+    """Estimate the bytes of one group's factors and solutions, and of what this rank keeps."""
     cells = unknowns.num_cells
     is_local = reach.patch < cells
     width = 2 * interface + per_cell
@@ -105,11 +105,12 @@ def _peak_bytes(
 
 
 def _group_cells(reach: Reach) -> float:
+    """The number of coarse cells that a group's patches span together."""
     return min(reach.region, tuning.patches_per_group * reach.patch)
 
 
 def _dissected_share(unknowns: Numbering, reach: Reach) -> float:
-    """Of a group's dissection, on one rank. Only that of the global basis is shared."""
+    """One rank's share of a group's dissection, which only the global basis divides."""
     if reach.patch < unknowns.num_cells:
         return 1
     share = 1 / _ranks(unknowns)
@@ -117,12 +118,12 @@ def _dissected_share(unknowns: Numbering, reach: Reach) -> float:
 
 
 def _ranks(unknowns: Numbering) -> int:
-    """A small problem is planned alike on any number of ranks."""
+    """The number of ranks to plan for: one for a small problem, so that all plan it alike."""
     return unknowns.comm.size if is_shared_by_ranks(unknowns) else 1
 
 
 def with_sampling(patches: Cost, unknowns: Numbering, matrix: PETSc.Mat, samples: int) -> Cost:
-    """The cost of patches in a subspace, with that of sampling it."""
+    """Add the cost of sampling a subspace to that of solving the patches in it."""
     entries = matrix.getInfo()["nz_used"]
     share = matrix.getLocalSize()[0] / matrix.getSize()[0]
     nbytes = share * (tuning.multigrid_bytes * entries + 3 * 8 * samples * matrix.getSize()[0])

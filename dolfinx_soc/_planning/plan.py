@@ -34,7 +34,7 @@ def default_target(unknowns: Unknowns) -> float:
 def first_plan(
     fine: FineProblem, options: Options, layers: int | None, target: float | None = None
 ) -> Plan:
-    """The user's layers; or else few, or the global basis where localizing does not pay.
+    """Plan a basis: the user's layers, or a few, or the global basis if that is cheaper.
 
     A `target` takes the place of the default one.
     """
@@ -58,7 +58,7 @@ def first_plan(
 
 
 def first_layers(fine: FineProblem, options: Options, layers: int | None) -> np.ndarray:
-    """For each coarse cell, the user's number or the one that mostly reaches the target."""
+    """The layers of each coarse cell: the user's, or a number that mostly reaches the target."""
     if layers is None:
         is_loose = (options.tol or 0) > tuning.two_layers_reach
         layers = 2 if _is_3d(fine.unknowns) or is_loose else 3
@@ -67,7 +67,7 @@ def first_layers(fine: FineProblem, options: Options, layers: int | None) -> np.
 
 
 def choose_extent(plan: Plan) -> Plan:
-    """A plan for local functions, or the global basis where localizing does not pay."""
+    """Keep a plan for local functions, or make it global where localizing does not pay."""
     problem = plan.problem
     local = _cost(problem, plan.layers)
     if (whole := _global_cost(problem, tuning.global_affordable * local.operations)) is None:
@@ -93,7 +93,11 @@ def can_be_sampled(a: ufl.Form, method: Method) -> bool:
 
 
 def remedy(model: GalerkinModel, residuals: np.ndarray, error: float) -> Plan | None:
-    """The first that applies: samples, the global basis, a larger γ, soft modes, or layers."""
+    """Plan how to mend a model that misses its target, or return None if nothing can.
+
+    The remedy is the first that applies of: more samples, the global basis, a larger γ, soft modes,
+    and more layers.
+    """
     problem = model.problem
     tol = model.options.tol
     plan = Plan(problem, model.layers, model.target)
@@ -162,13 +166,17 @@ def sampling_pays(fine: FineProblem, options: Options, layers: np.ndarray, targe
 
 
 def _cost(problem: MeasuredProblem, layers: np.ndarray | None) -> Cost:
+    """The cost of a problem's basis with these layers, or for None of the global basis."""
     unknowns = problem.numbering
     per_cell = problem.measurements.offsets[-1] / unknowns.num_cells
     return cost_of(unknowns, per_cell, reach_of(unknowns, layers), problem.fine.interface_depth)
 
 
 def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
-    """Unless it is over a budget, would crowd the memory, or is not the user's method."""
+    """The cost of the global basis, or None if it is ruled out.
+
+    It is ruled out if it is over the budget, would crowd the memory, or is not the user's method.
+    """
     if not problem.options.method.solves_in_groups:
         return None
     cost = _cost(problem, None)
@@ -179,6 +187,7 @@ def _global_cost(problem: MeasuredProblem, budget: float) -> Cost | None:
 
 
 def _localizing_pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool:
+    """Whether local functions save enough, beside the global basis, to be worth their cost."""
     saved = (1 - local.coverage) * problem.measurements.offsets[-1]
     saved *= problem.numbering.offsets[-1] / problem.fine.unknowns.offsets[-1]
     if _is_3d(problem.fine.unknowns) and saved < tuning.least_saving_solid:
@@ -187,12 +196,13 @@ def _localizing_pays(problem: MeasuredProblem, local: Cost, whole: Cost) -> bool
 
 
 def _make_global(plan: Plan) -> Plan:
+    """Change a plan so that every patch spans the domain."""
     diameter = eccentricities(plan.problem.fine.unknowns.adjacency).max(initial=1)
     return plan._replace(layers=np.full(len(plan.layers), diameter))
 
 
 def _with_soft_modes(plan: Plan) -> Plan | None:
-    """With spectral enrichment, if it is allowed, fits, and adds a function."""
+    """Add soft modes to a plan, or return None unless they are allowed, exist and fit."""
     fine = plan.problem.fine
     options = plan.problem.options
     before = plan.problem.measurements
@@ -207,7 +217,7 @@ def _with_soft_modes(plan: Plan) -> Plan | None:
 
 
 def _patches_to_grow(residuals: np.ndarray, fraction: float) -> np.ndarray:
-    """The fewest patches to mend so that a fraction of the residuals' norm, and error, is left."""
+    """Mark the fewest patches without which at most a fraction of the residuals' norm is left."""
     ascending = np.sort(residuals)
     norms = np.sqrt(np.cumsum(ascending**2))
     allowed = ascending[norms <= fraction * norms[-1]].max(initial=0)
@@ -216,6 +226,7 @@ def _patches_to_grow(residuals: np.ndarray, fraction: float) -> np.ndarray:
 
 
 def _measure(fine: FineProblem, options: Options) -> MeasuredProblem:
+    """Set up a fine problem's measurements, without rotations if its cells are too small."""
     with options.report.phase("measure"):
         if options.polynomials.with_rotations:
             with suppress(ValueError):  # cells that are too small for rotations do without

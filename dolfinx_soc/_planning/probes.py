@@ -13,14 +13,18 @@ from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._solvers import ReferenceNorms
 from dolfinx_soc._support import dot, linalg
 
-#: The load is exp(slope · x) on each cell, with the longest side as 1. It has no symmetry.
+#: The probing load is exp(slope · x) on each cell, with the longest side as 1. This slope gives it
+#: no symmetry.
 _SLOPE = np.array([1.0, 0.7, 0.5])
 #: A sound basis has a condition number within this factor of that of finite elements on its cells.
 _SOUND = 1e4
 
 
 def localization_error(model: GalerkinModel, target: float) -> float:
-    """The larger of the probes' relative errors: a bound below the target, or else an estimate."""
+    """Measure the larger relative energy error of a probing load and the Dirichlet data.
+
+    The result is an upper bound if it is below the target, and an estimate otherwise.
+    """
     if model.is_global and not (model.options.tol or model.problem.accuracy):
         return 0.0
     fine = model.fine
@@ -65,7 +69,7 @@ def is_dependent(model: GalerkinModel) -> bool:
 
 
 def _solve_probe_load(model: GalerkinModel) -> tuple[np.ndarray, np.ndarray, float]:
-    """The piecewise constant load, its solution, and that one's energy over its diagonal part."""
+    """Solve for the probing load b in the basis. Returns b, x and x·Ax / x·diag(A)x."""
     lower, upper = geometry.bounding_box(model.fine.V.mesh)
     centres = (model.unknowns.layout.centres.T[model.unknowns.cells] - lower) / (
         upper - lower

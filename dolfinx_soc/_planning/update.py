@@ -14,22 +14,23 @@ from dolfinx_soc._support import allreduce, concatenate, offsets_of, petsc
 
 #: While no more than this share of the patches changes, γ and the soft modes' number stay.
 _SAME_MATERIAL = 0.5
-#: In a basis that passes its check, the largest residual is about this many times √γ.
+#: In a basis that passes its check, the largest residual is about this multiple of √γ.
 _SPREAD = 5
 #: A change of this share of a diagonal entry may come from the order of a sum.
 _ROUNDING = 1e-14
 #: A basis is kept while the matrices have changed by less than this share since it was built.
 _SMALL_CHANGE = 1e-3
-#: A step this far below that is taken for a finite difference, and may go twice as far.
+#: A step below this share of the limit for keeping a basis is taken for a finite difference, and
+#: may pass the limit twofold.
 _DIFFERENCE = 1e-2
 
 
 def update_model(
     model: GalerkinModel, fine: FineProblem | None = None
 ) -> tuple[GalerkinModel, int]:
-    """The model for the present coefficients and mesh, and the number of patches rebuilt.
+    """Update a model for the present coefficients and mesh, and count the patches rebuilt.
 
-    `fine` is the problem for those, if it has been assembled already.
+    `fine` is the present problem, if it has been assembled already.
     """
     with model.options.report.phase("assemble"):
         fine = fine or model.fine.reassemble()
@@ -42,9 +43,9 @@ def update_model(
 def with_kept_basis(
     model: GalerkinModel, fine: FineProblem, changes: np.ndarray | None = None
 ) -> GalerkinModel | None:
-    """The model for a new problem in the same basis, unless that has changed too much.
+    """Project a new problem onto a model's basis, or return None if it has changed too much.
 
-    `changes` are those of the matrix's rows since the basis was built, if they are known.
+    `changes` has the change of each of the matrix's rows since the basis was built, if known.
     """
     origin = model.origin
     changes = _row_changes(origin.fine.matrix, fine.matrix) if changes is None else changes
@@ -68,6 +69,7 @@ def with_kept_basis(
 def _rebuild(
     model: GalerkinModel, fine: FineProblem, is_changed: np.ndarray
 ) -> tuple[GalerkinModel, int]:
+    """Rebuild the patches that see a changed unknown. Returns the model, and their number."""
     options = model.options
     old = model.fine
     with options.report.phase("assemble"):
@@ -121,13 +123,14 @@ def _patches_measuring(model: GalerkinModel, new: Measurements) -> np.ndarray:
 
 
 def _change_of_mass(old: FineProblem, new: FineProblem) -> float:
-    """The largest of the `_row_changes` of a mass form's matrix."""
+    """The largest change of an entry of the mass matrix, as a share of its row's diagonal."""
     if old.mass is None or new.mass is None or old.mass is new.mass:
         return 0.0
     return _largest(old.comm, _row_changes(old.mass.matrix, new.mass.matrix))
 
 
 def _largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest of all ranks' values, or zero if there are none."""
     return float(allreduce(comm, np.array(values.max(initial=0)), MPI.MAX))
 
 

@@ -22,22 +22,25 @@ from dolfinx_soc._support import Report, agreed, allreduce, dot, memory, not_def
 
 #: The share of the allowed error that goes to the solves.
 _SOLVER_SHARE = 0.3
-#: The share that goes to the truncation of the samples.
+#: The share of the allowed error that goes to the truncation of the samples.
 _TRUNCATION_SHARE = 0.2
-#: After a failed test, the samples grow by this factor.
+#: After a failed test, the number of samples grows by this factor.
 _GROWTH = 1.15
-#: They stop growing if that leaves this share of the error.
+#: Sampling stops if further samples leave this share of the error.
 _NO_GAIN = 0.95
-#: Each round of equilibration halves the logarithm of a row's imbalance.
+#: The number of rounds of equilibration. Each halves the logarithm of a row's imbalance.
 _ROUNDS = 4
-#: The random vectors by which a round sees that imbalance.
+#: The number of random vectors with which a round of equilibration measures the rows.
 _PROBES = 3
-#: The copies of the samples that meet at the peak.
+#: The number of copies of the samples that are held at the peak of memory.
 _ARRAYS_AT_PEAK = 3
 
 
 def expected_samples(dimension: float, components: int, accuracy: float) -> int:
-    """An interior needs about its harmonic polynomials, with two degrees for each digit."""
+    """Estimate the number of samples that an accuracy needs.
+
+    An interior needs about its harmonic polynomials, with two degrees for each digit.
+    """
     degree = 1 - 2 * math.log10(accuracy)
     return math.ceil(components * max((degree + 1) ** (round(dimension) - 1), 2 * degree + 1))
 
@@ -50,13 +53,14 @@ def sample_subspace(
     accuracy: float,
     report: Report,
 ) -> Subspace:
-    """Local bases that hold the solutions for some loads. A fresh sample tests them.
+    """Find local bases that hold the solutions for some loads, as a fresh sample confirms.
 
     Args:
-        solver: For A.
-        unknowns: Its rows.
+        solver: The fine solver for A.
+        unknowns: The numbering of A's rows.
         sources: The loads, one per row, such as the measurements C.
-        motions: The fields that have next to no energy. Every entity holds them exactly.
+        motions: The fields that have next to no energy, shaped (motion, unknown). Every entity
+            holds them exactly.
         accuracy: The share of a solution's energy norm that may be missed.
         report: For the log.
     """
@@ -92,7 +96,7 @@ def sample_subspace(
 
 
 def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterator[np.ndarray]:
-    """Solutions for random combinations of the sources, orthonormal in energy.
+    """Yield solutions for random combinations of the sources, orthonormal in energy.
 
     Without orthogonality, a part's few softest modes would drown all else in every sample.
     """
@@ -117,7 +121,7 @@ def _samples(solver: FineSolver, sources: PETSc.Mat, tolerance: float) -> Iterat
 
 
 def _equilibrate(solver: FineSolver, sources: PETSc.Mat, draws: Iterator[np.ndarray]) -> np.ndarray:
-    """Sizes S for the sources, so that the rows of SCA⁻¹CᵀS are about equally long.
+    """Find a diagonal scaling S for which the rows of SCA⁻¹CᵀS are about equally long.
 
     Then stiff and soft cells count alike, and no floating inclusion outweighs its surroundings.
     This is Ruiz's scaling, with lengths from random probes (Bradley and Murray, arXiv:1110.2805).
@@ -142,7 +146,9 @@ def local_bases(
     root: np.ndarray,
     allowed: float,
 ) -> list[np.ndarray]:
-    """On each entity the motions and the samples' leading singular vectors, orthonormal in diag(A).
+    """Compute each entity's basis, shaped (unknown, function) and orthonormal in diag(A).
+
+    A basis holds the motions, and the samples' leading singular vectors.
 
     One threshold serves all entities. It is as high as it can be while the squared singular values
     below it add up to no more than what is allowed.
@@ -150,8 +156,8 @@ def local_bases(
     Args:
         comm: The communicator.
         samples: For each owned entity, its unknowns and a row of values there for each sample.
-        motions: The fields that every entity holds exactly.
-        root: Of diag(A).
+        motions: The fields that every entity holds exactly, shaped (motion, unknown).
+        root: The square root of diag(A).
         allowed: The sum of the squared norms that the samples may lose.
     """
     factors = []
@@ -180,7 +186,7 @@ def local_bases(
 
 
 def _svd(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The singular values of some rows, and the orthonormal rows that they belong to."""
+    """The singular values of a matrix, and its right singular vectors as rows."""
     directions, sigma, _, info = lapack.dgesvd(rows.T, full_matrices=False)
     if info:
         raise not_definite()  # only NaN stops it, which an indefinite matrix gives to CG

@@ -14,16 +14,17 @@ from scipy.linalg import eigvalsh_tridiagonal
 from dolfinx_soc._solvers.system import System
 from dolfinx_soc._support import allreduce, dot, stop_if_interrupted
 
-#: Takes a residual, or each row of an array, to an approximate solution.
+#: An approximate inverse of A, for residuals shaped (row,) or (vector, row).
 Inverse = Callable[[np.ndarray], np.ndarray]
 
-#: Bounds in this ratio are as sharp as any caller needs.
+#: A lower bound that reaches this share of the upper one is as sharp as any caller needs.
 _SHARP = 0.9
-#: CG may pause for a few steps before it finds a soft mode.
+#: The fewest steps of an estimate, since CG may pause before it finds a soft mode.
 _FEWEST_STEPS = 6
-#: No estimate is worth more steps than these.
+#: The most CG steps that an estimate is worth.
 _MOST_STEPS = 300
-#: Noise has a part in every mode. By this reduction, CG has met those that B is poor for.
+#: The factor by which a calibration reduces its residual. Noise has a part in every mode, and by
+#: then CG has met the modes that B is poor for.
 _TRIAL = 1e-7
 
 
@@ -33,11 +34,11 @@ class Preconditioner:
     With the smoother S and the coarse solve Q, it is B = Q + (I - QA) S (I - AQ).
 
     Args:
-        system: A.
-        smoother: The fine level.
-        coarse: The Galerkin solution in a coarse space, if there is one.
-        lowest: λ, if it is known. Zero bounds nothing.
-        monitor: Is given the number and the residual's norm of each step of CG.
+        system: The matrix A.
+        smoother: The fine level S.
+        coarse: The Galerkin solve Q in a coarse space, if there is one.
+        lowest: The least eigenvalue λ of BA, or zero if it is not known.
+        monitor: A function that is called with each CG step's number and residual norm.
     """
 
     def __init__(
@@ -55,28 +56,31 @@ class Preconditioner:
         self.monitor = monitor
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        """Br, for a vector or for each row of an array. B is symmetric."""
+        """Compute Br, for residuals shaped (row,) or (vector, row). B is symmetric."""
         if self.coarse is None:
             return self.smooth(residual)
         z = self.coarse(residual)
         return self.balance(z + self.smooth(residual - self.system.times(z)), residual)
 
     def smooth(self, residual: np.ndarray) -> np.ndarray:
-        """The fine level alone."""
+        """Compute Sr, the fine level alone, without any part in the null space."""
         return self.system.on_range(self.smoother, residual)
 
     def balance(self, z: np.ndarray, residual: np.ndarray) -> np.ndarray:
-        """The Galerkin solution among the sums of z and the coarse functions."""
+        """Compute z + Q(r - Az), the Galerkin solution among z plus the coarse functions."""
         return z if self.coarse is None else z + self.coarse(residual - self.system.times(z))
 
     def smooth_deflated(self, load: np.ndarray) -> np.ndarray:
-        """The smoother's solution, among the functions that are orthogonal to the coarse ones."""
+        """Compute (I - QA) S (I - AQ) b, which is orthogonal to the coarse space in energy."""
         assert self.coarse is not None
         z = self.smooth(load - self.system.times(self.coarse(load)))
         return z - self.coarse(self.system.times(z))
 
     def calibrate(self, max_steps: int) -> int:
-        """Measure λ by a solve for noise, unless that needs more steps. Returns those taken."""
+        """Set `lowest` from a CG solve for noise, if that ends within `max_steps`.
+
+        Returns the number of steps taken.
+        """
         system = self.system
         noise = np.random.default_rng(system.comm.rank).normal(size=len(system.diagonal))
         load = noise * system.diagonal**0.5
@@ -89,17 +93,17 @@ class Preconditioner:
 
 
 class ErrorBounds:
-    """The error e for which Ae is some residual. Iterating over this object takes CG steps.
+    """Bounds for the error e with Ae = r. Iterating over this object takes CG steps on e.
 
     Args:
-        preconditioner: B, with A.
-        residual: Ae.
-        is_galerkin: Whether the coarse level does not see the residual.
+        preconditioner: The preconditioner B, with the matrix A.
+        residual: The residual r.
+        is_galerkin: Whether r is orthogonal to the coarse space already.
 
     Attributes:
         correction: The iterate, which tends to e.
-        residual: What it leaves of the residual.
-        num_steps: So far.
+        residual: What the iterate leaves of r.
+        num_steps: The number of steps taken so far.
     """
 
     def __init__(
@@ -136,20 +140,23 @@ class ErrorBounds:
 
     @property
     def upper(self) -> float:
-        """An energy norm that e does not exceed."""
+        """An upper bound for the energy norm of e."""
         return float(np.sqrt(self._found + self._at_most[0]))
 
     @property
     def guess(self) -> np.ndarray:
-        """About the squared energy and Euclidean norms of what the iterate lacks."""
+        """Estimates of the squared energy norm and Euclidean norm of e less the iterate."""
         return self._preconditioned[0]
 
     def lacks_at_most(self, squares: np.ndarray) -> bool:
-        """Whether what the iterate lacks surely has no larger squared norms, as in `guess`."""
+        """Whether e less the iterate is surely within a squared energy and Euclidean norm."""
         return bool((self._at_most <= squares).all())
 
     def compare_with(self, limit: float) -> float:
-        """The upper bound once it is below a limit, or else the lower one once it has settled."""
+        """Step until the energy norm of e is shown to be below a limit, or has settled.
+
+        Returns the upper bound in the first case, and the lower bound in the second.
+        """
         history = []
         for _ in self:
             if self.upper <= limit:
@@ -170,7 +177,7 @@ class ErrorBounds:
         return self.num_steps < _MOST_STEPS and bool(np.isfinite(self.guess[0]))
 
     def reduce_by(self, factor: float, max_steps: int) -> bool:
-        """Step until √(r·Br) has fallen by a factor. Returns whether so many steps were enough."""
+        """Step until √(r·Br) has fallen by a factor. Returns whether `max_steps` were enough."""
         enough = factor**2 * self.guess[0]
         for _ in self:
             if self.guess[0] <= enough or self.num_steps >= max_steps:
@@ -178,7 +185,7 @@ class ErrorBounds:
         return bool(self.guess[0] <= enough)
 
     def least_ritz_value(self) -> float:
-        """The least eigenvalue of BA that the steps have met, from Lanczos's matrix, or 1."""
+        """The least Ritz value of BA from the steps' Lanczos matrix, or 1 before any step."""
         lengths = np.abs(self._lengths)
         ratios = np.array(self._ratios[1:])
         if not len(lengths):
@@ -189,22 +196,23 @@ class ErrorBounds:
         return float(np.clip(values[0], 0, 1))
 
     def restart(self, residual: np.ndarray) -> "ErrorBounds":
-        """Bounds of this kind for another residual."""
+        """Start new bounds for another residual, with the same preconditioner."""
         return ErrorBounds(self.preconditioner, residual)
 
     def _show(self) -> None:
+        """Pass the step's number and residual norm to the monitor, if there is one."""
         if monitor := self.preconditioner.monitor:
             monitor(self.num_steps, dot(self.system.comm, self.residual, self.residual) ** 0.5)
 
     @property
     def _at_most(self) -> np.ndarray:
-        """Bounds for the squared norms that `guess` estimates."""
+        """Upper bounds for the squared energy norm and Euclidean norm of e less the iterate."""
         lowest = self.preconditioner.lowest
         return self.guess / np.array([lowest, lowest**2]) if lowest else np.full(2, np.inf)
 
     @cached_property
     def _preconditioned(self) -> tuple[np.ndarray, np.ndarray]:
-        """The squared norms of the preconditioned residual, and it."""
+        """The pair (r·z, z·z), and z = Br itself, for the present residual r."""
         # The residual is included, or rounding would let its coarse part grow.
         z = self.preconditioner.balance(self.preconditioner.smooth(self.residual), self.residual)
         return abs(allreduce(self.system.comm, np.array([self.residual @ z, z @ z]))), z

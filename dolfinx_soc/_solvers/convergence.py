@@ -19,37 +19,40 @@ from dolfinx_soc._support import NotConvergedError, allreduce
 _LEAST_SPREAD = 1e-3
 #: Rounding leaves this share of x·diag(A)x in any energy.
 _ROUNDING = 1e-16
+#: Added to a norm, this keeps a division by it finite.
 _TINY = 1e-150
-#: The relative error that a solution does not exceed without a word.
+#: The relative error that a solution does not exceed without a warning.
 PROMISED = 1e-2
-#: The error for an operator like M + τK. A user's time loop adds it up over the steps, and divides
-#: it by τ to find a velocity. Such an operator is well conditioned, so the digits are cheap.
+#: The relative error for an operator like M + τK. A user's time loop adds it up over the steps, and
+#: divides it by τ to find a velocity. Such an operator is well conditioned, so the digits are
+#: cheap.
 TIME_STEP = 1e-8
-#: Some forty times the steps that a benchmark needs for nine digits.
+#: The default limit on CG steps: some forty times what a benchmark needs for nine digits.
 MOST_STEPS = 1000
-#: CG overlooks soft modes for a while, but not for this many digits. So it may stop there with no
-#: upper bound, or with one that is still far off, as it is for elements with hourglass modes.
+#: At this estimated error CG may stop with no upper bound, or with one that is still far off, as
+#: for elements with hourglass modes. CG overlooks soft modes for a while, but not for this many
+#: digits.
 TRUSTED_ERROR = 1e-8
-#: This share of a residual causes at most ten times the residual's own error, for any condition
-#: number up to 1e14.
+#: CG's recurred residual counts as the true one if they differ by less than this share. That share
+#: causes at most ten times the residual's own error, for any condition number up to 1e14.
 _DRIFT = 1e-6
 #: The true residual has to confirm CG's recurrence to within this factor.
 _DIGIT = 10
 
 
 class ReferenceNorms:
-    """The sizes of a solution.
+    """The norms of a solution, against which its errors are measured.
 
     Args:
-        system: Its matrix A.
-        x: Its values on the free rows.
+        system: The matrix A.
+        x: The solution's values on the free rows.
         product: Ax.
-        lifting: Of its Dirichlet values.
+        lifting: The lifting of the solution's Dirichlet values.
 
     Attributes:
-        energy: Its energy norm, but no less than rounding leaves of a constant's.
+        energy: The solution's energy norm, but no less than rounding leaves of a constant's.
         size: The Euclidean norm of x.
-        spread: The same, without its mean.
+        spread: The Euclidean norm of x less its mean.
         rounding: About the relative error that rounding in A causes, with any solver.
     """
 
@@ -65,15 +68,15 @@ class ReferenceNorms:
         self.spread = max(float(variation), _LEAST_SPREAD * self.size)
 
     def relative(self, squares: np.ndarray) -> tuple[float, float]:
-        """An error's squared norms, as relative errors in energy and in the values."""
+        """Turn an error's squared energy and Euclidean norms into its two relative errors."""
         return float(squares[0] ** 0.5 / self.energy), float(squares[1] ** 0.5 / self.spread)
 
     def allowed(self, limit: float) -> np.ndarray:
-        """The squared norms that an error may have, to be within a relative limit in both."""
+        """The squared energy and Euclidean norms of an error whose relative size is `limit`."""
         return (limit * np.array([self.energy, self.spread])) ** 2
 
     def lacks_energy(self) -> bool:
-        """Whether it is a constant, or a rigid motion, whose energy is mere rounding."""
+        """Whether the solution's energy is mere rounding, as a constant's or rigid motion's is."""
         return self.energy**2 < 10 * self._noise
 
 
@@ -81,7 +84,7 @@ class Accuracy(NamedTuple):
     """What a solve is asked for. Errors are relative, in energy and in the values."""
 
     aim: float
-    enough: float  # where rounding or the steps stop it short of the aim
+    enough: float  # accepted where rounding or the steps stop a solve short of the aim
     max_steps: int = MOST_STEPS
 
 
@@ -94,17 +97,17 @@ class Solution(NamedTuple):
 
     @property
     def num_steps(self) -> int:
-        """Of CG. A solve with a factor counts as one."""
+        """The number of CG steps. A solve with a factor counts as one."""
         return len(self.errors) - 1
 
     def accurate_x(self, cure: str = "Use a coarser mesh, or a lower contrast") -> np.ndarray:
-        """The solution, unless it has not converged."""
+        """Return x, or raise `NotConvergedError` with a cure if it is not accurate."""
         if not self.is_accurate:
             raise NotConvergedError(self.failure(cure))
         return self.x
 
     def failure(self, cure: str) -> str:
-        """What to say if it is not accurate."""
+        """The message for a solve that has not converged, ending with a cure."""
         return (
             f"CG did not converge: after {self.num_steps} steps the relative error is about "
             f"{self.errors[-1]:.1e}. {cure}."
@@ -120,10 +123,10 @@ def converge(
     true one has to confirm it, and CG restarts from that one while it gains.
 
     Args:
-        bounds: For the residual of x.
+        bounds: The bounds for the residual of x.
         x: The start.
-        load: With that of the lifting.
-        lifting: Of the Dirichlet values.
+        load: The right-hand side, with the lifting's load included.
+        lifting: The lifting of the Dirichlet values.
         accuracy: When to stop.
     """
     system = bounds.system

@@ -16,10 +16,10 @@ from dolfinx_soc._support import (
     petsc,
 )
 
-#: Nested dissection of a box whose two least cross-sections have s ≤ t rows takes about this
-#: times s²t operations, and fills in this times st entries.
+#: The constant c in the cost of nested dissection. A box whose two least cross-sections have s ≤ t
+#: rows takes about c s²t operations, and fills in c st entries.
 _DISSECTION = 10
-#: Without the largest separators, a factor has this times log₂(rows) entries for each of A's.
+#: Without the largest separators, a factor has c log₂(rows) entries for each of A's, with this c.
 _FILL = 0.4
 _BYTES_PER_ENTRY = 12
 #: A factor in double precision solves for a matrix that is no further than this from the true one.
@@ -27,7 +27,7 @@ _BACKWARD_ERROR = 1e-13
 
 
 class FactorCost(NamedTuple):
-    """An estimate that takes far less time than MUMPS's own analysis."""
+    """A factor's cost, estimated in far less time than MUMPS's own analysis takes."""
 
     operations: float  # for the largest separators, which matter only in a solid
     entries: float
@@ -35,7 +35,7 @@ class FactorCost(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "FactorCost":
-        """The cost for a matrix."""
+        """Estimate the cost of factoring a matrix, from its size and its cross-sections."""
         size, _ = system.matrix.getSize()
         entries = _FILL * math.log2(size + 2) * system.num_entries
         operations = 0.0
@@ -47,7 +47,7 @@ class FactorCost(NamedTuple):
 
 
 class Factor:
-    """The inverse of a fine matrix. Its analysis is kept for new values of the same entries.
+    """A fine matrix's Cholesky factor. Its analysis is kept for new values of the entries.
 
     Attributes:
         is_exact: Whether only rounding in double precision limits it, as measured on its first
@@ -69,14 +69,14 @@ class Factor:
         self.is_exact: bool | None = None
 
     def __call__(self, loads: np.ndarray) -> np.ndarray:
-        """Solve for a vector, or for each row of an array."""
+        """Compute A⁻¹b, for loads shaped (row,) or (load, row)."""
         solutions = self._solver.solve(loads)
         if self.is_exact is None:
             self._measure(np.atleast_2d(loads)[:1], np.atleast_2d(solutions)[:1])
         return solutions
 
     def refactor(self, system: System) -> bool:
-        """Follow new values in the matrix that was factored. Returns whether that has worked."""
+        """Factor the same matrix again with its new values. Returns whether that has worked."""
         if self._solver.matrix != system.matrix:
             return False
         self._system = system
@@ -85,11 +85,11 @@ class Factor:
         return self._solver.is_definite
 
     def destroy(self) -> None:
-        """Give back its memory and its communicators."""
+        """Free the factor's memory and its communicators."""
         self._solver.destroy()
 
     def _measure(self, loads: np.ndarray, solutions: np.ndarray) -> None:
-        """Compare the residual with the terms that it is the sum of. A zero load tells nothing."""
+        """Set `is_exact` from the backward error of some solutions. A zero load leaves it open."""
         diagonal = self._system.diagonal
         residuals = loads - petsc.multiply(self._solver.matrix, solutions)
         squares = np.array([(residuals**2 / diagonal).sum(), (solutions**2 * diagonal).sum()])
@@ -98,7 +98,7 @@ class Factor:
 
 
 def _cross_sections(system: System) -> np.ndarray:
-    """For each axis, the rows that a plane through the middle cuts off from a neighbour."""
+    """For each axis, count the rows that a plane through the middle cuts off from a neighbour."""
     V = system.rows.V
     comm = system.comm
     points = system.rows.pick(elements.owned_places(V).repeat(V.dofmap.index_map_bs, axis=1))

@@ -23,16 +23,16 @@ from dolfinx_soc._solvers.schwarz import Schwarz
 from dolfinx_soc._solvers.system import System, suits_multigrid
 from dolfinx_soc._support import Report, allreduce, memory, options, tuning
 
-#: Rounding in a factor is mended in so many steps, or not at all.
+#: The most steps of refinement. Rounding in a factor is mended by then, or not at all.
 _REFINEMENTS = 8
-#: The solves whose spare digits add up to those of a calibration.
+#: The number of first solves that go without a calibration. Their spare digits add up to its cost.
 _UNCALIBRATED = 3
-#: What a factor that is not exact is refined to, where a solution need be only about right.
+#: The accuracy to which `settle` refines the solutions of a factor that is not exact.
 _SETTLED = Accuracy(1e-3, 1e-2)
 
 
 class Workload(Enum):
-    """The solves to come."""
+    """How many solves a solver is to expect."""
 
     FEW = auto()
     MANY = auto()
@@ -48,9 +48,11 @@ class FineSolver:
     Args:
         system: The matrix.
         report: For the log.
-        workload: What it is for.
-        coarse: Builds a coarse level, which only an iteration uses. Schwarz needs one.
-        multigrid: Gives a calibrated cycle for this matrix or one like it, if one is at hand.
+        workload: The solves to expect.
+        coarse: A function that builds a coarse level, which only an iteration uses. Schwarz needs
+            one.
+        multigrid: A function that returns a calibrated cycle for this matrix or one like it, if one
+            is at hand.
     """
 
     def __init__(
@@ -69,9 +71,9 @@ class FineSolver:
         self._factor: Factor | None = None
         self._iteration: Preconditioner | None = None
         self._is_calibrated = False
-        self._has_lost = False  # an iteration, which is then not tried for later values
+        self._has_lost = False  # whether an iteration has lost to a factor, for later values too
         self._num_solves = 0  # by iteration, with this matrix
-        self._lost = 0.0  # what the iteration has taken beyond back-substitutions
+        self._lost = 0.0  # the operations that iterating has cost beyond back-substitutions
 
     @property
     def preconditioner(self) -> Preconditioner:
@@ -83,12 +85,12 @@ class FineSolver:
         return Preconditioner(self.system, self._factor, lowest=1.0)
 
     def prepare(self) -> None:
-        """Choose what is behind it and set that up, unless that is done."""
+        """Choose a factor or an iteration and set it up, unless that is done."""
         if self._factor is None and self._iteration is None:
             self._set_up()
 
     def calibrate(self) -> Preconditioner:
-        """The preconditioner, with the eigenvalue that bounds errors. A stall leaves that at 0."""
+        """Return the preconditioner with its least eigenvalue measured, or 0 after a stall."""
         preconditioner = self.preconditioner
         if self._factor is None and not self._is_calibrated:
             steps = min(self._patience(), tuning.longest_calibration)
@@ -106,13 +108,13 @@ class FineSolver:
         lifting: Lifting = Lifting(),  # noqa: B008 (it cannot change)
         start: Callable[[int], np.ndarray | None] | None = None,
     ) -> list[Solution]:
-        """Solve for each row of loads.
+        """Solve Ax = b + the lifting's load, and return a `Solution` for each b.
 
         Args:
-            loads: Without that of the lifting.
-            accuracy: What they are to reach.
-            lifting: Of the Dirichlet values.
-            start: Gives a guess for a row, if an iteration asks for one.
+            loads: The loads b, shaped (load, row).
+            accuracy: The errors that the solutions are to reach.
+            lifting: The lifting of the Dirichlet values.
+            start: A function from a load's index to a guess, which only an iteration calls.
 
         Raises:
             NotDefiniteError: If the matrix turns out not to be.
@@ -133,7 +135,7 @@ class FineSolver:
         return [solutions[i] for i in range(len(loads))]
 
     def approximate(self, load: np.ndarray, tolerance: float) -> np.ndarray:
-        """A solution with about this relative error in energy, and no bound."""
+        """Solve for one load to about this relative error in energy, with no bound."""
         preconditioner = self.calibrate()
         if self._factor is not None:
             return preconditioner(load)
@@ -145,7 +147,10 @@ class FineSolver:
         return self.preconditioner(load)
 
     def settle(self, load: np.ndarray) -> np.ndarray:
-        """A solution whose norm is about right, or rows of them. An iteration is below that."""
+        """Solve until the solution's norm is about right, for loads shaped (row,) or (load, row).
+
+        An iteration's result has somewhat less energy than the true solution.
+        """
         preconditioner = self.calibrate()
         if self._factor is not None:
             x = preconditioner(load)
@@ -187,13 +192,14 @@ class FineSolver:
                 factor.destroy()
 
     def destroy(self) -> None:
-        """Give back the memory of what is behind it, which is built anew if it is needed."""
+        """Free the factor or the iteration, which is built anew if it is needed."""
         if self._factor:
             self._factor.destroy()
         self._factor = self._iteration = None
         self._is_calibrated = False
 
     def _set_up(self) -> None:
+        """Build the first that applies: a cheap factor, multigrid, Schwarz, or any factor."""
         system = self.system
         unknowns = self.system.rows.unknowns
         if self._prefers_factor:
@@ -226,6 +232,7 @@ class FineSolver:
 
     @cached_property
     def _is_factor_cheap(self) -> bool:
+        """Whether a factor fits in memory, and beats an iteration for the expected solves."""
         if self._workload is Workload.SAMPLES:
             return False
         per_entry = self._cost.operations / self.system.num_entries
@@ -254,12 +261,14 @@ class FineSolver:
         )
 
     def _factorize(self, job: str) -> None:
+        """Factor the matrix, or refuse by the name `job` if the memory is too small."""
         cure = "Use a coarser mesh, a lower contrast, or more machines"
         memory.require(self.system.comm, self._cost.nbytes, job, cure)
         with self._report.phase("factor"):
             self._factor = Factor(self.system)
 
     def _give_way(self, has_stalled: bool) -> None:
+        """Replace the iteration by a factor, and log why."""
         reason = "stalls on this form" if has_stalled else "has cost as much as a factor"
         self._report.info("the iteration %s, so the fine matrix is factored", reason)
         self._factorize(f"The iteration {reason}, and a direct solver in its place")
@@ -267,7 +276,7 @@ class FineSolver:
         self._has_lost = True
 
     def _iterating_with(self, accuracy: Accuracy) -> Preconditioner | None:
-        """The preconditioner for the next load, unless a factor is to solve it."""
+        """The preconditioner for the next load, or None if a factor is to solve it."""
         # With no bound CG goes on to a trusted error, which at first costs less than calibrating.
         is_early = self._workload is Workload.FEW and self._num_solves < _UNCALIBRATED
         is_calibration_due = accuracy.aim > TRUSTED_ERROR and not is_early
@@ -285,7 +294,7 @@ class FineSolver:
         lifting: Lifting,
         accuracy: Accuracy,
     ) -> Solution | None:
-        """Returns None where it has given way to a factor."""
+        """Solve for one load by CG. Returns None if CG has stalled and given way to a factor."""
         x = np.zeros_like(load) if start is None else start
         bounds = ErrorBounds(preconditioner, load if start is None else load - self.system.times(x))
         patience = self._patience()

@@ -18,12 +18,12 @@ from dolfinx_soc._support import (
     petsc,
 )
 
-#: Rounding in a factor is mended in so many steps, or not at all.
+#: The most steps of refinement. Rounding in a factor is mended by then, or not at all.
 _REFINEMENTS = 8
 
 
 class LUSolver:
-    """Has the calls of a `FineSolver` that a sampler needs. Its analysis is kept.
+    """Solves with an LU factor, whose analysis is kept for new values of the same entries.
 
     The factor exchanges no rows, so that it does not depend on the units of the equations. What
     that costs in accuracy is measured, by a step of refinement for each factor's first load.
@@ -62,7 +62,7 @@ class LUSolver:
     def solve(
         self, loads: np.ndarray, accuracy: Accuracy, is_transposed: bool = False
     ) -> list[Solution]:
-        """Solve with the matrix or its transpose, for each row of loads.
+        """Solve with the matrix or its transpose, for loads shaped (load, row).
 
         Raises:
             NotDefiniteError: If a pivot is zero.
@@ -86,12 +86,13 @@ class LUSolver:
         self._rounding = None
 
     def destroy(self) -> None:
-        """Give back the memory of the factor, which is made anew if it is needed."""
+        """Free the factor, which is made anew if it is needed."""
         if self._factor:
             self._factor.destroy()
         self._factor = None
 
     def _factored(self) -> MumpsFactor:
+        """The factor of the matrix's present values. A zero pivot raises `NotDefiniteError`."""
         system = self.system
         if self._factor and not self._is_current:
             self._factor.factorize()
@@ -109,7 +110,7 @@ class LUSolver:
         return self._factor
 
     def _refine(self, x: np.ndarray, loads: np.ndarray, is_transposed: bool) -> float:
-        """Correct rows of solutions in place. Returns the largest relative correction."""
+        """Refine solutions, shaped (load, row), in place. Returns the largest relative change."""
         residuals = loads - petsc.multiply(self.system.matrix, x, is_transposed)
         corrections = self._factored().solve(residuals, is_transposed)
         squares = np.array([corrections, x]) ** 2 @ abs(self.system.diagonal)

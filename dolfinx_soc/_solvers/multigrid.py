@@ -17,9 +17,9 @@ from dolfinx_soc._fine import Unknowns, rigid_motions
 from dolfinx_soc._solvers.system import System
 from dolfinx_soc._support import Exchange, offsets_of, options, petsc
 
-#: The usual choices for 3D. Gauss-Seidel runs forwards on the way down and backwards on the way
-#: up, which is symmetric at half the cost of the default. Flat hexahedra have couplings of half the
-#: strongest that are no sign of smoothness, so the threshold is well above that.
+#: BoomerAMG's usual options for 3D. Gauss-Seidel runs forwards on the way down and backwards on the
+#: way up, which is symmetric at half the cost of the default. Flat hexahedra have couplings of half
+#: the strongest that are no sign of smoothness, so the threshold is well above that.
 _BOOMERAMG = {"pc_type": "hypre"} | {
     f"pc_hypre_boomeramg_{name}": value
     for name, value in {
@@ -33,7 +33,8 @@ _BOOMERAMG = {"pc_type": "hypre"} | {
         "relax_type_up": "backward-l1-Gauss-Seidel",
     }.items()
 }
-#: For vectors, and where PETSc has no hypre. The threshold keeps aggregates within a material.
+#: GAMG's options, for vectors and where PETSc has no hypre. The threshold keeps aggregates within a
+#: material.
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
@@ -41,7 +42,7 @@ _GAMG = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
-#: With no smoothing and no coarse solver, a first coarse level costs little.
+#: GAMG's options for a trial. With no smoothing and no coarse solver, a first level costs little.
 _AGGREGATES_ALONE = {
     "pc_gamg_agg_nsmooths": 0,
     "mg_levels_pc_type": "none",
@@ -84,7 +85,7 @@ class Multigrid:
         self._cycle.viewFromOptions("-ksp_view", self._cycle)
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        """One cycle, for a vector or for each row of an array."""
+        """Apply one cycle, to residuals shaped (row,) or (vector, row)."""
         if residual.ndim > 1:
             return np.array([self(row) for row in residual])
         residual = residual / self._unit
@@ -96,6 +97,7 @@ class Multigrid:
 
 
 def _set_up(cycle: PETSc.PC, matrix: PETSc.Mat, prefix: str, settings: Mapping[str, Any]) -> None:
+    """Set up a preconditioner for a matrix, with settings that the user's options override."""
     cycle.setOperators(matrix)
     with options.defaults(prefix, settings):
         cycle.setOptionsPrefix(prefix)
@@ -120,7 +122,7 @@ def _coarsens_well(matrix: PETSc.Mat) -> bool:
 
 
 def _by_node(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[PETSc.Mat, np.ndarray]:
-    """The matrix as GAMG needs it, and where the unknowns are in it.
+    """Pad a matrix to whole nodes. Returns the new matrix, and each unknown's row in it.
 
     GAMG aggregates whole nodes. So where a node has only some components fixed, they come back as
     rows that are coupled to nothing.
@@ -157,6 +159,7 @@ def _by_node(matrix: PETSc.Mat, unknowns: Unknowns) -> tuple[PETSc.Mat, np.ndarr
 
 
 def _set_near_null_space(matrix: PETSc.Mat, motions: np.ndarray, places: np.ndarray | None) -> None:
+    """Orthonormalise motions, shaped (motion, row), and attach them to the matrix for GAMG."""
     vectors: list[PETSc.Vec] = []
     for motion in motions:
         vector = matrix.createVecRight()

@@ -16,7 +16,8 @@ from dolfinx_soc._host import elements
 from dolfinx_soc._native import BandFactors
 from dolfinx_soc._support import Exchange, agreed, offsets_of, petsc
 
-#: Rings of unknowns around each closed coarse cell. In 3D one would triple the factors.
+#: The rings of unknowns around each closed coarse cell, by dimension. In 3D one would triple the
+#: factors.
 _OVERLAP = {1: 2, 2: 2, 3: 0}
 
 
@@ -43,7 +44,7 @@ class Schwarz:
         self._route = Exchange(unknowns.comm, unknowns.ranges, numbering[self._factors.members])
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        """The sum of the local solutions, for a vector or for each row of an array."""
+        """Sum the local solutions, for residuals shaped (unknown,) or (vector, unknown)."""
         if residual.ndim > 1:
             return np.array([self(row) for row in residual])
         local = self._route.fetch(residual)

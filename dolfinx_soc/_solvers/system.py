@@ -40,9 +40,10 @@ class Rows:
 
     Attributes:
         a: The form.
-        V: Its space.
-        num_free: The rows on all ranks that have no Dirichlet condition. Vectors are 0 in others.
-        unknowns: The rows, unless they are DOLFINx's own degrees of freedom.
+        V: The form's space.
+        num_free: The number of rows on all ranks that have no Dirichlet condition. Vectors are zero
+            in the other rows.
+        unknowns: The numbering of the rows, or None if they are DOLFINx's own degrees of freedom.
         with_rotations: Whether rotations of a vector field may have next to no energy.
     """
 
@@ -54,11 +55,11 @@ class Rows:
 
     @classmethod
     def of(cls, fine: FineProblem, with_rotations: bool = True) -> "Rows":
-        """The unknowns of a problem."""
+        """Describe the rows of a fine problem's matrix, which are its unknowns."""
         return cls(fine.forms.a, fine.V, fine.unknowns.num_fine, fine.unknowns, with_rotations)
 
     def pick(self, fields: np.ndarray) -> np.ndarray:
-        """Take fields from the owned degrees of freedom to the rows."""
+        """Take fields, shaped (..., owned dof), to their values on the rows."""
         return self.unknowns.pick(fields) if self.unknowns else fields
 
 
@@ -69,8 +70,8 @@ class System:
     Attributes:
         matrix: A.
         rows: What its rows stand for.
-        null_space: If it is singular.
-        refusal: Gives what to raise where a solver meets a direction of negative energy.
+        null_space: The null space of A, if it is singular.
+        refusal: A function that makes the error for a direction of negative energy.
     """
 
     matrix: PETSc.Mat
@@ -85,20 +86,20 @@ class System:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        """This rank's part of A's."""
+        """This rank's part of A's diagonal."""
         return petsc.diagonal(self.matrix)
 
     @cached_property
     def num_entries(self) -> float:
-        """Of A, on all ranks."""
+        """The number of A's stored entries, on all ranks."""
         return max(self.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"], 1)
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        """Ax, for a vector or for each row of an array."""
+        """Compute Ax, for x shaped (row,) or (vector, row)."""
         return petsc.multiply(self.matrix, x)
 
     def definite_matrix(self) -> PETSc.Mat:
-        """A, with a spring at one row for each null vector. No load that balances strains them."""
+        """A, with a spring at one row for each null vector. A load that balances strains none."""
         if not self.null_space or not self.null_space.size:
             return self.matrix
         springs = self.diagonal * self.null_space.supports(self.diagonal)
@@ -114,6 +115,9 @@ class System:
 
 
 def ordering_for(system: System) -> int:
-    """MUMPS's ICNTL(7). In the plane, nested dissection takes longer to find than a factor does."""
+    """The ordering for MUMPS to take, as its ICNTL(7).
+
+    In the plane, nested dissection takes longer to find than a factor does.
+    """
     is_plain = system.rows.V.mesh.topology.dim < 3 and system.comm.size == 1
     return MINIMUM_FILL_ORDERING if is_plain else AUTOMATIC_ORDERING

@@ -9,24 +9,28 @@ from dolfinx_soc._solvers import Preconditioner, System
 from dolfinx_soc._spectra.lobpcg import RitzPairs, lobpcg
 from dolfinx_soc._support import NotConvergedError, NotDefiniteError, allreduce, memory, petsc
 
-#: The fine vectors that LOBPCG holds at its peak, for each that it iterates.
+#: The number of fine vectors that LOBPCG holds at its peak, for each that it iterates.
 _LOBPCG_VECTORS = 20
-#: By this error in the functions, a mode that the start lacked has shown itself.
+#: The loosest error in the functions to aim for. By then, a mode that the start lacked has shown
+#: itself.
 _LOOSEST = 1e-5
-#: The pole keeps this share of x·diag(A)x from the eigenvalues, since rounding takes 1e-16.
+#: The pole τ keeps this share of x·diag(A)x from the eigenvalues, since rounding takes 1e-16.
 _CLEARANCE = 1e-12
-#: Where it is not below all of them, it moves this many times as far away.
+#: A pole that is not below all eigenvalues moves this many times as far away.
 _RETREAT = 4
-#: The iteration has stalled if so many steps gain nothing.
+#: LOBPCG has stalled if this many steps gain nothing.
 _PATIENCE = 10
-#: It is given up after so many.
+#: The most steps of LOBPCG.
 _MOST_STEPS = 500
 
 
 def fine_eigenpairs(
     model: GalerkinModel, values: np.ndarray, modes: np.ndarray, rtol: float = _LOOSEST
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Iterate from Galerkin eigenpairs until each has a relative energy error of about `rtol`."""
+    """Iterate from Galerkin eigenpairs until each has a relative energy error of about `rtol`.
+
+    Returns the eigenvalues, and the modes of unit mass. Modes are shaped (mode, unknown).
+    """
     n = len(modes)
     mass = model.fine.mass_matrix
     width = min(n + 3 + n // 8, model.unknowns.offsets[-1])
@@ -58,7 +62,7 @@ def fine_eigenpairs(
 def _near_spectrum(
     model: GalerkinModel, values: np.ndarray, modes: np.ndarray
 ) -> tuple[float, Preconditioner]:
-    """A pole τ just below the eigenvalues, and the preconditioner for A - τM.
+    """Choose a pole τ just below the eigenvalues, and set up the preconditioner for A - τM.
 
     A shift far larger than the form's own eigenvalues crowds them together. Errors then shrink
     slowly, and are small only beside the shift.
@@ -87,5 +91,6 @@ def _is_down_to_rounding(history: list[RitzPairs], aim: float) -> bool:
 
 
 def _normalize(system: System, rows: np.ndarray) -> np.ndarray:
+    """Scale each row to unit energy."""
     energies = allreduce(system.comm, np.einsum("ij,ij->i", rows, system.times(rows)))
     return rows / np.sqrt(energies)[:, None]

@@ -12,7 +12,10 @@ from dolfinx_soc._support import agreed, from_root, memory, petsc, stack_rows
 
 
 def white_noise(comm: MPI.Comm, rng: np.random.Generator | int | None, size: int) -> np.ndarray:
-    """Rank 0's standard normal draws. Every rank draws, so that equal generators stay equal."""
+    """Draw standard normal numbers, and return rank 0's on every rank.
+
+    Every rank draws, so that equal generators stay equal.
+    """
     with agreed(comm):
         try:
             noise = np.random.default_rng(rng).standard_normal(size)
@@ -41,7 +44,7 @@ class InverseRoot:
                 self._band = cholesky_banded(band, overwrite_ab=True, lower=True)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
-        """This rank's part of F times rank 0's noise."""
+        """Compute this rank's part of Fz, for rank 0's noise z."""
         coarse = self._coarse
         rank = self._coarse.comm.rank
         x = from_root(coarse.comm, self._solve, noise)

@@ -20,11 +20,11 @@ from dolfinx_soc._support import allreduce, from_root, linalg, petsc
 
 
 class RitzPairs(NamedTuple):
-    """The state after a step."""
+    """LOBPCG's approximate eigenpairs after a step."""
 
     values: np.ndarray
-    functions: np.ndarray  # of unit energy, one per row
-    errors: np.ndarray  # of those, in energy
+    functions: np.ndarray  # of unit energy, shaped (pair, row)
+    errors: np.ndarray  # each function's estimated error in energy
 
 
 def lobpcg(
@@ -35,9 +35,10 @@ def lobpcg(
     aim: float = 0.0,
     count: int | None = None,
 ) -> Iterator[RitzPairs]:
-    """Step without end. It keeps `count` pairs, or as many as it starts from.
+    """Yield the Ritz pairs after each step, without end, from a start shaped (vector, row).
 
-    Functions whose error is far below `aim` get no further directions.
+    There are `count` pairs, or one for each vector of the start. Functions whose error is far below
+    `aim` get no further directions.
     """
     comm = system.comm
     X, AX = _orthonormalize(system, start, start[:0], start[:0])
@@ -69,7 +70,10 @@ def lobpcg(
 def _orthonormalize(
     system: System, rows: np.ndarray, known: np.ndarray, known_products: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """What rows add to some orthonormal ones, made orthonormal in energy; and A times that."""
+    """Orthonormalise rows in energy, against known orthonormal ones and their products with A.
+
+    Returns the independent new rows, and A times them.
+    """
     for _ in range(2):
         rows = rows - allreduce(system.comm, rows @ known_products.T) @ known
         products = system.times(rows)

@@ -21,24 +21,24 @@ from dolfinx_soc._support import allreduce, dot, petsc
 
 #: The relative error of an eigenvalue that is worth a warning.
 _OFF = 0.05
-#: With ε the compression error, the ελ from which a value may be that far off.
+#: With ε the compression error, the ελ from which an eigenvalue may be worth a warning.
 _SUSPECT = 0.35
-#: The ελ from which a mode may be missing.
+#: With ε the compression error, the ελ from which a mode may be missing.
 _MISSING = 0.9
 #: Eight steps of the power method come within this factor of the compression error. Modes that
 #: mix with their neighbours add about as much to an eigenvalue's error.
 _MARGIN = 1.3
-#: Localization harms the lowest modes most, so these are always suspects.
+#: This many of the lowest modes are always suspects, since localization harms them most.
 _LOWEST = 8
-#: Of all the suspects, so many are examined at first.
+#: The number of suspect modes that are examined before all of them are.
 _EXAMINED = 3
-#: Steps on single modes that a warning may spend to tell close errors apart.
+#: The steps on single modes that a warning may spend to tell close errors apart.
 _SPARE = 64
 _CURE = "Pass `rtol` to iterate to the fine eigenpairs, or compress with more coarse cells"
 
 
 class Resolution:
-    """Up to which eigenvalue a basis holds the fine problem's modes: about 1 / ε."""
+    """Judges up to which eigenvalue a basis holds the fine problem's modes: about 1 / ε."""
 
     def __init__(self, model: GalerkinModel, mass: PETSc.Mat):
         self._model = model
@@ -48,12 +48,12 @@ class Resolution:
 
     @property
     def epsilon(self) -> float:
-        """About a bound for the compression error."""
+        """An approximate upper bound for the compression error ε."""
         return self._softest[0]
 
     @cached_property
     def _softest(self) -> tuple[float, np.ndarray]:
-        """That bound, and a function that is near it."""
+        """An approximate upper bound for ε, and a function that nearly attains it."""
         model = self._model
         mass = self._mass
         start = np.random.default_rng(model.comm.rank).normal(size=model.unknowns.size)
@@ -89,7 +89,7 @@ class Resolution:
             return values[i] * petsc.multiply(mass, modes[i]) - model.times(modes[i])
 
         def examine(i: Any) -> tuple[float, np.ndarray]:
-            """About a value's relative error, or zero if that is surely small; its mode's error."""
+            """Estimate a value's relative error, or 0 if surely small, and its mode's error."""
             bounds = model.error_bounds(residual(i))
             square = bounds.compare_with(allowed[i] ** 0.5) ** 2
             error = bounds.correction
@@ -122,7 +122,7 @@ class Resolution:
         )
 
     def sharpen(self, enough: float) -> float:
-        """A closer estimate than `epsilon`, unless a cheap one is below what is enough."""
+        """Estimate ε more closely than `epsilon` does, unless a cheap value is below `enough`."""
         if self.epsilon > enough and self._estimate > enough and not self._is_sharp:
             self._estimate = _compression_estimate(
                 self._model, self._mass, self._softest[1], enough
@@ -134,7 +134,7 @@ class Resolution:
 def _compression_estimate(
     model: GalerkinModel, mass: PETSc.Mat, guess: np.ndarray, enough: float
 ) -> float:
-    """The compression error, from the lowest mode that is orthogonal to the basis in energy."""
+    """Estimate ε, from the lowest mode that is orthogonal to the basis in energy."""
     deflated_smoother = model.smoother.smooth_deflated
     start = deflated_smoother(petsc.multiply(mass, guess[None]))
     before = np.inf

@@ -1,4 +1,4 @@
-"""Static solves need a form with no negative eigenvalue, which a shifted one need not be."""
+"""The model for static solves, which need the form without its shift to be semidefinite."""
 
 from dolfinx_soc._fine import constant_fields
 from dolfinx_soc._model import GalerkinModel, UnshiftedModel
@@ -31,6 +31,7 @@ def _has_well(model: GalerkinModel) -> bool:
 
 
 def _lowest_eigenvalue(model: GalerkinModel) -> float:
+    """The lowest fine eigenvalue of the form without its shift."""
     mass = model.fine.mass_matrix
     values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, 1)
     start = model.coarse.basis.combine(coefficients)

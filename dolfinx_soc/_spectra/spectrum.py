@@ -26,15 +26,15 @@ from dolfinx_soc._support import (
 Action = Callable[[np.ndarray], np.ndarray]
 #: An eigenvalue below this share of the shift is that of a rigid motion.
 ZERO = 1e-8
-#: Lanczos takes four steps for an eigenvalue. Each spends as long on an entry of the matrix as
-#: LAPACK spends on 25 operations.
+#: Lanczos's cost for each eigenvalue and entry of the matrix, in LAPACK's operations. It takes four
+#: steps for an eigenvalue, and each spends as long on an entry as 25 operations take.
 _PER_ENTRY = 100
-#: Solves for an eigensolver that is to find four digits.
+#: The accuracy of the fine solves in an eigensolver that is to find four digits.
 _FOR_NORMS = Accuracy(1e-8, 1.0)
 
 
 def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: float) -> float:
-    """The norm in the mass norm, of a symmetric map from loads to functions.
+    """Compute the norm of a symmetric map from loads to functions, in the mass norm.
 
     Args:
         comm: The communicator.
@@ -70,7 +70,7 @@ def operator_norm(comm: MPI.Comm, mass: PETSc.Mat, action: Action, rounding: flo
 
 
 def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) -> float:
-    """‖A⁻¹ - ΨK⁻¹Ψᵀ‖ in the mass norm."""
+    """Compute the compression error ‖A⁻¹ - ΨK⁻¹Ψᵀ‖ in the mass norm."""
     system = solver.system
 
     def solve(load: np.ndarray) -> np.ndarray:
@@ -91,7 +91,11 @@ def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) 
 def dense_eigenpairs(
     comm: MPI.Comm, M: sp.sparray, K: sp.sparray, n: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """All the eigenvalues of replicated matrices, or the lowest, and columns of unit energy."""
+    """Solve Kx = λMx densely, for matrices that every rank holds whole.
+
+    Returns the `n` lowest eigenvalues or all of them, ascending, and their vectors of unit energy,
+    shaped (row, mode).
+    """
     size = K.shape[0]
     nbytes = 8.0 * size * (4 * size * (comm.rank == 0) + 2 * (n or size))
     memory.require(comm, nbytes, f"Diagonalising {size} functions", "Use fewer coarse cells")
@@ -110,7 +114,10 @@ def dense_eigenpairs(
 def lowest_eigenpairs(
     coarse: CoarseSpace, mass: PETSc.Mat, n: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest eigenvalues of the Galerkin problem, and coefficients of unit mass."""
+    """Compute the `n` lowest eigenpairs of the Galerkin problem.
+
+    Returns the eigenvalues, and coefficients of unit mass, shaped (mode, owned function).
+    """
     coarse_mass = coarse.scale_matrix(coarse.basis.galerkin(mass, coarse.basis))
     comm = coarse.comm
     ranges = coarse.basis.ranges
@@ -143,7 +150,7 @@ def lowest_eigenpairs(
 def _largest_eigenpairs(
     mass: PETSc.Mat, coarse: CoarseSpace, n: int, known: Sequence[PETSc.Vec]
 ) -> list[tuple[float, PETSc.Vec]]:
-    """Largest eigenvalues of M x = μ K x besides the known ones, with vectors of unit energy."""
+    """Find the largest μ of Mx = μKx besides the known vectors, each with x of unit energy."""
     solver = _eigensolver(mass, coarse.matrix)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     with petsc.destroying(solver):
@@ -168,6 +175,7 @@ def _largest_eigenpairs(
 
 
 def _eigensolver(A: PETSc.Mat, B: PETSc.Mat) -> SLEPc.EPS:
+    """Make SLEPc's solver for the largest eigenvalues of the symmetric problem Ax = μBx."""
     solver = SLEPc.EPS().create(A.comm)
     solver.setOperators(A, B)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
@@ -176,6 +184,7 @@ def _eigensolver(A: PETSc.Mat, B: PETSc.Mat) -> SLEPc.EPS:
 
 
 def _solve(solver: SLEPc.EPS, n: int) -> None:
+    """Run an eigensolver, and raise `NotConvergedError` unless `n` eigenvalues converge."""
     solver.solve()
     if solver.getConverged() < n:
         raise NotConvergedError(

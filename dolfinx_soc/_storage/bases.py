@@ -30,7 +30,10 @@ def whole_basis(
     stored_at: np.ndarray,
     signs: np.ndarray,
 ) -> Blocks:
-    """The basis in the present order of the unknowns. It uses up the records."""
+    """Build the basis that some records hold whole, and empty the list of records.
+
+    `stored_at` is each owned unknown's place in the records, and `signs` orients it.
+    """
     pool = Pool()
     parts = []
     for cell in unknowns.cells:
@@ -45,7 +48,7 @@ def whole_basis(
 def stored_entities(
     unknowns: Unknowns, records: list[Record], stored_at: np.ndarray
 ) -> np.ndarray | None:
-    """For each of this rank's entities its place among the stored ones, if they are the same."""
+    """The stored place of each of this rank's entities, or None if the entities differ."""
     heights = np.concatenate([np.empty(0, int), *(record.entity_heights for record in records)])
     entities = unknowns.entities
     stored = owners_of(offsets_of(heights), stored_at)
@@ -63,7 +66,10 @@ def factored_basis(
     stored_at: np.ndarray,
     places: np.ndarray,
 ) -> FactoredBlocks:
-    """A factored basis in the present order. Its entities have these places in the file."""
+    """Build the basis that some records hold in factored form.
+
+    `stored_at` is each owned unknown's place in the records, and `places` is each owned entity's.
+    """
     bases = []
     coefficients = []
     entities = unknowns.entities

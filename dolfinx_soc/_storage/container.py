@@ -35,12 +35,12 @@ _CURE = "Restore it from a copy, or build it again."
 
 
 def corrupt(path: Any, reason: str) -> ValueError:
-    """The refusal of a file that no release can have written."""
+    """The error for a file that no release can have written."""
     return ValueError(f"{path} is corrupt: {reason}. {_CURE}")
 
 
 def check_path(comm: MPI.Comm, path: Any) -> Path:
-    """The path, which all ranks must agree on."""
+    """Check that all ranks have passed the same path, and return it as a `Path`."""
     with agreed(comm):
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`path` must be a string or a Path, not {type(path).__name__}.")
@@ -93,7 +93,7 @@ def write(
 
 
 def _inherit_access(old: Path, new: Path) -> None:
-    """Let those use a new file who could use the one that it replaces, and no others."""
+    """Give a new file the owner and the permissions of the one that it replaces."""
     status = old.stat()
     for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
         with suppress(OSError):  # only root may give a file away
@@ -108,7 +108,10 @@ def _inherit_access(old: Path, new: Path) -> None:
 def _write_together(
     comm: Any, path: Path, offset: int, records: Sequence[Sequence[np.ndarray]]
 ) -> None:
-    """Through MPI-IO, whose locks keep a file whole when several machines write it over NFS."""
+    """Write this rank's records at an offset.
+
+    MPI-IO's locks keep the file whole when several machines write it over NFS.
+    """
     with agreed(comm):
         path.open("r+b").close()  # MPI would hang, or say less, if one rank could not open it
     with agreed(comm, interruptible=False), _as_os_error(path):
@@ -130,6 +133,7 @@ def _write_together(
 
 @contextmanager
 def _as_os_error(path: Path) -> Iterator[None]:
+    """Turn MPI's errors into an `OSError` that names the file."""
     try:
         yield
     except MPI.Exception as error:
@@ -168,7 +172,7 @@ class Reader:
             raise corrupt(file.name, "there are bytes after its end")
 
     def record(self, index: int, layout: Sequence[tuple[str, int]]) -> list[np.ndarray]:
-        """The arrays of a record, given the type and the length of each."""
+        """Read and verify a record's arrays, given the type and the length of each."""
         self._file.seek(self._starts[index])
         arrays = [np.empty(length, dtype) for dtype, length in layout]
         checksum = 0
@@ -179,6 +183,7 @@ class Reader:
         return arrays
 
     def _unseal(self, start: int, length: int) -> memoryview:
+        """Read some bytes, and verify the checksum that follows them."""
         self._require_length(start + length + _CHECKSUM.size)
         self._file.seek(start)
         data = self._file.read(length)
@@ -198,7 +203,7 @@ class Reader:
 
 
 def count_table(rows: Any, width: int) -> np.ndarray:
-    """A table of counts from JSON, with at least one row. Raises `ValueError` for all else."""
+    """Turn a table of counts from JSON into an array. Raises `ValueError` for anything else."""
     if not (
         isinstance(rows, list)
         and rows
@@ -210,6 +215,7 @@ def count_table(rows: Any, width: int) -> np.ndarray:
 
 
 def _seal(data: bytes) -> bytes:
+    """Append the checksum to some bytes."""
     return data + _CHECKSUM.pack(zlib.crc32(data))
 
 

@@ -14,22 +14,23 @@ from dolfinx_soc._storage.container import Reader, corrupt, count_table
 
 
 class Record(NamedTuple):
-    """One coarse cell."""
+    """The arrays that an operator's file holds for one coarse cell."""
 
-    fine_cells: np.ndarray  # their keys
-    unknowns: np.ndarray  # the keys of those that it owns
-    signature: np.ndarray  # of their rows of the matrix
-    functions: np.ndarray  # those that touch the cell
+    fine_cells: np.ndarray  # the keys of its fine cells
+    unknowns: np.ndarray  # the keys of the unknowns that it owns
+    signature: np.ndarray  # those unknowns' entries of the matrix times a keyed vector
+    functions: np.ndarray  # the numbers of the basis functions that touch the cell
     values: np.ndarray  # unknowns x functions; or if the basis is factored, coordinates x functions
-    coarse_lengths: np.ndarray  # of the rows of K for the cell's own functions
+    coarse_lengths: np.ndarray  # the lengths of K's rows for the cell's own functions
     coarse_columns: np.ndarray
     coarse_values: np.ndarray
-    mass_signature: np.ndarray  # as `signature`; empty with no mass form
-    entity_heights: np.ndarray  # these three are empty unless the basis is factored
+    mass_signature: np.ndarray  # the signature of the mass; empty with no mass form
+    entity_heights: np.ndarray  # each entity's unknowns; empty unless the basis is factored
     entity_widths: np.ndarray
     local_bases: np.ndarray
 
 
+#: The type of each of a `Record`'s arrays.
 TYPES = ("<u8", "<u8", "<f8", "<i4", "<f8", "<i4", "<i4", "<f8", "<f8", "<i4", "<i4", "<f8")
 #: The number of arrays in a record, by version.
 _ARRAYS = {1: 8, 2: 9, 3: len(TYPES)}
@@ -102,6 +103,7 @@ class Contents:
 
 
 def _has_sound_factors(record: Record) -> bool:
+    """Whether the sizes of a record's local bases fit its unknowns and its values."""
     heights = record.entity_heights.astype(int)
     widths = record.entity_widths.astype(int)
     return bool(
@@ -113,7 +115,7 @@ def _has_sound_factors(record: Record) -> bool:
 
 
 def harmless_options(options: Mapping[str, str | None]) -> dict[str, str | None]:
-    """Those of PETSc's options that only choose a method or set a number."""
+    """Select the PETSc options that only choose a method or set a number."""
 
     def is_harmless(key: str, value: str | None) -> bool:
         if not re.fullmatch(r"-?([a-z0-9]+_)*(ksp|pc|mat)(_[a-z0-9]+)+", key) or _ACTS.search(key):
@@ -129,7 +131,7 @@ def harmless_options(options: Mapping[str, str | None]) -> dict[str, str | None]
 
 
 def _fields(num_cells: int) -> dict[str, Callable[[Any], Any]]:
-    """For each field of the header, whether a value is one that `save` could write."""
+    """For each field of the header, a test of whether `save` could have written a value."""
 
     def is_number(x: Any) -> bool:
         return type(x) in (int, float) and abs(x) < 1e300 and math.isfinite(x)

@@ -17,17 +17,18 @@ _WEIGHT_STEPS = 2**20 * 1.6180339887
 
 
 def fingerprint(comm: MPI.Comm, keys: np.ndarray) -> int:
-    """One number for a distributed set of keys."""
+    """Sum a distributed set of keys to one number, modulo 2⁶⁴."""
     return comm.allreduce(int(keys.sum(dtype=np.uint64))) % 2**64
 
 
 class Keys:
-    """The keys of a space.
+    """The keys of a space's cells and degrees of freedom.
 
     Attributes:
-        cells: Of the owned cells.
-        dofs: Of the owned degrees of freedom.
-        signs: What orients their edges by the keys, and not by DOLFINx's numbering.
+        cells: The key of each owned cell.
+        dofs: The key of each owned degree of freedom.
+        signs: For each owned degree of freedom, the sign that orients its edge by the keys, and not
+            by DOLFINx's numbering.
     """
 
     def __init__(self, V: fem.FunctionSpace):
@@ -54,7 +55,10 @@ class Keys:
 
 
 def match(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The values of a distributed set of keys, in another distribution. -1 if the sets differ."""
+    """Look up the wanted keys among distributed keys with values.
+
+    Returns the value of each wanted key, with -1 in it if the two sets of keys differ.
+    """
     ranks = np.arange(comm.size + 1)
     store, ask = (Exchange(comm, ranks, (k % np.uint64(comm.size))) for k in (keys, wanted))
     keys = store.send(keys)
@@ -69,7 +73,7 @@ def match(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarr
 
 
 def _tags(V: fem.FunctionSpace) -> np.ndarray:
-    """What tells apart a cell's nodes that lie at one point."""
+    """A number for each node of a cell, which tells apart the nodes that lie at one point."""
     tags = elements.part_of_nodes(V)
     for element, nodes in elements.parts(V):
         if not element.interpolation_is_identity:
@@ -79,6 +83,7 @@ def _tags(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def _signs(V: fem.FunctionSpace) -> np.ndarray:
+    """For each owned node, the sign that orients its edge from the lower key to the higher."""
     if not elements.has_signs(V):
         return np.ones(V.dofmap.index_map.size_local)
     cells = np.arange(len(V.dofmap.list))
@@ -94,7 +99,7 @@ def _signs(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def _vertex_keys(mesh: Mesh, num_cells: int) -> np.ndarray:
-    """The keys of the first cells' vertices, one row per vertex."""
+    """The keys of the first cells' vertices, shaped (vertex of a cell, cell)."""
     keys = np.zeros(len(mesh.geometry.x), dtype=np.uint64)
     for x in geometry.lattice_points(mesh):
         keys = mix(keys + x.astype(np.uint64))
