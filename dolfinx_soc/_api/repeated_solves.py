@@ -18,9 +18,9 @@ from dolfinx_soc._solvers import (
     TIME_STEP,
     Accuracy,
     FineSolver,
+    FineSystem,
     Rows,
     Solution,
-    System,
     Workload,
 )
 from dolfinx_soc._support import (
@@ -147,7 +147,7 @@ class RepeatedSolves:
         if self._solver is None:
             num_free = system.comm.allreduce(system.num_dofs - len(system.fixed))
             rows = Rows(self._a, system.V, num_free)
-            self._solver = FineSolver(System(system.matrix, rows), self._report, Workload.FEW)
+            self._solver = FineSolver(FineSystem(system.matrix, rows), self._report, Workload.FEW)
         elif self._solver_version != system.version:
             self._solver.follow()
         self._solver_version = system.version
@@ -220,7 +220,7 @@ class RepeatedSolves:
         return solution
 
     def _start(
-        self, system: System, load: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]
+        self, system: FineSystem, load: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray | None:
         """The Galerkin solution among the last solutions, through their differences."""
         if not self._history:

@@ -113,7 +113,7 @@ class Blocks:
 
         `positions` gives each unknown's place along the last axis of x, if that is not its number.
         """
-        coarse = self._plan.route.reduce(self.project_here(fine, positions))
+        coarse = self._tables.route.reduce(self.project_here(fine, positions))
         return coarse[:, 0] if fine.ndim == 1 else coarse.T
 
     def combine(
@@ -125,12 +125,12 @@ class Blocks:
         number.
         """
         out = np.empty((*coarse.shape[:-1], self.unknowns.size)) if out is None else out
-        return self.combine_here(self._plan.route.fetch(np.atleast_2d(coarse).T), out, positions)
+        return self.combine_here(self._tables.route.fetch(np.atleast_2d(coarse).T), out, positions)
 
     @property
     def needed(self) -> np.ndarray:
         """The functions that touch this rank's unknowns."""
-        return self._plan.needed
+        return self._tables.needed
 
     def project_here(self, fine: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
         """Compute this rank's term of Ψᵀx, shaped (needed function, vector). It sends nothing."""
@@ -152,7 +152,7 @@ class Blocks:
         for cell, (functions, values) in self.blocks.items():
             places = np.searchsorted(self.needed, functions)
             squares[places] += weights[self.unknowns.rows(cell)] @ values**2
-        return self._plan.route.reduce(squares)
+        return self._tables.route.reduce(squares)
 
     def galerkin(self, matrix: PETSc.Mat, right: "Blocks") -> sp.csr_array:
         """This rank's rows of ΨᵀBΦ, for a matrix B on the unknowns and other functions Φ."""
@@ -200,23 +200,23 @@ class Blocks:
         self, loop: Any, fine: np.ndarray, positions: np.ndarray | None, coarse: np.ndarray
     ) -> None:
         """Run one of the C loops over all blocks, between fine and coarse arrays."""
-        plan = self._plan
-        positions = plan.identity if positions is None else positions
+        tables = self._tables
+        positions = tables.identity if positions is None else positions
         fields = [*fine.shape, pointer(fine), pointer(positions)]
         vectors = library()[0].new("vectors *", fields)
-        scratch = np.empty(len(fine) * plan.span)
+        scratch = np.empty(len(fine) * tables.span)
         loop(
-            plan.table,
+            tables.table,
             len(self.blocks),
-            pointer(plan.slots),
+            pointer(tables.slots),
             vectors,
             pointer(coarse),
             pointer(scratch),
         )
 
     @cached_property
-    def _plan(self) -> "_Plan":
-        return _Plan(self)
+    def _tables(self) -> "_PassTables":
+        return _PassTables(self)
 
 
 def number_functions(unknowns: Runs, count: int, parts: Iterable[tuple[int, Block]]) -> Blocks:
@@ -248,7 +248,7 @@ def blocks_of(unknowns: Runs, columns: sp.csr_array) -> Iterator[tuple[int, Bloc
         yield cell, Block(active.astype(np.int32), values)
 
 
-class _Plan:
+class _PassTables:
     """What the C loops need for a pass over the blocks, and the route of the coarse values."""
 
     def __init__(self, basis: Blocks):

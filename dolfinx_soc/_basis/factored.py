@@ -110,7 +110,7 @@ class FactoredBlocks(Blocks):
         self.subspace = subspace
         self.coefficients = coefficients
         self.blocks = _MultipliedOut(subspace, coefficients.blocks)
-        self._plan = coefficients._plan  # noqa: SLF001 (which knows the functions' route)
+        self._tables = coefficients._tables  # noqa: SLF001 (which knows the functions' route)
         self.total_bytes = subspace.functions.total_bytes + coefficients.total_bytes
 
     def shapes(self) -> np.ndarray:

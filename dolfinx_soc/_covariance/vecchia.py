@@ -53,7 +53,7 @@ _NUGGET_STEPS = 4
 _ENTRIES = 2**17
 
 
-class _Block(NamedTuple):
+class _Predictions(NamedTuple):
     """Places that are predicted together, from earlier blocks alone."""
 
     rows: slice
@@ -94,7 +94,7 @@ class VecchiaFactor:
             if self._comm.rank == 0:
                 head = self._head
                 self._head_root = kriging.root(self._order[head], self._nuggets[head], _JITTER)
-        self._blocks: list[_Block] = []
+        self._blocks: list[_Predictions] = []
         self._deviations = np.zeros(self._count)  # of the predictions' errors
         self._fit()
 
@@ -194,7 +194,7 @@ class VecchiaFactor:
                 starts = near.shape[1] * np.arange(len(near) + 1, dtype=np.int32)
                 entries = weights.ravel(), near.ravel(), starts
                 matrix = sp.csr_array(entries, shape=(len(near), start))
-                self._blocks.append(_Block(slice(start, end), matrix))
+                self._blocks.append(_Predictions(slice(start, end), matrix))
                 self._deviations[start:end] = deviations
 
     def _times(self, noise: np.ndarray) -> np.ndarray:

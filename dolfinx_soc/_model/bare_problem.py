@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_soc._fine import FineProblem
 from dolfinx_soc._model.unshifted_model import indefinite
-from dolfinx_soc._solvers import FineSolver, Rows, System, Workload
+from dolfinx_soc._solvers import FineSolver, FineSystem, Rows, Workload
 from dolfinx_soc._support import Report, not_definite
 
 
@@ -26,7 +26,7 @@ class BareProblem:
         self.fine = shifted.without_shift()
         null_space = shifted.null_space if shifted.shift else None
         refusal = indefinite if shifted.shift else not_definite
-        system = System(self.fine.matrix, Rows.of(shifted), null_space, refusal)
+        system = FineSystem(self.fine.matrix, Rows.of(shifted), null_space, refusal)
         self.solver = FineSolver(system, report, Workload.FEW)
 
     def project_onto_range(self, load: np.ndarray) -> np.ndarray:

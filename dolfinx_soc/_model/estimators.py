@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._model.neumann import NeumannProblems
-from dolfinx_soc._solvers import ErrorBounds, Preconditioner, System
+from dolfinx_soc._solvers import ErrorBounds, FineSystem, Preconditioner
 from dolfinx_soc._support import allreduce, dot, linalg, petsc
 
 #: The Neumann solutions, which come free with the upper bound, are the search directions while a
@@ -34,11 +34,11 @@ class Estimator(ABC):
         """
 
     @abstractmethod
-    def passes_at_once(self, system: System, residual: np.ndarray, squares: np.ndarray) -> bool:
+    def passes_at_once(self, system: FineSystem, residual: np.ndarray, squares: np.ndarray) -> bool:
         """Whether a bound that needs no solve is within a squared energy and Euclidean norm."""
 
     @abstractmethod
-    def weights(self, system: System) -> np.ndarray:
+    def weights(self, system: FineSystem) -> np.ndarray:
         """For each unknown, about the energy of the error that a unit residual there causes."""
 
     @abstractmethod
@@ -47,7 +47,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def softest_function(
-        self, system: System, mass: PETSc.Mat, start: np.ndarray
+        self, system: FineSystem, mass: PETSc.Mat, start: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """Estimate the largest wᵀMw / wᵀAw among what the basis misses, with a w near it."""
 
@@ -62,11 +62,11 @@ class NeumannEstimator(Estimator):
         """Start CG with the Neumann solutions as its upper bound and its first directions."""
         return _NeumannBounds(self._problems(), smoother, residual, is_brief)
 
-    def passes_at_once(self, system: System, residual: np.ndarray, squares: np.ndarray) -> bool:
+    def passes_at_once(self, system: FineSystem, residual: np.ndarray, squares: np.ndarray) -> bool:
         """Whether the bound from each cell's softest mode is within the squared norms."""
         return bool((allreduce(system.comm, self._problems().at_most(residual)) <= squares).all())
 
-    def weights(self, system: System) -> np.ndarray:
+    def weights(self, system: FineSystem) -> np.ndarray:
         """For each unknown, the energy that a unit residual causes in its cells' softest modes."""
         return self._problems().worst_weights[0]
 
@@ -75,7 +75,7 @@ class NeumannEstimator(Estimator):
         return self._problems().softness()
 
     def softest_function(
-        self, system: System, mass: PETSc.Mat, start: np.ndarray
+        self, system: FineSystem, mass: PETSc.Mat, start: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """Find the largest wᵀMw / wᵀAw, and its w, by the power method on the Neumann problems."""
         problems = self._problems()
@@ -97,11 +97,11 @@ class MultigridEstimator(Estimator):
         """Start plain CG, whose upper bound comes from the cycle's least eigenvalue."""
         return ErrorBounds(smoother, residual, is_galerkin=True)
 
-    def passes_at_once(self, system: System, residual: np.ndarray, squares: np.ndarray) -> bool:
+    def passes_at_once(self, system: FineSystem, residual: np.ndarray, squares: np.ndarray) -> bool:
         """Return False, since multigrid gives no bound without a cycle."""
         return False
 
-    def weights(self, system: System) -> np.ndarray:
+    def weights(self, system: FineSystem) -> np.ndarray:
         """Return 1 / diag(A), the weights of Jacobi's method."""
         return 1 / system.diagonal
 
@@ -118,7 +118,7 @@ class MultigridEstimator(Estimator):
         return largest
 
     def softest_function(
-        self, system: System, mass: PETSc.Mat, start: np.ndarray
+        self, system: FineSystem, mass: PETSc.Mat, start: np.ndarray
     ) -> tuple[float, np.ndarray]:
         """Return infinity and the start: multigrid has no bound cheaper than the eigenvalue."""
         return np.inf, start

@@ -14,7 +14,7 @@ from dolfinx_soc._fine import FineProblem, Lifting, NullSpace, constant_fields
 from dolfinx_soc._model.dirichlet_correctors import CorrectorCache, DirichletCorrector
 from dolfinx_soc._model.measured_problem import MeasuredProblem
 from dolfinx_soc._patches import LocalLoads, Request
-from dolfinx_soc._solvers import ErrorBounds, FineSolver, Preconditioner, System, Workload
+from dolfinx_soc._solvers import ErrorBounds, FineSolver, FineSystem, Preconditioner, Workload
 from dolfinx_soc._support import anywhere
 
 #: An operator counts as a time step M + τK if a constant has this share of the energy of a coarse
@@ -149,7 +149,7 @@ class GalerkinModel:
         return self.problem.fine
 
     @property
-    def system(self) -> System:
+    def system(self) -> FineSystem:
         """The fine matrix A, as solvers take it."""
         return self.problem.system
 

@@ -22,7 +22,7 @@ from dolfinx_soc._model.dirichlet_correctors import (
 from dolfinx_soc._model.estimators import Estimator, NeumannEstimator
 from dolfinx_soc._model.neumann import NeumannProblems
 from dolfinx_soc._patches import LocalLoads, Method, Request, Swept, sweep_patches
-from dolfinx_soc._solvers import FineSolver, Rows, Schwarz, System, Workload
+from dolfinx_soc._solvers import FineSolver, FineSystem, Rows, Schwarz, Workload
 from dolfinx_soc._support import Report, agreed, anywhere, petsc
 
 
@@ -55,7 +55,7 @@ class MeasuredProblem:
         self.fine = fine
         self.measurements = measurements
         self.options = options
-        self.system = System(fine.matrix, Rows.of(fine, options.polynomials.with_rotations))
+        self.system = FineSystem(fine.matrix, Rows.of(fine, options.polynomials.with_rotations))
 
     def with_same_matrix(self, fine: FineProblem) -> "MeasuredProblem":
         """Copy this problem, for a fine one that differs at most in its Dirichlet rows."""
@@ -111,7 +111,7 @@ class MeasuredProblem:
         fresh = correctors(split_into_local_loads(unknowns, load, is_stale))
         return DirichletCorrector.of(load, fresh, earlier._replace(is_stale=is_stale))
 
-    def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
+    def fine_solver(self, system: FineSystem, coarse: CoarseSpace) -> FineSolver:
         """Make a fine solver for A, with or without its shift, with a basis as its coarse level."""
         return FineSolver(system, self.options.report, Workload.MANY, lambda: coarse.apply)
 
@@ -119,7 +119,7 @@ class MeasuredProblem:
         """Apply the fine level of the two-level method: solves on overlapping coarse cells."""
         return self._schwarz(residual)
 
-    def smoother_for(self, system: System) -> Callable[[np.ndarray], np.ndarray]:
+    def smoother_for(self, system: FineSystem) -> Callable[[np.ndarray], np.ndarray]:
         """Build the Schwarz smoother of another matrix on the unknowns."""
         with self.options.report.phase("schwarz"):
             return Schwarz(system.matrix, self.fine.unknowns)

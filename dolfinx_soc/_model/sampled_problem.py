@@ -24,7 +24,7 @@ from dolfinx_soc._model.estimators import Estimator, MultigridEstimator
 from dolfinx_soc._model.measured_problem import MeasuredProblem, Options
 from dolfinx_soc._patches import LocalLoads, Request, Swept
 from dolfinx_soc._sampling import sample_subspace
-from dolfinx_soc._solvers import Accuracy, FineSolver, System, Workload
+from dolfinx_soc._solvers import Accuracy, FineSolver, FineSystem, Workload
 from dolfinx_soc._support import petsc, tuning
 
 
@@ -100,7 +100,7 @@ class SampledProblem(MeasuredProblem):
             load, self._sampler.solve(0 * load[None], accuracy, lifting)[0].accurate_x()
         )
 
-    def fine_solver(self, system: System, coarse: CoarseSpace) -> FineSolver:
+    def fine_solver(self, system: FineSystem, coarse: CoarseSpace) -> FineSolver:
         """Make a fine solver with a basis as its coarse level, and the samples' multigrid."""
         report = self.options.report
         cycle = self._sampler.calibrate
@@ -110,7 +110,7 @@ class SampledProblem(MeasuredProblem):
         """Apply a multigrid cycle, which costs far less than exact solves on large coarse cells."""
         return self._sampler.calibrate().smooth(residual)
 
-    def smoother_for(self, system: System) -> Callable[[np.ndarray], np.ndarray]:
+    def smoother_for(self, system: FineSystem) -> Callable[[np.ndarray], np.ndarray]:
         """Build a multigrid cycle for another matrix on the unknowns."""
         return FineSolver(system, self.options.report, Workload.SAMPLES).calibrate().smoother
 

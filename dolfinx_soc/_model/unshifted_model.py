@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dolfinx_soc._basis import Blocks, CoarseSpace, add_transpose
 from dolfinx_soc._fine import FineProblem, Lifting, NullSpace
 from dolfinx_soc._model.galerkin_model import GalerkinModel
-from dolfinx_soc._solvers import System
+from dolfinx_soc._solvers import FineSystem
 from dolfinx_soc._support import NotDefiniteError, dot, linalg, petsc
 
 #: Rounding may leave a rigid motion minus this share of the diagonal's energy, which is put back.
@@ -48,7 +48,9 @@ class UnshiftedModel(GalerkinModel):
         )
         # Even with the user's layers, the basis does not solve any load of A exactly.
         self.may_leave_localization_error = False
-        self._system = System(self._fine.matrix, shifted.system.rows, self.null_space, indefinite)
+        self._system = FineSystem(
+            self._fine.matrix, shifted.system.rows, self.null_space, indefinite
+        )
         self._slowest_rate = self._find_slowest_rate()
 
     @property
@@ -57,7 +59,7 @@ class UnshiftedModel(GalerkinModel):
         return self._fine
 
     @property
-    def system(self) -> System:
+    def system(self) -> FineSystem:
         """A, with its null space."""
         return self._system
 

@@ -13,7 +13,7 @@ from dolfinx_soc._solvers.convergence import (
 from dolfinx_soc._solvers.fine_solver import FineSolver, Workload
 from dolfinx_soc._solvers.lu import LUSolver
 from dolfinx_soc._solvers.schwarz import Schwarz
-from dolfinx_soc._solvers.system import Rows, System, suits_multigrid
+from dolfinx_soc._solvers.system import FineSystem, Rows, suits_multigrid
 
 __all__ = [
     "MOST_STEPS",
@@ -22,13 +22,13 @@ __all__ = [
     "Accuracy",
     "ErrorBounds",
     "FineSolver",
+    "FineSystem",
     "LUSolver",
     "Preconditioner",
     "ReferenceNorms",
     "Rows",
     "Schwarz",
     "Solution",
-    "System",
     "Workload",
     "converge",
     "suits_multigrid",

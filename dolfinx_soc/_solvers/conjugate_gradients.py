@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from dolfinx_soc._solvers.system import System
+from dolfinx_soc._solvers.system import FineSystem
 from dolfinx_soc._support import allreduce, dot, stop_if_interrupted
 
 #: An approximate inverse of A, for residuals shaped (row,) or (vector, row).
@@ -43,7 +43,7 @@ class Preconditioner:
 
     def __init__(
         self,
-        system: System,
+        system: FineSystem,
         smoother: Inverse,
         coarse: Inverse | None = None,
         lowest: float = 0.0,

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_soc._fine import Lifting
 from dolfinx_soc._solvers.conjugate_gradients import ErrorBounds
-from dolfinx_soc._solvers.system import System
+from dolfinx_soc._solvers.system import FineSystem
 from dolfinx_soc._support import NotConvergedError, allreduce
 
 #: The spread of a nearly constant solution is taken as this share of its size.
@@ -56,7 +56,7 @@ class ReferenceNorms:
         rounding: About the relative error that rounding in A causes, with any solver.
     """
 
-    def __init__(self, system: System, x: np.ndarray, product: np.ndarray, lifting: Lifting):
+    def __init__(self, system: FineSystem, x: np.ndarray, product: np.ndarray, lifting: Lifting):
         lifted = x @ lifting.load if np.ndim(lifting.load) else 0.0
         sums = np.array([x @ product, lifted, x @ (system.diagonal * x), x.sum(), x @ x])
         free, lifted, on_diagonal, total, square = allreduce(system.comm, sums)
@@ -162,7 +162,7 @@ def converge(
         before = errors.pop()
 
 
-def _agree(system: System, recurred: np.ndarray, true: np.ndarray) -> bool:
+def _agree(system: FineSystem, recurred: np.ndarray, true: np.ndarray) -> bool:
     """Whether two residuals differ by no more than a trace, with each row in its own units."""
     squares = np.array([true - recurred, true]) ** 2
     drift, size = allreduce(system.comm, squares @ (1 / system.diagonal))

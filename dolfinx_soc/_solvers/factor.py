@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_soc._host import elements
-from dolfinx_soc._solvers.system import System, ordering_for
+from dolfinx_soc._solvers.system import FineSystem, ordering_for
 from dolfinx_soc._support import (
     allreduce,
     cholesky,
@@ -34,7 +34,7 @@ class FactorCost(NamedTuple):
     nbytes: float  # on each rank
 
     @classmethod
-    def of(cls, system: System) -> "FactorCost":
+    def of(cls, system: FineSystem) -> "FactorCost":
         """Estimate the cost of factoring a matrix, from its size and its cross-sections."""
         size, _ = system.matrix.getSize()
         entries = _FILL * math.log2(size + 2) * system.num_entries
@@ -46,7 +46,7 @@ class FactorCost(NamedTuple):
         return cls(operations, entries, _BYTES_PER_ENTRY * entries / system.comm.size)
 
 
-class Factor:
+class CholeskyFactor:
     """A fine matrix's Cholesky factor. Its analysis is kept for new values of the entries.
 
     Attributes:
@@ -54,7 +54,7 @@ class Factor:
             load. Options may have asked for less, as with single precision or low-rank blocks.
     """
 
-    def __init__(self, system: System):
+    def __init__(self, system: FineSystem):
         matrix = system.definite_matrix()
         # MUMPS then spares the search for pivots, but still counts those that are negative.
         matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -75,7 +75,7 @@ class Factor:
             self._measure(np.atleast_2d(loads)[:1], np.atleast_2d(solutions)[:1])
         return solutions
 
-    def refactor(self, system: System) -> bool:
+    def refactor(self, system: FineSystem) -> bool:
         """Factor the same matrix again with its new values. Returns whether that has worked."""
         if self._solver.matrix != system.matrix:
             return False
@@ -97,7 +97,7 @@ class Factor:
         self.is_exact = bool(missed <= _BACKWARD_ERROR**2 * size) if size else None
 
 
-def _cross_sections(system: System) -> np.ndarray:
+def _cross_sections(system: FineSystem) -> np.ndarray:
     """For each axis, count the rows that a plane through the middle cuts off from a neighbour."""
     V = system.rows.V
     comm = system.comm

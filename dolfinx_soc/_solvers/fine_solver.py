@@ -17,10 +17,10 @@ from dolfinx_soc._solvers.convergence import (
     Solution,
     converge,
 )
-from dolfinx_soc._solvers.factor import Factor, FactorCost
+from dolfinx_soc._solvers.factor import CholeskyFactor, FactorCost
 from dolfinx_soc._solvers.multigrid import Multigrid
 from dolfinx_soc._solvers.schwarz import Schwarz
-from dolfinx_soc._solvers.system import System, suits_multigrid
+from dolfinx_soc._solvers.system import FineSystem, suits_multigrid
 from dolfinx_soc._support import Report, allreduce, memory, options, tuning
 
 #: The most steps of refinement. Rounding in a factor is mended by then, or not at all.
@@ -57,7 +57,7 @@ class FineSolver:
 
     def __init__(
         self,
-        system: System,
+        system: FineSystem,
         report: Report,
         workload: Workload,
         coarse: Callable[[], Inverse] | None = None,
@@ -68,7 +68,7 @@ class FineSolver:
         self._workload = workload
         self._coarse = coarse
         self._multigrid = multigrid
-        self._factor: Factor | None = None
+        self._factor: CholeskyFactor | None = None
         self._iteration: Preconditioner | None = None
         self._is_calibrated = False
         self._has_lost = False  # whether an iteration has lost to a factor, for later values too
@@ -265,7 +265,7 @@ class FineSolver:
         cure = "Use a coarser mesh, a lower contrast, or more machines"
         memory.require(self.system.comm, self._cost.nbytes, job, cure)
         with self._report.phase("factor"):
-            self._factor = Factor(self.system)
+            self._factor = CholeskyFactor(self.system)
 
     def _give_way(self, has_stalled: bool) -> None:
         """Replace the iteration by a factor, and log why."""

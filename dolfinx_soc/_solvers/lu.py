@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_soc._solvers.convergence import Accuracy, Solution
 from dolfinx_soc._solvers.factor import FactorCost
-from dolfinx_soc._solvers.system import System, ordering_for
+from dolfinx_soc._solvers.system import FineSystem, ordering_for
 from dolfinx_soc._support import (
     MumpsFactor,
     NotDefiniteError,
@@ -29,7 +29,7 @@ class LUSolver:
     that costs in accuracy is measured, by a step of refinement for each factor's first load.
     """
 
-    def __init__(self, system: System, report: Report):
+    def __init__(self, system: FineSystem, report: Report):
         self.system = system
         self._report = report
         self._factor: MumpsFactor | None = None

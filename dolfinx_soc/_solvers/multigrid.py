@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._fine import Unknowns, rigid_motions
-from dolfinx_soc._solvers.system import System
+from dolfinx_soc._solvers.system import FineSystem
 from dolfinx_soc._support import Exchange, offsets_of, options, petsc
 
 #: BoomerAMG's usual options for 3D. Gauss-Seidel runs forwards on the way down and backwards on the
@@ -58,7 +58,7 @@ _SMALL_ENTRY = 1e-8
 class Multigrid:
     """A V-cycle: BoomerAMG for a scalar field, and smoothed aggregation for a vector."""
 
-    def __init__(self, system: System):
+    def __init__(self, system: FineSystem):
         rows = system.rows
         matrix = system.definite_matrix()
         least = system.comm.allreduce(system.diagonal.min(initial=np.inf), MPI.MIN)

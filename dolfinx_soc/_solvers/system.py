@@ -64,7 +64,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class System:
+class FineSystem:
     """A fine matrix A. If it is symmetric, it is positive definite apart from a known null space.
 
     Attributes:
@@ -114,7 +114,7 @@ class System:
         return self.null_space.remove_motion(solve(self.null_space.remove_net_force(loads)))
 
 
-def ordering_for(system: System) -> int:
+def ordering_for(system: FineSystem) -> int:
     """The ordering for MUMPS to take, as its ICNTL(7).
 
     In the plane, nested dissection takes longer to find than a factor does.

@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from dolfinx_soc._model import GalerkinModel
-from dolfinx_soc._solvers import Preconditioner, System
+from dolfinx_soc._solvers import FineSystem, Preconditioner
 from dolfinx_soc._spectra.lobpcg import RitzPairs, lobpcg
 from dolfinx_soc._support import NotConvergedError, NotDefiniteError, allreduce, memory, petsc
 
@@ -90,7 +90,7 @@ def _is_down_to_rounding(history: list[RitzPairs], aim: float) -> bool:
     return has_stalled and errors[-1] ** 2 <= aim / 100 and drift <= max(aim, errors[-1])
 
 
-def _normalize(system: System, rows: np.ndarray) -> np.ndarray:
+def _normalize(system: FineSystem, rows: np.ndarray) -> np.ndarray:
     """Scale each row to unit energy."""
     energies = allreduce(system.comm, np.einsum("ij,ij->i", rows, system.times(rows)))
     return rows / np.sqrt(energies)[:, None]

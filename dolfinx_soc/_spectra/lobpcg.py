@@ -15,7 +15,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.linalg import eigh
 
-from dolfinx_soc._solvers import System
+from dolfinx_soc._solvers import FineSystem
 from dolfinx_soc._support import allreduce, from_root, linalg, petsc
 
 
@@ -28,7 +28,7 @@ class RitzPairs(NamedTuple):
 
 
 def lobpcg(
-    system: System,
+    system: FineSystem,
     mass: PETSc.Mat,
     start: np.ndarray,
     precondition: Callable[[np.ndarray], np.ndarray],
@@ -68,7 +68,7 @@ def lobpcg(
 
 
 def _orthonormalize(
-    system: System, rows: np.ndarray, known: np.ndarray, known_products: np.ndarray
+    system: FineSystem, rows: np.ndarray, known: np.ndarray, known_products: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormalise rows in energy, against known orthonormal ones and their products with A.
 

@@ -140,7 +140,7 @@ def _as_os_error(path: Path) -> Iterator[None]:
         raise OSError(f"MPI could not write {path}: {error}") from None
 
 
-class Reader:
+class FileReader:
     """An open file whose header and length have been checked. Use it inside `agreed`."""
 
     def __init__(self, file: BinaryIO, kind: Format = OPERATOR):

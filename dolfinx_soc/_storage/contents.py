@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_soc._storage.container import Reader, corrupt, count_table
+from dolfinx_soc._storage.container import FileReader, corrupt, count_table
 
 
 class Record(NamedTuple):
@@ -45,7 +45,7 @@ _ACTS = re.compile(
 class Contents:
     """A checked header, in the terms of the present version, and its records on demand."""
 
-    def __init__(self, reader: Reader, path: Any):
+    def __init__(self, reader: FileReader, path: Any):
         self._reader = reader
         self._path = path
         self.header = dict(reader.header)

@@ -93,14 +93,14 @@ def is_parametric(path: Any) -> bool:
         if file.read(len(container.PARAMETRIC.magic)) == container.PARAMETRIC.magic:
             return True
         file.seek(0)
-        container.Reader(file)
+        container.FileReader(file)
     return False
 
 
 def load_parametric(path: Any) -> Stored:
     """Read a model's file, of any format, on this process alone."""
     with container.check_path(MPI.COMM_SELF, path).open("rb") as file:
-        reader = container.Reader(file, container.PARAMETRIC)
+        reader = container.FileReader(file, container.PARAMETRIC)
         kinds = list(_ARRAYS.items())[: _ARRAYS_IN_FORMAT.get(reader.version)]
         try:
             rows = container.count_table([reader.header["rows"]], len(kinds))[0].tolist()

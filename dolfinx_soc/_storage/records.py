@@ -130,7 +130,7 @@ def load_model(
     keys = Keys(V)
     identity = _identity(V, keys, forms)
     with agreed(comm), path.open("rb") as file:
-        contents = Contents(container.Reader(file), path)
+        contents = Contents(container.FileReader(file), path)
         header = contents.header
         lengths = contents.lengths
         _require_identity(header, identity)

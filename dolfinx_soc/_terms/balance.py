@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from dolfinx_soc._fine import Unknowns
-from dolfinx_soc._solvers import Accuracy, LUSolver, Rows, System
+from dolfinx_soc._solvers import Accuracy, FineSystem, LUSolver, Rows
 from dolfinx_soc._support import NotDefiniteError, Report, allreduce, petsc
 from dolfinx_soc._terms.entries import Entries
 from dolfinx_soc._terms.operators import FineMatrix
@@ -35,7 +35,7 @@ def typical_solution(
     x = 0 * load
     rows = Rows(a, unknowns.V, unknowns.num_fine, unknowns)
     with petsc.destroying(matrix := stiffness.to_petsc()):
-        solver = LUSolver(System(matrix, rows), Report(unknowns.comm))
+        solver = LUSolver(FineSystem(matrix, rows), Report(unknowns.comm))
         with suppress(NotDefiniteError):
             (solution,) = solver.solve((load - stiffness.coupling)[None], Accuracy(1e-2, 1e-2))
             x = solution.x if solution.is_accurate else x

@@ -12,7 +12,7 @@ from dolfinx.fem import petsc as fem_petsc
 
 from dolfinx_soc._fine import require_no_saddle_point, to_unknowns
 from dolfinx_soc._host import compat
-from dolfinx_soc._solvers import Accuracy, LUSolver, Rows, System
+from dolfinx_soc._solvers import Accuracy, FineSystem, LUSolver, Rows
 from dolfinx_soc._support import NotDefiniteError, Report, allreduce, anywhere, petsc
 from dolfinx_soc._terms import UserForms, equation_weights
 
@@ -142,7 +142,7 @@ class FineEquations:
         matrix = to_unknowns(unknowns, self._full)
         if self._solver is None:
             require_no_saddle_point(petsc.diagonal(matrix), unknowns)
-            self._solver = LUSolver(System(matrix, self._rows), self._report)
+            self._solver = LUSolver(FineSystem(matrix, self._rows), self._report)
         else:
             with petsc.destroying(matrix):
                 matrix.copy(self._solver.system.matrix, PETSc.Mat.Structure.SAME)

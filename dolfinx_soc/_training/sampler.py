@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_soc._evaluation import MASS, STIFFNESS, shifted
 from dolfinx_soc._fine import require_definite, require_no_saddle_point
 from dolfinx_soc._host import inspection
-from dolfinx_soc._solvers import Accuracy, FineSolver, LUSolver, Rows, System, Workload
+from dolfinx_soc._solvers import Accuracy, FineSolver, FineSystem, LUSolver, Rows, Workload
 from dolfinx_soc._support import Deflation, NotDefiniteError, Report, anywhere, petsc
 from dolfinx_soc._terms import Family, FineMatrix, ProductMatrix
 
@@ -218,7 +218,7 @@ class Sampler:
 def solver_for(family: Family, matrix: PETSc.Mat, report: Report) -> FineSolver | LUSolver:
     """The solver for a few loads on a matrix of a family's kind."""
     unknowns = family.unknowns
-    system = System(matrix, Rows(family.form, unknowns.V, unknowns.num_fine, unknowns))
+    system = FineSystem(matrix, Rows(family.form, unknowns.V, unknowns.num_fine, unknowns))
     if family.is_symmetric:
         return FineSolver(system, report, Workload.FEW)
     return LUSolver(system, report)
