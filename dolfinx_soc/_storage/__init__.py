@@ -1,14 +1,10 @@
 """Saving and loading: a checksummed file, and keys that outlast any numbering of the mesh."""
 
-from dolfinx_soc._storage.parametric_records import (
-    Stored,
-    flatten,
-    is_parametric,
-    load_parametric,
-    save_parametric,
-    unflatten,
-)
-from dolfinx_soc._storage.records import load_model, save_model
+from dolfinx_soc._storage.operator_reading import load_model
+from dolfinx_soc._storage.operator_writing import save_model
+from dolfinx_soc._storage.parametric_format import Stored
+from dolfinx_soc._storage.parametric_reading import is_parametric, load_parametric, unflatten
+from dolfinx_soc._storage.parametric_writing import flatten, save_parametric
 
 __all__ = [
     "Stored",
