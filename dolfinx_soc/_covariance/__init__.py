@@ -2,10 +2,11 @@
 
 from dolfinx_soc._covariance.coarse_cells import MOST_FUNCTIONS, USUAL_FUNCTIONS
 from dolfinx_soc._covariance.compression import KernelCompressor, KernelModel, KernelOptions
-from dolfinx_soc._covariance.evaluation import Kernel, Traits
+from dolfinx_soc._covariance.evaluation import Kernel
 from dolfinx_soc._covariance.kriging import Data, Kriging
 from dolfinx_soc._covariance.matern_family import matern
 from dolfinx_soc._covariance.places import Places
+from dolfinx_soc._covariance.traits import Traits
 from dolfinx_soc._covariance.vecchia import VecchiaFactor
 
 __all__ = [

@@ -9,7 +9,8 @@ from functools import reduce
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dolfinx_soc._covariance.evaluation import Traits, try_evaluate
+from dolfinx_soc._covariance.evaluation import try_evaluate
+from dolfinx_soc._covariance.traits import Traits
 
 #: The number of Chebyshev points along each axis of a box, by the dimension.
 _POINTS = {1: 14, 2: 6, 3: 5}

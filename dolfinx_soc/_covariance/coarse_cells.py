@@ -5,7 +5,8 @@ from dolfinx import fem
 from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
-from dolfinx_soc._covariance.evaluation import Traits, evaluate, some_nodes
+from dolfinx_soc._covariance.evaluation import evaluate
+from dolfinx_soc._covariance.traits import Traits, some_nodes
 from dolfinx_soc._host import elements
 from dolfinx_soc._partition import Partition, even_partition
 from dolfinx_soc._patches import pick_evenly

@@ -11,9 +11,9 @@ from dolfinx import fem
 
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._covariance.coarse_cells import partition_for
-from dolfinx_soc._covariance.evaluation import Traits
 from dolfinx_soc._covariance.kernel_basis import IdealSpace, KernelBasis, captured_variance
 from dolfinx_soc._covariance.kernel_matrix import KernelMatrix
+from dolfinx_soc._covariance.traits import Traits
 from dolfinx_soc._fine import Measurements, Polynomials, Unknowns, fixed_mask, measure, require_room
 from dolfinx_soc._host import Compiler
 from dolfinx_soc._native import compile_once

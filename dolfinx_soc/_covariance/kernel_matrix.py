@@ -16,13 +16,8 @@ import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block
 from dolfinx_soc._covariance.boxes import Boxes
-from dolfinx_soc._covariance.evaluation import (
-    Kernel,
-    Traits,
-    evaluate,
-    evaluate_pairs,
-    try_evaluate,
-)
+from dolfinx_soc._covariance.evaluation import Kernel, evaluate, evaluate_pairs, try_evaluate
+from dolfinx_soc._covariance.traits import Traits
 from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._host import elements
 from dolfinx_soc._support import Report, agreed, allreduce, concatenate, memory, stack_rows

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from dolfinx_soc._fine import Measurements, Numbering
 from dolfinx_soc._partition import Cells, owner_ranges
-from dolfinx_soc._patches.gather import patch_cells
+from dolfinx_soc._patches.layers import patch_cells
 from dolfinx_soc._support import distinct, tuning
 
 
@@ -52,8 +52,8 @@ def shared_groups(
     """
     unknowns = measurements.unknowns
     counts = np.diff(measurements.offsets)
-    # The work of nested dissection grows with this power of the cells.
     comm = unknowns.comm
+    # The work of nested dissection grows with this power of the cells.
     exponent = max(3 - 3 / round(unknowns.dimension), 1.5)
     interfaces = unknowns.interface_sizes  # collective, so ranks with no centre take part
     if is_shared := is_shared_by_ranks(unknowns):

@@ -15,8 +15,9 @@ import scipy.sparse as sp
 
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._patches.condensed import CondensedSolver
-from dolfinx_soc._patches.gather import PatchSolution, Region, distances
+from dolfinx_soc._patches.gather import PatchSolution, Region
 from dolfinx_soc._patches.grouping import Group
+from dolfinx_soc._patches.layers import distances
 from dolfinx_soc._patches.localization import Localization
 from dolfinx_soc._patches.saddle import SaddleSolver
 from dolfinx_soc._support import offsets_of

@@ -14,9 +14,10 @@ from dolfinx_soc._basis import Block
 from dolfinx_soc._fine import Measurements
 from dolfinx_soc._patches.collector import Collector
 from dolfinx_soc._patches.condensed import CondensedSolver
-from dolfinx_soc._patches.gather import Region, spans_domain
+from dolfinx_soc._patches.gather import Region
 from dolfinx_soc._patches.global_basis import global_basis
 from dolfinx_soc._patches.grouping import Group, is_shared_by_ranks, lone_groups, shared_groups
+from dolfinx_soc._patches.layers import spans_domain
 from dolfinx_soc._patches.localization import Localization
 from dolfinx_soc._patches.pilot import (
     LEAST_REGULARIZATION,
