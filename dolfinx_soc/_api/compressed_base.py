@@ -1,9 +1,8 @@
 """What `CompressedOperator` and `CompressedKernel` share: work in a basis's coordinates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import wraps
-from itertools import islice
 from typing import Any, TypeVar, cast
 
 from petsc4py import PETSc
@@ -14,20 +13,19 @@ import ufl
 from dolfinx import fem
 from scipy.sparse.csgraph import shortest_path
 
+from dolfinx_soc._api.array_arguments import columns_of, owned_coefficients
+from dolfinx_soc._api.load_batches import BATCH
+from dolfinx_soc._api.petsc_matrices import basis_matrix, measurement_matrix
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._fine import (
     Load,
-    Loads,
     Measurements,
     NullSpace,
-    Role,
     Unknowns,
     assemble_load,
     assemble_matrix,
-    load_columns,
     num_arguments,
     require_finite_load,
-    require_layout,
 )
 from dolfinx_soc._host import inspection
 from dolfinx_soc._partition import Partition
@@ -37,18 +35,10 @@ from dolfinx_soc._support import (
     check,
     collective,
     collective_method,
-    memory,
     owners_of,
     petsc,
     require_same,
 )
-
-#: The number of loads that pass through the basis together: enough for matrix products to pay, and
-#: few enough to bound the memory.
-BATCH = 64
-#: The number of fine vectors that each load of a batch takes as work space.
-_WORK = 8
-
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -68,11 +58,11 @@ def following(method: _Method) -> _Method:
 class CompressedBase(ABC):
     """The base of `CompressedOperator` and `CompressedKernel`. Every call is collective."""
 
-    def __init__(self, V: fem.FunctionSpace, report: Report):
+    def __init__(self, V: fem.FunctionSpace, report: Report, cache: dict[str, Any]):
         self._V = V
         self._report = report
         self._comm = V.mesh.comm
-        self._cache: dict[str, Any] = {}
+        self._cache = cache  # what has been built from the present basis, by name
 
     @property
     @abstractmethod
@@ -125,32 +115,14 @@ class CompressedBase(ABC):
     @property
     def basis(self) -> PETSc.Mat:
         """Ψ: one column per basis function, with rows as DOLFINx's. Built on first use."""
-
-        def build() -> PETSc.Mat:
-            # Three copies at once, each with an index beside every value.
-            nbytes = 4.5 * 8 * self._blocks.shapes().prod(axis=1).sum()
-            cure = "Use `apply`, `reduce` and `expand`, which need none"
-            memory.require(self._comm, nbytes, "The basis as a PETSc matrix", cure)
-            on_unknowns = self._blocks.matrix()
-            with petsc.destroying(on_unknowns):
-                return petsc.product(self._unknowns.prolongation, on_unknowns)
-
-        return self._get_or_build("basis", build)
+        return self._get_or_build("basis", lambda: basis_matrix(self._unknowns, self._blocks))
 
     @property
     def measurements(self) -> PETSc.Mat:
         """C: one row per measurement, zero in the Dirichlet columns. Built on first use."""
-
-        def build() -> PETSc.Mat:
-            mean = petsc.transpose_copy(self._unknowns.prolongation)
-            weights = PETSc.Vec().createWithArray(
-                1 / self._unknowns.multiplicities(), comm=self._comm
-            )
-            with petsc.destroying(mean, weights):
-                mean.diagonalScale(weights)
-                return petsc.product(self._measurements.matrix, mean)
-
-        return self._get_or_build("measurements", build)
+        return self._get_or_build(
+            "measurements", lambda: measurement_matrix(self._unknowns, self._measurements)
+        )
 
     @following
     def apply(self, b: PETSc.Vec | PETSc.Mat, x: PETSc.Vec | PETSc.Mat) -> None:
@@ -170,8 +142,8 @@ class CompressedBase(ABC):
         """
         unknowns = self._unknowns
         with agreed(self._comm):
-            loads = _columns(unknowns, "b", b, True)
-            results = _columns(unknowns, "x", x, False)
+            loads = columns_of(unknowns, "b", b, True)
+            results = columns_of(unknowns, "x", x, False)
             if len(loads) != len(results):
                 raise ValueError("`b` and `x` must have the same number of columns.")
         # Where no value changes rank, the passes read and write the user's arrays directly.
@@ -233,26 +205,8 @@ class CompressedBase(ABC):
             >>> at_probe(op.expand(np.zeros(op.rank)))
             0.0
         """
-        start, end = self._blocks.ranges[self._comm.rank : self._comm.rank + 2]
         with agreed(self._comm):
-            is_vector = isinstance(coefficients, PETSc.Vec)
-            check.require_unmasked("`coefficients`", coefficients)
-            given: Any = getattr(coefficients, "array_r", coefficients)
-            if np.iscomplexobj(given):
-                raise TypeError(
-                    "The coefficients are complex, and a function is real. Expand their real and "
-                    "imaginary parts one by one."
-                )
-            values = np.asarray(given, dtype=np.float64)
-            if values.shape == (self._basis_size,) and not is_vector:
-                values = values[start:end]
-            if values.shape != (end - start,):
-                raise ValueError(
-                    f"The coefficients have the wrong size, {values.shape}. Pass "
-                    f"{self._basis_size} numbers, or a vector laid out as those from `reduce`."
-                )
-            if not np.isfinite(values).all():
-                raise ValueError("The coefficients are not finite. Look for NaN or inf in them.")
+            values = owned_coefficients(self._blocks, coefficients)
         return self._unknowns.function(self._blocks.combine(values))
 
     @collective_method
@@ -278,53 +232,6 @@ class CompressedBase(ABC):
         distances = shortest_path(self._unknowns.adjacency, unweighted=True, indices=centre)
         return np.where(distances <= self.layers[centre], distances, -1).astype(int)
 
-    def _assemble_loads(
-        self, loads: Loads, dirichlet: np.ndarray | None = None
-    ) -> Iterator[np.ndarray]:
-        """The loads on the unknowns, a batch of rows at a time."""
-        unknowns = self._unknowns
-        with agreed(self._comm):
-            items = check.loads("loads", loads)
-        require_same(self._comm, loads=[isinstance(item, PETSc.Mat) for item in items])
-        columns = {
-            i: unknowns.restrict_columns(
-                load_columns(unknowns, item, Role("load", f"loads[{i}]"))
-            ).tocsc()
-            for i, item in enumerate(items)
-            if isinstance(item, PETSc.Mat)
-        }
-        count = len(items) + sum(matrix.shape[1] - 1 for matrix in columns.values())
-        self._require_memory(count + _WORK * min(count, BATCH), f"{count} loads")
-
-        def rows() -> Iterator[np.ndarray]:
-            for i, item in enumerate(items):
-                if i in columns:
-                    yield from (
-                        columns[i][:, [j]].toarray()[:, 0] for j in range(columns[i].shape[1])
-                    )
-                else:
-                    yield assemble_load(unknowns, item, dirichlet, Role("load", f"loads[{i}]"))
-
-        waiting = rows()
-        while batch := list(islice(waiting, BATCH)):
-            yield np.array(batch)
-
-    def _require_room_for_eigenpairs(self, n: int, basis_size: int) -> None:
-        """Refuse `n` eigenpairs if the basis or the memory is too small for them."""
-        with agreed(self._comm):
-            if n > basis_size:
-                raise ValueError(
-                    f"The basis has {basis_size} functions, too few for {n} eigenpairs. "
-                    "Ask for fewer, or compress with more coarse cells."
-                )
-        require_same(self._comm, n=n)
-        self._require_memory(2 * n, f"{n} eigenpairs")
-
-    def _require_memory(self, num_vectors: int, wanted: str) -> None:
-        """Refuse a job whose `num_vectors` fine vectors do not fit in memory."""
-        nbytes = 8.0 * num_vectors * self._unknowns.num_dofs
-        memory.require(self._comm, nbytes, f"Solving for {wanted}", "Ask for fewer at a time")
-
     def _get_or_build(self, name: str, build: Callable[[], Any]) -> Any:
         """The cached object of this name, which the first call builds collectively."""
         if name not in self._cache:
@@ -348,14 +255,3 @@ class CompressedBase(ABC):
 
 #: `dolfinx_soc.plot` calls this as a function, since a method would be public.
 layers_around = CompressedBase._layers_around  # noqa: SLF001
-
-
-def _columns(unknowns: Unknowns, name: str, x: Any, read_only: bool) -> np.ndarray:
-    """A view of a vector or a dense matrix, shaped (column, owned dof)."""
-    check.instance(name, x, (PETSc.Vec, PETSc.Mat), "a PETSc vector or dense matrix")
-    require_layout(unknowns, f"argument `{name}`", x)
-    if isinstance(x, PETSc.Vec):
-        return x.getArray(read_only)[None]
-    if "dense" not in x.getType():
-        raise TypeError(f"`{name}` must be a dense matrix, not {x.getType()}.")
-    return x.getDenseArray(read_only).T

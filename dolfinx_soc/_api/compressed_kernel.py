@@ -1,8 +1,6 @@
 """The compressed operator of a covariance function."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
@@ -12,30 +10,27 @@ from scipy.linalg import eigh
 
 from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._api.conditioned_field import ConditionedField, check_measurements
+from dolfinx_soc._api.load_batches import assemble_in_batches
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._covariance import (
     MOST_FUNCTIONS,
     USUAL_FUNCTIONS,
     Data,
-    Kernel,
     KernelCompressor,
     KernelModel,
     KernelOptions,
     Kriging,
     Places,
-    Traits,
     VecchiaFactor,
 )
 from dolfinx_soc._fine import Load, Loads, Measurements, Unknowns
-from dolfinx_soc._host import Compiler, elements, geometry, inspection
-from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._spectra import gaussian, spectrum
 from dolfinx_soc._support import (
     Report,
     agreed,
     check,
     collective_method,
-    collective_on,
     concatenate,
     from_root,
     require_same,
@@ -56,7 +51,7 @@ class CompressedKernel(CompressedBase):
 
     def __init__(self, compressor: KernelCompressor):
         V = compressor.V
-        super().__init__(V, Report(V.mesh.comm))
+        super().__init__(V, Report(V.mesh.comm), cache={})
         self._compressor = compressor
         self._traits = compressor.traits
         self._nodes = elements.owned_nodes(V).copy()
@@ -147,7 +142,7 @@ class CompressedKernel(CompressedBase):
             >>> [round(at_probe(u), 1) for u in field.solve_many(points)]
             [1.0, 0.5]
         """
-        batches = self._assemble_loads(loads)
+        batches = assemble_in_batches(self._unknowns, loads)
         return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]
 
     @collective_method
@@ -186,7 +181,7 @@ class CompressedKernel(CompressedBase):
         require_same(self._comm, n=n)
         model = self._larger if _PER_COMPONENT * n > self._basis_size else self._model
         factor = model.factor
-        self._require_room_for_eigenpairs(n, len(factor))
+        spectrum.require_room_for_eigenpairs(self._unknowns, n, len(factor))
         covariance = factor.T @ (model.gram.toarray() @ factor)
         wanted = len(factor) - n, len(factor) - 1
         variances, vectors = from_root(self._comm, eigh, covariance, subset_by_index=wanted)
@@ -281,72 +276,3 @@ class CompressedKernel(CompressedBase):
     def __repr__(self) -> str:
         captured = f", captured variance {self.captured_variance:.1%}; times"
         return super().__repr__().replace("; times", captured)
-
-
-@collective_on("V", "partition")
-def compress_kernel(
-    kernel: Kernel,
-    V: fem.FunctionSpace,
-    partition: Partition | None = None,
-    *,
-    layers: int | None = None,
-    tol: float | None = None,
-    degree: int = 0,
-    localization: Literal["super", "energy"] = "super",
-    jit_options: Mapping[str, Any] | None = None,
-) -> CompressedKernel:
-    """Build a small basis of localized functions from a covariance function alone.
-
-    For a given partition, time and memory are linear in the nodes if the kernel is smooth away
-    from x = y. Where it is not, every pair of nodes is evaluated. On one process, a default basis
-    is built at its first use, which samples and kriging are not.
-
-    Args:
-        kernel: ``kernel(x, y)`` takes two broadcastable arrays whose first axis is the
-            coordinate. See `matern`.
-        V: A scalar Lagrange space, continuous or not. ``("DG", 0)`` gives a value per cell.
-        partition: The coarse cells. If left out, they are chosen to capture 95% of the variance
-            or more, with up to about 1,000 functions.
-        layers: The size of every patch. If left out, the patches grow until localization loses
-            less than the coarse cells do, or than 1e-3 of the covariance; on default cells, 3%.
-        tol: In place of `layers`, a target for the localization error, relative to the norm
-            of the covariance.
-        degree: The degree of the measurement polynomials.
-        localization: "super" predicts the field on each coarse cell from the measurements in
-            its patch. "energy" cuts off the functions of Hou and Zhang, and needs more layers.
-        jit_options: As for ``fem.form``.
-
-    Example:
-        >>> def gaussian(x, y):
-        ...     return np.exp(-((x - y) ** 2).sum(axis=0))
-        >>> soc.compress_kernel(gaussian, V).captured_variance > 0.99
-        True
-    """
-    compiler = Compiler(jit_options=jit_options)
-    comm = check.communicator(V, partition)
-    with agreed(comm):
-        if not callable(kernel):
-            raise TypeError(f"`kernel` must be a function of x and y, not {type(kernel).__name__}.")
-        inspection.require_supported(V)
-        if elements.num_components(V) > 1:
-            raise ValueError(
-                "Vector-valued spaces are not supported for kernels. Use a scalar one."
-            )
-        if not elements.is_nodal(V):
-            raise ValueError("Kernels need an element whose values are nodal. Use a Lagrange one.")
-        if partition is not None:
-            require_partition(partition, V.mesh)
-        layers, tol = check.layers_or_tolerance(layers, tol)
-        degree = check.integer("degree", degree, 0)
-        check.choice("localization", localization, "super", "energy")
-        compiler.require_valid()
-    require_same(
-        comm,
-        partition=partition and partition.num_cells,
-        layers=layers,
-        tol=tol,
-        degree=degree,
-        localization=localization,
-    )
-    options = KernelOptions(partition, layers, tol, degree, localization)
-    return CompressedKernel(KernelCompressor(Traits(kernel, V), V, options, compiler))

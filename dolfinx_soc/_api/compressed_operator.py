@@ -1,9 +1,7 @@
 """The compressed operator of a bilinear form."""
 
 import os
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from functools import cache, partial
+from collections.abc import Iterable
 from typing import Any
 
 from petsc4py import PETSc
@@ -12,14 +10,12 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_base import CompressedBase, following
-from dolfinx_soc._api.preconditioning import Follower, put_into_ksp, put_into_newton
+from dolfinx_soc._api.load_batches import assemble_in_batches
 from dolfinx_soc._api.reduced_model import ReducedModel
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._dynamics import OperatorDynamics, assemble_ports
-from dolfinx_soc._errors import estimate, solve_as_promised, solve_to_accuracy, solve_without_basis
+from dolfinx_soc._errors import estimate, solve_loads, solve_to_accuracy
 from dolfinx_soc._fine import (
-    FineProblem,
-    Lifting,
     Load,
     Loads,
     Measurements,
@@ -29,24 +25,23 @@ from dolfinx_soc._fine import (
     require_layout,
     values_of,
 )
-from dolfinx_soc._model import BareProblem, GalerkinModel
-from dolfinx_soc._planning import on_finer_cells, update_model, with_kept_basis
+from dolfinx_soc._model import GalerkinModel
+from dolfinx_soc._policy import (
+    FollowingPreconditioner,
+    OperatorState,
+    find_eigenpairs,
+    put_into_ksp,
+    put_into_newton,
+)
 from dolfinx_soc._solvers import MOST_STEPS, Accuracy
-from dolfinx_soc._spectra import fine_eigenpairs, gaussian, modes, spectrum, static_model
+from dolfinx_soc._spectra import gaussian, spectrum
 from dolfinx_soc._storage import save_model
 from dolfinx_soc._support import (
-    NotConvergedError,
-    NotEnoughMemoryError,
     agreed,
-    anywhere,
     check,
     collective_method,
     require_same,
-    warn,
 )
-
-#: A basis resolves about one mode for so many of its functions.
-_FUNCTIONS_PER_MODE = 3
 
 
 class CompressedOperator(CompressedBase):
@@ -60,11 +55,14 @@ class CompressedOperator(CompressedBase):
             a factor of the fine matrix counts as one.
     """
 
-    def __init__(self, model: GalerkinModel):
-        super().__init__(model.unknowns.V, model.options.report)
-        self._model = model
-        self._bare: BareProblem | None = None  # for coefficients that the basis is not for
+    def __init__(self, state: OperatorState):
+        super().__init__(state.model.unknowns.V, state.model.options.report, state.cache)
+        self._state = state
         self.iterations = 0
+
+    @property
+    def _model(self) -> GalerkinModel:
+        return self._state.model
 
     @property
     def _unknowns(self) -> Unknowns:
@@ -84,16 +82,11 @@ class CompressedOperator(CompressedBase):
         return self._model.layers.copy()
 
     def _coarse_solve(self, load: np.ndarray) -> np.ndarray:
-        return self._static.coarse.solve(load)
-
-    @property
-    def _static(self) -> GalerkinModel:
-        """The model for solves, which is for the form without its shift."""
-        return self._get_or_build("static", partial(static_model, self._model))
+        return self._state.static.coarse.solve(load)
 
     @property
     def _null_space(self) -> NullSpace | None:
-        return self._static.null_space
+        return self._state.static.null_space
 
     @collective_method
     def solve(
@@ -147,7 +140,7 @@ class CompressedOperator(CompressedBase):
         if start is not None:
             start = self._unknowns.pick(start)
         self.iterations = 0
-        model = self._for_solves(needs_basis=not correct)
+        model = self._state.for_solves(needs_basis=not correct)
         dirichlet = model.fine.dirichlet_values()
         load = assemble_load(self._unknowns, L, dirichlet)
         lifting = model.fine.lifting(dirichlet)
@@ -157,7 +150,7 @@ class CompressedOperator(CompressedBase):
             x = solution.accurate_x("Raise `rtol` or `max_iterations`")
             self.iterations = solution.num_steps
         else:
-            (x,) = _solve(model, load[None], lifting, correct, max_iterations, start)
+            (x,) = solve_loads(model, load[None], lifting, correct, max_iterations, start)
         return self._unknowns.function(x, dirichlet, u)
 
     @collective_method
@@ -166,7 +159,7 @@ class CompressedOperator(CompressedBase):
 
         Args:
             loads: A list of loads, or a matrix with one in each column, or a list with both.
-            correct: As for `solve`.
+            correct: Whether to add what the basis cannot resolve of each load, as in `solve`.
 
         Example:
             >>> [at_probe(u) for u in op.solve_many([L, 2 * L])]
@@ -175,13 +168,13 @@ class CompressedOperator(CompressedBase):
         with agreed(self._comm):
             correct = check.flag("correct", correct)
         require_same(self._comm, correct=correct)
-        model = self._for_solves(needs_basis=not correct)
+        model = self._state.for_solves(needs_basis=not correct)
         dirichlet = model.fine.dirichlet_values()
         lifting = model.fine.lifting(dirichlet)
         return [
             self._unknowns.function(x, dirichlet)
-            for batch in self._assemble_loads(loads, dirichlet)
-            for x in _solve(model, batch, lifting, correct)
+            for batch in assemble_in_batches(self._unknowns, loads, dirichlet)
+            for x in solve_loads(model, batch, lifting, correct)
         ]
 
     @collective_method
@@ -194,13 +187,13 @@ class CompressedOperator(CompressedBase):
 
         Args:
             u: Any function with the right Dirichlet values, such as the result of `solve`.
-            L: Its load.
+            L: The load that `u` is a solution for.
 
         Example:
             >>> op.estimate(op.solve(L), L) < 0.01
             True
         """
-        model = self._for_solves(needs_basis=False)
+        model = self._state.for_solves(needs_basis=False)
         unknowns = self._unknowns
         dirichlet = model.fine.dirichlet_values()
         with agreed(self._comm):
@@ -254,11 +247,11 @@ class CompressedOperator(CompressedBase):
             if matrix and matrix.getType() is not None:
                 require_layout(self._unknowns, "solver's matrix", matrix)
         put_into = put_into_ksp if ksp is solver else put_into_newton
-        put_into(solver, Follower(lambda: self._model))
+        put_into(solver, FollowingPreconditioner(self._state))
 
     @following
     def error(self) -> float:
-        """The compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L², or in the mass norm.
+        """Compute the compression error ‖L⁻¹ - Ψ(ΨᵀAΨ)⁻¹Ψᵀ‖ from L² to L², or in the mass norm.
 
         Its square root is the largest energy error over loads of unit norm. This is a
         diagnostic: it takes many fine solves. Its reciprocal is the lowest eigenvalue among the
@@ -278,14 +271,14 @@ class CompressedOperator(CompressedBase):
     def eigenpairs(
         self, n: int, *, rtol: float | None = None, correct: bool = True
     ) -> tuple[np.ndarray, list[fem.Function]]:
-        """The `n` lowest eigenvalues, ascending, and their functions, orthonormal in the mass.
+        """Compute the `n` lowest eigenvalues, ascending, and their mass-orthonormal functions.
 
         Where a default partition has fewer cells than it might, and too few for these modes, they
         come from a second basis on finer cells. With an indefinite mass, as in buckling, they are
         the lowest positive ones, and are always iterated.
 
         Args:
-            n: How many.
+            n: The number of eigenpairs.
             rtol: If given, iterate to the fine eigenpairs, until the relative error is about this.
             correct: Where a value may be 5% off or a mode may be missing, iterate until all are
                 within 1%. False gives the Galerkin values, and a warning there.
@@ -303,28 +296,7 @@ class CompressedOperator(CompressedBase):
             n = check.integer("n", n, 1)
             correct = check.flag("correct", correct)
         require_same(self._comm, rtol=rtol, correct=correct)
-        are_many = anywhere(self._comm, n > self._basis_size / _FUNCTIONS_PER_MODE)
-        if are_many and (finer := self._finer()):
-            return finer.eigenpairs(n, rtol=rtol, correct=correct)
-        self._require_room_for_eigenpairs(n, self._basis_size)
-        model = self._model
-        warning = None
-        mass = model.fine.mass_matrix
-        values, coefficients = spectrum.lowest_eigenpairs(model.coarse, mass, n)
-        functions = self._blocks.combine(coefficients)
-        if rtol is None and not model.fine.has_indefinite_mass:
-            warning = modes.Resolution(model, mass).warning_for(values, functions)
-        else:
-            values, functions = fine_eigenpairs(model, values, functions, rtol or 1.0)
-        if warning and (finer := self._finer()):
-            return finer.eigenpairs(n, correct=correct)
-        if warning and correct:
-            with suppress(NotEnoughMemoryError, NotConvergedError):  # too many, or too slow
-                values, functions = fine_eigenpairs(model, values, functions)
-                warning = None
-        if warning:
-            warn(warning)
-        return values - model.fine.shift, [self._unknowns.function(x) for x in functions]
+        return find_eigenpairs(self._state, n, rtol, correct)
 
     @following
     def reduced_model(
@@ -332,7 +304,7 @@ class CompressedOperator(CompressedBase):
         inputs: Iterable[Load | PETSc.Mat | fem.DirichletBC] | PETSc.Mat,
         outputs: Loads = (),
     ) -> ReducedModel:
-        """A small system for transients and frequency sweeps, with the mass form as its mass.
+        """Build a small system for transients and frequency sweeps, with the operator's mass.
 
         What the basis misses of an input becomes further functions, so inputs may be rough.
         The model keeps the operator's present state, Dirichlet values included.
@@ -350,7 +322,7 @@ class CompressedOperator(CompressedBase):
             lists = check.loads("inputs", inputs), check.loads("outputs", outputs)
         self._model.fine.require_true_mass("a reduced model")
         ports = assemble_ports(self._model.fine, *lists)
-        return ReducedModel(OperatorDynamics(self._model, ports, self._refiner()))
+        return ReducedModel(OperatorDynamics(self._model, ports, self._state.refiner))
 
     @following
     def sample(self, rng: np.random.Generator | int | None = None) -> fem.Function:
@@ -364,7 +336,7 @@ class CompressedOperator(CompressedBase):
             True
         """
         noise = gaussian.white_noise(self._comm, rng, self._basis_size)
-        root = self._get_or_build("root", lambda: gaussian.InverseRoot(self._static.coarse))
+        root = self._get_or_build("root", lambda: gaussian.InverseRoot(self._state.static.coarse))
         x = self._blocks.combine(root(noise))
         null = self._null_space
         return self._unknowns.function(null.remove_motion(x) if null else x)
@@ -388,9 +360,7 @@ class CompressedOperator(CompressedBase):
             >>> at_probe(op.solve(L))
             0.25
         """
-        model, count = update_model(self._model, self._present_problem())
-        self._adopt(model)
-        return count
+        return self._state.update()
 
     @following
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -406,83 +376,10 @@ class CompressedOperator(CompressedBase):
         with self._report.phase("save"):
             save_model(self._model, path)
 
-    def _finer(self) -> "CompressedOperator | None":
-        """This on finer coarse cells, for modes that a default partition is too coarse for."""
-        if not self._model.problem.is_local:  # then a basis that reduced models could share is dear
-            model = self._get_or_build(
-                "for modes", partial(on_finer_cells, self._model, for_modes=True)
-            )
-        else:
-            model = self._refiner()()
-        return CompressedOperator(model) if model else None
-
-    def _refiner(self) -> Callable[[], GalerkinModel | None]:
-        """Builds that model when it is first asked for, and holds on to the present state."""
-        return self._get_or_build("refiner", lambda: cache(partial(on_finer_cells, self._model)))
-
     def _follow(self) -> None:
-        if self._model.fine.is_stale():
-            self.update()
-
-    def _for_solves(self, needs_basis: bool) -> GalerkinModel | BareProblem:
-        """What solves for the present coefficients: the fine solver alone, if the basis is far off.
-
-        That is exact, and cheaper than an update.
-        """
-        if needs_basis:
-            self._follow()
-        elif self._model.fine.is_stale():
-            fine = self._present_problem()
-            if self._bare and self._bare.shifted is fine:
-                return self._bare
-            self._release_bare()
-            if kept := with_kept_basis(self._model, fine):
-                self._adopt(kept)
-            else:
-                try:
-                    bare = BareProblem(fine, self._report)
-                    bare.solver.prepare()
-                    self._bare = bare
-                    return self._bare
-                except NotEnoughMemoryError:  # with a basis, Schwarz needs less than a factor
-                    self.update()
-        return self._static
-
-    def _present_problem(self) -> FineProblem:
-        """The fine problem for the present coefficients and mesh."""
-        if self._bare and not self._bare.shifted.is_stale():
-            return self._bare.shifted
-        with self._report.phase("assemble"):
-            return self._model.fine.reassemble()
-
-    def _adopt(self, model: GalerkinModel) -> None:
-        self._model = model
-        self._cache.clear()
-        self._release_bare()
-        PETSc.garbage_cleanup(self._comm)
-
-    def _release_bare(self) -> None:
-        if self._bare:
-            self._bare.solver.destroy()
-        self._bare = None
+        self._state.follow()
 
 
-def _solve(
-    model: GalerkinModel | BareProblem,
-    loads: np.ndarray,
-    lifting: Lifting,
-    correct: bool,
-    max_steps: int = MOST_STEPS,
-    guess: np.ndarray | None = None,
-) -> np.ndarray:
-    """The solution for each row of loads, as `CompressedOperator.solve` gives it without `rtol`."""
-    if isinstance(model, BareProblem):
-        return solve_without_basis(model, loads, lifting, max_steps, guess)
-    if correct:
-        return solve_as_promised(model, loads, lifting, max_steps, guess)
-    return model.solve(model.project_onto_range(loads), lifting)
-
-
-def model_of(operator: CompressedOperator, for_solves: bool = False) -> GalerkinModel:
-    """For `LinearProblem`. As a method it would be public."""
-    return operator._static if for_solves else operator._model  # noqa: SLF001
+def state_of(operator: CompressedOperator) -> OperatorState:
+    """The state behind an operator, for `LinearProblem`. As a method it would be public."""
+    return operator._state  # noqa: SLF001

@@ -13,13 +13,14 @@ from dolfinx import fem
 from dolfinx_soc._api.compressed_operator import CompressedOperator
 from dolfinx_soc._api.form_arguments import check_forms, check_periodic, check_shift
 from dolfinx_soc._api.parametric_model import ParametricModel
-from dolfinx_soc._fine import FineProblem, Polynomials, rotations_are_free
-from dolfinx_soc._host import Compiler, inspection
+from dolfinx_soc._fine import FineProblem
+from dolfinx_soc._host import Compiler
 from dolfinx_soc._model import Options
 from dolfinx_soc._native import compile_once
-from dolfinx_soc._partition import Partition, default_counts, even_partition
+from dolfinx_soc._partition import Partition
 from dolfinx_soc._patches import Method
-from dolfinx_soc._planning import build_model, can_be_sampled
+from dolfinx_soc._planning import build_model, choose_polynomials, default_partition
+from dolfinx_soc._policy import OperatorState
 from dolfinx_soc._storage import is_parametric, load_model, load_parametric
 from dolfinx_soc._support import Report, agreed, check, collective_on, require_same
 
@@ -112,20 +113,15 @@ def compress(
     finest = None
     if partition is None:
         with report.phase("partition"):
-            may_sample = layers is None and can_be_sampled(a, method)
-            usual, most = default_counts(V, inspection.operator_order(a), may_sample)
-            partition = even_partition(V.mesh, usual)
-            finest = most if most > usual else None
+            partition, finest = default_partition(a, method, layers)
     with report.phase("assemble"):
         fine = FineProblem(forms, partition, axes)
         fine.require_definite()
-        polynomials = Polynomials(max(fine.order - 1, 0) if degree is None else degree)
-        is_free = degree is None and fine.order == 1 and localization == "super"
-        if is_free:
-            polynomials = Polynomials(0, rotations_are_free(fine.stiffness))
+        polynomials, may_enrich = choose_polynomials(fine, degree, method)
     is_fixed = layers is not None
-    options = Options(polynomials, method, report, tol, is_fixed, is_free and not is_fixed, finest)
-    operator = CompressedOperator(build_model(fine, options, layers))
+    may_enrich = may_enrich and not is_fixed
+    options = Options(polynomials, method, report, tol, is_fixed, may_enrich, finest)
+    operator = CompressedOperator(OperatorState(build_model(fine, options, layers)))
     report.info("%r", operator)
     return operator
 
@@ -185,7 +181,7 @@ def load(
     compile_once(comm, jit_options)
     report = Report(comm)
     with report.phase("load"):
-        return CompressedOperator(load_model(path, forms, petsc_options, report))
+        return CompressedOperator(OperatorState(load_model(path, forms, petsc_options, report)))
 
 
 def _method(localization: Any, patch_solver: Any, petsc_options: Any) -> Method:

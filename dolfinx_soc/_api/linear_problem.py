@@ -13,14 +13,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 
-from dolfinx_soc._api.compressed_operator import CompressedOperator
+from dolfinx_soc._api.compressed_operator import CompressedOperator, state_of
 from dolfinx_soc._api.entry_points import compress
-from dolfinx_soc._api.repeated_solves import DEFAULT_RTOL, RepeatedSolves
 from dolfinx_soc._fine import AssembledSystem, Load, num_arguments, values_of
 from dolfinx_soc._host import Compiler, compat, inspection
-from dolfinx_soc._solvers import PROMISED, Solution
+from dolfinx_soc._policy import DEFAULT_RTOL, RepeatedSolves, SolveError
+from dolfinx_soc._solvers import PROMISED
 from dolfinx_soc._support import (
-    NotDefiniteError,
     Report,
     agreed,
     check,
@@ -32,10 +31,6 @@ from dolfinx_soc._support import options as database
 
 #: Each problem has its own default prefix, since DOLFINx leaves `petsc_options` in the database.
 _numbers = count()
-
-
-class SolveError(RuntimeError, ValueError):
-    """A solve has failed, whether the solver or the form is to blame."""
 
 
 class LinearProblem(fem_petsc.LinearProblem):
@@ -95,12 +90,9 @@ class LinearProblem(fem_petsc.LinearProblem):
         self._options = {key.lstrip("-"): value for key, value in (petsc_options or {}).items()}
         rtol = _tolerance(rtol, self._options)
         compiler = Compiler(entity_maps, form_compiler_options, jit_options)
-        self._compress = partial(compress, a, **compiler._asdict(), **options)
+        self._compress = compress_with = partial(compress, a, **compiler._asdict(), **options)
         self._repeated: RepeatedSolves | None = None
-        self._is_basis_needed = bool(np.size(options.get("periodic", ()))) or (
-            options.get("shift") is not None
-        )
-        self._skipped = self._to_skip = 0
+        self._operator: CompressedOperator | None = None
         prefix = petsc_options_prefix or f"soc_problem{next(_numbers)}_"
         arguments = {"bcs": bcs, "u": u, "P": P, "kind": kind, "petsc_options_prefix": prefix}
         compat.forget_stale_options(self)
@@ -141,9 +133,14 @@ class LinearProblem(fem_petsc.LinearProblem):
         is_plain = self.A.getType() in ("seqaij", "mpiaij")
         matrix = self.A if is_plain else compat.create_matrix(petsc.lasting(V.mesh.comm), self.a)
         self._system = AssembledSystem(V, self.a, matrix, self.b, compiler)
-        is_basis_wanted = rtol is None or bool(options)
+        is_periodic = bool(np.size(options.get("periodic", ())))
         self._repeated = RepeatedSolves(
-            a, self._system, rtol, self._compress, is_basis_wanted, self._is_basis_needed
+            a,
+            self._system,
+            rtol,
+            lambda conditions: state_of(compress_with(bcs=conditions)),  # no cycle through `self`
+            is_basis_wanted=rtol is None or bool(options),
+            is_basis_needed=is_periodic or options.get("shift") is not None,
         )
 
     def __del__(self) -> None:
@@ -159,7 +156,9 @@ class LinearProblem(fem_petsc.LinearProblem):
         if self._repeated is None:
             return self._compress(bcs=self.bcs)
         self._follow(self._repeated)
-        return self._repeated.operator()
+        state = self._repeated.operator()
+        self._operator = self._operator or CompressedOperator(state)
+        return self._operator
 
     @collective_method
     def solve(self) -> Any:
@@ -181,7 +180,8 @@ class LinearProblem(fem_petsc.LinearProblem):
             return self.u
         self._follow(self._repeated)
         load = self._system.assemble_load(self._load)
-        if solution := self._solve_if_definite(self._repeated, load):
+        has_null_space = bool(self.A.getNullSpace())
+        if solution := self._repeated.solve_if_definite(load, has_null_space, self._is_direct()):
             self._write(solution.x)
             self.solver.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
             self.solver.setIterationNumber(solution.num_steps)
@@ -197,31 +197,10 @@ class LinearProblem(fem_petsc.LinearProblem):
             bcs = inspection.conditions_on(system.V, self.bcs)
         version = system.version
         repeated.follow(bcs)
+        if not repeated.has_operator:
+            self._operator = None
         if system.matrix is not self.A and system.version != version:
             _assemble(self.A, self.a, bcs)
-
-    def _solve_if_definite(self, repeated: RepeatedSolves, load: np.ndarray) -> Solution | None:
-        if self._skipped < self._to_skip:
-            self._skipped += 1
-            return None
-        try:
-            if self._is_basis_needed or not self.A.getNullSpace():
-                solution = repeated.solve(load)
-                if solution.is_accurate:
-                    self._to_skip = 0
-                    return solution
-                if self._is_basis_needed:
-                    raise SolveError(solution.failure("Use a coarser mesh, or a lower contrast"))
-        except NotDefiniteError:
-            if self._is_basis_needed:
-                raise
-        if not self._to_skip:
-            Report(self._system.comm).info("the form is not definite, so `petsc_options` solve it")
-        repeated.release()
-        # A direct solver is as good as ours, so ever fewer attempts are wasted on such forms.
-        self._skipped = 0
-        self._to_skip = 2 * self._to_skip + 1 if self._is_direct() else 0
-        return None
 
     def _solve_with_options(self) -> None:
         """Solve with DOLFINx's own KSP, as the `petsc_options` set it up."""

@@ -3,8 +3,8 @@
 from dolfinx_soc._errors.solutions import (
     estimate,
     solve_as_promised,
+    solve_loads,
     solve_to_accuracy,
-    solve_without_basis,
 )
 
-__all__ = ["estimate", "solve_as_promised", "solve_to_accuracy", "solve_without_basis"]
+__all__ = ["estimate", "solve_as_promised", "solve_loads", "solve_to_accuracy"]

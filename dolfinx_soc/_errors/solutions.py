@@ -32,6 +32,25 @@ _BRIEF = 3
 _BLIND = 300
 
 
+def solve_loads(
+    model: GalerkinModel | BareProblem,
+    loads: np.ndarray,
+    lifting: Lifting,
+    correct: bool,
+    max_steps: int = MOST_STEPS,
+    guess: np.ndarray | None = None,
+) -> np.ndarray:
+    """Solve for loads, shaped (load, unknown), as `CompressedOperator.solve` does with no `rtol`.
+
+    Without `correct`, a model with a basis gives the plain Galerkin solutions.
+    """
+    if isinstance(model, BareProblem):
+        return _solve_without_basis(model, loads, lifting, max_steps, guess)
+    if correct:
+        return solve_as_promised(model, loads, lifting, max_steps, guess)
+    return model.solve(model.project_onto_range(loads), lifting)
+
+
 def solve_as_promised(
     model: GalerkinModel,
     loads: np.ndarray,
@@ -52,7 +71,7 @@ def solve_as_promised(
     if not model.needs_fine_solves and not model.lacks_dirichlet_corrector(lifting):
         xs = starts = model.solve(loads, lifting)
         if guess is not None:
-            xs[0] = _better_start(model, xs[0], guess, loads[0] + lifting.load)
+            xs[0] = model.better_start(xs[0], guess, loads[0] + lifting.load)
         pairs = zip(xs, loads, strict=True)
         is_done[:] = [_finish_in_basis(model, x, load, lifting, max_steps) for x, load in pairs]
 
@@ -66,7 +85,7 @@ def solve_as_promised(
     return xs
 
 
-def solve_without_basis(
+def _solve_without_basis(
     problem: BareProblem,
     loads: np.ndarray,
     lifting: Lifting,
@@ -101,23 +120,10 @@ def solve_to_accuracy(
 ) -> Solution:
     """Solve for one load on the fine mesh, to a given accuracy, from a guess if there is one."""
     load = model.project_onto_range(load)
-
-    def start(_: int) -> np.ndarray | None:
-        if isinstance(model, BareProblem):
-            return guess
-        x = model.coarse.apply(load + lifting.load)
-        return x if guess is None else _better_start(model, x, guess, load + lifting.load)
-
-    return model.solver.solve(load[None], accuracy, lifting, start)[0]
-
-
-def _better_start(
-    model: GalerkinModel, plain: np.ndarray, guess: np.ndarray, load: np.ndarray
-) -> np.ndarray:
-    """Of the Galerkin solutions from nothing and from a guess, the one with less error."""
-    x = model.improve(guess, load)
-    gain = allreduce(model.comm, (x - plain) @ (2 * load - model.times(x + plain)))
-    return x if gain > 0 else plain
+    (solution,) = model.solver.solve(
+        load[None], accuracy, lifting, lambda _: model.start(load + lifting.load, guess)
+    )
+    return solution
 
 
 def _finish_in_basis(

@@ -33,3 +33,7 @@ class BareProblem:
         """Remove the net force that quadrature leaves in a load. Refuse one that is unbalanced."""
         null_space = self.solver.system.null_space
         return null_space.project_onto_range(load) if null_space else load
+
+    def start(self, load: np.ndarray, guess: np.ndarray | None) -> np.ndarray | None:
+        """The start of an iteration for a load: the guess itself, since there is no basis."""
+        return guess

@@ -15,7 +15,7 @@ from dolfinx_soc._model.dirichlet_correctors import CorrectorCache, DirichletCor
 from dolfinx_soc._model.measured_problem import MeasuredProblem
 from dolfinx_soc._patches import LocalLoads, Request
 from dolfinx_soc._solvers import ErrorBounds, FineSolver, FineSystem, Preconditioner, Workload
-from dolfinx_soc._support import anywhere
+from dolfinx_soc._support import allreduce, anywhere
 
 #: An operator counts as a time step M + τK if a constant has this share of the energy of a coarse
 #: cell's softest other function. That share is about ε / τ, and from here on errors outlive a step.
@@ -189,6 +189,17 @@ class GalerkinModel:
     def improve(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
         """Compute x + ΨK⁻¹Ψᵀ(b - Ax), the Galerkin solution among x plus the basis's span."""
         return x + self.coarse.apply(load - self.times(x))
+
+    def start(self, load: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        """The start of an iteration for a load: the Galerkin solution, with or without a guess."""
+        x = self.coarse.apply(load)
+        return x if guess is None else self.better_start(x, guess, load)
+
+    def better_start(self, plain: np.ndarray, guess: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Of the `plain` Galerkin solution and the one from a guess, the one with less error."""
+        x = self.improve(guess, load)
+        gain = allreduce(self.comm, (x - plain) @ (2 * load - self.times(x + plain)))
+        return x if gain > 0 else plain
 
     @cached_property
     def needs_fine_solves(self) -> bool:

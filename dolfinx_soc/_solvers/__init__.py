@@ -11,6 +11,7 @@ from dolfinx_soc._solvers.convergence import (
     converge,
 )
 from dolfinx_soc._solvers.fine_solver import FineSolver, Workload
+from dolfinx_soc._solvers.history import SolutionHistory
 from dolfinx_soc._solvers.lu import LUSolver
 from dolfinx_soc._solvers.schwarz import Schwarz
 from dolfinx_soc._solvers.system import FineSystem, Rows, suits_multigrid
@@ -29,6 +30,7 @@ __all__ = [
     "Rows",
     "Schwarz",
     "Solution",
+    "SolutionHistory",
     "Workload",
     "converge",
     "suits_multigrid",

@@ -11,14 +11,17 @@ from scipy.linalg import eigh
 from slepc4py import SLEPc
 
 from dolfinx_soc._basis import CoarseSpace
+from dolfinx_soc._fine import Unknowns
 from dolfinx_soc._solvers import Accuracy, FineSolver
 from dolfinx_soc._support import (
     NotConvergedError,
+    agreed,
     dot,
     from_root,
     linalg,
     memory,
     petsc,
+    require_same,
     stack_rows,
     stop_if_interrupted,
 )
@@ -86,6 +89,19 @@ def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) 
     load = petsc.multiply(mass, ones)
     typical = dot(coarse.comm, load, solve(load)) / dot(coarse.comm, load, ones)
     return operator_norm(coarse.comm, mass, apply_difference, 1e-18 * typical)
+
+
+def require_room_for_eigenpairs(unknowns: Unknowns, n: int, basis_size: int) -> None:
+    """Refuse `n` eigenpairs if the basis or the memory is too small, or the ranks differ in `n`."""
+    with agreed(unknowns.comm):
+        if n > basis_size:
+            raise ValueError(
+                f"The basis has {basis_size} functions, too few for {n} eigenpairs. "
+                "Ask for fewer, or compress with more coarse cells."
+            )
+    require_same(unknowns.comm, n=n)
+    nbytes = 8.0 * 2 * n * unknowns.num_dofs
+    memory.require(unknowns.comm, nbytes, f"Solving for {n} eigenpairs", "Ask for fewer at a time")
 
 
 def dense_eigenpairs(

@@ -13,7 +13,7 @@ import pytest
 import ufl
 
 import dolfinx_soc as soc
-from dolfinx_soc._api import compressed_operator
+from dolfinx_soc._policy import eigenpairs
 
 import common
 from problems import comm, difference, problem, use_solver
@@ -103,7 +103,7 @@ def test_no_petsc_error_is_swallowed(monkeypatch, caplog):
     with caplog.at_level(logging.WARNING, "dolfinx_soc"):
         soc.LinearProblem(p.a, p.L, bcs=p.bcs, petsc_options={"pc_type": "absent"})
     assert ("PETSc refuses" in caplog.text) == (comm.rank == 0)
-    monkeypatch.setattr(compressed_operator, "fine_eigenpairs", failing)
+    monkeypatch.setattr(eigenpairs, "fine_eigenpairs", failing)
     with pytest.raises(PETSc.Error):
         p.compress(2).eigenpairs(4)
 

@@ -1,7 +1,6 @@
 """Which solver serves a definite problem that a script solves again and again."""
 
 import warnings
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -9,10 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_soc._api.compressed_operator import CompressedOperator, model_of
 from dolfinx_soc._errors import solve_as_promised
 from dolfinx_soc._fine import AssembledSystem, FineProblem, Lifting, are_same
 from dolfinx_soc._model import BareProblem
+from dolfinx_soc._policy.operator_state import OperatorState
 from dolfinx_soc._solvers import (
     PROMISED,
     TIME_STEP,
@@ -21,6 +20,7 @@ from dolfinx_soc._solvers import (
     FineSystem,
     Rows,
     Solution,
+    SolutionHistory,
     Workload,
 )
 from dolfinx_soc._support import (
@@ -28,30 +28,30 @@ from dolfinx_soc._support import (
     NotDefiniteError,
     NotEnoughMemoryError,
     Report,
-    allreduce,
     anywhere,
-    from_root,
-    linalg,
     not_definite,
     tuning,
 )
 
+#: The relative error of `LinearProblem`'s solutions, unless the user names another.
 DEFAULT_RTOL = 1e-6
-#: The last solutions, among which an iteration first looks for the next one (Fischer, Comput.
-#: Methods Appl. Mech. Eng. 163, 1998).
-_HISTORY = 4
+
+
+class SolveError(RuntimeError, ValueError):
+    """A solve has failed, whether the solver or the form is to blame."""
 
 
 class RepeatedSolves:
     """Solves on the fine mesh, and in a basis where that pays or is asked for.
 
     Args:
-        a: The form.
-        system: Its matrix.
-        rtol: The relative error, or None for that of the basis.
-        compress: Makes the operator, for some Dirichlet conditions.
+        a: The bilinear form.
+        system: The form's matrix and vector, as DOLFINx assembles them.
+        rtol: The relative error to aim for, or None for the 1% that an operator promises.
+        compress: A function that compresses the form, with the Dirichlet conditions it is given.
         is_basis_wanted: Whether the first solve is to compress in any case.
-        is_basis_needed: Whether the operator poses another problem than the matrix does.
+        is_basis_needed: Whether the operator poses another problem than the matrix does, as a
+            periodic or shifted one does.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class RepeatedSolves:
         a: ufl.Form | fem.Form,
         system: AssembledSystem,
         rtol: float | None,
-        compress: Callable[..., CompressedOperator],
+        compress: Callable[[tuple[fem.DirichletBC, ...]], OperatorState],
         is_basis_wanted: bool,
         is_basis_needed: bool,
     ):
@@ -70,14 +70,21 @@ class RepeatedSolves:
         self._is_basis_wanted = is_basis_wanted
         self._is_basis_needed = is_basis_needed
         self._report = Report(system.comm)
-        self._operator: CompressedOperator | None = None
-        self._bcs: tuple[fem.DirichletBC, ...] = ()  # the operator's
+        self._operator: OperatorState | None = None
+        self._bcs: tuple[fem.DirichletBC, ...] = ()  # the conditions that the operator is for
         self._operator_version = self._solver_version = 0
         self._solver: FineSolver | None = None
         self._bare: BareProblem | None = None
-        self._history = deque[np.ndarray](maxlen=_HISTORY)
-        self._extra_steps = 0.0
-        self._has_iterated = False  # which it has not while a factor takes one step
+        self._history = SolutionHistory()
+        self._extra_steps = 0.0  # the steps with this matrix that a basis would have saved
+        self._has_iterated = False  # whether any solve has taken more than a factor's one step
+        self._skipped = 0  # the solves left to the user's solver since the last attempt
+        self._to_skip = 0
+
+    @property
+    def has_operator(self) -> bool:
+        """Whether the form has been compressed with the present Dirichlet conditions."""
+        return self._operator is not None
 
     def follow(self, bcs: tuple[fem.DirichletBC, ...]) -> None:
         """Take up the present coefficients and conditions."""
@@ -91,10 +98,10 @@ class RepeatedSolves:
             self._operator = None
             self._bcs = bcs
 
-    def operator(self) -> CompressedOperator:
-        """The operator for what was last followed."""
+    def operator(self) -> OperatorState:
+        """Compress or update the operator, for the problem that was last followed."""
         if self._operator is None:
-            self._operator = self._compress(bcs=self._bcs)
+            self._operator = self._compress(self._bcs)
         elif self._operator_version != self._system.version:
             self._operator.update()
         self._operator_version = self._system.version
@@ -102,8 +109,49 @@ class RepeatedSolves:
         self.release()
         return self._operator
 
-    def solve(self, load: np.ndarray) -> Solution:
-        """The solution on the owned degrees of freedom, with its Dirichlet values.
+    def solve_if_definite(
+        self, load: np.ndarray, has_null_space: bool, is_fallback_direct: bool
+    ) -> Solution | None:
+        """Solve for a load on the owned degrees of freedom, with the Dirichlet values.
+
+        Args:
+            load: The assembled load.
+            has_null_space: Whether the user has attached a null space to the matrix.
+            is_fallback_direct: Whether the user's own solver is a factorisation.
+
+        Returns:
+            The solution, or None if the user's own solver is to take the load.
+        """
+        if self._skipped < self._to_skip:
+            self._skipped += 1
+            return None
+        try:
+            if self._is_basis_needed or not has_null_space:
+                solution = self._solve(load)
+                if solution.is_accurate:
+                    self._to_skip = 0
+                    return solution
+                if self._is_basis_needed:
+                    raise SolveError(solution.failure("Use a coarser mesh, or a lower contrast"))
+        except NotDefiniteError:
+            if self._is_basis_needed:
+                raise
+        if not self._to_skip:
+            self._report.info("the form is not definite, so `petsc_options` solve it")
+        self.release()
+        # A direct solver is as good as ours, so ever fewer attempts are wasted on such forms.
+        self._skipped = 0
+        self._to_skip = 2 * self._to_skip + 1 if is_fallback_direct else 0
+        return None
+
+    def release(self) -> None:
+        """Free the fine solver that serves without a basis."""
+        if self._solver:
+            self._solver.destroy()
+        self._solver = None
+
+    def _solve(self, load: np.ndarray) -> Solution:
+        """Solve with the operator if that is current or needed, and with the matrix otherwise.
 
         Raises:
             NotDefiniteError: If the matrix turns out not to be.
@@ -125,13 +173,8 @@ class RepeatedSolves:
                 raise
         return self._solve_with_operator(load)
 
-    def release(self) -> None:
-        """Give back the memory of the solver for the matrix."""
-        if self._solver:
-            self._solver.destroy()
-        self._solver = None
-
     def _consider_compressing(self) -> None:
+        """Compress if the user wants a basis, or once multigrid has cost as much as one."""
         if self._is_basis_wanted:
             self.operator()
         elif self._extra_steps > tuning.compression_in_multigrid_steps:
@@ -143,6 +186,7 @@ class RepeatedSolves:
                 self.operator()
 
     def _solve_with_matrix(self, load: np.ndarray) -> Solution:
+        """Solve on DOLFINx's own matrix, with no basis."""
         system = self._system
         if self._solver is None:
             num_free = system.comm.allreduce(system.num_dofs - len(system.fixed))
@@ -152,7 +196,7 @@ class RepeatedSolves:
             self._solver.follow()
         self._solver_version = system.version
         try:
-            solution = self._solve_with(self._solver, load, lambda x: x)
+            solution = self._solve_with(self._solver, load, system.lifting)
         except NotDefiniteError:
             system.may_be_definite = False
             raise
@@ -161,32 +205,33 @@ class RepeatedSolves:
         return solution._replace(x=solution.x + system.lifting.values)
 
     def _solve_with_operator(self, load: np.ndarray) -> Solution:
-        """On the operator's unknowns, and with its basis unless the matrix has changed since."""
+        """Solve on the operator's unknowns, with its basis unless the matrix has changed since."""
         operator = self._operator or self.operator()
         if self._operator_version == self._system.version:
-            model = model_of(operator, for_solves=True)
+            model = operator.static
             fine = model.fine
             solver = model.solver
         else:
             model = None
-            fine, solver = self._without_basis(model_of(operator).fine)
+            fine, solver = self._without_basis(operator.model.fine)
         unknowns = fine.unknowns
         dirichlet = fine.dirichlet_values()
         load = unknowns.restrict(load)
         lifting = fine.lifting(dirichlet)
         if model and self._rtol is None:
-            guess = self._start(solver.system, load + lifting.load, unknowns.pick)
+            guess = self._history.start(solver.system, load + lifting.load)
             (x,) = solve_as_promised(model, load[None], lifting, guess=guess)
             solution = Solution(x, [PROMISED], True)
         else:
             null_space = solver.system.null_space
             load = null_space.project_onto_range(load) if null_space else load
-            solution = self._solve_with(solver, load, unknowns.pick, lifting)
-        self._history.append(unknowns.extend(solution.x))
-        return solution._replace(x=self._history[-1] + dirichlet)
+            solution = self._solve_with(solver, load, lifting)
+        x = unknowns.extend(solution.x)
+        self._history.append(x)
+        return solution._replace(x=x + dirichlet)
 
     def _without_basis(self, earlier: FineProblem) -> tuple[FineProblem, FineSolver]:
-        """A periodic or singular problem with its present coefficients."""
+        """A periodic or singular problem with its present coefficients, and its fine solver."""
         if (
             self._bare is None
             or self._solver is None
@@ -198,14 +243,8 @@ class RepeatedSolves:
             self._solver_version = self._system.version
         return self._bare.fine, self._solver
 
-    def _solve_with(
-        self,
-        solver: FineSolver,
-        load: np.ndarray,
-        pick: Callable[[np.ndarray], np.ndarray],
-        lifting: Lifting | None = None,
-    ) -> Solution:
-        lifting = lifting or self._system.lifting
+    def _solve_with(self, solver: FineSolver, load: np.ndarray, lifting: Lifting) -> Solution:
+        """Solve to the user's tolerance with a fine solver, starting from the last solutions."""
         aim = self._rtol or DEFAULT_RTOL
         if self._has_iterated and self._system.has_mass_term:  # a time loop adds up its errors
             aim = min(aim, TIME_STEP)
@@ -214,20 +253,7 @@ class RepeatedSolves:
             load[None],
             accuracy,
             lifting,
-            lambda _: self._start(solver.system, load + lifting.load, pick),
+            lambda _: self._history.start(solver.system, load + lifting.load),
         )
         self._has_iterated = self._has_iterated or solution.num_steps > 1
         return solution
-
-    def _start(
-        self, system: FineSystem, load: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray | None:
-        """The Galerkin solution among the last solutions, through their differences."""
-        if not self._history:
-            return None
-        rows = pick(np.array(self._history))
-        for first in range(1, len(rows)):  # successive solutions are nearly dependent
-            rows[first:] = np.diff(rows[first - 1 :], axis=0)
-        products = allreduce(system.comm, rows @ np.vstack([system.times(rows), load]).T)
-        basis = from_root(system.comm, linalg.orthonormal_directions, products[:, :-1])
-        return (basis @ products[:, -1]) @ basis @ rows
