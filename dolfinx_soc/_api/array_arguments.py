@@ -8,13 +8,8 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_soc._basis import Blocks
-from dolfinx_soc._fine import (
-    Unknowns,
-    require_layout,
-)
-from dolfinx_soc._support import (
-    check,
-)
+from dolfinx_soc._fine import Unknowns, require_layout
+from dolfinx_soc._support import check
 
 
 def columns_of(unknowns: Unknowns, name: str, x: Any, read_only: bool) -> np.ndarray:

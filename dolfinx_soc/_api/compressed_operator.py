@@ -36,12 +36,7 @@ from dolfinx_soc._policy import (
 from dolfinx_soc._solvers import MOST_STEPS, Accuracy
 from dolfinx_soc._spectra import gaussian, spectrum
 from dolfinx_soc._storage import save_model
-from dolfinx_soc._support import (
-    agreed,
-    check,
-    collective_method,
-    require_same,
-)
+from dolfinx_soc._support import agreed, check, collective_method, require_same
 
 
 class CompressedOperator(CompressedBase):

@@ -6,20 +6,10 @@ from typing import Any, Literal
 from dolfinx import fem
 
 from dolfinx_soc._api.compressed_kernel import CompressedKernel
-from dolfinx_soc._covariance import (
-    Kernel,
-    KernelCompressor,
-    KernelOptions,
-    Traits,
-)
+from dolfinx_soc._covariance import Kernel, KernelCompressor, KernelOptions, Traits
 from dolfinx_soc._host import Compiler, elements, inspection
 from dolfinx_soc._partition import Partition, require_partition
-from dolfinx_soc._support import (
-    agreed,
-    check,
-    collective_on,
-    require_same,
-)
+from dolfinx_soc._support import agreed, check, collective_on, require_same
 
 
 @collective_on("V", "partition")

@@ -19,14 +19,7 @@ from dolfinx_soc._fine import AssembledSystem, Load, num_arguments, values_of
 from dolfinx_soc._host import Compiler, compat, inspection
 from dolfinx_soc._policy import DEFAULT_RTOL, RepeatedSolves, SolveError
 from dolfinx_soc._solvers import PROMISED
-from dolfinx_soc._support import (
-    Report,
-    agreed,
-    check,
-    collective_method,
-    collective_on,
-    petsc,
-)
+from dolfinx_soc._support import Report, agreed, check, collective_method, collective_on, petsc
 from dolfinx_soc._support import options as database
 
 #: Each problem has its own default prefix, since DOLFINx leaves `petsc_options` in the database.

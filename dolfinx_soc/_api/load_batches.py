@@ -7,19 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_soc._fine import (
-    Loads,
-    Role,
-    Unknowns,
-    assemble_load,
-    load_columns,
-)
-from dolfinx_soc._support import (
-    agreed,
-    check,
-    memory,
-    require_same,
-)
+from dolfinx_soc._fine import Loads, Role, Unknowns, assemble_load, load_columns
+from dolfinx_soc._support import agreed, check, memory, require_same
 
 #: The number of loads that pass through the basis together: enough for matrix products to pay, and
 #: few enough to bound the memory.
@@ -32,7 +21,7 @@ def assemble_in_batches(
     unknowns: Unknowns, loads: Loads, dirichlet: np.ndarray | None = None
 ) -> Iterator[np.ndarray]:
     """Yield the loads in arrays shaped (load, unknown), with at most `BATCH` loads in each."""
-    comm = unknowns.comm
+    comm = unknowns.V.mesh.comm
     with agreed(comm):
         items = check.loads("loads", loads)
     require_same(comm, loads=[isinstance(item, PETSc.Mat) for item in items])

@@ -3,14 +3,8 @@
 from petsc4py import PETSc
 
 from dolfinx_soc._basis import Blocks
-from dolfinx_soc._fine import (
-    Measurements,
-    Unknowns,
-)
-from dolfinx_soc._support import (
-    memory,
-    petsc,
-)
+from dolfinx_soc._fine import Measurements, Unknowns
+from dolfinx_soc._support import memory, petsc
 
 
 def basis_matrix(unknowns: Unknowns, basis: Blocks) -> PETSc.Mat:
@@ -30,7 +24,7 @@ def measurement_matrix(unknowns: Unknowns, measurements: Measurements) -> PETSc.
     An unknown's column is shared equally among the degrees of freedom that it stands for.
     """
     mean = petsc.transpose_copy(unknowns.prolongation)
-    weights = PETSc.Vec().createWithArray(1 / unknowns.multiplicities(), comm=unknowns.comm)
+    weights = PETSc.Vec().createWithArray(1 / unknowns.multiplicities(), comm=unknowns.V.mesh.comm)
     with petsc.destroying(mean, weights):
         mean.diagonalScale(weights)
         return petsc.product(measurements.matrix, mean)

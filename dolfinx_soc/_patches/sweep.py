@@ -29,15 +29,7 @@ from dolfinx_soc._patches.pilot import (
 from dolfinx_soc._patches.request import ForecastMissError, Method, Request, Swept
 from dolfinx_soc._patches.saddle import SaddleSolver
 from dolfinx_soc._patches.solved_group import SolvedGroup, TruncatedFunctions
-from dolfinx_soc._support import (
-    Report,
-    agreed,
-    allreduce,
-    anywhere,
-    concatenate,
-    deliver,
-    memory,
-)
+from dolfinx_soc._support import Report, agreed, allreduce, anywhere, concatenate, deliver, memory
 
 #: Below this size of a basis, handing freed memory back takes longer than it is worth.
 _WORTH_RELEASING = 500e6

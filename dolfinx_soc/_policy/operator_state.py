@@ -106,7 +106,7 @@ class OperatorState:
         self.model = model
         self.cache.clear()
         self._release_bare()
-        PETSc.garbage_cleanup(model.comm)
+        PETSc.garbage_cleanup(model.unknowns.V.mesh.comm)
 
     def _release_bare(self) -> None:
         """Free the solver that serves without the basis, if there is one."""

@@ -3,9 +3,7 @@
 from petsc4py import PETSc
 
 from dolfinx_soc._policy.preconditioner import FollowingPreconditioner
-from dolfinx_soc._support import (
-    collective_method,
-)
+from dolfinx_soc._support import collective_method
 
 #: The tolerance for CG in place of a direct solver, whose user expects many digits.
 _DIRECT_RTOL = 1e-10

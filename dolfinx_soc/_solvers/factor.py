@@ -9,12 +9,7 @@ import numpy as np
 
 from dolfinx_soc._host import elements
 from dolfinx_soc._solvers.system import FineSystem, ordering_for
-from dolfinx_soc._support import (
-    allreduce,
-    cholesky,
-    options,
-    petsc,
-)
+from dolfinx_soc._support import allreduce, cholesky, options, petsc
 
 #: The constant c in the cost of nested dissection. A box whose two least cross-sections have s ≤ t
 #: rows takes about c s²t operations, and fills in c st entries.

@@ -93,15 +93,16 @@ def compression_error(coarse: CoarseSpace, solver: FineSolver, mass: PETSc.Mat) 
 
 def require_room_for_eigenpairs(unknowns: Unknowns, n: int, basis_size: int) -> None:
     """Refuse `n` eigenpairs if the basis or the memory is too small, or the ranks differ in `n`."""
-    with agreed(unknowns.comm):
+    comm = unknowns.V.mesh.comm
+    with agreed(comm):
         if n > basis_size:
             raise ValueError(
                 f"The basis has {basis_size} functions, too few for {n} eigenpairs. "
                 "Ask for fewer, or compress with more coarse cells."
             )
-    require_same(unknowns.comm, n=n)
+    require_same(comm, n=n)
     nbytes = 8.0 * 2 * n * unknowns.num_dofs
-    memory.require(unknowns.comm, nbytes, f"Solving for {n} eigenpairs", "Ask for fewer at a time")
+    memory.require(comm, nbytes, f"Solving for {n} eigenpairs", "Ask for fewer at a time")
 
 
 def dense_eigenpairs(

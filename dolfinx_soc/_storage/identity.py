@@ -5,18 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_soc._fine import (
-    AssembledForm,
-    Forms,
-    Unknowns,
-    fixed_mask,
-)
+from dolfinx_soc._fine import AssembledForm, Forms, Unknowns, fixed_mask
 from dolfinx_soc._host import geometry
 from dolfinx_soc._storage.keys import Keys, fingerprint
-from dolfinx_soc._support import (
-    mix,
-    petsc,
-)
+from dolfinx_soc._support import mix, petsc
 
 
 class NamedUnknowns(NamedTuple):

@@ -29,16 +29,7 @@ from dolfinx_soc._storage.bases import factored_basis, stored_entities, whole_ba
 from dolfinx_soc._storage.contents import TYPES, Contents, Record, harmless_options
 from dolfinx_soc._storage.identity import NamedUnknowns, identity_of, name_unknowns, signature_of
 from dolfinx_soc._storage.keys import Keys, match
-from dolfinx_soc._support import (
-    Report,
-    agreed,
-    anywhere,
-    concatenate,
-    dot,
-    offsets_of,
-    petsc,
-    warn,
-)
+from dolfinx_soc._support import Report, agreed, anywhere, concatenate, dot, offsets_of, petsc, warn
 
 #: For each part of a problem, the refusal if it is not the one that was saved.
 _MISMATCHES = {

@@ -10,11 +10,7 @@ from dolfinx_soc._storage.bases import stored_basis
 from dolfinx_soc._storage.contents import TYPES, Record
 from dolfinx_soc._storage.identity import identity_of, name_unknowns, signature_of
 from dolfinx_soc._storage.keys import Keys
-from dolfinx_soc._support import (
-    Exchange,
-    concatenate,
-    offsets_of,
-)
+from dolfinx_soc._support import Exchange, concatenate, offsets_of
 
 
 def save_model(model: GalerkinModel, path: Any) -> None:

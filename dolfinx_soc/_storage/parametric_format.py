@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_soc._evaluation import (
-    Projected,
-    TimeScales,
-)
+from dolfinx_soc._evaluation import Projected, TimeScales
 
 #: The record's arrays in order, each with its type and the width of its rows.
 ARRAYS = {

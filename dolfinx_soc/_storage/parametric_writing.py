@@ -7,11 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_soc._evaluation import (
-    Projected,
-    SmallOperator,
-    Tape,
-)
+from dolfinx_soc._evaluation import Projected, SmallOperator, Tape
 from dolfinx_soc._storage import container
 from dolfinx_soc._storage.parametric_format import ARRAYS, Stored, stored_entries
 
