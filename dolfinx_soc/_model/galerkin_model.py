@@ -196,7 +196,7 @@ class GalerkinModel:
         return x if guess is None else self.better_start(x, guess, load)
 
     def better_start(self, plain: np.ndarray, guess: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """Of the `plain` Galerkin solution and the one from a guess, the one with less error."""
+        """Return the Galerkin solution from a guess, or the `plain` one if that has less error."""
         x = self.improve(guess, load)
         gain = allreduce(self.comm, (x - plain) @ (2 * load - self.times(x + plain)))
         return x if gain > 0 else plain

@@ -93,7 +93,7 @@ class SampledProblem(MeasuredProblem):
     ) -> DirichletCorrector:
         """Solve for some Dirichlet values on the fine mesh, more accurately than for a sample."""
         load = np.asarray(lifting.load)
-        # It is made once, so its upper bound is to reach that, and not only its estimate.
+        # The corrector is made once, so its upper bound is to reach the aim, not its estimate.
         aim = self.accuracy / 10 * self._sampler.calibrate().lowest ** 0.5
         accuracy = Accuracy(aim, self.accuracy)
         return DirichletCorrector(
