@@ -1,8 +1,6 @@
 """The compressed operator of a covariance function."""
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
@@ -12,39 +10,36 @@ from scipy.linalg import eigh
 
 from dolfinx_soc._api.compressed_base import CompressedBase
 from dolfinx_soc._api.conditioned_field import ConditionedField, check_measurements
+from dolfinx_soc._api.load_batches import assemble_in_batches
 from dolfinx_soc._basis import Blocks
 from dolfinx_soc._covariance import (
     MOST_FUNCTIONS,
     USUAL_FUNCTIONS,
     Data,
-    Kernel,
     KernelCompressor,
     KernelModel,
     KernelOptions,
     Kriging,
     Places,
-    Traits,
     VecchiaFactor,
 )
 from dolfinx_soc._fine import Load, Loads, Measurements, Unknowns
-from dolfinx_soc._host import Compiler, elements, geometry, inspection
-from dolfinx_soc._partition import Partition, require_partition
+from dolfinx_soc._host import elements, geometry
 from dolfinx_soc._spectra import gaussian, spectrum
 from dolfinx_soc._support import (
     Report,
     agreed,
     check,
     collective_method,
-    collective_on,
     concatenate,
     from_root,
     require_same,
     warn,
 )
 
-#: The share of the variance that the basis's samples have, or they warn.
+#: Samples from the basis alone warn if they have less than this share of the variance.
 _ENOUGH = 0.9
-#: A basis resolves a principal component for each of so many functions.
+#: The number of basis functions that it takes to resolve one principal component.
 _PER_COMPONENT = 4
 
 
@@ -56,14 +51,15 @@ class CompressedKernel(CompressedBase):
 
     def __init__(self, compressor: KernelCompressor):
         V = compressor.V
-        super().__init__(V, Report(V.mesh.comm))
+        super().__init__(V, Report(V.mesh.comm), cache={})
         self._compressor = compressor
         self._traits = compressor.traits
         self._nodes = elements.owned_nodes(V).copy()
         self._coordinates = V.mesh.geometry.x.copy()
         self._has_warned = False
         self._built: KernelModel | None = None
-        # Samples and kriging need no basis. But among several ranks one alone may print its size.
+        # Samples and kriging need no basis, so it can wait. On several ranks it cannot, since one
+        # rank alone may print its size.
         if self._comm.size > 1 or compressor.options != KernelOptions():
             self._built = self._compress()
 
@@ -96,11 +92,12 @@ class CompressedKernel(CompressedBase):
 
     @property
     def _own_factor(self) -> np.ndarray:
-        """The rows of F for this rank's functions."""
+        """This rank's rows of F, for the compressed covariance ΨFFᵀΨᵀ."""
         return self._model.factor[self._blocks.owned]
 
     @collective_method
     def _compress(self) -> KernelModel:
+        """Build the basis, on the mesh as it lay when `compress_kernel` was called."""
         compressor = self._compressor
         self._traits.require_unchanged(self._comm)
         with geometry.placed_at(self._V.mesh, self._coordinates):
@@ -109,7 +106,7 @@ class CompressedKernel(CompressedBase):
 
     @cached_property
     def _larger(self) -> KernelModel:
-        """The model with more functions, if the limit on the default ones has cut it short."""
+        """A model on finer default cells, or the usual model if that needs no more functions."""
         compressor = self._compressor
         if compressor.options.partition is not None:
             return self._model
@@ -124,6 +121,7 @@ class CompressedKernel(CompressedBase):
         return (self._own_factor @ (self._model.factor.T @ concatenate(self._comm, load.T))).T
 
     def _covariance(self, load: np.ndarray) -> np.ndarray:
+        """Compute ΨFFᵀΨᵀb, for loads shaped (unknown,) or (load, unknown)."""
         return self._blocks.combine(self._coarse_solve(self._blocks.project(load)))
 
     def solve(self, L: Load) -> fem.Function:
@@ -144,7 +142,7 @@ class CompressedKernel(CompressedBase):
             >>> [round(at_probe(u), 1) for u in field.solve_many(points)]
             [1.0, 0.5]
         """
-        batches = self._assemble_loads(loads)
+        batches = assemble_in_batches(self._unknowns, loads)
         return [self._unknowns.function(x) for batch in batches for x in self._covariance(batch)]
 
     @collective_method
@@ -167,7 +165,7 @@ class CompressedKernel(CompressedBase):
 
     @collective_method
     def eigenpairs(self, n: int) -> tuple[np.ndarray, list[fem.Function]]:
-        """The `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
+        """Compute the `n` lowest eigenvalues of L = K⁻¹, ascending, and their functions.
 
         The functions are the principal components, orthonormal in L². Their variances are the
         reciprocals of the eigenvalues. Where the default basis is too small for them, they come
@@ -183,7 +181,7 @@ class CompressedKernel(CompressedBase):
         require_same(self._comm, n=n)
         model = self._larger if _PER_COMPONENT * n > self._basis_size else self._model
         factor = model.factor
-        self._require_room_for_eigenpairs(n, len(factor))
+        spectrum.require_room_for_eigenpairs(self._unknowns, n, len(factor))
         covariance = factor.T @ (model.gram.toarray() @ factor)
         wanted = len(factor) - n, len(factor) - 1
         variances, vectors = from_root(self._comm, eigh, covariance, subset_by_index=wanted)
@@ -201,8 +199,8 @@ class CompressedKernel(CompressedBase):
 
         Args:
             rng: A generator or a seed. Rank 0's decides the field.
-            subgrid: Whether it has the variance inside coarse cells too. If not, it is drawn from
-                the basis alone, and has the compressed covariance.
+            subgrid: Whether the field has the variance inside coarse cells too. If not, it is drawn
+                from the basis alone, and has the compressed covariance.
 
         Warns:
             AccuracyWarning: Once, if the covariance is off by 2.5% of the variance; or for the
@@ -239,13 +237,13 @@ class CompressedKernel(CompressedBase):
         *,
         mean: float = 0,
     ) -> ConditionedField:
-        """The field, given its values at some points.
+        """Condition the field on its values at some points.
 
         Args:
-            points: Up to 5,000 rows, the same on every rank.
-            values: One for each point.
-            noise: The standard deviation of their independent errors, for all or for each.
-            mean: The field's before the measurements.
+            points: The coordinates of up to 5,000 points, one per row, the same on every rank.
+            values: The measured value at each point.
+            noise: The standard deviation of the values' independent errors: one, or one per point.
+            mean: The field's mean before the measurements.
 
         Raises:
             ValueError: For a point outside the mesh, a value that is not finite, or two exact
@@ -278,72 +276,3 @@ class CompressedKernel(CompressedBase):
     def __repr__(self) -> str:
         captured = f", captured variance {self.captured_variance:.1%}; times"
         return super().__repr__().replace("; times", captured)
-
-
-@collective_on("V", "partition")
-def compress_kernel(
-    kernel: Kernel,
-    V: fem.FunctionSpace,
-    partition: Partition | None = None,
-    *,
-    layers: int | None = None,
-    tol: float | None = None,
-    degree: int = 0,
-    localization: Literal["super", "energy"] = "super",
-    jit_options: Mapping[str, Any] | None = None,
-) -> CompressedKernel:
-    """Build a small basis of localized functions from a covariance function alone.
-
-    For a given partition, time and memory are linear in the nodes if the kernel is smooth away
-    from x = y. Where it is not, every pair of nodes is evaluated. On one process, a default basis
-    is built at its first use, which samples and kriging are not.
-
-    Args:
-        kernel: ``kernel(x, y)`` takes two broadcastable arrays whose first axis is the
-            coordinate. See `matern`.
-        V: A scalar Lagrange space, continuous or not. ``("DG", 0)`` gives a value per cell.
-        partition: The coarse cells. If left out, they are chosen to capture 95% of the variance
-            or more, with up to about 1,000 functions.
-        layers: The size of every patch. If left out, the patches grow until localization loses
-            less than the coarse cells do, or than 1e-3 of the covariance; on default cells, 3%.
-        tol: In place of `layers`, a target for the localization error, relative to the norm
-            of the covariance.
-        degree: Of the measurement polynomials.
-        localization: "super" predicts the field on each coarse cell from the measurements in
-            its patch. "energy" cuts off the functions of Hou and Zhang, and needs more layers.
-        jit_options: As for ``fem.form``.
-
-    Example:
-        >>> def gaussian(x, y):
-        ...     return np.exp(-((x - y) ** 2).sum(axis=0))
-        >>> soc.compress_kernel(gaussian, V).captured_variance > 0.99
-        True
-    """
-    compiler = Compiler(jit_options=jit_options)
-    comm = check.communicator(V, partition)
-    with agreed(comm):
-        if not callable(kernel):
-            raise TypeError(f"`kernel` must be a function of x and y, not {type(kernel).__name__}.")
-        inspection.require_supported(V)
-        if elements.num_components(V) > 1:
-            raise ValueError(
-                "Vector-valued spaces are not supported for kernels. Use a scalar one."
-            )
-        if not elements.is_nodal(V):
-            raise ValueError("Kernels need an element whose values are nodal. Use a Lagrange one.")
-        if partition is not None:
-            require_partition(partition, V.mesh)
-        layers, tol = check.layers_or_tolerance(layers, tol)
-        degree = check.integer("degree", degree, 0)
-        check.choice("localization", localization, "super", "energy")
-        compiler.require_valid()
-    require_same(
-        comm,
-        partition=partition and partition.num_cells,
-        layers=layers,
-        tol=tol,
-        degree=degree,
-        localization=localization,
-    )
-    options = KernelOptions(partition, layers, tol, degree, localization)
-    return CompressedKernel(KernelCompressor(Traits(kernel, V), V, options, compiler))

@@ -11,9 +11,10 @@ from dolfinx_soc._solvers.convergence import (
     converge,
 )
 from dolfinx_soc._solvers.fine_solver import FineSolver, Workload
+from dolfinx_soc._solvers.history import SolutionHistory
 from dolfinx_soc._solvers.lu import LUSolver
 from dolfinx_soc._solvers.schwarz import Schwarz
-from dolfinx_soc._solvers.system import Rows, System, suits_multigrid
+from dolfinx_soc._solvers.system import FineSystem, Rows, suits_multigrid
 
 __all__ = [
     "MOST_STEPS",
@@ -22,13 +23,14 @@ __all__ = [
     "Accuracy",
     "ErrorBounds",
     "FineSolver",
+    "FineSystem",
     "LUSolver",
     "Preconditioner",
     "ReferenceNorms",
     "Rows",
     "Schwarz",
     "Solution",
-    "System",
+    "SolutionHistory",
     "Workload",
     "converge",
     "suits_multigrid",
