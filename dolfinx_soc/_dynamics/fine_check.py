@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_soc._dynamics.brief_solver import BriefSolver
 from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.reduction import Reduction
 from dolfinx_soc._dynamics.system import by_parts
@@ -93,7 +94,7 @@ class FineCheck:
         model = self._model
         x = projection.space.combine(modes)
         residuals = values[:, None] * petsc.multiply(self._mass, x) - model.times(x)
-        lacking = model.solver.settle(residuals)
+        lacking = self._reduction.solver.settle(residuals)
         energies = allreduce(model.comm, np.einsum("ij,ij->i", residuals, lacking))
         return values * np.abs(energies), lacking, allreduce(model.comm, lacking @ self._observers)
 
@@ -142,10 +143,10 @@ class FineCheck:
             return 0.0
         return float(_RATIO) ** round(math.log(abs(z), _RATIO))
 
-    def _solver(self, shift: float) -> FineSolver:
+    def _solver(self, shift: float) -> FineSolver | BriefSolver:
         model = self._model
         if not shift:
-            return model.solver
+            return self._reduction.solver
         if shift not in self._solvers:
             if len(self._solvers) == _MOST_SOLVERS:
                 self._solvers.pop(next(iter(self._solvers))).destroy()

@@ -19,11 +19,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, blocks_of, number_functions, side_by_side
+from dolfinx_soc._dynamics.brief_solver import BriefSolver, static_response
 from dolfinx_soc._dynamics.enriched import EnrichedSpace
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
 from dolfinx_soc._dynamics.shifted import shifted_responses
-from dolfinx_soc._dynamics.static import static_correctors, static_response
+from dolfinx_soc._dynamics.static import static_correctors
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._spectra import modes, static_model
 from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows, warn
@@ -77,6 +78,7 @@ class Reduction:
     def __init__(self, model: GalerkinModel, ports: Ports):
         self.model = model
         self.ports = ports
+        self.solver = BriefSolver(model)
         self._comm = model.comm
         fine = model.fine
         unknowns = model.unknowns
@@ -109,7 +111,11 @@ class Reduction:
         if len(everything) <= _FEW:  # frequency responses gain most from this
             self._effort = self._effort._replace(moments=2)
         self._functions = static_correctors(
-            model, self.loads[:, columns], ports.liftings[:, columns], self._effort.tolerance
+            model,
+            self.solver,
+            self.loads[:, columns],
+            ports.liftings[:, columns],
+            self._effort.tolerance,
         )
         if fine.shift > 0:
             # With its exact rigid motions, a free body drifts for as long as it should.
@@ -247,7 +253,9 @@ class Reduction:
         functions = [self._responses(load, 0 * load, shift) for shift in self._shifts]
         # The slowest modes may decay by many digits, which their rates then need too.
         for _ in range(_ONE_SIDED.moments):
-            functions.append(static_correctors(self.model, load, nothing, self._effort.tolerance))
+            functions.append(
+                static_correctors(self.model, self.solver, load, nothing, self._effort.tolerance)
+            )
             x = functions[-1].combine(np.ones(functions[-1].num_owned))
             x = self.model.improve(x, load.toarray()[:, 0])
             load = sp.csr_array(petsc.multiply(self._mass, x / (self._length(x) or 1))[:, None])

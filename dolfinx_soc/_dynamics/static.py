@@ -9,12 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, blocks_of, number_functions
-from dolfinx_soc._errors import solve_to_accuracy
-from dolfinx_soc._fine import Lifting
+from dolfinx_soc._dynamics.brief_solver import BriefSolver
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import LocalLoads, patch_cells
-from dolfinx_soc._solvers import PROMISED, Accuracy
-from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc, warn
+from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc
 
 #: Where a load has to be iterated on, this much more accuracy is cheap.
 _BETTER = 20
@@ -27,12 +25,17 @@ _SAMPLING = 50
 
 
 def static_correctors(
-    model: GalerkinModel, loads: sp.csr_array, liftings: sp.csc_array, tolerance: float
+    model: GalerkinModel,
+    solver: BriefSolver,
+    loads: sp.csr_array,
+    liftings: sp.csc_array,
+    tolerance: float,
 ) -> Blocks:
     """One function for each column. With them the basis solves those loads to a tolerance.
 
     Args:
         model: The basis.
+        solver: Solves for the loads that patches do not serve.
         loads: On the unknowns, with what the liftings cause.
         liftings: Dirichlet values, on DOLFINx's degrees of freedom.
         tolerance: For the relative error in energy.
@@ -61,27 +64,16 @@ def static_correctors(
     job = f"A model with {len(others)} inputs and outputs that need the whole mesh"
     memory.require(model.comm, 16.0 * len(others) * unknowns.size, job, "Take fewer")
     rows = np.empty((unknowns.size, len(others)))
-    for row, i in zip(rows.T, others, strict=True):
+    for done, (row, i) in enumerate(zip(rows.T, others, strict=True)):
         load, values = (matrix[:, [i]].toarray()[:, 0] for matrix in (columns, liftings))
         lifting = model.fine.lifting(values)
-        row[:] = static_response(model, load - lifting.load, lifting, tolerance / _BETTER)
+        row[:] = solver.respond(
+            load - lifting.load, lifting, tolerance / _BETTER, len(others) - done
+        )
         row -= model.coarse.apply(load)
     numbers = others.astype(np.int32)
     parts += [(cell, Block(numbers, rows[unknowns.rows(cell)])) for cell in unknowns.cells]
     return number_functions(unknowns, count, (part for part in parts if len(part[1].functions)))
-
-
-def static_response(
-    model: GalerkinModel, load: np.ndarray, lifting: Lifting, aim: float
-) -> np.ndarray:
-    """The fine solution, with a relative error of about `aim`."""
-    solution = solve_to_accuracy(model, load, lifting, Accuracy(aim, max(aim, PROMISED)))
-    if not solution.is_accurate:
-        warn(
-            f"The model may be {solution.errors[-1]:.1e} off at rest: {solution.num_steps} "
-            "CG steps did not settle a static response. Use more `layers` or a lower contrast."
-        )
-    return solution.x
 
 
 def cells_of(model: GalerkinModel, local_loads: dict[int, Block], count: int) -> sp.csr_array:

@@ -82,6 +82,13 @@ class FineSolver:
             return self._iteration
         return Preconditioner(self.system, self._factor, lowest=1.0)
 
+    @property
+    def steps_worth_a_factor(self) -> int:
+        """The steps of CG that take as long as the factor that the next solve would make, or 0."""
+        if self._factor or self._iteration or not self._prefers_factor:
+            return 0
+        return int(self._cost.operations / (tuning.step_time * self.system.num_entries))
+
     def prepare(self) -> None:
         """Choose what is behind it and set that up, unless that is done."""
         if self._factor is None and self._iteration is None:
