@@ -203,7 +203,7 @@ class ReducedModel:
         _public_matrices(self)
         M, K, B, C, D = self._check_matrices()
         rate = None
-        if beta and len(conditions := self._dynamics.conditions):
+        if beta and len(conditions := self._dynamics.ports.conditions):
             # A second copy of the system takes the supports, whose damper acts as β C c′ does.
             supports = B * np.isin(np.arange(B.shape[1]), conditions)
             M = sp.block_diag([M, M])
@@ -227,7 +227,7 @@ class ReducedModel:
 
     def _shape(self, changed: Projection | None) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
-        return changed.matrices.D.shape if changed else self._dynamics.shape
+        return changed.matrices.D.shape if changed else self._dynamics.ports.shape
 
     def _public_matrices(self) -> dict[str, Any]:
         if self._public:
@@ -241,7 +241,8 @@ class ReducedModel:
         return self._public
 
     def _check_matrices(self) -> Matrices:
-        is_tied = self._dynamics.outputs_at_rest.any() or len(self._dynamics.conditions)
+        ports = self._dynamics.ports
+        is_tied = ports.outputs_at_rest.any() or len(ports.conditions)
         with agreed(self._comm):
             return arguments.matrices(
                 self._public, self._size, self._shape(None) if is_tied else None

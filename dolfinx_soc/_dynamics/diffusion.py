@@ -13,16 +13,18 @@ import numpy as np
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.initial_states import InitialState
-from dolfinx_soc._dynamics.interface import Stepped, Steps
-from dolfinx_soc._dynamics.krylov import RATIO, KrylovSpaces
+from dolfinx_soc._dynamics.interface import Stepped
+from dolfinx_soc._dynamics.krylov import KrylovSpaces
+from dolfinx_soc._dynamics.ladder import RATIO, ladder
 from dolfinx_soc._dynamics.projection import Projection
+from dolfinx_soc._dynamics.promises import scales_of
 from dolfinx_soc._dynamics.small_model import SmallModel
-from dolfinx_soc._dynamics.system import Damping, System, scales_of
+from dolfinx_soc._dynamics.system import Damping, ReducedSystem, Steps
 from dolfinx_soc._evaluation import TimeScales
 from dolfinx_soc._solvers import PROMISED
 from dolfinx_soc._support import warn
 
-#: A step may be this share below the model's, as one from a difference of times is.
+#: The share by which a step may be below the model's, as one from a difference of times may be.
 _SLACK = 1e-6
 
 
@@ -45,7 +47,6 @@ class Diffusion:
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
         """Step through time. A step below the model's gets a warning."""
-        signals = steps.signals
         dt = steps.dt
         if dt < (1 - _SLACK) * self._scales.step:
             warn(
@@ -56,16 +57,13 @@ class Diffusion:
         initial = InitialState(model, steps) if steps.initial else None
         start = initial.coefficients if initial else None
         projection = changed or (self._for_inputs if start is None else self._spaces.project(start))
-        trajectory = model.trajectory(projection, steps, None if start is None else start[None])
-        observed, _ = trajectory.observe()
-        check_field = initial.check_field if initial else None
-        stepped = model.stepped(projection, trajectory, observed, signals, check_field)
-        if stepped.outputs.size:
-            scales = scales_of(stepped.outputs)
-            self._warn_if_faint(_most_output(projection.system, trajectory.start, steps) / scales)
+        trajectory = model.run(projection, steps, None if start is None else start[None])
+        if trajectory.outputs.size:
+            most = _most_output(projection.system, trajectory.start, steps)
+            self._warn_if_faint(most / trajectory.scales)
             if initial:
-                initial.check_outputs(scales)
-        return stepped
+                initial.check_outputs(trajectory.scales)
+        return model.stepped(trajectory, steps.signals, initial.check_field if initial else None)
 
     def harmonic(
         self, omegas: np.ndarray, damping: Damping, changed: Projection | None
@@ -78,7 +76,7 @@ class Diffusion:
             )
         projection = changed or self._for_inputs
         responses, _ = frequencies.responses(
-            MPI.COMM_SELF, projection, np.empty(0, dtype=int), omegas, 1, damping
+            MPI.COMM_SELF, projection, self._model.ports, omegas, 1, damping
         )
         if responses.size:
             system = projection.system
@@ -110,7 +108,7 @@ class Diffusion:
         return KrylovSpaces(self._model, self._scales, self._static, self.shift)
 
 
-def _most_output(system: System, state: np.ndarray, steps: Steps) -> np.ndarray:
+def _most_output(system: ReducedSystem, state: np.ndarray, steps: Steps) -> np.ndarray:
     """The most that a field with a run's energy could give each output, over any span of time.
 
     Over a span, an input acts by its largest mean, so a pulse has little part in a slow motion.
@@ -118,7 +116,7 @@ def _most_output(system: System, state: np.ndarray, steps: Steps) -> np.ndarray:
     count = len(steps.signals)
     impulses = np.cumsum(np.abs(np.vstack([0 * steps.signals[:1], steps.signals])), axis=0)
     most = np.zeros(len(system.observer))
-    for span in np.geomspace(count, 1, 1 + math.ceil(math.log(count, RATIO**2))).astype(int):
+    for span in ladder(1, count, RATIO**2).astype(int):
         shift = 1 / (steps.dt * span)
         means = (impulses[span:] - impulses[:-span]).max(axis=0) / span
         length = np.linalg.norm(means * system.dual_norms(system.forces.T, shift))

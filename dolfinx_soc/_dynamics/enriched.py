@@ -26,7 +26,7 @@ from dolfinx_soc._support import (
 
 #: A function adds nothing if no more than this share of its squared energy norm is new.
 _DEPENDENT = 1e-10
-#: The dense matrices of the further functions' size that meet at the peak.
+#: The number of dense matrices, with a row for each further function, that meet at the peak.
 _MATRICES = 7
 
 

@@ -13,7 +13,7 @@ from scipy.linalg import expm, lu_factor, lu_solve, schur, solve_triangular
 
 from dolfinx_soc._dynamics.system import Damping, Step, by_parts
 
-#: A field with no mass follows the others after this share of a step.
+#: The share of a step after which a field with no mass has followed the other fields.
 _LAG = 1e-6
 #: An eigenvalue of T below this share of the largest belongs to a field with no mass.
 _MASSLESS = 1e-9

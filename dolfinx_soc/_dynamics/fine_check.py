@@ -1,4 +1,4 @@
-"""Asking the fine problem how far a reduced model is off, and which functions it lacks.
+"""Estimates from the fine problem of how far a reduced model is off, and of what it lacks.
 
 The model solves Zx = b with Z = κK + mM. For the fine residual r = b - Zx, the function
 
@@ -8,26 +8,24 @@ is about what it lacks. Adding e, and solving in the model for what that leaves 
 outputs by about their error. This is one step of a two-level iteration, used as an estimate.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_soc._dynamics.brief_solver import BriefSolver
+from dolfinx_soc._dynamics.ladder import nearest_power
 from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.system import by_parts
+from dolfinx_soc._dynamics.system import LEAST_LOSS, by_parts
 from dolfinx_soc._solvers import FineSolver
 from dolfinx_soc._support import agreed, allreduce, petsc
 
-#: The shifts s are powers of this, so that few solvers serve all runs.
+#: The shifts s are powers of this ratio, so that few solvers serve all runs.
 _RATIO = 4
-#: So many of those solvers are kept.
+#: The most shifted solvers that are kept at once.
 _MOST_SOLVERS = 4
-#: So many residuals are held at once.
+#: The most fine residuals that are held at once.
 _BATCH = 16
-#: A loss factor of the size of rounding, as the responses have.
-_TRACE = 1e-15
 
 
 class Trials(NamedTuple):
@@ -35,15 +33,23 @@ class Trials(NamedTuple):
 
     stiffness: np.ndarray  # κ
     mass: np.ndarray  # m
-    signals: np.ndarray  # of the inputs
+    signals: np.ndarray  # with the axes (trials, inputs)
     momentum: np.ndarray | None = None  # Mu for an initial state u, of which b has m times
 
 
 class Findings(NamedTuple):
     """The outcome of some trials."""
 
-    changes: np.ndarray  # of each output, or with none of each input's work
-    functions: list[np.ndarray]  # rows of e, where a trial's largest change is worth keeping them
+    changes: np.ndarray  # as (trials, outputs); with no outputs, of each input's work
+    functions: list[np.ndarray]  # for each trial the real rows of e, or none if it is negligible
+
+
+class Verdict(NamedTuple):
+    """The outcome of a check of a result."""
+
+    excess: float  # the estimated error over the allowed one, so that 1 or less passes
+    functions: np.ndarray  # that would mend the result, with the axes (functions, unknowns)
+    where: float = 0.0  # the lowest frequency that is off
 
 
 class FineCheck:
@@ -53,8 +59,9 @@ class FineCheck:
         self._reduction = reduction
         self._model = reduction.model
         self._mass = reduction.model.fine.mass_matrix
-        ports = reduction.ports
-        self._observers = reduction.loads[:, ports.outputs if len(ports.outputs) else ports.inputs]
+        columns = reduction.columns
+        observed = columns.outputs if len(columns.outputs) else columns.inputs
+        self._observers = reduction.loads[:, observed]
         self._solvers: dict[float, FineSolver] = {}
 
     def estimate_errors(
@@ -105,12 +112,12 @@ class FineCheck:
         space = projection.space
         stiffness, mass, signals, momentum = trials
         if np.iscomplexobj(mass):
-            stiffness = stiffness + 1j * _TRACE
-            mass = mass + 1j * _TRACE * projection.shift
+            stiffness = stiffness + 1j * LEAST_LOSS
+            mass = mass + 1j * LEAST_LOSS * projection.shift
         kappa = stiffness[:, None]
         inertial = (mass - stiffness * model.fine.shift)[:, None]
-        inputs = reduction.ports.inputs
-        forces = signals * np.where(reduction.ports.is_condition[inputs], kappa, 1)
+        inputs = reduction.columns.inputs
+        forces = signals * np.where(reduction.columns.is_condition[inputs], kappa, 1)
         loads = (
             forces @ reduction.loads[:, inputs].T
             + (inertial * signals) @ reduction.inertia[:, inputs].T
@@ -141,7 +148,7 @@ class FineCheck:
         """None is needed where all that the basis misses is stiffer than z."""
         if abs(z) * self._reduction.resolution.epsilon <= 1:
             return 0.0
-        return float(_RATIO) ** round(math.log(abs(z), _RATIO))
+        return nearest_power(abs(z), _RATIO)
 
     def _solver(self, shift: float) -> FineSolver | BriefSolver:
         model = self._model

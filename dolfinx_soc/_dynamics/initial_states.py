@@ -1,4 +1,4 @@
-"""The initial state of a parametric model's run, and what it costs that the model holds only some.
+"""The initial state of a parametric model's run, and the error from what the model misses of it.
 
 A model holds what its inputs cause, and so may miss most of another field. Its outputs are mostly
 right even so, since it holds their adjoints, and the missed part decays. So a state that is missed
@@ -13,17 +13,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_soc._dynamics.interface import Steps, require_mesh
+from dolfinx_soc._dynamics.interface import require_mesh
+from dolfinx_soc._dynamics.ladder import ladder
 from dolfinx_soc._dynamics.projection import project_in_mass
 from dolfinx_soc._dynamics.small_model import SmallModel
+from dolfinx_soc._dynamics.system import Steps
 from dolfinx_soc._solvers import PROMISED
 from dolfinx_soc._support import collective, require_same, warn
 
-#: Each time at which the two are compared is at most this many times the last.
+#: The largest ratio of neighbouring times at which the fine mesh and the model are compared.
 _RATIO = 8
-#: The implicit Euler steps that reach it.
+#: The implicit Euler steps that reach each time of comparison.
 _STEPS = 4
-#: Those steps average over time, and so may show only this share of the error's peak.
+#: Implicit Euler steps average over time, and so may show only this share of an error's peak.
 _SEEN = 0.5
 _CURE = (
     "since it holds only what its inputs cause. Start from `model.solve` or an earlier run, or add "
@@ -31,7 +33,7 @@ _CURE = (
 )
 
 
-class _Errors(NamedTuple):
+class _DecayErrors(NamedTuple):
     """Those that an initial state causes, with a first axis for some times."""
 
     times: np.ndarray
@@ -62,7 +64,7 @@ def project_states(model: SmallModel, steps: Steps, promise: float) -> np.ndarra
 
 def _shifts(steps: Steps) -> tuple[float, float]:
     """A field's energy counts, with its mass over the whole run. A velocity's is its mass."""
-    return (steps.dt * max(len(steps.signals), 1)) ** -2, (1e3 / steps.dt) ** 2
+    return steps.duration**-2, (1e3 / steps.dt) ** 2
 
 
 def _project(model: SmallModel, steps: Steps, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -116,11 +118,11 @@ class InitialState:
             )
 
     @cached_property
-    def _errors(self) -> _Errors:
+    def _errors(self) -> _DecayErrors:
         """By a fine factor for each of a few times, from the first step's end to the last one's."""
         M, _, _, C, _ = self._model.matrices
         count = max(len(self._steps.signals), 1)
-        times = self._steps.dt * np.geomspace(1, count, 1 + math.ceil(math.log(count, _RATIO)))
+        times = self._steps.dt * ladder(1, count, _RATIO)
         outputs = []
         fields = []
         with collective(self._fields.comm):
@@ -132,7 +134,7 @@ class InitialState:
                     small = factor.solve(np.r_[0, shift * (M @ small)][:, None])[1:, 0]
                 outputs.append(np.abs(self._fields.outputs(self._mu, fine) - C @ small))
                 fields.append(self._misfit(shift, fine, small))
-        return _Errors(times, np.array(outputs), np.array(fields))
+        return _DecayErrors(times, np.array(outputs), np.array(fields))
 
     def _misfit(self, shift: float, motion: np.ndarray, coefficients: np.ndarray) -> float:
         lifted = np.r_[0, coefficients]

@@ -1,6 +1,6 @@
-"""What a `ReducedModel` asks of the functions behind it, and they of a mesh."""
+"""The protocols of the dynamics behind a `ReducedModel`, and of a parametric model's mesh."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 from mpi4py import MPI
@@ -8,24 +8,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Projection
-from dolfinx_soc._dynamics.system import Damping
-
-
-class Steps(NamedTuple):
-    """What a transient is asked for."""
-
-    signals: np.ndarray
-    dt: float
-    order: int
-    damping: Damping
-    initial: Sequence[fem.Function]  # none, the field, or the field and its velocity
+from dolfinx_soc._dynamics.system import Damping, Steps
 
 
 class Stepped(NamedTuple):
     """A finished transient."""
 
-    outputs: np.ndarray
+    outputs: np.ndarray  # with the axes (steps, outputs)
     function: Callable[[int], fem.Function]  # the field after a step
 
 
@@ -36,23 +27,17 @@ class Dynamics(Protocol):
 
     Attributes:
         comm: The ranks that make each run together.
-        shape: The numbers of outputs and of inputs.
     """
 
     comm: MPI.Comm
-    shape: tuple[int, int]
 
     @property
     def size(self) -> int:
         """The number of functions so far."""
 
     @property
-    def conditions(self) -> np.ndarray:
-        """Which inputs are Dirichlet conditions, by their position."""
-
-    @property
-    def outputs_at_rest(self) -> np.ndarray:
-        """Those at zero signals."""
+    def ports(self) -> Ports:
+        """The inputs and outputs."""
 
     def require_order(self, order: int) -> None:
         """Refuse an order in time that it is not made for. It does not communicate."""

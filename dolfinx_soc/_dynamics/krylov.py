@@ -1,7 +1,7 @@
 """A rational Krylov space within a parametric model's functions, for runs of order 1.
 
-See Ruhe, Linear Algebra Appl. 58 (1984). For a symmetric stiffness a fixed number of solves is
-enough. A flow needs more of them the faster it is, and gets them until its response has settled.
+A *cycle* solves at each shift of the ladder. For a symmetric stiffness one cycle is enough. A flow
+needs more of them the faster it is, and gets them until its response has settled.
 """
 
 import math
@@ -16,19 +16,18 @@ from scipy.linalg import orth, qr
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_soc._dynamics.exponential import ExponentialSystem
+from dolfinx_soc._dynamics.ladder import ladder
 from dolfinx_soc._dynamics.projection import Matrices, Projection
 from dolfinx_soc._dynamics.small_model import SmallModel
 from dolfinx_soc._evaluation import SmallFactor, TimeScales, net_forces
 from dolfinx_soc._support import Deflation, NotDefiniteError, linalg
 
-#: Each shift is this many times the last.
-RATIO = 3
 #: The solves at each shift in a cycle. With a symmetric stiffness, one cycle leaves about 1e-4.
 _MOMENTS = 2
 #: A response has settled if a cycle changes it by this share. The next would change it far less,
 #: so that results are as good as smooth in the parameters.
 _SETTLED = 1e-4
-#: It is compared at so many frequencies for each shift.
+#: The frequencies for each shift at which the responses of two cycles are compared.
 _FREQUENCIES = 2
 
 
@@ -52,9 +51,7 @@ class KrylovSpaces:
         self._scale = np.sqrt(abs(K.diagonal() + shift * M.diagonal()))[:, None]
         motions = model.solver.projected.motions[:, 1:]
         self._rigid = Deflation(MPI.COMM_SELF, motions, motions @ M)
-        least, largest = scales.shifts
-        count = math.ceil(math.log(largest / least, RATIO)) + 1
-        self._shifts = np.r_[0, np.geomspace(least, largest, count)]
+        self._shifts = np.r_[0, ladder(*scales.shifts)]
 
     def project(self, start: np.ndarray | None) -> Projection:
         """The model on a space for its inputs, and perhaps for an initial state's coefficients.

@@ -1,23 +1,25 @@
 """The dynamics of a compressed operator, which gains functions as its runs need them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.fine_check import FineCheck
-from dolfinx_soc._dynamics.frequencies import check_sweep
-from dolfinx_soc._dynamics.interface import Stepped, Steps
+from dolfinx_soc._dynamics.interface import Stepped
+from dolfinx_soc._dynamics.operator_run import OperatorRun, RunVerdict
+from dolfinx_soc._dynamics.port_columns import PortColumns
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Projection
+from dolfinx_soc._dynamics.promises import PROMISES
 from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.system import PROMISES, Damping
-from dolfinx_soc._dynamics.transients import Transient
+from dolfinx_soc._dynamics.sweep_check import check_sweep
+from dolfinx_soc._dynamics.system import Damping, Steps
 from dolfinx_soc._fine import values_of
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._support import agreed, warn
 
-#: A result is mended at most so often.
+#: The most times that one result is mended.
 _TURNS = 8
 #: Up to this ελ, with ε the compression error, an eigenvalue λ is within a few percent.
 _WELL_RESOLVED = 0.3
@@ -33,13 +35,12 @@ class OperatorDynamics:
     """
 
     def __init__(
-        self, model: GalerkinModel, ports: Ports, finer: Callable[[], GalerkinModel | None]
+        self, model: GalerkinModel, columns: PortColumns, finer: Callable[[], GalerkinModel | None]
     ):
         self.comm = model.comm
-        self.shape = len(ports.outputs), len(ports.inputs)
         self._finer = finer
         with model.options.report.phase("reduce"):
-            self._reduction = Reduction(model, ports)
+            self._reduction = Reduction(model, columns)
         self._check = FineCheck(self._reduction)
 
     @property
@@ -48,14 +49,9 @@ class OperatorDynamics:
         return self._reduction.size
 
     @property
-    def conditions(self) -> np.ndarray:
-        """Which inputs are Dirichlet conditions."""
-        return self._reduction.conditions
-
-    @property
-    def outputs_at_rest(self) -> np.ndarray:
-        """Those at zero signals."""
-        return self._reduction.outputs_at_rest
+    def ports(self) -> Ports:
+        """The inputs and outputs."""
+        return self._reduction.ports
 
     def require_order(self, order: int) -> None:
         """It takes both."""
@@ -71,7 +67,7 @@ class OperatorDynamics:
             unknowns = self._reduction.model.unknowns
             fields = np.array([values_of(unknowns, u, "initial") for u in steps.initial])
         if changed:
-            run = Transient(self._reduction, changed, steps, fields)
+            run = OperatorRun(self._reduction, changed, steps, fields)
             warning = None
         else:
             run, warning = self._run_and_check(steps, fields)
@@ -84,9 +80,8 @@ class OperatorDynamics:
             )
         if warning:
             warn(warning)
-        outputs = run.outputs[:, : len(run.projection.matrices.C)]
         unknowns = self._reduction.model.unknowns
-        return Stepped(outputs, lambda index: unknowns.function(*run.field(index)))
+        return Stepped(run.trajectory.outputs, lambda index: unknowns.function(*run.field(index)))
 
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
@@ -99,7 +94,7 @@ class OperatorDynamics:
         for turn in range(_TURNS + 1):
             projection = changed or self._reduction.for_frequencies(highest)
             responses, resonance = frequencies.responses(
-                self.comm, projection, self.conditions, omegas, order, damping
+                self.comm, projection, self.ports, omegas, order, damping
             )
             if changed or not responses.size:
                 break
@@ -120,51 +115,52 @@ class OperatorDynamics:
             frequencies.warn_of_resonance(resonance)
         return responses
 
-    def _run_and_check(self, steps: Steps, fields: np.ndarray) -> tuple[Transient, str | None]:
-        """With any warning. Remedies that serve every input come before the run's own."""
-        before = None
-        is_careful = False
-        best: tuple[float, Transient] | None = None
-        for turn in range(_TURNS + 1):
-            reduction = self._reduction
-            if steps.order == 1:
-                projection = reduction.for_steps(steps.dt, fields, is_careful)
-            else:
-                projection = reduction.for_frequencies(0)
-            run = Transient(reduction, projection, steps, fields)
-            if not run.outputs.size:
-                return run, None
-            decay = run.check_decay(self._check, turn)
-            # For faint outputs the transform overstates the error. How far they moved does not.
-            is_settled = decay.excess <= 1 or (before is not None and run.distance(before) <= 1)
-            phases = run.check_phases(self._check) if steps.order == 2 else decay._replace(excess=0)
-            if is_settled and phases.excess <= 1:
-                are_steps_off = run.check_steps() > 1
+    def _run_and_check(self, steps: Steps, fields: np.ndarray) -> tuple[OperatorRun, str | None]:
+        """The first run that passes its checks, or else the best one, with any warning's text."""
+        best = None
+        least_excess = np.inf
+        for run, verdict in self._attempts(steps, fields):
+            if verdict.has_passed:
+                are_steps_off = run.stepping_excess() > 1
                 return run, "An output" + _unsettled_warning(1, False) if are_steps_off else None
-            # A new function may add a mode that rings with the steps.
-            if best is None or phases.excess <= best[0]:
-                best = phases.excess, run
-            before = None
-            if turn == _TURNS:
-                break
-            if steps.order == 1 and not is_careful:
-                is_careful = True
-                if reduction.for_steps(steps.dt, fields, is_careful) is not projection:
-                    continue
-            if phases.excess > 1 and self._refine():
-                continue
-            failed = [
-                v.functions
-                for v, is_fine in ((decay, is_settled), (phases, phases.excess <= 1))
-                if not is_fine
-            ]
-            if not reduction.add_functions(np.vstack(failed)):
-                break
-            before = run
-        warning = "An output" + _unsettled_warning(steps.order, phases.excess > 1)
-        if steps.order == 2 and not projection.is_exact_in_time:
+            # The last run need not be the best: a new function may add a mode that rings.
+            if best is None or verdict.phase_excess <= least_excess:
+                best = run
+                least_excess = verdict.phase_excess
+        warning = "An output" + _unsettled_warning(steps.order, verdict.phase_excess > 1)
+        if steps.order == 2 and not run.projection.is_exact_in_time:
             warning += " A model of this size is not diagonalised, so a shorter `dt` may help too."
-        return best[1] if best else run, warning
+        return best or run, warning
+
+    def _attempts(
+        self, steps: Steps, fields: np.ndarray
+    ) -> Iterator[tuple[OperatorRun, RunVerdict]]:
+        """Yield checked runs, and mend the model after each, until no remedy or turn is left."""
+        earlier = None
+        for turn in range(_TURNS + 1):
+            if steps.order == 1:
+                projection = self._reduction.for_steps(steps.dt, fields, is_careful=turn > 0)
+            else:
+                projection = self._reduction.for_frequencies(0)
+            run = OperatorRun(self._reduction, projection, steps, fields)
+            verdict = run.check(self._check, turn, earlier)
+            yield run, verdict
+            if turn == _TURNS:
+                return
+            if self._mend_for_all_inputs(steps, fields, projection, verdict):
+                earlier = None
+            elif self._reduction.add_functions(verdict.functions):
+                earlier = run
+            else:
+                return
+
+    def _mend_for_all_inputs(
+        self, steps: Steps, fields: np.ndarray, failed: Projection, verdict: RunVerdict
+    ) -> bool:
+        """Add shifts for diffusion, or finer coarse cells for waves. Returns whether it could."""
+        if steps.order == 1:
+            return self._reduction.for_steps(steps.dt, fields, is_careful=True) is not failed
+        return verdict.phase_excess > 1 and self._refine()
 
     def _is_beyond_basis(self, shifts: np.ndarray) -> bool:
         """Whether waves with these ω² are so short that finer coarse cells serve them better."""
@@ -178,7 +174,7 @@ class OperatorDynamics:
         finer = self._finer()
         self._finer = lambda: None
         if finer:
-            self._reduction = Reduction(finer, self._reduction.ports)
+            self._reduction = Reduction(finer, self._reduction.columns)
             self._check = FineCheck(self._reduction)
         return finer is not None
 

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from dolfinx_soc._dynamics.system import Damping, Run, Step
+from dolfinx_soc._dynamics.system import Damping, Step, Steps
 from dolfinx_soc._support import agreed
 
 
@@ -30,19 +30,20 @@ class _Approximant(NamedTuple):
     divisor: int
 
 
-#: The first damps what a step cannot resolve. The second keeps the energy.
+#: The approximant of type (1, 2), which damps what a step cannot resolve.
 _DAMPING = _Approximant(2 + 2**0.5 * 1j, -1 - 2 * 2**0.5 * 1j, 3, 72)
+#: The approximant of type (2, 2), which keeps the energy.
 _CONSERVING = _Approximant(3 + 3**0.5 * 1j, -4 * 3**0.5 * 1j, 4, 720)
-#: The damping approximant is up to a tenth off on the negative axis, and so many substeps a
-#: thousandth.
+#: The fewest substeps of the damping approximant. On the negative axis one is up to a tenth off,
+#: and these together a thousandth.
 _FEWEST_SUBSTEPS = 4
-#: A step that needs more is not trusted to keep a wave's phase.
+#: The most substeps. A step that needs more is not trusted to keep a wave's phase.
 _MOST_SUBSTEPS = 100
 #: A mode that decays by this many powers of e within a step is gone, whatever its phase.
 _GONE = 6
 #: A basis with the compression error ε has a frequency ω too high by about this times (εω²)².
 _DETUNING = 0.1
-#: The filter of `phase_error_observer` falls short by up to this, where the errors level off.
+#: The factor by which the filter of `phase_error_observer` may fall short where errors level off.
 _BLUNT = 1.5
 
 
@@ -86,7 +87,7 @@ class PadeSystem:
         K = self._K
         alpha, beta = damping
         approximant, count = _scheme(dt, order, damping, epsilon)
-        # The conserving one acts on the system without its decay, which is then applied exactly.
+        # The conserving approximant acts on the system without its decay, which is applied exactly.
         # That needs a rest to decay to, which a shifted form may not have.
         decay = alpha / 2 * (approximant is _CONSERVING and not self._shift)
         pole = approximant.pole
@@ -101,7 +102,7 @@ class PadeSystem:
         def advance(state: np.ndarray, rest: np.ndarray) -> np.ndarray:
             state = state.copy()
             state[0] -= rest
-            # What the rest of K + σM lacks of one of K.
+            # The rest position is that of K + σM, so σM times it is a further force.
             lack = self._shift * (M @ rest) if self._shift else 0.0
             for _ in range(count):
                 if order == 1:
@@ -130,32 +131,26 @@ class PadeSystem:
 
     def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in K + shift M."""
-        return np.sqrt(
-            abs(np.einsum("ij,ij->i", positions, positions @ (self._definite + shift * self._M)))
-        )
+        products = positions @ (self._definite + shift * self._M)
+        return np.sqrt(abs(np.einsum("ij,ij->i", positions, products)))
 
     def dual_norms(self, rows: np.ndarray, shift: float) -> np.ndarray:
         """Of each row, in the inverse of K + shift M."""
-        return np.sqrt(
-            abs(
-                np.einsum(
-                    "ij,ji->i", rows, factorize(self._definite + shift * self._M).solve(rows.T)
-                )
-            )
-        )
+        solutions = factorize(self._definite + shift * self._M).solve(rows.T)
+        return np.sqrt(abs(np.einsum("ij,ji->i", rows, solutions)))
 
-    def phase_error_observer(self, run: Run) -> np.ndarray | None:
+    def phase_error_observer(self, steps: Steps, epsilon: float) -> np.ndarray | None:
         """The observer with each mode weighted by its `Run.out_of_phase`, if steps show them.
 
         With no modes to examine, it is a high-pass filter that follows their usual errors.
         """
-        approximant, count = _scheme(run.dt, 2, run.damping, run.epsilon)
+        approximant, count = _scheme(steps.dt, 2, steps.damping, epsilon)
         if count == _MOST_SUBSTEPS:
             return None
-        values = np.geomspace(1e-8, 1e2, 200) / run.epsilon
-        late = (run.dt / count * values**0.5) ** approximant.order / approximant.divisor
-        fractions = run.out_of_phase(values, late + _DETUNING * (run.epsilon * values) ** 2)
-        # It is their largest × (λ / (λ + corner))³, and meets them at a tenth of that.
+        values = np.geomspace(1e-8, 1e2, 200) / epsilon
+        late = (steps.dt / count * values**0.5) ** approximant.order / approximant.divisor
+        fractions = steps.out_of_phase(values, late + _DETUNING * (epsilon * values) ** 2)
+        # The filter is the largest share × (λ / (λ + corner))³, and is exact at a tenth of that.
         corner = values[np.argmax(fractions >= fractions.max() / 10)] * (10 ** (1 / 3) - 1)
         solve = factorize(self._K + corner * self._M).solve
         rows = self.observer.T

@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_soc._dynamics.diffusion import Diffusion
-from dolfinx_soc._dynamics.interface import Stepped, Steps
+from dolfinx_soc._dynamics.interface import Stepped
 from dolfinx_soc._dynamics.projection import Projection
 from dolfinx_soc._dynamics.small_model import SmallModel
-from dolfinx_soc._dynamics.system import Damping
+from dolfinx_soc._dynamics.system import Damping, Steps
 from dolfinx_soc._dynamics.vibration import Vibration
 from dolfinx_soc._evaluation import ModeSolver, TimeScales
 
@@ -24,14 +24,11 @@ class ParametricDynamics:
         modes: Of the model, if it has vibration.
     """
 
-    conditions = np.empty(0, dtype=int)
-
     def __init__(self, model: SmallModel, scales: TimeScales | None, modes: ModeSolver | None):
         self.comm: MPI.Comm = MPI.COMM_SELF
         self._model = model
-        self.shape = len(model.C), model.B.shape[1]
         self.size = len(model.B)
-        self.outputs_at_rest = model.outputs_at_rest
+        self.ports = model.ports
         self._by_order: dict[int, Diffusion | Vibration] = {}
         if scales:
             self._by_order[1] = Diffusion(model, scales)

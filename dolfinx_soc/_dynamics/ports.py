@@ -1,83 +1,51 @@
-"""A model's inputs and outputs, its *ports*, as sparse columns on DOLFINx's degrees of freedom."""
+"""A reduced model's inputs and outputs, its *ports*, whether it has parameters or not.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+An input is a load or a Dirichlet condition. A condition adds its signal times a lifting l to the
+field Φc. The lifting is made orthogonal to Φ in the mass, as l + Φz with z = -(ΦᵀMΦ)⁻¹ΦᵀMl, so that
+the signal's derivative has no term in M c′ + K c = B s, y = C c + D s.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
-from dolfinx import fem
 
-from dolfinx_soc._fine import FineProblem, Role, load_columns
-from dolfinx_soc._support import agreed, checksum, memory, offsets_of, require_same
-
-#: Columns are kept on the degrees of freedom and on the unknowns, and pass through PETSc between.
-_ARRAYS_AT_PEAK = 6
+from dolfinx_soc._dynamics.projection import Matrices, project_in_mass
 
 
 class Ports(NamedTuple):
-    """The distinct ports, one in each column. A Dirichlet condition has a lifting and no load."""
+    """What a run must know of the inputs and outputs, beside the matrices B, C and D."""
 
-    loads: sp.csc_array
-    liftings: sp.csc_array
-    is_condition: np.ndarray
-    inputs: np.ndarray  # the column of each
+    num_inputs: int
+    conditions: np.ndarray  # the positions of the inputs that are Dirichlet conditions
+    outputs_at_rest: np.ndarray  # at zero signals
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
+        return len(self.outputs_at_rest), self.num_inputs
+
+
+class Liftings(NamedTuple):
+    """What the lifting l of each Dirichlet input causes. The last axis is for those inputs."""
+
+    forces: np.ndarray  # -Φᵀ(K + σM)l, for the shift σ
+    inertia: np.ndarray  # -ΦᵀMl
     outputs: np.ndarray
-    dirichlet: np.ndarray  # the values of the conditions that are no inputs
 
 
-def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[Any]) -> Ports:
-    """From loads, matrices of loads, and Dirichlet conditions among the inputs."""
-    given = [*inputs, *outputs]
-    numbers: dict[int, int] = {}  # outputs are often the inputs again
-    which = np.array([numbers.setdefault(id(item), len(numbers)) for item in given], dtype=int)
-    firsts = np.unique(which, return_index=True)[1]
-    distinct = [given[i] for i in firsts]
-    roles = [Role.among("inputs", i) for i in range(len(inputs))]
-    roles += [Role.among("outputs", i) for i in range(len(outputs))]
-    conditions = [item for item in inputs if isinstance(item, fem.DirichletBC)]
-    with agreed(fine.comm):
-        if any(isinstance(item, fem.DirichletBC) for item in outputs):
-            raise TypeError("A DirichletBC cannot be an output. Pass a linear form or a vector.")
-        places = [[bc is other for other in fine.forms.bcs] for bc in conditions]
-        if not all(map(any, places)):
-            raise ValueError(
-                "An input is a DirichletBC that the operator does not have. Pass the very object "
-                "that is among the `bcs` of compress."
-            )
-    kinds = np.array([isinstance(item, fem.DirichletBC) for item in distinct], dtype=bool)
-    require_same(fine.comm, inputs=(len(inputs), places), outputs=checksum(which, kinds))
+def drive_by_conditions(
+    comm: MPI.Comm, matrices: Matrices, ports: Ports, liftings: Liftings, shift: float = 0.0
+) -> np.ndarray:
+    """Fill the Dirichlet inputs' columns of B and D in place.
 
-    height = fine.unknowns.num_dofs
-    loads = []
-    liftings = []
-    entries = 0
-    for count, (item, is_condition) in enumerate(zip(distinct, kinds, strict=True), 1):
-        if is_condition:
-            columns = sp.csc_array(fine.dirichlet_values(only=[item])[:, None])
-        else:
-            columns = load_columns(fine.unknowns, item, roles[firsts[count - 1]])
-        nothing = sp.csc_array(columns.shape)
-        loads.append(nothing if is_condition else columns)
-        liftings.append(columns if is_condition else nothing)
-        entries += columns.nnz
-        if count % 64 == 0:  # if the others are like these
-            nbytes = 12.0 * _ARRAYS_AT_PEAK * entries * len(distinct) / count
-            job = f"{len(distinct)} ports"
-            memory.require(fine.comm, nbytes, f"A model with {job}", "Take fewer")
-
-    widths = np.array([columns.shape[1] for columns in loads], dtype=int)
-    starts = offsets_of(widths)
-    empty = [sp.csc_array((height, 0))]
-    driving, probing = (
-        np.array([column for i in part for column in range(starts[i], starts[i + 1])], dtype=int)
-        for part in np.split(which, [len(inputs)])
-    )
-    fixed = [bc for bc in fine.forms.bcs if not any(bc is other for other in conditions)]
-    return Ports(
-        sp.csc_array(sp.hstack(empty + loads, "csc")),
-        sp.csc_array(sp.hstack(empty + liftings, "csc")),
-        kinds.repeat(widths),
-        driving,
-        probing,
-        fine.dirichlet_values(only=fixed),
-    )
+    Returns:
+        The coefficients z that make each lifting orthogonal, as (functions, Dirichlet inputs).
+    """
+    M, K, B, C, D = matrices
+    definite = K + shift * M if shift else K
+    z = project_in_mass(comm, M, definite, liftings.inertia, liftings.forces)
+    B[:, ports.conditions] = liftings.forces - shift * liftings.inertia - K @ z
+    D[:, ports.conditions] = liftings.outputs + C @ z
+    return z

@@ -1,8 +1,4 @@
-"""The system M c′ + K c = B s, y = C c + D s, in one enriched space.
-
-A Dirichlet input adds its signal times a lifting to the field Φc. That is orthogonal to Φ in the
-mass, so that the signal's derivative has no term.
-"""
+"""The system M c′ + K c = B s, y = C c + D s, for the coefficients c of some functions Φ."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,10 +11,10 @@ import scipy.sparse as sp
 from dolfinx_soc._dynamics.exponential import ExponentialSystem
 from dolfinx_soc._dynamics.modal import ModalSystem
 from dolfinx_soc._dynamics.pade import PadeSystem, factorize
-from dolfinx_soc._dynamics.system import System
+from dolfinx_soc._dynamics.system import ReducedSystem
 from dolfinx_soc._support import checksum, from_root, tuning
 
-#: This trace of K, against the slowest function's time, keeps M regular where there are voids.
+#: The multiple of K, over the slowest function's time, that keeps M regular where there are voids.
 _TRACE = 1e-12
 
 
@@ -27,9 +23,9 @@ class Matrices(NamedTuple):
 
     M: sp.csr_array
     K: sp.csr_array
-    B: np.ndarray
-    C: np.ndarray
-    D: np.ndarray
+    B: np.ndarray  # with the axes (functions, inputs)
+    C: np.ndarray  # with the axes (outputs, functions)
+    D: np.ndarray  # with the axes (outputs, inputs)
 
     def checksums(self) -> list[Any]:
         """What tells them from others."""
@@ -85,7 +81,7 @@ class Projection:
         )
 
     @cached_property
-    def system(self) -> System:
+    def system(self) -> ReducedSystem:
         """Ready for steps and frequencies. With no output, it observes the inputs' work."""
         M, K, B, C, _ = self.matrices
         given = M, K, B, C if len(C) else B.T, self.shift

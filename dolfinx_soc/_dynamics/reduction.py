@@ -1,15 +1,14 @@
-"""Choosing the functions that a model needs for its ports, at the time scales that are asked for.
+"""The functions that a model needs for its ports, at the time scales that are asked for.
 
 A load's static corrector is enough for times beyond the compression error ε, which is a coarse
 cell's diffusion time. Shorter times need the responses
 
     (A + sM)⁻¹b,  s = 3ʲ from about 1 / ε to 1 / dt,
 
-which span a rational Krylov space (Ruhe, Linear Algebra Appl. 58, 1984). Those for each *shift* s
-are built when a call first needs them.
+which span a rational Krylov space. The responses at each *shift* s of that ladder are built when a
+call first needs them.
 """
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +20,9 @@ import scipy.sparse as sp
 from dolfinx_soc._basis import Block, Blocks, blocks_of, number_functions, side_by_side
 from dolfinx_soc._dynamics.brief_solver import BriefSolver, static_response
 from dolfinx_soc._dynamics.enriched import EnrichedSpace
-from dolfinx_soc._dynamics.ports import Ports
+from dolfinx_soc._dynamics.ladder import RATIO, ladder, nearest_power
+from dolfinx_soc._dynamics.port_columns import PortColumns
+from dolfinx_soc._dynamics.ports import Liftings, Ports, drive_by_conditions
 from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
 from dolfinx_soc._dynamics.shifted import shifted_responses
 from dolfinx_soc._dynamics.static import static_correctors
@@ -29,38 +30,36 @@ from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._spectra import modes, static_model
 from dolfinx_soc._support import allreduce, checksum, dot, from_root, petsc, stack_rows, warn
 
-#: Each shift is this many times the last. Between shifts a response is then 2% off in energy, and
-#: each further moment gains a digit. The shifts are powers of it, the same on any number of ranks.
-_RATIO = 3
 #: The highest shift, times the step. Faster motion is over by the step's end.
 _PER_STEP = 9
 #: The highest shift, over the frequency.
 _PER_FREQUENCY = 6
-#: For matrices that the user takes away, the shifts end after so many, or at the mesh's own
-#: shortest time. A penalty or a void has times that are shorter than anyone asks for.
+#: For matrices that the user takes away, the most shifts beyond 1 / ε. The mesh's own shortest
+#: time ends them too, but a penalty or a void has times that are shorter than anyone asks for.
 _MOST_SHIFTS = 20
-#: So many ports are few: their functions cost less than the basis does.
+#: The most ports that count as few, since their functions cost less than the basis does.
 _FEW = 32
-#: The rest may be far larger than the motion around it, as a temperature in kelvin is.
+#: The relative error of the state of rest, which may be far larger than the motion around it, as a
+#: temperature in kelvin is.
 _AT_REST = 1e-6
-#: From this shift times ε, the slowest rates may be 1% off. The `FineCheck` cannot see that, since
-#: its own solves have the shift.
+#: The operator's shift times ε from which the slowest rates may be 1% off. The `FineCheck` cannot
+#: see that, since its own solves have the shift.
 _LARGE = 0.3
 
 
-class _Effort(NamedTuple):
+class _Enrichment(NamedTuple):
     """How well each port's responses are held."""
 
-    tolerance: float  # for the static one
+    tolerance: float  # for the static response
     moments: int  # at each shift
     lowest: float  # the lowest shift times ε; below it the basis and the corrector are as good
     long_step: float  # in ε; it outlasts what the basis misses, and is first tried unshifted
 
 
-#: Where outputs get functions as inputs do, an output's error is the product of two errors.
-_TWO_SIDED = _Effort(2e-2, 1, 0.3, 3)
-#: Where they are too many for that, the inputs' responses must be that much better.
-_ONE_SIDED = _Effort(1e-3, 3, 0.03, 30)
+#: The enrichment where outputs get functions too, so that their error is a product of two errors.
+_TWO_SIDED = _Enrichment(2e-2, 1, 0.3, 3)
+#: The enrichment where outputs are too many to get functions, so that the inputs' must be better.
+_ONE_SIDED = _Enrichment(1e-3, 3, 0.03, 30)
 
 
 class Reduction:
@@ -75,47 +74,48 @@ class Reduction:
         conditions: Which inputs are Dirichlet conditions, by their position.
     """
 
-    def __init__(self, model: GalerkinModel, ports: Ports):
+    def __init__(self, model: GalerkinModel, columns: PortColumns):
         self.model = model
-        self.ports = ports
+        self.columns = columns
         self.solver = BriefSolver(model)
         self._comm = model.comm
         fine = model.fine
         unknowns = model.unknowns
         self._mass = fine.mass_matrix
         self.resolution = modes.Resolution(model, self._mass)
-        self.conditions = np.flatnonzero(ports.is_condition[ports.inputs])
+        conditions = np.flatnonzero(columns.is_condition[columns.inputs])
         # A port's response at the shift s is that to its load, plus s times its inertia.
-        self.loads = unknowns.restrict_columns(ports.loads)
+        self.loads = unknowns.restrict_columns(columns.loads)
         self.inertia = sp.csr_array(self.loads.shape)
-        if len(self.conditions):
+        if len(conditions):
             forces, self.inertia = (
-                unknowns.restrict_columns(-petsc.multiply_columns(matrix, ports.liftings))
+                unknowns.restrict_columns(-petsc.multiply_columns(matrix, columns.liftings))
                 for matrix in (fine.stiffness.full, fine.full_mass_matrix)
             )
             self.loads = self.loads + forces
 
         self.rest = np.zeros(unknowns.size)
-        if not fine.is_homogeneous(ports.dirichlet):
+        if not fine.is_homogeneous(columns.dirichlet):
             static = static_model(model)
-            lifting = static.fine.lifting(ports.dirichlet)
+            lifting = static.fine.lifting(columns.dirichlet)
             self.rest = static_response(static, self.rest, lifting, _AT_REST)
-        at_rest = ports.loads.T @ (unknowns.extend(self.rest) + ports.dirichlet)
-        self.outputs_at_rest = allreduce(self._comm, at_rest)[ports.outputs]
+        at_rest = columns.loads.T @ (unknowns.extend(self.rest) + columns.dirichlet)
+        at_rest = allreduce(self._comm, at_rest)[columns.outputs]
+        self.ports = Ports(len(columns.inputs), conditions, at_rest)
 
-        driven = np.unique(ports.inputs)
-        everything = np.arange(ports.loads.shape[1])
+        driven = np.unique(columns.inputs)
+        everything = np.arange(columns.loads.shape[1])
         is_two_sided = len(everything) - len(driven) <= max(_FEW, len(driven))
-        self._enriched = columns = everything if is_two_sided else driven
-        self._effort = _TWO_SIDED if is_two_sided else _ONE_SIDED
-        if len(everything) <= _FEW:  # frequency responses gain most from this
-            self._effort = self._effort._replace(moments=2)
+        self._enriched = enriched = everything if is_two_sided else driven
+        self._enrichment = _TWO_SIDED if is_two_sided else _ONE_SIDED
+        if len(everything) <= _FEW:  # frequency responses gain most from a second moment
+            self._enrichment = self._enrichment._replace(moments=2)
         self._functions = static_correctors(
             model,
             self.solver,
             self.loads[:, columns],
-            ports.liftings[:, columns],
-            self._effort.tolerance,
+            columns.liftings[:, enriched],
+            self._enrichment.tolerance,
         )
         if fine.shift > 0:
             # With its exact rigid motions, a free body drifts for as long as it should.
@@ -143,7 +143,7 @@ class Reduction:
 
         Long steps get no shift, unless a run without has failed its check.
         """
-        is_long = dt >= self._effort.long_step * self.resolution.epsilon and not is_careful
+        is_long = dt >= self._enrichment.long_step * self.resolution.epsilon and not is_careful
         return self._projection(0 if is_long else _PER_STEP / dt, *initial)
 
     def add_functions(self, rows: np.ndarray) -> bool:
@@ -172,15 +172,15 @@ class Reduction:
 
     def for_all_times(self) -> Projection:
         """For any use of the matrices."""
-        return self._projection(_RATIO**_MOST_SHIFTS / self.resolution.epsilon)
+        return self._projection(RATIO**_MOST_SHIFTS / self.resolution.epsilon)
 
     def field(
         self, projection: Projection, c: np.ndarray, signals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns and the Dirichlet values, for some coefficients and signals."""
-        given = signals[self.conditions]
+        given = signals[self.ports.conditions]
         x = projection.space.combine(c + projection.lifting_coefficients @ given)
-        return self.rest + x, self.ports.dirichlet + self._input_liftings @ given
+        return self.rest + x, self.columns.dirichlet + self._input_liftings @ given
 
     def state(self, projection: Projection, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients nearest to a field and perhaps its velocity, and the parts missed."""
@@ -214,11 +214,12 @@ class Reduction:
 
     def _projection(self, top: float, initial: np.ndarray | None = None) -> Projection:
         """With the shifts up to some value, and any that earlier calls have built."""
-        columns = self._enriched
+        loads = self.loads[:, self._enriched]
+        inertia = self.inertia[:, self._enriched]
         model = self.model
         with model.options.report.phase("reduce"):
             for shift in self._shifts_up_to(top)[len(self._shifts) :]:
-                responses = self._responses(self.loads[:, columns], self.inertia[:, columns], shift)
+                responses = self._responses(loads, inertia, shift)
                 self._functions = side_by_side([self._functions, responses])
                 self._shifts.append(shift)
             key = len(self._shifts), initial is not None and self._comm.allgather(checksum(initial))
@@ -230,20 +231,20 @@ class Reduction:
         return self._latest[1]
 
     def _shifts_up_to(self, top: float) -> list[float]:
-        lowest = self._effort.lowest / self.resolution.epsilon if top else np.inf
+        lowest = self._enrichment.lowest / self.resolution.epsilon if top else np.inf
         if top < lowest:
             return []
         # Ten times the fastest degree of freedom's rate is beyond every mode, and acts as a step.
         masses = petsc.diagonal(self._mass)
         rates = petsc.diagonal(self.model.fine.matrix)[masses > 0] / masses[masses > 0]
         top = min(top, 10 * _PER_STEP * self._comm.allreduce(rates.max(initial=0), MPI.MAX))
-        first, last = (round(math.log(shift, _RATIO)) for shift in (lowest, top))
-        return [float(_RATIO) ** power for power in range(first, last + 1)]
+        # Whole powers are the same on any number of ranks, and a later call only adds to them.
+        return ladder(nearest_power(lowest), nearest_power(top)).tolist()
 
     def _responses(self, loads: sp.csr_array, inertia: sp.csr_array, shift: float) -> Blocks:
         epsilon = self.resolution.epsilon
         return shifted_responses(
-            self.model, self._mass, loads, inertia, shift, epsilon, self._effort.moments
+            self.model, self._mass, loads, inertia, shift, epsilon, self._enrichment.moments
         )
 
     def _for_initial(self, field: np.ndarray) -> list[Blocks]:
@@ -254,7 +255,9 @@ class Reduction:
         # The slowest modes may decay by many digits, which their rates then need too.
         for _ in range(_ONE_SIDED.moments):
             functions.append(
-                static_correctors(self.model, self.solver, load, nothing, self._effort.tolerance)
+                static_correctors(
+                    self.model, self.solver, load, nothing, self._enrichment.tolerance
+                )
             )
             x = functions[-1].combine(np.ones(functions[-1].num_owned))
             x = self.model.improve(x, load.toarray()[:, 0])
@@ -262,21 +265,22 @@ class Reduction:
         return functions
 
     def _project_system(self, space: EnrichedSpace) -> Projection:
-        ports = self.ports
-        columns = self.ports.inputs[self.conditions]
-        M = space.galerkin(self._mass, self._coarse_mass)
-        loads = space.project(self.loads)
-        B = loads[:, ports.inputs]
-        C = loads.T[ports.outputs]
-        inertia = space.project(self.inertia[:, columns])
-        coefficients = project_in_mass(self._comm, M, space.K, inertia, loads[:, columns])
+        """The matrices of the fine problem and its ports in a space."""
+        columns = self.columns
         shift = self.model.fine.shift
+        M = space.galerkin(self._mass, self._coarse_mass)
         K = space.K - shift * M if shift else space.K
-        B[:, self.conditions] -= K @ coefficients + shift * inertia
-        D = np.zeros((len(C), B.shape[1]))
-        direct = (ports.loads.T @ self._input_liftings).toarray()
-        D[:, self.conditions] = allreduce(self._comm, direct)[ports.outputs] + C @ coefficients
-        return Projection(self._comm, space, Matrices(M, K, B, C, D), coefficients, shift)
+        loads = space.project(self.loads)
+        B = loads[:, columns.inputs]
+        C = loads.T[columns.outputs]
+        matrices = Matrices(M, K, B, C, np.zeros(self.ports.shape))
+        driven = columns.inputs[self.ports.conditions]
+        direct = allreduce(self._comm, (columns.loads.T @ self._input_liftings).toarray())
+        liftings = Liftings(
+            loads[:, driven], space.project(self.inertia[:, driven]), direct[columns.outputs]
+        )
+        coefficients = drive_by_conditions(self._comm, matrices, self.ports, liftings, shift)
+        return Projection(self._comm, space, matrices, coefficients, shift)
 
     def _around_rest(self, fields: np.ndarray) -> np.ndarray:
         """A field less the rest, and perhaps a velocity. Fixed values count only at inputs."""
@@ -290,7 +294,7 @@ class Reduction:
 
     @cached_property
     def _input_liftings(self) -> sp.csc_array:
-        return self.ports.liftings[:, self.ports.inputs[self.conditions]]
+        return self.columns.liftings[:, self.columns.inputs[self.ports.conditions]]
 
     @cached_property
     def _coarse_mass(self) -> sp.csr_array:

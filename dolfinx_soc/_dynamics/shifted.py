@@ -22,7 +22,7 @@ from dolfinx_soc._support import allreduce, cholesky, memory, not_definite, opti
 #: The share of a response, in its energy norm, that may be lost at the edge of its patch. Responses
 #: are nearly dependent, so their errors count many times.
 _LEAK = 1e-4
-#: Loads that lie together share a patch and its factor, up to this many.
+#: The most neighbouring loads that share a patch and its factor.
 _BATCH = 64
 
 
@@ -55,7 +55,7 @@ def shifted_responses(
             while True:
                 centres = np.unique(cells[batch].indices)
                 if patch is None or not patch.is_whole:
-                    patch = _Patch(model, shifted, mass, shift, centres, layers)
+                    patch = _ShiftedPatch(model, shifted, mass, shift, centres, layers)
                 responses = patch.responses(columns[:, batch], inertial[:, batch], moments)
                 if responses is not None:
                     break
@@ -65,7 +65,7 @@ def shifted_responses(
     return number_functions(unknowns, moments * count, parts)
 
 
-class _Patch:
+class _ShiftedPatch:
     """A + sM, factored on some layers around some coarse cells. All ranks share the work."""
 
     def __init__(
@@ -81,9 +81,8 @@ class _Patch:
         self._comm = comm = model.comm
         inside, around = np.zeros((2, len(model.layers)), dtype=bool)
         for cells, reach in ((inside, layers), (around, layers + 1)):
-            cells[
-                patch_cells(unknowns.adjacency, centres, np.full(len(centres), reach)).indices
-            ] = 1
+            patches = patch_cells(unknowns.adjacency, centres, np.full(len(centres), reach))
+            cells[patches.indices] = True
         self.is_whole = inside.mean() > 0.5  # whose factor then serves every later batch
         self._cells = inside | self.is_whole
         job = f"A response that reaches {self._cells.sum()} coarse cells"

@@ -8,9 +8,11 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_soc._dynamics.interface import OnMesh, Stepped, Steps, require_mesh
+from dolfinx_soc._dynamics.interface import OnMesh, Stepped, require_mesh
+from dolfinx_soc._dynamics.ports import Liftings, Ports, drive_by_conditions
 from dolfinx_soc._dynamics.projection import Matrices, Projection, project_in_mass
-from dolfinx_soc._dynamics.system import Trajectory
+from dolfinx_soc._dynamics.system import Steps
+from dolfinx_soc._dynamics.trajectory import Trajectory
 from dolfinx_soc._evaluation import MASS, STIFFNESS, SmallSolver, with_signals
 from dolfinx_soc._support import collective, require_same
 
@@ -50,11 +52,12 @@ class SmallModel:
         self.B = B[1:]
         self.C = C[1:].T
         self.D = np.zeros((C.shape[1], B.shape[1]))
-        self.outputs_at_rest = rest @ C
-        self._conditions = list(conditions)
-        self._liftings = np.empty((len(self.B), 0))
+        self.ports = Ports(B.shape[1], np.array(conditions, dtype=int), rest @ C)
+        self._lifting_coefficients = np.empty((len(self.B), 0))
         if conditions:
-            self._drive_by_conditions(C[0])
+            self._lifting_coefficients = drive_by_conditions(
+                MPI.COMM_SELF, self.matrices, self.ports, self._liftings(C[0])
+            )
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -68,35 +71,30 @@ class SmallModel:
         is_symmetric = self.solver.projected.is_symmetric
         return Projection(MPI.COMM_SELF, None, self.matrices, None, shift, is_symmetric)
 
-    def trajectory(
-        self, projection: Projection, steps: Steps, start: np.ndarray | None
+    def run(
+        self,
+        projection: Projection,
+        steps: Steps,
+        start: np.ndarray | None,
+        error_observer: np.ndarray | None = None,
     ) -> Trajectory:
-        """A run in a projection, from rest or from a row of coefficients for each order."""
-        M, _, B, C, _ = projection.matrices
-        Trajectory.require_memory(MPI.COMM_SELF, len(steps.signals), B, C)
-        system = projection.system
-        state = np.zeros((steps.order, len(B)))
+        """A run in a projection, from rest or from coefficients as (order, all functions)."""
         if start is not None and projection.space is not None:
             momenta = projection.space.T @ (self.matrices.M @ start.T)
+            M = projection.matrices.M
             start = project_in_mass(MPI.COMM_SELF, M, projection.definite, momenta).T
-        if start is not None:
-            state = system.enter(start)
-        step = system.step(steps.dt, steps.order, steps.damping, 0.0)
-        return Trajectory(system, step, state, steps.signals)
+        return Trajectory(
+            MPI.COMM_SELF, projection, self.ports, steps, start, error_observer=error_observer
+        )
 
     def stepped(
         self,
-        projection: Projection,
         trajectory: Trajectory,
-        observed: np.ndarray,
         signals: np.ndarray,
         check_field: Callable[[int], None] | None = None,
     ) -> Stepped:
-        """A finished run, from what it has observed. A field may be checked before it is made."""
-        _, _, _, C, D = projection.matrices
-        outputs = observed[:, : len(C)] + signals @ D.T
-        if self.outputs_at_rest.any():
-            outputs += self.outputs_at_rest
+        """A run's outputs and fields. `check_field` is given a step before its field is made."""
+        space = trajectory.projection.space
 
         def function(index: int) -> fem.Function:
             fields = require_mesh(self.fields, "function")
@@ -105,36 +103,29 @@ class SmallModel:
                 if check_field:
                     check_field(index)
                 motion = trajectory.coefficients(index)
-                if projection.space is not None:
-                    motion = projection.space @ motion
-                given = signals[index, self._conditions]
-                coefficients = self.rest + np.r_[0, motion - self._liftings @ given]
+                if space is not None:
+                    motion = space @ motion
+                given = signals[index, self.ports.conditions]
+                coefficients = self.rest + np.r_[0, motion + self._lifting_coefficients @ given]
                 mu = np.r_[self.mu[: len(self.mu) - len(given)], given]
                 return fields.functions(mu, coefficients[:, None])[0]
 
-        return Stepped(outputs, function)
+        return Stepped(trajectory.outputs, function)
 
-    def _drive_by_conditions(self, outputs_of_lifting: np.ndarray) -> None:
-        """Fill the conditions' columns of B and D.
-
-        The values of each are made orthogonal to the space in the mass, so that the signal's
-        derivative has no term.
-        """
+    def _liftings(self, outputs_of_lifting: np.ndarray) -> Liftings:
+        """What each Dirichlet input causes. Its signal is one of the model's last parameters."""
         projected = self.solver.projected
-        count = len(self._conditions)
+        count = len(self.ports.conditions)
         values = projected.tape.values(with_signals(self.mu[:-count], count)[1:])
         lifting = np.eye(projected.size, 1)
         forces, momenta = (
             np.hstack([A.times(projected.functions, x - self._values, lifting)[1:] for x in values])
             for A in (projected.operators[STIFFNESS], projected.operators[MASS])
         )
-        M, K, *_ = self.matrices
-        self._liftings = project_in_mass(MPI.COMM_SELF, M, K, momenta)
         direct = [
             projected.outputs.matrix(x, projected.size)[0] - outputs_of_lifting for x in values
         ]
-        self.B[:, self._conditions] = K @ self._liftings - forces
-        self.D[:, self._conditions] = np.transpose(direct) - self.C @ self._liftings
+        return Liftings(-forces, -momenta, np.transpose(direct))
 
 
 def _require_usable(is_usable: bool | np.bool_) -> None:

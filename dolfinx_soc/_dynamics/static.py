@@ -14,13 +14,13 @@ from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import LocalLoads, patch_cells
 from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc
 
-#: Where a load has to be iterated on, this much more accuracy is cheap.
+#: The factor by which a fine solve aims below the tolerance, since further digits are cheap there.
 _BETTER = 20
-#: A function that spans the mesh costs this share of a sweep of the whole domain.
+#: The cost of a function that spans the mesh, as a share of a sweep of the whole domain.
 _FINE_SOLVE_COST = 0.2
-#: One more load in every cell costs this share.
+#: The cost of one more load in every cell, as a share of a sweep of the whole domain.
 _LOAD_COST = 0.3
-#: Where patches are not local a sweep samples anew, which costs as much as so many fine solves.
+#: The cost of a sweep, in fine solves, where patches are not local and it has to sample anew.
 _SAMPLING = 50
 
 

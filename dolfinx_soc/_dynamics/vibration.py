@@ -14,23 +14,24 @@ import scipy.sparse as sp
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.initial_states import project_states
-from dolfinx_soc._dynamics.interface import Stepped, Steps
+from dolfinx_soc._dynamics.interface import Stepped
 from dolfinx_soc._dynamics.modal import ModalSystem
 from dolfinx_soc._dynamics.projection import Matrices, Projection
+from dolfinx_soc._dynamics.promises import PROMISES, scales_of
 from dolfinx_soc._dynamics.small_model import SmallModel
-from dolfinx_soc._dynamics.system import PROMISES, Damping, Run, scales_of
+from dolfinx_soc._dynamics.system import Damping, ReducedSystem, Steps
 from dolfinx_soc._evaluation import ModeSolver, Pencil, net_forces
 from dolfinx_soc._support import warn
 
-#: The modes beyond the model's that a run takes, as they come.
+#: The modes beyond the model's own that a run takes too, however accurate they are.
 _SPARE = 8
 #: The terms of the series in ω² that a run takes for each load.
 _MOMENTS = 5
 #: A new direction of less than this share of its load's static response is rounding.
 _DEPENDENT = 1e-9
-#: A frequency may be this share above the highest mode's, as the true one of that mode may be.
+#: The share by which a frequency may exceed the highest mode's, whose own value is that uncertain.
 _SLACK = 1e-2
-#: A system is diagonalised with this share of the highest eigenvalue as its shift, if it floats.
+#: The shift with which a floating system is diagonalised, as a share of its highest eigenvalue.
 _SHIFT = 1e-3
 
 
@@ -59,23 +60,18 @@ class Vibration:
         projection = changed or self._for_inputs
         if start is not None and not changed:
             projection = self._projection(np.hstack([model.B, model.matrices.M @ start.T]))
-        trajectory = model.trajectory(projection, steps, start)
-        system = projection.system
-        error_observer = None
-        if isinstance(system, ModalSystem) and not changed:
-            is_held = np.arange(len(system.values)) < self._count
-            detuning = np.where(is_held, model.error**2 / 2, 1) * (system.values != 0)
-            run = Run(steps.dt, max(len(steps.signals), 1), steps.damping, 0.0)
-            fractions = run.out_of_phase(abs(system.values) + 1e-300, detuning)
-            error_observer = system.observer * fractions
-        observed, errors = trajectory.observe(error_observer, steps.damping.beta)
-        if observed.size and (worst := (errors / scales_of(observed)).max()) > PROMISES[2]:
+        error_observer = None if changed else self._error_observer(projection.system, steps)
+        trajectory = model.run(projection, steps, start, error_observer)
+        motion = trajectory.observed
+        if model.ports.outputs_at_rest.any():
+            motion = motion - model.ports.outputs_at_rest
+        if (worst := (trajectory.phase_errors / scales_of(motion)).max(initial=0)) > PROMISES[2]:
             warn(
                 f"The outputs may be {min(worst, 1):.0%} off, since the run excites modes above "
                 "the model's highest, or rings until its phases drift. Build the model with more "
                 "`modes` or a smaller `tol`, smooth the signals, or pass more `damping`."
             )
-        return model.stepped(projection, trajectory, observed, steps.signals)
+        return model.stepped(trajectory, steps.signals)
 
     def harmonic(
         self, omegas: np.ndarray, damping: Damping, changed: Projection | None
@@ -83,7 +79,7 @@ class Vibration:
         """The responses. It warns above the highest mode, and of peaks that are too sharp."""
         projection = changed or self._for_inputs
         responses, resonance = frequencies.responses(
-            MPI.COMM_SELF, projection, np.empty(0, dtype=int), omegas, 2, damping
+            MPI.COMM_SELF, projection, self._model.ports, omegas, 2, damping
         )
         if resonance is not None:
             frequencies.warn_of_resonance(resonance)
@@ -96,6 +92,14 @@ class Vibration:
         elif responses.size and not changed:
             self._warn_if_sharp(omegas, damping, responses)
         return responses
+
+    def _error_observer(self, system: ReducedSystem, steps: Steps) -> np.ndarray | None:
+        """The observer with each mode weighted by its share out of phase, if there are modes."""
+        if not isinstance(system, ModalSystem):
+            return None
+        is_held = np.arange(len(system.values)) < self._count
+        detuning = np.where(is_held, self._model.error**2 / 2, 1) * (system.values != 0)
+        return system.observer * steps.out_of_phase(abs(system.values) + 1e-300, detuning)
 
     def _warn_if_sharp(self, omegas: np.ndarray, damping: Damping, responses: np.ndarray) -> None:
         """By each mode's change in the response, if its eigenvalue has the model's error."""
