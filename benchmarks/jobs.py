@@ -28,12 +28,13 @@ _CHECKED = 40
 
 
 def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ...]]:
-    """Block temperatures under a repeated power trace."""
+    """Time a chip's block temperatures under a power trace. Rows are (solver, seconds, error)."""
     blocks, watts = floorplans.example()
     if folder:
         blocks = floorplans.read_floorplan(Path(folder) / "ev6.flp")
         watts = floorplans.read_power(Path(folder) / "gcc.ptrace", blocks)
-    watts, (a, m, loads) = np.resize(watts, (steps, len(blocks))), chip.package(blocks, n)
+    watts = np.resize(watts, (steps, len(blocks)))
+    a, m, loads = chip.package(blocks, n)
     fem.form([a, m, *loads])
 
     def ours() -> np.ndarray:
@@ -59,11 +60,9 @@ def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ..
     )
     (mine, y), (theirs, z) = _best_in_turn(ours, lambda: krylov(moments, shift))
 
-    factor, (x, b), spread = (
-        cholesky_factor(K + M / chip.DT, ordering),
-        K.createVecs(),
-        sp.csr_array(B),
-    )
+    factor = cholesky_factor(K + M / chip.DT, ordering)
+    x, b = K.createVecs()
+    spread = sp.csr_array(B)
 
     def march() -> None:
         for row in watts[:100]:
@@ -85,7 +84,10 @@ def chip_transient(folder: str | None, n: int, steps: int) -> list[tuple[Any, ..
 
 
 def chip_tiles(n: int, count: int, steps: int) -> dict[str, Any]:
-    """Each of count × count tiles is an input and an output, under random powers up to 0.1 W."""
+    """Time a chip whose count × count tiles are each an input and an output, beside block Krylov.
+
+    The powers are random, up to 0.1 W. The peer's entries are missing where it does not fit.
+    """
     a, m, _ = chip.package([floorplans.Block("die", 0.016, 0.016, 0, 0)], n)
     fem.form([a, m])
     watts = 0.1 * np.random.default_rng(0).random((steps, count**2))
@@ -108,18 +110,21 @@ def chip_tiles(n: int, count: int, steps: int) -> dict[str, Any]:
         seconds, reduced = timed(
             lambda k=moments, s=shift: krylov_model(K, M, B.toarray("C"), k, s, ordering)
         )
-        if (
-            error := np.abs(diagonalised_transient(*reduced, watts[:_CHECKED]) - exact).max()
-        ) <= 0.05:
+        error = np.abs(diagonalised_transient(*reduced, watts[:_CHECKED]) - exact).max()
+        if error <= 0.05:
             seconds += assembly + timed(lambda r=reduced: diagonalised_transient(*r, watts))[0]
             return result | {"theirs": seconds, "their error": error, "moments": moments}
     return result
 
 
 def plate_sweep(n: int, highest: int) -> list[tuple[Any, ...]]:
-    """Two forces and two probes, at 1,000 frequencies up to a mode that has 2% damping."""
+    """Time a plate's response to two forces at two probes. Rows are (solver, seconds, error).
+
+    The 1,000 frequencies end at that of mode `highest`, which has 2% damping.
+    """
     case = cases.make("plate", n, 0)
-    m, places = materials.mass(case.V), [(0.31, 0.42), (0.66, 0.23), (0.77, 0.68), (0.2, 0.81)]
+    m = materials.mass(case.V)
+    places = [(0.31, 0.42), (0.66, 0.23), (0.77, 0.68), (0.2, 0.81)]
     fem.form(m)
     points = [soc.point_load(case.V, x) for x in places]
     B = np.array([b.array_r for b in points])
@@ -127,7 +132,8 @@ def plate_sweep(n: int, highest: int) -> list[tuple[Any, ...]]:
     def modal(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Eigenvalues, the modes at the points, and the static part of the other modes."""
         values, vectors, solver = _slepc(case.a, m, case.bcs, count, 1e-4)
-        at_points, x = B @ np.array(vectors).T, points[0].duplicate()
+        at_points = B @ np.array(vectors).T
+        x = points[0].duplicate()
         static = np.empty((2, 2))
         for column, force in zip(static.T, points, strict=False):
             solver.getST().getKSP().solve(force, x)
@@ -145,7 +151,8 @@ def plate_sweep(n: int, highest: int) -> list[tuple[Any, ...]]:
 
     values, at_points, static = modal(4 * highest)
     top = values[highest - 1] ** 0.5
-    omegas, damping = np.linspace(top / 1000, top, 1000), (0, 0.04 / top)
+    omegas = np.linspace(top / 1000, top, 1000)
+    damping = (0, 0.04 / top)
     # The truth: those modes, and for the rest a smooth curve through a few direct solves.
     nodes = np.array([0, 400, 750, 930, 999])
     seconds, direct = timed(
@@ -178,7 +185,7 @@ def plate_sweep(n: int, highest: int) -> list[tuple[Any, ...]]:
 
 
 def lowest_modes(n: int, count: int) -> list[tuple[Any, ...]]:
-    """Eigenvalues and eigenfunctions of diffusion."""
+    """Time the lowest `count` eigenpairs of diffusion. Rows are (solver, seconds, error)."""
     case = cases.make("diffusion", n, 0)
     m = materials.mass(case.V)
     fem.form(m)
@@ -198,6 +205,7 @@ def lowest_modes(n: int, count: int) -> list[tuple[Any, ...]]:
 
 
 def _best_in_turn(*actions: Any) -> list[tuple[float, Any]]:
+    """For each action, the seconds and the result of the faster of two alternating runs."""
     rounds = [[timed(action) for action in actions] for _ in range(2)]
     return [min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True)]
 
@@ -212,7 +220,7 @@ def use_mumps(pc: PETSc.PC, ordering: int) -> None:
 
 
 def cholesky_factor(A: PETSc.Mat, ordering: int) -> PETSc.PC:
-    """MUMPS's."""
+    """MUMPS's Cholesky factor of a matrix, with one of the `ORDERINGS`."""
     pc = PETSc.PC().create(comm)
     pc.setOperators(A)
     use_mumps(pc, ordering)
@@ -236,11 +244,15 @@ def krylov_model(
     ordering: int,
     C: sp.sparray | None = None,
 ) -> tuple[np.ndarray, ...]:
-    """Block Arnoldi in the mass inner product: the reduced M, K, B and Cᵀ. By default C is Bᵀ."""
+    """The reduced M, K, B and Cᵀ, by block Arnoldi for (K + shift M)⁻¹M in the mass inner product.
+
+    `B` has the axes (inputs, unknowns), and `C` (outputs, unknowns). By default C is B.
+    """
     shifted = K.copy()
     shifted.axpy(shift, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     shifted.setOption(PETSc.Mat.Option.SPD, True)
-    pc, width = cholesky_factor(shifted, ordering), len(B)
+    pc = cholesky_factor(shifted, ordering)
+    width = len(B)
     basis, weighted = np.empty((2, moments * width, B.shape[1]))
 
     def through(action: Any, rows: np.ndarray) -> np.ndarray:
@@ -258,10 +270,8 @@ def krylov_model(
         inverse = solve_triangular(
             np.linalg.cholesky(block @ products.T), np.eye(width), lower=True
         )
-        basis[done : done + width], weighted[done : done + width] = (
-            inverse @ block,
-            inverse @ products,
-        )
+        basis[done : done + width] = inverse @ block
+        weighted[done : done + width] = inverse @ products
     loads = basis @ B.T
     probes = loads if C is None else (C @ basis.T).T
     return basis @ weighted.T, basis @ through(K.matMult, basis).T, loads, probes
@@ -270,14 +280,16 @@ def krylov_model(
 def _exact_steps(
     K: PETSc.Mat, M: PETSc.Mat, B: sp.sparray, watts: np.ndarray, ordering: int
 ) -> np.ndarray:
-    """On the fine mesh. The exponential is a polynomial in R = (M + γK)⁻¹M, to six digits."""
-    gamma, (x, b) = chip.DT / 8, K.createVecs()
+    """The chip's outputs on the fine mesh, as (steps, outputs), by steps that are exact in time.
+
+    The matrix exponential is a polynomial in R = (M + γK)⁻¹M, to six digits.
+    """
+    gamma = chip.DT / 8
+    x, b = K.createVecs()
     shifted = M.copy()
     shifted.axpy(gamma, K, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    factor, (K, M) = (
-        cholesky_factor(shifted, ordering),
-        (sp.csr_array(A.getValuesCSR()[::-1]) for A in (K, M)),
-    )
+    factor = cholesky_factor(shifted, ordering)
+    K, M = (sp.csr_array(A.getValuesCSR()[::-1]) for A in (K, M))
     gain = np.polynomial.Chebyshev.interpolate(
         lambda r: -np.expm1(8 - 8 / r) * gamma / (1 - r), 12, (0, 1)
     )
@@ -287,9 +299,11 @@ def _exact_steps(
         factor.apply(b, x)
         return x.array_r.copy()
 
-    u, outputs = np.zeros(B.shape[1]), []
+    u = np.zeros(B.shape[1])
+    outputs = []
     for row in watts:
-        terms = [first := solved(row @ B - K @ u), 2 * solved(M @ first) - first]
+        first = solved(row @ B - K @ u)
+        terms = [first, 2 * solved(M @ first) - first]
         while len(terms) < len(gain.coef):
             terms.append(4 * solved(M @ terms[-1]) - 2 * terms[-1] - terms[-2])
         u = u + gain.coef @ terms
@@ -305,12 +319,14 @@ def diagonalised_transient(
     signals: np.ndarray,
     dt: float = chip.DT,
 ) -> np.ndarray:
-    """The outputs of a `krylov_model`, exact in time."""
+    """The outputs of a `krylov_model` as (steps, outputs), by steps that are exact in time."""
     values, vectors = eigh(K, M)
-    gain, state = -np.expm1(-dt * values), np.zeros(len(K))
+    gain = -np.expm1(-dt * values)
+    state = np.zeros(len(K))
     states = signals @ (B.T @ vectors) / values
     for row in states:
-        row[:] = state = state + gain * (row - state)
+        state = state + gain * (row - state)
+        row[:] = state
     return states @ (vectors.T @ C)
 
 
@@ -329,15 +345,18 @@ def use_shift_and_invert(solver: SLEPc.EPS, K: PETSc.Mat) -> None:
 def _slepc(
     a: ufl.Form, m: ufl.Form, bcs: Sequence[fem.DirichletBC], count: int, tol: float
 ) -> tuple[np.ndarray, list[np.ndarray], SLEPc.EPS]:
-    """Krylov-Schur with shift and invert: values, vectors of unit mass, and the solver."""
-    K, solver = matrix_of(a, bcs), SLEPc.EPS().create(comm)
+    """The lowest eigenvalues, their vectors of unit mass, and the Krylov-Schur solver."""
+    K = matrix_of(a, bcs)
+    solver = SLEPc.EPS().create(comm)
     solver.setOperators(K, matrix_of(m, bcs, 0))
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setDimensions(count, int(1.7 * count) + 10)  # about the fewest that need no restart
     solver.setTolerances(tol)
     use_shift_and_invert(solver, K)
     solver.solve()
-    x, values, vectors = K.createVecRight(), [], []
+    x = K.createVecRight()
+    values = []
+    vectors = []
     for i in range(count):
         values.append(solver.getEigenpair(i, x).real)
         vectors.append(x.array_r.copy())

@@ -11,7 +11,7 @@ from dolfinx_soc._support import check
 
 
 def signals(value: Any, width: int) -> np.ndarray:
-    """A copy, with a row for each step."""
+    """A checked copy of the signals, with the axes (steps, `width` inputs)."""
     array = check.numbers("signals", value)
     if array.ndim != 2 or array.shape[1] != width:
         raise ValueError(
@@ -22,7 +22,7 @@ def signals(value: Any, width: int) -> np.ndarray:
 
 
 def frequencies(value: Any) -> np.ndarray:
-    """A list of them."""
+    """The angular frequencies as a checked vector."""
     omegas = np.atleast_1d(check.numbers("omegas", value))
     if omegas.ndim > 1:
         raise ValueError(f"`omegas` must be a list of numbers, not of shape {omegas.shape}.")
@@ -32,7 +32,7 @@ def frequencies(value: Any) -> np.ndarray:
 
 
 def damping(order: Any, value: Any, count: int | None = None) -> Damping:
-    """Two numbers; or, for so many frequencies, two arrays."""
+    """Check the order, and return α and β: as numbers, or as arrays for `count` frequencies."""
     if check.integer("order", order, 1) > 2:
         raise ValueError(f"`order` must be 1 or 2, not {order}.")
     is_sequence = isinstance(value, tuple | list) or np.ndim(value) > 0
@@ -48,7 +48,7 @@ def damping(order: Any, value: Any, count: int | None = None) -> Damping:
 
 
 def initial(order: int, value: Any) -> list[Any]:
-    """No function, one, or a field and its velocity."""
+    """The initial state as a list: empty, the field, or for order 2 the field and its velocity."""
     if value is None:
         return []
     if order == 2 and not (isinstance(value, tuple | list) and len(value) == 2):
@@ -57,7 +57,13 @@ def initial(order: int, value: Any) -> list[Any]:
 
 
 def matrices(public: Mapping[str, Any], size: int, ports: tuple[int, int] | None) -> Matrices:
-    """Copies of a model's matrices. With Dirichlet values, the numbers of ports must stay."""
+    """Checked copies of the matrices that the user may have changed.
+
+    Args:
+        public: M, K, B, C and D, by name.
+        size: The number of the model's functions.
+        ports: The numbers of outputs and of inputs, if Dirichlet values forbid changing them.
+    """
     M, K = (sp.csr_array(public[name], dtype=float, copy=True) for name in "MK")
     B, C, D = (check.numbers(name, public[name]) for name in "BCD")
     if not (M.shape == K.shape == (size, size) and B.shape[:-1] == C.shape[1:] == (size,)):

@@ -27,7 +27,7 @@ class Transient:
     """The result of `ReducedModel.transient`.
 
     Attributes:
-        outputs: One row for the end of each step, whole on every rank.
+        outputs: The outputs at the end of each step, as (steps, outputs), whole on every rank.
     """
 
     def __init__(self, outputs: np.ndarray, function: Callable[[Any], fem.Function]):
@@ -48,6 +48,8 @@ class Transient:
 
 
 def _matrix(name: str, meaning: str) -> Any:
+    """The property of a `ReducedModel` for one of its matrices, with `meaning` as its docstring."""
+
     def read(model: "ReducedModel") -> Any:
         return _public_matrices(model)[name]
 
@@ -70,9 +72,9 @@ class ReducedModel:
 
     M = _matrix("M", "The mass matrix, sparse.")
     K = _matrix("K", "The stiffness matrix, sparse.")
-    B = _matrix("B", "One column per input.")
-    C = _matrix("C", "One row per output.")
-    D = _matrix("D", "The feedthrough, which is zero but for Dirichlet inputs.")
+    B = _matrix("B", "The loads, with the axes (functions, inputs).")
+    C = _matrix("C", "The output functionals, with the axes (outputs, functions).")
+    D = _matrix("D", "The feedthrough, as (outputs, inputs). It is zero but for Dirichlet inputs.")
 
     def __init__(self, dynamics: Dynamics):
         self._dynamics = dynamics
@@ -94,8 +96,8 @@ class ReducedModel:
     ) -> Transient:
         """Step through time: exactly, or beyond 4,500 functions by a stable scheme of order 3 or 4.
 
-        Each output is within 1% for order 1, and 5% for order 2, or there is a warning. That is of
-        its own peak, or of a tenth of the highest output's.
+        Each output is within 1% for order 1, and 5% for order 2, or there is a warning. Errors are
+        relative to the output's own peak, or to a tenth of the highest output's if that is more.
 
         Args:
             signals: One row per step and one column per input. A row holds throughout its step.
@@ -230,6 +232,7 @@ class ReducedModel:
         return changed.matrices.D.shape if changed else self._dynamics.ports.shape
 
     def _public_matrices(self) -> dict[str, Any]:
+        """The matrices that the user reads and may change, by name, built at first need."""
         if self._public:
             return self._public
         with collective(self._comm):
@@ -241,6 +244,7 @@ class ReducedModel:
         return self._public
 
     def _check_matrices(self) -> Matrices:
+        """Checked copies of the public matrices."""
         ports = self._dynamics.ports
         is_tied = ports.outputs_at_rest.any() or len(ports.conditions)
         with agreed(self._comm):
@@ -249,7 +253,7 @@ class ReducedModel:
             )
 
     def _changed_projection(self) -> Projection | None:
-        """That of the public matrices, if the user has changed them."""
+        """The projection with the public matrices if the user has changed them, or else None."""
         if not self._public:
             return None
         matrices = self._check_matrices()

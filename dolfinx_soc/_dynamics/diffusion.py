@@ -29,11 +29,11 @@ _SLACK = 1e-6
 
 
 class Diffusion:
-    """The runs of M c′ + K c = B s.
+    """The runs and frequency responses of M c′ + K c = B s.
 
     Args:
-        model: At some parameters.
-        scales: The times that it was built for.
+        model: The parametric model at some parameters.
+        scales: The times that the model was built for.
 
     Attributes:
         shift: A multiple of M that makes K definite.
@@ -46,7 +46,7 @@ class Diffusion:
         self.shift = self._static.shift and max(self._static.shift, scales.shifts[0])
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """Step through time. A step below the model's gets a warning."""
+        """Step through time, and warn of a step below the model's or of faint outputs."""
         dt = steps.dt
         if dt < (1 - _SLACK) * self._scales.step:
             warn(
@@ -68,7 +68,7 @@ class Diffusion:
     def harmonic(
         self, omegas: np.ndarray, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses. A frequency above the highest that the model's steps have is warned of."""
+        """The responses as (frequencies, outputs, inputs), with a warning above π / dt."""
         if (highest := np.abs(omegas).max(initial=0)) * self._scales.step > math.pi:
             warn(
                 f"ω = {highest:.3g} is above π / dt for the step that the model was built for, and "
@@ -91,7 +91,12 @@ class Diffusion:
         return responses
 
     def _warn_if_faint(self, fractions: np.ndarray) -> None:
-        """Given the most that a field of this energy could give each output, over its scale."""
+        """Warn if an output is lost in the model's error.
+
+        Args:
+            fractions: The most that a field of the response's energy could give each output, over
+                that output's scale.
+        """
         if self._model.error**2 * fractions.max() > PROMISED:
             warn(
                 f"The outputs may be more than {PROMISED:.0%} off, since so little of the response "
@@ -101,6 +106,7 @@ class Diffusion:
 
     @cached_property
     def _for_inputs(self) -> Projection:
+        """The projection for runs that start from rest."""
         return self._spaces.project(None)
 
     @cached_property

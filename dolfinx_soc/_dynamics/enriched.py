@@ -34,9 +34,9 @@ class EnrichedSpace:
     """Functions Φ of unit energy: the basis Ψ, and then (X - ΨZ)Wᵀ. Coefficients are replicated.
 
     Args:
-        coarse: Ψ.
-        stiffness: A.
-        extra: X. Its functions may be zero or dependent.
+        coarse: The basis Ψ, with the factor of ΨᵀAΨ.
+        stiffness: The fine matrix A.
+        extra: The further functions X, which may be zero or dependent.
 
     Attributes:
         K: ΦᵀAΦ.
@@ -63,7 +63,7 @@ class EnrichedSpace:
         self.K = sp.csr_array(sp.block_diag([core, sp.eye_array(len(self._W))], "csr"))
 
     def galerkin(self, matrix: PETSc.Mat, core: sp.csr_array) -> sp.csr_array:
-        """ΦᵀBΦ, for a symmetric matrix on the unknowns whose part on the basis is known."""
+        """ΦᵀBΦ for a symmetric matrix B on the unknowns, given ΨᵀBΨ as `core`."""
         Z = self._Z
         W = self._W
         border, corner = self._inner_products(self._extra.multiply(matrix), W.shape[1])
@@ -75,7 +75,7 @@ class EnrichedSpace:
         return sp.csr_array(sp.bmat([[core, side], [side.T.tocsr(), corner]], format="csr"))
 
     def project(self, loads: sp.csr_array) -> np.ndarray:
-        """Φᵀb for each column b."""
+        """Φᵀb for each column b of sparse loads, with the axes (functions, loads)."""
         on_basis, on_extra = self._inner_products(
             blocks_of(self._extra.unknowns, loads), loads.shape[1]
         )
@@ -83,7 +83,7 @@ class EnrichedSpace:
         return np.vstack([on_basis, self._W @ on_extra])
 
     def project_rows(self, loads: np.ndarray) -> np.ndarray:
-        """Φᵀb for each row b of an array, as rows."""
+        """Φᵀb for each row b of dense loads, with the axes (loads, functions)."""
         on_basis, on_extra = (
             concatenate(self._comm, left.project(loads).T)
             for left in (self._coarse.basis, self._extra)
@@ -92,7 +92,7 @@ class EnrichedSpace:
         return np.vstack([on_basis, self._W @ (on_extra - self._Z.T @ on_basis)]).T
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
-        """Φc on the unknowns, for a vector or for each row of an array."""
+        """Φc on the unknowns, for a vector c of coefficients or for each row of them."""
         basis = self._coarse.basis
         extra = self._extra
         on_basis, on_extra = np.split(coefficients, [len(self._scale)], axis=-1)
@@ -101,7 +101,7 @@ class EnrichedSpace:
         return basis.combine(on_basis[..., basis.owned]) + extra.combine(on_extra[..., extra.owned])
 
     def _inner_products(self, columns: Iterable[tuple[int, Block]], count: int) -> list[np.ndarray]:
-        """Ψᵀb and Xᵀb, for so many columns b that are given by coarse cell."""
+        """Ψᵀb and Xᵀb as (functions, columns), for `count` columns b given by coarse cell."""
         lefts = self._coarse.basis, self._extra
         products = [np.zeros((left.ranges[-1], count)) for left in lefts]
         for cell, (numbers, values) in columns:

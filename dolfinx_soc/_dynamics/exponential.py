@@ -22,7 +22,7 @@ _GROWING = 1e-6
 
 
 class ExponentialSystem:
-    """A dense `System` of order 1, in the model's coefficients times the root of K's diagonal."""
+    """A dense `ReducedSystem` of order 1, whose coordinates give K + σM a unit diagonal."""
 
     def __init__(
         self, M: sp.csr_array, K: sp.csr_array, B: np.ndarray, C: np.ndarray, shift: float
@@ -43,15 +43,15 @@ class ExponentialSystem:
         return bool((rates.real >= -_GROWING * (abs(rates) + self._shift)).all())
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
-        """Rows of coefficients in these coordinates."""
+        """The position of each row of the model's coefficients."""
         return coefficients * self._scale
 
     def leave(self, position: np.ndarray) -> np.ndarray:
-        """The coefficients of a position, or of each column of positions."""
+        """The model's coefficients for a position, or for each column of positions."""
         return (position.T / self._scale).T
 
     def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
-        """The exact step under constant signals."""
+        """The exact step under constant signals, by the matrix exponential."""
         size = len(self._K)
         rates = np.linalg.solve(self._M + _LAG * (dt * self._K + self._M), dt * self._K)
         if self._shift:  # The rest is that of K + σM, and so σ times it is a further force.
@@ -64,13 +64,13 @@ class ExponentialSystem:
         return lambda state, rest: (kept @ state[0] + gain @ rest)[None]
 
     def positions(self, stiffness: complex, mass: complex, statics: np.ndarray) -> np.ndarray:
-        """(stiffness K + mass M)⁻¹b, given a column (K + σM)⁻¹b for each load b."""
+        """(κK + mM)⁻¹b for the factors κ and m, given a column (K + σM)⁻¹b for each load b."""
         triangle, basis = self._schur
         matrix = stiffness * np.eye(len(basis)) + (mass - stiffness * self._shift) * triangle
         return basis @ solve_triangular(matrix, basis.conj().T @ statics, check_finite=False)
 
     def responses(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """C (stiffness K + mass M)⁻¹ B for each pair of factors, as a first axis."""
+        """C (κK + mM)⁻¹ B for each pair of factors κ and m, as (pairs, outputs, inputs)."""
         pairs = zip(stiffness, mass, strict=True)
         return np.array([self.observer @ self.positions(*pair, self.statics) for pair in pairs])
 
@@ -84,7 +84,7 @@ class ExponentialSystem:
         return abs(np.einsum("ij,ji->i", rows, solutions)) ** 0.5
 
     def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """(stiffness K + mass M)⁻¹b for each row, all in the model's own coefficients."""
+        """(κK + mM)⁻¹b for each κ, m and row b of loads, in the model's own coefficients."""
         statics = by_parts(lambda rows: lu_solve(self._definite, (rows / self._scale).T).T, loads)
         triples = zip(stiffness, mass, statics, strict=True)
         return np.array([self.leave(self.positions(*triple)) for triple in triples])
@@ -94,4 +94,5 @@ class ExponentialSystem:
 
     @cached_property
     def _schur(self) -> tuple[np.ndarray, np.ndarray]:
+        """The triangle and the unitary basis of the Schur form of (K + σM)⁻¹M."""
         return schur(lu_solve(self._definite, self._M), output="complex")

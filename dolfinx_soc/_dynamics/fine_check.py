@@ -29,7 +29,7 @@ _BATCH = 16
 
 
 class Trials(NamedTuple):
-    """Some problems Z x = b. Each array has a row for each."""
+    """Problems (κK + mM) x = b to try on the fine mesh. The first axis is for the trials."""
 
     stiffness: np.ndarray  # κ
     mass: np.ndarray  # m
@@ -38,7 +38,7 @@ class Trials(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """The outcome of some trials."""
+    """The change of the outputs in each of some trials, and the functions that cause it."""
 
     changes: np.ndarray  # as (trials, outputs); with no outputs, of each input's work
     functions: list[np.ndarray]  # for each trial the real rows of e, or none if it is negligible
@@ -53,7 +53,7 @@ class Verdict(NamedTuple):
 
 
 class FineCheck:
-    """The fine problem of a reduction."""
+    """Tries the projections of a reduction against its fine problem. Its calls are collective."""
 
     def __init__(self, reduction: Reduction):
         self._reduction = reduction
@@ -67,7 +67,14 @@ class FineCheck:
     def estimate_errors(
         self, projection: Projection, trials: Trials, negligible: np.ndarray
     ) -> Findings:
-        """For changes that are above some that are negligible, it keeps the functions."""
+        """Estimate each output's error in each trial, and find the functions that would mend it.
+
+        Args:
+            projection: The model.
+            trials: The problems.
+            negligible: The change of each output, perhaps for each trial, up to which a trial's
+                function is not kept.
+        """
         changes = []
         functions = []
         negligible = np.broadcast_to(negligible, (len(trials.mass), self._observers.shape[1]))
@@ -86,7 +93,7 @@ class FineCheck:
         return Findings(np.vstack(changes), functions)
 
     def gains(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """By how much an error may exceed its change, since a mode that is missing may resonate."""
+        """The factor by which each error may exceed its change, if a missing mode resonates."""
         z = mass / stiffness - self._model.fine.shift
         enough = 0.5 / max(-z.real.min(initial=0), 1e-300)
         lowest = 1 / self._reduction.resolution.sharpen(enough)
@@ -97,7 +104,17 @@ class FineCheck:
     def examine_modes(
         self, projection: Projection, values: np.ndarray, modes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For modes of K + σM with unit energy: each value's error, e, and that one's outputs."""
+        """Measure the errors of some of a projection's modes, by their fine residuals.
+
+        Args:
+            projection: The model.
+            values: The eigenvalues for K + σM.
+            modes: Their coefficients as (modes, functions), each of unit energy.
+
+        Returns:
+            The error of each eigenvalue, the function e that each mode lacks as (modes, unknowns),
+            and the outputs of each e as (modes, outputs).
+        """
         model = self._model
         x = projection.space.combine(modes)
         residuals = values[:, None] * petsc.multiply(self._mass, x) - model.times(x)
@@ -106,7 +123,7 @@ class FineCheck:
         return values * np.abs(energies), lacking, allreduce(model.comm, lacking @ self._observers)
 
     def _correct(self, projection: Projection, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
-        """Each trial's e, and its whole correction."""
+        """Each trial's e, and e with the model's further correction, as (trials, unknowns)."""
         reduction = self._reduction
         model = self._model
         space = projection.space
@@ -145,12 +162,13 @@ class FineCheck:
         return lacking, lacking + in_model(residuals - times(lacking))
 
     def _shift_for(self, z: complex) -> float:
-        """None is needed where all that the basis misses is stiffer than z."""
+        """The shift s near |z|, or zero where all that the basis misses is stiffer than z."""
         if abs(z) * self._reduction.resolution.epsilon <= 1:
             return 0.0
         return nearest_power(abs(z), _RATIO)
 
     def _solver(self, shift: float) -> FineSolver | BriefSolver:
+        """The solver for A + shift M. The oldest of too many shifted ones is destroyed."""
         model = self._model
         if not shift:
             return self._reduction.solver

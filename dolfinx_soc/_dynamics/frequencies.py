@@ -21,7 +21,7 @@ _ENTRIES = 2**18
 
 
 def factors(omegas: np.ndarray, order: int, damping: Damping) -> tuple[np.ndarray, np.ndarray]:
-    """What K and M are multiplied by at each frequency."""
+    """The factors κ of K and m of M at each frequency."""
     if order == 1:
         return np.ones(len(omegas), complex), 1j * omegas
     return 1 + 1j * omegas * damping.beta, 1j * omegas * damping.alpha - omegas**2
@@ -35,7 +35,12 @@ def responses(
     order: int,
     damping: Damping,
 ) -> tuple[np.ndarray, float | None]:
-    """Indexed [frequency, output, input], and any undamped resonance. The ranks take turns."""
+    """H(ω) at some frequencies, which the ranks share among them.
+
+    Returns:
+        The responses as (frequencies, outputs, inputs), and the lowest of the frequencies that is
+        an undamped resonance, if any is.
+    """
     system = projection.system
     D = projection.matrices.D
     stiffness, mass = factors(omegas, order, damping)

@@ -34,7 +34,7 @@ _CURE = (
 
 
 class _DecayErrors(NamedTuple):
-    """Those that an initial state causes, with a first axis for some times."""
+    """The errors that an initial state causes at some times, which are the first axis."""
 
     times: np.ndarray
     outputs: np.ndarray
@@ -42,9 +42,10 @@ class _DecayErrors(NamedTuple):
 
 
 def project_states(model: SmallModel, steps: Steps, promise: float) -> np.ndarray:
-    """Rows of coefficients for the field and the velocity of a vibration. It is collective.
+    """The coefficients of a vibration's initial field and velocity, as (2, functions).
 
-    What the model misses of those never decays, and so gets a warning beyond a promised share.
+    What the model misses of the two never decays, and so gets a warning beyond the share `promise`.
+    The call is collective.
     """
     fields = require_mesh(model.fields, "initial")
     with collective(fields.comm):
@@ -63,7 +64,10 @@ def project_states(model: SmallModel, steps: Steps, promise: float) -> np.ndarra
 
 
 def _shifts(steps: Steps) -> tuple[float, float]:
-    """A field's energy counts, with its mass over the whole run. A velocity's is its mass."""
+    """The shifts s for which K + sM measures what is missed of a field, and of a velocity.
+
+    A field counts by its energy and by its mass over the whole run, and a velocity by its mass.
+    """
     return steps.duration**-2, (1e3 / steps.dt) ** 2
 
 
@@ -83,7 +87,7 @@ class InitialState:
     """The user's first field of a run of order 1, in a model's space. Its calls are collective.
 
     Attributes:
-        coefficients: Those that are nearest in the mass to the field less the rest.
+        coefficients: Of the function that is nearest in the mass to the field less the rest.
     """
 
     def __init__(self, model: SmallModel, steps: Steps):
@@ -96,7 +100,7 @@ class InitialState:
             self._missed = self._misfit(1 / steps.dt, self._motion, self.coefficients)
 
     def check_outputs(self, scales: np.ndarray) -> None:
-        """Warn if what is missed changes an output by too much of its scale."""
+        """Warn if the missed part of the state changes an output by too much of its scale."""
         if self._missed <= PROMISED:
             return
         if (worst := (self._errors.outputs / scales).max()) > _SEEN * PROMISED:
@@ -106,7 +110,7 @@ class InitialState:
             )
 
     def check_field(self, index: int) -> None:
-        """Warn if too much of what is missed is left at the end of a step."""
+        """Warn if too much of the missed part of the state is left at the end of a step."""
         if self._missed <= PROMISED:
             return
         times, _, errors = self._errors
@@ -119,7 +123,7 @@ class InitialState:
 
     @cached_property
     def _errors(self) -> _DecayErrors:
-        """By a fine factor for each of a few times, from the first step's end to the last one's."""
+        """Compare the state's decay on the fine mesh and in the model, at a few times."""
         M, _, _, C, _ = self._model.matrices
         count = max(len(self._steps.signals), 1)
         times = self._steps.dt * ladder(1, count, _RATIO)
@@ -137,5 +141,6 @@ class InitialState:
         return _DecayErrors(times, np.array(outputs), np.array(fields))
 
     def _misfit(self, shift: float, motion: np.ndarray, coefficients: np.ndarray) -> float:
+        """The share of a motion that some coefficients miss, in the norm of K + shift M."""
         lifted = np.r_[0, coefficients]
         return self._fields.relative_misfit(self._mu, shift, motion, lifted, self._model.rest)

@@ -14,7 +14,7 @@ from dolfinx_soc._dynamics.system import Damping, Steps
 
 
 class Stepped(NamedTuple):
-    """A finished transient."""
+    """The outputs of a finished transient, and a way to its fields."""
 
     outputs: np.ndarray  # with the axes (steps, outputs)
     function: Callable[[int], fem.Function]  # the field after a step
@@ -33,17 +33,17 @@ class Dynamics(Protocol):
 
     @property
     def size(self) -> int:
-        """The number of functions so far."""
+        """The number of functions that the model has so far."""
 
     @property
     def ports(self) -> Ports:
         """The inputs and outputs."""
 
     def require_order(self, order: int) -> None:
-        """Refuse an order in time that it is not made for. It does not communicate."""
+        """Refuse an order in time that the model is not made for. It does not communicate."""
 
     def whole(self) -> Projection:
-        """With the functions for any use of the matrices."""
+        """The projection with the functions for every time scale, whose matrices the user gets."""
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
         """Step through time, and warn if the result may be off."""
@@ -51,7 +51,7 @@ class Dynamics(Protocol):
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses, indexed [frequency, output, input], likewise."""
+        """The responses as (frequencies, outputs, inputs), with a warning if they may be off."""
 
 
 class OnMesh(Protocol):
@@ -66,7 +66,7 @@ class OnMesh(Protocol):
         """A user's initial field on the unknowns, less a function of the space."""
 
     def momenta(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """ΦᵀMx, on every rank."""
+        """ΦᵀMx for a motion x and the space's functions Φ, on every rank."""
 
     def relative_misfit(
         self,
@@ -76,20 +76,20 @@ class OnMesh(Protocol):
         coefficients: np.ndarray,
         rest: np.ndarray,
     ) -> float:
-        """What some coefficients miss of a motion x around the rest, in K + shift M."""
+        """The share of a motion x that some coefficients miss, in the norm of K + shift M."""
 
     def decay(self, mu: np.ndarray, x: np.ndarray, shift: float, steps: int) -> np.ndarray:
         """A motion x after some implicit Euler steps of 1 / shift, on the fine mesh."""
 
     def outputs(self, mu: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Those of a motion x, on every rank."""
+        """The outputs of a motion x, on every rank."""
 
 
 _Fields = TypeVar("_Fields", bound=OnMesh)
 
 
 def require_mesh(fields: _Fields | None, name: str) -> _Fields:
-    """Refuse a call or an argument of this name on a parametric model that was loaded."""
+    """The model's space on its mesh. A loaded model has none, and its use `name` is refused."""
     if fields is None:
         raise ValueError(
             f"A loaded model has no mesh, which `{name}` needs. Build it with `parametric`."

@@ -35,9 +35,9 @@ class KrylovSpaces:
     """Projects a model on the space that holds the responses to its inputs.
 
     Args:
-        model: At some parameters.
-        scales: The times that it was built for.
-        static: The factor of its stiffness, with any shift that it needs.
+        model: The parametric model at some parameters.
+        scales: The times that the model was built for.
+        static: The factor of its stiffness, with any shift that the stiffness needs.
         shift: A multiple of M that makes K definite.
     """
 
@@ -82,7 +82,7 @@ class KrylovSpaces:
         return loads[:, linalg.independent_factor(gram, 1e-14, in_order=True)[0]]
 
     def _cycles(self, loads: np.ndarray) -> Iterator[np.ndarray]:
-        """Ever larger orthonormal bases, times the scale, while they are much smaller than all."""
+        """Yield the scaled orthonormal basis after each cycle, while it is below half the size."""
         model = self._model
         kept = lru_cache(1 if self._is_symmetric else None)
         factor_at = kept(partial(model.solver.shifted_factor, model.mu))
@@ -117,7 +117,7 @@ class KrylovSpaces:
         return np.hstack([orth(own) * own.any(axis=1, keepdims=True) for own in masked])
 
     def _responses(self, space: np.ndarray, loads: np.ndarray) -> np.ndarray | None:
-        """A scaled column for each load and each of some frequencies; or None if a mode grows."""
+        """Each load's scaled response at some frequencies, as columns. None if a mode grows."""
         system = self._projection(space, self._model.matrices._replace(B=loads)).system
         assert isinstance(system, ExponentialSystem)
         if not system.is_stable:
@@ -128,6 +128,7 @@ class KrylovSpaces:
         return self._scale * space @ system.leave(positions)[: space.shape[1]]
 
     def _projection(self, basis: np.ndarray, matrices: Matrices) -> Projection:
+        """The Galerkin projection on the columns of a basis, and on the rigid motions."""
         M, K, B, C, D = matrices
         motions = self._rigid.motions
         # The rigid motions come last, and have no energy at all.
@@ -140,7 +141,7 @@ class KrylovSpaces:
 
 
 def require_stable(projection: Projection) -> Projection:
-    """The projection, unless its stiffness is not symmetric and one of its modes grows."""
+    """Return a projection, or refuse it if it is not symmetric and one of its modes grows."""
     system = projection.system
     if isinstance(system, ExponentialSystem) and not system.is_stable:
         raise NotDefiniteError(

@@ -18,11 +18,13 @@ from dolfinx_soc._spectra import spectrum
 
 
 class ModalSystem:
-    """A `System` of modes of unit energy in K + σM: q″ + (α + βλ) q′ + λq = (λ + σ) b·s.
+    """A `ReducedSystem` in the modes of unit energy in K + σM.
+
+    Each mode's amplitude q follows q″ + (α + βλ) q′ + λq = (λ + σ) b·s.
 
     Attributes:
-        values: λ.
-        shifted: λ + σ.
+        values: The eigenvalues λ of K.
+        shifted: The eigenvalues λ + σ of K + σM.
     """
 
     def __init__(
@@ -43,15 +45,15 @@ class ModalSystem:
         self.forces = self.statics
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
-        """Rows of coefficients as amplitudes of the modes."""
+        """The amplitudes of the modes, for each row of the model's coefficients."""
         return coefficients @ self._K @ self._modes
 
     def leave(self, position: np.ndarray) -> np.ndarray:
-        """The reverse of `enter`."""
+        """The model's coefficients for amplitudes of the modes, or for each column of them."""
         return self._modes @ position
 
     def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
-        """The exact step."""
+        """The exact step of every mode under constant signals."""
         values = self.values
         if order == 1:
             kept = np.exp(-dt * values)
@@ -77,7 +79,7 @@ class ModalSystem:
         )
 
     def responses(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """C (stiffness K + mass M)⁻¹ B for each pair of factors."""
+        """C (κK + mM)⁻¹ B for each pair of factors κ and m, as (pairs, outputs, inputs)."""
         gains = self.shifted / (np.outer(stiffness, self.values) + mass[:, None])
         # For each input at once over the frequencies, or the other way round if those are fewer.
         if self.statics.shape[1] <= len(gains):
@@ -87,20 +89,20 @@ class ModalSystem:
         return np.array([by_parts(lambda x: x @ self.statics, self.observer * g) for g in gains])
 
     def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
-        """Of each row, in K + shift M."""
+        """The norm of each row of positions in K + (σ + shift) M."""
         return np.sqrt(positions**2 @ (1 + shift / self.shifted))
 
     def dual_norms(self, rows: np.ndarray, shift: float) -> np.ndarray:
-        """Of each row, in the inverse of K + shift M."""
+        """The norm of each row of loads or observers in the inverse of K + (σ + shift) M."""
         return np.sqrt(rows**2 @ (1 / (1 + shift / self.shifted)))
 
     def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """Mode by mode."""
+        """(κK + mM)⁻¹b for each κ, m and row b of loads, in the model's own coefficients."""
         gains = self.shifted / (np.outer(stiffness, self.values) + mass[:, None])
         amplitudes = gains * by_parts(lambda rows: rows @ self._modes, loads)
         return by_parts(lambda rows: rows @ self._modes.T, amplitudes)
 
 
 def _integral(rates: np.ndarray, dt: float) -> np.ndarray:
-    """That of exp(rate t) over a step."""
+    """The integral of exp(rate t) from 0 to dt, for each rate."""
     return np.where(rates == 0, dt, np.expm1(rates * dt) / np.where(rates == 0, 1, rates))

@@ -26,11 +26,11 @@ _WELL_RESOLVED = 0.3
 
 
 class OperatorDynamics:
-    """The `Dynamics` of a model with ports.
+    """The `Dynamics` of a compressed operator with inputs and outputs.
 
     Args:
-        model: The operator's.
-        ports: Its inputs and outputs.
+        model: The operator's fine problem and basis.
+        columns: The inputs and outputs.
         finer: Gives the model on a finer default partition, if there is one.
     """
 
@@ -45,7 +45,7 @@ class OperatorDynamics:
 
     @property
     def size(self) -> int:
-        """The number of functions so far."""
+        """The number of functions that the model has so far."""
         return self._reduction.size
 
     @property
@@ -54,15 +54,15 @@ class OperatorDynamics:
         return self._reduction.ports
 
     def require_order(self, order: int) -> None:
-        """It takes both."""
+        """Refuse nothing, since an operator's model has both orders in time."""
 
     def whole(self) -> Projection:
-        """On the finest default partition, since it may be used for any frequency."""
+        """The projection for every time scale, on the finest default partition."""
         self._refine()
         return self._reduction.for_all_times()
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """It is checked and mended, unless the matrices are the user's."""
+        """Step through time. The run is checked and mended, unless the matrices are the user's."""
         with agreed(self.comm):
             unknowns = self._reduction.model.unknowns
             fields = np.array([values_of(unknowns, u, "initial") for u in steps.initial])
@@ -86,7 +86,10 @@ class OperatorDynamics:
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses, checked and mended unless the matrices are the user's."""
+        """The responses as (frequencies, outputs, inputs).
+
+        They are checked and mended, unless the matrices are the user's.
+        """
         factors = frequencies.factors(omegas, order, damping)
         highest = np.abs(omegas).max(initial=0) * (order == 1)
         if order == 2 and not changed and self._is_beyond_basis(np.abs(factors[1] / factors[0])):
@@ -170,7 +173,7 @@ class OperatorDynamics:
         return self._reduction.resolution.sharpen(enough) > enough
 
     def _refine(self) -> bool:
-        """Move to a finer default partition, if there is one."""
+        """Move to a finer default partition. Returns whether there was one."""
         finer = self._finer()
         self._finer = lambda: None
         if finer:
@@ -180,7 +183,7 @@ class OperatorDynamics:
 
 
 def _unsettled_warning(order: int, is_for_waves: bool) -> str:
-    """The end of a warning."""
+    """The words after the subject, in the warning that a result has failed its check."""
     if is_for_waves:
         return (
             f" may be more than {PROMISES[order]:.0%} off: it has waves that are too short for the "

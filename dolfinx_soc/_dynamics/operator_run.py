@@ -129,10 +129,10 @@ class OperatorRun:
         )
 
     def _check_decay(self, check: FineCheck, turn: int) -> Verdict:
-        """By the Laplace transform, which at s tells of the run after about the time 1/|s|.
+        """Estimate the error from the Laplace transform, which at s tells of the time 1/|s|.
 
-        The shifts are complex, since the model is built to be right at real ones. For order 2 one
-        real shift sees the slowest motion, and `check_phases` the rest.
+        The shifts s are complex, since the model is built to be right at real ones. For order 2 one
+        real shift sees the slowest motion, and `_check_phases` sees the faster ones.
         """
         signals, dt, order, (alpha, beta), _ = self._steps
         spans = ladder(1, len(signals), _SHIFT_RATIO, _MOST_SHIFTS)[::-1]
@@ -199,13 +199,16 @@ class OperatorRun:
 
 
 def _strongest_signals(signals: np.ndarray, kept: float) -> np.ndarray:
-    """The row at which the signals' fading mean is largest, as the step that would give it."""
+    """The signals' largest fading mean, as the constant signals that would give it.
+
+    The mean keeps the share `kept` of its value in each step.
+    """
     means = lfilter([1 - kept], [1, -kept], signals, axis=0) / (1 - kept ** len(signals))
     return means[np.einsum("ij,ij->i", means, means).argmax()]
 
 
 def _select_largest(errors: np.ndarray) -> np.ndarray:
-    """The fewest modes without whose errors the others' are negligible, or as many as may be."""
+    """The indices of the fewest errors without which the others are negligible, up to a limit."""
     order = np.argsort(errors)
     is_needed = np.sqrt(np.cumsum(errors[order] ** 2)) > NEGLIGIBLE * PROMISES[2]
     return order[is_needed][::-1][:_MOST_MODES]

@@ -22,7 +22,10 @@ from dolfinx_soc._support import agreed
 
 
 class _Approximant(NamedTuple):
-    """Padé's for exp(z), as 1 + Re(weight z / (z - pole)). Its error is z^(order + 1) / divisor."""
+    """A Padé approximant of exp(z), as 1 + Re(weight z / (z - pole)).
+
+    Its error is about z^(order + 1) / divisor.
+    """
 
     pole: complex
     weight: complex
@@ -48,12 +51,12 @@ _BLUNT = 1.5
 
 
 def factorize(matrix: sp.sparray) -> SuperLU:
-    """The factors of a symmetric matrix, real or complex, as a real PETSc cannot give them."""
+    """SuperLU's factors of a symmetric matrix, which may be complex where PETSc is real."""
     return splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 
 
 class PadeSystem:
-    """A `System` in the model's own coordinates."""
+    """A sparse `ReducedSystem`, whose coordinates are the model's own coefficients."""
 
     def __init__(
         self,
@@ -74,15 +77,15 @@ class PadeSystem:
             self.observer = C
 
     def enter(self, coefficients: np.ndarray) -> np.ndarray:
-        """Its coordinates are the coefficients."""
+        """The positions of rows of coefficients, which are those rows themselves."""
         return coefficients
 
     def leave(self, position: np.ndarray) -> np.ndarray:
-        """Its coefficients are the coordinates."""
+        """The coefficients of a position, which are that position itself."""
         return position
 
     def step(self, dt: float, order: int, damping: Damping, epsilon: float) -> Step:
-        """A complex solve for each substep, stable for any length."""
+        """A step that is stable for any length, and takes a complex solve for each substep."""
         M = self._M
         K = self._K
         alpha, beta = damping
@@ -118,31 +121,32 @@ class PadeSystem:
         return advance
 
     def responses(self, stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
-        """C (stiffness K + mass M)⁻¹ B, with a factorisation for each pair of factors."""
+        """C (κK + mM)⁻¹ B as (pairs, outputs, inputs), by factoring for each pair κ and m."""
         factors = (
             factorize(k * self._K + m * self._M) for k, m in zip(stiffness, mass, strict=True)
         )
         return np.array([self.observer @ factor.solve(self.forces + 0j) for factor in factors])
 
     def solve(self, stiffness: np.ndarray, mass: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        """With a factorisation for each."""
+        """(κK + mM)⁻¹b for each κ, m and row b of loads, by a factorisation for each."""
         each = zip(stiffness, mass, loads, strict=True)
         return np.array([factorize(k * self._K + m * self._M).solve(b) for k, m, b in each])
 
     def norms(self, positions: np.ndarray, shift: float) -> np.ndarray:
-        """Of each row, in K + shift M."""
+        """The norm of each row of positions in K + (σ + shift) M."""
         products = positions @ (self._definite + shift * self._M)
         return np.sqrt(abs(np.einsum("ij,ij->i", positions, products)))
 
     def dual_norms(self, rows: np.ndarray, shift: float) -> np.ndarray:
-        """Of each row, in the inverse of K + shift M."""
+        """The norm of each row of loads or observers in the inverse of K + (σ + shift) M."""
         solutions = factorize(self._definite + shift * self._M).solve(rows.T)
         return np.sqrt(abs(np.einsum("ij,ji->i", rows, solutions)))
 
     def phase_error_observer(self, steps: Steps, epsilon: float) -> np.ndarray | None:
-        """The observer with each mode weighted by its `Run.out_of_phase`, if steps show them.
+        """The observer with each mode weighted by about its share `Steps.out_of_phase`.
 
-        With no modes to examine, it is a high-pass filter that follows their usual errors.
+        With no modes to examine, the weights are a high-pass filter that follows their usual errors
+        for the compression error `epsilon`. It is None where the steps are too long to keep phases.
         """
         approximant, count = _scheme(steps.dt, 2, steps.damping, epsilon)
         if count == _MOST_SUBSTEPS:
@@ -160,7 +164,7 @@ class PadeSystem:
 
 
 def _scheme(dt: float, order: int, damping: Damping, epsilon: float) -> tuple[_Approximant, int]:
-    """The approximant, and the substeps that it needs."""
+    """The approximant for a step, and the number of substeps that it needs."""
     left = _GONE - damping.alpha * dt / 2
     if order == 1 or left <= 0:
         return _DAMPING, _FEWEST_SUBSTEPS

@@ -19,9 +19,9 @@ class ParametricDynamics:
     """The `Dynamics` of a model at some parameters. Only fields need more than this process.
 
     Args:
-        model: At those parameters.
-        scales: The times that it was built for, if it has diffusion.
-        modes: Of the model, if it has vibration.
+        model: The parametric model at those parameters.
+        scales: The times that the model was built for, if it has diffusion.
+        modes: The model's solver for its modes, if it has vibration.
     """
 
     def __init__(self, model: SmallModel, scales: TimeScales | None, modes: ModeSolver | None):
@@ -59,7 +59,7 @@ class ParametricDynamics:
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses, indexed [frequency, output, input]. It warns if they may be off."""
+        """The responses as (frequencies, outputs, inputs), with a warning if they may be off."""
         return self._by_order[order].harmonic(omegas, damping, changed)
 
     @cached_property

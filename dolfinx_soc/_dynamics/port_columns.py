@@ -15,7 +15,10 @@ _ARRAYS_AT_PEAK = 6
 
 
 class PortColumns(NamedTuple):
-    """The distinct ports, one in each column. A Dirichlet condition has a lifting and no load."""
+    """The distinct inputs and outputs, in matrices with the axes (degrees of freedom, ports).
+
+    A Dirichlet condition has a lifting and no load, and any other port a load and no lifting.
+    """
 
     loads: sp.csc_array
     liftings: sp.csc_array
@@ -26,7 +29,7 @@ class PortColumns(NamedTuple):
 
 
 def assemble_ports(fine: FineProblem, inputs: Sequence[Any], outputs: Sequence[Any]) -> PortColumns:
-    """From loads, matrices of loads, and Dirichlet conditions among the inputs."""
+    """Assemble loads, matrices of loads, and the Dirichlet conditions among the inputs."""
     given = [*inputs, *outputs]
     numbers: dict[int, int] = {}  # outputs are often the inputs again
     which = np.array([numbers.setdefault(id(item), len(numbers)) for item in given], dtype=int)

@@ -19,7 +19,7 @@ _TRACE = 1e-12
 
 
 class Matrices(NamedTuple):
-    """A system."""
+    """The matrices of M c′ + K c = B s, y = C c + D s."""
 
     M: sp.csr_array
     K: sp.csr_array
@@ -28,18 +28,21 @@ class Matrices(NamedTuple):
     D: np.ndarray  # with the axes (outputs, inputs)
 
     def checksums(self) -> list[Any]:
-        """What tells them from others."""
+        """Checksums of all five matrices, which change if any entry does."""
         sparse = (part for A in (self.M, self.K) for part in (A.data, A.indices, A.indptr))
         return checksum(*sparse, self.B, self.C, self.D)
 
 
 class Projection:
-    """A system, and the space that its coefficients are in.
+    """A system's matrices, and the space that its coefficients are in.
 
     Attributes:
-        lifting_coefficients: For each Dirichlet input, those that make its lifting orthogonal.
-        shift: The multiple of M that makes K positive definite.
-        is_symmetric: Whether K is.
+        space: An operator's `EnrichedSpace`. For a parametric model, columns of coefficients for
+            its functions, or None for those functions themselves.
+        lifting_coefficients: The coefficients that make an operator's liftings orthogonal to the
+            space, with the axes (functions, Dirichlet inputs).
+        shift: The multiple σ of M that makes K + σM positive definite.
+        is_symmetric: Whether K is symmetric.
     """
 
     def __init__(
@@ -61,19 +64,19 @@ class Projection:
         )
 
     def with_matrices(self, matrices: Matrices) -> "Projection":
-        """Another system in the same space."""
+        """The projection that has other matrices in the same space."""
         kept = self.lifting_coefficients, self.shift, self.is_symmetric
         return Projection(self._comm, self.space, matrices, *kept)
 
     @property
     def definite(self) -> sp.csr_array:
-        """K with that shift."""
+        """The positive definite matrix K + σM."""
         M, K, *_ = self.matrices
         return K + self.shift * M if self.shift else K
 
     @property
     def is_exact_in_time(self) -> bool:
-        """Whether it is diagonalised."""
+        """Whether the system is small or dense enough to diagonalise, which makes steps exact."""
         M = self.matrices.M
         return (
             M.shape[0] <= tuning.most_diagonalised
@@ -82,7 +85,7 @@ class Projection:
 
     @cached_property
     def system(self) -> ReducedSystem:
-        """Ready for steps and frequencies. With no output, it observes the inputs' work."""
+        """The system for steps and frequencies. With no output it observes the inputs' work."""
         M, K, B, C, _ = self.matrices
         given = M, K, B, C if len(C) else B.T, self.shift
         if not self.is_symmetric:
@@ -93,7 +96,10 @@ class Projection:
 def project_in_mass(
     comm: MPI.Comm, M: sp.csr_array, K: sp.csr_array, momenta: np.ndarray, forces: Any = 0.0
 ) -> np.ndarray:
-    """The coefficients that are nearest in the mass to some fields u, from ΦᵀMu and ΦᵀAu."""
+    """The coefficients that are nearest in the mass to some fields u, as (functions, fields).
+
+    `momenta` is ΦᵀMu. `forces` is ΦᵀKu, which decides only where there is no mass.
+    """
     if momenta.size == 0:
         return momenta
     trace = _TRACE * (M.diagonal() / K.diagonal()).max()

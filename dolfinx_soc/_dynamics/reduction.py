@@ -48,7 +48,7 @@ _LARGE = 0.3
 
 
 class _Enrichment(NamedTuple):
-    """How well each port's responses are held."""
+    """How closely the further functions follow each port's responses."""
 
     tolerance: float  # for the static response
     moments: int  # at each shift
@@ -66,12 +66,13 @@ class Reduction:
     """A fine problem with ports, and the functions that it has been given so far.
 
     Attributes:
+        columns: The inputs and outputs on the degrees of freedom.
+        ports: The inputs and outputs as a run takes them.
+        solver: Solves with the fine matrix, for the functions and for their check.
         rest: The solution at zero signals, on the unknowns.
-        outputs_at_rest: Its outputs.
-        resolution: Of the basis.
-        loads: Each port's on the unknowns. For a condition it is the force of its values.
-        inertia: For each port, the load that a condition's values cause through the mass.
-        conditions: Which inputs are Dirichlet conditions, by their position.
+        resolution: The basis's compression error ε.
+        loads: With the axes (unknowns, ports). A condition's load is the force of its values.
+        inertia: The load that a condition's values cause through the mass, as (unknowns, ports).
     """
 
     def __init__(self, model: GalerkinModel, columns: PortColumns):
@@ -139,15 +140,15 @@ class Reduction:
         return int(self.model.coarse.basis.ranges[-1] + self._functions.ranges[-1])
 
     def for_steps(self, dt: float, initial: np.ndarray, is_careful: bool) -> Projection:
-        """For first-order steps of some length, from no field or one on the degrees of freedom.
+        """The projection for steps of order 1, from the rest or from the one row of `initial`.
 
-        Long steps get no shift, unless a run without has failed its check.
+        Long steps get no shift, unless `is_careful` says that a run without has failed its check.
         """
         is_long = dt >= self._enrichment.long_step * self.resolution.epsilon and not is_careful
         return self._projection(0 if is_long else _PER_STEP / dt, *initial)
 
     def add_functions(self, rows: np.ndarray) -> bool:
-        """Take some functions on the unknowns into later projections, if there are any."""
+        """Add functions, as rows on the unknowns, to the model. Returns whether there are any."""
         unknowns = self.model.unknowns
         numbers = np.arange(len(rows), dtype=np.int32)
         if len(rows):
@@ -167,23 +168,28 @@ class Reduction:
         return self.model.unknowns.restrict(petsc.multiply(self.model.fine.full_mass_matrix, moved))
 
     def for_frequencies(self, highest: float) -> Projection:
-        """For a first-order response. With 0, it has just the functions that are there."""
+        """The projection for order 1 up to a frequency. For 0 it adds no function."""
         return self._projection(_PER_FREQUENCY * highest)
 
     def for_all_times(self) -> Projection:
-        """For any use of the matrices."""
+        """The projection with the shifts for every time scale."""
         return self._projection(RATIO**_MOST_SHIFTS / self.resolution.epsilon)
 
     def field(
         self, projection: Projection, c: np.ndarray, signals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The unknowns and the Dirichlet values, for some coefficients and signals."""
+        """The values of the unknowns, and the Dirichlet values, for coefficients and signals."""
         given = signals[self.ports.conditions]
         x = projection.space.combine(c + projection.lifting_coefficients @ given)
         return self.rest + x, self.columns.dirichlet + self._input_liftings @ given
 
     def state(self, projection: Projection, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients nearest to a field and perhaps its velocity, and the parts missed."""
+        """Project a field and perhaps its velocity, given as (order, degrees of freedom).
+
+        Returns:
+            The coefficients that are nearest in the mass, as (order, functions), and the share of
+            each row that they miss.
+        """
         unknowns = self.model.unknowns
         M = projection.matrices.M
         K = projection.definite
@@ -213,7 +219,7 @@ class Reduction:
         return from_root(self._comm, np.linalg.lstsq, gram, fit, rcond=None)[0] if len(fit) else fit
 
     def _projection(self, top: float, initial: np.ndarray | None = None) -> Projection:
-        """With the shifts up to some value, and any that earlier calls have built."""
+        """The projection with the shifts up to `top`, and any that earlier calls have built."""
         loads = self.loads[:, self._enriched]
         inertia = self.inertia[:, self._enriched]
         model = self.model
@@ -231,6 +237,7 @@ class Reduction:
         return self._latest[1]
 
     def _shifts_up_to(self, top: float) -> list[float]:
+        """The ladder's shifts from where the basis needs them, to `top` or the mesh's limit."""
         lowest = self._enrichment.lowest / self.resolution.epsilon if top else np.inf
         if top < lowest:
             return []
@@ -248,7 +255,7 @@ class Reduction:
         )
 
     def _for_initial(self, field: np.ndarray) -> list[Blocks]:
-        """An initial state u is the input Mu, applied as an impulse."""
+        """The functions for an initial state u, which is the input Mu applied as an impulse."""
         nothing = sp.csc_array((len(field), 1))
         load = sp.csr_array(self.momentum(field)[:, None])
         functions = [self._responses(load, 0 * load, shift) for shift in self._shifts]
@@ -290,6 +297,7 @@ class Reduction:
         return unknowns.extend(x) + fields * (abs(self._input_liftings).sum(axis=1) > 0)
 
     def _length(self, x: np.ndarray) -> float:
+        """The norm of a function on the unknowns in the mass."""
         return dot(self._comm, x, petsc.multiply(self._mass, x)) ** 0.5
 
     @cached_property
@@ -298,6 +306,7 @@ class Reduction:
 
     @cached_property
     def _coarse_mass(self) -> sp.csr_array:
+        """ΨᵀMΨ for the scaled basis, whole on every rank."""
         coarse = self.model.coarse
         scaled = coarse.scale_matrix(coarse.basis.galerkin(self._mass, coarse.basis))
         with petsc.destroying(scaled):

@@ -35,7 +35,17 @@ def shifted_responses(
     epsilon: float,
     moments: int,
 ) -> Blocks:
-    """Each column's response to its load plus s times its inertia, and its derivatives in s."""
+    """The response (A + sM)⁻¹(b + s i) to each load b with its inertia i, and derivatives in s.
+
+    Args:
+        model: The fine problem, with A, and its coarse cells.
+        mass: M.
+        loads: With the axes (unknowns, ports).
+        inertia: With the axes (unknowns, ports).
+        shift: s.
+        epsilon: The compression error, from which the patches' size is forecast.
+        moments: The number of functions for each port: the response, and then its derivatives.
+    """
     unknowns = model.unknowns
     count = loads.shape[1]
     loads = sp.csr_array(loads + shift * inertia)
@@ -109,7 +119,10 @@ class _ShiftedPatch:
     def responses(
         self, loads: sp.csc_array, inertia: sp.csc_array, moments: int
     ) -> np.ndarray | None:
-        """One per row and of unit energy, unless the patch is too small for one."""
+        """The responses of unit energy, as (moments × loads, the patch's unknowns).
+
+        They are None if too much of any leaks out of the patch.
+        """
         b = loads[self._rows].T.toarray()
         xs = list[np.ndarray]()
         for moment in range(moments):
@@ -126,7 +139,7 @@ class _ShiftedPatch:
         return np.vstack(xs)
 
     def blocks(self, numbers: np.ndarray, xs: np.ndarray) -> Iterator[tuple[int, Block]]:
-        """Those responses, on the cells where they have not died out."""
+        """Yield each coarse cell with its block of the rows `xs` that have not died out there."""
         start = 0
         negligible = _LEAK**2 / self._cells.sum()
         for cell in (cell for cell in self._unknowns.cells if self._cells[cell]):

@@ -18,15 +18,17 @@ from dolfinx_soc._support import collective, require_same
 
 
 class SmallModel:
-    """Its matrices describe the motion around the rest, and so have no row for the lifting.
+    """A parametric model at some parameters, as a system for the motion around its rest.
+
+    The system's matrices have no row for the lifting, which is the model's function 0.
 
     Args:
-        solver: The model's.
-        fields: Its space on the mesh, unless it was loaded.
-        mu: The parameters, with a zero for each signal.
+        solver: The model's projected operators, and their solver.
+        fields: The model's space on the mesh, unless it was loaded.
+        mu: The parameters, with a zero for each Dirichlet input's signal.
         rest: The coefficients of the state of rest, with the lifting.
-        error: In energy, as it was tested.
-        conditions: The inputs that are Dirichlet conditions.
+        error: The model's relative error in energy, as it was tested.
+        conditions: The positions of the inputs that are Dirichlet conditions.
     """
 
     def __init__(
@@ -61,7 +63,7 @@ class SmallModel:
 
     @cached_property
     def matrices(self) -> Matrices:
-        """With all the model's functions."""
+        """The system's matrices with all the model's functions."""
         K, M = (self.solver.sums[name].matrix(self._values)[1:, 1:] for name in (STIFFNESS, MASS))
         _require_usable((M.diagonal() >= 0).all() and np.isfinite(M.data).all())
         return Matrices(M, K, self.B, self.C, self.D)
@@ -129,6 +131,7 @@ class SmallModel:
 
 
 def _require_usable(is_usable: bool | np.bool_) -> None:
+    """Refuse parameters for which the mass is negative or a form is not finite."""
     if not is_usable:
         raise ValueError(
             "The mass is negative, or a form is not finite, for these parameters. Keep them "

@@ -31,13 +31,13 @@ def static_correctors(
     liftings: sp.csc_array,
     tolerance: float,
 ) -> Blocks:
-    """One function for each column. With them the basis solves those loads to a tolerance.
+    """A corrector for each load, with which the basis solves that load to a tolerance.
 
     Args:
-        model: The basis.
+        model: The fine problem and its basis.
         solver: Solves for the loads that patches do not serve.
-        loads: On the unknowns, with what the liftings cause.
-        liftings: Dirichlet values, on DOLFINx's degrees of freedom.
+        loads: With the axes (unknowns, loads). They include what the liftings cause.
+        liftings: Dirichlet values, with the axes (degrees of freedom, loads).
         tolerance: For the relative error in energy.
     """
     unknowns = model.unknowns
@@ -77,7 +77,7 @@ def static_correctors(
 
 
 def cells_of(model: GalerkinModel, local_loads: dict[int, Block], count: int) -> sp.csr_array:
-    """For each of so many loads, the coarse cells that own a part of it, on every rank."""
+    """Whether a coarse cell owns a part of a load, as (loads, coarse cells) on every rank."""
     pairs = [
         np.column_stack([b.functions, 0 * b.functions + cell]) for cell, b in local_loads.items()
     ]
@@ -111,7 +111,7 @@ def _worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> l
 def _from_patches(
     model: GalerkinModel, local_loads: dict[int, Block], is_wanted: np.ndarray, layers: np.ndarray
 ) -> Iterator[tuple[int, Block]]:
-    """One sweep for the local loads of all the wanted ones. A corrector is a sum of theirs."""
+    """Yield the wanted loads' correctors by coarse cell, from one sweep for their local loads."""
     kept = {cell: is_wanted[block.functions] for cell, block in local_loads.items()}
     counts = np.array([kept[cell].sum() for cell in local_loads], dtype=int)
     rows = {cell: local_loads[cell].values.T[keep] for cell, keep in kept.items() if keep.any()}

@@ -29,7 +29,18 @@ def check_sweep(
     promise: float,
     turn: int,
 ) -> Verdict:
-    """A first look is enough if it passes at the first turn. Each turn draws other trials."""
+    """Estimate a sweep's error by a first look at a few frequencies, and then by a thorough one.
+
+    Args:
+        check: The fine problem.
+        projection: The model that gave the responses.
+        omegas: The frequencies.
+        factors: The factors κ of K and m of M at each frequency.
+        responses: With the axes (frequencies, outputs, inputs).
+        promise: The relative error that an output may have.
+        turn: How often the model has been mended. Each turn draws other trials, and only the first
+            may pass on a first look.
+    """
     stiffness, mass = factors
     scales = np.array([scales_of(np.abs(column)) for column in np.moveaxis(responses, 2, 0)])
     heights = np.array([(np.abs(response) / scales.T).max() for response in responses])
@@ -63,7 +74,11 @@ def _frequencies(
     spread: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The ends, the largest response, the peaks that inertia drives most, and some others."""
+    """The indices of the frequencies to try.
+
+    They are the two ends, the largest response, the `count` peaks that inertia drives most, and
+    `spread` evenly spaced others.
+    """
     order = np.argsort(omegas, kind="stable")
     along = np.r_[-1, heights[order], -1]
     peaks = order[(along[1:-1] > along[:-2]) & (along[1:-1] >= along[2:])]
@@ -74,7 +89,14 @@ def _frequencies(
 
 
 def _mixtures(scales: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of signals that give each input a peak of 1, and the outputs' least scale in each."""
+    """Random mixtures of the inputs, in which each input causes a peak of 1.
+
+    Args:
+        scales: Of the responses, with the axes (inputs, outputs).
+
+    Returns:
+        The signals as (mixtures, inputs), and each output's least scale as (mixtures, outputs).
+    """
     peaks = scales.max(axis=1)
     groups = np.array_split(rng.permutation(len(peaks)), min(len(peaks), _MIXTURES))
     weights = rng.choice([-1, 1], len(peaks)) / np.maximum(peaks, 1e-100 * peaks.max() + 1e-140)

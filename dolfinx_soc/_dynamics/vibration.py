@@ -36,11 +36,14 @@ _SHIFT = 1e-3
 
 
 class Vibration:
-    """The runs of M c″ + (αM + βK) c′ + K c = B s.
+    """The runs and frequency responses of M c″ + (αM + βK) c′ + K c = B s.
 
     Args:
-        model: At some parameters.
-        modes: Of that model.
+        model: The parametric model at some parameters.
+        modes: The model's solver for its modes.
+
+    Attributes:
+        shift: A multiple of M that makes K definite.
     """
 
     def __init__(self, model: SmallModel, modes: ModeSolver):
@@ -54,7 +57,7 @@ class Vibration:
             self.shift = max(self.shift, _SHIFT * self._values[-1])
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """Step through time. It warns where higher modes, or the errors in phase, are felt."""
+        """Step through time, and warn where higher modes or errors in phase are felt."""
         model = self._model
         start = project_states(model, steps, PROMISES[2]) if steps.initial else None
         projection = changed or self._for_inputs
@@ -76,7 +79,10 @@ class Vibration:
     def harmonic(
         self, omegas: np.ndarray, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses. It warns above the highest mode, and of peaks that are too sharp."""
+        """The responses as (frequencies, outputs, inputs).
+
+        A frequency above the highest mode's gets a warning, and so does a peak that is too sharp.
+        """
         projection = changed or self._for_inputs
         responses, resonance = frequencies.responses(
             MPI.COMM_SELF, projection, self._model.ports, omegas, 2, damping
@@ -102,7 +108,7 @@ class Vibration:
         return system.observer * steps.out_of_phase(abs(system.values) + 1e-300, detuning)
 
     def _warn_if_sharp(self, omegas: np.ndarray, damping: Damping, responses: np.ndarray) -> None:
-        """By each mode's change in the response, if its eigenvalue has the model's error."""
+        """Warn if moving each eigenvalue by the model's error would change a response too much."""
         system = self._for_inputs.system
         assert isinstance(system, ModalSystem)
         held = slice(self._count)
@@ -123,10 +129,11 @@ class Vibration:
 
     @cached_property
     def _for_inputs(self) -> Projection:
+        """The projection for runs that start from rest."""
         return self._projection(self._model.B)
 
     def _projection(self, loads: np.ndarray) -> Projection:
-        """On the modes, and on the first terms of the series for some columns of loads."""
+        """The projection on the modes, and on the first terms in ω² for each column of loads."""
         model = self._model
         pencil = self._pencil
         shift = pencil.factor.shift
@@ -154,7 +161,7 @@ class Vibration:
 
 
 def _new_directions(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """Orthonormal columns for what orthonormal columns leave of some others, beyond rounding."""
+    """Orthonormal columns for what an orthonormal basis leaves of a block, beyond rounding."""
     block = block / (np.linalg.norm(block, axis=0) + 1e-300)
     for least in (_DEPENDENT, 0.5):
         block = block - basis @ (basis.T @ block)
