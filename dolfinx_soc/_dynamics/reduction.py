@@ -114,7 +114,7 @@ class Reduction:
         self._functions = static_correctors(
             model,
             self.solver,
-            self.loads[:, columns],
+            self.loads[:, enriched],
             columns.liftings[:, enriched],
             self._enrichment.tolerance,
         )
@@ -220,12 +220,11 @@ class Reduction:
 
     def _projection(self, top: float, initial: np.ndarray | None = None) -> Projection:
         """The projection with the shifts up to `top`, and any that earlier calls have built."""
-        loads = self.loads[:, self._enriched]
-        inertia = self.inertia[:, self._enriched]
         model = self.model
         with model.options.report.phase("reduce"):
             for shift in self._shifts_up_to(top)[len(self._shifts) :]:
-                responses = self._responses(loads, inertia, shift)
+                loads = self.loads[:, self._enriched]
+                responses = self._responses(loads, self.inertia[:, self._enriched], shift)
                 self._functions = side_by_side([self._functions, responses])
                 self._shifts.append(shift)
             key = len(self._shifts), initial is not None and self._comm.allgather(checksum(initial))
