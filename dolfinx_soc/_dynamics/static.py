@@ -131,11 +131,10 @@ def _from_patches(
     for cell, (functions, values) in model.correctors(
         LocalLoads(offsets_of(counts), rows), layers
     ).drain():
-        loads, which = np.unique(load_of[functions], return_inverse=True)
-        adding = sp.csr_array(
-            (np.ones(len(which)), which, np.arange(len(which) + 1)), (len(which), len(loads))
-        )
-        yield cell, Block(loads, np.ascontiguousarray(values @ adding))
+        # A load's corrector is the sum of those of its local loads.
+        order = np.argsort(load_of[functions], kind="stable")
+        loads, starts = np.unique(load_of[functions[order]], return_index=True)
+        yield cell, Block(loads, np.add.reduceat(values.take(order, axis=1), starts, axis=1))
 
 
 def _error_of_a_mixture(
