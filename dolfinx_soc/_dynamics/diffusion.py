@@ -13,25 +13,27 @@ import numpy as np
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.initial_states import InitialState
-from dolfinx_soc._dynamics.interface import Stepped, Steps
-from dolfinx_soc._dynamics.krylov import RATIO, KrylovSpaces
+from dolfinx_soc._dynamics.interface import Stepped
+from dolfinx_soc._dynamics.krylov import KrylovSpaces
+from dolfinx_soc._dynamics.ladder import RATIO, ladder
 from dolfinx_soc._dynamics.projection import Projection
+from dolfinx_soc._dynamics.promises import scales_of
 from dolfinx_soc._dynamics.small_model import SmallModel
-from dolfinx_soc._dynamics.system import Damping, System, scales_of
+from dolfinx_soc._dynamics.system import Damping, ReducedSystem, Steps
 from dolfinx_soc._evaluation import TimeScales
 from dolfinx_soc._solvers import PROMISED
 from dolfinx_soc._support import warn
 
-#: A step may be this share below the model's, as one from a difference of times is.
+#: The share by which a step may be below the model's, as one from a difference of times may be.
 _SLACK = 1e-6
 
 
 class Diffusion:
-    """The runs of M c′ + K c = B s.
+    """The runs and frequency responses of M c′ + K c = B s.
 
     Args:
-        model: At some parameters.
-        scales: The times that it was built for.
+        model: The parametric model at some parameters.
+        scales: The times that the model was built for.
 
     Attributes:
         shift: A multiple of M that makes K definite.
@@ -44,8 +46,7 @@ class Diffusion:
         self.shift = self._static.shift and max(self._static.shift, scales.shifts[0])
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """Step through time. A step below the model's gets a warning."""
-        signals = steps.signals
+        """Step through time, and warn of a step below the model's or of faint outputs."""
         dt = steps.dt
         if dt < (1 - _SLACK) * self._scales.step:
             warn(
@@ -56,21 +57,18 @@ class Diffusion:
         initial = InitialState(model, steps) if steps.initial else None
         start = initial.coefficients if initial else None
         projection = changed or (self._for_inputs if start is None else self._spaces.project(start))
-        trajectory = model.trajectory(projection, steps, None if start is None else start[None])
-        observed, _ = trajectory.observe()
-        check_field = initial.check_field if initial else None
-        stepped = model.stepped(projection, trajectory, observed, signals, check_field)
-        if stepped.outputs.size:
-            scales = scales_of(stepped.outputs)
-            self._warn_if_faint(_most_output(projection.system, trajectory.start, steps) / scales)
+        trajectory = model.run(projection, steps, None if start is None else start[None])
+        if trajectory.outputs.size:
+            most = _most_output(projection.system, trajectory.start, steps)
+            self._warn_if_faint(most / trajectory.scales)
             if initial:
-                initial.check_outputs(scales)
-        return stepped
+                initial.check_outputs(trajectory.scales)
+        return model.stepped(trajectory, steps.signals, initial.check_field if initial else None)
 
     def harmonic(
         self, omegas: np.ndarray, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses. A frequency above the highest that the model's steps have is warned of."""
+        """The responses as (frequencies, outputs, inputs), with a warning above π / dt."""
         if (highest := np.abs(omegas).max(initial=0)) * self._scales.step > math.pi:
             warn(
                 f"ω = {highest:.3g} is above π / dt for the step that the model was built for, and "
@@ -78,7 +76,7 @@ class Diffusion:
             )
         projection = changed or self._for_inputs
         responses, _ = frequencies.responses(
-            MPI.COMM_SELF, projection, np.empty(0, dtype=int), omegas, 1, damping
+            MPI.COMM_SELF, projection, self._model.ports, omegas, 1, damping
         )
         if responses.size:
             system = projection.system
@@ -93,7 +91,12 @@ class Diffusion:
         return responses
 
     def _warn_if_faint(self, fractions: np.ndarray) -> None:
-        """Given the most that a field of this energy could give each output, over its scale."""
+        """Warn if an output is lost in the model's error.
+
+        Args:
+            fractions: The most that a field of the response's energy could give each output, over
+                that output's scale.
+        """
         if self._model.error**2 * fractions.max() > PROMISED:
             warn(
                 f"The outputs may be more than {PROMISED:.0%} off, since so little of the response "
@@ -103,6 +106,7 @@ class Diffusion:
 
     @cached_property
     def _for_inputs(self) -> Projection:
+        """The projection for runs that start from rest."""
         return self._spaces.project(None)
 
     @cached_property
@@ -110,7 +114,7 @@ class Diffusion:
         return KrylovSpaces(self._model, self._scales, self._static, self.shift)
 
 
-def _most_output(system: System, state: np.ndarray, steps: Steps) -> np.ndarray:
+def _most_output(system: ReducedSystem, state: np.ndarray, steps: Steps) -> np.ndarray:
     """The most that a field with a run's energy could give each output, over any span of time.
 
     Over a span, an input acts by its largest mean, so a pulse has little part in a slow motion.
@@ -118,7 +122,7 @@ def _most_output(system: System, state: np.ndarray, steps: Steps) -> np.ndarray:
     count = len(steps.signals)
     impulses = np.cumsum(np.abs(np.vstack([0 * steps.signals[:1], steps.signals])), axis=0)
     most = np.zeros(len(system.observer))
-    for span in np.geomspace(count, 1, 1 + math.ceil(math.log(count, RATIO**2))).astype(int):
+    for span in ladder(1, count, RATIO**2).astype(int):
         shift = 1 / (steps.dt * span)
         means = (impulses[span:] - impulses[:-span]).max(axis=0) / span
         length = np.linalg.norm(means * system.dual_norms(system.forces.T, shift))

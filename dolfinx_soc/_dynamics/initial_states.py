@@ -1,4 +1,4 @@
-"""The initial state of a parametric model's run, and what it costs that the model holds only some.
+"""The initial state of a parametric model's run, and the error from what the model misses of it.
 
 A model holds what its inputs cause, and so may miss most of another field. Its outputs are mostly
 right even so, since it holds their adjoints, and the missed part decays. So a state that is missed
@@ -13,17 +13,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_soc._dynamics.interface import Steps, require_mesh
+from dolfinx_soc._dynamics.interface import require_mesh
+from dolfinx_soc._dynamics.ladder import ladder
 from dolfinx_soc._dynamics.projection import project_in_mass
 from dolfinx_soc._dynamics.small_model import SmallModel
+from dolfinx_soc._dynamics.system import Steps
 from dolfinx_soc._solvers import PROMISED
 from dolfinx_soc._support import collective, require_same, warn
 
-#: Each time at which the two are compared is at most this many times the last.
+#: The largest ratio of neighbouring times at which the fine mesh and the model are compared.
 _RATIO = 8
-#: The implicit Euler steps that reach it.
+#: The implicit Euler steps that reach each time of comparison.
 _STEPS = 4
-#: Those steps average over time, and so may show only this share of the error's peak.
+#: Implicit Euler steps average over time, and so may show only this share of an error's peak.
 _SEEN = 0.5
 _CURE = (
     "since it holds only what its inputs cause. Start from `model.solve` or an earlier run, or add "
@@ -31,8 +33,8 @@ _CURE = (
 )
 
 
-class _Errors(NamedTuple):
-    """Those that an initial state causes, with a first axis for some times."""
+class _DecayErrors(NamedTuple):
+    """The errors that an initial state causes at some times, which are the first axis."""
 
     times: np.ndarray
     outputs: np.ndarray
@@ -40,9 +42,10 @@ class _Errors(NamedTuple):
 
 
 def project_states(model: SmallModel, steps: Steps, promise: float) -> np.ndarray:
-    """Rows of coefficients for the field and the velocity of a vibration. It is collective.
+    """The coefficients of a vibration's initial field and velocity, as (2, functions).
 
-    What the model misses of those never decays, and so gets a warning beyond a promised share.
+    What the model misses of the two never decays, and so gets a warning beyond the share `promise`.
+    The call is collective.
     """
     fields = require_mesh(model.fields, "initial")
     with collective(fields.comm):
@@ -61,8 +64,11 @@ def project_states(model: SmallModel, steps: Steps, promise: float) -> np.ndarra
 
 
 def _shifts(steps: Steps) -> tuple[float, float]:
-    """A field's energy counts, with its mass over the whole run. A velocity's is its mass."""
-    return (steps.dt * max(len(steps.signals), 1)) ** -2, (1e3 / steps.dt) ** 2
+    """The shifts s for which K + sM measures what is missed of a field, and of a velocity.
+
+    A field counts by its energy and by its mass over the whole run, and a velocity by its mass.
+    """
+    return steps.duration**-2, (1e3 / steps.dt) ** 2
 
 
 def _project(model: SmallModel, steps: Steps, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +87,7 @@ class InitialState:
     """The user's first field of a run of order 1, in a model's space. Its calls are collective.
 
     Attributes:
-        coefficients: Those that are nearest in the mass to the field less the rest.
+        coefficients: Of the function that is nearest in the mass to the field less the rest.
     """
 
     def __init__(self, model: SmallModel, steps: Steps):
@@ -94,7 +100,7 @@ class InitialState:
             self._missed = self._misfit(1 / steps.dt, self._motion, self.coefficients)
 
     def check_outputs(self, scales: np.ndarray) -> None:
-        """Warn if what is missed changes an output by too much of its scale."""
+        """Warn if the missed part of the state changes an output by too much of its scale."""
         if self._missed <= PROMISED:
             return
         if (worst := (self._errors.outputs / scales).max()) > _SEEN * PROMISED:
@@ -104,7 +110,7 @@ class InitialState:
             )
 
     def check_field(self, index: int) -> None:
-        """Warn if too much of what is missed is left at the end of a step."""
+        """Warn if too much of the missed part of the state is left at the end of a step."""
         if self._missed <= PROMISED:
             return
         times, _, errors = self._errors
@@ -116,11 +122,11 @@ class InitialState:
             )
 
     @cached_property
-    def _errors(self) -> _Errors:
-        """By a fine factor for each of a few times, from the first step's end to the last one's."""
+    def _errors(self) -> _DecayErrors:
+        """Compare the state's decay on the fine mesh and in the model, at a few times."""
         M, _, _, C, _ = self._model.matrices
         count = max(len(self._steps.signals), 1)
-        times = self._steps.dt * np.geomspace(1, count, 1 + math.ceil(math.log(count, _RATIO)))
+        times = self._steps.dt * ladder(1, count, _RATIO)
         outputs = []
         fields = []
         with collective(self._fields.comm):
@@ -132,8 +138,9 @@ class InitialState:
                     small = factor.solve(np.r_[0, shift * (M @ small)][:, None])[1:, 0]
                 outputs.append(np.abs(self._fields.outputs(self._mu, fine) - C @ small))
                 fields.append(self._misfit(shift, fine, small))
-        return _Errors(times, np.array(outputs), np.array(fields))
+        return _DecayErrors(times, np.array(outputs), np.array(fields))
 
     def _misfit(self, shift: float, motion: np.ndarray, coefficients: np.ndarray) -> float:
+        """The share of a motion that some coefficients miss, in the norm of K + shift M."""
         lifted = np.r_[0, coefficients]
         return self._fields.relative_misfit(self._mu, shift, motion, lifted, self._model.rest)

@@ -1,7 +1,7 @@
 """A rational Krylov space within a parametric model's functions, for runs of order 1.
 
-See Ruhe, Linear Algebra Appl. 58 (1984). For a symmetric stiffness a fixed number of solves is
-enough. A flow needs more of them the faster it is, and gets them until its response has settled.
+A *cycle* solves at each shift of the ladder. For a symmetric stiffness one cycle is enough. A flow
+needs more of them the faster it is, and gets them until its response has settled.
 """
 
 import math
@@ -16,19 +16,18 @@ from scipy.linalg import orth, qr
 from scipy.sparse.csgraph import connected_components
 
 from dolfinx_soc._dynamics.exponential import ExponentialSystem
+from dolfinx_soc._dynamics.ladder import ladder
 from dolfinx_soc._dynamics.projection import Matrices, Projection
 from dolfinx_soc._dynamics.small_model import SmallModel
 from dolfinx_soc._evaluation import SmallFactor, TimeScales, net_forces
 from dolfinx_soc._support import Deflation, NotDefiniteError, linalg
 
-#: Each shift is this many times the last.
-RATIO = 3
 #: The solves at each shift in a cycle. With a symmetric stiffness, one cycle leaves about 1e-4.
 _MOMENTS = 2
 #: A response has settled if a cycle changes it by this share. The next would change it far less,
 #: so that results are as good as smooth in the parameters.
 _SETTLED = 1e-4
-#: It is compared at so many frequencies for each shift.
+#: The frequencies for each shift at which the responses of two cycles are compared.
 _FREQUENCIES = 2
 
 
@@ -36,9 +35,9 @@ class KrylovSpaces:
     """Projects a model on the space that holds the responses to its inputs.
 
     Args:
-        model: At some parameters.
-        scales: The times that it was built for.
-        static: The factor of its stiffness, with any shift that it needs.
+        model: The parametric model at some parameters.
+        scales: The times that the model was built for.
+        static: The factor of its stiffness, with any shift that the stiffness needs.
         shift: A multiple of M that makes K definite.
     """
 
@@ -52,9 +51,7 @@ class KrylovSpaces:
         self._scale = np.sqrt(abs(K.diagonal() + shift * M.diagonal()))[:, None]
         motions = model.solver.projected.motions[:, 1:]
         self._rigid = Deflation(MPI.COMM_SELF, motions, motions @ M)
-        least, largest = scales.shifts
-        count = math.ceil(math.log(largest / least, RATIO)) + 1
-        self._shifts = np.r_[0, np.geomspace(least, largest, count)]
+        self._shifts = np.r_[0, ladder(*scales.shifts)]
 
     def project(self, start: np.ndarray | None) -> Projection:
         """The model on a space for its inputs, and perhaps for an initial state's coefficients.
@@ -85,7 +82,7 @@ class KrylovSpaces:
         return loads[:, linalg.independent_factor(gram, 1e-14, in_order=True)[0]]
 
     def _cycles(self, loads: np.ndarray) -> Iterator[np.ndarray]:
-        """Ever larger orthonormal bases, times the scale, while they are much smaller than all."""
+        """Yield the scaled orthonormal basis after each cycle, while it is below half the size."""
         model = self._model
         kept = lru_cache(1 if self._is_symmetric else None)
         factor_at = kept(partial(model.solver.shifted_factor, model.mu))
@@ -120,7 +117,7 @@ class KrylovSpaces:
         return np.hstack([orth(own) * own.any(axis=1, keepdims=True) for own in masked])
 
     def _responses(self, space: np.ndarray, loads: np.ndarray) -> np.ndarray | None:
-        """A scaled column for each load and each of some frequencies; or None if a mode grows."""
+        """Each load's scaled response at some frequencies, as columns. None if a mode grows."""
         system = self._projection(space, self._model.matrices._replace(B=loads)).system
         assert isinstance(system, ExponentialSystem)
         if not system.is_stable:
@@ -131,6 +128,7 @@ class KrylovSpaces:
         return self._scale * space @ system.leave(positions)[: space.shape[1]]
 
     def _projection(self, basis: np.ndarray, matrices: Matrices) -> Projection:
+        """The Galerkin projection on the columns of a basis, and on the rigid motions."""
         M, K, B, C, D = matrices
         motions = self._rigid.motions
         # The rigid motions come last, and have no energy at all.
@@ -143,7 +141,7 @@ class KrylovSpaces:
 
 
 def require_stable(projection: Projection) -> Projection:
-    """The projection, unless its stiffness is not symmetric and one of its modes grows."""
+    """Return a projection, or refuse it if it is not symmetric and one of its modes grows."""
     system = projection.system
     if isinstance(system, ExponentialSystem) and not system.is_stable:
         raise NotDefiniteError(

@@ -1,77 +1,73 @@
 """The dynamics of a compressed operator, which gains functions as its runs need them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.fine_check import FineCheck
-from dolfinx_soc._dynamics.frequencies import check_sweep
-from dolfinx_soc._dynamics.interface import Stepped, Steps
+from dolfinx_soc._dynamics.interface import Stepped
+from dolfinx_soc._dynamics.operator_run import OperatorRun, RunVerdict
+from dolfinx_soc._dynamics.port_columns import PortColumns
 from dolfinx_soc._dynamics.ports import Ports
 from dolfinx_soc._dynamics.projection import Projection
+from dolfinx_soc._dynamics.promises import PROMISES
 from dolfinx_soc._dynamics.reduction import Reduction
-from dolfinx_soc._dynamics.system import PROMISES, Damping
-from dolfinx_soc._dynamics.transients import Transient
+from dolfinx_soc._dynamics.sweep_check import check_sweep
+from dolfinx_soc._dynamics.system import Damping, Steps
 from dolfinx_soc._fine import values_of
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._support import agreed, warn
 
-#: A result is mended at most so often.
+#: The most times that one result is mended.
 _TURNS = 8
 #: Up to this ελ, with ε the compression error, an eigenvalue λ is within a few percent.
 _WELL_RESOLVED = 0.3
 
 
 class OperatorDynamics:
-    """The `Dynamics` of a model with ports.
+    """The `Dynamics` of a compressed operator with inputs and outputs.
 
     Args:
-        model: The operator's.
-        ports: Its inputs and outputs.
+        model: The operator's fine problem and basis.
+        columns: The inputs and outputs.
         finer: Gives the model on a finer default partition, if there is one.
     """
 
     def __init__(
-        self, model: GalerkinModel, ports: Ports, finer: Callable[[], GalerkinModel | None]
+        self, model: GalerkinModel, columns: PortColumns, finer: Callable[[], GalerkinModel | None]
     ):
         self.comm = model.comm
-        self.shape = len(ports.outputs), len(ports.inputs)
         self._finer = finer
         with model.options.report.phase("reduce"):
-            self._reduction = Reduction(model, ports)
+            self._reduction = Reduction(model, columns)
         self._check = FineCheck(self._reduction)
 
     @property
     def size(self) -> int:
-        """The number of functions so far."""
+        """The number of functions that the model has so far."""
         return self._reduction.size
 
     @property
-    def conditions(self) -> np.ndarray:
-        """Which inputs are Dirichlet conditions."""
-        return self._reduction.conditions
-
-    @property
-    def outputs_at_rest(self) -> np.ndarray:
-        """Those at zero signals."""
-        return self._reduction.outputs_at_rest
+    def ports(self) -> Ports:
+        """The inputs and outputs."""
+        return self._reduction.ports
 
     def require_order(self, order: int) -> None:
-        """It takes both."""
+        """Refuse nothing, since an operator's model has both orders in time."""
 
     def whole(self) -> Projection:
-        """On the finest default partition, since it may be used for any frequency."""
+        """The projection for every time scale, on the finest default partition."""
         self._refine()
         return self._reduction.for_all_times()
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """It is checked and mended, unless the matrices are the user's."""
+        """Step through time. The run is checked and mended, unless the matrices are the user's."""
         with agreed(self.comm):
             unknowns = self._reduction.model.unknowns
             fields = np.array([values_of(unknowns, u, "initial") for u in steps.initial])
         if changed:
-            run = Transient(self._reduction, changed, steps, fields)
+            run = OperatorRun(self._reduction, changed, steps, fields)
             warning = None
         else:
             run, warning = self._run_and_check(steps, fields)
@@ -84,14 +80,16 @@ class OperatorDynamics:
             )
         if warning:
             warn(warning)
-        outputs = run.outputs[:, : len(run.projection.matrices.C)]
         unknowns = self._reduction.model.unknowns
-        return Stepped(outputs, lambda index: unknowns.function(*run.field(index)))
+        return Stepped(run.trajectory.outputs, lambda index: unknowns.function(*run.field(index)))
 
     def harmonic(
         self, omegas: np.ndarray, order: int, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses, checked and mended unless the matrices are the user's."""
+        """The responses as (frequencies, outputs, inputs).
+
+        They are checked and mended, unless the matrices are the user's.
+        """
         factors = frequencies.factors(omegas, order, damping)
         highest = np.abs(omegas).max(initial=0) * (order == 1)
         if order == 2 and not changed and self._is_beyond_basis(np.abs(factors[1] / factors[0])):
@@ -99,7 +97,7 @@ class OperatorDynamics:
         for turn in range(_TURNS + 1):
             projection = changed or self._reduction.for_frequencies(highest)
             responses, resonance = frequencies.responses(
-                self.comm, projection, self.conditions, omegas, order, damping
+                self.comm, projection, self.ports, omegas, order, damping
             )
             if changed or not responses.size:
                 break
@@ -120,51 +118,52 @@ class OperatorDynamics:
             frequencies.warn_of_resonance(resonance)
         return responses
 
-    def _run_and_check(self, steps: Steps, fields: np.ndarray) -> tuple[Transient, str | None]:
-        """With any warning. Remedies that serve every input come before the run's own."""
-        before = None
-        is_careful = False
-        best: tuple[float, Transient] | None = None
-        for turn in range(_TURNS + 1):
-            reduction = self._reduction
-            if steps.order == 1:
-                projection = reduction.for_steps(steps.dt, fields, is_careful)
-            else:
-                projection = reduction.for_frequencies(0)
-            run = Transient(reduction, projection, steps, fields)
-            if not run.outputs.size:
-                return run, None
-            decay = run.check_decay(self._check, turn)
-            # For faint outputs the transform overstates the error. How far they moved does not.
-            is_settled = decay.excess <= 1 or (before is not None and run.distance(before) <= 1)
-            phases = run.check_phases(self._check) if steps.order == 2 else decay._replace(excess=0)
-            if is_settled and phases.excess <= 1:
-                are_steps_off = run.check_steps() > 1
+    def _run_and_check(self, steps: Steps, fields: np.ndarray) -> tuple[OperatorRun, str | None]:
+        """The first run that passes its checks, or else the best one, with any warning's text."""
+        best = None
+        least_excess = np.inf
+        for run, verdict in self._attempts(steps, fields):
+            if verdict.has_passed:
+                are_steps_off = run.stepping_excess() > 1
                 return run, "An output" + _unsettled_warning(1, False) if are_steps_off else None
-            # A new function may add a mode that rings with the steps.
-            if best is None or phases.excess <= best[0]:
-                best = phases.excess, run
-            before = None
-            if turn == _TURNS:
-                break
-            if steps.order == 1 and not is_careful:
-                is_careful = True
-                if reduction.for_steps(steps.dt, fields, is_careful) is not projection:
-                    continue
-            if phases.excess > 1 and self._refine():
-                continue
-            failed = [
-                v.functions
-                for v, is_fine in ((decay, is_settled), (phases, phases.excess <= 1))
-                if not is_fine
-            ]
-            if not reduction.add_functions(np.vstack(failed)):
-                break
-            before = run
-        warning = "An output" + _unsettled_warning(steps.order, phases.excess > 1)
-        if steps.order == 2 and not projection.is_exact_in_time:
+            # The last run need not be the best: a new function may add a mode that rings.
+            if best is None or verdict.phase_excess <= least_excess:
+                best = run
+                least_excess = verdict.phase_excess
+        warning = "An output" + _unsettled_warning(steps.order, verdict.phase_excess > 1)
+        if steps.order == 2 and not run.projection.is_exact_in_time:
             warning += " A model of this size is not diagonalised, so a shorter `dt` may help too."
-        return best[1] if best else run, warning
+        return best or run, warning
+
+    def _attempts(
+        self, steps: Steps, fields: np.ndarray
+    ) -> Iterator[tuple[OperatorRun, RunVerdict]]:
+        """Yield checked runs, and mend the model after each, until no remedy or turn is left."""
+        earlier = None
+        for turn in range(_TURNS + 1):
+            if steps.order == 1:
+                projection = self._reduction.for_steps(steps.dt, fields, is_careful=turn > 0)
+            else:
+                projection = self._reduction.for_frequencies(0)
+            run = OperatorRun(self._reduction, projection, steps, fields)
+            verdict = run.check(self._check, turn, earlier)
+            yield run, verdict
+            if turn == _TURNS:
+                return
+            if self._mend_for_all_inputs(steps, fields, projection, verdict):
+                earlier = None
+            elif self._reduction.add_functions(verdict.functions):
+                earlier = run
+            else:
+                return
+
+    def _mend_for_all_inputs(
+        self, steps: Steps, fields: np.ndarray, failed: Projection, verdict: RunVerdict
+    ) -> bool:
+        """Add shifts for diffusion, or finer coarse cells for waves. Returns whether it could."""
+        if steps.order == 1:
+            return self._reduction.for_steps(steps.dt, fields, is_careful=True) is not failed
+        return verdict.phase_excess > 1 and self._refine()
 
     def _is_beyond_basis(self, shifts: np.ndarray) -> bool:
         """Whether waves with these ω² are so short that finer coarse cells serve them better."""
@@ -174,17 +173,17 @@ class OperatorDynamics:
         return self._reduction.resolution.sharpen(enough) > enough
 
     def _refine(self) -> bool:
-        """Move to a finer default partition, if there is one."""
+        """Move to a finer default partition. Returns whether there was one."""
         finer = self._finer()
         self._finer = lambda: None
         if finer:
-            self._reduction = Reduction(finer, self._reduction.ports)
+            self._reduction = Reduction(finer, self._reduction.columns)
             self._check = FineCheck(self._reduction)
         return finer is not None
 
 
 def _unsettled_warning(order: int, is_for_waves: bool) -> str:
-    """The end of a warning."""
+    """The words after the subject, in the warning that a result has failed its check."""
     if is_for_waves:
         return (
             f" may be more than {PROMISES[order]:.0%} off: it has waves that are too short for the "

@@ -22,7 +22,7 @@ from dolfinx_soc._support import allreduce, cholesky, memory, not_definite, opti
 #: The share of a response, in its energy norm, that may be lost at the edge of its patch. Responses
 #: are nearly dependent, so their errors count many times.
 _LEAK = 1e-4
-#: Loads that lie together share a patch and its factor, up to this many.
+#: The most neighbouring loads that share a patch and its factor.
 _BATCH = 64
 
 
@@ -35,7 +35,17 @@ def shifted_responses(
     epsilon: float,
     moments: int,
 ) -> Blocks:
-    """Each column's response to its load plus s times its inertia, and its derivatives in s."""
+    """The response (A + sM)⁻¹(b + s i) to each load b with its inertia i, and derivatives in s.
+
+    Args:
+        model: The fine problem, with A, and its coarse cells.
+        mass: M.
+        loads: With the axes (unknowns, ports).
+        inertia: With the axes (unknowns, ports).
+        shift: s.
+        epsilon: The compression error, from which the patches' size is forecast.
+        moments: The number of functions for each port: the response, and then its derivatives.
+    """
     unknowns = model.unknowns
     count = loads.shape[1]
     loads = sp.csr_array(loads + shift * inertia)
@@ -55,7 +65,7 @@ def shifted_responses(
             while True:
                 centres = np.unique(cells[batch].indices)
                 if patch is None or not patch.is_whole:
-                    patch = _Patch(model, shifted, mass, shift, centres, layers)
+                    patch = _ShiftedPatch(model, shifted, mass, shift, centres, layers)
                 responses = patch.responses(columns[:, batch], inertial[:, batch], moments)
                 if responses is not None:
                     break
@@ -65,7 +75,7 @@ def shifted_responses(
     return number_functions(unknowns, moments * count, parts)
 
 
-class _Patch:
+class _ShiftedPatch:
     """A + sM, factored on some layers around some coarse cells. All ranks share the work."""
 
     def __init__(
@@ -81,9 +91,8 @@ class _Patch:
         self._comm = comm = model.comm
         inside, around = np.zeros((2, len(model.layers)), dtype=bool)
         for cells, reach in ((inside, layers), (around, layers + 1)):
-            cells[
-                patch_cells(unknowns.adjacency, centres, np.full(len(centres), reach)).indices
-            ] = 1
+            patches = patch_cells(unknowns.adjacency, centres, np.full(len(centres), reach))
+            cells[patches.indices] = True
         self.is_whole = inside.mean() > 0.5  # whose factor then serves every later batch
         self._cells = inside | self.is_whole
         job = f"A response that reaches {self._cells.sum()} coarse cells"
@@ -110,7 +119,10 @@ class _Patch:
     def responses(
         self, loads: sp.csc_array, inertia: sp.csc_array, moments: int
     ) -> np.ndarray | None:
-        """One per row and of unit energy, unless the patch is too small for one."""
+        """The responses of unit energy, as (moments × loads, the patch's unknowns).
+
+        They are None if too much of any leaks out of the patch.
+        """
         b = loads[self._rows].T.toarray()
         xs = list[np.ndarray]()
         for moment in range(moments):
@@ -127,7 +139,7 @@ class _Patch:
         return np.vstack(xs)
 
     def blocks(self, numbers: np.ndarray, xs: np.ndarray) -> Iterator[tuple[int, Block]]:
-        """Those responses, on the cells where they have not died out."""
+        """Yield each coarse cell with its block of the rows `xs` that have not died out there."""
         start = 0
         negligible = _LEAK**2 / self._cells.sum()
         for cell in (cell for cell in self._unknowns.cells if self._cells[cell]):

@@ -9,32 +9,35 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_soc._basis import Block, Blocks, blocks_of, number_functions
-from dolfinx_soc._errors import solve_to_accuracy
-from dolfinx_soc._fine import Lifting
+from dolfinx_soc._dynamics.brief_solver import BriefSolver
 from dolfinx_soc._model import GalerkinModel
 from dolfinx_soc._patches import LocalLoads, patch_cells
-from dolfinx_soc._solvers import PROMISED, Accuracy
-from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc, warn
+from dolfinx_soc._support import allreduce, concatenate, dot, memory, offsets_of, petsc
 
-#: Where a load has to be iterated on, this much more accuracy is cheap.
+#: The factor by which a fine solve aims below the tolerance, since further digits are cheap there.
 _BETTER = 20
-#: A function that spans the mesh costs this share of a sweep of the whole domain.
+#: The cost of a function that spans the mesh, as a share of a sweep of the whole domain.
 _FINE_SOLVE_COST = 0.2
-#: One more load in every cell costs this share.
+#: The cost of one more load in every cell, as a share of a sweep of the whole domain.
 _LOAD_COST = 0.3
-#: Where patches are not local a sweep samples anew, which costs as much as so many fine solves.
+#: The cost of a sweep, in fine solves, where patches are not local and it has to sample anew.
 _SAMPLING = 50
 
 
 def static_correctors(
-    model: GalerkinModel, loads: sp.csr_array, liftings: sp.csc_array, tolerance: float
+    model: GalerkinModel,
+    solver: BriefSolver,
+    loads: sp.csr_array,
+    liftings: sp.csc_array,
+    tolerance: float,
 ) -> Blocks:
-    """One function for each column. With them the basis solves those loads to a tolerance.
+    """A corrector for each load, with which the basis solves that load to a tolerance.
 
     Args:
-        model: The basis.
-        loads: On the unknowns, with what the liftings cause.
-        liftings: Dirichlet values, on DOLFINx's degrees of freedom.
+        model: The fine problem and its basis.
+        solver: Solves for the loads that patches do not serve.
+        loads: With the axes (unknowns, loads). They include what the liftings cause.
+        liftings: Dirichlet values, with the axes (degrees of freedom, loads).
         tolerance: For the relative error in energy.
     """
     unknowns = model.unknowns
@@ -61,31 +64,20 @@ def static_correctors(
     job = f"A model with {len(others)} inputs and outputs that need the whole mesh"
     memory.require(model.comm, 16.0 * len(others) * unknowns.size, job, "Take fewer")
     rows = np.empty((unknowns.size, len(others)))
-    for row, i in zip(rows.T, others, strict=True):
+    for done, (row, i) in enumerate(zip(rows.T, others, strict=True)):
         load, values = (matrix[:, [i]].toarray()[:, 0] for matrix in (columns, liftings))
         lifting = model.fine.lifting(values)
-        row[:] = static_response(model, load - lifting.load, lifting, tolerance / _BETTER)
+        row[:] = solver.respond(
+            load - lifting.load, lifting, tolerance / _BETTER, len(others) - done
+        )
         row -= model.coarse.apply(load)
     numbers = others.astype(np.int32)
     parts += [(cell, Block(numbers, rows[unknowns.rows(cell)])) for cell in unknowns.cells]
     return number_functions(unknowns, count, (part for part in parts if len(part[1].functions)))
 
 
-def static_response(
-    model: GalerkinModel, load: np.ndarray, lifting: Lifting, aim: float
-) -> np.ndarray:
-    """The fine solution, with a relative error of about `aim`."""
-    solution = solve_to_accuracy(model, load, lifting, Accuracy(aim, max(aim, PROMISED)))
-    if not solution.is_accurate:
-        warn(
-            f"The model may be {solution.errors[-1]:.1e} off at rest: {solution.num_steps} "
-            "CG steps did not settle a static response. Use more `layers` or a lower contrast."
-        )
-    return solution.x
-
-
 def cells_of(model: GalerkinModel, local_loads: dict[int, Block], count: int) -> sp.csr_array:
-    """For each of so many loads, the coarse cells that own a part of it, on every rank."""
+    """Whether a coarse cell owns a part of a load, as (loads, coarse cells) on every rank."""
     pairs = [
         np.column_stack([b.functions, 0 * b.functions + cell]) for cell, b in local_loads.items()
     ]
@@ -119,7 +111,7 @@ def _worth_a_sweep(model: GalerkinModel, centres: Mapping[int, np.ndarray]) -> l
 def _from_patches(
     model: GalerkinModel, local_loads: dict[int, Block], is_wanted: np.ndarray, layers: np.ndarray
 ) -> Iterator[tuple[int, Block]]:
-    """One sweep for the local loads of all the wanted ones. A corrector is a sum of theirs."""
+    """Yield the wanted loads' correctors by coarse cell, from one sweep for their local loads."""
     kept = {cell: is_wanted[block.functions] for cell, block in local_loads.items()}
     counts = np.array([kept[cell].sum() for cell in local_loads], dtype=int)
     rows = {cell: local_loads[cell].values.T[keep] for cell, keep in kept.items() if keep.any()}
@@ -139,11 +131,10 @@ def _from_patches(
     for cell, (functions, values) in model.correctors(
         LocalLoads(offsets_of(counts), rows), layers
     ).drain():
-        loads, which = np.unique(load_of[functions], return_inverse=True)
-        adding = sp.csr_array(
-            (np.ones(len(which)), which, np.arange(len(which) + 1)), (len(which), len(loads))
-        )
-        yield cell, Block(loads, np.ascontiguousarray(values @ adding))
+        # A load's corrector is the sum of those of its local loads.
+        order = np.argsort(load_of[functions], kind="stable")
+        loads, starts = np.unique(load_of[functions[order]], return_index=True)
+        yield cell, Block(loads, np.add.reduceat(values.take(order, axis=1), starts, axis=1))
 
 
 def _error_of_a_mixture(

@@ -14,32 +14,36 @@ import scipy.sparse as sp
 
 from dolfinx_soc._dynamics import frequencies
 from dolfinx_soc._dynamics.initial_states import project_states
-from dolfinx_soc._dynamics.interface import Stepped, Steps
+from dolfinx_soc._dynamics.interface import Stepped
 from dolfinx_soc._dynamics.modal import ModalSystem
 from dolfinx_soc._dynamics.projection import Matrices, Projection
+from dolfinx_soc._dynamics.promises import PROMISES, scales_of
 from dolfinx_soc._dynamics.small_model import SmallModel
-from dolfinx_soc._dynamics.system import PROMISES, Damping, Run, scales_of
+from dolfinx_soc._dynamics.system import Damping, ReducedSystem, Steps
 from dolfinx_soc._evaluation import ModeSolver, Pencil, net_forces
 from dolfinx_soc._support import warn
 
-#: The modes beyond the model's that a run takes, as they come.
+#: The modes beyond the model's own that a run takes too, however accurate they are.
 _SPARE = 8
 #: The terms of the series in ω² that a run takes for each load.
 _MOMENTS = 5
 #: A new direction of less than this share of its load's static response is rounding.
 _DEPENDENT = 1e-9
-#: A frequency may be this share above the highest mode's, as the true one of that mode may be.
+#: The share by which a frequency may exceed the highest mode's, whose own value is that uncertain.
 _SLACK = 1e-2
-#: A system is diagonalised with this share of the highest eigenvalue as its shift, if it floats.
+#: The shift with which a floating system is diagonalised, as a share of its highest eigenvalue.
 _SHIFT = 1e-3
 
 
 class Vibration:
-    """The runs of M c″ + (αM + βK) c′ + K c = B s.
+    """The runs and frequency responses of M c″ + (αM + βK) c′ + K c = B s.
 
     Args:
-        model: At some parameters.
-        modes: Of that model.
+        model: The parametric model at some parameters.
+        modes: The model's solver for its modes.
+
+    Attributes:
+        shift: A multiple of M that makes K definite.
     """
 
     def __init__(self, model: SmallModel, modes: ModeSolver):
@@ -53,37 +57,35 @@ class Vibration:
             self.shift = max(self.shift, _SHIFT * self._values[-1])
 
     def transient(self, steps: Steps, changed: Projection | None) -> Stepped:
-        """Step through time. It warns where higher modes, or the errors in phase, are felt."""
+        """Step through time, and warn where higher modes or errors in phase are felt."""
         model = self._model
         start = project_states(model, steps, PROMISES[2]) if steps.initial else None
         projection = changed or self._for_inputs
         if start is not None and not changed:
             projection = self._projection(np.hstack([model.B, model.matrices.M @ start.T]))
-        trajectory = model.trajectory(projection, steps, start)
-        system = projection.system
-        error_observer = None
-        if isinstance(system, ModalSystem) and not changed:
-            is_held = np.arange(len(system.values)) < self._count
-            detuning = np.where(is_held, model.error**2 / 2, 1) * (system.values != 0)
-            run = Run(steps.dt, max(len(steps.signals), 1), steps.damping, 0.0)
-            fractions = run.out_of_phase(abs(system.values) + 1e-300, detuning)
-            error_observer = system.observer * fractions
-        observed, errors = trajectory.observe(error_observer, steps.damping.beta)
-        if observed.size and (worst := (errors / scales_of(observed)).max()) > PROMISES[2]:
+        error_observer = None if changed else self._error_observer(projection.system, steps)
+        trajectory = model.run(projection, steps, start, error_observer)
+        motion = trajectory.observed
+        if model.ports.outputs_at_rest.any():
+            motion = motion - model.ports.outputs_at_rest
+        if (worst := (trajectory.phase_errors / scales_of(motion)).max(initial=0)) > PROMISES[2]:
             warn(
                 f"The outputs may be {min(worst, 1):.0%} off, since the run excites modes above "
                 "the model's highest, or rings until its phases drift. Build the model with more "
                 "`modes` or a smaller `tol`, smooth the signals, or pass more `damping`."
             )
-        return model.stepped(projection, trajectory, observed, steps.signals)
+        return model.stepped(trajectory, steps.signals)
 
     def harmonic(
         self, omegas: np.ndarray, damping: Damping, changed: Projection | None
     ) -> np.ndarray:
-        """The responses. It warns above the highest mode, and of peaks that are too sharp."""
+        """The responses as (frequencies, outputs, inputs).
+
+        A frequency above the highest mode's gets a warning, and so does a peak that is too sharp.
+        """
         projection = changed or self._for_inputs
         responses, resonance = frequencies.responses(
-            MPI.COMM_SELF, projection, np.empty(0, dtype=int), omegas, 2, damping
+            MPI.COMM_SELF, projection, self._model.ports, omegas, 2, damping
         )
         if resonance is not None:
             frequencies.warn_of_resonance(resonance)
@@ -97,8 +99,16 @@ class Vibration:
             self._warn_if_sharp(omegas, damping, responses)
         return responses
 
+    def _error_observer(self, system: ReducedSystem, steps: Steps) -> np.ndarray | None:
+        """The observer with each mode weighted by its share out of phase, if there are modes."""
+        if not isinstance(system, ModalSystem):
+            return None
+        is_held = np.arange(len(system.values)) < self._count
+        detuning = np.where(is_held, self._model.error**2 / 2, 1) * (system.values != 0)
+        return system.observer * steps.out_of_phase(abs(system.values) + 1e-300, detuning)
+
     def _warn_if_sharp(self, omegas: np.ndarray, damping: Damping, responses: np.ndarray) -> None:
-        """By each mode's change in the response, if its eigenvalue has the model's error."""
+        """Warn if moving each eigenvalue by the model's error would change a response too much."""
         system = self._for_inputs.system
         assert isinstance(system, ModalSystem)
         held = slice(self._count)
@@ -119,10 +129,11 @@ class Vibration:
 
     @cached_property
     def _for_inputs(self) -> Projection:
+        """The projection for runs that start from rest."""
         return self._projection(self._model.B)
 
     def _projection(self, loads: np.ndarray) -> Projection:
-        """On the modes, and on the first terms of the series for some columns of loads."""
+        """The projection on the modes, and on the first terms in ω² for each column of loads."""
         model = self._model
         pencil = self._pencil
         shift = pencil.factor.shift
@@ -150,7 +161,7 @@ class Vibration:
 
 
 def _new_directions(basis: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """Orthonormal columns for what orthonormal columns leave of some others, beyond rounding."""
+    """Orthonormal columns for what an orthonormal basis leaves of a block, beyond rounding."""
     block = block / (np.linalg.norm(block, axis=0) + 1e-300)
     for least in (_DEPENDENT, 0.5):
         block = block - basis @ (basis.T @ block)
