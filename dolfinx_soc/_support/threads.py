@@ -10,12 +10,14 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 
 @functools.cache
-def _blas() -> ThreadpoolController:
-    """The controller of the loaded BLAS libraries. It is kept, since finding them is slow."""
+def _blas() -> Any:
+    """The controller of the loaded BLAS libraries, or None. Finding them is slow, so it is kept."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # a checkout that runs on a system's packages, without being installed
+        return None
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -25,12 +27,12 @@ def blas_lock() -> AbstractContextManager[Any]:
 
     Debian's serial OpenBLAS gives wrong results when two threads call it at once.
     """
-    layers = [library.get("threading_layer") for library in _blas().info()]
+    layers = [library.get("threading_layer") for library in _blas().info()] if _blas() else []
     return nullcontext() if layers and "disabled" not in layers else threading.RLock()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Limit BLAS to one thread, and restore the user's setting afterwards. Also a decorator."""
-    with _blas().limit(limits=1):
+    with _blas().limit(limits=1) if _blas() else nullcontext():
         yield

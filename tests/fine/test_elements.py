@@ -153,7 +153,7 @@ def test_a_saddle_point_form_is_refused():
     ]
     V = fem.functionspace(domain, basix.ufl.mixed_element(parts))
     (u, p), (v, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
-    with pytest.raises(ValueError, match=r"saddle-point.*minimises an energy"):
+    with pytest.raises(ValueError, match=r"saddle-point.*energy of its own"):
         soc.compress((ufl.inner(u, v) + p * ufl.div(v) + q * ufl.div(u)) * ufl.dx)
 
 
