@@ -21,6 +21,7 @@ thousand inputs and outputs, which `region_loads` gives as the columns of one sp
 a model serves any power map, and so any floorplan.
 """
 
+import argparse
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -149,22 +150,34 @@ def draw(blocks: list[floorplans.Block], kelvin: np.ndarray, u: fem.Function, fo
     common.save(figure, folder, "chip")
 
 
-def main() -> None:
-    """Read the files on rank 0, run the power trace, and print and draw the temperatures."""
-    parser = common.options(__doc__)
+def options(description: str) -> argparse.ArgumentParser:
+    """A demo's options, with a floorplan and its power trace as optional arguments."""
+    parser = common.options(description)
     parser.add_argument("floorplan", type=Path, nargs="?", help="a .flp file")
     parser.add_argument("trace", type=Path, nargs="?", help="its .ptrace file")
+    return parser
+
+
+def read_design(parser: argparse.ArgumentParser) -> tuple[list[floorplans.Block], np.ndarray]:
+    """The blocks, and their watts as (steps, blocks), from the files that are named or our own."""
+    args = parser.parse_args()
+    if not args.floorplan:
+        return floorplans.example()
+    if not args.trace:
+        parser.error("a floorplan needs its power trace too")
+    blocks = common.read_on_rank_0(lambda: floorplans.read_floorplan(args.floorplan))
+    return blocks, common.read_on_rank_0(lambda: floorplans.read_power(args.trace, blocks))
+
+
+def main() -> None:
+    """Read the files on rank 0, run the power trace, and print and draw the temperatures."""
+    parser = options(__doc__)
     parser.add_argument("--tiles", type=int, help="along a side, to be inputs in place of blocks")
     args = parser.parse_args()
     n = 24 if args.small else 128
     if args.tiles is not None and (args.tiles < 1 or n % args.tiles):
         parser.error(f"--tiles must divide the {n} cells along a side")
-    blocks, watts = floorplans.example()
-    if args.floorplan:
-        if not args.trace:
-            parser.error("a floorplan needs its power trace too")
-        blocks = common.read_on_rank_0(lambda: floorplans.read_floorplan(args.floorplan))
-        watts = common.read_on_rank_0(lambda: floorplans.read_power(args.trace, blocks))
+    blocks, watts = read_design(parser)
     a, m, loads = package(blocks, n)
     shares = np.eye(len(blocks))  # of each block's power, in each input
     if args.tiles:

@@ -14,7 +14,6 @@ every line of the trace, which a linear model would put too low.
 """
 
 import time
-from pathlib import Path
 
 import numpy as np
 import ufl
@@ -24,21 +23,13 @@ import dolfinx_soc as soc
 
 import chip
 import common
-import floorplans
 import materials
 
 LEAKAGE, DOUBLING = 8.0, 35.0  # W at the air's temperature, and K
 
-parser = common.options(__doc__)
-parser.add_argument("floorplan", type=Path, nargs="?", help="a .flp file")
-parser.add_argument("trace", type=Path, nargs="?", help="its .ptrace file")
+parser = chip.options(__doc__)
 args = parser.parse_args()
-blocks, watts = floorplans.example()
-if args.floorplan:
-    if not args.trace:
-        parser.error("a floorplan needs its power trace too")
-    blocks = common.read_on_rank_0(lambda: floorplans.read_floorplan(args.floorplan))
-    watts = common.read_on_rank_0(lambda: floorplans.read_power(args.trace, blocks))
+blocks, watts = chip.read_design(parser)
 
 a, _, means = chip.package(blocks, 12 if args.small else 48)
 V = a.arguments()[0].ufl_function_space()

@@ -87,6 +87,8 @@ DEMOS = {
     "damage": (r"error of a zone (\S+)%", 0, 2),
     "holes": (r"optimum is off by (\S+)%", -1, 0.5),
     "history_matching": (r"misfit after: (\S+) times", 0.5, 1.3),
+    "cooled_part": (r"rise is off by (\S+)%", -1, 0.5),
+    "leakage": (r"rise is off by (\S+)%", -1, 0.5),
     "localization": (r"energy error (\S+)", 0, 1e-2),
     "paper_supports": (r"super, 2 layers .* rate (\S+)", 1.95, 2.05),
     "paper_beam": (r"linear measurements, worst load.* rate (\S+)", 1.7, 2.1),
@@ -161,9 +163,9 @@ def test_documentation(page, tmp_path):
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, flags=re.M | re.S)
     assert {language for language, _ in blocks} <= {"python", "sh"}
     if code := "\n".join(body for language, body in blocks if language == "python"):
-        if "guide.md#the-example" in text:
-            guide = (ROOT / "docs" / "guide.md").read_text()
-            code = re.search(r"```python\n(.*?)```", guide, flags=re.S)[1] + code
+        if earlier := re.search(r"(\w+\.md)#the-example", text):
+            example = (ROOT / "docs" / earlier[1]).read_text()
+            code = re.search(r"```python\n(.*?)```", example, flags=re.S)[1] + code
         (tmp_path / "page.py").write_text(code)
         assert "Warning" not in run("page.py", ranks=2, cwd=tmp_path)
     for commands in (body for language, body in blocks if language == "sh"):

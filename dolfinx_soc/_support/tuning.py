@@ -1,8 +1,8 @@
 """The numbers by which the package chooses among its methods, in one record.
 
 They decide how long a call takes, and never what it promises, since results are checked against
-the fine problem. Numbers that belong to one algorithm stand beside it. ``docs/tuning.md`` shows
-what halving and doubling those of the planner does.
+the fine problem. Numbers that belong to one algorithm stand beside it. The benchmark
+``sensitivity`` shows what halving and doubling those of the planner does.
 
 Times are in *operations*: the floating-point operations that dense linear algebra does meanwhile.
 """

@@ -21,7 +21,7 @@ from dolfinx_soc._support import agreed, anywhere, memory
 from dolfinx_soc._terms.box import Box
 from dolfinx_soc._terms.candidates import require_pointwise
 from dolfinx_soc._terms.coefficients import Coefficients
-from dolfinx_soc._terms.entries import BrokenDofs, DirichletValues, Entries, LocalEntries, Numbering
+from dolfinx_soc._terms.entries import BrokenDofs, DirichletValues, Entries, EntryMap, LocalEntries
 from dolfinx_soc._terms.formulas import Recorder, evaluate
 from dolfinx_soc._terms.interpolation import KINDS, Closeness, Interpolator, Task
 from dolfinx_soc._terms.parameters import coefficients_in, holds
@@ -70,7 +70,7 @@ class TermAssembler:
     Attributes:
         recorder: Of the factors.
         points: Puts those that are interpolated on it.
-        numbering: For those Dirichlet values.
+        entry_map: Takes entries to the unknowns, with those Dirichlet values.
         has_interpolated: Whether any form so far has not separated.
     """
 
@@ -87,7 +87,7 @@ class TermAssembler:
         self._closeness = closeness
         self.recorder = Recorder(len(coefficients.ranges.low))
         self.points = PointRecorder(self.recorder)
-        self.numbering = Numbering(unknowns, dirichlet, self.recorder)
+        self.entry_map = EntryMap(unknowns, dirichlet, self.recorder)
         self.has_interpolated = False
         self._loads: dict[ufl.Form, Entries] = {}
         self._num_zones = len(coefficients.table)
@@ -115,9 +115,9 @@ class TermAssembler:
         """This rank's integrals of a linear or bilinear form, which messages call by a noun."""
         source = _Source(form, noun, "within", is_operator)
         if len(form.arguments()) == 2:
-            return self._on_unknowns(source, self.numbering)
+            return self._on_unknowns(source, self.entry_map)
         if form not in self._loads:  # an output is often an input again
-            self._loads[form] = self._on_unknowns(source, self.numbering)
+            self._loads[form] = self._on_unknowns(source, self.entry_map)
         return self._loads[form]
 
     def entries_at(self, states: States, forms: Sequence[ufl.Form]) -> list[Entries]:
@@ -129,20 +129,20 @@ class TermAssembler:
             alike = [x for form in forms for x in form.integrals() if x.integral_type() in kinds]
             require_pointwise(ufl.Form(alike), self.coefficients.mesh, "residual")
         sources = (_Source(form, "residual", "within", True, kinds) for form in forms)
-        found = [[self._on_unknowns(source, self.numbering)] for source in sources]
+        found = [[self._on_unknowns(source, self.entry_map)] for source in sources]
         task = Task(self._closeness, True, "residual")
         for kind in kinds:
             chosen = [i for i, form in enumerate(forms) if form.integrals_by_type(kind)]
             terms = self._interpolator.terms([forms[i] for i in chosen], kind, states, task)
             for i in chosen:
                 pair = _unbroken(self._interpolator.dofs, 1, terms.pop(0), "within")
-                found[i].append(self.numbering.on_unknowns(*pair, len(forms[i].arguments()) == 2))
+                found[i].append(self.entry_map.on_unknowns(*pair, len(forms[i].arguments()) == 2))
         return [Entries.join(some) for some in found]
 
     def principal_entries(self, form: ufl.Form, dirichlet: DirichletValues) -> Entries:
         """A form's integrals over cells, for other Dirichlet values, within each field."""
-        numbering = Numbering(self.unknowns, dirichlet, self.recorder)
-        return self._on_unknowns(_Source(form, "form", "cells", True), numbering)
+        entry_map = EntryMap(self.unknowns, dirichlet, self.recorder)
+        return self._on_unknowns(_Source(form, "form", "cells", True), entry_map)
 
     def local_entries(self, form: ufl.Form, noun: str) -> LocalEntries:
         """This rank's integrals of a linear form, on its local degrees of freedom."""
@@ -157,10 +157,10 @@ class TermAssembler:
     def _interpolator(self) -> Interpolator:
         return Interpolator(self.unknowns, self.coefficients, self.points)
 
-    def _on_unknowns(self, source: _Source, numbering: Numbering) -> Entries:
+    def _on_unknowns(self, source: _Source, entry_map: EntryMap) -> Entries:
         is_matrix = len(source.form.arguments()) == 2
         found = self._terms(source)
-        return Entries.join([numbering.on_unknowns(*pair, is_matrix) for pair in found])
+        return Entries.join([entry_map.on_unknowns(*pair, is_matrix) for pair in found])
 
     def _terms(self, source: _Source) -> Iterator[tuple[np.ndarray, LocalEntries]]:
         """Entries on the local degrees of freedom, and the coarse cell of each."""

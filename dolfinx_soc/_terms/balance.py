@@ -21,7 +21,7 @@ _LEAST_VARIATION = 1e-7
 
 
 def product_entries(entries: Entries, fields: np.ndarray) -> Entries:
-    """The product's entries, from the form's and the `Numbering.fields` of their rows."""
+    """The product's entries, from the form's and the `EntryMap.fields` of their rows."""
     is_within = fields[entries.rows] == fields[entries.columns]
     half = Entries(*(array[is_within] for array in entries))
     half = half._replace(values=half.values / 2)

@@ -86,7 +86,7 @@ class DirichletValues(NamedTuple):
         return self.fixed + self.slopes @ mu
 
 
-class Numbering:
+class EntryMap:
     """Takes entries from the local degrees of freedom to the unknowns. Its calls are collective.
 
     Args:

@@ -154,7 +154,7 @@ def separate(
     weights = np.ones(unknowns.size)
     ready = {STIFFNESS: FineOperator(unknowns, found[STIFFNESS], every_term)}
     if typical is not None or not ready[STIFFNESS].is_symmetric:
-        fields = assembler.numbering.fields
+        fields = assembler.entry_map.fields
         stiffness = ready[STIFFNESS].matrix(values)
         require_no_saddle_point(stiffness.diagonal, unknowns)
         if len(unknowns.field_masks) > 1 and not _couples_fields(unknowns, found.get(MASS), fields):

@@ -106,7 +106,7 @@ class PortEntries:
             require_unlifted(self._unknowns, load, columns.toarray()[:, 0], dirichlet, role)
         factors = np.full(columns.nnz, assembler.recorder.record(ONE))
         entries = LocalEntries(factors, columns.row, columns.col + len(self._origins), columns.data)
-        self._found.append(assembler.numbering.on_unknowns(factors, entries, is_matrix=False))
+        self._found.append(assembler.entry_map.on_unknowns(factors, entries, is_matrix=False))
         return columns.shape[1]
 
     def _add_functional(self, output: Any, role: Role) -> None:

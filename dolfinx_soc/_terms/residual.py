@@ -86,8 +86,8 @@ def _has_negative_diagonal(F: ufl.Form, coefficients: Coefficients, compiler: Co
         return bool(allreduce(comm, np.sign(petsc.diagonal(matrix)).sum(keepdims=True))[0] < 0)
 
 
-class _Parts(NamedTuple):
-    """An expression as a sum of three."""
+class _Summands(NamedTuple):
+    """An expression as the sum of a linear part, one that depends on u otherwise, and the rest."""
 
     linear: Any = _ZERO  # in the trial function, which stands for u. Its coefficient may hold u.
     dependent: Any = _ZERO  # on u in any other way
@@ -95,7 +95,7 @@ class _Parts(NamedTuple):
     order: int = -1  # of the trial function's highest derivative
     is_affine: bool = True  # in u
 
-    def each(self, operation: Any) -> "_Parts":
+    def each(self, operation: Any) -> "_Summands":
         """These parts, with a linear operation applied to each that is not zero."""
         linear, dependent, fixed = (x if _is_zero(x) else operation(x) for x in self[:3])
         return self._replace(linear=linear, dependent=dependent, fixed=fixed)
@@ -107,63 +107,63 @@ class _Splitter:
     def __init__(self, u: fem.Function):
         self._u = u
         self._trial = ufl.TrialFunction(u.function_space)
-        self._known: dict[Any, _Parts] = {}
+        self._known: dict[Any, _Summands] = {}
         self._terminals: dict[Any, frozenset[Any]] = {}
 
-    def parts(self, node: Any) -> _Parts:
+    def parts(self, node: Any) -> _Summands:
         """An expression's linear, dependent and fixed parts."""
         if node not in self._known:
-            self._known[node] = self._split(node) if self._has_u(node) else _Parts(fixed=node)
+            self._known[node] = self._split(node) if self._has_u(node) else _Summands(fixed=node)
         return self._known[node]
 
     @singledispatchmethod
-    def _split(self, node: Any) -> _Parts:
-        return _Parts(dependent=node, is_affine=False)
+    def _split(self, node: Any) -> _Summands:
+        return _Summands(dependent=node, is_affine=False)
 
     @_split.register(classes.Coefficient | classes.Indexed | classes.Grad)
-    def _value(self, node: Any) -> _Parts:
+    def _value(self, node: Any) -> _Summands:
         core = node
         order = 0
         while core.ufl_operands:
             order += isinstance(core, classes.Grad)
             core = core.ufl_operands[0]
-        return _Parts(linear=ufl.replace(node, {self._u: self._trial}), order=order)
+        return _Summands(linear=ufl.replace(node, {self._u: self._trial}), order=order)
 
     @_split.register(classes.Restricted)
-    def _restricted(self, node: Any) -> _Parts:
+    def _restricted(self, node: Any) -> _Summands:
         return self.parts(node.ufl_operands[0]).each(type(node))
 
     @_split.register(classes.Sum)
-    def _sum(self, node: Any) -> _Parts:
+    def _sum(self, node: Any) -> _Summands:
         return _total([self.parts(x) for x in node.ufl_operands])
 
     @_split.register(classes.Product)
-    def _product(self, node: Any) -> _Parts:
+    def _product(self, node: Any) -> _Summands:
         coefficient, carrier = sorted(node.ufl_operands, key=self._fitness)
         return self._times(coefficient, carrier)
 
     @_split.register(classes.Division)
-    def _division(self, node: Any) -> _Parts:
+    def _division(self, node: Any) -> _Summands:
         numerator, denominator = node.ufl_operands
         return self._times(1 / denominator, numerator)
 
     @_split.register(classes.Power)
-    def _power(self, node: Any) -> _Parts:
+    def _power(self, node: Any) -> _Summands:
         base, exponent = node.ufl_operands
         if isinstance(exponent, classes.ScalarValue) and exponent.value() >= 1:
             return self._times(base ** (exponent.value() - 1), base)
-        return _Parts(dependent=node, is_affine=False)
+        return _Summands(dependent=node, is_affine=False)
 
     @_split.register(classes.Conditional)
-    def _conditional(self, node: Any) -> _Parts:
+    def _conditional(self, node: Any) -> _Summands:
         test, *branches = node.ufl_operands
         gates = ufl.conditional(test, 1, 0), ufl.conditional(test, 0, 1)
         first, second = (self.parts(branch) for branch in branches)
         if _is_zero(first.linear) and _is_zero(second.linear):
-            return _Parts(dependent=node, is_affine=False)
+            return _Summands(dependent=node, is_affine=False)
         return _total([self._times(*pair) for pair in zip(gates, branches, strict=True)])
 
-    def _times(self, coefficient: Any, carrier: Any) -> _Parts:
+    def _times(self, coefficient: Any, carrier: Any) -> _Summands:
         """A product, whose trial function is that of its second operand if that has one."""
         parts = self.parts(carrier)
         if not self._has_u(coefficient):
@@ -174,7 +174,7 @@ class _Splitter:
         is_reciprocal = isinstance(coefficient, classes.Division) and self._has_u(
             coefficient.ufl_operands[1]
         )
-        own = _Parts(dependent=coefficient) if is_reciprocal else self.parts(coefficient)
+        own = _Summands(dependent=coefficient) if is_reciprocal else self.parts(coefficient)
         return _total([varying, own.each(lambda x: parts.fixed * x)])
 
     def _fitness(self, node: Any) -> tuple[int, bool, bool]:
@@ -196,10 +196,10 @@ class _Splitter:
         return self._terminals[node]
 
 
-def _total(summands: list[_Parts]) -> _Parts:
+def _total(summands: list[_Summands]) -> _Summands:
     linear, dependent, fixed, orders, are_affine = zip(*summands, strict=True)
     sums = (reduce(add, some) for some in (linear, dependent, fixed))
-    return _Parts(*sums, max(orders), all(are_affine))  # type: ignore[call-arg]
+    return _Summands(*sums, max(orders), all(are_affine))  # type: ignore[call-arg]
 
 
 def _is_zero(expression: Any) -> bool:

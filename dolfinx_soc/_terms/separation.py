@@ -37,7 +37,7 @@ class NotSeparableError(ValueError):
     """An integral is no sum of products. Most such integrals are then interpolated."""
 
 
-class _Parts(NamedTuple):
+class _Dependence(NamedTuple):
     """How an expression depends on the parameters."""
 
     factors: list[Formula]
@@ -45,7 +45,7 @@ class _Parts(NamedTuple):
     summand: Formula | None  # if it is this plus what has no parameter
 
     @classmethod
-    def uniform(cls, factor: Formula) -> "_Parts":
+    def uniform(cls, factor: Formula) -> "_Dependence":
         return cls([factor], True, ZERO if factor[0] == "number" else factor)
 
     @property
@@ -57,7 +57,7 @@ class _Parts(NamedTuple):
         return self.is_uniform and self.is_fixed and abs(self.factors[0][1]) < _GUARD
 
 
-_FIXED = _Parts([ONE], False, ZERO)
+_FIXED = _Dependence([ONE], False, ZERO)
 
 
 class Separator:
@@ -100,7 +100,7 @@ class Separator:
         for node in _nodes(self._integrands):
             if isinstance(node, classes.Restricted) and self._has_regions(node):
                 raise self._refusal(node, "On a facet between two regions it has two values")
-        parts = {node: _Parts.uniform(formula) for node, formula in self._formulas.items()}
+        parts = {node: _Dependence.uniform(formula) for node, formula in self._formulas.items()}
         for node in _nodes(self._integrands):
             if node not in parts:
                 parts[node] = self._split(node, [parts[operand] for operand in node.ufl_operands])
@@ -145,7 +145,7 @@ class Separator:
         is_number = isinstance(node, classes.ScalarValue | classes.Zero) and not node.ufl_shape
         return ("number", float(node)) if is_number else None
 
-    def _split(self, node: Any, operands: list[_Parts]) -> _Parts:
+    def _split(self, node: Any, operands: list[_Dependence]) -> _Dependence:
         """How an expression that varies in space depends on the parameters."""
         if isinstance(node, classes.Restricted):
             return operands[0]
@@ -153,35 +153,35 @@ class Separator:
             return _FIXED
         if (factors := self._factors_of(node, operands)) is None:
             raise self._refusal(node, "It mixes a parameter with what varies in space")
-        return _Parts(self._independent(factors), False, _summand(node, operands))
+        return _Dependence(self._independent(factors), False, _summand(node, operands))
 
     @singledispatchmethod
-    def _factors_of(self, node: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _factors_of(self, node: Any, operands: list[_Dependence]) -> list[Formula] | None:
         """The factors of an expression that varies in space and with the parameters, or None."""
         return None
 
     @_factors_of.register(classes.Sum)
-    def _of_sum(self, _: Any, operands: list[_Parts]) -> list[Formula]:
+    def _of_sum(self, _: Any, operands: list[_Dependence]) -> list[Formula]:
         return [f for part in operands if not part.is_guard for f in part.factors]
 
     @_factors_of.register(classes.Product)
-    def _of_product(self, _: Any, operands: list[_Parts]) -> list[Formula]:
+    def _of_product(self, _: Any, operands: list[_Dependence]) -> list[Formula]:
         return _products(*(part.factors for part in operands))
 
     @_factors_of.register(classes.Division)
-    def _of_quotient(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _of_quotient(self, _: Any, operands: list[_Dependence]) -> list[Formula] | None:
         numerators, denominators = (part.factors for part in operands)
         if len(denominators) > 1:
             return None
         return [combine("divide", factor, denominators[0]) for factor in numerators]
 
     @_factors_of.register(classes.Exp)
-    def _of_exponential(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _of_exponential(self, _: Any, operands: list[_Dependence]) -> list[Formula] | None:
         summand = operands[0].summand
         return [combine("exp", summand)] if summand else None
 
     @_factors_of.register(classes.Conditional)
-    def _of_conditional(self, _: Any, operands: list[_Parts]) -> list[Formula]:
+    def _of_conditional(self, _: Any, operands: list[_Dependence]) -> list[Formula]:
         test, *branches = operands
         if not test.is_uniform:
             return [f for branch in branches for f in branch.factors]
@@ -189,35 +189,35 @@ class Separator:
         return [combine("where", gate, f) for gate, branch in gates for f in branch.factors]
 
     @_factors_of.register(classes.Abs)
-    def _of_size(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _of_size(self, _: Any, operands: list[_Dependence]) -> list[Formula] | None:
         factor = self._common_factor(operands)
         return [combine("abs", factor)] if factor else None
 
     @_factors_of.register(classes.Sqrt)
-    def _of_root(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _of_root(self, _: Any, operands: list[_Dependence]) -> list[Formula] | None:
         factor = self._common_factor(operands)
         return [combine("sqrt", combine("abs", factor))] if factor else None
 
     @_factors_of.register(classes.Ln)
-    def _of_logarithm(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _of_logarithm(self, _: Any, operands: list[_Dependence]) -> list[Formula] | None:
         factor = self._common_factor(operands)
         return [ONE, combine("ln", combine("abs", factor))] if factor else None
 
     @_factors_of.register(classes.MinValue | classes.MaxValue | classes.Condition)
-    def _of_comparison(self, node: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _of_comparison(self, node: Any, operands: list[_Dependence]) -> list[Formula] | None:
         """A positive factor of both sides changes nothing about which of them is larger."""
         factor = self._common_factor(operands)
         if factor is None or not (self._values_of(factor) > 0).all():
             return None
         return [ONE] if isinstance(node, classes.Condition) else [factor]
 
-    def _common_factor(self, operands: list[_Parts]) -> Formula | None:
+    def _common_factor(self, operands: list[_Dependence]) -> Formula | None:
         """The one factor of which all the operands are multiples, if there is one."""
         common = self._independent([f for part in operands for f in part.factors])
         return common[0] if len(common) == 1 else None
 
     @_factors_of.register(classes.Power)
-    def _of_power(self, _: Any, operands: list[_Parts]) -> list[Formula] | None:
+    def _of_power(self, _: Any, operands: list[_Dependence]) -> list[Formula] | None:
         base, exponent = operands
         if base.is_uniform and base.is_fixed and exponent.summand:
             return [combine("power", base.factors[0], exponent.summand)]
@@ -299,7 +299,7 @@ def _trial_points(box: Box) -> np.ndarray:
     return np.vstack([np.where(is_high, box.high, box.low), random])
 
 
-def _summand(node: Any, operands: list[_Parts]) -> Formula | None:
+def _summand(node: Any, operands: list[_Dependence]) -> Formula | None:
     """What an expression has beyond a part without parameters, if that is uniform."""
     first = operands[0]
     last = operands[-1]

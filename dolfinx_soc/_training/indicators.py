@@ -26,7 +26,7 @@ _FAINTEST = 1e-4
 Unpack = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class _Solved(NamedTuple):
+class _PoolSolutions(NamedTuple):
     """A space's solutions for some points, which are the last axis of every array."""
 
     values: np.ndarray  # of the tape
@@ -85,7 +85,7 @@ class LinearIndicator:
         # The fine problem is to tell whether the form is at fault there.
         return np.where(solved.is_definite, guesses, np.inf)
 
-    def _solve(self, points: np.ndarray) -> _Solved:
+    def _solve(self, points: np.ndarray) -> _PoolSolutions:
         family = self._family
         space = self._space
         mus, shifts = self._unpack(points)
@@ -113,7 +113,7 @@ class LinearIndicator:
                 shifts[i] = factor.shift
         coefficients, adjoints = solutions.T
         norms = np.abs((adjoints * probes).sum(axis=0)) ** 0.5
-        return _Solved(values, shifts, is_at_rest, loads, coefficients, norms, is_definite)
+        return _PoolSolutions(values, shifts, is_at_rest, loads, coefficients, norms, is_definite)
 
     def _squares(self, points: np.ndarray) -> np.ndarray:
         """For each point, a row with the squares of its whole residual, in Jacobi's weights."""
@@ -128,7 +128,7 @@ class LinearIndicator:
             squares.append((loads[i] - forces) ** 2 / np.maximum(matrix.diagonal, 1e-100))
         return np.array(squares)
 
-    def _sizes(self, solved: _Solved) -> np.ndarray:
+    def _sizes(self, solved: _PoolSolutions) -> np.ndarray:
         """The solutions' energy norms, which at rest are no more than the principal part's."""
         space = self._space
         given = space.projected.functions, solved.values.T, solved.coefficients
@@ -141,7 +141,7 @@ class LinearIndicator:
         is_less = solved.is_at_rest & (principal > 0) & ((principal < whole) | has_no_energy)
         return np.where(is_less, principal + 1e-16 * whole, whole) ** 0.5 + 1e-150
 
-    def _largest(self, solved: _Solved) -> np.ndarray:
+    def _largest(self, solved: _PoolSolutions) -> np.ndarray:
         """Each solution's largest output, with the median of its values as its offset."""
         outputs = self._family.outputs
         some_values = self._some_values @ solved.coefficients
