@@ -39,7 +39,7 @@ _FADED = 0.1
 _ROUNDING = 1e-8
 
 
-class Run(NamedTuple):
+class PulseRun(NamedTuple):
     """The fine problem's response to a pulse of a mixture of the inputs."""
 
     steps: np.ndarray  # whose states are kept, from step 0 on
@@ -54,7 +54,7 @@ class SampleWithRun(NamedTuple):
     """A linear sample, and unless it is at rest, a run with its matrix."""
 
     linear: LinearSample
-    run: Run | None
+    run: PulseRun | None
 
     @property
     def snapshots(self) -> list[Snapshots]:
@@ -84,7 +84,7 @@ class StudyWithRuns(StudyInTime):
                 errors.beyond_rounding[row] = max(errors.beyond_rounding[row], field, *outputs)
         return errors
 
-    def _run(self, linear: LinearSample, is_run: np.ndarray) -> Run:
+    def _run(self, linear: LinearSample, is_run: np.ndarray) -> PulseRun:
         """The run that starts from a mixture of some of a sample's solutions."""
         family = self._family
         sampler = self._sampler
@@ -120,10 +120,10 @@ class StudyWithRuns(StudyInTime):
         reach = self._reader.read(linear.mu, states[steps], at_rest, sizes).reach.max(axis=0)
         scales = IN_TIME * np.maximum(scales_of(outputs), FAINTEST_IN_TIME * reach)
         snapshots = Snapshots(states[steps], count**0.5 / sizes.of_fields, matrix.diagonal)
-        return Run(steps, snapshots, sizes, outputs, scales, count)
+        return PulseRun(steps, snapshots, sizes, outputs, scales, count)
 
     def _errors_of_run(
-        self, space: Space, linear: LinearSample, run: Run
+        self, space: Space, linear: LinearSample, run: PulseRun
     ) -> tuple[float, np.ndarray]:
         """The worst error of the kept states, and that of each output, when the space runs."""
         matrix = self._sampler.matrix(linear.mu, linear.shift)

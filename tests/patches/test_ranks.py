@@ -8,7 +8,8 @@ import scipy.sparse as sp
 import ufl
 
 import dolfinx_soc as soc
-from dolfinx_soc._patches import eccentricities, fronts, gather
+from dolfinx_soc._patches import eccentricities, fronts
+from dolfinx_soc._patches.layers import distances
 
 import materials
 from problems import always_sample, change, comm, dense, difference, free_dofs, problem
@@ -114,4 +115,4 @@ def test_a_large_plate_differs_between_ranks_by_its_localization_error(tune):
 def test_eccentricities_are_the_largest_distances(density):
     links = np.random.default_rng(0).random((70, 70)) < density
     graph = sp.csr_array(links | links.T | np.eye(70, dtype=bool))
-    assert np.array_equal(eccentricities(graph), gather.distances(graph, np.arange(70)).max(axis=1))
+    assert np.array_equal(eccentricities(graph), distances(graph, np.arange(70)).max(axis=1))
