@@ -1,6 +1,7 @@
 """Solving a projected family whose factors read the solution, and linearising it there.
 
-Each call starts from the solution for the middle parameters, and so depends on no earlier one.
+Each call starts from the solution for the middle parameters, and so depends on no earlier one. It
+first solves in the space's leading functions, where a step is several times as cheap.
 """
 
 import threading
@@ -10,13 +11,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dolfinx_soc._evaluation.feedback_layout import FeedbackLayout
-from dolfinx_soc._evaluation.projected import Projected
+from dolfinx_soc._evaluation.projected import STIFFNESS, Feedback, Projected
 from dolfinx_soc._evaluation.ranges import Ranges
 from dolfinx_soc._evaluation.small_factor import Inverse, SmallFactor
 from dolfinx_soc._evaluation.small_solver import SmallSolver, Solved, empty_array, not_finite
 from dolfinx_soc._native import library, pointer
 from dolfinx_soc._support import NotConvergedError
 
+#: An iteration ends when its next correction would be below this share of the solution.
+_CONVERGED = 1e-9
+#: In the leading functions it ends at this share, since they give only a first guess.
+_CONVERGED_IF_GUESS = 3e-3
 #: A continuation gives up when its stride is below this share of the way.
 _LEAST_STRIDE = 1 / 100
 
@@ -31,9 +36,9 @@ class _Room(NamedTuple):
 
 
 class NewtonSolver(SmallSolver):
-    """The `SmallSolver` of a family that has `Feedback`."""
+    """The `SmallSolver` of a family that has `Feedback`. It iterates to a relative tolerance."""
 
-    def __init__(self, projected: Projected):
+    def __init__(self, projected: Projected, tolerance: float = _CONVERGED):
         super().__init__(projected)
         assert projected.feedback
         self._feedback = projected.feedback
@@ -41,6 +46,10 @@ class NewtonSolver(SmallSolver):
         self._middle = projected.ranges.middle
         self._is_threaded |= self._most_terms > self._c.largest
         self._rooms = threading.local()
+        self._tolerance = tolerance
+        self._guesser = None
+        if len(self._feedback.leading):
+            self._guesser = NewtonSolver(_leading_part(projected), _CONVERGED_IF_GUESS)
 
     def solve(self, mu: np.ndarray) -> Solved:
         """The solution for some parameters.
@@ -68,6 +77,11 @@ class NewtonSolver(SmallSolver):
 
     def find(self, mu: np.ndarray) -> np.ndarray | None:
         """The solution as one column, by continuation if it must be; or None."""
+        if self._guesser and (leading := self._guesser.find(mu)) is not None:
+            guess = np.zeros((self.projected.size, 1))
+            guess[self._feedback.leading] = leading
+            if (x := self.iterate(mu, guess)) is not None:
+                return x
         starts = self._feedback.starts
 
         def advance(last: np.ndarray, x: np.ndarray, target: np.ndarray) -> np.ndarray | None:
@@ -78,8 +92,8 @@ class NewtonSolver(SmallSolver):
     def iterate(self, mu: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
         """The stable solution that Newton's method finds from a column of coefficients, or None."""
         x = self._to_variables(guess)
-        arguments = self._links.c, self._room_for(mu).c, self._feedback.scale, pointer(x)
-        if self._call(self._lib.newton_small, *arguments):
+        arguments = self._links.c, self._room_for(mu).c, self._feedback.scale, self._tolerance
+        if self._call(self._lib.newton_small, *arguments, pointer(x)):
             return None
         return x[self._layout.variable, None]
 
@@ -152,6 +166,24 @@ class NewtonSolver(SmallSolver):
             fields = {name: pointer(array) for name, array in arrays.items()}
             self._rooms.room = _Room(library()[0].new("newton_room *", fields), arrays)
         return self._rooms.room
+
+
+def _leading_part(projected: Projected) -> Projected:
+    """The Galerkin problem in the leading functions of a family with feedback."""
+    assert projected.feedback
+    taps, starts, scale, kept = projected.feedback
+    stiffness = projected.operators[STIFFNESS]
+    are_kept = [np.isin(own, kept) for own in projected.functions]
+    blocks = [x[:, own][:, :, own] for x, own in zip(stiffness.blocks, are_kept, strict=True)]
+    return projected._replace(
+        size=len(kept),
+        functions=[np.isin(kept, own).nonzero()[0].astype(np.int32) for own in projected.functions],
+        operators={STIFFNESS: stiffness._replace(blocks=blocks)},
+        inputs=projected.inputs.restricted(kept),
+        outputs=projected.outputs.restricted(kept),
+        feedback=Feedback(taps[:, kept], starts[:, kept], scale, kept[:0]),
+        cubature=None,
+    )
 
 
 def solver_of(projected: Projected) -> SmallSolver:

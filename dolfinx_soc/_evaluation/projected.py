@@ -100,6 +100,13 @@ class SmallPorts(NamedTuple):
         sums = np.bincount(places, self.entries * values[factors], size * self.number)
         return sums.astype(float, copy=False).reshape(size, self.number)
 
+    def restricted(self, kept: np.ndarray) -> "SmallPorts":
+        """These ports for only some functions, ascending, which are numbered anew."""
+        is_kept = np.isin(self.indices[:, 0], kept)
+        indices = self.indices[is_kept]
+        indices[:, 0] = kept.searchsorted(indices[:, 0])
+        return SmallPorts(self.number, indices, self.entries[is_kept])
+
     def term_products(self, num_values: int, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """xᵀTw for what each value of a tape multiplies, as (places, pairs of columns x, w)."""
         functions, ports, factors = self.indices.T
@@ -137,11 +144,14 @@ class Feedback(NamedTuple):
         starts: Newton's first guess, with the axes (1 + parameters, functions): the solution for
             the middle parameters, and then its slope by each that is a Dirichlet value.
         scale: The norm of a typical solution's coefficients.
+        leading: The few functions that hold most of any solution, ascending from function 0.
+            Newton's method takes its first steps in those alone. There may be none.
     """
 
     taps: sp.csr_array
     starts: np.ndarray
     scale: float
+    leading: np.ndarray
 
 
 class Projected(NamedTuple):

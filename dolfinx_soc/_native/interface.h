@@ -184,7 +184,7 @@ int differentiate_small(const small_system *s, const double *mu, int count, cons
 int linearize_small(const small_system *s, const small_feedback *b, const newton_room *room,
                     const double *x, double *residual);
 int newton_small(const small_system *s, const small_feedback *b, const newton_room *room, double scale,
-                 double *x);
+                 double tolerance, double *x);
 void contract_products(const small_system *s, const double *products, int width, const double *z,
                        double *scratch, double *derivatives);
 int differentiate_solved(const small_system *s, const double *products, int num_parameters,

@@ -5,8 +5,8 @@
    depend on the scales of the equations: see Deuflhard, Newton Methods for Nonlinear Problems. */
 
 enum { MOST_FACTORS = 30, MOST_STEPS = 100 };
-/* An iteration ends when its next correction would be below this share of the solution. */
-static const double CONVERGED = 1e-10;
+/* A factor is kept if so many more corrections would end the iteration. */
+static const int KEPT_FOR = 7;
 /* A correction below this share that does not shrink any more is rounding. */
 static const double STAGNANT = 1e-7;
 static const double LEAST_DAMPING = 1e-3;
@@ -174,8 +174,10 @@ static double correct(const small_system *s, const newton_room *room, const doub
   return norm_of(s, correction);
 }
 
-/* Solve from a first guess x, in place. `scale` is the norm of a typical solution. */
-int newton_small(const small_system *s, const small_feedback *b, const newton_room *room, double scale, double *x) {
+/* Solve from a first guess x, in place, until the next correction would be below a `tolerance`.
+   That is relative to the solution's norm plus `scale`, which is a typical one. */
+int newton_small(const small_system *s, const small_feedback *b, const newton_room *room, double scale,
+                 double tolerance, double *x) {
   int n = s->size, factors = 1, is_fresh = 1, status;
   double *residual = room->vectors, *step = residual + n, *trial = step + n, *next = trial + n;
   if ((status = linearize_small(s, b, room, x, residual)) != OK) return status;
@@ -183,7 +185,7 @@ int newton_small(const small_system *s, const small_feedback *b, const newton_ro
   for (int turn = 0; turn < MOST_STEPS && isfinite(length); turn++) {
     double size = scale + norm_of(s, x), following = INFINITY;
     for (int i = 0; i < n; i++) trial[i] = x[i] + damping * step[i];
-    if (length <= CONVERGED * size) return memcpy(x, trial, n * sizeof(double)), OK;
+    if (length <= tolerance * size) return memcpy(x, trial, n * sizeof(double)), OK;
     if (find_residual(s, b, room, trial, residual) == OK) following = correct(s, room, residual, next);
     double rate = following / length;
     if (!(rate < 1 - damping / 4) && length <= STAGNANT * size) return OK;
@@ -196,9 +198,10 @@ int newton_small(const small_system *s, const small_feedback *b, const newton_ro
       continue;
     }
     memcpy(x, trial, n * sizeof(double));
-    if (damping == 1 && following * fmin(rate, 1) <= CONVERGED * size) return axpy(n - 1, 1, next, x), OK;
-    /* The factor serves once more if that step would be the last. Its rate is about twice this. */
-    is_fresh = !(damping == 1 && rate < 0.25 && following * 4 * rate * rate <= CONVERGED * size);
+    if (damping == 1 && following * fmin(rate, 1) <= tolerance * size) return axpy(n - 1, 1, next, x), OK;
+    /* A factor's later steps have about twice the rate of its first. */
+    double later = is_fresh ? 2 * rate : rate;
+    is_fresh = !(damping == 1 && rate < 0.25 && following * pow(later, KEPT_FOR) <= tolerance * size);
     if (is_fresh && (++factors > MOST_FACTORS || !isfinite(rate))) break;
     if (is_fresh && (status = factor_jacobian(s, b, room)) != OK) return status;
     length = is_fresh ? correct(s, room, residual, step) : following;

@@ -35,6 +35,7 @@ ARRAYS = {
     "cubature_tap_weights": ("<f8", 1),
     "cubature_indices": ("<i4", 2),
     "cubature_weights": ("<f8", 1),
+    "leading": ("<i4", 1),
 }
 
 

@@ -232,7 +232,11 @@ def _feedback(header: dict[str, Any], arrays: dict[str, np.ndarray], count: int)
     starts = arrays["starts"].reshape(1 + count, size)
     _require(np.isfinite(starts).all() and 0 <= fields["scale"] < math.inf, "feedback")
     _require(header["inputs"] == 1, "feedback")
-    return Feedback(_sparse(arrays, "tap_", fields["taps"], size), starts, float(fields["scale"]))
+    leading = arrays["leading"]
+    _require(_are_below(leading, size) and (np.diff(leading) > 0).all(), "leading functions")
+    _require(len(leading) != 1 and not leading[:1].any(), "leading functions")
+    taps = _sparse(arrays, "tap_", fields["taps"], size)
+    return Feedback(taps, starts, float(fields["scale"]), leading)
 
 
 def _cubature(header: dict[str, Any], arrays: dict[str, np.ndarray], count: int) -> Cubature | None:

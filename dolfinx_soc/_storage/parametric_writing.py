@@ -47,6 +47,7 @@ def _named_arrays(projected: Projected) -> dict[str, np.ndarray]:
         named["traces"] = np.transpose(floating.traces)
     if feedback := projected.feedback:
         named["starts"] = feedback.starts.ravel()
+        named["leading"] = feedback.leading
         named |= _sparse_arrays("tap_", feedback.taps)
     if cubature := projected.cubature:
         named |= _tape_arrays("cubature_", cubature.tape)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from dolfinx_soc._host import elements, geometry
@@ -18,6 +19,8 @@ _FEWEST_CELLS = 16
 _NODES_ACROSS_CELL = 8
 #: The fewest across a region that is to be a coarse cell.
 _NODES_ACROSS_REGION = 3
+#: Regions are not cut into more quarters than these, since the small problem would grow too large.
+_MOST_QUARTERS = 1024
 #: A basis function is local if it has less than this share of its space's degrees of freedom.
 _LOCAL = 0.3
 #: A piece of less than this share of a typical one is a sliver.
@@ -26,10 +29,12 @@ _SLIVER = 0.1
 _PIECES_EACH = 2
 
 
-def coarse_cells(V: fem.FunctionSpace, coefficients: Coefficients) -> Partition:
+def coarse_cells(V: fem.FunctionSpace, coefficients: Coefficients, is_nonlinear: bool) -> Partition:
     """The connected pieces of the regions, or of where the same local basis functions act.
 
     Cells that have neither, and slivers between supports, join the piece whose centre is nearest.
+    For a nonlinear residual on a surface, large pieces are cut into quarters. Each of those has one
+    corner at which the solution may be singular, and so is interpolated from far fewer samples.
     """
     mesh = V.mesh
     dim = V.mesh.topology.dim
@@ -71,7 +76,17 @@ def coarse_cells(V: fem.FunctionSpace, coefficients: Coefficients) -> Partition:
     if len(present) < _FEWEST_CELLS:
         boxes = even_partition(mesh, min(_FEWEST_CELLS, nodes / _NODES_ACROSS_CELL**dim))
         groups = groups * boxes.num_cells + boxes.labels
+    elif is_nonlinear and dim == 2 and 4 * len(present) <= min(most, _MOST_QUARTERS):
+        groups = _quarters(mesh, groups, centres.data)
     return Partition(mesh, groups)
+
+
+def _quarters(mesh: Mesh, groups: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Labels that cut each group of owned cells through its centre, across its two longest axes."""
+    offsets = geometry.lattice_midpoints(mesh).T - centres[groups]
+    spreads = np.array([np.bincount(groups, abs(x), len(centres)) for x in offsets.T], dtype=float)
+    axes = np.argsort(-allreduce(mesh.comm, spreads).T, kind="stable")[:, :2]
+    return 4 * groups + (np.take_along_axis(offsets, np.sort(axes)[groups], axis=1) > 0) @ [1, 2]
 
 
 def _support_patterns(coefficients: Coefficients) -> tuple[np.ndarray, int]:

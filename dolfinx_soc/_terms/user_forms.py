@@ -83,7 +83,7 @@ class UserForms:
         self._ports = [port.load for some in ports for port in some]
         self._all = [*([residual.form] if residual else operators.values()), *self._ports]
         self._require_conditions(V)
-        partition = partition or coarse_cells(V, coefficients)
+        partition = partition or coarse_cells(V, coefficients, residual is not None)
         self.unknowns = Unknowns(V, partition, fixed_mask(V, forms.bcs), periodic, forms.compiler)
         if not self.unknowns.num_fine:
             raise ValueError("The conditions fix every degree of freedom. Use a finer mesh.")

@@ -108,6 +108,8 @@ def _build_nonlinear(forms: UserForms, tol: float, report: Report) -> Built:
         forms, sampler, newton, Closeness(_CUT_IF_NONLINEAR * tol, _POINTS), report
     )
     space, error = Trainer(study, Reducer(sampler, None), tol, report).train()
+    with report.phase("corners"):
+        study.stabilize(space)
     with report.phase("restarts"):
         study.require_one_solution(space)
     newton.equations.release()

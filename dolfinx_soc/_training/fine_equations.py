@@ -107,6 +107,11 @@ class FineEquations:
                 return solution.x
         return np.full(len(forces), np.nan)
 
+    def responses(self, loads: np.ndarray) -> np.ndarray:
+        """J⁻¹b for each row b of loads."""
+        solutions = self.solver.solve(self._scales * loads, _LINEAR)
+        return np.array([solution.x for solution in solutions])
+
     def adjoints(self, loads: np.ndarray) -> np.ndarray:
         """J⁻ᵀc for each row c of loads."""
         solutions = self.solver.solve(loads, _LINEAR, is_transposed=True)

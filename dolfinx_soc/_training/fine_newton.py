@@ -14,6 +14,8 @@ from dolfinx_soc._training.fine_equations import FineEquations, FineState
 
 #: A factor serves the next step too, if it has shrunk the correction to this share.
 _FAST = 0.2
+#: The step of a difference quotient, as a share of the way to other parameters.
+_DIFFERENCE = 1e-3
 _MOST_STEPS = 60
 _REASONS = PETSc.SNES.ConvergedReason
 
@@ -78,6 +80,16 @@ class FineNewton:
         """F on the unknowns, with the Dirichlet values that the model was built with."""
         with self._forms.coefficients.assign(mu):
             return self.equations.residual(FineState(x, self._forms.dirichlet.at(mu)))
+
+    def tangents(self, mu: np.ndarray, x: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """About how the last solution x would change on the way from μ to each row of targets.
+
+        The rows of the result are derivatives by the share of that way.
+        """
+        ranges = self._forms.coefficients.ranges
+        nearby = (ranges.between(mu, target, _DIFFERENCE) for target in targets)
+        slopes = (self.residual(mu, x) - [self.residual(near, x) for near in nearby]) / _DIFFERENCE
+        return self.equations.responses(np.where(np.isfinite(slopes), slopes, 0))
 
     def _converge(self, mu: np.ndarray, guess: FineState, search: str) -> FineState | None:
         """Any solution that Newton's method finds from a guess, with a line search of PETSc's."""

@@ -6,13 +6,12 @@ its terms are projected on each space.
 """
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from dolfinx_soc._evaluation import STIFFNESS, Feedback, NewtonSolver, SolutionOutputs
-from dolfinx_soc._support import Report
+from dolfinx_soc._evaluation import STIFFNESS, NewtonSolver, SolutionOutputs
+from dolfinx_soc._support import Report, agreed, concatenate
 from dolfinx_soc._terms import (
     Closeness,
     FineFeedback,
@@ -20,13 +19,16 @@ from dolfinx_soc._terms import (
     separate_residual,
 )
 from dolfinx_soc._training.fine_equations import FineState
-from dolfinx_soc._training.fine_newton import FineNewton, several_solutions
+from dolfinx_soc._training.fine_newton import FineNewton
+from dolfinx_soc._training.first_guesses import feedback_in
 from dolfinx_soc._training.linear_studies import LinearSample, SteadyStudy
+from dolfinx_soc._training.reducer import Snapshots
 from dolfinx_soc._training.residual_indicator import FAINT, ResidualIndicator
-from dolfinx_soc._training.sampler import Sampler
+from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 from dolfinx_soc._training.space import Space
 from dolfinx_soc._training.state_norms import StateNorms
 from dolfinx_soc._training.study import Effort, Errors, Indicator
+from dolfinx_soc._training.uniqueness import Restarts
 
 #: The interpolation may cause this share of `tol`. With a space's own error it keeps the promise.
 _DEFECT = 0.6
@@ -40,10 +42,14 @@ _TRIES = 4
 _CLOSER = 1.4, 10
 #: No coarse cell gets more candidates for interpolation than these.
 _MOST_POINTS = 1024
-#: Other solutions are sought from other guesses, at the middle and so many of the samples.
-_RESTARTS = 12
-#: Two solutions differ if they are this share of their norms apart.
-_DISTINCT = 0.05
+#: The small iteration is tried at so many random corners at a time.
+_CORNERS = 512
+#: After the last try, the interpolant is refused if it has failed at more corners than these.
+_FEW_FAILURES = 4
+#: Each sample has so many tangents, towards random corners.
+_TANGENTS = 2
+#: A tangent counts as this share of its sample, or less if the solution changes by less.
+_TANGENT_SIZE = 0.4
 
 
 class NonlinearStudy(SteadyStudy):
@@ -75,6 +81,7 @@ class NonlinearStudy(SteadyStudy):
         self._newton = newton
         self._closeness = closeness
         self._report = report
+        self._rng = np.random.default_rng(0)
         self._samples: list[LinearSample] = []
         self._terms: FineFeedback | None = None
         self._num_interpolated = 0  # the samples that those were interpolated at
@@ -88,12 +95,22 @@ class NonlinearStudy(SteadyStudy):
         assert self._solver is not None
         return self._solver
 
+    def start(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """`count` rows of parameters, with the operator's and the loads' at opposite ends too.
+
+        The solution is largest, and so most nonlinear, where the largest loads meet a soft medium.
+        """
+        box = self._family.box
+        is_in_operator = self._family.is_in_operators()
+        opposite = np.where(is_in_operator, [box.low, box.high], [box.high, box.low])
+        return np.vstack([super().start(rng, count)[:-2], box.with_normals(rng, opposite)])
+
     def solve(self, point: np.ndarray, space: Space | None) -> LinearSample:
-        """Solve the residual, and the adjoints of the outputs that are sampled."""
+        """Solve the residual, the adjoints of the outputs that are sampled, and some tangents."""
         family = self._family
         guess = None
         if space and (coefficients := self.solver.find(point)) is not None:
-            guess = self._state(space, point, coefficients)
+            guess = FineState(space.combine(coefficients)[0], family.dirichlet.at(point))
         x = self._newton.solve(point, guess).x
         matrix = self._sampler.matrix(point)
         probes = self._mixer.outputs(matrix, self._is_sampled)
@@ -103,7 +120,8 @@ class NonlinearStudy(SteadyStudy):
             rows = np.vstack([rows, self._newton.equations.adjoints(loads) / family.weights])
         counts = np.r_[1, np.count_nonzero(probes, axis=1)]
         lifted = np.eye(1, len(rows))[0]
-        self._samples.append(self._sample(matrix, 0.0, rows, lifted, counts, np.ones(1, bool)))
+        sample = self._sample(matrix, 0.0, rows, lifted, counts, np.ones(1, bool))
+        self._samples.append(sample._replace(solutions=self._with_tangents(sample, matrix)))
         return self._samples[-1]
 
     def indicator(self, space: Space) -> Indicator:
@@ -142,6 +160,35 @@ class NonlinearStudy(SteadyStudy):
             self._suspects = [failed[i] for i in worst_first if is_suspect[i]]
         return errors
 
+    def stabilize(self, space: Space) -> None:
+        """Interpolate again, with the corners at which the small iteration fails, until none does.
+
+        An interpolated coefficient may turn negative for a solution that is unlike any sample. That
+        is too rare for the search to meet, but takes no fine work to find.
+
+        Raises:
+            ValueError: If the iteration still fails at more than a few corners.
+        """
+        comm = self._family.comm
+        for attempt in range(_TRIES):
+            shares = self._rng.beta(2, 2, _CORNERS)
+            corners = np.unique(self._family.box.corners(self._rng, shares), axis=0)
+            with agreed(comm):
+                own = np.array_split(corners, comm.size)[comm.rank]
+                has_failed = np.array([self.solver.find(mu) is None for mu in own], dtype=bool)
+            failures = corners[concatenate(comm, has_failed)]
+            self._report.info("the small iteration fails at %d corners", len(failures))
+            if not len(failures):
+                return
+            if attempt == _TRIES - 1 and len(failures) > _FEW_FAILURES:
+                raise _unstable_interpolant(
+                    f"it fails at {len(failures)} of {len(corners)} corners"
+                )
+            for mu in failures[: 2 * _CHECKS]:
+                self.solve(mu, None)
+            self._terms = None
+            self.indicator(space)
+
     def final_solver(self, space: Space) -> NewtonSolver:
         """The small problem in the last space, with its terms rounded to single precision.
 
@@ -167,29 +214,22 @@ class NonlinearStudy(SteadyStudy):
         return rounded if worst <= _ROUNDED * self._sampler.tol else exact
 
     def require_one_solution(self, space: Space) -> None:
-        """Refuse a residual for which other first guesses lead to another stable solution.
+        """Refuse a residual for which other first guesses lead to another stable solution."""
+        restarts = Restarts(self._forms, self._sampler, self._newton, self._state_norms)
+        restarts.try_mirror_images(self._samples[:2])
+        restarts.try_small_problem(space, self.solver, [sample.mu for sample in self._samples])
 
-        The fine problem starts from the mirror images of the middle solution and of those at both
-        ends of the ranges. The small one starts from those two for more parameters, and what it
-        finds is confirmed on the fine mesh.
+    def _with_tangents(self, sample: LinearSample, matrix: SampleMatrix) -> Snapshots:
+        """The latest sample's snapshots, and then its derivatives towards some corners.
+
+        Each costs one back-substitution, and shows the same medium with another flux through it.
         """
-        lifting = self._sampler.lifting
-        middle = self._family.ranges.middle
-        ends = [(sample.mu, sample.solutions.rows[0] + lifting) for sample in self._samples[:2]]
-        for mu, x in [(middle, lifting), *ends]:
-            matrix = self._sampler.matrix(mu)
-            (offset,) = self._norms.offsets(matrix, matrix.times(x[None])) @ self._norms.constants
-            dirichlet = self._family.dirichlet.at(mu)
-            self._require_same(mu, FineState(x, dirichlet), FineState(2 * offset - x, dirichlet))
-        solver = self.solver
-        mus = [sample.mu for sample in self._samples[:_RESTARTS]] + [middle]
-        solutions = [(mu, own) for mu in mus if (own := solver.find(mu)) is not None]
-        for (mu, own), (_, guess) in product(solutions, solutions[:2]):
-            other = solver.iterate(mu, guess)
-            if other is None or not self._are_distinct(own, other):
-                continue
-            if first := self._newton.iterate(mu, self._state(space, mu, own)):
-                self._require_same(mu, first, self._state(space, mu, other))
+        rows, scales, diagonal = sample.solutions
+        corners = self._family.box.corners(self._rng, np.full(_TANGENTS, 0.5))
+        tangents = self._newton.tangents(sample.mu, rows[0] + self._sampler.lifting, corners)
+        sizes = self._norms.of(matrix, tangents, np.zeros(_TANGENTS)).of_fields
+        own = _TANGENT_SIZE * scales[0] / np.maximum(sizes * scales[0], 1)
+        return Snapshots(np.vstack([rows, tangents]), np.vstack([scales, own]), diagonal)
 
     def _judge(
         self, samples: Sequence[LinearSample], chosen: Sequence[int], misses_of: Any
@@ -207,26 +247,12 @@ class NonlinearStudy(SteadyStudy):
         ]
         return super()._judge(lenient, chosen, misses_of)
 
-    def _require_same(self, mu: np.ndarray, solution: FineState, guess: FineState) -> None:
-        other = self._newton.iterate(mu, guess)
-        if other and self._state_norms.relative(solution, mu, other.x, FAINT) > _DISTINCT:
-            raise several_solutions(self._forms, mu, "two from different guesses")
-
-    def _are_distinct(self, first: np.ndarray, second: np.ndarray) -> bool:
-        """Whether two columns of coefficients differ, beside those of a typical solution."""
-        feedback = self.solver.projected.feedback
-        assert feedback is not None
-        return bool(np.linalg.norm(first - second) > _DISTINCT * feedback.scale)
-
-    def _state(self, space: Space, mu: np.ndarray, coefficients: np.ndarray) -> FineState:
-        return FineState(space.combine(coefficients)[0], self._family.dirichlet.at(mu))
-
     def _tighten(self, space: Space, excess: float) -> None:
         """Interpolate more closely from now on, by what the last try was too far off."""
         self._num_tightened += 1
         if self._num_tightened > _TRIES:
             self.require_one_solution(space)
-            raise _unstable_interpolant(excess)
+            raise _unstable_interpolant(f"it leaves {excess:.2g} times the error that is allowed")
         cut, points = self._closeness
         closer = float(np.clip(1.5 * excess, *_CLOSER))
         self._closeness = Closeness(cut / closer, min(2 * points, _MOST_POINTS))
@@ -251,37 +277,14 @@ class NonlinearStudy(SteadyStudy):
         if len(self._norms.masks) == 1:
             stiffness = stiffness.mirrored_if_symmetric()
         quadratic = {name: space.project_terms(x, True) for name, x in terms.quadratic.items()}
-        taps = space.project_columns(terms.taps, np.zeros(terms.taps.shape[1])).T.tocsr()
-        feedback = Feedback(taps, self._starts(space), self._typical_norm(space))
         projected = space.projected._replace(
             tape=terms.tape,
             operators={STIFFNESS: stiffness} | quadratic,
             inputs=space.project_ports(terms.inputs),
             outputs=space.project_ports(terms.outputs),
-            feedback=feedback,
+            feedback=feedback_in(space, terms.taps, self._sampler, self._samples),
         )
         return NewtonSolver(projected)
-
-    def _typical_norm(self, space: Space) -> float:
-        """The median norm of the first samples' coefficients in a space."""
-        matrix = self._sampler.matrix(self._family.ranges.middle)
-        rows = np.array([sample.solutions.rows[0] for sample in self._samples[:_CHECKS]])
-        coefficients = space.solver.shifted_factor(matrix.mu, 0.0).solve(
-            space.project(matrix.times(rows))
-        )
-        return float(np.median(np.linalg.norm(coefficients, axis=0)))
-
-    def _starts(self, space: Space) -> np.ndarray:
-        """`Feedback.starts` for a space. The slopes carry a change of Dirichlet values inwards."""
-        ranges = self._family.ranges
-        starts = np.zeros((1 + len(ranges.low), space.projected.size))
-        starts[0, 0] = 1  # The lifting is the middle solution.
-        at_middle = space.solver.rest(ranges.middle)
-        for i in self._family.dirichlet.parameters:
-            step = 1e-3 * (ranges.high[i] - ranges.low[i])
-            moved = space.solver.rest(ranges.middle + step * np.eye(1, len(ranges.low), i)[0])
-            starts[1 + i] = (moved - at_middle) / step
-        return starts
 
     def _misses(self, space: Space, sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
         """The squares and the outputs of what the small solution misses of a sample."""
@@ -335,9 +338,9 @@ def _all_of(sample: LinearSample) -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isfinite(squares), squares, 0), abs(sample.readings.values)
 
 
-def _unstable_interpolant(excess: float) -> ValueError:
+def _unstable_interpolant(finding: str) -> ValueError:
     return ValueError(
-        f"The residual's interpolant is unstable: after {_TRIES} ever closer tries it leaves "
-        f"{excess:.2g} times the error that `tol` allows for it. Write each flux as a positive "
-        "coefficient times a gradient, narrow the ranges, or pass a larger `tol`."
+        f"The residual's interpolant is unstable: after {_TRIES} tries {finding}. Write each flux "
+        "as a positive coefficient times a gradient, narrow the ranges, or pass a finer "
+        "`partition` or a larger `tol`."
     )

@@ -13,6 +13,8 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_soc as soc
+from dolfinx_soc._evaluation import NewtonSolver
+from dolfinx_soc._training.nonlinear_study import NonlinearStudy
 
 import common
 import materials
@@ -74,11 +76,11 @@ def hot(across=4, communicator=comm):
     return Case(F, u, parameters, outputs, common.fixed_boundary(V), [k * laplace(w, v) * DX])
 
 
-def iron():
-    V, u, w, v, zones = zoned(4, 0.3, 3)
+def iron(n=24, most=30):
+    V, u, w, v, zones = zoned(4, 0.3, 3, n=n)
     current, k = fem.Constant(V.mesh, 0.0), zones.coefficient * (1 + laplace(u, u))
     F = k * laplace(u, v) * DX - current * v * ufl.dx
-    parameters = [zones, soc.Parameter(current, 7.5, 30)]
+    parameters = [zones, soc.Parameter(current, most / 4, most)]
     return Case(F, u, parameters, probes(V, 3), common.fixed_boundary(V), [k * laplace(w, v) * DX])
 
 
@@ -184,6 +186,36 @@ def test_the_promise_holds_and_derivatives_are_the_fine_ones(name):
     assert abs(jacobian @ step - own).max() < 1e-5 * abs(own).max()
     weights = np.random.default_rng(1).normal(size=fine.shape)
     assert model.gradient(mu, weights) == pytest.approx(weights @ jacobian, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_deep_saturation_is_solved_at_every_corner_that_is_tried():
+    """The mesh is so fine that the regions are cut into quarters."""
+    case = iron(n=64, most=300)
+    model = case.model()
+    corners = drawn(model, 300, is_extreme=True)
+    outputs = model(corners)
+    for i in np.argsort(outputs.max(axis=1))[[0, -1]]:
+        field = model.solve(corners[i])
+        assert outputs[i] == pytest.approx(
+            case.fine(corners[i], field), abs=5e-3 * outputs[i].max()
+        )
+        assert common.energy_error(case.norms[0], field, case.u) < 2e-2
+
+
+def test_an_iteration_that_keeps_failing_at_corners_is_refused(monkeypatch):
+    stabilize = NonlinearStudy.stabilize
+
+    def failing(study, space):
+        monkeypatch.setattr(NewtonSolver, "find", lambda *_: None)
+        monkeypatch.setattr(study, "indicator", lambda _: None)
+        stabilize(study, space)
+
+    monkeypatch.setattr(NonlinearStudy, "stabilize", failing)
+    V, u, _, v, zones = zoned(2, 0.5, 2, n=8)
+    F = zones.coefficient * (1 + u**2) * laplace(u, v) * DX - v * ufl.dx
+    with pytest.raises(ValueError, match=r"interpolant is unstable.*fails at 16 of 16 corners"):
+        soc.parametric(F, [zones], outputs=[v * ufl.dx], bcs=common.fixed_boundary(V), unknown=u)
 
 
 PLACES = np.array([0.1, 0.5])
