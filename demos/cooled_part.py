@@ -82,7 +82,9 @@ figure, (top, bottom) = common.panels(2, 1, 8, 2.8)
 plot.solution(model.solve(mu), ax=top)
 top.set_title("the temperature in °C, at 2 cm/s and an inlet of 25 °C")
 top.set(xlabel="x (m)", ylabel="y (m)")
-bottom.fill_between(inlets, *np.quantile(needed, [0.05, 0.95], axis=0), alpha=0.3, label="90% of the plates")
+bottom.fill_between(
+    inlets, *np.quantile(needed, [0.05, 0.95], axis=0), alpha=0.3, label="90% of the plates"
+)
 bottom.semilogy(inlets, np.median(needed, axis=0), label="the median plate")
 bottom.set(
     xlabel="inlet (°C)", ylabel="cm/s", title=f"the speed that keeps the chips at {LIMIT:g} °C"

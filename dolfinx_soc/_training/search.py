@@ -3,9 +3,13 @@
 It ranks a pool of random points by a study's indicator, and then adds variations of the worst. The
 pool is cut into as many regions as points are wanted, and each region gives its worst. So the
 points are not all alike, and an indicator that is blind in one region still has it tested.
+
+A residual understates an error that lies in a soft direction, as across strong fibres. The tests
+show where it does, and guesses near those points are raised.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.stats import rankdata
 
 from dolfinx_soc._training.study import Indicator, Study
@@ -19,6 +23,10 @@ _CANDIDATES = 64, 1024
 _CHOICE = 3
 #: Indicators that agree to so many decimals of their logarithm tie, on any number of ranks.
 _DECIMALS = 3
+#: An indicator is blind where it understates an error by this factor more than it usually does.
+_BLIND = 10
+#: No guess is raised by more than this factor.
+_MOST_BLIND = 1e4
 
 
 class Search:
@@ -28,6 +36,9 @@ class Search:
         self._study = study
         self._rng = np.random.default_rng(0)
         self._taken: dict[bytes, np.ndarray] = {}
+        self._last_guesses = np.empty(0)  # of the fields' errors, at the points last given
+        self._tested: list[np.ndarray] = []
+        self._understatements: list[float] = []  # at each of those, or 1 where it was not blind
 
     def first(self, count: int) -> np.ndarray:
         """`count` distinct points to start from, as rows."""
@@ -44,22 +55,43 @@ class Search:
         half = max(int(np.clip(_WORK / indicator.operations, *_CANDIDATES)) // 2, 2 * count)
         pool = self._unseen(self._study.draw(self._rng, max(half, indicator.least_draws)))
         guesses = indicator(pool)
-        parents = pool[self._worst_of_regions(pool, guesses, count)]
+        parents = pool[self._worst_of_regions(pool, self._corrected(pool, guesses), count)]
         more = self._unseen(np.vstack([pool, self._vary(parents, half)]))[len(pool) :]
         if len(more):
             pool = np.vstack([pool, more])
             guesses = np.hstack([guesses, indicator(more)])
+        corrected = self._corrected(pool, guesses)
+        kept = np.arange(len(pool))
         if not is_test:
-            places = rankdata(-_rounded(guesses), axis=1).min(axis=0)
+            places = rankdata(-_rounded(corrected), axis=1).min(axis=0)
             kept = np.argsort(places, kind="stable")[: _CHOICE * count]
-            pool = pool[kept]
-            guesses = guesses[:, kept]
-        return self._take(pool[self._worst_of_regions(pool, guesses, count)])
+        chosen = kept[self._worst_of_regions(pool[kept], corrected[:, kept], count)]
+        self._last_guesses = guesses[0, chosen]
+        return self._take(pool[chosen])
+
+    def learn(self, errors: np.ndarray) -> None:
+        """Take note of the fields' measured errors at the points that `worst` has last given."""
+        if not len(errors):
+            return
+        measured, guessed = _rounded(np.nan_to_num([errors, self._last_guesses]))
+        ratios = measured - guessed
+        excess = np.exp(np.minimum(ratios - np.median(ratios), np.log(_MOST_BLIND)))
+        is_blind = (excess > _BLIND) & (measured >= np.median(measured))
+        self._tested += list(self._taken.values())[-len(errors) :]
+        self._understatements += np.where(is_blind, excess, 1).tolist()
 
     def worst_so_far(self, indicator: Indicator, count: int) -> list[int]:
         """The numbers of the `count` points taken so far at which an indicator is largest."""
         points = np.array(list(self._taken.values()))
         return self._worst_of_regions(points, indicator(points), count)
+
+    def _corrected(self, points: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+        """Guesses, with the fields' raised by the understatement at the nearest tested point."""
+        if max(self._understatements, default=1) == 1:
+            return guesses
+        places = rankdata(np.vstack([points, self._tested]), axis=0)
+        nearest = cdist(*np.split(places, [len(points)])).argmin(axis=1)
+        return np.vstack([guesses[0] * np.take(self._understatements, nearest), guesses[1:]])
 
     def _vary(self, parents: np.ndarray, count: int) -> np.ndarray:
         """Copies of some points, in which about the root of the number of entries is drawn anew."""

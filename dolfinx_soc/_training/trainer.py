@@ -83,6 +83,7 @@ class Trainer:
         errors = self._test(space, [*old, *range(num_trained, len(self._samples))])
         if errors.worst.max() <= self._tol or self._gives_up(errors):
             return space, float(errors.fields.max())
+        self._search.learn(errors.fields[len(old) :])
         self._reweight(old, errors.worst[: len(old)])
         self._adapt(errors)
         more = int(_GROWTH * num_trained)

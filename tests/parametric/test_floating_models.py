@@ -113,6 +113,7 @@ def test_an_insulated_body_heats_up_without_end():
 @pytest.mark.serial
 @pytest.mark.slow
 def test_pymor_gets_the_same_static_outputs():
+    pytest.importorskip("pymor")
     model = few_zones().model(shift="auto")
     mu = drawn(model, 1)[0]
     assert model.to_pymor().output(mu).ravel() == pytest.approx(model(mu)[:, 0], rel=1e-7)
