@@ -44,8 +44,8 @@ _CLOSER = 1.4, 10
 _MOST_POINTS = 1024
 #: The small iteration is tried at so many random corners at a time.
 _CORNERS = 512
-#: After the last try, the interpolant is refused if it has failed at more corners than these.
-_FEW_FAILURES = 4
+#: After the last try, the interpolant is refused if it has failed at over this share of them.
+_FEW_FAILURES = 0.01
 #: Each sample has so many tangents, towards random corners.
 _TANGENTS = 2
 #: A tangent counts as this share of its sample, or less if the solution changes by less.
@@ -180,7 +180,7 @@ class NonlinearStudy(SteadyStudy):
             self._report.info("the small iteration fails at %d corners", len(failures))
             if not len(failures):
                 return
-            if attempt == _TRIES - 1 and len(failures) > _FEW_FAILURES:
+            if attempt == _TRIES - 1 and len(failures) > _FEW_FAILURES * len(corners):
                 raise _unstable_interpolant(
                     f"it fails at {len(failures)} of {len(corners)} corners"
                 )
