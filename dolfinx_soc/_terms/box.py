@@ -5,6 +5,7 @@ from zero its small decades, and a narrow branch of a condition its own points.
 """
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,18 @@ class Box(NamedTuple):
     def corners(self, rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
         """A corner for each of some shares, in which about that share of parameters is high."""
         is_high = rng.random((len(shares), len(self.low))) < shares[:, None]
+        return self.with_normals(rng, np.where(is_high, self.high, self.low))
+
+    def every_corner(self, rng: np.random.Generator, most: int) -> np.ndarray:
+        """All the corners, or none if there are more than `most`."""
+        has_ends = np.ones(len(self.low), dtype=bool)
+        for own in self.normal:
+            has_ends[own] = False
+        (axes,) = has_ends.nonzero()
+        if 2 ** len(axes) > most:
+            return np.empty((0, len(self.low)))
+        is_high = np.zeros((2 ** len(axes), len(self.low)), dtype=bool)
+        is_high[:, axes] = list(product((False, True), repeat=len(axes)))
         return self.with_normals(rng, np.where(is_high, self.high, self.low))
 
     def even(self, rng: np.random.Generator, count: int) -> np.ndarray:

@@ -73,6 +73,7 @@ class SteadyStudy:
     def __init__(self, sampler: Sampler):
         self._sampler = sampler
         self._family = family = sampler.family
+        self.box = family.box
         self._norms = Norms(family, sampler.lifting)
         self._reader = Reader(family, self._norms)
         self._mixer = Mixer(sampler, self._norms)

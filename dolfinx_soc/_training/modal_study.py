@@ -91,6 +91,7 @@ class ModalStudy:
     def __init__(self, sampler: Sampler, count: int, linear: SteadyStudy | None):
         self._sampler = sampler
         self._family = family = sampler.family
+        self.box = family.box
         self._linear = linear
         self._draws = linear or family.box
         self._num_rigid = len(family.motions)

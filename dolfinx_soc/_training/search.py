@@ -6,6 +6,9 @@ points are not all alike, and an indicator that is blind in one region still has
 
 A residual understates an error that lies in a soft direction, as across strong fibres. The tests
 show where it does, and guesses near those points are raised.
+
+With few parameters, one corner may be far worse than all others, and a random pool may lack it. So
+all of them are ranked before a space is accepted.
 """
 
 import numpy as np
@@ -14,11 +17,13 @@ from scipy.stats import rankdata
 
 from dolfinx_soc._training.study import Indicator, Study
 
-#: A pool takes about so many operations. A model that is dear to evaluate has many parameters, so
-#: that its errors average out and a small pool is enough.
+#: A pool takes about so many operations. With many parameters errors average out, so that a small
+#: pool is enough.
 _WORK = 1e10
 #: The least and the largest pool.
 _CANDIDATES = 64, 1024
+#: Of the corners that a test has overlooked, up to so many are solved.
+_OVERLOOKED = 4
 #: A point that is only to be trained on is chosen among so many of the worst.
 _CHOICE = 3
 #: Indicators that agree to so many decimals of their logarithm tie, on any number of ranks.
@@ -36,7 +41,7 @@ class Search:
         self._study = study
         self._rng = np.random.default_rng(0)
         self._taken: dict[bytes, np.ndarray] = {}
-        self._last_guesses = np.empty(0)  # of the fields' errors, at the points last given
+        self._last_guesses = np.empty((0, 0))  # at the points last given, as (kinds of error, points)
         self._tested: list[np.ndarray] = []
         self._understatements: list[float] = []  # at each of those, or 1 where it was not blind
 
@@ -66,14 +71,34 @@ class Search:
             places = rankdata(-_rounded(corrected), axis=1).min(axis=0)
             kept = np.argsort(places, kind="stable")[: _CHOICE * count]
         chosen = kept[self._worst_of_regions(pool[kept], corrected[:, kept], count)]
-        self._last_guesses = guesses[0, chosen]
+        self._last_guesses = guesses[:, chosen]
+        return self._take(pool[chosen])
+
+    def overlooked_corners(self, indicator: Indicator) -> np.ndarray:
+        """The worst new corners that rank above half of the points that `worst` has last given.
+
+        They are rows, and join those points. There are none if the corners outnumber a large pool.
+        """
+        corners = self._study.box.every_corner(self._rng, _CANDIDATES[1])
+        if not len(corners) or not self._last_guesses.size:
+            return np.empty((0, 0))
+        pool = self._study.draw(self._rng, len(corners))
+        pool[:, : corners.shape[1]] = corners
+        if not len(pool := self._unseen(pool)):
+            return pool
+        guesses = indicator(pool)
+        usual = np.median(_rounded(self._last_guesses), axis=1, keepdims=True)
+        excess = (_rounded(self._corrected(pool, guesses)) - usual).max(axis=0)
+        worst = np.argsort(-excess, kind="stable")[:_OVERLOOKED]
+        chosen = worst[excess[worst] > 0]
+        self._last_guesses = np.hstack([self._last_guesses, guesses[:, chosen]])
         return self._take(pool[chosen])
 
     def learn(self, errors: np.ndarray) -> None:
-        """Take note of the fields' measured errors at the points that `worst` has last given."""
+        """Take note of the fields' measured errors at the points that were last given."""
         if not len(errors):
             return
-        measured, guessed = _rounded(np.nan_to_num([errors, self._last_guesses]))
+        measured, guessed = _rounded(np.nan_to_num([errors, self._last_guesses[0]]))
         ratios = measured - guessed
         excess = np.exp(np.minimum(ratios - np.median(ratios), np.log(_MOST_BLIND)))
         is_blind = (excess > _BLIND) & (measured >= np.median(measured))

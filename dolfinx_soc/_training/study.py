@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dolfinx_soc._terms import Box
 from dolfinx_soc._training.reducer import Snapshots
 from dolfinx_soc._training.space import Space
 
@@ -63,10 +64,12 @@ class Study(Protocol):
     A *point* is a row of numbers that picks one problem: the parameters, and perhaps more.
 
     Attributes:
+        box: The ranges of the parameters.
         dimension: About how many numbers a solution depends on in a way that is not linear.
         effort: The samples that it takes, and how closely they are held.
     """
 
+    box: Box
     dimension: float
     effort: Effort
 

@@ -5,6 +5,7 @@ those points measured and not estimated.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from tqdm import tqdm
@@ -79,8 +80,8 @@ class Trainer:
             indicator = self._study.indicator(space)
             old = self._search.worst_so_far(indicator, _TEST_SAMPLES)
         num_trained = len(self._samples)
-        self._add_worst(space, indicator, self._num_tests(), bar, is_test=True)
-        errors = self._test(space, [*old, *range(num_trained, len(self._samples))])
+        errors = self._test(space, indicator, old, bar)
+        self._record(space, errors)
         if errors.worst.max() <= self._tol or self._gives_up(errors):
             return space, float(errors.fields.max())
         self._search.learn(errors.fields[len(old) :])
@@ -126,10 +127,27 @@ class Trainer:
         least = max(self._study.effort.samples, 1) * _TEST_SAMPLES
         return math.ceil(max(least, _TEST_SHARE * len(self._samples)))
 
-    def _test(self, space: Space, chosen: list[int]) -> Errors:
-        """The errors at some samples: new ones, and old ones, which a space holds only nearly."""
+    def _test(self, space: Space, indicator: Indicator, old: list[int], bar: tqdm) -> Errors:
+        """The errors at some old samples, which a space holds only nearly, and then at new ones."""
+        num_trained = len(self._samples)
+        self._add_worst(space, indicator, self._num_tests(), bar, is_test=True)
+        errors = self._measure(space, [*old, *range(num_trained, len(self._samples))])
+        if errors.worst.max() > self._tol:
+            return errors
+        with self._report.phase("search"):
+            corners = self._search.overlooked_corners(indicator)
+        if not len(corners):
+            return errors
+        self._add(corners, space, bar)
+        more = self._measure(space, range(len(self._samples) - len(corners), len(self._samples)))
+        return Errors(*map(np.concatenate, zip(errors, more, strict=True)))
+
+    def _measure(self, space: Space, chosen: Sequence[int]) -> Errors:
         with self._report.phase("test"):
-            errors = self._study.errors(space, self._samples, chosen)
+            return self._study.errors(space, self._samples, chosen)
+
+    def _record(self, space: Space, errors: Errors) -> None:
+        """Log a space's test, and count the rounds in a row that have gained nothing."""
         size = space.projected.size - 1
         worst = errors.worst.max()
         message = "%d samples, %d functions: error %.1e, and %.2f of what is allowed"
