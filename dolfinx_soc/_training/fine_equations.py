@@ -83,6 +83,12 @@ class FineEquations:
             forces += self._unknowns.restrict(petsc.multiply(self._full, jump))
         return self._scales * forces
 
+    def diagonal(self, state: FineState) -> np.ndarray:
+        """The Jacobian's diagonal on the unknowns, with no scales. The factor stays as it is."""
+        diagonal = petsc.diagonal(self._assemble_full(state))
+        diagonal[self._unknowns.fixed] = 0  # where it need not be finite
+        return self._unknowns.restrict(diagonal)
+
     def linearize(self, state: FineState, rescales: bool = False) -> bool:
         """Factor the Jacobian at a state, perhaps with new scales. Returns whether that worked."""
         unknowns = self._unknowns
@@ -137,14 +143,18 @@ class FineEquations:
             self._full.destroy()
         self._solver = self._full = None
 
-    def _assemble_jacobian(self, state: FineState) -> None:
+    def _assemble_full(self, state: FineState) -> PETSc.Mat:
         unknowns = self._unknowns
         unknowns.function(*state, self._u)
         self._full = self._full or compat.create_matrix(unknowns.comm, self._J)
         self._full.zeroEntries()
         fem_petsc.assemble_matrix(self._full, self._J)  # type: ignore[arg-type]
         self._full.assemble()
-        matrix = to_unknowns(unknowns, self._full)
+        return self._full
+
+    def _assemble_jacobian(self, state: FineState) -> None:
+        unknowns = self._unknowns
+        matrix = to_unknowns(unknowns, self._assemble_full(state))
         if self._solver is None:
             require_no_saddle_point(petsc.diagonal(matrix), unknowns)
             self._solver = LUSolver(FineSystem(matrix, self._rows), self._report)

@@ -141,7 +141,9 @@ class NonlinearStudy(SteadyStudy):
             terms = sum(map(len, self.solver.projected.operators[STIFFNESS].factors))
             self._report.info(message, terms, excess.max(), known)
             if excess.max() <= 1:
-                return ResidualIndicator(self._sampler, space, self.solver, self._newton)
+                return ResidualIndicator(
+                    self._forms, space, self.solver, self._newton.equations, self._state_norms
+                )
             # At new samples an interpolant may be off only since it has not seen their like.
             if known > 1:
                 self._tighten(space, known)

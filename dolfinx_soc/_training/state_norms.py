@@ -20,23 +20,24 @@ class StateNorms:
         self._sampler = sampler
         self._norms = Norms(sampler.family, sampler.lifting)
         self._function = forms.residual.frozen.copy()
-        self._energy = None
-        if principal := principal_form(forms.residual.jacobian):
-            both = dict.fromkeys(principal.arguments(), self._function)
-            self._energy = forms.unknowns.compiler(ufl.replace(principal, both))
+        principal = principal_form(forms.residual.jacobian)
+        self._has_principal = principal is not None
+        form = principal or forms.residual.jacobian
+        both = dict.fromkeys(form.arguments(), self._function)
+        self._energy = forms.unknowns.compiler(ufl.replace(form, both))
 
     def of_errors(
         self, matrix: SampleMatrix, state: FineState, sizes: Sizes, errors: np.ndarray
     ) -> np.ndarray:
         """The squares of rows of errors, given a solution and its sizes in the frozen Jacobian."""
         squares = self._norms.of_errors(matrix, errors)
-        if self._energy is None:
+        if not self._has_principal:
             return squares
         own = slice(1, 1 + len(self._norms.masks))
         with self._forms.coefficients.assign(matrix.mu):
             self._forms.unknowns.function(*state, self._forms.coefficients.unknown)
-            of_solution = self._energies(state) / sizes.squares[0, own]
-            of_errors = [self._energies(FineState(x, 0 * state.dirichlet)) for x in errors]
+            of_solution = self.energies(state) / sizes.squares[0, own]
+            of_errors = [self.energies(FineState(x, 0 * state.dirichlet)) for x in errors]
         # A solution with next to no energy is judged by the floor that the frozen sizes have.
         ratios = of_errors / (squares[:, own] * of_solution + 1e-300)
         squares[:, own] *= np.clip(ratios, 1e-2, 1e2)
@@ -58,8 +59,8 @@ class StateNorms:
         squares = self.of_errors(matrix, state, sizes, (state.x - x)[None])
         return float(relative_errors(squares, sizes, np.arange(1))[0])
 
-    def _energies(self, state: FineState) -> np.ndarray:
-        """The energy of each field of a function, for the present coefficients."""
+    def energies(self, state: FineState) -> np.ndarray:
+        """The energy of each field of a function, for the present coefficients and unknown."""
         unknowns = self._forms.unknowns
         found = []
         for mask, on_dofs in zip(unknowns.field_masks, unknowns.dof_masks, strict=True):
