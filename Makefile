@@ -25,7 +25,7 @@ test:
 test-rest:
 	@$(call with,test) scripts/run-tests "$$python" 1 slow $(PYTEST) \
 		&& scripts/run-tests "$$python" 3 "not slow" $(PYTEST) \
-		&& TEST_HALF=0 scripts/run-tests "$$python" 3 slow $(PYTEST)
+		&& TEST_PART=1/4 scripts/run-tests "$$python" 3 slow $(PYTEST)
 
 lint:
 	@$(call with,test lint) "$$python" -m ruff check . && "$$python" -m ruff format --check . \

@@ -34,8 +34,9 @@ def pytest_collection_modifyitems(config, items):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
     yield
-    if half := os.environ.get("TEST_HALF"):
-        items[:] = items[int(half) :: 2]
+    if part := os.environ.get("TEST_PART"):  # "1/4" takes every fourth test, from the first on
+        first, step = map(int, part.split("/"))
+        items[:] = items[first - 1 :: step]
 
 
 def pytest_collection_finish(session):

@@ -173,8 +173,8 @@ def _require_ports(family: Family, purpose: Purpose) -> None:
     if is_nonlinear and (purpose.dt or purpose.modes):
         raise ValueError(
             "An output that is quadratic or otherwise nonlinear in `unknown` is for static "
-            "results, and not for a model "
-            "with `dt` or `modes`. Leave it out, and assemble it for the fields that you need."
+            "results, and not for a model with `dt` or `modes`. Leave it out, and assemble it for "
+            "the fields that you need."
         )
 
 

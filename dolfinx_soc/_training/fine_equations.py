@@ -57,6 +57,7 @@ class FineEquations:
         self._rows = Rows(forms.residual.jacobian, unknowns.V, unknowns.num_fine, unknowns)
         self._solver: LUSolver | None = None
         self._full: PETSc.Mat | None = None  # the Jacobian on all the degrees of freedom
+        self._scratch: la.MatrixCSR | None = None  # assembles in half of a PETSc matrix's time
         self._scales = np.ones(unknowns.size)
         self.typical = np.zeros(unknowns.size)
 
@@ -85,9 +86,15 @@ class FineEquations:
 
     def diagonal(self, state: FineState) -> np.ndarray:
         """The Jacobian's diagonal on the unknowns, with no scales. The factor stays as it is."""
-        diagonal = petsc.diagonal(self._assemble_full(state))
-        diagonal[self._unknowns.fixed] = 0  # where it need not be finite
-        return self._unknowns.restrict(diagonal)
+        unknowns = self._unknowns
+        unknowns.function(*state, self._u)
+        self._scratch = self._scratch or fem.create_matrix(self._J)
+        self._scratch.data[:] = 0
+        fem.assemble_matrix(self._scratch, self._J)
+        self._scratch.scatter_reverse()
+        diagonal = self._scratch.to_scipy().diagonal()
+        diagonal[unknowns.fixed] = 0  # where it need not be finite
+        return unknowns.restrict(diagonal)
 
     def linearize(self, state: FineState, rescales: bool = False) -> bool:
         """Factor the Jacobian at a state, perhaps with new scales. Returns whether that worked."""
@@ -141,20 +148,16 @@ class FineEquations:
             self._solver.destroy()
             self._solver.system.matrix.destroy()
             self._full.destroy()
-        self._solver = self._full = None
+        self._solver = self._full = self._scratch = None
 
-    def _assemble_full(self, state: FineState) -> PETSc.Mat:
+    def _assemble_jacobian(self, state: FineState) -> None:
         unknowns = self._unknowns
         unknowns.function(*state, self._u)
         self._full = self._full or compat.create_matrix(unknowns.comm, self._J)
         self._full.zeroEntries()
         fem_petsc.assemble_matrix(self._full, self._J)  # type: ignore[arg-type]
         self._full.assemble()
-        return self._full
-
-    def _assemble_jacobian(self, state: FineState) -> None:
-        unknowns = self._unknowns
-        matrix = to_unknowns(unknowns, self._assemble_full(state))
+        matrix = to_unknowns(unknowns, self._full)
         if self._solver is None:
             require_no_saddle_point(petsc.diagonal(matrix), unknowns)
             self._solver = LUSolver(FineSystem(matrix, self._rows), self._report)

@@ -63,8 +63,9 @@ class NonlinearStudy(SteadyStudy):
         report: For the log.
     """
 
-    # The samples must show the coefficients too. Each whole solution makes every term larger.
-    effort = Effort(samples=1.5, whole=1e-2)
+    # The samples must show the coefficients too. Each whole solution makes all the many terms
+    # larger, which a call reads at each step.
+    effort = Effort(samples=1.5, whole=4e-2, most_whole=0.4)
 
     def __init__(
         self,

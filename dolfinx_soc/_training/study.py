@@ -20,6 +20,7 @@ class Effort(NamedTuple):
     closeness: float = 1.0  # a space holds them this many times as closely
     bubbles: float = 1.0  # may lose this share of the energy that interfaces may
     whole: float = 1e-8  # whole solutions may lose this share of the energy that local ones may
+    most_whole: float = 1.0  # they give way to local ones at this share of the usual number
 
 
 class Indicator(Protocol):

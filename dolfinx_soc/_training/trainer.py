@@ -209,7 +209,8 @@ class Trainer:
             self._study.focus_on(is_alone.any(axis=0))
         if self._stalls > 1:
             self._cut *= _CUT
-        is_spent = self._stalls >= _TRIES or self._sizes[-1] > tuning.most_whole_solutions
+        most = self._study.effort.most_whole * tuning.most_whole_solutions
+        is_spent = self._stalls >= _TRIES or self._sizes[-1] > most
         if is_spent and self._reducer.can_be_local and not self._is_local:
             self._is_local = True
             self._cut = _CUT

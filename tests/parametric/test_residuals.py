@@ -1,5 +1,6 @@
 """Parametric models of nonlinear residuals, beside closed forms and Newton's method in DOLFINx."""
 
+import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -186,6 +187,36 @@ def test_the_promise_holds_and_derivatives_are_the_fine_ones(name):
     assert abs(jacobian @ step - own).max() < 1e-5 * abs(own).max()
     weights = np.random.default_rng(1).normal(size=fine.shape)
     assert model.gradient(mu, weights) == pytest.approx(weights @ jacobian, rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_errors_are_guessed_well_where_the_conductivity_has_fallen(monkeypatch):
+    """The middle solution's Jacobian would hide the errors of the hottest corners."""
+    indicators, indicator = [], NonlinearStudy.indicator
+
+    def kept(study, space):
+        indicators.append(indicator(study, space))
+        return indicators[-1]
+
+    monkeypatch.setattr(NonlinearStudy, "indicator", kept)
+    V, u, w, v, zones = zoned(2, 2, 20, n=16)
+    u.x.array[:] = 300
+    c = fem.Constant(V.mesh, (1.0, 1.0))
+    k = zones.coefficient * materials.checkerboard(V.mesh, 8, 30) / 5 * (300 / u) ** 1.3
+    losses = 20 * (u - 300) + 5e-8 * c[0] * (u**4 - 300.0**4)
+    F = k * laplace(u, v) * DX + losses * v * ufl.ds(degree=3) - c[1] * v * DX
+    parameters = [zones, soc.Parameter(c, [0.5, 1e3], [1, 1.6e4])]
+    case = Case(F, u, parameters, [v * DX], [], [k * laplace(w, v) * DX])
+    model = case.model()
+    corners = np.array(list(itertools.product(*np.transpose(model.bounds))))
+    (guesses,) = indicators[-1](corners)
+    errors = []
+    for mu in corners:
+        case.fine(mu, field := model.solve(mu))
+        errors.append(common.energy_error(case.norms[0], field, u))
+    assert 0.4 < min(guesses / errors) <= max(guesses / errors) < 1.5
+    assert max(errors) < 1.3 * model.error < 1.3e-2
 
 
 @pytest.mark.slow
