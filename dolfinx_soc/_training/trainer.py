@@ -158,7 +158,6 @@ class Trainer:
         self._stalls = 0 if has_gained else self._stalls + 1
         self._least = min(self._least, worst)
         self._sizes.append(size)
-        return errors
 
     def _gives_up(self, errors: Errors) -> bool:
         """Whether rounding or the memory ends the training, in which case it warns.
