@@ -34,9 +34,11 @@ def pytest_collection_modifyitems(config, items):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
     yield
-    if part := os.environ.get("TEST_PART"):  # "1/4" takes every fourth test, from the first on
+    # "1/4" takes every fourth test from the first on, and under MPI all that are about ranks.
+    if part := os.environ.get("TEST_PART"):
         first, step = map(int, part.split("/"))
-        items[:] = items[first - 1 :: step]
+        taken = set(items[first - 1 :: step])
+        items[:] = [i for i in items if i in taken or (comm.size > 1 and "rank" in i.name)]
 
 
 def pytest_collection_finish(session):

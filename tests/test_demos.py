@@ -121,6 +121,7 @@ def test_every_demo_is_listed():
     assert set(re.findall(r"\(\.\./demos/(\w+)\.py\)", listing)) == set(DEMOS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo_through_the_docker_entry_point(name, tmp_path):
     arguments = ["--small"]
@@ -205,6 +206,7 @@ def test_spe10_text_in_any_dress(tmp_path, rewrite):
     assert np.array_equal(spe10.read_permeability(path, shape), expected)
 
 
+@pytest.mark.slow
 def test_bad_spe10_files(tmp_path):
     path, shape = tmp_path / "spe_perm.dat", (2, 4, 3)
     write_permeability(path, shape)

@@ -85,6 +85,7 @@ def test_samples_of_a_form_have_its_compressed_covariance():
     assert_covariance(op, Psi @ np.linalg.solve(Psi.T @ dense(p.a) @ Psi, Psi.T), 4000)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_fine_kernel_matrix_is_never_held():
     V = fem.functionspace(unit_mesh("triangle", 70), ("Lagrange", 1))

@@ -146,6 +146,7 @@ def sweep_errors(seed):
     return max(misfit(ours[..., i], truth[..., i]) for i in range(truth.shape[2])), bool(caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [8, pytest.param(125, marks=pytest.mark.serial)])
 def test_sweeps_are_right_and_seldom_warn(count):
     errors, warned = np.array(

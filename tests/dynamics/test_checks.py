@@ -51,6 +51,7 @@ def test_a_shaken_support_with_many_probes(beta):
     assert misfit(ours[..., 0], response(exact, omegas, 0, beta)) < 0.05
 
 
+@pytest.mark.slow
 def test_a_faint_response_behind_a_rib():
     V, a, m, bcs = membrane(48, lambda x: np.where(abs(x[0] - 0.5) < 0.05, 1e3, 1), None)
     ports, omegas = [[soc.point_load(V, (x, x))] for x in (0.125, 0.875)], np.array([3.0, 4.0])

@@ -30,7 +30,7 @@ def tiles(V, count):
     return soc.region_loads(V, mesh.meshtags(V.mesh, 2, cells, numbers)), forms
 
 
-@pytest.mark.quick
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [1e-2, 2e-5])
 def test_a_model_from_matrices_is_that_from_lists(dt):
     p, rng = problem(n=36, squares=18, contrast=10), np.random.default_rng(0)
@@ -45,6 +45,7 @@ def test_a_model_from_matrices_is_that_from_lists(dt):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [1.0, 1e-6])
 def test_an_inputs_functions_do_not_grow_with_the_mesh(dt):
     def numbers_held(coarse):
@@ -70,6 +71,7 @@ def test_a_whole_job_integrates_each_form_once(monkeypatch):
     assert sorted(integrated) == [False, False, True]  # the plate within and between cells
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "dt"), [(100, 1e-2), (3, 1e-2), (3, 2e-5)])
 def test_a_sampled_operator_takes_few_inputs_and_many(tune, count, dt):
     always_sample(tune)

@@ -55,12 +55,14 @@ def check(a, m, bcs, inputs, outputs, signals, dt, initial=None):
     assert misfit(model.transient(signals, dt, initial=initial).outputs, exact) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_pumping_test():
     V, *_ = rectangle((2400, 2400), (40, 40))
     wells = [soc.point_load(V, (x, 1200)) for x in (1200, 1275)]
     check(*weighted(V, 3.6e-4, 3.75e-4), left_side(V), wells[:1], wells, np.ones((48, 1)), 900)
 
 
+@pytest.mark.slow
 def test_the_soils_daily_temperature():
     V, u, v = rectangle((10, 10), (8, 200))
     (a, m), air = weighted(V, 1.5, 2.2e6), np.sin(np.pi / 12 * np.arange(0.5, 120))[:, None]
@@ -81,6 +83,7 @@ def test_a_laser_pulse_on_a_rod():
     )
 
 
+@pytest.mark.slow
 def test_a_quenched_bar():
     V, *_ = rectangle((1, 1), (36, 36))
     hot, probes = fem.Function(V), [soc.point_load(V, (x, 0.5)) for x in (0.03, 0.1, 0.2)]
@@ -141,6 +144,7 @@ def test_outputs_that_nothing_reaches_warn():
     assert not model.transient(np.zeros((5, 1)), 1e-5).outputs.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_short_pulse_warns_and_a_long_one_is_right(is_large, tune):
     if is_large:

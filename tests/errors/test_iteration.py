@@ -59,6 +59,7 @@ def test_a_poor_basis_warns(kind, options):
     assert caught[0].filename.endswith("problems.py")
 
 
+@pytest.mark.slow
 def test_a_nearly_dependent_basis_is_mended_or_reported(monkeypatch):
     p, choose = problem("plate", contrast=10), sweep.choose_regularization
     monkeypatch.setattr(sweep, "choose_regularization", lambda residuals: 1e-4 * choose(residuals))

@@ -45,6 +45,7 @@ def test_a_given_degree_adds_nothing(too_large_to_be_global):
     assert channelled().compress(12, degree=0).rank == 144
 
 
+@pytest.mark.slow
 def test_saving_loading_and_updating_keep_the_modes(folder, too_large_to_be_global):
     p = channelled()
     fresh = p.compress(12)

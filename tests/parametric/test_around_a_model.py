@@ -136,6 +136,7 @@ def test_a_batch_in_parts_warns_once_and_has_every_row():
     assert len(caught) == 1 and np.array_equal(outputs[-1], model(mu[-1]))
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_runs_in_threads_leave_the_filters_of_warnings(monkeypatch):
     family = families.blocks()

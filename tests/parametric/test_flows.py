@@ -311,6 +311,7 @@ def test_a_pulse_of_tracer_is_within_one_percent_at_wells_downstream(folder):
         assert np.array_equal(*runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1.0, 1.0), (1e-15, 1e9)])
 def test_a_field_with_no_mass_follows_the_heat(units):
     family, _ = die(*units, across=1)

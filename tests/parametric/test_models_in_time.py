@@ -154,6 +154,7 @@ def test_an_initial_state_that_the_model_holds(built):
     run.function(0)
 
 
+@pytest.mark.slow
 def test_a_hot_bar_warns_only_of_what_is_wrong():
     """The model misses nearly all of a hot bar. The outputs are right even so, the field not."""
     family = families.blocks(32, 2)
@@ -202,6 +203,7 @@ def test_a_pulse_at_the_slowest_parameters(has_capacity):
     )
 
 
+@pytest.mark.slow
 def test_a_run_in_kelvin_has_its_rise():
     V, u, v = families.space("triangle", 24)
     k, film, x = families.ones(V.mesh), fem.Constant(V.mesh, 5.0), ufl.SpatialCoordinate(V.mesh)
@@ -250,6 +252,7 @@ def test_outputs_that_nothing_reaches_warn():
         model.at(np.full(16, 0.2)).transient(np.ones((2, 1)), DT)
 
 
+@pytest.mark.slow
 def test_few_parameters_and_the_default_capacity():
     family = families.cooled()
     model = family.model(dt=DT)

@@ -284,7 +284,8 @@ def test_responses_are_within_five_percent_at_each_frequency(name, request):
         assert (abs(ours - exact).max(axis=1) < 0.05 * abs(exact).max(axis=1)).all()
 
 
-@pytest.mark.parametrize("name", families.quick(["held", "free"], "free"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["held", "free"])
 def test_a_smooth_pulse_is_within_five_percent(name, request):
     family, model = request.getfixturevalue(name)
     mu = drawn(model, 1, is_extreme=True)[0]

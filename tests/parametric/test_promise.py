@@ -65,6 +65,7 @@ def test_a_fin_in_kelvin_has_its_rise(air, solver, tune):
     assert worst_field(family, model, points, materials.diffusion(V, k)) < FIELD
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "is_in_volume", "across"), [(1e6, False, 3), (1e12, False, 4), (1e9, True, 2)]
 )
@@ -92,6 +93,7 @@ def test_a_penalty_s_energy_hides_no_error(size, is_in_volume, across):
     assert peak(ours) < FIELD * peak(exact)
 
 
+@pytest.mark.slow
 def test_loads_that_nearly_cancel():
     corner, cell = (1, 0.3, 0.1), mesh.CellType.hexahedron
     domain = mesh.create_box(comm, [(0, 0, 0), corner], (24, 6, 3), cell)
@@ -154,7 +156,8 @@ RANGES = {
 }
 
 
-@pytest.mark.parametrize("kind", quick(RANGES, "degrees"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", RANGES)
 def test_every_part_of_a_range_is_covered(kind):
     integrand, values = RANGES[kind]
     family = with_one_parameter(integrand, values[0], values[-1])

@@ -234,6 +234,7 @@ def test_deep_saturation_is_solved_at_every_corner_that_is_tried():
         assert common.energy_error(case.norms[0], field, case.u) < 2e-2
 
 
+@pytest.mark.slow
 def test_an_iteration_that_keeps_failing_at_corners_is_refused(monkeypatch):
     stabilize = NonlinearStudy.stabilize
 
@@ -310,6 +311,7 @@ def test_a_small_iteration_that_fails_names_the_parameters(rod):
         model.to_pymor()
 
 
+@pytest.mark.slow
 def test_a_linear_residual_gives_the_linear_model():
     V, u, w, v, zones = zoned(2, 0.1, 10, n=12)
     a, L = zones.coefficient * laplace(w, v) * ufl.dx + w * v * ufl.ds, v * ufl.dx + 3 * v * ufl.ds

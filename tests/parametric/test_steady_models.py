@@ -45,6 +45,7 @@ def test_a_model_meets_its_tolerance(kind):
     assert model.estimate(mu) == pytest.approx(energy, rel=0.02, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "tol"), [("cooled", 1e-7), ("blocks", 1e-4)])
 def test_a_tight_tolerance_is_met(kind, tol):
     family = getattr(families, kind)()
@@ -120,6 +121,7 @@ def test_batches_threads_and_bare_inputs(built):
     assert isinstance(bare.solve(mu[0]), fem.Function)
 
 
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_model_and_leaves_the_coefficients():
     family = families.cooled()
     family.assign([1, 2, 3, 4, 5])
@@ -157,6 +159,7 @@ def test_a_partition_that_ignores_the_regions():
     assert family.errors(model, drawn(model, 1)[0])[0] < 1.5e-2
 
 
+@pytest.mark.slow
 def test_a_faint_output_is_right_beside_its_own_size():
     family = families.blocks()
     probes = [soc.point_load(family.V, x) for x in ((0.1, 0.1), (0.9, 0.9))]

@@ -68,6 +68,7 @@ def test_what_localizes_stays_local(kind, n, coarse, builds):
     assert op.layers.max() == 3
 
 
+@pytest.mark.slow
 def test_one_remedy_is_all_and_what_is_left_is_told(builds, tune):
     tune(global_margin=1e30)
     a, L, bcs = made("anisotropy", 0.375)

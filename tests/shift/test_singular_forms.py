@@ -256,6 +256,7 @@ def test_saving_and_updating(folder, shift):
         assert op.eigenpairs(2)[0][1] == pytest.approx(eigh(dense(p.a), dense(m))[0][1], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_sampled_body_floats_too(tune):
     always_sample(tune)
     p = problem(cell="hexahedron", n=10, squares=5)

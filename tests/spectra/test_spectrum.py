@@ -63,6 +63,7 @@ def test_a_cantilever_has_its_twist():
     assert unweighted == pytest.approx(2712 * exact, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_missing_mode_warns_and_rtol_finds_it():
     a, m, clamp, partition = cantilever()
     op = soc.compress(a, partition, bcs=clamp, mass=m, degree=0)

@@ -169,6 +169,7 @@ def test_a_failed_save_leaves_the_earlier_file(folder, monkeypatch):
     assert list(folder.iterdir()) == [path]
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_killed_save_leaves_the_earlier_file(folder):
     p, path = problem(n=16), folder / "op"

@@ -75,6 +75,7 @@ def test_named_faults_are_called_corrupt(saved):
         refuses(header, spoiled)
 
 
+@pytest.mark.slow
 def test_fuzzed_files_are_refused_or_right(saved):
     p, path, load = saved
     expected, original, refused = load().solve(p.L, rtol=1e-9), path.read_bytes(), 0

@@ -113,6 +113,7 @@ def test_results_that_cannot_fit():
                 call()
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_model_is_linear_in_its_outputs_and_holds_them_sparse():
     p = problem(n=48)

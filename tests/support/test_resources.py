@@ -58,6 +58,7 @@ def test_logging_and_repr(caplog, capfd):
     assert all(word in repr(op) for word in ("rank 16", "layers 2", " MB", "patches"))
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_progress_bar_and_petsc_events():
     script = (
