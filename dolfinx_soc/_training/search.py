@@ -41,9 +41,7 @@ class Search:
         self._study = study
         self._rng = np.random.default_rng(0)
         self._taken: dict[bytes, np.ndarray] = {}
-        self._last_guesses = np.empty(
-            (0, 0)
-        )  # at the points last given, as (kinds of error, points)
+        self._last_guesses = np.empty((0, 0))  # as (kinds of error, points last given)
         self._tested: list[np.ndarray] = []
         self._understatements: list[float] = []  # at each of those, or 1 where it was not blind
 
