@@ -64,7 +64,6 @@ def test_kernel_samples_do_not_depend_on_the_ranks():
     assert difference(sample(comm), sample(MPI.COMM_SELF)) < 1e-6
 
 
-@pytest.mark.slow
 def test_a_gaussian_kernel_is_compressed_to_rounding():
     V = fem.functionspace(unit_mesh("interval", 256), ("Lagrange", 1))
     partition = soc.partition_box(V.mesh, (32,))
@@ -78,7 +77,6 @@ def test_samples_have_the_kernels_covariance():
     assert_covariance(op, kernel_matrix(kernel, V), 4000)
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_samples_of_a_form_have_its_compressed_covariance():
     p = problem(n=16, squares=8)

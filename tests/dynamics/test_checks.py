@@ -41,7 +41,6 @@ def test_a_sweep_across_a_sharp_resonance(mode, loss):
     assert misfit(model.harmonic(omegas, (0, loss / omegas))[..., 0], truth) < 0.02
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("beta", [1.0, 0.1])
 def test_a_shaken_support_with_many_probes(beta):
     V, a, m, bcs = membrane()

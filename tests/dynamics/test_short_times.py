@@ -72,7 +72,6 @@ def test_the_soils_daily_temperature():
     )
 
 
-@pytest.mark.slow
 def test_a_laser_pulse_on_a_rod():
     V, u, v = rectangle((1.5e-3, 8e-3), (16, 100))
     r, _ = ufl.SpatialCoordinate(V.mesh)

@@ -23,7 +23,6 @@ def test_default_layers_lose_little_against_the_global_basis():
     assert ours < 1.2 * ideal
 
 
-@pytest.mark.slow
 def test_only_patches_that_need_it_grow():
     p = problem(n=64, squares=32, contrast=1e4)
     p.k.x.array[p.k.function_space.tabulate_dof_coordinates()[:, 0] > 0.25] = 100

@@ -173,7 +173,6 @@ def test_no_load_is_silently_wrong(seed):
         assert common.energy_error(p.a, u, reference) < 1e-2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"layers": 3}])
 def test_point_loads_get_correctors_and_need_no_iteration(options):
     p = problem(n=120, squares=30)

@@ -30,7 +30,6 @@ def plain_error(p, op):
     return p.error(op.solve(p.L, correct=False))
 
 
-@pytest.mark.slow
 def test_channels_are_measured_in_place_of_more_layers(too_large_to_be_global):
     p = channelled()
     op = p.compress(12)

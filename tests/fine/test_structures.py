@@ -63,7 +63,6 @@ def test_a_timoshenko_beam_with_no_rotary_inertia():
     assert op.error() == pytest.approx(np.linalg.eigvals(missed @ M).real.max(), rel=1e-2)
 
 
-@pytest.mark.slow
 def test_a_clamped_plate_buckles():
     V = fem.functionspace(unit_mesh("quadrilateral", 16), ("Lagrange", 3))
     op = soc.compress(

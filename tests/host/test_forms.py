@@ -28,7 +28,6 @@ def deflection(V, a, coarse, load=1.0):
     return op.solve(load * ufl.TestFunction(V) * ufl.dx)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("clamped", "expected"), [(ufl.ds, 0.00126532), (None, 0.00406235)])
 @pytest.mark.parametrize(("cell", "degree", "n"), [("quadrilateral", 2, 64), ("triangle", 3, 24)])
 def test_uniformly_loaded_plate(clamped, expected, cell, degree, n):

@@ -108,7 +108,6 @@ def test_multigrid_that_has_lost_is_not_tried_again(tune, caplog):
     assert family.errors(model, drawn(model, 1)[0])[0] < 1e-2
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("call", ["__call__", "jacobian", "gradient"])
 def test_an_interrupt_ends_a_large_batch(call, monkeypatch):

@@ -182,7 +182,6 @@ def test_an_initial_state_that_spoils_the_outputs_warns(built):
     assert any("The outputs are about" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("has_capacity", [False, True])
 def test_a_pulse_at_the_slowest_parameters(has_capacity):
     V, _, _ = families.space("triangle", 24)

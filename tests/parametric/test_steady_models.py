@@ -53,7 +53,6 @@ def test_a_tight_tolerance_is_met(kind, tol):
     assert max(max(family.errors(model, mu)) for mu in drawn(model, 3)) < 1.5 * tol
 
 
-@pytest.mark.slow
 def test_samples_from_multigrid_serve_too(tune, caplog):
     use_solver(tune, "multigrid")
     caplog.set_level(logging.INFO, "dolfinx_soc")

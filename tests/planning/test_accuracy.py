@@ -135,7 +135,6 @@ def clamped_at_both_ends(domain, squares, depth=1e-9):
     return a, L, bcs, common.fine_solve(a, L, bcs)
 
 
-@pytest.mark.slow
 def test_elasticity_on_a_gmsh_mesh_with_a_hole(data):
     pytest.importorskip("meshio")
     domain = common.read_gmsh(data("elasticFlag.msh"), 2)

@@ -80,7 +80,6 @@ def test_loads_and_dirichlet_data():
     assert "bound" not in repr(op)  # the phase that factors the Neumann problems
 
 
-@pytest.mark.slow
 def test_a_mass_form_and_its_modes():
     p = cube()
     m = materials.mass(p.V, p.k)

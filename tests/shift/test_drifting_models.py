@@ -63,7 +63,6 @@ def test_a_free_membrane_drifts(either_way, order, damping):
     assert misfit(whole(ours.function(-1)), states[-1]) < 1e-3
 
 
-@pytest.mark.slow
 def test_a_room_with_rigid_walls(either_way):
     V = fem.functionspace(mesh.create_rectangle(comm, [(0, 0), (5, 4)], (40, 32)), ("Lagrange", 1))
     a, m, omegas = (

@@ -163,7 +163,6 @@ def test_a_hinge_is_refused_but_has_modes():
         op.solve(dipole(V, value=(1, 1)))
 
 
-@pytest.mark.slow
 def test_a_free_steel_bar():
     box = mesh.create_box(comm, [[0, 0, 0], [0.06, 0.003, 0.003]], [20, 2, 2])
     V = fem.functionspace(box, ("Lagrange", 2, (3,)))
@@ -175,7 +174,6 @@ def test_a_free_steel_bar():
     assert (np.abs(values - exact) < 1e-2 * np.maximum(exact, exact[6])).all()
 
 
-@pytest.mark.slow
 def test_a_free_plate():
     V = fem.functionspace(unit_mesh("quadrilateral", 16), ("Lagrange", 2))
     a, m = materials.plate(V, 1, clamped=None), materials.mass(V)

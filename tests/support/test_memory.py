@@ -143,7 +143,6 @@ def test_a_model_is_linear_in_its_outputs_and_holds_them_sparse():
     assert (many[1] - few[1]) / 1400 < point.array_r.nbytes / 5
 
 
-@pytest.mark.slow
 @pytest.mark.serial
 def test_other_processes_count():
     code = "import sys; held = b'x' * 10**9; print(flush=True); sys.stdin.read()"
