@@ -6,7 +6,7 @@ those solutions span its transients (Ruhe, Linear Algebra Appl. 58, 1984).
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from dolfinx_soc._training.reducer import Snapshots
 from dolfinx_soc._training.residuals import RowLottery
 from dolfinx_soc._training.sampler import SampleMatrix, Sampler
 from dolfinx_soc._training.space import Space
-from dolfinx_soc._training.study import NEAR_ROUNDING, Effort, Errors, Indicator
+from dolfinx_soc._training.study import NEAR_ROUNDING, Effort, Errors, Indicator, join_records
 
 #: No space holds a snapshot more closely than this, beside its whole energy. To weight one for more
 #: would drown the others in its rounding.
@@ -30,8 +30,6 @@ _RESOLVED = 1e-12
 _CANDIDATES = 256
 #: The search for the slowest parameters ends when a turn gains less than this factor.
 _SLOWER = 1.5
-
-_Arrays = TypeVar("_Arrays", bound=tuple[Any, ...])
 
 
 class LinearSample(NamedTuple):
@@ -166,8 +164,8 @@ class SteadyStudy:
         lengths = [len(sample.is_input) for sample in samples]
         starts = offsets_of(lengths)
         rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in chosen])
-        sizes = _join([sample.sizes for sample in samples])
-        readings = _join([sample.readings for sample in samples])
+        sizes = join_records([sample.sizes for sample in samples])
+        readings = join_records([sample.readings for sample in samples])
         is_input = np.concatenate([sample.is_input for sample in samples])
         shifts = np.repeat([sample.shift for sample in samples], lengths)
         counts = np.concatenate([sample.counts for sample in samples])
@@ -325,8 +323,3 @@ class StudyInTime(SteadyStudy):
             steps=3,
             norm=lambda x: abs(dot(family.comm, x, mass.times(x))) ** 0.5,
         )
-
-
-def _join(records: Sequence[_Arrays]) -> _Arrays:
-    """Records of arrays as one, along their first axis."""
-    return type(records[0])(*map(np.concatenate, zip(*records, strict=True)))

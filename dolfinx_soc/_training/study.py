@@ -1,7 +1,7 @@
 """What the trainer knows of a kind of model."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from dolfinx_soc._training.space import Space
 
 #: An error within this factor of the rounding in a fine solve is not lowered by more samples.
 NEAR_ROUNDING = 100
+
+_Arrays = TypeVar("_Arrays", bound=tuple)
 
 
 class Effort(NamedTuple):
@@ -91,3 +93,8 @@ class Study(Protocol):
 
     def focus_on(self, is_missed: np.ndarray) -> None:
         """Let later samples hold more for some outputs, which miss though the fields do not."""
+
+
+def join_records(records: Sequence[_Arrays]) -> _Arrays:
+    """Records of arrays as one, along their first axis."""
+    return type(records[0])(*map(np.concatenate, zip(*records, strict=True)))

@@ -14,7 +14,7 @@ from dolfinx_soc._support import Report, memory, tuning, warn
 from dolfinx_soc._training.reducer import Reducer
 from dolfinx_soc._training.search import Search
 from dolfinx_soc._training.space import Space
-from dolfinx_soc._training.study import Errors, Indicator, Sample, Study
+from dolfinx_soc._training.study import Errors, Indicator, Sample, Study, join_records
 
 #: The fewest new samples that test a space.
 _TEST_SAMPLES = 8
@@ -140,7 +140,7 @@ class Trainer:
             return errors
         self._add(corners, space, bar)
         more = self._measure(space, range(len(self._samples) - len(corners), len(self._samples)))
-        return Errors(*map(np.concatenate, zip(errors, more, strict=True)))
+        return join_records([errors, more])
 
     def _measure(self, space: Space, chosen: Sequence[int]) -> Errors:
         with self._report.phase("test"):
